@@ -1,0 +1,38 @@
+"""Argument checks. Each refuses NaN, booleans and text, and names the argument."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+
+def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return `value` as a finite float in [low, high]."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        try:
+            result = float(value)
+        except OverflowError:
+            result = math.inf
+        if math.isfinite(result) and low <= result <= high:
+            return result
+    raise ValueError(f"{name} must be a finite number from {low:g} to {high:g}, not {value!r}.")
+
+
+def integer(name: str, value: object, low: int = 1, high: int = 2**53) -> int:
+    """Return `value` as an int in [low, high]."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high:
+        return int(value)
+    raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
+
+
+def choice(name: str, value: object, options: Collection[str]) -> str:
+    """Return `value` if it is one of `options`."""
+    if isinstance(value, str) and value in options:
+        return value
+    raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+
+
+def flag(name: str, value: object) -> bool:
+    """Return `value` if it is a boolean: the text "false" would count as true."""
+    if isinstance(value, bool):
+        return value
+    raise ValueError(f"{name} must be true or false, without quotes, not {value!r}.")
