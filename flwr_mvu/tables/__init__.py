@@ -1,0 +1,1 @@
+"""MVU tables: their design, verification and storage."""
