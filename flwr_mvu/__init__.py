@@ -1,0 +1,43 @@
+"""Local differential privacy for Flower at one bit per coordinate or less."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from flwr_mvu.accounting.budget import Budget
+from flwr_mvu.mechanisms.ball import BallMechanism
+from flwr_mvu.mechanisms.gaussian import GaussianMechanism, SignMechanism
+from flwr_mvu.mechanisms.mvu import MVUMechanism
+from flwr_mvu.mechanisms.scalar import ScalarMechanism
+from flwr_mvu.tables.closed_forms import randomized_response_table
+from flwr_mvu.tables.design import design_table
+from flwr_mvu.tables.table import Table
+
+if TYPE_CHECKING:
+    from flwr_mvu.flower.mod import MVUMod
+    from flwr_mvu.flower.strategy import MVUStrategy
+
+__all__ = [
+    "BallMechanism",
+    "Budget",
+    "GaussianMechanism",
+    "MVUMechanism",
+    "MVUMod",
+    "MVUStrategy",
+    "ScalarMechanism",
+    "SignMechanism",
+    "Table",
+    "design_table",
+    "randomized_response_table",
+]
+
+# Flower takes seconds to import, and the mechanisms do not need it.
+_FLOWER_MODULES = {
+    "MVUMod": "mod",
+    "MVUStrategy": "strategy",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _FLOWER_MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"flwr_mvu.flower.{_FLOWER_MODULES[name]}"), name)

@@ -1,0 +1,11 @@
+"""Which pairs of inputs a guarantee compares."""
+
+REPLACE = "replace"
+"""Any two clipped updates."""
+ZERO_OUT = "zero-out"
+"""A clipped update and the zero update."""
+ADD_REMOVE = "add-remove"
+"""Two sums of clipped per-example gradients that differ by one example."""
+
+DISTANCES = {REPLACE: 2.0, ZERO_OUT: 1.0, ADD_REMOVE: 1.0}
+"""How far apart adjacent inputs can be, in clip norms."""

@@ -1,0 +1,33 @@
+"""The paper's two Renyi bounds. They hold for inputs that are already on the table's grid.
+
+Both cover any two vectors in [0, 1]^d whose L-`power` distance is at most `sensitivity`.
+"""
+
+import numpy as np
+
+from flwr_mvu.accounting.divergence import grouped_divergences
+from flwr_mvu.accounting.knapsack import greedy_value, relaxed_value
+from flwr_mvu.tables.table import Table
+
+
+def lp_rdp(
+    table: Table, orders: np.ndarray, *, sensitivity: float, power: int, dimension: int
+) -> np.ndarray:
+    """Return the LP relaxation. Its cost does not depend on `dimension`."""
+    return relaxed_value(*_items(table, orders, power), sensitivity**power, dimension)
+
+
+def greedy_rdp(table: Table, orders: np.ndarray, *, sensitivity: float, power: int) -> np.ndarray:
+    """Return the greedy bound, which is the LP's limit for many coordinates."""
+    return greedy_value(*_items(table, orders, power), sensitivity**power)
+
+
+def _items(table: Table, orders: np.ndarray, power: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the largest divergence at each distance between rows, and that distance's cost."""
+    rows = table.probabilities[:, table.probabilities.any(axis=0)]
+    indices = np.arange(len(rows))
+    distances = np.abs(indices[:, None] - indices).ravel()
+    pairs = np.argsort(distances, kind="stable")[len(rows) :]  # Without the diagonal.
+    starts = np.searchsorted(distances[pairs], indices[1:])
+    costs = (indices[1:] / indices[-1]) ** power
+    return grouped_divergences(rows, rows, orders, pairs, starts), costs

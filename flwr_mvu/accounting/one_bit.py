@@ -1,0 +1,65 @@
+"""Privacy of the one-bit channel, which answers 1 with probability (1 + tilt * x) / 2.
+
+Inputs x lie in [-1, 1], and `radius` is as in `interpolated_rdp`.
+"""
+
+import math
+
+import numpy as np
+
+from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES
+from flwr_mvu.accounting.budget import Budget, affords
+from flwr_mvu.accounting.interpolated import interpolated_rdp
+from flwr_mvu.accounting.renyi import ORDERS
+
+MAX_TILT = 1 - 2.0**-20
+_SMALL_TILT, _MANY_COORDINATES = 0.1, 1024
+"""With both, the cell bound gains about 1% at most, and is not worth its time."""
+
+
+def one_bit_rdp(
+    tilt: float, orders: np.ndarray, *, adjacency: str, coordinates: int, radius: float
+) -> np.ndarray:
+    """Return the closed form of docs/privacy.md, or the cell bound where that is tighter."""
+    stretch = tilt / (1 - tilt**2) if adjacency == ADD_REMOVE else math.atanh(tilt)
+    bound = orders * (stretch * radius * DISTANCES[adjacency]) ** 2 / 2
+    if tilt <= _SMALL_TILT and coordinates >= _MANY_COORDINATES:
+        return bound
+    rows = np.array([[1 + tilt, 1 - tilt], [1 - tilt, 1 + tilt]]) / 2
+    cells = interpolated_rdp(
+        rows, orders, adjacency=adjacency, coordinates=coordinates, radius=radius
+    )
+    return np.minimum(bound, cells)
+
+
+def tilt_for_rho(rho: float, *, adjacency: str, radius: float) -> float:
+    """Return the tilt at which the closed form is `rho * order`."""
+    stretch = math.sqrt(2 * rho) / (radius * DISTANCES[adjacency])
+    if adjacency == ADD_REMOVE:
+        return min(MAX_TILT, 2 * stretch / (1 + math.hypot(1, 2 * stretch)))
+    return min(MAX_TILT, math.tanh(stretch))
+
+
+def largest_tilt(
+    start: float, budget: Budget, uses: int, *, adjacency: str, coordinates: int, radius: float
+) -> float:
+    """Raise a tilt at which `uses` vectors fit the budget, for as long as they still do."""
+    orders = ORDERS[1::2]
+
+    def fits(tilt: float) -> bool:
+        rdp = one_bit_rdp(tilt, orders, adjacency=adjacency, coordinates=coordinates, radius=radius)
+        return affords(budget, rdp * (uses * (1 + 1e-9)), orders)
+
+    # Search the logarithm of atanh(tilt), on which epsilon depends smoothly at both ends.
+    low, high = (math.log(math.atanh(tilt)) for tilt in (start, MAX_TILT))
+    best, step = start, 0.002
+    while low + step < high and fits(tilt := math.tanh(math.exp(low + step))):
+        best, low, step = tilt, low + step, step * 8
+    high = min(high, low + step)
+    while high - low > 0.002:
+        middle = (low + high) / 2
+        if fits(tilt := math.tanh(math.exp(middle))):
+            best, low = tilt, middle
+        else:
+            high = middle
+    return best

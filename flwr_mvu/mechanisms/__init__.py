@@ -1,0 +1,1 @@
+"""From a vector to bytes, and from many payloads to their mean."""

@@ -1,0 +1,188 @@
+"""What all vector mechanisms share."""
+
+import hashlib
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from flwr_mvu import checks
+from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES
+from flwr_mvu.accounting.budget import DEFAULT_DELTA, check_delta
+from flwr_mvu.accounting.renyi import ORDERS, check_orders, to_epsilon
+from flwr_mvu.mechanisms import clipping
+from flwr_mvu.mechanisms import payload as payload_format
+from flwr_mvu.mechanisms.payload import Header, PayloadError
+
+MAX_BATCH_SIZE = 2**20
+
+
+class Tally(Protocol):
+    """The running sum of payloads that share a public seed."""
+
+    def add(self, header: Header, body: memoryview) -> None: ...
+
+    def total(self) -> np.ndarray:
+        """Return the decoded sum, in clip norms."""
+
+
+class Mechanism(ABC):
+    """Privatises a vector into bytes, and averages such payloads.
+
+    With "replace" and "zero-out" adjacency, `encode` clips its input to `clip_norm`. With
+    "add-remove", the input must be a sum of about `batch_size` vectors that were each clipped.
+    """
+
+    def __init__(self, *, clip_norm: float, adjacency: str, batch_size: int | None) -> None:
+        self._clip_norm = clipping.check_clip_norm(clip_norm)
+        self._adjacency = checks.choice("adjacency", adjacency, DISTANCES)
+        if (adjacency == ADD_REMOVE) == (batch_size is None):
+            raise ValueError('batch_size goes with adjacency="add-remove": give both or neither.')
+        self._batch_size = checks.integer(
+            "batch_size", 1 if batch_size is None else batch_size, 1, MAX_BATCH_SIZE
+        )
+
+    @property
+    def clip_norm(self) -> float:
+        """The bound on the norm of one update, or of one example's gradient."""
+        return self._clip_norm
+
+    @property
+    def adjacency(self) -> str:
+        """Which inputs the guarantee compares: "replace", "zero-out" or "add-remove"."""
+        return self._adjacency
+
+    @property
+    def batch_size(self) -> int:
+        """The public number by which the server divides a sum. 1 unless "add-remove"."""
+        return self._batch_size
+
+    def encode(self, vector: ArrayLike, public_seed: int = 0) -> bytes:
+        """Return a private payload, whose length depends on the dimension alone.
+
+        Privacy holds for every `public_seed`, which is never used for noise. Change it each round.
+        A vector that holds NaN or infinity is encoded as zero.
+        """
+        seed = checks.integer("public_seed", public_seed, 0, payload_format.MAX_SEED)
+        values = clipping.as_vector(vector)
+        header = Header(self._fingerprint, len(values), seed, int.from_bytes(os.urandom(8)))
+        return payload_format.write(header, self._encode(*self._clip(values), header))
+
+    def decode(self, payload: bytes, *, dimension: int) -> np.ndarray:
+        """Return the estimate of one vector."""
+        return self.mean([payload], dimension=dimension)
+
+    def mean(self, payloads: Iterable[bytes], *, dimension: int) -> np.ndarray:
+        """Return the estimate of the vectors' mean. Memory does not grow with their number."""
+        average = Average(self, clipping.check_dimension(dimension))
+        for payload in payloads:
+            average.add([payload])
+        return average.mean()
+
+    def rdp(self, orders: ArrayLike, *, dimension: int) -> np.ndarray:
+        """Return a bound on the Renyi divergence of one report at each order."""
+        array, dimension = check_orders(orders), clipping.check_dimension(dimension)
+        return self._rdp(array.ravel(), dimension).reshape(array.shape) if array.size else array
+
+    def epsilon(self, delta: float = DEFAULT_DELTA, reports: int = 1, *, dimension: int) -> float:
+        """Return the epsilon of `reports` reports, at `delta` and this mechanism's adjacency."""
+        reports, delta = checks.integer("reports", reports, 0), check_delta(delta)
+        return to_epsilon(reports * self.rdp(ORDERS, dimension=dimension), delta)
+
+    def payload_bytes(self, *, dimension: int) -> int:
+        """Return the length of every payload, header included."""
+        return payload_format.HEADER_BYTES + self._body_bytes(clipping.check_dimension(dimension))
+
+    def expected_error(self, *, dimension: int) -> float:
+        """Return the expected squared L2 error of one report of the zero vector.
+
+        Noise dwarfs a clipped vector, so others have nearly the same. A mean of n has 1/n of it.
+        """
+        return dimension * self._variance(clipping.check_dimension(dimension)) * self.clip_norm**2
+
+    def __repr__(self) -> str:
+        settings = self._settings() | {"clip_norm": self.clip_norm, "adjacency": self.adjacency}
+        if self.adjacency == ADD_REMOVE:
+            settings["batch_size"] = self.batch_size
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in settings.items())})"
+
+    @cached_property
+    def _fingerprint(self) -> bytes:
+        return hashlib.sha256(repr(self).encode()).digest()[: payload_format.FINGERPRINT_BYTES]
+
+    def _clip(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
+        if self.adjacency == ADD_REMOVE:
+            return clipping.finite_or_zero(vector).astype(np.float64), 1 / self.clip_norm
+        return clipping.clip(vector, self.clip_norm)
+
+    @abstractmethod
+    def _settings(self) -> dict[str, object]:
+        """Return what sets this mechanism apart, in text that is the same on every platform."""
+
+    @abstractmethod
+    def _encode(self, vector: np.ndarray, factor: float, header: Header) -> Iterable[bytes]:
+        """Return the body for `vector * factor`, which is clipped and measured in clip norms."""
+
+    @abstractmethod
+    def _tally(self, dimension: int, public_seed: int) -> Tally: ...
+
+    @abstractmethod
+    def _body_bytes(self, dimension: int) -> int: ...
+
+    @abstractmethod
+    def _rdp(self, orders: np.ndarray, dimension: int) -> np.ndarray: ...
+
+    @abstractmethod
+    def _variance(self, dimension: int) -> float:
+        """Return the variance of one decoded coordinate of the zero vector, in clip norms."""
+
+    def _check_body(self, body: memoryview) -> None:  # noqa: B027
+        """Raise `PayloadError` if no input gives this body. Most mechanisms can give any."""
+
+
+class Average:
+    """The mean of payloads as they arrive. Given a `public_seed`, it refuses every other."""
+
+    def __init__(self, mechanism: Mechanism, dimension: int, public_seed: int | None = None):
+        self.count = 0
+        self._mechanism, self._dimension, self._required_seed = mechanism, dimension, public_seed
+        self._size = mechanism.payload_bytes(dimension=dimension)
+        self._seed: int | None = None
+        self._tally: Tally | None = None
+        self._earlier: np.ndarray | None = None
+
+    def add(self, payloads: Iterable[object]) -> None:
+        """Add all of `payloads`, or raise `PayloadError` and add none."""
+        for header, body in [self._read(payload) for payload in payloads]:
+            if self._tally is None or header.public_seed != self._seed:
+                self._earlier = self._total() if self._tally else None
+                self._seed = header.public_seed
+                self._tally = self._mechanism._tally(self._dimension, self._seed)
+            self._tally.add(header, body)
+            self.count += 1
+
+    def mean(self) -> np.ndarray:
+        """Decode the mean of what was added."""
+        total = self._total()
+        total *= self._mechanism.clip_norm / self.count
+        return total
+
+    def _total(self) -> np.ndarray:
+        if self._tally is None:
+            raise ValueError("There are no payloads to average. Give at least one.")
+        total = self._tally.total()
+        return total if self._earlier is None else total + self._earlier
+
+    def _read(self, payload: object) -> tuple[Header, memoryview]:
+        fingerprint = self._mechanism._fingerprint
+        header, body = payload_format.read(
+            payload, fingerprint=fingerprint, dimension=self._dimension, size=self._size
+        )
+        if self._required_seed not in (None, header.public_seed):
+            raise PayloadError("The payload has the public seed of another round.")
+        self._mechanism._check_body(body)
+        return header, body

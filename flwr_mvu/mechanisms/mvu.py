@@ -1,0 +1,118 @@
+"""The MVU mechanism for vectors."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from flwr_mvu import checks
+from flwr_mvu.accounting.adjacency import ADD_REMOVE, REPLACE
+from flwr_mvu.accounting.budget import Budget, rho_per_report
+from flwr_mvu.mechanisms.base import Mechanism
+from flwr_mvu.mechanisms.calibration import Target, calibrate
+from flwr_mvu.mechanisms.channels import Channel, channel_for
+from flwr_mvu.mechanisms.payload import HEADER_BYTES, Header
+from flwr_mvu.mechanisms.pipeline import Pipeline, PipelineMechanism
+from flwr_mvu.tables.table import Table, check_table, describe
+
+MAX_BITS = 4
+
+
+class MVUMechanism(PipelineMechanism):
+    """The paper's mechanism: clip, rescale to [0, 1], dither, and sample from `table`.
+
+    The estimate of the clipped vector is unbiased. Most users want `for_budget`.
+
+    Examples
+    --------
+    >>> mechanism = MVUMechanism.for_budget(Budget(8.0), reports=20, clip_norm=1.0)
+    >>> len(mechanism.encode(np.ones(8000), public_seed=1))
+    1032
+    >>> round(mechanism.epsilon(1e-5, 20, dimension=8000), 1)
+    8.0
+    """
+
+    _source: Channel | Target
+
+    def __init__(
+        self,
+        table: Table,
+        clip_norm: float = 1.0,
+        adjacency: str = REPLACE,
+        *,
+        batch_size: int | None = None,
+    ) -> None:
+        super().__init__(clip_norm=clip_norm, adjacency=adjacency, batch_size=batch_size)
+        self._source = channel_for(check_table(table))
+        self._description: dict[str, object] = {"table": describe(table)}
+
+    @classmethod
+    def for_budget(
+        cls,
+        budget: Budget,
+        reports: int = 1,
+        clip_norm: float = 1.0,
+        *,
+        bits: int = 1,
+        adjacency: str = REPLACE,
+        max_bytes: int | None = None,
+        rotate: bool = True,
+        batch_size: int | None = None,
+    ) -> "MVUMechanism":
+        """Return a mechanism whose `reports` reports spend the budget, for any model size.
+
+        It never overspends, and warns if a model is too small to use 98% of the budget.
+
+        Parameters
+        ----------
+        bits : int
+            Bits for each coordinate, 1 to 4. One is sent where that has the lower error.
+        max_bytes : int, optional
+            A cap on the whole payload. Larger models send a sample of a public rotation.
+        rotate : bool
+            Allow a public rotation and a narrower range, which lower the error and add a small
+            bias. False gives the paper's mechanism.
+        batch_size : int, optional
+            With "add-remove" adjacency, the typical number of examples in a sum. `reports` is
+            then the number of sums that one example is part of.
+        """
+        mechanism = cls.__new__(cls)
+        Mechanism.__init__(
+            mechanism, clip_norm=clip_norm, adjacency=adjacency, batch_size=batch_size
+        )
+        rho_per_report(budget, reports)  # Refuses what no noise can meet.
+        bits, rotate = checks.integer("bits", bits, 1, MAX_BITS), checks.flag("rotate", rotate)
+        if max_bytes is not None:
+            max_bytes = checks.integer("max_bytes", max_bytes, HEADER_BYTES + 1)
+            if adjacency == ADD_REMOVE:
+                raise ValueError(
+                    "max_bytes cannot protect single examples: its sampling can magnify the effect "
+                    "of one. Leave it out with add-remove adjacency."
+                )
+            if not rotate:
+                raise ValueError("max_bytes samples a rotation. Leave out rotate=False.")
+        reports = int(reports)
+        mechanism._source = Target(
+            budget, reports, adjacency, bits, max_bytes, rotate, mechanism.batch_size
+        )
+        mechanism._description = {
+            "budget": budget,
+            "reports": reports,
+            "bits": bits,
+            "max_bytes": max_bytes,
+            "rotate": rotate,
+        }
+        return mechanism
+
+    def _pipeline(self, dimension: int) -> Pipeline:
+        if isinstance(self._source, Target):
+            return calibrate(self._source, dimension)
+        return Pipeline(dimension, self._source)
+
+    def _settings(self) -> dict[str, object]:
+        return self._description
+
+    def _encode(self, vector: np.ndarray, factor: float, header: Header) -> Iterable[bytes]:
+        return self._pipeline(len(vector)).encode(vector, factor, header)
+
+    def _rdp(self, orders: np.ndarray, dimension: int) -> np.ndarray:
+        return self._pipeline(dimension).rdp(orders, self.adjacency)

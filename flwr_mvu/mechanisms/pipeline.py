@@ -1,0 +1,135 @@
+"""The MVU steps for one model size: [sketch or rotate] -> channel -> pack, and back."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from flwr_mvu.accounting.adjacency import ADD_REMOVE
+from flwr_mvu.mechanisms.base import Mechanism, Tally
+from flwr_mvu.mechanisms.channels import Channel, OneBitChannel
+from flwr_mvu.mechanisms.clipping import clip
+from flwr_mvu.mechanisms.payload import Header
+from flwr_mvu.mechanisms.randomness import SecretStream
+from flwr_mvu.mechanisms.rotation import Rotation
+from flwr_mvu.mechanisms.segments import pack, packed_bytes, segments, unpack
+from flwr_mvu.mechanisms.sketch import Sketch
+
+ROUNDED_RADIUS = 1 + 2.0**-12
+"""A bound on the norm of a clipped vector after all floating-point rounding."""
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """A channel, and the optional step before it."""
+
+    dimension: int
+    channel: Channel
+    rotation: Rotation | None = None
+    sketch: Sketch | None = None
+
+    @property
+    def coordinates(self) -> int:
+        """The number of letters in a payload."""
+        return self.sketch.kept if self.sketch else self.dimension
+
+    @property
+    def body_bytes(self) -> int:
+        return packed_bytes(self.coordinates, self.channel.bits)
+
+    def radius(self, adjacency: str) -> float:
+        """Bound the norm of the channel's input, or for sums the distance between two inputs."""
+        if adjacency == ADD_REMOVE:  # Rounding towards zero can move two sums apart.
+            return ROUNDED_RADIUS + 2 * self.channel.resolution * math.sqrt(self.coordinates)
+        return ROUNDED_RADIUS
+
+    def rdp(self, orders: np.ndarray, adjacency: str) -> np.ndarray:
+        """Bound the Renyi divergence of one payload."""
+        return self.channel.rdp(orders, adjacency, self.coordinates, self.radius(adjacency))
+
+    def channel_inputs(
+        self, vector: np.ndarray, factor: float, header: Header
+    ) -> Iterator[tuple[np.ndarray, float]]:
+        """Yield each segment as the channel gets it, with the factor still to be applied."""
+        if self.sketch:
+            # Clipping again is what makes every seed and sample safe.
+            vector, factor = clip(self.sketch.apply(vector, factor, header), 1.0)
+        for segment in segments(len(vector)):
+            values = vector[segment]
+            yield (
+                self.rotation.apply(values, header.public_seed) if self.rotation else values,
+                factor,
+            )
+
+    def encode(self, vector: np.ndarray, factor: float, header: Header) -> Iterator[bytes]:
+        """Yield the packed letters of `vector * factor`."""
+        stream = SecretStream()
+        for values, scale in self.channel_inputs(vector, factor, header):
+            yield pack(self.channel.sample(values, scale, stream), self.channel.bits)
+
+
+class LetterTally:
+    """Sums letters as integers, and decodes only when asked for the total."""
+
+    def __init__(self, pipeline: Pipeline, public_seed: int) -> None:
+        self._pipeline, self._seed = pipeline, public_seed
+        self._levels, self._step = pipeline.channel.levels
+        self._sums = np.zeros(
+            pipeline.sketch.width if pipeline.sketch else pipeline.dimension, "i8"
+        )
+        # Evenly spaced letters are first added up as single bytes, which is several times faster.
+        counts_ones = isinstance(pipeline.channel, OneBitChannel) and not pipeline.sketch
+        self._recent = np.zeros(pipeline.dimension, np.uint8) if counts_ones else None
+        self._recent_responses = 0
+
+    def add(self, header: Header, body: memoryview) -> None:
+        pipeline = self._pipeline
+        parts = unpack(body, pipeline.coordinates, pipeline.channel.bits)
+        if self._recent is not None:
+            responses = len(self._levels) - 1
+            if self._recent_responses + responses > 255:
+                self._flush(self._recent)
+            self._recent_responses += responses
+            for segment, letters in parts:
+                self._recent[segment] += letters
+        elif pipeline.sketch:
+            positions = pipeline.sketch.positions(header)
+            for segment, letters in parts:
+                np.add.at(self._sums, positions[segment], self._levels.take(letters))
+        else:
+            for segment, letters in parts:
+                self._sums[segment] += self._levels.take(letters)
+
+    def total(self) -> np.ndarray:
+        if self._recent is not None:
+            self._flush(self._recent)
+        values = self._sums * self._step
+        if self._pipeline.sketch:
+            return self._pipeline.sketch.undo(values, self._seed)
+        if self._pipeline.rotation:
+            for segment in segments(len(values)):
+                self._pipeline.rotation.undo(values[segment], self._seed)
+        return values
+
+    def _flush(self, recent: np.ndarray) -> None:
+        for segment in segments(len(recent)):
+            self._sums[segment] += 2 * recent[segment].astype(np.int16) - self._recent_responses
+        recent[:] = self._recent_responses = 0
+
+
+class PipelineMechanism(Mechanism):
+    """A mechanism whose payloads a `Pipeline` describes."""
+
+    @abstractmethod
+    def _pipeline(self, dimension: int) -> Pipeline: ...
+
+    def _tally(self, dimension: int, public_seed: int) -> Tally:
+        return LetterTally(self._pipeline(dimension), public_seed)
+
+    def _body_bytes(self, dimension: int) -> int:
+        return self._pipeline(dimension).body_bytes
+
+    def _variance(self, dimension: int) -> float:
+        return self._pipeline(dimension).channel.variance

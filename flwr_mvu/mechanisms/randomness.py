@@ -1,0 +1,49 @@
+"""Secret randomness for noise, and public randomness that both sides derive from a seed."""
+
+import hashlib
+import os
+from functools import lru_cache
+
+import numpy as np
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from numpy.typing import DTypeLike
+
+_ZEROS = memoryview(bytes(2**19))
+_AES_BLOCK = 16
+
+
+class SecretStream:
+    """AES-256 in counter mode under a new key from the operating system.
+
+    Each encoding makes its own stream, so no state survives to be copied by a fork.
+    """
+
+    def __init__(self) -> None:
+        cipher = Cipher(algorithms.AES(os.urandom(32)), modes.CTR(bytes(_AES_BLOCK)))
+        self._encryptor = cipher.encryptor()
+
+    def integers(self, count: int, dtype: DTypeLike) -> np.ndarray:
+        """Return `count` integers, uniform over all values of `dtype`."""
+        size = count * np.dtype(dtype).itemsize
+        buffer = np.empty(size + _AES_BLOCK, np.uint8)
+        for start in range(0, size, len(_ZEROS)):
+            self._encryptor.update_into(_ZEROS[: size - start], buffer.data[start:])
+        return buffer[:size].view(dtype)
+
+    def normal(self, count: int) -> np.ndarray:
+        """Return `count` standard normal numbers, by the inverse CDF of 52 random bits."""
+        from scipy.special import ndtri  # Slow to import, and MVU nodes never need it.
+
+        return ndtri(((self.integers(count, np.uint64) >> 12) + 0.5) * 2.0**-52)
+
+
+def public_bytes(seed: int, purpose: str, count: int) -> bytes:
+    """Return bytes that depend on the arguments alone, on every platform and NumPy version."""
+    return hashlib.shake_128(f"flwr-mvu {purpose} {seed}".encode()).digest(count)
+
+
+@lru_cache(maxsize=4)
+def public_signs(seed: int, purpose: str, count: int) -> np.ndarray:
+    """Return `count` float32 signs. Cached, so callers must not write to them."""
+    random = np.frombuffer(public_bytes(seed, purpose, -(-count // 8)), np.uint8)
+    return (1 - 2 * np.unpackbits(random, count=count).view(np.int8)).astype(np.float32)
