@@ -1,0 +1,187 @@
+"""The server's side of a private round, whichever of Flower's two APIs drives it."""
+
+import math
+import random
+import secrets
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from flwr_mvu import checks
+from flwr_mvu.accounting.budget import DEFAULT_DELTA, affords
+from flwr_mvu.accounting.renyi import ORDERS, to_epsilon
+from flwr_mvu.accounting.spend import CLIENT, passes
+from flwr_mvu.flower import records
+from flwr_mvu.flower.layout import Arrays, Layout, left_out, running_statistics
+from flwr_mvu.flower.log import logger
+from flwr_mvu.flower.terms import Terms
+from flwr_mvu.mechanisms.base import Average
+from flwr_mvu.mechanisms.payload import PayloadError
+
+Node = TypeVar("Node", int, str)
+
+
+class Coordinator:
+    """Counts each node's reports, picks nodes that can pay, and averages their payloads."""
+
+    def __init__(self, terms: Terms, exclude: Collection[str], include_running_stats: bool) -> None:
+        self.terms = terms
+        self.reports: Counter[str] = Counter()
+        self.exhausted: set[str] = set()
+        """Nodes that refused because of their own budget."""
+        self._exclude = [exclude] if isinstance(exclude, str) else list(exclude)
+        self._include_running_stats = checks.flag("include_running_stats", include_running_stats)
+        self.dimension = 0
+        self._rdp = np.zeros(len(ORDERS))
+        self._checked_noise = False
+
+    @property
+    def delta(self) -> float:
+        return self.terms.budget.delta if self.terms.budget else DEFAULT_DELTA
+
+    @property
+    def epsilon(self) -> float:
+        """The most that any node has spent."""
+        return to_epsilon(self._spend(max(self.reports.values(), default=0)), self.delta)
+
+    def open_round(self, model: Arrays) -> records.Instructions:
+        """Start a round on `model`, and return what the nodes need to know."""
+        excluded = left_out(model, self._exclude, self._include_running_stats)
+        self._model, self._layout = model, Layout(model, excluded)
+        if not self.dimension:
+            self.dimension = self._layout.dimension
+            self._rdp = self.terms.mechanism.rdp(ORDERS, dimension=self.dimension)
+            if not affords(self.terms.budget, self._rdp):
+                logger.warning(
+                    "flwr-mvu: one report costs epsilon %.3g, over the budget, so no node can "
+                    "train. Build the mechanism with for_budget.",
+                    to_epsilon(self._rdp, self.delta),
+                )
+        if self._layout.dimension != self.dimension:
+            raise ValueError("The model changed size during the run. Use a new strategy for it.")
+        seed = secrets.randbits(63)
+        self._average = Average(self.terms.mechanism, self.dimension, seed)
+        self._awaited: set[str] = set()
+        self._dropped = 0
+        return records.Instructions(seed, excluded, self.terms.signature)
+
+    def trainable(self) -> dict[str, np.ndarray]:
+        """Return the round's privatised arrays, in at least float32: all an inner strategy sees."""
+        arrays = {name: self._model[name] for name in self._layout.shapes}
+        return {name: a.astype(np.result_type(a, np.float32)) for name, a in arrays.items()}
+
+    def sample(self, connected: Sequence[Node], wanted: int, minimum: int) -> list[Node]:
+        """Pick up to `wanted` nodes that have budget left, or none if fewer than `minimum` do."""
+        counts = {self.reports[str(node)] for node in connected}
+        affordable = {n for n in counts if affords(self.terms.budget, self._spend(n + 1))}
+        eligible = [
+            node
+            for node in connected
+            if self.reports[str(node)] in affordable and str(node) not in self.exhausted
+        ]
+        if len(eligible) < max(minimum, 1):
+            logger.warning(
+                "flwr-mvu: %d of %d connected nodes have budget left, and a round needs %d.",
+                *(len(eligible), len(connected), max(minimum, 1)),
+            )
+            return []
+        return random.sample(eligible, min(max(wanted, minimum, 1), len(eligible)))
+
+    def charge(self, nodes: Iterable[Node]) -> None:
+        """Count a report for each node now: one that times out may still have been sent."""
+        self._awaited = {str(node) for node in nodes}
+        self.reports.update(self._awaited)
+
+    def receive(self, node: Node, read_payloads: Callable[[], Sequence[object]]) -> None:
+        """Tally a node's reply, or drop it."""
+        try:
+            if str(node) not in self._awaited:
+                raise PayloadError("It is a duplicate, or the node was not asked.")
+            self._awaited.remove(str(node))
+            payloads = read_payloads()
+            if not 1 <= len(payloads) <= len(self.terms.devices_in(0)):
+                raise PayloadError(f"It holds {len(payloads)} payloads.")
+            self._average.add(payloads)
+        except PayloadError as error:
+            self.drop(node, str(error))
+
+    def receive_error(self, node: Node, reason: str) -> None:
+        """Drop an error reply. The mod's own refusals released nothing, so they cost nothing."""
+        if str(node) in self._awaited:
+            self._awaited.remove(str(node))
+            if reason.startswith(records.REFUSAL_PREFIX):
+                self.reports[str(node)] -= 1
+            if reason == records.REFUSAL_PREFIX + records.OUT_OF_BUDGET:
+                self.exhausted.add(str(node))
+        self.drop(node, reason)
+
+    def drop(self, node: object, reason: str) -> None:
+        """Log and count a reply that is not used."""
+        self._dropped += 1
+        logger.warning("flwr-mvu: dropped the reply of node %s: %.300s", node, reason)
+
+    def averaged(self) -> dict[str, np.ndarray] | None:
+        """Return `trainable` plus the mean update, or None if no payload came."""
+        if not self._average.count:
+            logger.warning("flwr-mvu: no usable reply this round. The model stays as it is.")
+            return None
+        arrays = self.trainable()
+        for name, update in self._layout.split(self._average.mean()):
+            arrays[name] += update / self.terms.mechanism.batch_size
+        return arrays
+
+    def merged(self, trained: Arrays) -> dict[str, np.ndarray]:
+        """Return the whole model with `trained` in place, in the model's order and dtypes."""
+        model, variances = dict(self._model), running_statistics(self._model)[1]
+        for name in self._layout.shapes.keys() & trained.keys():
+            dtype = model[name].dtype
+            largest = np.finfo(dtype).max
+            lowest = 0 if name in variances else -largest
+            model[name] = np.asarray(np.clip(trained[name], lowest, largest), dtype)
+        return model
+
+    def metrics(self) -> dict[str, int | float]:
+        """Return the round's train metrics."""
+        size = self.terms.mechanism.payload_bytes(dimension=self.dimension)
+        return {
+            "mvu-epsilon": self.epsilon,
+            "mvu-upload-bytes": self._average.count * size,
+            "mvu-payloads": self._average.count,
+            "mvu-dropped": self._dropped,
+            "mvu-missing": len(self._awaited),
+        }
+
+    def warn_if_swamped(self, connected: int, sampled: int, rounds: int | None) -> None:
+        """Warn, once, if the noise averaged over the whole run exceeds the largest signal."""
+        if self._checked_noise or not sampled:
+            return
+        self._checked_noise = True
+        terms, mechanism = self.terms, self.terms.mechanism
+        replies = (
+            connected * terms.batches * self._affordable_passes() if terms.budget else math.inf
+        )
+        replies = min(replies, sampled * rounds) if rounds else replies
+        payloads = (sampled if replies == math.inf else replies) * len(terms.devices_in(0))
+        noise = math.sqrt(mechanism.expected_error(dimension=self.dimension) / payloads)
+        ratio = noise / (mechanism.clip_norm * mechanism.batch_size)
+        if ratio > 1:
+            logger.warning(
+                "flwr-mvu: noise will swamp the signal. Averaged over all %d payloads of this run, "
+                "it is still %.1f times the largest update. It takes about %.3g times the nodes, "
+                "or that much fewer trained parameters, or a larger epsilon.%s",
+                *(payloads, ratio, ratio**2),
+                " A few nodes with much data each suit example-level privacy (add-remove "
+                "adjacency)." * (terms.unit == CLIENT),
+            )
+
+    def _affordable_passes(self) -> int:
+        count = 0
+        for bit in reversed(range(32)):
+            if affords(self.terms.budget, (count + 2**bit) * self._rdp):
+                count += 2**bit
+        return count
+
+    def _spend(self, reports: int) -> np.ndarray:
+        return passes(reports, self.terms.batches) * self._rdp

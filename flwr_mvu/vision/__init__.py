@@ -1,0 +1,1 @@
+"""Data sets, features, models and per-example gradients. Needs the `vision` extra."""

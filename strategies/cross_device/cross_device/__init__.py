@@ -1,0 +1,1 @@
+"""Client-level local DP for many devices."""

@@ -1,0 +1,16 @@
+"""What the server and the nodes both derive from the run config."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from flwr_mvu.vision.features import Examples, load_examples
+
+
+def examples(config: Mapping[str, Any]) -> tuple[Examples, Examples]:
+    """Return the training and the test examples."""
+    return load_examples(config["dataset"], config["data"])
+
+
+def with_pool_size(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Add `mvu-devices`: the nodes share the training examples equally, one for each device."""
+    return {**config, "mvu-devices": len(examples(config)[0].labels) // config["num-nodes"]}

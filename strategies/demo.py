@@ -1,0 +1,107 @@
+"""Run one of the apps on this machine: `python -m strategies.demo --help`."""
+
+import argparse
+import contextlib
+import json
+import re
+import signal
+import sys
+import tomllib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from rich.progress import Progress
+
+from flwr_mvu.flower.config import run_settings, terms_from
+from flwr_mvu.plots import describe_run
+from flwr_mvu.vision import datasets
+from flwr_mvu.vision.features import load_examples
+from strategies.local_flower import LocalFlower, RunFailed
+
+APPS = Path(__file__).parent
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description="Train privately through Flower on this machine.")
+    parser.add_argument("app", nargs="?", default="cross_device", choices=["cross_device"])
+    parser.add_argument("--data", default="", help="a folder with the data (or FLWR_MVU_DATA)")
+    parser.add_argument("--output", type=Path, help="default: outputs/APP")
+    parser.add_argument(
+        "--set",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="KEY=VALUE",
+        help="run-config keys from the app's pyproject.toml, such as mvu-epsilon=4",
+    )
+    return parser.parse_args()
+
+
+def app_config(app: Path, pairs: list[str]) -> dict[str, Any]:
+    """Return the app's run config with `key=value` overrides, read as the defaults' types."""
+    project = tomllib.loads((app / "pyproject.toml").read_text(encoding="utf-8"))
+    config: dict[str, Any] = project["tool"]["flwr"]["app"]["config"]
+    for key, _, text in (pair.partition("=") for pair in pairs):
+        if key not in config:
+            raise ValueError(f"Unknown key {key!r}. The app has {', '.join(config)}.")
+        kind = type(config[key])
+        try:
+            config[key] = {"true": True, "false": False}[text] if kind is bool else kind(text)
+        except (KeyError, ValueError):
+            raise ValueError(f"{key} takes a value like {config[key]!r}, not {text!r}.") from None
+    return config
+
+
+@contextlib.contextmanager
+def live_report() -> Iterator[Callable[[str], None]]:
+    """Yield a reader of the server's log that shows progress, results and warnings."""
+    with Progress() as progress:
+        task = progress.add_task("Training", total=None)
+        status, uploaded = {"round": "0", "epsilon": "0"}, [0]
+
+        def read(line: str) -> None:
+            if found := re.search(r"\[ROUND (\d+)/(\d+)\]", line):
+                status["round"] = found[1]
+                progress.update(task, completed=int(found[1]), total=int(found[2]))
+            elif found := re.search(r"'mvu-epsilon': (.+?), 'mvu-upload-bytes': (\d+)", line):
+                status["epsilon"] = f"{float(found[1]):.2f}"
+                uploaded.append(int(found[2]))
+            elif found := re.search(r"'accuracy': ([\d.e-]+)", line):
+                progress.console.print(
+                    f"round {status['round']:>4}  accuracy {float(found[1]):6.1%}  "
+                    f"epsilon {status['epsilon']:>5}  uploaded {sum(uploaded):,} bytes"
+                )
+            elif "flwr-mvu:" in line and "ClientAppActor" not in line:
+                progress.console.print(line[line.index("flwr-mvu:") :].rstrip(), markup=False)
+
+        yield read
+
+
+def run_demo(arguments: argparse.Namespace) -> None:
+    app = APPS / arguments.app
+    config = app_config(app, arguments.set)
+    terms_from(run_settings(config | {"mvu-batches": 1}))  # Fail before the long steps.
+    output = (arguments.output or Path(config["output"])).absolute()
+    source = datasets.locate(config["dataset"], arguments.data or config["data"])
+    load_examples(config["dataset"], source, config.get("model", "scatter"))
+    config |= {"data": source, "output": str(output)}
+    with LocalFlower(output / "logs") as flower, live_report() as read:
+        flower.simulate(app, config["num-nodes"], config, on_line=read)
+    print(describe_run(json.loads((output / "metrics.json").read_text())))
+    print(f"The model, the metrics and a plot are in {output}")
+
+
+def main() -> None:
+    for name in ("SIGTERM", "SIGHUP"):  # Leave through the clean-up.
+        signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+    try:
+        run_demo(parse_arguments())
+    except (ValueError, RunFailed) as error:
+        sys.exit(f"Error: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+if __name__ == "__main__":
+    main()
