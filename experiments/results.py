@@ -2,10 +2,14 @@
 
 import csv
 import io
+import itertools
+import math
+import statistics
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
 from rich.console import Console
 from rich.table import Table
 
@@ -27,3 +31,27 @@ def save_rows(path: Path, rows: Sequence[Mapping[str, Any]], show: bool = False)
         for row in cells:
             table.add_row(*row)
         Console(width=160).print(table)
+
+
+def spread(name: str, values: Sequence[float]) -> Row:
+    """Return the columns for the mean of `values` and for their sample standard deviation."""
+    deviation = statistics.stdev(values) if len(values) > 1 else math.nan
+    return {name: statistics.fmean(values), "deviation": deviation}
+
+
+def draw_lines(axes: Axes, rows: Sequence[Row], x: str, y: str, label: str = "mechanism") -> None:
+    """Draw one line for each label, with error bars if the rows have a deviation."""
+    names = dict.fromkeys(row[label] for row in rows)
+    for name, marker in zip(names, itertools.cycle("os^vDx+*<>")):
+        line = [row for row in rows if row[label] == name]
+        xs, ys, errors = ([row.get(key, 0) for row in line] for key in (x, y, "deviation"))
+        axes.errorbar(xs, ys, errors, marker=marker, markersize=4, fillstyle="none", label=name)
+    axes.set(xlabel=x.replace("_", " "), ylabel=y.replace("_", " "))
+    axes.grid(alpha=0.3)
+
+
+def log_epsilon_axis(axes: Axes, ticks: Sequence[float]) -> None:
+    """Put epsilon on a logarithmic axis with plain labels."""
+    axes.set_xscale("log")
+    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    axes.set_xticks([], minor=True)

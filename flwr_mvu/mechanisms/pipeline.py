@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -47,7 +48,7 @@ class Pipeline:
 
     def rdp(self, orders: np.ndarray, adjacency: str) -> np.ndarray:
         """Bound the Renyi divergence of one payload."""
-        return self.channel.rdp(orders, adjacency, self.coordinates, self.radius(adjacency))
+        return _cached_rdp(self, tuple(orders.tolist()), adjacency).copy()
 
     def channel_inputs(
         self, vector: np.ndarray, factor: float, header: Header
@@ -68,6 +69,21 @@ class Pipeline:
         stream = SecretStream()
         for values, scale in self.channel_inputs(vector, factor, header):
             yield pack(self.channel.sample(values, scale, stream), self.channel.bits)
+
+    def undo(self, sums: np.ndarray, public_seed: int) -> np.ndarray:
+        """Turn summed channel outputs back into a sum of vectors. `sums` is overwritten."""
+        if self.sketch:
+            return self.sketch.undo(sums, public_seed)
+        if self.rotation:
+            for segment in segments(len(sums)):
+                self.rotation.undo(sums[segment], public_seed)
+        return sums
+
+
+@lru_cache(maxsize=16)
+def _cached_rdp(pipeline: Pipeline, orders: tuple[float, ...], adjacency: str) -> np.ndarray:
+    radius = pipeline.radius(adjacency)
+    return pipeline.channel.rdp(np.array(orders), adjacency, pipeline.coordinates, radius)
 
 
 class LetterTally:
@@ -105,13 +121,7 @@ class LetterTally:
     def total(self) -> np.ndarray:
         if self._recent is not None:
             self._flush(self._recent)
-        values = self._sums * self._step
-        if self._pipeline.sketch:
-            return self._pipeline.sketch.undo(values, self._seed)
-        if self._pipeline.rotation:
-            for segment in segments(len(values)):
-                self._pipeline.rotation.undo(values[segment], self._seed)
-        return values
+        return self._pipeline.undo(self._sums * self._step, self._seed)
 
     def _flush(self, recent: np.ndarray) -> None:
         for segment in segments(len(recent)):

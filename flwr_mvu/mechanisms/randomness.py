@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 _ZEROS = memoryview(bytes(2**19))
 _AES_BLOCK = 16
+_BYTES_PER_KEY = 2**30
 
 
 class SecretStream:
@@ -19,12 +20,19 @@ class SecretStream:
     """
 
     def __init__(self) -> None:
-        cipher = Cipher(algorithms.AES(os.urandom(32)), modes.CTR(bytes(_AES_BLOCK)))
-        self._encryptor = cipher.encryptor()
+        self._new_key()
+
+    def _new_key(self) -> None:
+        # GCM's key stream is counter mode, and OpenSSL runs it about twice as fast as its CTR.
+        self._encryptor = Cipher(algorithms.AES(os.urandom(32)), modes.GCM(bytes(12))).encryptor()
+        self._used = 0
 
     def integers(self, count: int, dtype: DTypeLike) -> np.ndarray:
         """Return `count` integers, uniform over all values of `dtype`."""
         size = count * np.dtype(dtype).itemsize
+        if self._used > _BYTES_PER_KEY:
+            self._new_key()
+        self._used += size
         buffer = np.empty(size + _AES_BLOCK, np.uint8)
         for start in range(0, size, len(_ZEROS)):
             self._encryptor.update_into(_ZEROS[: size - start], buffer.data[start:])

@@ -6,6 +6,10 @@ import numpy as np
 
 SEGMENT = 2**16
 
+# In a new process, glibc returns each segment's temporaries to the kernel, and faulting them in
+# again makes encoding several times slower. It stops once a larger block has been freed.
+np.empty(2**24, np.uint8)
+
 
 def segments(count: int) -> Iterator[slice]:
     """Split `count` coordinates into runs of `SEGMENT`. The last run also takes the remainder."""
