@@ -4,10 +4,23 @@ VENV := .venv
 RUN := $(VENV)/bin/python
 READY := $(VENV)/.ready
 
-.PHONY: demo test lint
+.PHONY: demo demo-silo demo-deploy reproduce reproduce-quick test lint
 
 demo: $(READY)
 	$(RUN) -m strategies.demo cross_device $(ARGS)
+
+demo-silo: $(READY)
+	$(RUN) -m strategies.demo cross_silo $(ARGS)
+
+demo-deploy: $(READY)
+	$(RUN) -m strategies.demo cross_silo --deploy --output outputs/deploy \
+		--set num-nodes=3 mvu-batches=8 mvu-batch-size=2500 evaluate-every=1 $(ARGS)
+
+reproduce: $(READY)
+	$(RUN) -m experiments.reproduce $(ARGS)
+
+reproduce-quick: $(READY)
+	$(RUN) -m experiments.reproduce --quick $(ARGS)
 
 test: $(READY)
 	$(RUN) -m pytest $(ARGS)

@@ -4,7 +4,6 @@ import json
 import math
 import sys
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,6 +22,7 @@ from flwr_mvu.accounting.pure import local_epsilon
 from flwr_mvu.accounting.renyi import to_epsilon
 from flwr_mvu.accounting.spend import covers, total_rdp
 from flwr_mvu.csv_column import read_column
+from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.by_name import mechanism_for_budget
 
 app = typer.Typer(
@@ -77,7 +77,10 @@ def plan(
     checks.integer("clients", clients)
     checks.choice("adjacency", adjacency, (REPLACE, ZERO_OUT))
     shared: dict[str, Any] = {"reports": reports, "clip_norm": clip_norm, "adjacency": adjacency}
-    build = partial(mechanism_for_budget, budget=budget, **shared)
+
+    def build(name: str, **options: Any) -> Mechanism:
+        return mechanism_for_budget(name, budget, **shared, **options)
+
     for label, mechanism in {
         "mvu": build("mvu", bits=bits),
         "mvu-capped": build("mvu", bits=bits, max_bytes=max_bytes),

@@ -4,8 +4,10 @@ import argparse
 import contextlib
 import json
 import re
+import shlex
 import signal
 import sys
+import tempfile
 import tomllib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -18,13 +20,19 @@ from flwr_mvu.plots import describe_run
 from flwr_mvu.vision import datasets
 from flwr_mvu.vision.features import load_examples
 from strategies.local_flower import LocalFlower, RunFailed
+from strategies.secure_federation import SecureFederation
 
 APPS = Path(__file__).parent
 
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description="Train privately through Flower on this machine.")
-    parser.add_argument("app", nargs="?", default="cross_device", choices=["cross_device"])
+    parser.add_argument(
+        "app", nargs="?", default="cross_device", choices=["cross_device", "cross_silo"]
+    )
+    parser.add_argument(
+        "--deploy", action="store_true", help="run cross_silo on real SuperNodes, with TLS"
+    )
     parser.add_argument("--data", default="", help="a folder with the data (or FLWR_MVU_DATA)")
     parser.add_argument("--output", type=Path, help="default: outputs/APP")
     parser.add_argument(
@@ -78,16 +86,41 @@ def live_report() -> Iterator[Callable[[str], None]]:
         yield read
 
 
-def run_demo(arguments: argparse.Namespace) -> None:
-    app = APPS / arguments.app
-    config = app_config(app, arguments.set)
+def prepare(
+    name: str, pairs: list[str], data: str, output: Path | None
+) -> tuple[Path, dict[str, Any]]:
+    """Return an app's folder and checked run config, once its features are cached."""
+    config = app_config(APPS / name, pairs)
     terms_from(run_settings(config | {"mvu-batches": 1}))  # Fail before the long steps.
-    output = (arguments.output or Path(config["output"])).absolute()
-    source = datasets.locate(config["dataset"], arguments.data or config["data"])
+    source = datasets.locate(config["dataset"], data or config["data"])
     load_examples(config["dataset"], source, config.get("model", "scatter"))
-    config |= {"data": source, "output": str(output)}
-    with LocalFlower(output / "logs") as flower, live_report() as read:
-        flower.simulate(app, config["num-nodes"], config, on_line=read)
+    output = (output or Path(config["output"])).absolute()
+    return APPS / name, config | {"data": source, "output": str(output)}
+
+
+def deploy(app: Path, config: dict[str, Any]) -> None:
+    """Run on real SuperNodes, each with its own limits and, as the data is public, a new ledger."""
+    if app.name != "cross_silo":
+        raise ValueError("--deploy runs cross_silo. A pool of devices is only for simulation.")
+    output = Path(config["output"])
+    limits = {key: config[key] for key in ("mvu-epsilon", "mvu-delta", "mvu-adjacency")}
+    with SecureFederation(output / "logs") as federation, live_report() as read:
+        ledgers = Path(tempfile.mkdtemp(prefix="ledgers-", dir=output))
+        federation.start_server()
+        for index in range(config["num-nodes"]):
+            federation.start_node(index, limits | {"mvu-ledger": str(ledgers / f"node-{index}.db")})
+        federation.run(app, config, on_line=read)
+    print(f"See a node's spend with: flwr-mvu ledger {shlex.quote(str(ledgers / 'node-0.db'))}")
+
+
+def run_demo(arguments: argparse.Namespace) -> None:
+    app, config = prepare(arguments.app, arguments.set, arguments.data, arguments.output)
+    output = Path(config["output"])
+    if arguments.deploy:
+        deploy(app, config)
+    else:
+        with LocalFlower(output / "logs") as flower, live_report() as read:
+            flower.simulate(app, config["num-nodes"], config, on_line=read)
     print(describe_run(json.loads((output / "metrics.json").read_text())))
     print(f"The model, the metrics and a plot are in {output}")
 

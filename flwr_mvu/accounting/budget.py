@@ -39,10 +39,16 @@ def affords(budget: Budget | None, rdp: np.ndarray, orders: np.ndarray = ORDERS)
     return budget is None or to_epsilon(rdp, budget.delta, orders) <= budget.epsilon
 
 
+def capacity(budget: Budget, rdp: np.ndarray) -> np.ndarray:
+    """Return, for each order, how many reports of divergence `rdp` fit, fractions included."""
+    return (budget.epsilon - conversion_costs(budget.delta)) / rdp
+
+
 def rho_per_report(budget: Budget, reports: int) -> float:
     """Return the largest rho such that `reports` reports of divergence `rho * order` fit."""
-    room = check_budget(budget).epsilon - conversion_costs(budget.delta)
-    rho = float((room / ORDERS).max()) / checks.integer("reports", reports, 1, 10**9)
+    rho = float(capacity(check_budget(budget), ORDERS).max()) / checks.integer(
+        "reports", reports, 1, 10**9
+    )
     if rho <= 0:
         raise ValueError(f"No amount of noise meets {budget}. Raise epsilon or delta.")
     return rho * (1 - 1e-9)  # Rounding must not refuse the last report.

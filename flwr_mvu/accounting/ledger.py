@@ -26,6 +26,12 @@ CREATE TABLE spend (
     PRIMARY KEY (account, mechanism, dimension, unit, adjacency, batches, devices)
 );
 """
+# Unlike REPLACE, this keeps the rows in the order of their first use.
+_UPSERT = """
+INSERT INTO spend VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+ON CONFLICT (account, mechanism, dimension, unit, adjacency, batches, devices)
+DO UPDATE SET reports = excluded.reports, rdp = excluded.rdp, checksum = excluded.checksum
+"""
 Accounts = dict[str, dict[Scheme, Entry]]
 
 
@@ -47,9 +53,7 @@ def open_account(path: PathLike, account: str) -> Iterator[dict[Scheme, Entry]]:
         yield entries
         for entry in entries.values():
             row = (account, *entry.scheme, entry.reports, entry.rdp.astype("<f8").tobytes())
-            connection.execute(
-                "INSERT OR REPLACE INTO spend VALUES (?,?,?,?,?,?,?,?,?,?)", (*row, _checksum(row))
-            )
+            connection.execute(_UPSERT, (*row, _checksum(row)))
 
 
 @contextlib.contextmanager
@@ -97,7 +101,7 @@ def _read(connection: sqlite3.Connection) -> Accounts:
     if pragma("integrity_check") != "ok":
         raise sqlite3.DatabaseError("it fails SQLite's integrity check")
     accounts: Accounts = {}
-    for *row, checksum in connection.execute("SELECT * FROM spend"):
+    for *row, checksum in connection.execute("SELECT * FROM spend ORDER BY rowid"):
         if checksum != _checksum(tuple(row)) or len(row[-1]) != ORDERS.nbytes:
             raise sqlite3.DatabaseError("a row does not match its checksum")
         account, *scheme, reports, rdp = row

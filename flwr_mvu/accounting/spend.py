@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flwr_mvu.accounting.adjacency import REPLACE
-from flwr_mvu.accounting.budget import Budget, affords
+from flwr_mvu.accounting.budget import Budget, affords, capacity
 from flwr_mvu.accounting.renyi import ORDERS
 
 CLIENT, DEVICE, EXAMPLE = "client", "device", "example"
@@ -59,7 +59,10 @@ def covers(earlier: Scheme, later: Scheme) -> bool:
 
 
 def charge(entries: dict[Scheme, Entry], report: Entry, budgets: Iterable[Budget | None]) -> int:
-    """Add one report to `entries` and return the batch it must use, or raise and add nothing."""
+    """Add one report to `entries` and return the batch it must use, or raise and add nothing.
+
+    `entries` must be in the order of their first use.
+    """
     scheme = report.scheme
     for other in entries:
         if not covers(other, scheme):
@@ -70,8 +73,12 @@ def charge(entries: dict[Scheme, Entry], report: Entry, budgets: Iterable[Budget
             )
     before = entries.get(scheme, report)
     after = replace(before, rdp=np.maximum(before.rdp, report.rdp), reports=before.reports + 1)
-    total = total_rdp((entries | {scheme: after}).values())
-    if not all(affords(budget, total) for budget in budgets):
-        raise OutOfBudget
+    planned = list((entries | {scheme: after}).values())
+    for budget in filter(None, budgets):
+        # The first entry fixes the order, so that a server gains nothing by choosing later
+        # mechanisms in the light of earlier reports.
+        order = [capacity(budget, planned[0].rdp).argmax()]
+        if not affords(budget, total_rdp(planned)[order], ORDERS[order]):
+            raise OutOfBudget
     entries[scheme] = after
     return before.reports % scheme.batches

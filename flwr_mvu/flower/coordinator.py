@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from flwr_mvu import checks
-from flwr_mvu.accounting.budget import DEFAULT_DELTA, affords
+from flwr_mvu.accounting.budget import DEFAULT_DELTA, affords, capacity
 from flwr_mvu.accounting.renyi import ORDERS, to_epsilon
 from flwr_mvu.accounting.spend import CLIENT, passes
 from flwr_mvu.flower import records
@@ -159,9 +159,11 @@ class Coordinator:
             return
         self._checked_noise = True
         terms, mechanism = self.terms, self.terms.mechanism
-        replies = (
-            connected * terms.batches * self._affordable_passes() if terms.budget else math.inf
-        )
+        replies = math.inf
+        if terms.budget:
+            replies = (
+                connected * terms.batches * max(1, int(capacity(terms.budget, self._rdp).max()))
+            )
         replies = min(replies, sampled * rounds) if rounds else replies
         payloads = (sampled if replies == math.inf else replies) * len(terms.devices_in(0))
         noise = math.sqrt(mechanism.expected_error(dimension=self.dimension) / payloads)
@@ -175,13 +177,6 @@ class Coordinator:
                 " A few nodes with much data each suit example-level privacy (add-remove "
                 "adjacency)." * (terms.unit == CLIENT),
             )
-
-    def _affordable_passes(self) -> int:
-        count = 0
-        for bit in reversed(range(32)):
-            if affords(self.terms.budget, (count + 2**bit) * self._rdp):
-                count += 2**bit
-        return count
 
     def _spend(self, reports: int) -> np.ndarray:
         return passes(reports, self.terms.batches) * self._rdp

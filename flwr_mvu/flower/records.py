@@ -8,16 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
+from flwr.common import Parameters
 
 from flwr_mvu import checks
 from flwr_mvu.mechanisms.payload import MAX_SEED, PayloadError
 
 RECORD = "mvu"
 LEGACY_MODEL = "fitins.parameters"
-LEGACY_TENSOR_TYPE = "flwr-mvu"
 REFUSAL_PREFIX = "flwr-mvu: "
 OUT_OF_BUDGET = "this node is out of privacy budget."
+_LEGACY_TENSOR_TYPE = "flwr-mvu"
 _MOD_FAILED_PRECONDITION = 6
+_NO_MOD = "It holds no payload. Add MVUMod to the node's ClientApp."
 
 
 class Refusal(ValueError):
@@ -76,7 +78,7 @@ def payload_content(payloads: list[bytes], legacy: bool) -> RecordDict:
     """Return a train reply's whole content. Flower's older API needs constant extra records."""
     if not legacy:
         return RecordDict({RECORD: ConfigRecord({"payloads": payloads})})
-    tensors = {str(i): Array("", (), LEGACY_TENSOR_TYPE, data) for i, data in enumerate(payloads)}
+    tensors = {str(i): Array("", (), _LEGACY_TENSOR_TYPE, data) for i, data in enumerate(payloads)}
     return RecordDict(
         {
             "fitres.parameters": ArrayRecord(tensors),
@@ -91,5 +93,12 @@ def read_payloads(content: RecordDict) -> list[object]:
     """Return what `payload_content` put in."""
     payloads = content.config_records.get(RECORD, ConfigRecord()).get("payloads")
     if not isinstance(payloads, list):
-        raise PayloadError("It holds no payload. Add MVUMod to the node's ClientApp.")
+        raise PayloadError(_NO_MOD)
     return list(payloads)
+
+
+def read_legacy_payloads(parameters: Parameters) -> list[bytes]:
+    """Return what `payload_content` put in, once Flower's older server has unpacked it."""
+    if parameters.tensor_type != _LEGACY_TENSOR_TYPE:
+        raise PayloadError(_NO_MOD)
+    return parameters.tensors

@@ -1,5 +1,6 @@
 """The server side that the apps in strategies/ share. A Flower bundle holds only its own folder."""
 
+import itertools
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -34,8 +35,11 @@ def run_sgd(
     )
     strategy = MVUStrategy.from_run_config(inner, config)
     rounds = config["mvu-reports"] * config["mvu-batches"]
+    evaluations = itertools.count()
 
     def evaluate(number: int, arrays: ArrayRecord) -> MetricRecord | None:
+        if next(evaluations):  # Wait for every node at the start, but then go on without some.
+            inner.min_available_nodes = 1
         due = number % config["evaluate-every"] == 0
         return MetricRecord({"accuracy": accuracy(arrays)}) if due else None
 

@@ -1,0 +1,1 @@
+"""An ordinary PyTorch app. The two lines marked "private" are all that flwr-mvu adds."""

@@ -1,0 +1,30 @@
+"""The model and a node's data."""
+
+import torch
+from flwr.app import Context, Message
+from torch import nn
+
+from flwr_mvu.vision import datasets
+
+
+def network() -> nn.Module:
+    return nn.Sequential(
+        nn.Conv2d(1, 6, 5, stride=2),
+        nn.BatchNorm2d(6),
+        nn.ReLU(),
+        nn.MaxPool2d(2),
+        nn.Flatten(),
+        nn.Linear(6 * 6 * 6, 10),
+    )
+
+
+def received_network(message: Message) -> nn.Module:
+    model = network()
+    model.load_state_dict(message.content.array_records["arrays"].to_torch_state_dict())
+    return model
+
+
+def node_data(context: Context, *, train: bool) -> tuple[torch.Tensor, torch.Tensor]:
+    images = datasets.load("mnist", str(context.run_config["data"]))[0 if train else 1]
+    share = slice(context.node_config["partition-id"], None, context.node_config["num-partitions"])
+    return torch.tensor(images.pixels[share]) / 255, torch.tensor(images.labels[share])

@@ -1,0 +1,159 @@
+"""The strategy for `NumPyClient` apps, which use `flwr.server.strategy`."""
+
+from collections.abc import Collection, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from flwr.common import (
+    Code,
+    EvaluateIns,
+    FitIns,
+    FitRes,
+    Parameters,
+    Scalar,
+    Status,
+    ndarrays_to_parameters,
+    parameters_to_ndarrays,
+)
+from flwr.server import ClientManager, SimpleClientManager
+from flwr.server.client_proxy import ClientProxy
+from flwr.server.strategy import FedAvg, FedAvgM, FedOpt, Strategy
+
+from flwr_mvu.accounting.budget import Budget
+from flwr_mvu.flower import config as run_configs
+from flwr_mvu.flower.coordinator import Coordinator
+from flwr_mvu.flower.inner import check_inner, overriding
+from flwr_mvu.flower.log import logger
+from flwr_mvu.flower.records import read_legacy_payloads
+from flwr_mvu.flower.terms import Terms
+from flwr_mvu.mechanisms.base import Mechanism
+
+_CONNECT_SECONDS = 3600
+
+
+class LegacyMVUStrategy(Strategy):
+    """`MVUStrategy` for strategies from `flwr.server.strategy`, which need `initial_parameters`.
+
+    Arrays are named by position, so `exclude` takes "0", "1" and so on. Flower's older server
+    cannot stop early: once too few nodes have budget left, its remaining rounds train nothing.
+    """
+
+    def __init__(
+        self,
+        strategy: FedAvg,
+        mechanism: Mechanism,
+        budget: Budget | None = None,
+        *,
+        exclude: Collection[str] = (),
+        include_running_stats: bool = False,
+    ) -> None:
+        check_inner(strategy, FedAvg)
+        if strategy.initial_parameters is None:
+            raise ValueError(
+                "Give the inner strategy initial_parameters. MVUMod sends no raw weights."
+            )
+        self._inner = strategy
+        self._coordinator = Coordinator(Terms(mechanism, budget), exclude, include_running_stats)
+
+    @classmethod
+    def from_run_config(
+        cls, strategy: FedAvg, run_config: Mapping[str, object]
+    ) -> "LegacyMVUStrategy":
+        """Build the strategy from `mvu-*` keys, to match `MVUMod()` without arguments."""
+        settings = run_configs.run_settings(run_config)
+        arguments = run_configs.strategy_arguments(settings)
+        schedule = arguments.pop("batches"), arguments.pop("devices")
+        if schedule != (1, None) or settings["mvu-checkpoint"]:
+            raise ValueError("mvu-batches, mvu-devices and mvu-checkpoint need MVUStrategy.")
+        return cls(strategy, **arguments)
+
+    def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
+        return self._inner.initialize_parameters(client_manager)
+
+    def configure_fit(
+        self, server_round: int, parameters: Parameters, client_manager: ClientManager
+    ) -> list[tuple[ClientProxy, FitIns]]:
+        inner, coordinator = self._inner, self._coordinator
+        model = {str(i): array for i, array in enumerate(parameters_to_ndarrays(parameters))}
+        instructions = coordinator.open_round(model).to_config()
+        connected = self._wait_for_clients(client_manager, inner.min_fit_clients)
+        wanted = inner.num_fit_clients(len(connected))[0]
+        nodes = coordinator.sample(list(connected), wanted, inner.min_fit_clients)
+        if not nodes:
+            return []
+        coordinator.warn_if_swamped(len(connected), len(nodes), rounds=None)
+        chosen = _manager([connected[node] for node in nodes])
+        with overriding(inner, fraction_fit=1.0, min_fit_clients=0, min_available_clients=0):
+            pairs = inner.configure_fit(server_round, parameters, chosen)
+        coordinator.charge(client.cid for client, _ in pairs)
+        return [(client, FitIns(parameters, ins.config | instructions)) for client, ins in pairs]
+
+    def aggregate_fit(
+        self,
+        server_round: int,
+        results: list[tuple[ClientProxy, FitRes]],
+        failures: list[tuple[ClientProxy, FitRes] | BaseException],
+    ) -> tuple[Parameters | None, dict[str, Scalar]]:
+        coordinator = self._coordinator
+        for client, result in results:
+            coordinator.receive(client.cid, partial(read_legacy_payloads, result.parameters))
+        for failure in failures:  # Flower does not say whose they are, so they stay charged.
+            coordinator.drop("?", str(failure) if isinstance(failure, BaseException) else "Failed.")
+        trained = {}
+        if averaged := coordinator.averaged():
+            stepped = self._step(server_round, results[0][0], list(averaged.values()))
+            trained = dict(zip(averaged, stepped, strict=False))
+        model = ndarrays_to_parameters(list(coordinator.merged(trained).values()))
+        return model, {**coordinator.metrics()}
+
+    def configure_evaluate(
+        self, server_round: int, parameters: Parameters, client_manager: ClientManager
+    ) -> list[tuple[ClientProxy, EvaluateIns]]:
+        inner = self._inner
+        if not inner.fraction_evaluate:
+            return []
+        clients = list(self._wait_for_clients(client_manager, inner.min_evaluate_clients).values())
+        return (
+            inner.configure_evaluate(server_round, parameters, _manager(clients)) if clients else []
+        )
+
+    def aggregate_evaluate(
+        self, server_round: int, results: Any, failures: Any
+    ) -> tuple[float | None, dict[str, Scalar]]:
+        return self._inner.aggregate_evaluate(server_round, results, failures)
+
+    def evaluate(
+        self, server_round: int, parameters: Parameters
+    ) -> tuple[float, dict[str, Scalar]] | None:
+        return self._inner.evaluate(server_round, parameters)
+
+    def _step(
+        self, server_round: int, sender: ClientProxy, averaged: list[np.ndarray]
+    ) -> list[np.ndarray]:
+        """Hand the inner strategy the mean as one result. It sees only the trained arrays."""
+        inner, current = self._inner, list(self._coordinator.trainable().values())
+        if isinstance(inner, FedOpt):
+            inner.current_weights = current
+        if isinstance(inner, FedAvgM):
+            inner.initial_parameters = ndarrays_to_parameters(current)
+            # It fails without this if the first round had no reply.
+            inner.momentum_vector = inner.momentum_vector or [np.zeros_like(a) for a in current]
+        mean = FitRes(Status(Code.OK, ""), ndarrays_to_parameters(averaged), 1, {})
+        with overriding(inner, fit_metrics_aggregation_fn=lambda _: {}, inplace=False):
+            parameters, _ = inner.aggregate_fit(server_round, [(sender, mean)], [])
+        return parameters_to_ndarrays(parameters) if parameters else []
+
+    def _wait_for_clients(self, manager: ClientManager, minimum: int) -> dict[str, ClientProxy]:
+        needed = max(minimum, self._inner.min_available_clients)
+        if manager.wait_for(needed, _CONNECT_SECONDS):
+            return dict(manager.all())
+        logger.warning("flwr-mvu: fewer than %d nodes connected in time.", needed)
+        return {}
+
+
+def _manager(clients: list[ClientProxy]) -> ClientManager:
+    manager = SimpleClientManager()
+    for client in clients:
+        manager.register(client)
+    return manager

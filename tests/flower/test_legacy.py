@@ -1,0 +1,94 @@
+"""NumPyClient apps, under Flower's own older server loop."""
+
+import numpy as np
+import pytest
+from flwr.app import ConfigRecord, Message, RecordDict
+from flwr.client import NumPyClient
+from flwr.clientapp import ClientApp
+from flwr.common import ndarrays_to_parameters, parameters_to_ndarrays
+from flwr.server import Server, SimpleClientManager
+from flwr.server import strategy as flower
+from flwr.server.compat.grid_client_proxy import GridClientProxy
+
+from flwr_mvu import LegacyMVUStrategy, MVUMod, MVUStrategy
+from tests.flower.fakes import NEARLY_EXACT, Grid, context
+
+# A weight, a scalar, and BatchNorm's mean, variance and step count.
+MODEL = [np.zeros((2, 2), np.float32), np.array(1.0), np.zeros(2), np.ones(2), np.array(0)]
+
+
+class Client(NumPyClient):
+    def get_parameters(self, config):
+        return MODEL
+
+    def fit(self, parameters, config):
+        return [np.asarray(array + config["step"]) for array in parameters], 0, {"secret": 42}
+
+    def evaluate(self, parameters, config):
+        return 0.25, 5, {}
+
+
+def app(*mods):
+    return ClientApp(lambda context: Client().to_client(), list(mods))
+
+
+def inner(kind=flower.FedAvg, **options):
+    return kind(
+        initial_parameters=ndarrays_to_parameters(MODEL),
+        on_fit_config_fn=lambda _: {"step": 1},
+        fit_metrics_aggregation_fn=lambda metrics: {"secret": metrics[0][1]["secret"]},
+        **options,
+    )
+
+
+def run(strategy, apps, rounds, run_config=None):
+    grid, manager = Grid(apps, run_config), SimpleClientManager()
+    for node in grid.apps:
+        manager.register(GridClientProxy(node, grid, 1))
+    server = Server(client_manager=manager, strategy=strategy)
+    history, _ = server.fit(rounds, None)
+    return parameters_to_ndarrays(server.parameters), history
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "moved"),
+    [
+        (flower.FedAvg, {}, 2),
+        (flower.FedAvgM, {"server_momentum": 0.5}, 2.5),
+        (flower.FedAdagrad, {"eta": 1.0}, 1 + 0.5**0.5),
+        (flower.FedAdam, {"eta": 1.0}, 0.742 + 0.636 * 1.347),
+        (flower.FedYogi, {"eta": 1.0, "tau": 1e-9}, 1 + 0.19 / 0.02**0.5),
+    ],
+)
+def test_numpy_clients_train_privately(kind, options, moved):
+    strategy = LegacyMVUStrategy(inner(kind, **options), NEARLY_EXACT)
+    model, history = run(strategy, [app(MVUMod(NEARLY_EXACT))] * 2, 2)
+    assert [(a.shape, a.dtype) for a in model] == [(a.shape, a.dtype) for a in MODEL]
+    assert model[0] == pytest.approx(np.full((2, 2), moved), abs=0.02)
+    assert all(np.array_equal(*pair) for pair in zip(model[2:], MODEL[2:], strict=True))
+    assert history.metrics_distributed_fit["mvu-upload-bytes"] == [(1, 104), (2, 104)]
+    assert "secret" not in history.metrics_distributed_fit
+    assert history.losses_distributed == [(1, 0.25), (2, 0.25)]
+
+
+def test_training_stops_at_the_budget_and_a_node_without_the_mod_is_dropped():
+    config = {"mvu-epsilon": 3.0, "mvu-reports": 2}
+    strategy = LegacyMVUStrategy.from_run_config(inner(), config)
+    metrics = run(strategy, [app(MVUMod()), app()], 4, config)[1].metrics_distributed_fit
+    assert metrics["mvu-payloads"] == metrics["mvu-dropped"] == [(1, 1), (2, 1)]
+    assert 2.94 <= metrics["mvu-epsilon"][-1][1] <= 3
+
+
+def test_get_parameters_is_blocked():
+    message = Message(RecordDict({"getparametersins.config": ConfigRecord()}), 7, "get_parameters")
+    assert app()(message, context()).has_content()
+    assert "arrays" in app(MVUMod(NEARLY_EXACT))(message, context()).error.reason
+
+
+def test_mistakes_name_their_cure():
+    with pytest.raises(ValueError, match="LegacyMVUStrategy"):
+        MVUStrategy(inner(), NEARLY_EXACT)
+    with pytest.raises(ValueError, match="initial_parameters"):
+        LegacyMVUStrategy(flower.FedAvg(), NEARLY_EXACT)
+    with pytest.raises(ValueError, match="individual updates"):
+        LegacyMVUStrategy(inner(flower.FedMedian), NEARLY_EXACT)

@@ -1,0 +1,53 @@
+"""Files written by each format version must keep opening. Never regenerate them."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from flwr.serverapp.strategy import FedAdam
+
+from flwr_mvu import Budget, MVUMechanism, MVUMod, MVUStrategy, Table
+from tests.flower.fakes import Grid, add_one, client_app, context, record, request
+
+V1 = Path(__file__).parent / "v1"
+BUDGET = Budget(4)
+MECHANISM = MVUMechanism.for_budget(BUDGET, reports=3)
+PAYLOADS = {
+    "rotated": (5000, {}),
+    "two-bit": (5000, {"bits": 2}),
+    "sketched": (300_000, {"max_bytes": 512}),
+}
+
+
+def wave(dimension):
+    return np.sin(np.arange(dimension)) / np.sqrt(dimension / 2)
+
+
+def resume(path, rounds):
+    strategy = MVUStrategy(FedAdam(fraction_evaluate=0.0), MECHANISM, BUDGET, checkpoint=path)
+    return strategy.start(
+        Grid([client_app(MVUMod(MECHANISM))] * 2), record({"w": np.zeros(3)}), rounds
+    )
+
+
+def test_table():
+    assert Table.load(V1 / "table.json").variances.mean() == pytest.approx(0.146523, abs=1e-6)
+
+
+def test_ledger_with_two_of_three_reports_spent(tmp_path):
+    mod = MVUMod(MECHANISM, BUDGET, ledger=shutil.copy(V1 / "ledger.db", tmp_path))
+    assert [mod(request(), context(), add_one).has_content() for _ in "12"] == [True, False]
+
+
+def test_checkpoint_after_two_of_three_rounds(tmp_path):
+    metrics = resume(shutil.copy(V1 / "checkpoint.npz", tmp_path), 9).train_metrics_clientapp
+    assert list(metrics) == [1, 2, 3]
+
+
+@pytest.mark.parametrize("name", PAYLOADS)
+def test_payload(name):
+    dimension, options = PAYLOADS[name]
+    mechanism = MVUMechanism.for_budget(Budget(300), adjacency="zero-out", **options)
+    decoded = mechanism.decode((V1 / f"{name}.payload").read_bytes(), dimension=dimension)
+    assert decoded @ wave(dimension) == pytest.approx(1, abs=0.2)

@@ -1,0 +1,87 @@
+"""Flower's simulation engine, started as `make demo` starts it."""
+
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import torch
+
+from strategies.local_flower import LocalFlower, RunFailed
+
+ROOT = Path(__file__).parents[2]
+SMALL_APP = Path(__file__).parent / "app"
+
+
+def flower_processes():
+    names = psutil.process_iter(["name", "status"])
+    return {
+        p.pid
+        for p in names
+        if re.match("flwr|flower|ray|gcs_server", p.info["name"]) and p.info["status"] != "zombie"
+    }
+
+
+@pytest.mark.parametrize(
+    ("app", "settings", "unit"),
+    [
+        ("cross_device", ["mvu-batches=20", "mvu-epsilon=30"], "device"),
+        ("cross_silo", ["mvu-batches=10", "mvu-epsilon=8", "split=dirichlet"], "example"),
+    ],
+)
+def test_the_demo_learns_saves_its_results_and_leaves_nothing(app, settings, unit, tmp_path):
+    before = flower_processes()
+    command = [sys.executable, "-m", "strategies.demo", app, "--data", "mlxtend"]
+    command += ["--output", tmp_path, "--set", "num-nodes=2", *settings]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"accuracy .*% +epsilon .* uploaded [1-9]", done.stdout)
+    metrics = json.loads((tmp_path / "metrics.json").read_text())
+    assert metrics["accuracy"] > 0.4
+    assert (metrics["unit"], metrics["bytes_per_report"]) == (unit, 32 + 39_700 // 8 + 1)
+    assert sum(array.size for array in np.load(tmp_path / "model.npz").values()) == 39_700
+    assert (tmp_path / "training.png").read_bytes().startswith(b"\x89PNG")
+    assert flower_processes() <= before
+
+
+def test_a_failed_run_is_reported(tmp_path):
+    with LocalFlower(tmp_path) as flower, pytest.raises(RunFailed, match="finished:failed"):
+        flower.simulate(SMALL_APP, 2, {"mvu-epsilon": -1.0})
+
+
+def test_a_thousand_nodes(tmp_path):
+    config = {"nodes": 1000, "rounds": 5, "dimension": 1000, "mvu-reports": 2}
+    with LocalFlower(tmp_path) as flower:
+        flower.simulate(SMALL_APP, 1000, config | {"output": str(tmp_path / "out.json")})
+    result = json.loads((tmp_path / "out.json").read_text())
+    assert [each["mvu-payloads"] for each in result["rounds"]] == [1000, 1000]
+    assert 7.84 <= result["rounds"][-1]["mvu-epsilon"] <= 8
+    assert result["moved"] == pytest.approx(2, abs=0.6)  # Seven deviations.
+
+
+def test_the_pytorch_quickstart_needs_only_the_mod_and_the_wrapper(tmp_path):
+    with LocalFlower(tmp_path) as flower:
+        flower.simulate(ROOT / "examples/quickstart", 2, {"output": str(tmp_path / "model.pt")})
+    log, state = (tmp_path / "run.log").read_text(), torch.load(tmp_path / "model.pt")
+    assert log.count("'mvu-payloads': 2") == log.count("Client evaluation") == 3
+    assert log.count("noise will swamp") == log.count("running statistics") == 1
+    assert state["1.running_var"].tolist() == [1] * 6
+    assert state["1.num_batches_tracked"].dtype == torch.int64
+
+
+def test_the_readmes_example(tmp_path):
+    [code] = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+    (tmp_path / "example.py").write_text(code)
+    with LocalFlower(tmp_path) as flower:
+        assert flower.start("example", [sys.executable, tmp_path / "example.py"]).wait(300) == 0
+    printed = dict(
+        re.findall(r"^(Model|Epsilon): (.*)", (tmp_path / "example.log").read_text(), re.M)
+    )
+    assert json.loads(printed["Model"]) == pytest.approx(
+        [0.6, -0.6, 0], abs=0.55
+    )  # 6.5 deviations.
+    assert 7.84 <= float(printed["Epsilon"]) <= 8
