@@ -13,6 +13,8 @@ from flwr_mvu.tables.design import design_table
 from flwr_mvu.tables.table import Table
 
 if TYPE_CHECKING:
+    from flwr_mvu.flower.example_level import example_level_reply
+    from flwr_mvu.flower.legacy import LegacyMVUStrategy
     from flwr_mvu.flower.mod import MVUMod
     from flwr_mvu.flower.strategy import MVUStrategy
 
@@ -20,6 +22,7 @@ __all__ = [
     "BallMechanism",
     "Budget",
     "GaussianMechanism",
+    "LegacyMVUStrategy",
     "MVUMechanism",
     "MVUMod",
     "MVUStrategy",
@@ -27,13 +30,16 @@ __all__ = [
     "SignMechanism",
     "Table",
     "design_table",
+    "example_level_reply",
     "randomized_response_table",
 ]
 
 # Flower takes seconds to import, and the mechanisms do not need it.
 _FLOWER_MODULES = {
+    "LegacyMVUStrategy": "legacy",
     "MVUMod": "mod",
     "MVUStrategy": "strategy",
+    "example_level_reply": "example_level",
 }
 
 

@@ -1,0 +1,1 @@
+"""Example-level privacy for a handful of silos."""
