@@ -89,7 +89,7 @@ def main() -> None:
     parser.add_argument("--data", default="", help="a folder with MNIST (or FLWR_MVU_DATA)")
     data = parser.parse_args().data
     cases = [
-        (dimension, name, vectors, epsilon, adjacency, max_bytes)
+        (dimension, name, (vectors, epsilon, adjacency, max_bytes))
         for dimension, caps in ((SMALL, (None, 512)), (LARGE, (512,)))
         for name, vectors in inputs(dimension, data)
         for max_bytes, adjacency, epsilon in itertools.product(
@@ -98,7 +98,7 @@ def main() -> None:
     ]
     rows = [
         {"dimension": dimension, "input": name} | measure(*case)
-        for dimension, name, *case in track(cases, "Averaging")
+        for dimension, name, case in track(cases, "Averaging")
     ]
     save_rows(RESULTS / "error.csv", rows, show=True)
 

@@ -1,4 +1,4 @@
-"""Speed and memory beside Flower's own code, as ratios from one run: `python -m experiments.speed`."""
+"""Speed and memory beside Flower's code, in one run: `python -m experiments.speed`."""
 
 import logging
 import math
@@ -38,11 +38,11 @@ def mechanisms() -> dict[str, tuple[MVUMechanism, int]]:
 def milliseconds(*works: Callable[[], object]) -> list[float]:
     """Return each work's median time. They take turns, so that all meet the same conditions."""
     times = np.empty((_REPEATS, len(works)))
-    for repeat, index in np.ndindex(times.shape):
+    for turn, index in np.ndindex(times.shape):
         works[index]()  # Untimed: the other work has just flushed the processor's caches.
         start = time.perf_counter()
         works[index]()
-        times[repeat, index] = time.perf_counter() - start
+        times[turn, index] = time.perf_counter() - start
     return list(1e3 * np.median(times, axis=0))
 
 

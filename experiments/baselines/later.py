@@ -1,0 +1,66 @@
+"""Two mechanisms from after the paper: interpolated MVU and PrivUnitG."""
+
+import math
+
+import numpy as np
+from scipy.special import expit, ndtr, ndtri
+from scipy.stats import norm
+
+from flwr_mvu import Budget, GaussianMechanism
+from flwr_mvu.accounting.budget import affords
+from flwr_mvu.accounting.renyi import ORDERS
+
+
+def interpolated_mvu_slope(budget: Budget, reports: int) -> float:
+    """Return s such that a coordinate u is sent as +1 with log-odds 2 s u.
+
+    Its Fisher information is at most s^2, so the divergence is at most a Gaussian's with sigma 1/s.
+    """
+    return 1 / GaussianMechanism.for_budget(budget, reports).noise_multiplier
+
+
+def interpolated_mvu(
+    vectors: np.ndarray, budget: Budget, reports: int, rng: np.random.Generator
+) -> np.ndarray:
+    """One-bit I-MVU (Guo et al., 2023): interpolate, and extrapolate, two rows' log-probabilities.
+
+    It is unbiased at the table's two inputs, which are placed at a dense vector's typical size.
+    """
+    slope, typical = interpolated_mvu_slope(budget, reports), vectors.shape[1] ** -0.5
+    ones = rng.random(vectors.shape) < expit(2 * slope * vectors)
+    return np.where(ones, 1, -1) * (typical / math.tanh(slope * typical))
+
+
+def pure_epsilon_per_report(budget: Budget, reports: int) -> float:
+    """Return the largest pure epsilon that fits: by addition, or by Renyi composition."""
+    low, high = budget.epsilon / reports, budget.epsilon
+    for _ in range(40):
+        middle = (low + high) / 2
+        # Randomized response has the largest divergence of any mechanism with this epsilon.
+        moment = np.logaddexp(ORDERS * middle, (1 - ORDERS) * middle) - np.logaddexp(0, middle)
+        fits = affords(budget, reports * moment / (ORDERS - 1))
+        low, high = (middle, high) if fits else (low, middle)
+    return low
+
+
+def priv_unit_settings(epsilon: float) -> tuple[float, float, float]:
+    """Return (p, threshold, mean) with the largest mean along the input, and so the least error."""
+    odds = np.linspace(0, epsilon, 1001)[1:-1]
+    p, thresholds = expit(odds), -ndtri(expit(odds - epsilon))
+    means = norm.pdf(thresholds) * (p / ndtr(-thresholds) - (1 - p) / ndtr(thresholds))
+    best = means.argmax()
+    return float(p[best]), float(thresholds[best]), float(means[best])
+
+
+def priv_unit_g(vectors: np.ndarray, epsilon: float, rng: np.random.Generator) -> np.ndarray:
+    """PrivUnitG (Asi, Feldman and Talwar, 2022), for unit vectors, with a pure epsilon.
+
+    It draws a normal vector whose part along the input is above a threshold with probability p.
+    """
+    (p, threshold, mean), count = priv_unit_settings(epsilon), len(vectors)
+    above, below = (
+        -ndtri(rng.random(count) * ndtr(-threshold)),
+        ndtri(rng.random(count) * ndtr(threshold)),
+    )
+    along, noise = np.where(rng.random(count) < p, above, below), rng.standard_normal(vectors.shape)
+    return (noise + vectors * (along - np.vecdot(noise, vectors))[:, None]) / mean

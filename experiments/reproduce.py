@@ -1,0 +1,72 @@
+"""Reproduce the paper's results: `python -m experiments.reproduce --help`."""
+
+import argparse
+import logging
+import os
+import sys
+from pathlib import Path
+
+from experiments import private_sgd, rivals, scalar_mean, strokes, table_shapes, vector_mean
+from experiments.jobs import Study
+from experiments.results import RESULTS
+from flwr_mvu.vision import datasets
+from flwr_mvu.vision.features import load_examples
+
+EXPERIMENTS = {
+    module.__name__.rpartition(".")[2]: module
+    for module in (table_shapes, scalar_mean, vector_mean, rivals, private_sgd)
+}
+_MEMORY_PER_WORKER = 5 * 2**30
+
+
+def parse_arguments() -> argparse.Namespace:
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    workers = max(1, min(os.cpu_count() or 1, memory // _MEMORY_PER_WORKER))
+    parser = argparse.ArgumentParser(description="Write the paper's results as CSV and figures.")
+    parser.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
+    size = parser.add_mutually_exclusive_group()
+    for name, text in (("quick", "a small version of each"), ("full", "the paper's whole grids")):
+        size.add_argument(f"--{name}", dest="size", action="store_const", const=name, help=text)
+    parser.add_argument("--data", default="", help="a folder with the data (or FLWR_MVU_DATA)")
+    parser.add_argument("--output", type=Path, help="default: results, or outputs/quick or /full")
+    parser.add_argument("--store", type=Path, default=Path("outputs/jobs"), help="finished jobs")
+    parser.add_argument("--workers", type=int, default=workers, help="each needs up to 5 GB")
+    parser.add_argument("--ray", metavar="ADDRESS", help="run the jobs on this Ray cluster")
+    return parser.parse_args()
+
+
+def find_data(folder: str, quick: bool) -> dict[str, str]:
+    """Locate the data sets and cache their features, before workers race to do so."""
+    sources = {"mnist": datasets.locate("mnist", folder)}
+    load_examples("mnist", sources["mnist"])
+    strokes.stroke_statistics()
+    if not quick:
+        try:
+            source = datasets.locate("cifar10", folder)
+            load_examples("cifar10", source)
+            sources["cifar10"] = source
+        except ValueError as error:
+            logging.warning("Leaving out CIFAR-10. %s", error)
+    return sources
+
+
+def main() -> None:
+    arguments = parse_arguments()
+    size = arguments.size or "standard"
+    output = arguments.output or (RESULTS if size == "standard" else Path("outputs") / size)
+    data = find_data(arguments.data, size == "quick") if "private_sgd" in arguments.only else {}
+    if arguments.ray:
+        import ray
+
+        ray.init(arguments.ray)
+    study = Study(output, arguments.store, data, size, arguments.workers, bool(arguments.ray))
+    for name in arguments.only:
+        EXPERIMENTS[name].reproduce(study)
+    print(f"The results are in {output}")
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except ValueError as error:
+        sys.exit(f"Error: {error}")

@@ -1,0 +1,71 @@
+"""The figures of private_sgd.py."""
+
+from pathlib import Path
+
+from matplotlib.axes import Axes
+
+from experiments.results import Row, draw_lines, log_epsilon_axis
+from experiments.tuning import frontier
+from flwr_mvu.plots import new_figure, save_figure
+
+# Read from the Pareto lines of the paper's Figure 4, so approximate. Each is the best of a sweep.
+PUBLISHED = {
+    ("mnist", "scatter"): {
+        "Gaussian": {2: 65.6, 4: 82.6, 8: 90.4, 16: 93.8},
+        "MVU": {2: 63.9, 4: 81.2, 8: 90.3, 16: 93.3},
+    },
+    ("cifar10", "scatter"): {
+        "Gaussian": {4: 21.7, 8: 28.1, 16: 35.3},
+        "MVU": {4: 21.6, 8: 27.2, 16: 33.0},
+    },
+}
+_BYTES_EPSILON = 8
+
+
+def draw(rows: list[Row], folder: Path) -> None:
+    tasks: dict[tuple[str, str], list[Row]] = {}
+    for row in rows:
+        tasks.setdefault((row["dataset"], row["model"]), []).append(row)
+    figure, _ = new_figure(1, len(tasks), (4.6, 4.6) if len(tasks) > 1 else (8, 5))
+    for axes, (task, chosen) in zip(figure.axes, tasks.items(), strict=True):
+        _frontiers(axes, task, chosen)
+    handles = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=min(5, 3 * len(tasks)))
+    save_figure(figure, folder / "private_sgd.png")
+
+    figure, axes = new_figure(1, 1, (7.5, 4))
+    _against_bytes(axes, tasks["mnist", "scatter"])
+    figure.legend(loc="outside right center", fontsize=8)
+    save_figure(figure, folder / "accuracy_bytes.png")
+
+
+def _frontiers(axes: Axes, task: tuple[str, str], rows: list[Row]) -> None:
+    kept = []
+    for name in dict.fromkeys(row["mechanism"] for row in rows):
+        line = [row for row in rows if row["mechanism"] == name]
+        kept += [line[i] for i in frontier([(row["epsilon"], row["accuracy"]) for row in line])]
+    draw_lines(axes, kept, "epsilon", "accuracy")
+    for (name, points), style in zip(PUBLISHED.get(task, {}).items(), ("k--", "k:"), strict=False):
+        axes.plot(list(points), list(points.values()), style, label=f"{name}, as published")
+    log_epsilon_axis(axes, (2, 4, 8, 16))
+    axes.set(title=", ".join(task), xlabel="epsilon (zero-out, delta 1e-5)")
+    axes.set_ylabel("test accuracy (%)")
+
+
+def _against_bytes(axes: Axes, rows: list[Row]) -> None:
+    """Plot, for each mechanism, its best run within the epsilon."""
+    within = sorted(
+        (r for r in rows if r["epsilon"] <= _BYTES_EPSILON), key=lambda r: r["accuracy"]
+    )
+    best = {row["mechanism"]: row for row in within}
+    points = [
+        best[name] | {"bytes": best[name]["bytes_per_report"] * best[name]["passes"]}
+        for name in dict.fromkeys(row["mechanism"] for row in rows)
+        if name in best
+    ]
+    draw_lines(axes, points, "bytes", "accuracy")
+    epsilon = round(max(point["epsilon"] for point in points), 1)
+    if published := PUBLISHED["mnist", "scatter"]["Gaussian"].get(epsilon):
+        axes.axhline(published, color="k", linestyle="--", label="Gaussian, as published")
+    axes.set(xscale="log", xlabel="bytes that a client uploads in the whole run")
+    axes.set(ylabel="test accuracy (%)", title=f"MNIST, epsilon {epsilon:g} (zero-out, delta 1e-5)")
