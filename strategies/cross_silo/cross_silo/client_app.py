@@ -1,16 +1,16 @@
-"""A silo. Replace `local_data` to train on your own."""
+"""A silo. Replace `Share` with your own data set."""
 
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 from torch.nn.functional import cross_entropy
-from torch.utils.data import TensorDataset
 
 from flwr_mvu import MVUMod, example_level_reply
-from flwr_mvu.vision.features import Examples, load_examples
-from flwr_mvu.vision.models import as_dataset, model_for
+from flwr_mvu.vision.features import load_examples
+from flwr_mvu.vision.models import model_for
 from flwr_mvu.vision.splits import silo_rows
 
 app = ClientApp(mods=[MVUMod()])
@@ -18,16 +18,23 @@ app = ClientApp(mods=[MVUMod()])
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
-    dataset, ids = local_data(context.run_config, context.node_config)
-    model = model_for(dataset.tensors[0].numpy())
-    return example_level_reply(message, model, cross_entropy, dataset, ids=ids)
+    share = Share(context.run_config, context.node_config)
+    model = model_for(share.data.inputs)
+    return example_level_reply(message, model, cross_entropy, share, ids=share.ids)
 
 
-def local_data(
-    config: Mapping[str, Any], node: Mapping[str, Any]
-) -> tuple[TensorDataset, list[int]]:
-    """Return this silo's share of a public data set. Row numbers in that set serve as ids."""
-    data = load_examples(config["dataset"], node.get("data", config["data"]), config["model"])[0]
-    shares = silo_rows(data.labels, config["num-nodes"], config["split"], config["dirichlet-alpha"])
-    rows = shares[node["partition-id"]]
-    return as_dataset(Examples(data.inputs[rows], data.labels[rows])), rows.tolist()
+class Share:
+    """This silo's part of a public data set. Row numbers in that set serve as ids."""
+
+    def __init__(self, config: Mapping[str, Any], node: Mapping[str, Any]) -> None:
+        source = node.get("data", config["data"])
+        self.data = load_examples(config["dataset"], source, config["model"])[0]
+        split = config["num-nodes"], config["split"], config["dirichlet-alpha"]
+        self.ids = silo_rows(self.data.labels, *split)[node["partition-id"]].tolist()
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, index: int) -> tuple[torch.Tensor, int]:
+        row = self.ids[index]
+        return torch.tensor(self.data.inputs[row]).float(), int(self.data.labels[row])
