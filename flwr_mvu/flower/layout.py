@@ -33,7 +33,7 @@ def running_statistics(arrays: Arrays) -> tuple[set[str], set[str]]:
 def left_out(
     arrays: Arrays, patterns: Collection[str] = (), include_running_stats: bool = False
 ) -> set[str]:
-    """Return the names that match `patterns` and, by default, the running statistics."""
+    """Return the names that match `patterns`, hold infinity or, by default, running statistics."""
     for pattern in patterns:
         if not _matching(arrays, [pattern]):
             raise ValueError(
@@ -46,7 +46,9 @@ def left_out(
             "BatchNorm's running statistics are left out, so the server's never change and "
             "evaluation with them may be poor. Prefer GroupNorm."
         )
-    return _matching(arrays, patterns) | statistics
+    # A constant such as an attention mask of -inf would make every difference NaN.
+    masks = {name for name, a in arrays.items() if a.dtype.kind == "f" and np.isinf(a).any()}
+    return _matching(arrays, patterns) | statistics | masks
 
 
 class Layout:

@@ -1,3 +1,4 @@
+import csv
 import importlib
 import json
 import secrets
@@ -7,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from experiments import private_sgd
 from experiments import train as command
 from experiments.jobs import Study
 from experiments.sgd import Run, train
@@ -85,3 +87,20 @@ def test_the_papers_grids_and_their_frontier():
     assert len(set(paper_grid(Run("", "mnist")))) == 5 * 7 * 3 * 6
     assert len(set(paper_grid(Run("", "cifar10", mechanism="signsgd")))) == 6 * 5 * 3 * 6
     assert frontier([(2, 0.5), (1, 0.4), (2, 0.6), (3, 0.55), (4, 0.7)]) == [1, 2, 4]
+
+
+def test_the_full_sweep_tests_its_validation_frontier_and_draws_it(tmp_path, monkeypatch):
+    def two_points(run):
+        return [replace(run, noise=noise, batches=4) for noise in (0.5, 3)]
+
+    monkeypatch.setattr("experiments.tuning.paper_grid", two_points)
+    monkeypatch.setattr(private_sgd, "EPSILONS", {("mnist", "scatter"): ()})
+    monkeypatch.setattr(Study, "run", lambda self, title, work, jobs: [work(*job) for job in jobs])
+    private_sgd.reproduce(Study(tmp_path, tmp_path, {"mnist": "mlxtend"}, "full"))
+    rows = list(csv.DictReader((tmp_path / "private_sgd.csv").read_text().splitlines()))
+    assert {row["mechanism"] for row in rows} == set(private_sgd.PAPER_ARMS)
+    assert all(float(row["deviation"]) > 0 for row in rows)
+    assert {path.name for path in tmp_path.glob("*.png")} == {
+        "private_sgd.png",
+        "accuracy_bytes.png",
+    }

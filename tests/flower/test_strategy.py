@@ -19,6 +19,7 @@ MODEL = {
     "fortran": np.asfortranarray(np.arange(6, dtype=np.float32).reshape(2, 3)),
     "scalar": np.array(1.0),
     "empty": np.zeros((0, 3), np.float32),
+    "attention": np.array([0, -np.inf]),
     "steps": np.array(3),
     "mask": np.array([False, True]),
     "bn.running_mean": np.zeros(2, np.float32),

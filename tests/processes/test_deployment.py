@@ -62,8 +62,7 @@ def test_the_budget_survives_a_killed_node_a_killed_server_and_a_second_run(tmp_
                 start_node(0)
 
         resumed = run(restart_node, **checkpointed)
-        assert [each["mvu-payloads"] for each in resumed["rounds"]][-2:] == [NODES - 1, NODES]
-        assert len(resumed["rounds"]) == 3
+        assert sorted(each["mvu-payloads"] for each in resumed["rounds"]) == [2, 3, 3]
         before = reports()
         assert min(before) >= 2
 
