@@ -39,13 +39,15 @@ def spread(name: str, values: Sequence[float]) -> Row:
     return {name: statistics.fmean(values), "deviation": deviation}
 
 
-def draw_lines(axes: Axes, rows: Sequence[Row], x: str, y: str, label: str = "mechanism") -> None:
+def draw_lines(
+    axes: Axes, rows: Sequence[Row], x: str, y: str, label: str = "mechanism", size: int = 4
+) -> None:
     """Draw one line for each label, with error bars if the rows have a deviation."""
     names = dict.fromkeys(row[label] for row in rows)
-    for name, marker in zip(names, itertools.cycle("os^vDx+*<>")):
+    for name, marker in zip(names, itertools.cycle("os^vDP*X<>")):
         line = [row for row in rows if row[label] == name]
         xs, ys, errors = ([row.get(key, 0) for row in line] for key in (x, y, "deviation"))
-        axes.errorbar(xs, ys, errors, marker=marker, markersize=4, fillstyle="none", label=name)
+        axes.errorbar(xs, ys, errors, marker=marker, markersize=size, fillstyle="none", label=name)
     axes.set(xlabel=x.replace("_", " "), ylabel=y.replace("_", " "))
     axes.grid(alpha=0.3)
 

@@ -1,5 +1,6 @@
 """The figures of private_sgd.py."""
 
+import math
 from pathlib import Path
 
 from matplotlib.axes import Axes
@@ -47,7 +48,8 @@ def _frontiers(axes: Axes, task: tuple[str, str], rows: list[Row]) -> None:
     draw_lines(axes, kept, "epsilon", "accuracy")
     for (name, points), style in zip(PUBLISHED.get(task, {}).items(), ("k--", "k:"), strict=False):
         axes.plot(list(points), list(points.values()), style, label=f"{name}, as published")
-    log_epsilon_axis(axes, (2, 4, 8, 16))
+    octaves = [round(math.log2(row["epsilon"])) for row in kept]
+    log_epsilon_axis(axes, [2.0**octave for octave in range(min(octaves), max(octaves) + 1)])
     axes.set(title=", ".join(task), xlabel="epsilon (zero-out, delta 1e-5)")
     axes.set_ylabel("test accuracy (%)")
 
@@ -63,7 +65,7 @@ def _against_bytes(axes: Axes, rows: list[Row]) -> None:
         for name in dict.fromkeys(row["mechanism"] for row in rows)
         if name in best
     ]
-    draw_lines(axes, points, "bytes", "accuracy")
+    draw_lines(axes, points, "bytes", "accuracy", size=9)
     epsilon = round(max(point["epsilon"] for point in points), 1)
     if published := PUBLISHED["mnist", "scatter"]["Gaussian"].get(epsilon):
         axes.axhline(published, color="k", linestyle="--", label="Gaussian, as published")
