@@ -21,6 +21,7 @@ from flwr_mvu.mechanisms.base import Average
 from flwr_mvu.mechanisms.payload import PayloadError
 
 Node = TypeVar("Node", int, str)
+_SILO_HINT = " A few nodes with much data each suit example-level privacy (add-remove adjacency)."
 
 
 class Coordinator:
@@ -159,23 +160,19 @@ class Coordinator:
             return
         self._checked_noise = True
         terms, mechanism = self.terms, self.terms.mechanism
-        replies = math.inf
+        limits = [sampled * rounds] if rounds else []
         if terms.budget:
-            replies = (
-                connected * terms.batches * max(1, int(capacity(terms.budget, self._rdp).max()))
-            )
-        replies = min(replies, sampled * rounds) if rounds else replies
-        payloads = (sampled if replies == math.inf else replies) * len(terms.devices_in(0))
+            affordable = max(1, int(capacity(terms.budget, self._rdp).max()))
+            limits.append(connected * terms.batches * affordable)
+        payloads = min(limits, default=sampled) * len(terms.devices_in(0))
         noise = math.sqrt(mechanism.expected_error(dimension=self.dimension) / payloads)
         ratio = noise / (mechanism.clip_norm * mechanism.batch_size)
         if ratio > 1:
             logger.warning(
                 "flwr-mvu: noise will swamp the signal. Averaged over all %d payloads of this run, "
                 "it is still %.1f times the largest update. It takes about %.3g times the nodes, "
-                "or that much fewer trained parameters, or a larger epsilon.%s",
-                *(payloads, ratio, ratio**2),
-                " A few nodes with much data each suit example-level privacy (add-remove "
-                "adjacency)." * (terms.unit == CLIENT),
+                "or that many times fewer trained parameters, or a larger epsilon.%s",
+                *(payloads, ratio, ratio**2, _SILO_HINT if terms.unit == CLIENT else ""),
             )
 
     def _spend(self, reports: int) -> np.ndarray:
