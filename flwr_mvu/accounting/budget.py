@@ -10,9 +10,9 @@ from flwr_mvu.accounting.renyi import ORDERS, conversion_costs, to_epsilon
 DEFAULT_DELTA = 1e-5
 
 
-def check_delta(delta: object, name: str = "delta") -> float:
+def check_delta(delta: object) -> float:
     """Return `delta` as a float strictly between 0 and 1."""
-    return checks.number(name, delta, 1e-100, 0.999)
+    return checks.number("delta", delta, 1e-100, 0.999)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,11 @@ import numpy as np
 _MAX_EXPONENT = 700
 
 
+def used_letters(rows: np.ndarray) -> np.ndarray:
+    """Drop the columns that no row sends. What remains of a verified table is positive."""
+    return rows[:, rows.any(axis=0)]
+
+
 def grouped_divergences(
     left: np.ndarray, right: np.ndarray, orders: np.ndarray, pairs: np.ndarray, starts: np.ndarray
 ) -> np.ndarray:

@@ -5,7 +5,7 @@ Both cover any two vectors in [0, 1]^d whose L-`power` distance is at most `sens
 
 import numpy as np
 
-from flwr_mvu.accounting.divergence import grouped_divergences
+from flwr_mvu.accounting.divergence import grouped_divergences, used_letters
 from flwr_mvu.accounting.knapsack import greedy_value, relaxed_value
 from flwr_mvu.tables.table import Table
 
@@ -24,7 +24,7 @@ def greedy_rdp(table: Table, orders: np.ndarray, *, sensitivity: float, power: i
 
 def _items(table: Table, orders: np.ndarray, power: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the largest divergence at each distance between rows, and that distance's cost."""
-    rows = table.probabilities[:, table.probabilities.any(axis=0)]
+    rows = used_letters(table.probabilities)
     indices = np.arange(len(rows))
     distances = np.abs(indices[:, None] - indices).ravel()
     pairs = np.argsort(distances, kind="stable")[len(rows) :]  # Without the diagonal.

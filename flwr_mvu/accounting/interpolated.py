@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, REPLACE, ZERO_OUT
-from flwr_mvu.accounting.divergence import grouped_divergences
+from flwr_mvu.accounting.divergence import grouped_divergences, used_letters
 from flwr_mvu.accounting.knapsack import relaxed_value
 
 _MIN_CELLS = {ZERO_OUT: 2048, REPLACE: 256, ADD_REMOVE: 256}
@@ -35,7 +35,7 @@ def interpolated_rdp(
     `rows` belong to evenly spaced inputs from -1 to 1. `radius` bounds the L2 norm of each input
     vector or, for "add-remove", of the difference of the two.
     """
-    rows = rows[:, rows.any(axis=0)]
+    rows = used_letters(rows)
     parts = -(-_MIN_CELLS[adjacency] // (len(rows) - 1))
     cells = (len(rows) - 1) * parts
     rows, corners = _subdivide(rows, parts), _corners(cells, adjacency)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from flwr_mvu.accounting.divergence import used_letters
 from flwr_mvu.tables.table import Table
 
 _ROUND_UP = 1 + 2.0**-48
@@ -11,13 +12,13 @@ _ROUND_UP = 1 + 2.0**-48
 
 def local_epsilon(table: Table) -> float:
     """Return the largest log-ratio between any two inputs. Dithering only mixes rows."""
-    rows = table.probabilities[:, table.probabilities.any(axis=0)]
+    rows = used_letters(table.probabilities)
     return math.log1p((np.ptp(rows, axis=0) / rows.min(axis=0)).max()) * _ROUND_UP
 
 
 def metric_epsilon(table: Table) -> float:
     """Return the largest log-ratio for each unit of distance in [0, 1], also off the grid."""
-    rows = table.probabilities[:, table.probabilities.any(axis=0)]
+    rows = used_letters(table.probabilities)
     growth = np.abs(np.diff(rows, axis=0)) / np.minimum(rows[1:], rows[:-1])
     return float(growth.max()) * (len(rows) - 1) * _ROUND_UP
 

@@ -30,7 +30,7 @@ class Coordinator:
     def __init__(self, terms: Terms, exclude: Collection[str], include_running_stats: bool) -> None:
         self.terms = terms
         self.reports: Counter[str] = Counter()
-        self.exhausted: set[str] = set()
+        self._exhausted: set[str] = set()
         """Nodes that refused because of their own budget."""
         self._exclude = [exclude] if isinstance(exclude, str) else list(exclude)
         self._include_running_stats = checks.flag("include_running_stats", include_running_stats)
@@ -46,6 +46,10 @@ class Coordinator:
     def epsilon(self) -> float:
         """The most that any node has spent."""
         return to_epsilon(self._spend(max(self.reports.values(), default=0)), self.delta)
+
+    @property
+    def payload_bytes(self) -> int:
+        return self.terms.mechanism.payload_bytes(dimension=self.dimension)
 
     def open_round(self, model: Arrays) -> records.Instructions:
         """Start a round on `model`, and return what the nodes need to know."""
@@ -80,7 +84,7 @@ class Coordinator:
         eligible = [
             node
             for node in connected
-            if self.reports[str(node)] in affordable and str(node) not in self.exhausted
+            if self.reports[str(node)] in affordable and str(node) not in self._exhausted
         ]
         if len(eligible) < max(minimum, 1):
             logger.warning(
@@ -115,7 +119,7 @@ class Coordinator:
             if reason.startswith(records.REFUSAL_PREFIX):
                 self.reports[str(node)] -= 1
             if reason == records.REFUSAL_PREFIX + records.OUT_OF_BUDGET:
-                self.exhausted.add(str(node))
+                self._exhausted.add(str(node))
         self.drop(node, reason)
 
     def drop(self, node: object, reason: str) -> None:
@@ -145,10 +149,9 @@ class Coordinator:
 
     def metrics(self) -> dict[str, int | float]:
         """Return the round's train metrics."""
-        size = self.terms.mechanism.payload_bytes(dimension=self.dimension)
         return {
             "mvu-epsilon": self.epsilon,
-            "mvu-upload-bytes": self._average.count * size,
+            "mvu-upload-bytes": self._average.count * self.payload_bytes,
             "mvu-payloads": self._average.count,
             "mvu-dropped": self._dropped,
             "mvu-missing": len(self._awaited),
@@ -156,7 +159,7 @@ class Coordinator:
 
     def warn_if_swamped(self, connected: int, sampled: int, rounds: int | None) -> None:
         """Warn, once, if the noise averaged over the whole run exceeds the largest signal."""
-        if self._checked_noise or not sampled:
+        if self._checked_noise:
             return
         self._checked_noise = True
         terms, mechanism = self.terms, self.terms.mechanism

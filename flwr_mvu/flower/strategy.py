@@ -207,9 +207,8 @@ class MVUStrategy(Strategy):
 
     def _exchange(self, grid: Grid, messages: list[Message]) -> Iterator[Message]:
         """Send in waves, so that the replies held at once do not grow with the number of nodes."""
-        terms = self._coordinator.terms
-        size = terms.mechanism.payload_bytes(dimension=self._coordinator.dimension)
-        wave = min(_WAVE_NODES, max(1, _WAVE_BYTES // (size * len(terms.devices_in(0)))))
+        reply_bytes = self._coordinator.payload_bytes * len(self._coordinator.terms.devices_in(0))
+        wave = min(_WAVE_NODES, max(1, _WAVE_BYTES // reply_bytes))
         for start in range(0, len(messages), wave):
             yield from grid.send_and_receive(messages[start : start + wave], timeout=self._timeout)
 

@@ -19,6 +19,7 @@ from flwr_mvu.mechanisms.randomness import SecretStream
 from flwr_mvu.mechanisms.segments import pack, segments
 from flwr_mvu.tables.design import design_table
 from flwr_mvu.tables.table import Table, check_table, describe
+from flwr_mvu.tables.verify import MAX_INPUT_BITS
 
 _REJECTION_CHANCE = 1e-3
 _ATTEMPTS = 20
@@ -54,7 +55,8 @@ class BallMechanism(PipelineMechanism):
         """Return a mechanism whose one report is epsilon-LDP, with replace adjacency."""
         epsilon = checks.number("epsilon", epsilon, 0.011, 30) / _SLACK**2
         if checks.choice("norm", norm, ("l1", "l2")) == "l1":
-            epsilon = grid_epsilon_for(epsilon, checks.integer("input_bits", input_bits, 1, 10))
+            input_bits = checks.integer("input_bits", input_bits, 1, MAX_INPUT_BITS)
+            epsilon = grid_epsilon_for(epsilon, input_bits)
         return cls(design_table(epsilon, input_bits, bits, norm), clip_norm, norm=norm)
 
     def pure_epsilon(self, *, dimension: int) -> float:

@@ -116,7 +116,9 @@ class Mechanism(ABC):
 
     def _clip(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
         if self.adjacency == ADD_REMOVE:
-            return clipping.finite_or_zero(vector).astype(np.float64), 1 / self.clip_norm
+            return clipping.finite_or_zero(vector).astype(
+                np.float64, copy=False
+            ), 1 / self.clip_norm
         return clipping.clip(vector, self.clip_norm)
 
     @abstractmethod

@@ -96,7 +96,8 @@ def calibrate(target: Target, dimension: int) -> Pipeline:
 def _best_candidate(target: Target, dimension: int, bits: int) -> tuple[_Candidate, float]:
     tilts = {each: _closed_form_tilt(target, each) for each in _candidates(target, dimension, bits)}
     errors = {each: each.error(tilt, target.typical_norm) for each, tilt in tilts.items()}
-    best = next(each for each in errors if errors[each] <= _CLOSE_ENOUGH * min(errors.values()))
+    good_enough = _CLOSE_ENOUGH * min(errors.values())
+    best = next(each for each in errors if errors[each] <= good_enough)
     return best, tilts[best]
 
 
