@@ -32,7 +32,10 @@ class Column(NamedTuple):
 
 
 def read_column(path: PathLike, name: str, decimal: str | None = None) -> Column:
-    """Return the numbers under the heading `name`. `decimal` is "." or ",", or None to detect."""
+    """Return the numbers under the heading `name`. `decimal` is "." or ",", or None to detect.
+
+    The heading and the cell itself decide how a cell is read, and no other row does.
+    """
     text = read_text(path, max_bytes=MAX_FILE_BYTES).replace("\ufeff", "").rstrip("\x1a")
     try:
         separator, header_line, header = _find_header(text, name)
@@ -44,9 +47,8 @@ def read_column(path: PathLike, name: str, decimal: str | None = None) -> Column
         raise ValueError(f"The column {name!r} of {path} holds no numbers.")
     # Where commas or tabs separate, or nothing does, 1.234 is not taken for a thousand.
     european = separator == ";" and len(header) > 1
-    if decimal is None and not european and not any("," in cell for cell in present.values()):
-        decimal = "."
-    return Column(_numbers(present, decimal), len(cells) - len(present))
+    values = [_number(line, cell, decimal, european) for line, cell in present.items()]
+    return Column(np.array(values), len(cells) - len(present))
 
 
 def _clean(cell: str) -> str:
@@ -70,11 +72,17 @@ def _find_header(text: str, name: str) -> tuple[str, int, list[str]]:
         for separator in _SEPARATORS
         for line, row in itertools.islice(_rows(text, separator), _HEADER_SEARCH_ROWS)
     ]
-    matches = [each for each in early if _key(name) in each[2]]
+    matches = sorted((each for each in early if _key(name) in each[2]), key=lambda each: each[1])
     if not matches:
         widest = max((row for *_, row in early), key=len, default=[])
         raise ValueError(f"No column is headed {name!r}. The headings seem to be {widest}.")
-    best = max(matches, key=lambda each: len(each[2]))
+    best = matches[0]
+    for match in matches[1:]:
+        # Rows from the first number on are people's, and must not become the heading.
+        above = (row for mark, line, row in early if mark == best[0] and best[1] < line <= match[1])
+        cells = ("".join(row[best[2].index(_key(name)) :][:1]) for row in above)
+        if len(match[2]) > len(best[2]) and not any(cell[:1].isdigit() for cell in cells):
+            best = match
     if best[2].count(_key(name)) > 1:
         raise ValueError(f"Several columns are headed {name!r}. Rename all but one.")
     return best
@@ -107,20 +115,17 @@ def _parse(cell: str, decimal: str) -> float:
     return float(re.sub(rf"[^\d{decimal}eE+-]", "", cell).replace(",", "."))
 
 
-def _numbers(cells: dict[int, str], decimal: str | None) -> np.ndarray:
-    readings = [np.array([_parse(c, mark) for c in cells.values()]) for mark in decimal or ".,"]
-    readings.sort(key=lambda values: np.isnan(values).sum())
-    best, rival = readings[0], readings[-1]
-    if np.isnan(best).any():
-        line = list(cells)[np.isnan(best).argmax()]
+def _number(line: int, cell: str, decimal: str | None, european: bool) -> float:
+    marks = decimal or (".," if european or "," in cell else ".")
+    readings = {value for mark in marks if not math.isnan(value := _parse(cell, mark))}
+    if not readings:
         raise ValueError(
-            f"Line {line}: {cells[line]!r} is not a number like the others. Write a plain number, "
+            f"Line {line}: {cell!r} is not a number like the others. Write a plain number, "
             "without a unit or symbol, or leave the cell empty."
         )
-    if not np.isnan(rival).any() and (best != rival).any():
-        line = list(cells)[(best != rival).argmax()]
+    if len(readings) > 1:
         raise ValueError(
-            f"Line {line}: {cells[line]!r} could have a decimal mark or a thousands separator. "
+            f"Line {line}: {cell!r} could have a decimal mark or a thousands separator. "
             "Pass --decimal . or --decimal , to say which is the decimal mark."
         )
-    return best
+    return readings.pop()

@@ -49,6 +49,7 @@ def test_mean_of_a_column(command, tmp_path):
     options = ["--column", "age", "--low", 0, "--high", 100, "--epsilon", 2, "--bits", 1]
     result = command("mean", tmp_path / "a.csv", *options, "--json")
     assert (result["rows"], result["empty_rows"]) == (10_000, 1)
+    assert result["not_private"] == ["rows", "empty_rows", "standard_error"]
     assert abs(result["mean"] - 40) < 7 * result["standard_error"] < 5
 
 
@@ -95,3 +96,14 @@ def test_ambiguous_csv_files_are_refused(tmp_path, text, reason):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(ValueError, match=reason):
         read_column(tmp_path / "a.csv", "x")
+
+
+@pytest.mark.parametrize("odd_row", ['"1,5"', '"1.234,5"', "-", "1e3"])
+def test_no_row_changes_how_another_is_read(tmp_path, odd_row):
+    (tmp_path / "a.csv").write_text("x\n" + "1.250\n" * 999 + odd_row + "\n")
+    assert set(read_column(tmp_path / "a.csv", "x").values[:999]) == {1.25}
+
+
+def test_a_persons_row_cannot_become_the_heading(tmp_path):
+    (tmp_path / "a.csv").write_text("x,note\n1,a\n2,x;y;z\n3,b;x;c\n")
+    assert read_column(tmp_path / "a.csv", "x").values.tolist() == [1, 2, 3]
