@@ -18,11 +18,11 @@ from flwr_mvu import (
     design_table,
 )
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, ZERO_OUT
+from flwr_mvu.gradients.batches import batch_of
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.by_name import mechanism_for_budget
 from flwr_mvu.progress import track
-from flwr_mvu.vision.batches import batch_of
-from flwr_mvu.vision.features import Examples
+from flwr_mvu.vision.features import Examples, training_ids
 from flwr_mvu.vision.splits import silo_rows
 
 MOMENTUM = 0.5
@@ -128,8 +128,9 @@ def _schedule(run: Run, labels: np.ndarray) -> list[list[np.ndarray]]:
     batches = range(checks.integer("batches", run.batches, 1, len(labels)))
     if not run.nodes:
         return [[np.arange(batch, len(labels), run.batches)] for batch in batches]
-    turns = np.array([batch_of(row, run.batches) for row in range(len(labels))])
-    silos = silo_rows(labels, run.nodes)
+    ids = training_ids(run.dataset, run.data)[: len(labels)]
+    turns = np.array([batch_of(identity, run.batches) for identity in ids.tolist()])
+    silos = silo_rows(labels, run.nodes, ids=ids)
     return [[rows[turns[rows] == batch] for rows in silos] for batch in batches]
 
 

@@ -1,6 +1,7 @@
 """Argument checks. Each refuses NaN, booleans and text, and names the argument."""
 
 import math
+import os
 from collections.abc import Collection
 from numbers import Integral, Real
 
@@ -36,3 +37,16 @@ def flag(name: str, value: object) -> bool:
     if isinstance(value, bool):
         return value
     raise ValueError(f"{name} must be true or false, without quotes, not {value!r}.")
+
+
+def path(name: str, value: object) -> str:
+    """Return `value` as the text of a path. The error leaves it out, as a server may read it."""
+    text = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not (isinstance(text, str) and text):
+        raise ValueError(f"{name} must be a path in quotes, not {value!r}.")
+    if any(character < " " or character == "\x7f" for character in text):
+        raise ValueError(
+            f"{name} holds a control character, as a backslash in double quotes makes. Write the "
+            "path with forward slashes."
+        )
+    return text

@@ -17,7 +17,7 @@ from rich.text import Text
 from flwr_mvu import Budget, ScalarMechanism, Table, checks, design_table
 from flwr_mvu.accounting.adjacency import REPLACE, ZERO_OUT
 from flwr_mvu.accounting.budget import DEFAULT_DELTA, check_delta
-from flwr_mvu.accounting.ledger import read_ledger
+from flwr_mvu.accounting.ledger import counts_for, read_ledger
 from flwr_mvu.accounting.pure import local_epsilon
 from flwr_mvu.accounting.renyi import to_epsilon
 from flwr_mvu.accounting.spend import covers, total_rdp
@@ -121,6 +121,7 @@ def mean(
         "standard_error": math.sqrt(mechanism.max_variance / len(values)),
         "rows": len(values),
         "empty_rows": missing,
+        "not_private": ["rows", "empty_rows", "standard_error"],
     }
     guarantee = {"epsilon": mechanism.epsilon, "delta": 0, "unit": "row", "adjacency": REPLACE}
     _show(facts | guarantee, as_json)
@@ -131,15 +132,18 @@ def ledger(path: Path, delta: float = DEFAULT_DELTA, as_json: AsJson = False) ->
     """Show what a node has spent."""
     accounts, entries = [], []
     check_delta(delta)
-    for name, account in read_ledger(path).items():
-        weakest = next(s for s in account if all(covers(other, s) for other in account))
+    stored = read_ledger(path)
+    for name, account in stored.items():
+        counted = [e for owner in stored if counts_for(owner, name) for e in stored[owner].values()]
+        schemes = [entry.scheme for entry in counted]
+        weakest = max(schemes, key=lambda scheme: sum(covers(other, scheme) for other in schemes))
         accounts.append(
             {
                 "account": name,
-                "epsilon": to_epsilon(total_rdp(account.values()), delta),
+                "epsilon": to_epsilon(total_rdp(counted), delta),
                 "unit": weakest.unit,
                 "adjacency": weakest.adjacency,
-                "reports": sum(entry.reports for entry in account.values()),
+                "reports": sum(entry.reports for entry in counted),
             }
         )
         entries += [

@@ -3,6 +3,8 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from flwr_mvu.flower.log import _log_once
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -17,3 +19,8 @@ settings.load_profile("seeded")
 def private_cache(tmp_path_factory):
     os.environ["FLWR_MVU_CACHE"] = str(tmp_path_factory.mktemp("cache"))
     os.environ.pop("FLWR_MVU_DATA", None)
+
+
+@pytest.fixture(autouse=True)
+def forget_warnings():
+    _log_once.cache_clear()

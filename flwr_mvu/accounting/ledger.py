@@ -11,10 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from flwr_mvu.accounting.renyi import ORDERS
-from flwr_mvu.accounting.spend import Entry, Scheme
+from flwr_mvu.accounting.spend import Account, Entry, Scheme
 from flwr_mvu.files import PathLike, sync_folder
 
 VERSION = 1
+WHOLE_NODE = ""
+"""The account of a node that has the file to itself. Others are named by a partition."""
 _APPLICATION_ID = int.from_bytes(b"MVUL")
 _LOCK_TIMEOUT_SECONDS = 60
 _SCHEMA = f"""
@@ -42,18 +44,34 @@ class LedgerError(ValueError):
 def read_ledger(path: PathLike) -> Accounts:
     """Return every account of an existing ledger."""
     with _transaction(Path(path), "DEFERRED") as connection:
-        return _read(connection)
+        rows = _read(connection)
+    accounts: Accounts = {}
+    for name, entry in rows:
+        accounts.setdefault(name, {})[entry.scheme] = entry
+    return accounts
+
+
+def counts_for(owner: str, account: str) -> bool:
+    """Tell whether the entries of `owner` may be the spend of the node that uses `account`."""
+    return owner == account or WHOLE_NODE in (owner, account)
 
 
 @contextlib.contextmanager
-def open_account(path: PathLike, account: str) -> Iterator[dict[Scheme, Entry]]:
-    """Yield an account's entries under a lock, and commit them unless the block raises."""
+def open_account(path: PathLike, name: str) -> Iterator[Account]:
+    """Yield an account under a lock, and commit its changes unless the block raises."""
     with _transaction(Path(path), "IMMEDIATE", create=True) as connection:
-        entries = _read(connection).get(account, {})
-        yield entries
-        for entry in entries.values():
-            row = (account, *entry.scheme, entry.reports, entry.rdp.astype("<f8").tobytes())
-            connection.execute(_UPSERT, (*row, _checksum(row)))
+        account = _account(_read(connection), name)
+        before = dict(account.entries)
+        yield account
+        for scheme, entry in account.entries.items():
+            if entry is not before.get(scheme):
+                row = (name, *scheme, entry.reports, entry.rdp.astype("<f8").tobytes())
+                connection.execute(_UPSERT, (*row, _checksum(row)))
+
+
+def _account(rows: list[tuple[str, Entry]], name: str) -> Account:
+    own = {entry.scheme: entry for owner, entry in rows if owner == name}
+    return Account(own, [entry for owner, entry in rows if counts_for(owner, name)])
 
 
 @contextlib.contextmanager
@@ -90,7 +108,7 @@ def _create(path: Path) -> None:
     sync_folder(path.parent)
 
 
-def _read(connection: sqlite3.Connection) -> Accounts:
+def _read(connection: sqlite3.Connection) -> list[tuple[str, Entry]]:
     def pragma(name: str) -> object:
         return connection.execute(f"PRAGMA {name}").fetchone()[0]
 
@@ -100,14 +118,13 @@ def _read(connection: sqlite3.Connection) -> Accounts:
         raise sqlite3.DatabaseError(f"it has version {version}, and this flwr-mvu reads {VERSION}")
     if pragma("integrity_check") != "ok":
         raise sqlite3.DatabaseError("it fails SQLite's integrity check")
-    accounts: Accounts = {}
+    rows = []
     for *row, checksum in connection.execute("SELECT * FROM spend ORDER BY rowid"):
         if checksum != _checksum(tuple(row)) or len(row[-1]) != ORDERS.nbytes:
             raise sqlite3.DatabaseError("a row does not match its checksum")
         account, *scheme, reports, rdp = row
-        entry = Entry(Scheme(*scheme), np.frombuffer(rdp, "<f8"), reports)
-        accounts.setdefault(account, {})[entry.scheme] = entry
-    return accounts
+        rows.append((account, Entry(Scheme(*scheme), np.frombuffer(rdp, "<f8"), reports)))
+    return rows
 
 
 def _checksum(row: tuple[object, ...]) -> int:

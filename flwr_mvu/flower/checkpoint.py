@@ -3,7 +3,6 @@
 import json
 import zipfile
 import zlib
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +29,7 @@ def save(path: Path, rounds: int, result: Result, inner: object, coordinator: Co
         "version": VERSION,
         "rounds": rounds,
         "setup": _setup(inner, coordinator),
-        "reports": coordinator.reports,
+        **coordinator.to_json(),
         "names": {group: list(arrays) for group, arrays in groups.items()},
         "metrics": {
             name: {number: dict(record) for number, record in getattr(result, name).items()}
@@ -74,7 +73,7 @@ def restore(path: Path, result: Result, inner: object, coordinator: Coordinator)
         setattr(result, name, {int(n): MetricRecord(record) for n, record in history.items()})
     for name, arrays in groups.items():
         setattr(inner, name, list(arrays.values()) if name == "momentum_vector" else arrays)
-    coordinator.reports = Counter(state["reports"])
+    coordinator.restore(state)
     return int(state["rounds"])
 
 

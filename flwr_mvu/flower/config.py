@@ -2,11 +2,10 @@
 
 import difflib
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from flwr_mvu import checks
-from flwr_mvu.accounting.adjacency import DISTANCES, REPLACE
+from flwr_mvu.accounting.adjacency import REPLACE
 from flwr_mvu.accounting.budget import DEFAULT_DELTA, Budget
 from flwr_mvu.flower.terms import Terms
 from flwr_mvu.mechanisms.by_name import mechanism_for_budget
@@ -30,7 +29,6 @@ RUN_DEFAULTS: dict[str, Any] = {
     "mvu-include-running-stats": False,
     "mvu-checkpoint": "",
 }
-NODE_KEYS = ("mvu-epsilon", "mvu-delta", "mvu-adjacency", "mvu-ledger", "mvu-block-metrics")
 
 
 def check_keys(config: Mapping[str, object], known: Collection[str], where: str) -> None:
@@ -85,53 +83,3 @@ def strategy_arguments(settings: Mapping[str, Any]) -> dict[str, Any]:
         "exclude": [pattern for pattern in patterns if pattern],
         "include_running_stats": settings["mvu-include-running-stats"],
     }
-
-
-@dataclass(frozen=True)
-class NodeLimits:
-    """What the node's operator has set. Nothing that the server sends overrides it."""
-
-    budget: Budget | None
-    adjacency: str | None
-    ledger: str | None
-    block_metrics: bool
-
-    @classmethod
-    def from_config(cls, config: Mapping[str, Any]) -> "NodeLimits":
-        check_keys(config, NODE_KEYS, "node config")
-        try:
-            budget, adjacency = None, config.get("mvu-adjacency")
-            if "mvu-epsilon" in config or "mvu-delta" in config:
-                budget = Budget(
-                    config.get("mvu-epsilon", ""), config.get("mvu-delta", DEFAULT_DELTA)
-                )
-                adjacency = config.get("mvu-adjacency", REPLACE)
-            if adjacency is not None:
-                checks.choice("mvu-adjacency", adjacency, DISTANCES)
-            ledger = config.get("mvu-ledger")
-            if ledger is not None and not (isinstance(ledger, str) and ledger):
-                raise ValueError(f"mvu-ledger must be a path in quotes, not {ledger!r}.")
-            block = checks.flag("mvu-block-metrics", config.get("mvu-block-metrics", False))
-        except ValueError as error:
-            raise ValueError(f"In the node config's mvu-* keys: {error}") from error
-        return cls(budget, adjacency, ledger, block)
-
-    def check_guarantee(self, terms: Terms) -> None:
-        """Refuse a run whose epsilon would mean less than the operator's."""
-        if self.adjacency is None:
-            return
-        if terms.devices is not None:
-            raise ValueError("A node with privacy limits in its config hosts no pool of devices.")
-        if terms.mechanism.adjacency not in (REPLACE, self.adjacency):
-            raise ValueError(
-                f"The run uses {terms.mechanism.adjacency} adjacency, and this node's "
-                f"mvu-adjacency is {self.adjacency}. Change one of them."
-            )
-
-    def check_request(self, asked: Budget | None) -> None:
-        """Refuse a run config that plans to spend more than the operator allows."""
-        limit = self.budget
-        if asked and limit and (asked.epsilon > limit.epsilon or asked.delta > limit.delta):
-            raise ValueError(
-                f"The run asks for {asked}, and this node allows {limit}. Ask for less."
-            )

@@ -3,19 +3,19 @@
 import math
 import random
 import secrets
-from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.budget import DEFAULT_DELTA, affords, capacity
 from flwr_mvu.accounting.renyi import ORDERS, to_epsilon
+from flwr_mvu.accounting.roster import Roster
 from flwr_mvu.accounting.spend import CLIENT, passes
 from flwr_mvu.flower import records
 from flwr_mvu.flower.layout import Arrays, Layout, left_out, running_statistics
-from flwr_mvu.flower.log import logger
+from flwr_mvu.flower.log import logger, warn_once
 from flwr_mvu.flower.terms import Terms
 from flwr_mvu.mechanisms.base import Average
 from flwr_mvu.mechanisms.payload import PayloadError
@@ -29,7 +29,9 @@ class Coordinator:
 
     def __init__(self, terms: Terms, exclude: Collection[str], include_running_stats: bool) -> None:
         self.terms = terms
-        self.reports: Counter[str] = Counter()
+        self._roster = Roster(terms.batches)
+        self.unprotected: set[str] = set()
+        """Nodes that have sent an update without the mod."""
         self._exhausted: set[str] = set()
         """Nodes that refused because of their own budget."""
         self._exclude = [exclude] if isinstance(exclude, str) else list(exclude)
@@ -44,15 +46,15 @@ class Coordinator:
 
     @property
     def epsilon(self) -> float:
-        """The most that any node has spent."""
-        return to_epsilon(self._spend(max(self.reports.values(), default=0)), self.delta)
+        """At least what any node with the mod has spent."""
+        return to_epsilon(self._roster.passes() * self._rdp + self._roster.rho * ORDERS, self.delta)
 
     @property
     def payload_bytes(self) -> int:
         return self.terms.mechanism.payload_bytes(dimension=self.dimension)
 
-    def open_round(self, model: Arrays) -> records.Instructions:
-        """Start a round on `model`, and return what the nodes need to know."""
+    def open_round(self, model: Arrays) -> None:
+        """Start a round on `model`."""
         excluded = left_out(model, self._exclude, self._include_running_stats)
         self._model, self._layout = model, Layout(model, excluded)
         if not self.dimension:
@@ -70,7 +72,7 @@ class Coordinator:
         self._average = Average(self.terms.mechanism, self.dimension, seed)
         self._awaited: set[str] = set()
         self._dropped = 0
-        return records.Instructions(seed, excluded, self.terms.signature)
+        self._instructions = records.Instructions(seed, excluded, self.terms.signature)
 
     def trainable(self) -> dict[str, np.ndarray]:
         """Return the round's privatised arrays, in at least float32: all an inner strategy sees."""
@@ -79,36 +81,43 @@ class Coordinator:
 
     def sample(self, connected: Sequence[Node], wanted: int, minimum: int) -> list[Node]:
         """Pick up to `wanted` nodes that have budget left, or none if fewer than `minimum` do."""
-        counts = {self.reports[str(node)] for node in connected}
-        affordable = {n for n in counts if affords(self.terms.budget, self._spend(n + 1))}
+        self._roster.meet([str(node) for node in connected])
+        asked = {node: self._roster.asked(str(node)) for node in connected}
+        budget, barred = self.terms.budget, self._exhausted | self.unprotected
+        affordable = {n for n in set(asked.values()) if affords(budget, self._spend(n + 1))}
         eligible = [
-            node
-            for node in connected
-            if self.reports[str(node)] in affordable and str(node) not in self._exhausted
+            node for node, n in asked.items() if n in affordable and str(node) not in barred
         ]
-        if len(eligible) < max(minimum, 1):
+        minimum = max(minimum - len(self.unprotected), 1)
+        if len(eligible) < minimum:
             logger.warning(
                 "flwr-mvu: %d of %d connected nodes have budget left, and a round needs %d.",
-                *(len(eligible), len(connected), max(minimum, 1)),
+                *(len(eligible), len(connected), minimum),
             )
             return []
-        return random.sample(eligible, min(max(wanted, minimum, 1), len(eligible)))
+        return random.sample(eligible, min(max(wanted, minimum), len(eligible)))
 
-    def charge(self, nodes: Iterable[Node]) -> None:
-        """Count a report for each node now: one that times out may still have been sent."""
-        self._awaited = {str(node) for node in nodes}
-        self.reports.update(self._awaited)
+    def charge(self, node: Node) -> records.Instructions:
+        """Count a report for the node, and return what it needs to know."""
+        self._awaited.add(str(node))
+        batch = self._roster.charge(str(node))
+        return self._instructions._replace(batch=batch if self.terms.batches > 1 else None)
 
-    def receive(self, node: Node, read_payloads: Callable[[], Sequence[object]]) -> None:
+    def receive(self, node: Node, read_report: Callable[[], records.Report]) -> None:
         """Tally a node's reply, or drop it."""
+        name = str(node)
         try:
-            if str(node) not in self._awaited:
+            if name not in self._awaited:
                 raise PayloadError("It is a duplicate, or the node was not asked.")
-            self._awaited.remove(str(node))
-            payloads = read_payloads()
+            self._awaited.remove(name)
+            payloads, counters = read_report()
+            self._roster.settle(name, counters)
             if not 1 <= len(payloads) <= len(self.terms.devices_in(0)):
                 raise PayloadError(f"It holds {len(payloads)} payloads.")
             self._average.add(payloads)
+        except records.RawUpdate as error:
+            self.unprotected.add(name)
+            self.drop(node, f"{error} Its update came without privacy. It is not asked again.")
         except PayloadError as error:
             self.drop(node, str(error))
 
@@ -117,7 +126,7 @@ class Coordinator:
         if str(node) in self._awaited:
             self._awaited.remove(str(node))
             if reason.startswith(records.REFUSAL_PREFIX):
-                self.reports[str(node)] -= 1
+                self._roster.refund(str(node))
             if reason == records.REFUSAL_PREFIX + records.OUT_OF_BUDGET:
                 self._exhausted.add(str(node))
         self.drop(node, reason)
@@ -149,13 +158,36 @@ class Coordinator:
 
     def metrics(self) -> dict[str, int | float]:
         """Return the round's train metrics."""
+        epsilon, budget = self.epsilon, self.terms.budget
+        if budget and epsilon > budget.epsilon:
+            warn_once(
+                "mvu-epsilon is over the budget. It also counts earlier runs in the nodes' "
+                "ledgers, new node ids as the ones that vanished, and reports in unknown batches. "
+                "See docs/privacy.md, 'What the server states'."
+            )
+        if self.unprotected:
+            logger.error(
+                "flwr-mvu: %d node(s) sent raw updates, so mvu-epsilon is infinite. For the other "
+                "nodes it is %.4g.",
+                *(len(self.unprotected), epsilon),
+            )
         return {
-            "mvu-epsilon": self.epsilon,
+            "mvu-epsilon": math.inf if self.unprotected else epsilon,
             "mvu-upload-bytes": self._average.count * self.payload_bytes,
             "mvu-payloads": self._average.count,
             "mvu-dropped": self._dropped,
             "mvu-missing": len(self._awaited),
+            "mvu-raw-updates": len(self.unprotected),
         }
+
+    def to_json(self) -> dict[str, Any]:
+        """Return what a checkpoint must hold of the nodes."""
+        return self._roster.to_json() | {"unprotected": sorted(self.unprotected)}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Load what `to_json` returned."""
+        self._roster.restore(state)
+        self.unprotected = set(state.get("unprotected", ()))
 
     def warn_if_swamped(self, connected: int, sampled: int, rounds: int | None) -> None:
         """Warn, once, if the noise averaged over the whole run exceeds the largest signal."""

@@ -1,6 +1,7 @@
 """Calling the app's handler so that nothing but an approved result gets past."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
@@ -10,16 +11,16 @@ from flwr.app import Context, Message
 from flwr_mvu.flower.accounts import state_protected
 from flwr_mvu.flower.layout import Arrays, Layout
 from flwr_mvu.flower.log import logger, warn_once
-from flwr_mvu.flower.records import Refusal
+from flwr_mvu.flower.records import HANDLER_FAILED, Refusal
 from flwr_mvu.flower.terms import Terms
+from flwr_mvu.gradients import Unsuitable
 
 Handler = Callable[[Message, Context], Message]
-HANDLER_FAILED = "the handler failed. The cause is in the node's own log."
 
 
 @dataclass
 class Turn:
-    """The report that the mod is waiting for. `example_level_reply` fills in `clipped_sum`."""
+    """The report that the mod is waiting for. Example-level replies fill in `clipped_sum`."""
 
     terms: Terms
     batch: int
@@ -28,15 +29,38 @@ class Turn:
     clipped_sum: np.ndarray | None = None
 
 
-inside_mod: ContextVar[bool] = ContextVar("inside_mod", default=False)
 current_turn: ContextVar[Turn | None] = ContextVar("current_turn", default=None)
+_explanations: ContextVar[list[str] | None] = ContextVar("explanations", default=None)
+"""While a handler runs: this library's own reasons for failing it, which hold no data."""
+
+
+def inside_handler() -> bool:
+    """Tell whether a mod is already waiting for the handler."""
+    return _explanations.get() is not None
+
+
+def explain(reason: str) -> None:
+    """Let the server hear `reason` if the running handler fails. No exception's text gets there."""
+    if (explanations := _explanations.get()) is not None:
+        explanations.append(reason)
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """`explain` the block's refusal of a model or a data set."""
+    try:
+        yield
+    except Unsuitable as error:
+        explain(str(error))
+        raise
 
 
 def call_handler(
     handler: Handler, message: Message, context: Context, turn: Turn | None = None
 ) -> Message:
     """Return the handler's reply. Its failures go to the node's log, and raise a fixed text."""
-    tokens = inside_mod.set(True), current_turn.set(turn)
+    explanations: list[str] = []
+    tokens = _explanations.set(explanations), current_turn.set(turn)
     try:
         with state_protected(context):
             reply = handler(message, context)
@@ -46,17 +70,15 @@ def call_handler(
             if name.endswith("res.status") and record.get("code"):  # A NumPyClient's failure.
                 raise RuntimeError(f"The client returned the status {dict(record)}")
         return reply
-    except Refusal:
-        raise
     except (Exception, SystemExit):
-        logger.exception("flwr-mvu: the handler failed. The server is told no more than that.")
-        raise Refusal(HANDLER_FAILED) from None
+        logger.exception("flwr-mvu: the handler failed. This cause stays on the node.")
+        raise Refusal(explanations[-1] if explanations else HANDLER_FAILED) from None
     finally:
-        inside_mod.reset(tokens[0])
+        _explanations.reset(tokens[0])
         current_turn.reset(tokens[1])
 
 
-def screen(reply: Message, block_metrics: bool) -> Message:
+def screen(reply: Message) -> Message:
     """Pass a reply to a message other than train only if it holds nothing but metrics."""
     content = reply.content
     values = [value for record in content.config_records.values() for value in record.values()]
@@ -64,8 +86,6 @@ def screen(reply: Message, block_metrics: bool) -> Message:
     if content.array_records or any(isinstance(item, bytes) for item in scalars):
         raise Refusal("arrays and bytes leave this node only in a private train reply.")
     if values or any(content.metric_records.values()):
-        if block_metrics:
-            raise Refusal("this node blocks metrics. Evaluate on the server instead.")
         warn_once(
             "Evaluate and query replies leave this node without noise, and epsilon does not "
             "cover them. Set mvu-block-metrics=true in the node config to block them."

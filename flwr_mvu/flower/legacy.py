@@ -25,7 +25,7 @@ from flwr_mvu.flower import config as run_configs
 from flwr_mvu.flower.coordinator import Coordinator
 from flwr_mvu.flower.inner import check_inner, overriding
 from flwr_mvu.flower.log import logger
-from flwr_mvu.flower.records import read_legacy_payloads
+from flwr_mvu.flower.records import read_legacy_report
 from flwr_mvu.flower.terms import Terms
 from flwr_mvu.mechanisms.base import Mechanism
 
@@ -76,7 +76,7 @@ class LegacyMVUStrategy(Strategy):
     ) -> list[tuple[ClientProxy, FitIns]]:
         inner, coordinator = self._inner, self._coordinator
         model = {str(i): array for i, array in enumerate(parameters_to_ndarrays(parameters))}
-        instructions = coordinator.open_round(model).to_config()
+        coordinator.open_round(model)
         connected = self._wait_for_clients(client_manager, inner.min_fit_clients)
         wanted = inner.num_fit_clients(len(connected))[0]
         nodes = coordinator.sample(list(connected), wanted, inner.min_fit_clients)
@@ -86,8 +86,10 @@ class LegacyMVUStrategy(Strategy):
         chosen = _manager([connected[node] for node in nodes])
         with overriding(inner, fraction_fit=1.0, min_fit_clients=0, min_available_clients=0):
             pairs = inner.configure_fit(server_round, parameters, chosen)
-        coordinator.charge(client.cid for client, _ in pairs)
-        return [(client, FitIns(parameters, ins.config | instructions)) for client, ins in pairs]
+        return [
+            (client, FitIns(parameters, ins.config | coordinator.charge(client.cid).to_config()))
+            for client, ins in pairs
+        ]
 
     def aggregate_fit(
         self,
@@ -97,7 +99,7 @@ class LegacyMVUStrategy(Strategy):
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
         coordinator = self._coordinator
         for client, result in results:
-            coordinator.receive(client.cid, partial(read_legacy_payloads, result.parameters))
+            coordinator.receive(client.cid, partial(read_legacy_report, result))
         for failure in failures:  # Flower does not say whose they are, so they stay charged.
             coordinator.drop("?", str(failure) if isinstance(failure, BaseException) else "Failed.")
         trained = {}
@@ -113,10 +115,12 @@ class LegacyMVUStrategy(Strategy):
         inner = self._inner
         if not inner.fraction_evaluate:
             return []
-        clients = list(self._wait_for_clients(client_manager, inner.min_evaluate_clients).values())
-        return (
-            inner.configure_evaluate(server_round, parameters, _manager(clients)) if clients else []
-        )
+        connected = self._wait_for_clients(client_manager, inner.min_evaluate_clients)
+        clients = [c for cid, c in connected.items() if cid not in self._coordinator.unprotected]
+        if len(clients) < max(inner.min_evaluate_clients, 1):
+            return []
+        with overriding(inner, min_available_clients=0):
+            return inner.configure_evaluate(server_round, parameters, _manager(clients))
 
     def aggregate_evaluate(
         self, server_round: int, results: Any, failures: Any

@@ -3,27 +3,37 @@
 import io
 import json
 import math
-from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
-from flwr.common import Parameters
+from flwr.common import FitRes
 
 from flwr_mvu import checks
+from flwr_mvu.accounting.spend import Counters
 from flwr_mvu.mechanisms.payload import MAX_SEED, PayloadError
 
 RECORD = "mvu"
 LEGACY_MODEL = "fitins.parameters"
 REFUSAL_PREFIX = "flwr-mvu: "
 OUT_OF_BUDGET = "this node is out of privacy budget."
+HANDLER_FAILED = "the handler failed. The cause is in the node's own log."
+LEDGER_FAILED = "this node cannot use its ledger. The cause is in the node's own log."
+OVERTAKEN = "another process has just reported this batch."
 _LEGACY_TENSOR_TYPE = "flwr-mvu"
 _MOD_FAILED_PRECONDITION = 6
-_NO_MOD = "It holds no payload. Add MVUMod to the node's ClientApp."
 
 
 class Refusal(ValueError):
     """Ends a message with an error reply. The text reaches the server: keep the data out of it."""
+
+
+class RawUpdate(PayloadError):
+    """A train reply did not pass through the mod."""
+
+    def __init__(self) -> None:
+        super().__init__("It holds no payload. Add MVUMod to the node's ClientApp.")
 
 
 class Instructions(NamedTuple):
@@ -32,12 +42,16 @@ class Instructions(NamedTuple):
     public_seed: int = 0
     excluded: Collection[str] | None = None
     signature: str | None = None
+    batch: int | None = None
+    """The batch that is due. A node skips ahead to it, and pays for those that it skips."""
+    wants_counters: bool = False
 
     def to_config(self) -> dict[str, int | str]:
         return {
             "mvu-public-seed": self.public_seed,
             "mvu-excluded": json.dumps(sorted(self.excluded or ())),
             "mvu-signature": self.signature or "",
+            "mvu-batch": -1 if self.batch is None else self.batch,
         }
 
     @classmethod
@@ -46,8 +60,19 @@ class Instructions(NamedTuple):
             if "mvu-public-seed" in record:
                 seed = checks.integer("mvu-public-seed", record["mvu-public-seed"], 0, MAX_SEED)
                 excluded = set(json.loads(str(record.get("mvu-excluded", "[]"))))
-                return cls(seed, excluded, str(record.get("mvu-signature", "")))
+                signature = str(record.get("mvu-signature", ""))
+                batch = checks.integer("mvu-batch", record.get("mvu-batch", -1), -1)
+                return cls(
+                    seed, excluded, signature, None if batch < 0 else batch, "mvu-batch" in record
+                )
         return cls()
+
+
+class Report(NamedTuple):
+    """A train reply, as the server reads it."""
+
+    payloads: Sequence[object]
+    counters: Counters | None
 
 
 def view_arrays(record: ArrayRecord) -> dict[str, np.ndarray]:
@@ -69,36 +94,58 @@ def to_record(arrays: Mapping[str, np.ndarray]) -> ArrayRecord:
     return ArrayRecord({name: Array(np.asarray(array)) for name, array in arrays.items()})
 
 
+def request_content(
+    content: RecordDict, model: Mapping[str, ArrayRecord], config_key: str, told: Instructions
+) -> RecordDict:
+    """Return a copy of a train message's content, with this model and these instructions."""
+    config = ConfigRecord({**content.config_records.get(config_key, {}), **told.to_config()})
+    return RecordDict({**content, **model, config_key: config})
+
+
 def refusal_reply(message: Message, reason: str) -> Message:
     """Return an error reply that tells the strategy that nothing was released."""
     return Message(Error(_MOD_FAILED_PRECONDITION, REFUSAL_PREFIX + reason), reply_to=message)
 
 
-def payload_content(payloads: list[bytes], legacy: bool) -> RecordDict:
+def payload_content(payloads: list[bytes], counters: Counters | None, legacy: bool) -> RecordDict:
     """Return a train reply's whole content. Flower's older API needs constant extra records."""
+    public: dict[str, Any] = counters._asdict() if counters else {}
     if not legacy:
-        return RecordDict({RECORD: ConfigRecord({"payloads": payloads})})
+        return RecordDict({RECORD: ConfigRecord({"payloads": payloads, **public})})
     tensors = {str(i): Array("", (), _LEGACY_TENSOR_TYPE, data) for i, data in enumerate(payloads)}
     return RecordDict(
         {
             "fitres.parameters": ArrayRecord(tensors),
             "fitres.num_examples": MetricRecord({"num_examples": 1}),
-            "fitres.metrics": ConfigRecord(),
+            "fitres.metrics": ConfigRecord(public),
             "fitres.status": ConfigRecord({"code": 0, "message": "Success"}),
         }
     )
 
 
-def read_payloads(content: RecordDict) -> list[object]:
+def read_report(content: RecordDict) -> Report:
     """Return what `payload_content` put in."""
-    payloads = content.config_records.get(RECORD, ConfigRecord()).get("payloads")
-    if not isinstance(payloads, list):
-        raise PayloadError(_NO_MOD)
-    return list(payloads)
+    record = content.config_records.get(RECORD, ConfigRecord())
+    if not isinstance(payloads := record.get("payloads"), list):
+        raise RawUpdate
+    return Report(payloads, _read_counters(record))
 
 
-def read_legacy_payloads(parameters: Parameters) -> list[bytes]:
+def read_legacy_report(result: FitRes) -> Report:
     """Return what `payload_content` put in, once Flower's older server has unpacked it."""
-    if parameters.tensor_type != _LEGACY_TENSOR_TYPE:
-        raise PayloadError(_NO_MOD)
-    return parameters.tensors
+    if result.parameters.tensor_type != _LEGACY_TENSOR_TYPE:
+        raise RawUpdate
+    return Report(result.parameters.tensors, _read_counters(result.metrics))
+
+
+def _read_counters(record: Mapping[str, object]) -> Counters | None:
+    if "reports" not in record:
+        return None
+    try:
+        return Counters(
+            checks.integer("reports", record["reports"], 0),
+            checks.number("rho", record.get("rho"), 0, 1e100),
+            checks.flag("has_ledger", record.get("has_ledger")),
+        )
+    except ValueError as error:
+        raise PayloadError(f"Its counters are damaged: {error}") from None

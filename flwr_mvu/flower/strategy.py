@@ -88,7 +88,7 @@ class MVUStrategy(Strategy):
     ) -> list[Message]:
         """Return messages for nodes that have budget left, or none if too few have."""
         inner, coordinator = self._inner, self._coordinator
-        instructions = coordinator.open_round(records.view_arrays(arrays))
+        coordinator.open_round(records.view_arrays(arrays))
         if not inner.fraction_train:
             return []
         connected = self._wait_for_nodes(grid, inner.min_train_nodes)
@@ -99,16 +99,20 @@ class MVUStrategy(Strategy):
         coordinator.warn_if_swamped(len(connected), len(nodes), self._rounds)
         if isinstance(inner, FedAvgM):
             inner.current_arrays = None  # Otherwise it steps from its own unrounded copy.
-        config = ConfigRecord({**config, **instructions.to_config()})
         trainable, chosen = records.to_record(coordinator.trainable()), FixedNodes(grid, nodes)
         with overriding(inner, fraction_train=1.0, min_train_nodes=0, min_available_nodes=0):
             messages = list(
                 inner.configure_train(server_round, trainable, config, cast(Grid, chosen))
             )
         for message in messages:
-            message.content[inner.arrayrecord_key] = arrays
+            instructions = coordinator.charge(message.metadata.dst_node_id)
+            message.content = records.request_content(
+                message.content,
+                {inner.arrayrecord_key: arrays},
+                inner.configrecord_key,
+                instructions,
+            )
             self._request = message
-        coordinator.charge(message.metadata.dst_node_id for message in messages)
         return messages
 
     def aggregate_train(
@@ -121,7 +125,7 @@ class MVUStrategy(Strategy):
             if reply.has_error():
                 coordinator.receive_error(node, reply.error.reason or "")
             else:
-                coordinator.receive(node, partial(records.read_payloads, reply.content))
+                coordinator.receive(node, partial(records.read_report, reply.content))
         trained = None
         if (averaged := coordinator.averaged()) and self._request:
             content = RecordDict({inner.arrayrecord_key: records.to_record(averaged)})
@@ -138,11 +142,15 @@ class MVUStrategy(Strategy):
     ) -> list[Message]:
         """Return the inner strategy's messages, or none if too few nodes connect in time."""
         inner = self._inner
-        nodes = inner.fraction_evaluate and self._wait_for_nodes(grid, inner.min_evaluate_nodes)
-        if not nodes:
+        nodes = (
+            self._wait_for_nodes(grid, inner.min_evaluate_nodes) if inner.fraction_evaluate else []
+        )
+        nodes = [node for node in nodes if str(node) not in self._coordinator.unprotected]
+        if len(nodes) < max(inner.min_evaluate_nodes, 1):
             return []
         chosen = cast(Grid, FixedNodes(grid, nodes))
-        return list(inner.configure_evaluate(server_round, arrays, config, chosen))
+        with overriding(inner, min_available_nodes=0):
+            return list(inner.configure_evaluate(server_round, arrays, config, chosen))
 
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]

@@ -11,6 +11,7 @@ from flwr_mvu import checks
 from flwr_mvu.files import atomic_write, cache_dir
 from flwr_mvu.progress import track
 from flwr_mvu.vision import datasets
+from flwr_mvu.vision.splits import image_ids
 
 MODELS = ("scatter", "convnet")
 _GROUPS = 27
@@ -33,6 +34,12 @@ def load_examples(dataset: str, data: str, model: str = "scatter") -> tuple[Exam
     return Examples(prepare(train.pixels), train.labels), Examples(
         prepare(test.pixels), test.labels
     )
+
+
+@lru_cache(maxsize=2)
+def training_ids(dataset: str, data: str) -> np.ndarray:
+    """Return a lasting id for each training example of `load_examples`."""
+    return image_ids(*datasets.load(dataset, datasets.locate(dataset, data))[0])
 
 
 def scattering_features(pixels: np.ndarray) -> np.ndarray:

@@ -17,6 +17,10 @@ from flwr_mvu.progress import track
 MAX_IMAGE_BYTES = 2**31
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp"}
 SPLIT_FOLDERS = {"train": ("train", "training"), "test": ("test", "testing")}
+_CIFAR_CLASSES = (
+    *("airplane", "automobile", "bird", "cat", "deer"),
+    *("dog", "frog", "horse", "ship", "truck"),
+)
 Shape = tuple[int, int, int]
 
 
@@ -75,7 +79,7 @@ def read_cifar_batches(folder: Path, split: str, shape: Shape) -> Images | None:
 
 
 def read_class_folders(folder: Path, split: str, shape: Shape) -> Images | None:
-    """Read `train/<class>/*` or `test/<class>/*`. Classes are numbered in order of name."""
+    """Read `train/<class>/*` or `test/<class>/*`. Classes are numbered by `_labels`."""
     roots = {
         part: next((folder / name for name in names if (folder / name).is_dir()), None)
         for part, names in SPLIT_FOLDERS.items()
@@ -86,7 +90,7 @@ def read_class_folders(folder: Path, split: str, shape: Shape) -> Images | None:
     classes = sorted({p.name for r in roots.values() if r for p in r.glob("[!._]*") if p.is_dir()})
     files = [
         (path, label)
-        for label, name in enumerate(classes)
+        for name, label in _labels(classes).items()
         for path in sorted((root / name).glob("[!.]*"))
         if path.suffix.lower() in IMAGE_SUFFIXES
     ]
@@ -96,6 +100,14 @@ def read_class_folders(folder: Path, split: str, shape: Shape) -> Images | None:
         raise ValueError(f"{root} holds more than {MAX_IMAGE_BYTES:,} bytes of pixels.")
     pixels = [_read_image(path, shape) for path, _ in track(files, f"Reading {split} images")]
     return Images(np.stack(pixels), np.array([label for _, label in files], np.int64))
+
+
+def _labels(classes: list[str]) -> dict[str, int]:
+    """Number digits and CIFAR-10's classes alike in every folder, and other names in order."""
+    for known in (tuple("0123456789"), _CIFAR_CLASSES):
+        if all(name.lower() in known for name in classes):
+            return {name: known.index(name.lower()) for name in classes}
+    return {name: label for label, name in enumerate(classes)}
 
 
 def _read_image(path: Path, shape: Shape) -> np.ndarray:

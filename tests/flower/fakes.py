@@ -1,6 +1,7 @@
 """Flower's real messages, apps and strategies, joined by a grid inside this process."""
 
 import numpy as np
+import pytest
 from flwr.app import (
     Array,
     ArrayRecord,
@@ -50,7 +51,7 @@ def add_one(message, _):
 
 
 def never_called(message, _):
-    raise KeyboardInterrupt("The node must refuse before it trains.")
+    pytest.fail("The node must refuse before it trains.")
 
 
 def client_app(*mods, handler=add_one):

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from flwr_mvu import Budget, GaussianMechanism, MVUMechanism, MVUMod, cli
 from flwr_mvu.accounting.ledger import LedgerError, open_account, read_ledger
 from flwr_mvu.accounting.renyi import ORDERS, to_epsilon
-from flwr_mvu.accounting.spend import Entry, OutOfBudget, Scheme, charge, total_rdp
+from flwr_mvu.accounting.spend import Entry, OutOfBudget, Scheme, total_rdp
 from tests.flower.fakes import add_one, context, never_called, request
 
 BUDGET = Budget(4)
@@ -48,6 +48,15 @@ def test_simulated_nodes_share_a_file_but_not_a_budget(path):
     assert {report(path, partition_id=node) for node in (0, "'; DROP TABLE spend") * 3} == {"sent"}
 
 
+@pytest.mark.parametrize("operator_first", [False, True])
+def test_one_file_under_both_names_is_one_budget(path, operator_first, capsys):
+    ways = [{}, {"mvu_ledger": str(path)}][:: -1 if operator_first else 1]
+    replies = [report(path, partition_id=3, **way) for way in ways for _ in range(2)]
+    assert replies.count("sent") == 3
+    cli.ledger(path, as_json=True)
+    assert {each["reports"] for each in json.loads(capsys.readouterr().out)["accounts"]} == {3}
+
+
 def test_a_failed_handler_costs_nothing(path):
     assert "handler failed" in report(path, handler=lambda *_: 1 / 0)
     assert read_ledger(path) == {}
@@ -75,12 +84,12 @@ def test_the_first_entry_fixes_the_renyi_order_for_good(path):
         for name, rdp in (("z", low), ("a", high))
     )
     for report, budgets in [(first, [BUDGET]), (second, []), (first, [])]:
-        with open_account(path, "") as entries:
-            charge(entries, report, budgets)
-    with open_account(path, "") as entries:
-        assert to_epsilon(total_rdp(entries.values()), BUDGET.delta) < 1
+        with open_account(path, "") as account:
+            account.charge(report, budgets)
+    with open_account(path, "") as account:
+        assert to_epsilon(total_rdp(account.entries.values()), BUDGET.delta) < 1
         with pytest.raises(OutOfBudget):
-            charge(entries, second, [BUDGET])
+            account.charge(second, [BUDGET])
 
 
 def test_processes_cannot_overspend_together(path):

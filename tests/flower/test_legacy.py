@@ -75,8 +75,12 @@ def test_training_stops_at_the_budget_and_a_node_without_the_mod_is_dropped():
     config = {"mvu-epsilon": 3.0, "mvu-reports": 2}
     strategy = LegacyMVUStrategy.from_run_config(inner(), config)
     metrics = run(strategy, [app(MVUMod()), app()], 4, config)[1].metrics_distributed_fit
-    assert metrics["mvu-payloads"] == metrics["mvu-dropped"] == [(1, 1), (2, 1)]
-    assert 2.94 <= metrics["mvu-epsilon"][-1][1] <= 3
+    assert metrics["mvu-payloads"] == metrics["mvu-raw-updates"] == [(1, 1), (2, 1)]
+    assert metrics["mvu-dropped"] == [(1, 1), (2, 0)]
+    metrics = run(
+        LegacyMVUStrategy.from_run_config(inner(), config), [app(MVUMod())] * 2, 4, config
+    )
+    assert 2.94 <= metrics[1].metrics_distributed_fit["mvu-epsilon"][-1][1] <= 3
 
 
 def test_get_parameters_is_blocked():

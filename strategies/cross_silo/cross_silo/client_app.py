@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 from torch.nn.functional import cross_entropy
 
 from flwr_mvu import MVUMod, example_level_reply
-from flwr_mvu.vision.features import load_examples
+from flwr_mvu.vision.features import load_examples, training_ids
 from flwr_mvu.vision.models import model_for
 from flwr_mvu.vision.splits import silo_rows
 
@@ -24,17 +25,20 @@ def train(message: Message, context: Context) -> Message:
 
 
 class Share:
-    """This silo's part of a public data set. Row numbers in that set serve as ids."""
+    """All of the node's own folder, or else its part of the run's public data set."""
 
     def __init__(self, config: Mapping[str, Any], node: Mapping[str, Any]) -> None:
-        source = node.get("data", config["data"])
-        self.data = load_examples(config["dataset"], source, config["model"])[0]
-        split = config["num-nodes"], config["split"], config["dirichlet-alpha"]
-        self.ids = silo_rows(self.data.labels, *split)[node["partition-id"]].tolist()
+        source = config["dataset"], node.get("data", config["data"])
+        self.data, ids = load_examples(*source, config["model"])[0], training_ids(*source)
+        self.rows = np.arange(len(ids))
+        if "data" not in node:
+            split = config["num-nodes"], config["split"], config["dirichlet-alpha"]
+            self.rows = silo_rows(self.data.labels, *split, ids)[node["partition-id"]]
+        self.ids = ids[self.rows].tolist()
 
     def __len__(self) -> int:
-        return len(self.ids)
+        return len(self.rows)
 
     def __getitem__(self, index: int) -> tuple[torch.Tensor, int]:
-        row = self.ids[index]
+        row = self.rows[index]
         return torch.tensor(self.data.inputs[row]).float(), int(self.data.labels[row])

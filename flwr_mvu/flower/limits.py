@@ -1,0 +1,92 @@
+"""What a node's operator has set in the node config. docs/configuration.md lists the keys."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from flwr_mvu import checks
+from flwr_mvu.accounting.adjacency import DISTANCES, REPLACE
+from flwr_mvu.accounting.budget import DEFAULT_DELTA, Budget
+from flwr_mvu.flower.config import check_keys
+from flwr_mvu.flower.terms import Terms
+
+NODE_KEYS = (
+    *("mvu-epsilon", "mvu-delta", "mvu-adjacency"),
+    *("mvu-ledger", "mvu-block-metrics", "mvu-hide-failures"),
+)
+
+
+@dataclass(frozen=True)
+class NodeLimits:
+    """The operator's settings. Nothing that the server sends overrides them."""
+
+    budget: Budget | None
+    adjacency: str | None
+    ledger: str | None
+    block_metrics: bool
+    hide_failures: bool
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any]) -> "NodeLimits":
+        check_keys(config, NODE_KEYS, "node config")
+        try:
+            budget, adjacency = None, config.get("mvu-adjacency")
+            if "mvu-epsilon" in config:
+                budget = Budget(config["mvu-epsilon"], config.get("mvu-delta", DEFAULT_DELTA))
+                adjacency = config.get("mvu-adjacency", REPLACE)
+            elif "mvu-delta" in config:
+                raise ValueError("mvu-delta limits nothing alone. Add mvu-epsilon.")
+            if adjacency is not None:
+                checks.choice("mvu-adjacency", adjacency, DISTANCES)
+            ledger = config.get("mvu-ledger")
+            if ledger is not None:
+                checks.path("mvu-ledger", ledger)
+            block, hide = (
+                checks.flag(key, config.get(key, default))
+                for key, default in (
+                    ("mvu-block-metrics", False),
+                    ("mvu-hide-failures", bool(budget)),
+                )
+            )
+        except ValueError as error:
+            raise ValueError(f"In the node config's mvu-* keys: {error}") from error
+        return cls(budget, adjacency, ledger, block, hide)
+
+    def check_guarantee(self, terms: Terms) -> None:
+        """Refuse a run whose epsilon would mean less than the operator's."""
+        if self.adjacency is None:
+            return
+        if terms.devices is not None:
+            raise ValueError("A node with privacy limits in its config hosts no pool of devices.")
+        if terms.mechanism.adjacency not in (REPLACE, self.adjacency):
+            raise ValueError(
+                f"The run uses {terms.mechanism.adjacency} adjacency, and this node's "
+                f"mvu-adjacency is {self.adjacency}. Change one of them."
+            )
+
+    def check_request(self, asked: Budget | None) -> None:
+        """Refuse a run config that plans to spend more than the operator allows."""
+        limit = self.budget
+        if asked and limit and (asked.epsilon > limit.epsilon or asked.delta > limit.delta):
+            raise ValueError(
+                f"The run asks for {asked}, and this node allows {limit}. Ask for less."
+            )
+
+    def describe(self, ledger: object, block_metrics: bool) -> str:
+        """Return what is in force, for the node's log."""
+        limit = (
+            f"This node's limit is epsilon {self.budget.epsilon:g} at delta "
+            f"{self.budget.delta:g}, with {self.adjacency} adjacency."
+            if self.budget
+            else "This node has no limit, so the app sets its budget. To set one, give "
+            "--node-config 'mvu-epsilon=1.0', with no spaces around the equals sign."
+        )
+        memory = (
+            f"Its ledger is {ledger}, chosen by the {'node config' if self.ledger else 'app'}."
+            if ledger
+            else "It has no ledger, so its budget holds for this run only, and not over a "
+            "restart. Set mvu-ledger in the node config."
+        )
+        failures = "hidden from" if self.hide_failures else "shown to"
+        metrics = "blocked" if block_metrics else "not blocked"
+        return f"{limit} {memory} Failures are {failures} the server. Metrics are {metrics}."

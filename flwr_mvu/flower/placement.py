@@ -1,0 +1,46 @@
+"""Where the mod stands in its ClientApp.
+
+Flower tells a mod nothing of this, so it is read from the call stack and from the closures in
+which Flower nests mods. If a later Flower changes those, nothing is found and nothing is refused.
+"""
+
+import inspect
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from flwr.clientapp import ClientApp
+
+
+class Placement(NamedTuple):
+    outer: list[Any]
+    """The mods that run around this one, the nearest first."""
+    unguarded: list[str]
+    """The app's handlers, such as "evaluate.default", whose messages never reach the mod."""
+
+
+def placement(mod: object) -> Placement:
+    """Describe the place of `mod`, which must be among the callers."""
+    running, frame = [], inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if frame.f_code.co_name == "new_ffn" and "_mod" in frame.f_locals:
+            running.append(frame.f_locals["_mod"])
+        elif frame.f_code is ClientApp.__call__.__code__:
+            break
+    if not (frame and running):
+        return Placement([], [])
+    # The nearest may be the app's own function, which calls the mod.
+    handlers = getattr(frame.f_locals["self"], "_registered_funcs", {})
+    unguarded = [
+        name
+        for name, handler in handlers.items()
+        if not any(each is running[0] or isinstance(each, type(mod)) for each in mods_in(handler))
+    ]
+    return Placement(running[1:], unguarded)
+
+
+def mods_in(handler: Any) -> Iterator[Any]:
+    """Yield the mods that Flower has wrapped around a handler, the outermost first."""
+    while getattr(handler, "__name__", "") == "new_ffn":
+        nested = inspect.getclosurevars(handler).nonlocals
+        yield nested.get("_mod")
+        handler = nested.get("_ffn")

@@ -1,0 +1,110 @@
+"""One train reply: check the budget, run the handler, encode its result, record the spend."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from flwr.app import ConfigRecord, Context, Message, RecordDict
+
+from flwr_mvu.accounting.budget import Budget
+from flwr_mvu.accounting.renyi import ORDERS
+from flwr_mvu.accounting.spend import DEVICE, EXAMPLE, Counters, Entry, Scheme
+from flwr_mvu.flower import records
+from flwr_mvu.flower.accounts import Store
+from flwr_mvu.flower.handler import Handler, Turn, call_handler
+from flwr_mvu.flower.layout import Layout, left_out
+from flwr_mvu.flower.log import logger
+from flwr_mvu.flower.records import Instructions, Refusal
+from flwr_mvu.flower.terms import Terms
+
+
+@dataclass(frozen=True)
+class Reporter:
+    """Answers a train message under these terms. `update` is what the handler returns."""
+
+    terms: Terms
+    budgets: Sequence[Budget | None]
+    store: Store
+    update: str
+    hide_failures: bool
+
+    def reply(self, message: Message, context: Context, handler: Handler) -> Message:
+        """Return the payloads, once their spend is stored. A refusal raises and spends nothing."""
+        terms, instructions = self.terms, Instructions.from_content(message.content)
+        if instructions.signature and instructions.signature != terms.signature:
+            raise Refusal("this node has another mechanism or schedule. Give both sides the same.")
+        if len(message.content.array_records) != 1:
+            raise Refusal("a train message must hold exactly one ArrayRecord, the model.")
+        [(model_key, model)] = message.content.array_records.items()
+        received = records.view_arrays(model)
+        excluded = left_out(received) if instructions.excluded is None else instructions.excluded
+        layout = Layout(received, excluded)
+
+        report = self._entry(layout.dimension)
+        with self.store.open() as account:
+            batch = account.copy().charge(report, self.budgets, instructions.batch)
+        turn = Turn(terms, batch, received, layout)
+        if terms.unit == DEVICE:
+            devices = ConfigRecord({"devices": list(terms.devices_in(batch))})
+            message.content = RecordDict({**message.content, records.RECORD: devices})
+
+        vectors = self._vectors(turn, message, context, handler, model_key)
+        payloads = [terms.mechanism.encode(each, instructions.public_seed) for each in vectors]
+
+        with self.store.open() as account:
+            earlier = account.reports(report.scheme), account.rho_beside(report.scheme)
+            if account.charge(report, self.budgets, instructions.batch) != batch:
+                raise Refusal(records.OVERTAKEN)
+        content = records.payload_content(
+            payloads,
+            Counters(*earlier, bool(self.store.ledger)) if instructions.wants_counters else None,
+            legacy=model_key == records.LEGACY_MODEL,
+        )
+        return Message(content, reply_to=message)
+
+    def _entry(self, dimension: int) -> Entry:
+        terms, mechanism = self.terms, self.terms.mechanism
+        guarantee = terms.unit, mechanism.adjacency
+        scheme = Scheme(repr(mechanism), dimension, *guarantee, terms.batches, terms.devices or 0)
+        return Entry(scheme, mechanism.rdp(ORDERS, dimension=dimension))
+
+    def _vectors(
+        self, turn: Turn, message: Message, context: Context, handler: Handler, model_key: str
+    ) -> np.ndarray:
+        """Return one row for each payload. With hidden failures, this cannot fail."""
+        devices = len(self.terms.devices_in(turn.batch))
+        try:
+            reply = call_handler(handler, message, context, turn)
+            if self.terms.unit != EXAMPLE:
+                return self._updates(turn, reply.content, model_key, devices)
+            if turn.clipped_sum is None:
+                raise Refusal(
+                    "with add-remove adjacency, the handler must use example_level_reply."
+                )
+        except Refusal as refusal:
+            if not self.hide_failures:
+                raise
+            logger.error(
+                "flwr-mvu: %s The failure is hidden from the server: this round is charged, and "
+                "sends %s. Set mvu-hide-failures=false in the node config to debug at no cost.",
+                *(refusal, "a zero update" if turn.clipped_sum is None else "the finished sum"),
+            )
+        if turn.clipped_sum is None:
+            return np.zeros((devices, turn.layout.dimension), np.float32)
+        return np.negative(turn.clipped_sum, out=turn.clipped_sum)[None]
+
+    def _updates(self, turn: Turn, content: RecordDict, model_key: str, devices: int) -> np.ndarray:
+        try:
+            names, candidates = turn.layout.shapes.keys(), content.array_records
+            record = candidates.get(model_key)
+            if record is None:
+                record = max(candidates.values(), key=lambda each: len(names & each.keys()))
+            before = turn.received if self.update == "weights" else None
+            leading = (devices,) if self.terms.unit == DEVICE else ()
+            return np.atleast_2d(turn.layout.updates(before, records.view_arrays(record), leading))
+        except Exception:
+            logger.exception("flwr-mvu: cannot encode the handler's reply.")
+            raise Refusal(
+                "the handler's reply does not match the model. Return every float array with its "
+                "name and shape, or exclude it in the strategy."
+            ) from None

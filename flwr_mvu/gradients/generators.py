@@ -1,0 +1,85 @@
+"""Giving each example random numbers of its own, whatever the app has seeded."""
+
+import os
+import random
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class _Generator(NamedTuple):
+    seed: Callable[[int], object]
+    get_state: Callable[[], Any]
+    set_state: Callable[[Any], object]
+
+
+def _secret_seeds() -> Iterator[int]:
+    """Yield 32-bit seeds, which is all that NumPy's and torch's global generators take."""
+    while True:
+        yield from np.frombuffer(os.urandom(4096), np.uint32).tolist()
+
+
+class Generators:
+    """The global generators of Python, NumPy and torch, and any others among `objects`."""
+
+    def __init__(self, objects: Iterable[object]) -> None:
+        shared: list[object] = [random, np.random]
+        if torch := sys.modules.get("torch"):
+            shared += [torch.default_generator, *torch.cuda.default_generators]
+            if torch.backends.mps.is_available():
+                shared.append(torch.mps)
+        self._generators = [each for each in map(_adapt, [*shared, *objects]) if each]
+        self._originals = [each.get_state() for each in self._generators]
+        self.seeds = _secret_seeds()
+
+    def reseed(self, seed: int | None = None) -> None:
+        """Seed all from the operating system, or else from `seed`, each with another stream."""
+        seed = next(self.seeds) if seed is None else seed
+        for offset, generator in enumerate(self._generators):
+            generator.seed(stream_seed(seed, offset))
+
+    def fingerprint(self) -> list[object]:
+        """Return a value that changes when any generator is used or seeded."""
+        return [_comparable(each.get_state()) for each in self._generators]
+
+    def close(self) -> None:
+        """Give the app its own streams back."""
+        for generator, state in zip(self._generators, self._originals, strict=True):
+            generator.set_state(state)
+
+
+def stream_seed(seed: int, offset: int) -> int:
+    """Return the seed of the generator at `offset`. Equal seeds would give equal numbers."""
+    return (seed + offset) % 2**32
+
+
+def _adapt(item: Any) -> _Generator | None:
+    torch = sys.modules.get("torch")
+    if item is random or (
+        isinstance(item, random.Random) and type(item) is not random.SystemRandom
+    ):
+        return _Generator(item.seed, item.getstate, item.setstate)
+    if item is np.random or isinstance(item, np.random.RandomState):
+        return _Generator(item.seed, lambda: item.get_state(legacy=False), item.set_state)
+    if isinstance(item, np.random.Generator | np.random.BitGenerator):
+        bits: Any = getattr(item, "bit_generator", item)
+
+        def set_state(state: object) -> None:
+            bits.state = state
+
+        return _Generator(
+            lambda seed: set_state(type(bits)(seed).state), lambda: bits.state, set_state
+        )
+    if torch and isinstance(item, torch.Generator):
+        return _Generator(item.manual_seed, item.get_state, item.set_state)
+    if torch and item is torch.mps and torch.backends.mps.is_available():
+        return _Generator(item.manual_seed, item.get_rng_state, item.set_rng_state)
+    return None
+
+
+def _comparable(state: Any) -> object:
+    if isinstance(state, dict):
+        return [_comparable(value) for value in state.values()]
+    return np.asarray(state).tobytes() if hasattr(state, "shape") else state

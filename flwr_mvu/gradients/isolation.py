@@ -1,0 +1,42 @@
+"""Running a user's code on one example so that no other example can tell."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Self, TypeVar
+
+from flwr_mvu.gradients.generators import Generators
+from flwr_mvu.gradients.reachable import reachable
+from flwr_mvu.gradients.state import Arrays, Containers
+
+T = TypeVar("T")
+
+
+class Isolation:
+    """Starts every call from the same state and with new random numbers.
+
+    It covers what `roots` can reach. Code that is `reading` data may keep what it has loaded.
+    """
+
+    def __init__(
+        self, roots: Iterable[object], *, reading: bool = False, trained: Iterable[Any] = ()
+    ) -> None:
+        objects = reachable(roots)
+        self.generators = Generators(objects)
+        self._containers = Containers(objects, keep_loaded=reading)
+        self._arrays = Arrays(objects, small_only=reading, trained=trained)
+
+    def call(self, function: Callable[..., T], *arguments: object, seed: int | None = None) -> T:
+        """Return `function(*arguments)`, and undo whatever else it did."""
+        self.generators.reseed(seed)
+        try:
+            return function(*arguments)
+        finally:
+            self._containers.restore()
+            self._arrays.restore()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._arrays.close()
+        self._containers.close()
+        self.generators.close()

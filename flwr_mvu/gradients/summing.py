@@ -1,0 +1,58 @@
+"""Adding clipped gradients, with a bound on the rounding. See docs/privacy.md."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+_BLOCK = 2**11
+MAX_EXAMPLES = _BLOCK**2
+"""Blocks are summed on their own, so no gradient passes through over 2 * _BLOCK additions."""
+
+
+@dataclass
+class Outcome:
+    """What became of a batch's examples. It depends on the data: it is for the node's log alone."""
+
+    norms: list[float] = field(default_factory=list)
+    """Of the gradients that were added, before clipping."""
+    failed: int = 0
+    first_cause: BaseException | None = None
+
+    def fail(self, cause: BaseException) -> None:
+        """Count an example that adds nothing."""
+        self.failed += 1
+        self.first_cause = self.first_cause or cause
+
+    def accept(self, norm: float) -> bool:
+        """Count a gradient of this norm, and tell whether it may be added."""
+        if np.isfinite(norm):
+            self.norms.append(norm)
+            return True
+        self.fail(FloatingPointError("Its gradient holds NaN or infinity."))
+        return False
+
+
+class Summer(Protocol):
+    """Clips each example's gradient and adds it up, in float64."""
+
+    def add(self, example: Any) -> None:
+        """Add an example, now or by the next `take`. One that fails adds nothing."""
+
+    def take(self) -> np.ndarray:
+        """Return the flat sum since the last call."""
+
+
+def clipped_sum(examples: Iterable[Any], summer: Summer) -> np.ndarray:
+    """Return the sum of the examples' clipped gradients. No examples give zeros."""
+    total: np.ndarray | None = None
+    for count, example in enumerate(examples, start=1):
+        summer.add(example)
+        if count % _BLOCK == 0:
+            total = _added(summer.take(), total)
+    return _added(summer.take(), total)
+
+
+def _added(block: np.ndarray, total: np.ndarray | None) -> np.ndarray:
+    return block if total is None else np.add(total, block, out=total)
