@@ -13,10 +13,10 @@ from flwr_mvu.tables.design import design_table
 from flwr_mvu.tables.table import Table
 
 if TYPE_CHECKING:
-    from flwr_mvu.flower.example_level import example_level_reply
-    from flwr_mvu.flower.legacy import LegacyMVUStrategy
-    from flwr_mvu.flower.mod import MVUMod
-    from flwr_mvu.flower.strategy import MVUStrategy
+    from flwr_mvu.flower.node.example_level import example_level_reply
+    from flwr_mvu.flower.node.mod import MVUMod
+    from flwr_mvu.flower.server.legacy import LegacyMVUStrategy
+    from flwr_mvu.flower.server.strategy import MVUStrategy
 
 __all__ = [
     "BallMechanism",
@@ -36,10 +36,10 @@ __all__ = [
 
 # Flower takes seconds to import, and the mechanisms do not need it.
 _FLOWER_MODULES = {
-    "LegacyMVUStrategy": "legacy",
-    "MVUMod": "mod",
-    "MVUStrategy": "strategy",
-    "example_level_reply": "example_level",
+    "LegacyMVUStrategy": "server.legacy",
+    "MVUMod": "node.mod",
+    "MVUStrategy": "server.strategy",
+    "example_level_reply": "node.example_level",
 }
 
 

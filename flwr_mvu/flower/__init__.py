@@ -1,1 +1,1 @@
-"""The mod, the strategies and their configuration: the only code that imports Flower."""
+"""The Flower layer. What both sides share is here, and the rest in node/ and server/."""

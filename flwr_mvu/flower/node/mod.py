@@ -8,13 +8,13 @@ from flwr_mvu.accounting.ledger import LedgerError
 from flwr_mvu.accounting.spend import OutOfBudget
 from flwr_mvu.files import PathLike
 from flwr_mvu.flower import config, records
-from flwr_mvu.flower.accounts import Store
-from flwr_mvu.flower.handler import Handler, call_handler, explain, inside_handler, screen
-from flwr_mvu.flower.limits import NodeLimits
 from flwr_mvu.flower.log import logger, say_once_a_run, warn_once
-from flwr_mvu.flower.placement import Placement, placement
+from flwr_mvu.flower.node.accounts import Store
+from flwr_mvu.flower.node.handler import Handler, call_handler, explain, inside_handler, screen
+from flwr_mvu.flower.node.limits import NodeLimits
+from flwr_mvu.flower.node.placement import Placement, placement
+from flwr_mvu.flower.node.report import Reporter
 from flwr_mvu.flower.records import Refusal
-from flwr_mvu.flower.report import Reporter
 from flwr_mvu.flower.terms import Terms
 from flwr_mvu.mechanisms.base import Mechanism
 

@@ -9,8 +9,8 @@ from flwr.app import Message, RecordDict
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.spend import EXAMPLE
-from flwr_mvu.flower.handler import Turn, current_turn, explained
 from flwr_mvu.flower.log import logger, warn_once
+from flwr_mvu.flower.node.handler import Turn, current_turn, explained
 from flwr_mvu.gradients import Unsuitable
 from flwr_mvu.gradients.reading import Source, examples_in_batch
 from flwr_mvu.gradients.summing import Outcome

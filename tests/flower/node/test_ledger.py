@@ -99,7 +99,7 @@ def test_processes_cannot_overspend_together(path):
         "mod = MVUMod(mechanism, Budget(4), ledger=sys.argv[1]); print(flush=True); input()\n"
         "print(sum(mod(request(), context(), add_one).has_content() for _ in range(30)))"
     )
-    options = {"cwd": Path(__file__).parents[2], "text": True, "stdin": -1, "stdout": -1}
+    options = {"cwd": Path(__file__).parents[3], "text": True, "stdin": -1, "stdout": -1}
     nodes = [subprocess.Popen([sys.executable, "-c", code, path], **options) for _ in range(3)]
     for node in nodes:
         node.stdout.readline()

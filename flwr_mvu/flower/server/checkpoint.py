@@ -11,8 +11,8 @@ from flwr.app import MetricRecord
 from flwr.serverapp.strategy import Result
 
 from flwr_mvu.files import atomic_write
-from flwr_mvu.flower.coordinator import Coordinator
 from flwr_mvu.flower.records import to_record, view_arrays
+from flwr_mvu.flower.server.coordinator import Coordinator
 
 VERSION = 1
 _OPTIMISER_STATE = ("momentum_vector", "m_t", "v_t")

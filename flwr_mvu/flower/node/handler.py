@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from flwr.app import Context, Message
 
-from flwr_mvu.flower.accounts import state_protected
 from flwr_mvu.flower.layout import Arrays, Layout
 from flwr_mvu.flower.log import logger, warn_once
+from flwr_mvu.flower.node.accounts import state_protected
 from flwr_mvu.flower.records import HANDLER_FAILED, Refusal
 from flwr_mvu.flower.terms import Terms
 from flwr_mvu.gradients import Unsuitable

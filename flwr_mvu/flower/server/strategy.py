@@ -13,12 +13,12 @@ from flwr.serverapp.strategy import FedAvg, FedAvgM, Result, Strategy
 
 from flwr_mvu.accounting.budget import Budget
 from flwr_mvu.files import PathLike
-from flwr_mvu.flower import checkpoint as checkpoints
 from flwr_mvu.flower import config as run_configs
 from flwr_mvu.flower import records
-from flwr_mvu.flower.coordinator import Coordinator
-from flwr_mvu.flower.inner import FixedNodes, check_inner, overriding
 from flwr_mvu.flower.log import logger
+from flwr_mvu.flower.server import checkpoint as checkpoints
+from flwr_mvu.flower.server.coordinator import Coordinator
+from flwr_mvu.flower.server.inner import FixedNodes, check_inner, overriding
 from flwr_mvu.flower.terms import Terms
 from flwr_mvu.mechanisms.base import Mechanism
 

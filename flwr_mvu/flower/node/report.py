@@ -10,10 +10,10 @@ from flwr_mvu.accounting.budget import Budget
 from flwr_mvu.accounting.renyi import ORDERS
 from flwr_mvu.accounting.spend import DEVICE, EXAMPLE, Counters, Entry, Scheme
 from flwr_mvu.flower import records
-from flwr_mvu.flower.accounts import Store
-from flwr_mvu.flower.handler import Handler, Turn, call_handler
 from flwr_mvu.flower.layout import Layout, left_out
 from flwr_mvu.flower.log import logger
+from flwr_mvu.flower.node.accounts import Store
+from flwr_mvu.flower.node.handler import Handler, Turn, call_handler
 from flwr_mvu.flower.records import Instructions, Refusal
 from flwr_mvu.flower.terms import Terms
 

@@ -22,10 +22,10 @@ from flwr.server.strategy import FedAvg, FedAvgM, FedOpt, Strategy
 
 from flwr_mvu.accounting.budget import Budget
 from flwr_mvu.flower import config as run_configs
-from flwr_mvu.flower.coordinator import Coordinator
-from flwr_mvu.flower.inner import check_inner, overriding
 from flwr_mvu.flower.log import logger
 from flwr_mvu.flower.records import read_legacy_report
+from flwr_mvu.flower.server.coordinator import Coordinator
+from flwr_mvu.flower.server.inner import check_inner, overriding
 from flwr_mvu.flower.terms import Terms
 from flwr_mvu.mechanisms.base import Mechanism
 

@@ -1,0 +1,1 @@
+"""The mod, and all that decides what leaves a node. It never imports the server."""

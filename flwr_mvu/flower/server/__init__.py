@@ -1,0 +1,1 @@
+"""The strategies, their coordinator and their checkpoints."""
