@@ -8,7 +8,7 @@ import numpy as np
 
 from experiments.results import RESULTS, Row, save_rows
 from flwr_mvu import Budget, GaussianMechanism, MVUMechanism
-from flwr_mvu.mechanisms.payload import Header
+from flwr_mvu.mechanisms.steps.payload import Header
 from flwr_mvu.progress import track
 from flwr_mvu.vision import linear
 from flwr_mvu.vision.datasets import CLASSES

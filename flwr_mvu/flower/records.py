@@ -12,7 +12,7 @@ from flwr.common import FitRes
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.spend import Counters
-from flwr_mvu.mechanisms.payload import MAX_SEED, PayloadError
+from flwr_mvu.mechanisms.steps.payload import MAX_SEED, PayloadError
 
 RECORD = "mvu"
 LEGACY_MODEL = "fitins.parameters"

@@ -12,11 +12,12 @@ from flwr_mvu.accounting.budget import DEFAULT_DELTA
 from flwr_mvu.accounting.grid_bounds import lp_rdp
 from flwr_mvu.accounting.pure import grid_epsilon_for, local_epsilon, metric_epsilon
 from flwr_mvu.accounting.renyi import pure_rdp
-from flwr_mvu.mechanisms.channels import TableChannel
-from flwr_mvu.mechanisms.payload import Header
-from flwr_mvu.mechanisms.pipeline import Pipeline, PipelineMechanism
-from flwr_mvu.mechanisms.randomness import SecretStream
-from flwr_mvu.mechanisms.segments import pack, segments
+from flwr_mvu.mechanisms.base import PipelineMechanism
+from flwr_mvu.mechanisms.steps.channels import TableChannel
+from flwr_mvu.mechanisms.steps.payload import Header
+from flwr_mvu.mechanisms.steps.pipeline import Pipeline
+from flwr_mvu.mechanisms.steps.randomness import SecretStream
+from flwr_mvu.mechanisms.steps.segments import pack, segments
 from flwr_mvu.tables.design import design_table
 from flwr_mvu.tables.table import Table, check_table, describe
 from flwr_mvu.tables.verify import MAX_INPUT_BITS

@@ -14,9 +14,10 @@ from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES
 from flwr_mvu.accounting.budget import DEFAULT_DELTA, check_delta
 from flwr_mvu.accounting.renyi import ORDERS, check_orders, to_epsilon
-from flwr_mvu.mechanisms import clipping
-from flwr_mvu.mechanisms import payload as payload_format
-from flwr_mvu.mechanisms.payload import Header, PayloadError
+from flwr_mvu.mechanisms.steps import clipping
+from flwr_mvu.mechanisms.steps import payload as payload_format
+from flwr_mvu.mechanisms.steps.payload import Header, PayloadError
+from flwr_mvu.mechanisms.steps.pipeline import LetterTally, Pipeline
 
 MAX_BATCH_SIZE = 2**20
 
@@ -144,6 +145,22 @@ class Mechanism(ABC):
 
     def _check_body(self, body: memoryview) -> None:  # noqa: B027
         """Raise `PayloadError` if no input gives this body. Most mechanisms can give any."""
+
+
+class PipelineMechanism(Mechanism):
+    """A mechanism whose payloads a `Pipeline` describes."""
+
+    @abstractmethod
+    def _pipeline(self, dimension: int) -> Pipeline: ...
+
+    def _tally(self, dimension: int, public_seed: int) -> Tally:
+        return LetterTally(self._pipeline(dimension), public_seed)
+
+    def _body_bytes(self, dimension: int) -> int:
+        return self._pipeline(dimension).body_bytes
+
+    def _variance(self, dimension: int) -> float:
+        return self._pipeline(dimension).channel.variance
 
 
 class Average:

@@ -9,12 +9,12 @@ import numpy as np
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES, REPLACE
 from flwr_mvu.accounting.budget import Budget, rho_per_report
-from flwr_mvu.mechanisms.base import Mechanism, Tally
-from flwr_mvu.mechanisms.channels import OneBitChannel
-from flwr_mvu.mechanisms.payload import Header, PayloadError
-from flwr_mvu.mechanisms.pipeline import Pipeline, PipelineMechanism
-from flwr_mvu.mechanisms.randomness import SecretStream
-from flwr_mvu.mechanisms.segments import pack, segments
+from flwr_mvu.mechanisms.base import Mechanism, PipelineMechanism, Tally
+from flwr_mvu.mechanisms.steps.channels import OneBitChannel
+from flwr_mvu.mechanisms.steps.payload import Header, PayloadError
+from flwr_mvu.mechanisms.steps.pipeline import Pipeline
+from flwr_mvu.mechanisms.steps.randomness import SecretStream
+from flwr_mvu.mechanisms.steps.segments import pack, segments
 
 _GRID_STEPS = 2**12
 """Noisy values are rounded to this fraction of the noise's standard deviation."""

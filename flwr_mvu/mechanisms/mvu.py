@@ -7,11 +7,11 @@ import numpy as np
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, REPLACE
 from flwr_mvu.accounting.budget import Budget, rho_per_report
-from flwr_mvu.mechanisms.base import Mechanism
-from flwr_mvu.mechanisms.calibration import Target, calibrate
-from flwr_mvu.mechanisms.channels import Channel, channel_for
-from flwr_mvu.mechanisms.payload import HEADER_BYTES, Header
-from flwr_mvu.mechanisms.pipeline import Pipeline, PipelineMechanism
+from flwr_mvu.mechanisms.base import Mechanism, PipelineMechanism
+from flwr_mvu.mechanisms.steps.calibration import Target, calibrate
+from flwr_mvu.mechanisms.steps.channels import Channel, channel_for
+from flwr_mvu.mechanisms.steps.payload import HEADER_BYTES, Header
+from flwr_mvu.mechanisms.steps.pipeline import Pipeline
 from flwr_mvu.tables.table import Table, check_table, describe
 
 MAX_BITS = 4

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.pure import grid_epsilon_for, local_epsilon, metric_epsilon
-from flwr_mvu.mechanisms.channels import TableChannel
-from flwr_mvu.mechanisms.randomness import SecretStream
-from flwr_mvu.mechanisms.segments import segments
+from flwr_mvu.mechanisms.steps.channels import TableChannel
+from flwr_mvu.mechanisms.steps.randomness import SecretStream
+from flwr_mvu.mechanisms.steps.segments import segments
 from flwr_mvu.tables.design import design_table
 from flwr_mvu.tables.table import Table, check_table
 

@@ -13,7 +13,7 @@ from experiments import train as command
 from experiments.jobs import Study
 from experiments.sgd import Run, train
 from experiments.tuning import frontier, paper_grid
-from flwr_mvu.mechanisms.randomness import SecretStream
+from flwr_mvu.mechanisms.steps.randomness import SecretStream
 from strategies.demo import prepare
 from tests.flower.fakes import Grid, context
 

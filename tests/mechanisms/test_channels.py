@@ -3,8 +3,8 @@ import pytest
 from scipy.stats import binom
 
 from flwr_mvu import MVUMechanism, design_table
-from flwr_mvu.mechanisms.channels import OneBitChannel, TableChannel, to_fixed_point
-from flwr_mvu.mechanisms.randomness import SecretStream
+from flwr_mvu.mechanisms.steps.channels import OneBitChannel, TableChannel, to_fixed_point
+from flwr_mvu.mechanisms.steps.randomness import SecretStream
 from tests.exact import assert_frequencies, row_at
 
 SAMPLES = 400_000

@@ -7,8 +7,8 @@ import pytest
 
 from flwr_mvu import BallMechanism, ScalarMechanism, design_table
 from flwr_mvu.mechanisms.ball import dither_scale, dither_within_ball
-from flwr_mvu.mechanisms.channels import TableChannel
-from flwr_mvu.mechanisms.randomness import SecretStream
+from flwr_mvu.mechanisms.steps.channels import TableChannel
+from flwr_mvu.mechanisms.steps.randomness import SecretStream
 from tests.exact import hoeffding, joint_divergence, row_at
 
 

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from flwr_mvu import Budget, MVUMechanism
-from flwr_mvu.mechanisms.clipping import as_vector, clip
-from flwr_mvu.mechanisms.payload import Header
-from flwr_mvu.mechanisms.pipeline import ROUNDED_RADIUS
-from flwr_mvu.mechanisms.rotation import Rotation
-from flwr_mvu.mechanisms.sketch import Sketch
+from flwr_mvu.mechanisms.steps.clipping import as_vector, clip
+from flwr_mvu.mechanisms.steps.payload import Header
+from flwr_mvu.mechanisms.steps.pipeline import ROUNDED_RADIUS
+from flwr_mvu.mechanisms.steps.rotation import Rotation
+from flwr_mvu.mechanisms.steps.sketch import Sketch
 
 
 def channel_input(mechanism, vector, seed, sample_seed=0):

@@ -18,7 +18,7 @@ from flwr_mvu.flower.layout import Arrays, Layout, left_out, running_statistics
 from flwr_mvu.flower.log import logger, warn_once
 from flwr_mvu.flower.terms import Terms
 from flwr_mvu.mechanisms.base import Average
-from flwr_mvu.mechanisms.payload import PayloadError
+from flwr_mvu.mechanisms.steps.payload import PayloadError
 
 Node = TypeVar("Node", int, str)
 _SILO_HINT = " A few nodes with much data each suit example-level privacy (add-remove adjacency)."

@@ -18,7 +18,7 @@ from flwr_mvu import (
     MVUStrategy,
     example_level_reply,
 )
-from flwr_mvu.mechanisms.payload import Header
+from flwr_mvu.mechanisms.steps.payload import Header
 from flwr_mvu.vision.splits import silo_rows
 from tests.flower.fakes import Grid, add_one, client_app, context, never_called, payloads, request
 from tests.gradients.probe import model_request, sum_of

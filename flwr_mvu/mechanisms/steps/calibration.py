@@ -10,12 +10,12 @@ from flwr_mvu.accounting.adjacency import ADD_REMOVE
 from flwr_mvu.accounting.budget import Budget, rho_per_report
 from flwr_mvu.accounting.one_bit import largest_tilt, tilt_for_rho
 from flwr_mvu.accounting.renyi import ORDERS, to_epsilon
-from flwr_mvu.mechanisms.channels import OneBitChannel
-from flwr_mvu.mechanisms.payload import HEADER_BYTES
-from flwr_mvu.mechanisms.pipeline import ROUNDED_RADIUS, Pipeline
-from flwr_mvu.mechanisms.rotation import Rotation
-from flwr_mvu.mechanisms.segments import SEGMENT
-from flwr_mvu.mechanisms.sketch import Sketch
+from flwr_mvu.mechanisms.steps.channels import OneBitChannel
+from flwr_mvu.mechanisms.steps.payload import HEADER_BYTES
+from flwr_mvu.mechanisms.steps.pipeline import ROUNDED_RADIUS, Pipeline
+from flwr_mvu.mechanisms.steps.rotation import Rotation
+from flwr_mvu.mechanisms.steps.segments import SEGMENT
+from flwr_mvu.mechanisms.steps.sketch import Sketch
 
 _BLOCKS = (4096, SEGMENT)
 _DEVIATIONS = (5.0, 4.0, 3.5, 3.0, 2.5)

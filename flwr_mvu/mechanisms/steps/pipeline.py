@@ -1,7 +1,6 @@
 """The MVU steps for one model size: [sketch or rotate] -> channel -> pack, and back."""
 
 import math
-from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -9,14 +8,13 @@ from functools import lru_cache
 import numpy as np
 
 from flwr_mvu.accounting.adjacency import ADD_REMOVE
-from flwr_mvu.mechanisms.base import Mechanism, Tally
-from flwr_mvu.mechanisms.channels import Channel, OneBitChannel
-from flwr_mvu.mechanisms.clipping import clip
-from flwr_mvu.mechanisms.payload import Header
-from flwr_mvu.mechanisms.randomness import SecretStream
-from flwr_mvu.mechanisms.rotation import Rotation
-from flwr_mvu.mechanisms.segments import pack, packed_bytes, segments, unpack
-from flwr_mvu.mechanisms.sketch import Sketch
+from flwr_mvu.mechanisms.steps.channels import Channel, OneBitChannel
+from flwr_mvu.mechanisms.steps.clipping import clip
+from flwr_mvu.mechanisms.steps.payload import Header
+from flwr_mvu.mechanisms.steps.randomness import SecretStream
+from flwr_mvu.mechanisms.steps.rotation import Rotation
+from flwr_mvu.mechanisms.steps.segments import pack, packed_bytes, segments, unpack
+from flwr_mvu.mechanisms.steps.sketch import Sketch
 
 ROUNDED_RADIUS = 1 + 2.0**-12
 """A bound on the norm of a clipped vector after all floating-point rounding."""
@@ -127,19 +125,3 @@ class LetterTally:
         for segment in segments(len(recent)):
             self._sums[segment] += 2 * recent[segment].astype(np.int16) - self._recent_responses
         recent[:] = self._recent_responses = 0
-
-
-class PipelineMechanism(Mechanism):
-    """A mechanism whose payloads a `Pipeline` describes."""
-
-    @abstractmethod
-    def _pipeline(self, dimension: int) -> Pipeline: ...
-
-    def _tally(self, dimension: int, public_seed: int) -> Tally:
-        return LetterTally(self._pipeline(dimension), public_seed)
-
-    def _body_bytes(self, dimension: int) -> int:
-        return self._pipeline(dimension).body_bytes
-
-    def _variance(self, dimension: int) -> float:
-        return self._pipeline(dimension).channel.variance

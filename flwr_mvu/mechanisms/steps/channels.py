@@ -11,7 +11,7 @@ import numpy as np
 
 from flwr_mvu.accounting.interpolated import interpolated_rdp
 from flwr_mvu.accounting.one_bit import MAX_TILT, one_bit_rdp
-from flwr_mvu.mechanisms.randomness import SecretStream
+from flwr_mvu.mechanisms.steps.randomness import SecretStream
 from flwr_mvu.tables.table import Table
 from flwr_mvu.tables.verify import MAX_BIAS, PROBABILITY_BITS, to_counts
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flwr_mvu.mechanisms.payload import Header
-from flwr_mvu.mechanisms.randomness import public_bytes, public_signs
-from flwr_mvu.mechanisms.rotation import hadamard, inverse_hadamard
+from flwr_mvu.mechanisms.steps.payload import Header
+from flwr_mvu.mechanisms.steps.randomness import public_bytes, public_signs
+from flwr_mvu.mechanisms.steps.rotation import hadamard, inverse_hadamard
 
 _FOLD_WIDTH = 2**18
 

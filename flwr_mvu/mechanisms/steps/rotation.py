@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from flwr_mvu.mechanisms.randomness import public_signs
+from flwr_mvu.mechanisms.steps.randomness import public_signs
 
 _RADIX_BITS = 4
 

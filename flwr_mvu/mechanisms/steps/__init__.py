@@ -1,0 +1,1 @@
+"""What the mechanisms are made of: clip, rotate, sample, channel, pack, randomness."""
