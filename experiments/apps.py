@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from experiments.results import RESULTS, Row, save_rows
+from experiments.support.results import RESULTS, Row, save_rows
 from flwr_mvu.files import cache_dir
 from flwr_mvu.progress import track
 from strategies.demo import prepare

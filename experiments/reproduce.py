@@ -6,9 +6,10 @@ import os
 import sys
 from pathlib import Path
 
-from experiments import private_sgd, rivals, scalar_mean, strokes, table_shapes, vector_mean
-from experiments.jobs import Study
-from experiments.results import RESULTS
+from experiments.paper import private_sgd, rivals, scalar_mean, table_shapes, vector_mean
+from experiments.support.jobs import Study
+from experiments.support.results import RESULTS
+from experiments.training import strokes
 from flwr_mvu.vision import datasets
 from flwr_mvu.vision.features import load_examples
 

@@ -5,8 +5,8 @@ import json
 import sys
 from dataclasses import replace
 
-from experiments import tuning
-from experiments.sgd import Run, train
+from experiments.training import tuning
+from experiments.training.sgd import Run, train
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import REPLACE, ZERO_OUT
 from flwr_mvu.mechanisms.by_name import NAMES

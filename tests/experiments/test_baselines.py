@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from experiments.baselines import additive, cldp, later
+from experiments.paper.baselines import additive, cldp, later
 from flwr_mvu import Budget
 from flwr_mvu.accounting.renyi import ORDERS, to_epsilon
 from tests.exact import assert_frequencies, divergence

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from experiments import private_sgd
 from experiments import train as command
-from experiments.jobs import Study
-from experiments.sgd import Run, train
-from experiments.tuning import frontier, paper_grid
+from experiments.paper import private_sgd
+from experiments.support.jobs import Study
+from experiments.training.sgd import Run, train
+from experiments.training.tuning import frontier, paper_grid
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
 from strategies.demo import prepare
 from tests.flower.fakes import Grid, context
@@ -93,7 +93,7 @@ def test_the_full_sweep_tests_its_validation_frontier_and_draws_it(tmp_path, mon
     def two_points(run):
         return [replace(run, noise=noise, batches=4) for noise in (0.5, 3)]
 
-    monkeypatch.setattr("experiments.tuning.paper_grid", two_points)
+    monkeypatch.setattr("experiments.training.tuning.paper_grid", two_points)
     monkeypatch.setattr(private_sgd, "EPSILONS", {("mnist", "scatter"): ()})
     monkeypatch.setattr(Study, "run", lambda self, title, work, jobs: [work(*job) for job in jobs])
     private_sgd.reproduce(Study(tmp_path, tmp_path, {"mnist": "mlxtend"}, "full"))

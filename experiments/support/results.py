@@ -15,7 +15,7 @@ from rich.table import Table
 
 from flwr_mvu.files import atomic_write
 
-RESULTS = Path(__file__).parent.parent / "results"
+RESULTS = Path(__file__).parents[2] / "results"
 Row = dict[str, Any]
 
 

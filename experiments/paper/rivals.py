@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 
-from experiments.baselines import later
-from experiments.jobs import Study
-from experiments.results import Row, draw_lines, log_epsilon_axis, save_rows, spread
-from experiments.vector_mean import client_vectors, encoded_mean
+from experiments.paper.baselines import later
+from experiments.paper.vector_mean import client_vectors, encoded_mean
+from experiments.support.jobs import Study
+from experiments.support.results import Row, draw_lines, log_epsilon_axis, save_rows, spread
 from flwr_mvu import Budget, GaussianMechanism, MVUMechanism
 from flwr_mvu.plots import new_figure, save_figure
 

@@ -2,8 +2,8 @@
 
 import itertools
 
-from experiments.jobs import Study
-from experiments.results import draw_lines, save_rows
+from experiments.support.jobs import Study
+from experiments.support.results import draw_lines, save_rows
 from flwr_mvu import design_table
 from flwr_mvu.plots import draw_alphabet, draw_probabilities, new_figure, save_figure
 

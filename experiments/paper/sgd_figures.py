@@ -5,8 +5,8 @@ from pathlib import Path
 
 from matplotlib.axes import Axes
 
-from experiments.results import Row, draw_lines, log_epsilon_axis
-from experiments.tuning import frontier
+from experiments.support.results import Row, draw_lines, log_epsilon_axis
+from experiments.training.tuning import frontier
 from flwr_mvu.plots import new_figure, save_figure
 
 # Read from the Pareto lines of the paper's Figure 4, so approximate. Each is the best of a sweep.

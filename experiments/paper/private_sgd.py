@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from experiments import sgd_figures, tuning
-from experiments.jobs import Study
-from experiments.results import Row, save_rows, spread
-from experiments.sgd import Run, train
+from experiments.paper import sgd_figures
+from experiments.support.jobs import Study
+from experiments.support.results import Row, save_rows, spread
+from experiments.training import tuning
+from experiments.training.sgd import Run, train
 
 EPSILONS = {
     ("mnist", "scatter"): (2, 4, 8, 16),

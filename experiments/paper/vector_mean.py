@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from experiments.baselines import additive, cldp
-from experiments.jobs import Study
-from experiments.results import Row, draw_lines, log_epsilon_axis, save_rows, spread
+from experiments.paper.baselines import additive, cldp
+from experiments.support.jobs import Study
+from experiments.support.results import Row, draw_lines, log_epsilon_axis, save_rows, spread
 from flwr_mvu import BallMechanism, Budget, MVUMechanism, Table, design_table
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.plots import new_figure, save_figure

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch.nn.functional import cross_entropy
 
-from experiments import strokes
+from experiments.training import strokes
 from flwr_mvu.vision import linear, models
 from flwr_mvu.vision.features import Examples, load_examples
 from flwr_mvu.vision.per_example import per_example_gradients

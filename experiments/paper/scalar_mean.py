@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from experiments.baselines import additive, cldp
-from experiments.jobs import Study
-from experiments.results import Row, draw_lines, save_rows
+from experiments.paper.baselines import additive, cldp
+from experiments.support.jobs import Study
+from experiments.support.results import Row, draw_lines, save_rows
 from flwr_mvu import ScalarMechanism, design_table, randomized_response_table
 from flwr_mvu.plots import new_figure, save_figure
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from experiments.learners import ConvNetLearner, Learner, LinearLearner, prepared_examples
-from experiments.results import Row
+from experiments.support.results import Row
+from experiments.training.learners import ConvNetLearner, Learner, LinearLearner, prepared_examples
 from flwr_mvu import (
     Budget,
     GaussianMechanism,

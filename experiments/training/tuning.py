@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from experiments.sgd import Run
+from experiments.training.sgd import Run
 from flwr_mvu import Budget, GaussianMechanism
 
 _STEP_FACTORS = {"scatter": (0.35, 0.5, 0.7, 1, 1.4, 2), "convnet": (0.5, 1, 2)}

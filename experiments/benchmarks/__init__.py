@@ -1,0 +1,1 @@
+"""Measurements of speed, error and table design."""

@@ -1,0 +1,103 @@
+"""Error and bias beside uncompressed Gaussian noise."""
+
+import argparse
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from experiments.support.results import RESULTS, Row, save_rows
+from flwr_mvu import Budget, GaussianMechanism, MVUMechanism
+from flwr_mvu.mechanisms.steps.payload import Header
+from flwr_mvu.progress import track
+from flwr_mvu.vision import linear
+from flwr_mvu.vision.datasets import CLASSES
+from flwr_mvu.vision.features import load_examples
+
+CLIENTS = 200
+SMALL, LARGE = 40_000, 10**7
+_SEED = 1
+
+
+def inputs(dimension: int, data: str) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield unit vectors, one row for each client, or a single row that all clients share."""
+    rng = np.random.default_rng(0)
+    gradients = (_linear_gradients if dimension == SMALL else _network_gradient)(data)
+    for name, rows in {
+        "dense": rng.standard_normal((1, dimension)),
+        "one-hot": np.eye(1, dimension, dimension // 3),
+        "constant": np.ones((1, dimension)),
+        "gradient": np.pad(gradients, [(0, 0), (0, dimension - gradients.shape[1])]),
+    }.items():
+        yield name, (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.float32)
+
+
+def _linear_gradients(data: str) -> np.ndarray:
+    features, labels = (part[:CLIENTS] for part in load_examples("mnist", data)[0])
+    weights = linear.initial_weights(features.shape[1])
+    return linear.per_example_gradients(weights, features, labels).reshape(CLIENTS, -1)
+
+
+def _network_gradient(data: str) -> np.ndarray:
+    """Return one MNIST image's gradient for a new ReLU network with almost `LARGE` weights."""
+    import torch
+
+    pixels, labels = load_examples("mnist", data, "convnet")[0]
+    hidden = LARGE // (pixels[0].size + 1 + CLASSES) - 1
+    torch.manual_seed(0)
+    layers = [torch.nn.Linear(pixels[0].size, hidden), torch.nn.Linear(hidden, CLASSES)]
+    model = torch.nn.Sequential(layers[0], torch.nn.ReLU(), layers[1])
+    logits = model(torch.tensor(pixels[:1]).float().flatten(1))
+    loss = torch.nn.functional.cross_entropy(logits, torch.tensor(labels[:1]))
+    gradients = torch.autograd.grad(loss, list(model.parameters()))
+    return torch.cat([gradient.flatten() for gradient in gradients])[None].numpy()
+
+
+def noiseless_mean(mechanism: MVUMechanism, vectors: np.ndarray) -> np.ndarray:
+    """Run the pipeline with each letter replaced by its expectation, which leaves only the bias."""
+    pipeline = mechanism._pipeline(vectors.shape[1])
+    reach, sketch = pipeline.channel.reach, pipeline.sketch
+    sums = np.zeros(sketch.width if sketch else pipeline.dimension)
+    for client in range(CLIENTS):
+        header = Header(b"", pipeline.dimension, _SEED, client)
+        parts = pipeline.channel_inputs(vectors[client % len(vectors)], 1.0, header)
+        values = np.concatenate([part * factor for part, factor in parts]).clip(-reach, reach)
+        np.add.at(sums, sketch.positions(header) if sketch else np.arange(len(sums)), values)
+    return pipeline.undo(sums / CLIENTS, _SEED)
+
+
+def measure(vectors: np.ndarray, epsilon: float, adjacency: str, max_bytes: int | None) -> Row:
+    dimension, truth = vectors.shape[1], vectors.mean(axis=0, dtype=np.float64)
+    mechanism = MVUMechanism.for_budget(Budget(epsilon), adjacency=adjacency, max_bytes=max_bytes)
+    gaussian = GaussianMechanism.for_budget(Budget(epsilon), adjacency=adjacency)
+    clients = itertools.islice(itertools.cycle(vectors), CLIENTS)
+    mean = mechanism.mean((mechanism.encode(x, _SEED) for x in clients), dimension=dimension)
+    gaussian_error = gaussian.noise_multiplier**2 * dimension / CLIENTS
+    return {
+        "adjacency": adjacency,
+        "epsilon": epsilon,
+        "bytes": mechanism.payload_bytes(dimension=dimension),
+        "error_ratio": round(float(np.square(mean - truth).sum()) / gaussian_error, 4),
+        "length_kept": round(
+            float(noiseless_mean(mechanism, vectors) @ truth / (truth @ truth)), 4
+        ),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", default="", help="a folder with MNIST (or FLWR_MVU_DATA)")
+    data = parser.parse_args().data
+    cases = [
+        (dimension, name, (vectors, epsilon, adjacency, max_bytes))
+        for dimension, caps in ((SMALL, (None, 512)), (LARGE, (512,)))
+        for name, vectors in inputs(dimension, data)
+        for max_bytes, adjacency, epsilon in itertools.product(
+            caps, ("zero-out", "replace"), (1, 4, 8)
+        )
+    ]
+    rows = [
+        {"dimension": dimension, "input": name} | measure(*case)
+        for dimension, name, case in track(cases, "Averaging")
+    ]
+    save_rows(RESULTS / "error.csv", rows, show=True)

@@ -1,0 +1,1 @@
+"""The paper's results, and the later mechanisms beside them."""

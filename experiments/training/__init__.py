@@ -1,0 +1,1 @@
+"""The training loop without Flower, its models and its tuning."""
