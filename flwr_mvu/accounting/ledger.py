@@ -6,7 +6,7 @@ import sqlite3
 import tempfile
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PurePath
 
 import numpy as np
 
@@ -77,15 +77,26 @@ def _account(rows: list[tuple[str, Entry]], name: str) -> Account:
 @contextlib.contextmanager
 def _transaction(path: Path, mode: str, create: bool = False) -> Iterator[sqlite3.Connection]:
     path = path.expanduser().absolute()
-    try:
-        if create and not os.path.lexists(path):
+    if not os.path.lexists(path):
+        if not create:
+            raise LedgerError(f"There is no ledger at {path}. A node makes it at its first report.")
+        try:
             _create(path)
+        except (sqlite3.Error, OSError) as error:
+            raise LedgerError(
+                f"Cannot create the ledger {path}: {error}. Choose a folder that the node can "
+                "write to, on a disk that supports file locks."
+            ) from error
+    try:
         with contextlib.closing(
             sqlite3.connect(
-                f"{path.as_uri()}?mode=rw", _LOCK_TIMEOUT_SECONDS, isolation_level=None, uri=True
+                f"{file_uri(path)}?mode=rw", _LOCK_TIMEOUT_SECONDS, isolation_level=None, uri=True
             )
         ) as connection:
             connection.execute("PRAGMA synchronous = EXTRA")
+            connection.execute(
+                "PRAGMA fullfsync = ON"
+            )  # On macOS, fsync stops at the disk's cache.
             connection.execute(f"BEGIN {mode}")
             yield connection
             connection.execute("COMMIT")
@@ -96,6 +107,12 @@ def _transaction(path: Path, mode: str, create: bool = False) -> Iterator[sqlite
         ) from error
 
 
+def file_uri(path: PurePath) -> str:
+    """Return a URI with no authority, as SQLite refuses the host name of a UNC path there."""
+    uri = path.as_uri()
+    return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
+
+
 def _create(path: Path) -> None:
     """Put a whole ledger in place at once, so that an empty file always means damage."""
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -103,8 +120,16 @@ def _create(path: Path) -> None:
         draft = Path(folder) / "ledger"
         with contextlib.closing(sqlite3.connect(draft)) as connection:
             connection.executescript(_SCHEMA)
-        with contextlib.suppress(FileExistsError):  # Another process was first.
+        try:
             os.link(draft, path)
+        except FileExistsError:
+            pass  # Another process was first.
+        except OSError:  # The disk has no hard links. A rename overwrites, so it needs a lock.
+            lock = sqlite3.connect(f"{path}.lock", _LOCK_TIMEOUT_SECONDS, isolation_level=None)
+            with contextlib.closing(lock):
+                lock.execute("BEGIN EXCLUSIVE")
+                if not os.path.lexists(path):
+                    draft.rename(path)
     sync_folder(path.parent)
 
 

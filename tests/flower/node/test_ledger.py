@@ -3,7 +3,7 @@ import json
 import sqlite3
 import subprocess
 import sys
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flwr_mvu import Budget, GaussianMechanism, MVUMechanism, MVUMod, cli
-from flwr_mvu.accounting.ledger import LedgerError, open_account, read_ledger
+from flwr_mvu.accounting.ledger import LedgerError, file_uri, open_account, read_ledger
 from flwr_mvu.accounting.renyi import ORDERS, to_epsilon
 from flwr_mvu.accounting.spend import Entry, OutOfBudget, Scheme, total_rdp
 from tests.flower.fakes import add_one, context, never_called, request
@@ -55,6 +55,28 @@ def test_one_file_under_both_names_is_one_budget(path, operator_first, capsys):
     assert replies.count("sent") == 3
     cli.ledger(path, as_json=True)
     assert {each["reports"] for each in json.loads(capsys.readouterr().out)["accounts"]} == {3}
+
+
+def test_a_disk_without_hard_links_keeps_the_budget(path, monkeypatch):
+    def unsupported(*_):
+        raise PermissionError("Operation not permitted")
+
+    monkeypatch.setattr("os.link", unsupported)
+    assert [report(path) for _ in range(4)].count("sent") == 3
+
+
+def test_a_unc_path_gives_a_uri_that_sqlite_accepts(path):
+    assert file_uri(PureWindowsPath(r"\\host\share\a.db")) == "file:////host/share/a.db"
+    report(path)
+    doubled = Path(f"/{path}")  # POSIX's nearest form.
+    assert file_uri(doubled).startswith("file:////")
+    assert list(read_ledger(doubled)) == [""]
+
+
+def test_a_folder_that_cannot_be_made_is_named(path, caplog):
+    path.touch()
+    assert "cannot use its ledger" in report(path / "a.db", handler=never_called)
+    assert "Choose a folder" in caplog.text
 
 
 def test_a_failed_handler_costs_nothing(path):
