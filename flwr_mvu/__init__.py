@@ -13,7 +13,7 @@ from flwr_mvu.tables.design import design_table
 from flwr_mvu.tables.table import Table
 
 if TYPE_CHECKING:
-    from flwr_mvu.flower.node.example_level import example_level_reply
+    from flwr_mvu.flower.node.example_level import example_gradients_reply, example_level_reply
     from flwr_mvu.flower.node.mod import MVUMod
     from flwr_mvu.flower.server.legacy import LegacyMVUStrategy
     from flwr_mvu.flower.server.strategy import MVUStrategy
@@ -30,6 +30,7 @@ __all__ = [
     "SignMechanism",
     "Table",
     "design_table",
+    "example_gradients_reply",
     "example_level_reply",
     "randomized_response_table",
 ]
@@ -39,6 +40,7 @@ _FLOWER_MODULES = {
     "LegacyMVUStrategy": "server.legacy",
     "MVUMod": "node.mod",
     "MVUStrategy": "server.strategy",
+    "example_gradients_reply": "node.example_level",
     "example_level_reply": "node.example_level",
 }
 

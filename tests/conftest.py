@@ -5,6 +5,7 @@ from hypothesis import HealthCheck, settings
 
 from flwr_mvu.flower.log import _log_once
 
+os.environ["HF_HUB_OFFLINE"] = os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -44,6 +44,11 @@ def capacity(budget: Budget, rdp: np.ndarray) -> np.ndarray:
     return (budget.epsilon - conversion_costs(budget.delta)) / rdp
 
 
+def affordable_reports(budget: Budget, rdp: np.ndarray) -> int:
+    """Return how many whole reports of divergence `rdp` fit, but at least 1."""
+    return max(1, int(capacity(budget, rdp).max() * (1 + 1e-12)))
+
+
 def rho_per_report(budget: Budget, reports: int) -> float:
     """Return the largest rho such that `reports` reports of divergence `rho * order` fit."""
     rho = float(capacity(check_budget(budget), ORDERS).max()) / checks.integer(

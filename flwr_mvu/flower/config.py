@@ -5,16 +5,20 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from flwr_mvu import checks
-from flwr_mvu.accounting.adjacency import REPLACE
+from flwr_mvu.accounting.adjacency import ADD_REMOVE, REPLACE
 from flwr_mvu.accounting.budget import DEFAULT_DELTA, Budget
+from flwr_mvu.accounting.spend import passes
 from flwr_mvu.flower.terms import Terms
 from flwr_mvu.mechanisms.by_name import mechanism_for_budget
 
+_FLOWERS_ROUNDS = "num-server-rounds"
 RUN_DEFAULTS: dict[str, Any] = {
     "mvu-mechanism": "mvu",
     "mvu-epsilon": None,
     "mvu-delta": DEFAULT_DELTA,
     "mvu-reports": None,
+    "mvu-rounds": 0,
+    "mvu-examples": 0,
     "mvu-clip-norm": 1.0,
     "mvu-adjacency": REPLACE,
     "mvu-bits": 1,
@@ -26,6 +30,7 @@ RUN_DEFAULTS: dict[str, Any] = {
     "mvu-update": "weights",
     "mvu-block-metrics": False,
     "mvu-exclude": "",
+    "mvu-tied": "",
     "mvu-include-running-stats": False,
     "mvu-checkpoint": "",
 }
@@ -51,13 +56,30 @@ def run_settings(run_config: Mapping[str, object]) -> dict[str, Any]:
             checks.integer(key, settings[key], low=default)
         elif isinstance(default, str) and not isinstance(settings[key], str):
             raise ValueError(f"{key} must be text in quotes, not {settings[key]!r}.")
-    return settings
+    return settings | _derived(settings, run_config)
+
+
+def _derived(settings: Mapping[str, Any], given: Mapping[str, object]) -> dict[str, Any]:
+    """Return the keys that follow from the rounds and a node's size, unless they are given."""
+    rounds, batches = settings["mvu-rounds"], settings["mvu-batches"]
+    if not rounds and type(given.get(_FLOWERS_ROUNDS)) is int:
+        rounds = given[_FLOWERS_ROUNDS]
+    derived: dict[str, Any] = {"mvu-rounds": rounds}
+    if rounds > 0 and settings["mvu-reports"] in (None, 0):
+        derived["mvu-reports"] = passes(rounds, batches)
+    if examples := settings["mvu-examples"]:
+        derived["mvu-adjacency"] = given.get("mvu-adjacency", ADD_REMOVE)
+        if derived["mvu-adjacency"] != ADD_REMOVE:
+            raise ValueError("mvu-examples asks for add-remove adjacency. Leave mvu-adjacency out.")
+        derived["mvu-batch-size"] = settings["mvu-batch-size"] or max(1, round(examples / batches))
+    return derived
 
 
 def terms_from(settings: Mapping[str, Any]) -> Terms:
     """Build the mechanism and the budget from `run_settings`."""
     if missing := [key for key, value in settings.items() if value is None]:
-        raise ValueError(f"The run config lacks {' and '.join(missing)}. Add to pyproject.toml.")
+        keys = " and ".join(missing).replace("mvu-reports", "mvu-rounds (or mvu-reports)")
+        raise ValueError(f"The run config lacks {keys}. Add to pyproject.toml.")
     try:
         budget = Budget(settings["mvu-epsilon"], settings["mvu-delta"])
         mechanism = mechanism_for_budget(
@@ -78,8 +100,15 @@ def terms_from(settings: Mapping[str, Any]) -> Terms:
 
 def strategy_arguments(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return the keyword arguments that both strategies take, from `run_settings`."""
-    patterns = [pattern.strip() for pattern in settings["mvu-exclude"].split(",")]
+    pairs = [[name.strip() for name in pair.split("=")] for pair in _items(settings["mvu-tied"])]
+    if any(len(pair) != 2 for pair in pairs):
+        raise ValueError('mvu-tied takes pairs such as "head.weight=embedding.weight, b=a".')
     return vars(terms_from(settings)) | {
-        "exclude": [pattern for pattern in patterns if pattern],
+        "exclude": _items(settings["mvu-exclude"]),
+        "tied": dict(pairs),
         "include_running_stats": settings["mvu-include-running-stats"],
     }
+
+
+def _items(text: str) -> list[str]:
+    return [item.strip() for item in text.split(",") if item.strip()]

@@ -1,8 +1,9 @@
 """Which of a model's arrays are privatised, and where each lies in the flat vector."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
+from itertools import groupby
 
 import numpy as np
 
@@ -27,6 +28,24 @@ def running_statistics(arrays: Arrays) -> tuple[set[str], set[str]]:
         if is_count and arrays[mean].ndim == 1 and arrays[mean].shape == arrays[variance].shape:
             means.add(mean)
             variances.add(variance)
+    return means, variances
+
+
+def keras_statistics(arrays: Arrays) -> tuple[set[str], set[str]]:
+    """Return what look like moving means and variances in the numbered arrays of `get_weights`.
+
+    Keras lists BatchNormalization's scale, offset, mean and variance, after the last layer's bias.
+    """
+    means, variances = set(), set()
+    numbered = [name for name in arrays if name.isdigit()]
+    for shape, group in groupby(numbered, lambda name: arrays[name].shape):
+        run = list(group)
+        if len(shape) == 1 and len(run) >= 3 and arrays[run[-1]].dtype.kind == "f":
+            mean, variance = (arrays[name] for name in run[-2:])
+            is_new = not mean.any() and (variance == 1).all() and np.ptp(arrays[run[-3]]) == 0
+            if is_new or (len(run) >= 4 and (variance > 0).all() and (mean != 1).any()):
+                means.add(run[-2])
+                variances.add(run[-1])
     return means, variances
 
 
@@ -55,6 +74,11 @@ class Layout:
     """The float arrays of a model that are not left out, in the model's order."""
 
     def __init__(self, arrays: Arrays, excluded: Collection[str]) -> None:
+        if odd := [n for n, a in arrays.items() if a.dtype.kind in "Vc" and n not in excluded]:
+            raise ValueError(
+                f"{', '.join(odd[:5])} cannot be trained in bfloat16, float8 or a complex type. "
+                "Send them as float32, or list them in mvu-exclude."
+            )
         self.shapes = {
             name: array.shape
             for name, array in arrays.items()
@@ -71,6 +95,17 @@ class Layout:
             stop = start + math.prod(shape)
             yield name, flat[..., start:stop].reshape(flat.shape[:-1] + shape)
             start = stop
+
+    def spread(self, flat: np.ndarray, names: Sequence[str]) -> np.ndarray:
+        """Return a flat vector over all arrays from one over `names`, with zeros for the rest."""
+        if list(names) == list(self.shapes):
+            return flat
+        whole, start = np.zeros(self.dimension), 0
+        parts = dict(self.split(whole))
+        for part in (parts[name] for name in names):
+            part[...] = flat[start : start + part.size].reshape(part.shape)
+            start += part.size
+        return whole
 
     def updates(self, before: Arrays | None, after: Arrays, leading: tuple[int, ...]) -> np.ndarray:
         """Return `after - before` with a flat last axis, or `-after` for gradients."""

@@ -3,6 +3,7 @@
 import io
 import json
 import math
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from flwr.common import FitRes
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.spend import Counters
+from flwr_mvu.flower.structure import Structure
 from flwr_mvu.mechanisms.steps.payload import MAX_SEED, PayloadError
 
 RECORD = "mvu"
@@ -21,6 +23,7 @@ OUT_OF_BUDGET = "this node is out of privacy budget."
 HANDLER_FAILED = "the handler failed. The cause is in the node's own log."
 LEDGER_FAILED = "this node cannot use its ledger. The cause is in the node's own log."
 OVERTAKEN = "another process has just reported this batch."
+EXPIRED = "the round closed before this node was done. Raise timeout, or set its clock."
 _LEGACY_TENSOR_TYPE = "flwr-mvu"
 _MOD_FAILED_PRECONDITION = 6
 
@@ -69,10 +72,11 @@ class Instructions(NamedTuple):
 
 
 class Report(NamedTuple):
-    """A train reply, as the server reads it."""
+    """All that a train reply holds."""
 
-    payloads: Sequence[object]
-    counters: Counters | None
+    payloads: Sequence[Any]
+    counters: Counters | None = None
+    structure: Structure | None = None
 
 
 def view_arrays(record: ArrayRecord) -> dict[str, np.ndarray]:
@@ -94,6 +98,12 @@ def to_record(arrays: Mapping[str, np.ndarray]) -> ArrayRecord:
     return ArrayRecord({name: Array(np.asarray(array)) for name, array in arrays.items()})
 
 
+def replaced(record: ArrayRecord, changes: Mapping[str, np.ndarray]) -> ArrayRecord:
+    """Return a copy of `record` with some arrays changed. The others keep even a foreign dtype."""
+    floats = {name: array for name, array in changes.items() if array.dtype.kind != "V"}
+    return ArrayRecord({**record, **to_record(floats)})
+
+
 def request_content(
     content: RecordDict, model: Mapping[str, ArrayRecord], config_key: str, told: Instructions
 ) -> RecordDict:
@@ -107,12 +117,31 @@ def refusal_reply(message: Message, reason: str) -> Message:
     return Message(Error(_MOD_FAILED_PRECONDITION, REFUSAL_PREFIX + reason), reply_to=message)
 
 
-def payload_content(payloads: list[bytes], counters: Counters | None, legacy: bool) -> RecordDict:
+def refusal_in(reason: str) -> str | None:
+    """Return the text of the mod's refusal, whether it was returned or raised."""
+    if reason.startswith(REFUSAL_PREFIX):
+        return reason.removeprefix(REFUSAL_PREFIX)
+    raised = re.search(rf"{REFUSAL_PREFIX}\[(.*?)\] Nothing was released", reason)
+    return raised[1] if raised else None
+
+
+def raised_refusal(reason: str) -> Refusal:
+    """Return an exception whose text `refusal_in` finds, however Flower wraps it."""
+    return Refusal(f"{REFUSAL_PREFIX}[{reason}] Nothing was released.")
+
+
+def payload_content(report: Report, legacy: bool) -> RecordDict:
     """Return a train reply's whole content. Flower's older API needs constant extra records."""
+    payloads, counters, structure = report
     public: dict[str, Any] = counters._asdict() if counters else {}
+    if structure is not None:
+        public["structure"] = structure.to_json()
     if not legacy:
-        return RecordDict({RECORD: ConfigRecord({"payloads": payloads, **public})})
-    tensors = {str(i): Array("", (), _LEGACY_TENSOR_TYPE, data) for i, data in enumerate(payloads)}
+        return RecordDict({RECORD: ConfigRecord({"payloads": list(payloads), **public})})
+    tensors = {
+        str(index): Array("uint8", (len(data),), _LEGACY_TENSOR_TYPE, data)
+        for index, data in enumerate(payloads)
+    }
     return RecordDict(
         {
             "fitres.parameters": ArrayRecord(tensors),
@@ -128,24 +157,26 @@ def read_report(content: RecordDict) -> Report:
     record = content.config_records.get(RECORD, ConfigRecord())
     if not isinstance(payloads := record.get("payloads"), list):
         raise RawUpdate
-    return Report(payloads, _read_counters(record))
+    return _report(payloads, record)
 
 
 def read_legacy_report(result: FitRes) -> Report:
     """Return what `payload_content` put in, once Flower's older server has unpacked it."""
     if result.parameters.tensor_type != _LEGACY_TENSOR_TYPE:
         raise RawUpdate
-    return Report(result.parameters.tensors, _read_counters(result.metrics))
+    return _report(result.parameters.tensors, result.metrics)
 
 
-def _read_counters(record: Mapping[str, object]) -> Counters | None:
+def _report(payloads: Sequence[object], record: Mapping[str, object]) -> Report:
     if "reports" not in record:
-        return None
+        return Report(payloads)
     try:
-        return Counters(
+        counters = Counters(
             checks.integer("reports", record["reports"], 0),
             checks.number("rho", record.get("rho"), 0, 1e100),
             checks.flag("has_ledger", record.get("has_ledger")),
         )
-    except ValueError as error:
+        text = record.get("structure")
+        return Report(payloads, counters, Structure.from_json(str(text)) if text else None)
+    except (ValueError, TypeError, RecursionError) as error:
         raise PayloadError(f"Its counters are damaged: {error}") from None

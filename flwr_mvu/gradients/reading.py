@@ -1,6 +1,6 @@
 """Reading one batch of a data set, each example on its own."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,6 @@ _RANDOM_CONTENT = (
     "batches. Pass ids, or turn off random augmentation."
 )
 _TOO_MANY = f"A batch holds at most {MAX_EXAMPLES:,} examples. Raise mvu-batches."
-_ELSEWHERE = object()
 
 
 @dataclass(frozen=True)
@@ -29,6 +28,22 @@ class Source:
     code: Sequence[object]
     ids: Sequence[object] | None
     """One for each row of the whole data set."""
+    content: Callable[[Any], object] = lambda example: example
+    """Returns the values that stand for an example's id if there are no `ids`."""
+
+
+def indexer(dataset: Any, ids: Sequence[object] | None) -> tuple[Callable[[int], Any], list[Any]]:
+    """Check a data set. Return a function from a position to its row, and the code behind it."""
+    if not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")):
+        raise Unsuitable("The data set needs a length and rows by number. Pass list(dataset).")
+    are_columns = isinstance(dataset, tuple) and all(hasattr(part, "shape") for part in dataset)
+    if (are_columns and dataset) or (isinstance(dataset, Mapping) and 0 not in dataset and dataset):
+        raise Unsuitable("The data set must hold rows, not columns. Pass list(zip(X, y)).")
+    if ids is not None and len(ids) != len(dataset):
+        raise Unsuitable("ids and the data set differ in length. Give one id for each example.")
+    if hasattr(dataset, "iloc"):  # A DataFrame's own index picks columns.
+        return dataset.iloc.__getitem__, []
+    return dataset.__getitem__, [] if type(dataset) in (list, tuple, np.ndarray) else [dataset]
 
 
 def examples_in_batch(
@@ -47,27 +62,22 @@ def examples_in_batch(
             return example
 
         def read_if_in_batch(row: int) -> Any:
-            if batches == 1 or source.ids is not None:
-                is_in = batches == 1 or batch_of(source.ids[row], batches) == batch  # type: ignore[index]
-                return isolation.call(source.read, row) if is_in else _ELSEWHERE
+            if batches == 1:
+                return isolation.call(source.read, row)
+            if source.ids is not None:
+                is_in = batch_of(source.ids[row], batches) == batch
+                return isolation.call(source.read, row) if is_in else None
             example = isolation.call(read_without_chance, row)
-            identity = content_id(example)
+            identity = content_id(source.content(example))
             if batch_of(identity, batches) != batch:
-                return _ELSEWHERE
-            if content_id(isolation.call(source.read, row)) != identity:
+                return None
+            if content_id(source.content(isolation.call(source.read, row))) != identity:
                 raise Unsuitable(_RANDOM_CONTENT)
             return example
 
         count = 0
         for row in np.random.default_rng().permutation(source.rows).tolist():
-            try:
-                example = read_if_in_batch(row)
-            except Unsuitable:
-                raise
-            except Exception as error:
-                outcome.fail(error)
-                continue
-            if example is not _ELSEWHERE:
+            if (example := outcome.attempt(read_if_in_batch, row)) is not None:
                 if (count := count + 1) > MAX_EXAMPLES:
                     raise Unsuitable(_TOO_MANY)
                 yield example

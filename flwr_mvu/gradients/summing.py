@@ -1,11 +1,14 @@
 """Adding clipped gradients, with a bound on the rounding. See docs/privacy.md."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from flwr_mvu.gradients import Unsuitable
+
+T = TypeVar("T")
 _BLOCK = 2**11
 MAX_EXAMPLES = _BLOCK**2
 """Blocks are summed on their own, so no gradient passes through over 2 * _BLOCK additions."""
@@ -25,6 +28,16 @@ class Outcome:
         self.failed += 1
         self.first_cause = self.first_cause or cause
 
+    def attempt(self, work: Callable[..., T], *arguments: Any) -> T | None:
+        """Return `work(*arguments)` for one example, or count its failure and return None."""
+        try:
+            return work(*arguments)
+        except Unsuitable:
+            raise
+        except Exception as error:
+            self.fail(error)
+            return None
+
     def accept(self, norm: float) -> bool:
         """Count a gradient of this norm, and tell whether it may be added."""
         if np.isfinite(norm):
@@ -37,7 +50,7 @@ class Outcome:
 class Summer(Protocol):
     """Clips each example's gradient and adds it up, in float64."""
 
-    def add(self, example: Any) -> None:
+    def add(self, example: Any) -> object:
         """Add an example, now or by the next `take`. One that fails adds nothing."""
 
     def take(self) -> np.ndarray:

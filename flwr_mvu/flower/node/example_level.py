@@ -1,24 +1,26 @@
-"""The train reply for example-level privacy."""
+"""The train replies for example-level privacy."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from flwr.app import Message, RecordDict
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.spend import EXAMPLE
 from flwr_mvu.flower.log import logger, warn_once
 from flwr_mvu.flower.node.handler import Turn, current_turn, explained
+from flwr_mvu.flower.structure import Structure
 from flwr_mvu.gradients import Unsuitable
+from flwr_mvu.gradients.functions import Gradient, function_sum, plain_source
 from flwr_mvu.gradients.reading import Source, examples_in_batch
 from flwr_mvu.gradients.summing import Outcome
 
 if TYPE_CHECKING:
     import torch
 
-    from flwr_mvu.gradients.torch.summer import Loss
+    from flwr_mvu.gradients.torch.objective import Loss
+    from flwr_mvu.gradients.torch.sources import Prepare
 
 
 def example_level_reply(
@@ -27,8 +29,9 @@ def example_level_reply(
     loss: "Loss",
     dataset: Any,
     *,
+    prepare: "Prepare | None" = None,
     ids: Sequence[int | str] | None = None,
-    physical_batch_size: int = 64,
+    physical_batch_size: int | None = None,
 ) -> Message:
     """Load the received weights, and give `MVUMod` the clipped gradient sum of the next batch.
 
@@ -39,33 +42,62 @@ def example_level_reply(
     Parameters
     ----------
     model : torch.nn.Module
-        Its `state_dict` must match the message's arrays. No BatchNorm in training mode.
+        The message's arrays are named as in its `state_dict` or by `get_peft_model_state_dict`.
+        Parameters that the message lacks must be frozen. No BatchNorm in training mode.
     loss : callable
-        Called as `loss(outputs, targets)`, with one example at a time.
-    dataset : sized and indexable
-        Pairs of (input, target), as a torch `Dataset` gives them.
+        Called as `loss(outputs, targets)`, with a batch of one example.
+    dataset : sized and indexable, or a DataLoader
+        A loader's batch size and order play no part.
+    prepare : callable, optional
+        Turns one row into (input, target). An input is a tensor, a tuple of arguments or a dict of
+        keyword arguments. Pairs need none, nor do dicts of a label and one input or tokens.
     ids : sequence of int or str, optional
         For disjoint batches: a lasting id for each example, such as a record number. It must not
         depend on the other examples, as a position does. Without ids, an example's content decides
         its batch, so all of the data is read each round and random augmentation is refused.
-    physical_batch_size : int
-        The most per-example gradients that are in memory at once.
+    physical_batch_size : int, optional
+        The most examples that are computed at once. Memory is bounded without it.
     """
-    import torch
-
-    from flwr_mvu.gradients.torch.examples import source_of
-    from flwr_mvu.gradients.torch.summer import model_sum
+    from flwr_mvu.gradients.torch.binding import bound
+    from flwr_mvu.gradients.torch.sources import torch_source
+    from flwr_mvu.gradients.torch.summing import model_sum
 
     with explained():
-        turn = _turn()
-        checks.integer("physical_batch_size", physical_batch_size)
-        model.load_state_dict({name: torch.tensor(array) for name, array in turn.received.items()})
+        turn, outcome = _turn(), Outcome()
+        if physical_batch_size is not None:
+            checks.integer("physical_batch_size", physical_batch_size)
+        source, clip_norm = torch_source(dataset, prepare, ids), turn.terms.mechanism.clip_norm
+        with (
+            bound(model, turn.received, turn.layout.shapes) as binding,
+            _batch(turn, source, outcome) as examples,
+        ):
+            total = model_sum(binding, loss, examples, clip_norm, outcome)
+    turn.clipped_sum = turn.layout.spread(total, list(binding.trained))
+    turn.norms, turn.structure = outcome.norms, Structure(binding.frozen, binding.copies)
+    return Message(RecordDict(), reply_to=message)
+
+
+def example_gradients_reply(
+    message: Message, gradient: Gradient, dataset: Any, ids: Sequence[int | str] | None = None
+) -> Message:
+    """`example_level_reply` for any framework: give `MVUMod` the clipped sum of your gradients.
+
+    Parameters
+    ----------
+    gradient : callable
+        `gradient(weights, example)` returns the gradient of one example's loss, as a dict of arrays
+        that are named like `weights`. Those are the message's arrays, and are read-only.
+    dataset : sized and indexable
+        Each of its rows is one example, such as an item of `list(zip(X, y))`.
+    ids : sequence of int or str, optional
+        As in `example_level_reply`.
+    """
+    with explained():
+        turn, outcome = _turn(), Outcome()
         names, clip_norm = list(turn.layout.shapes), turn.terms.mechanism.clip_norm
-        _hand_over(
-            turn,
-            source_of(dataset, ids),
-            lambda examples, outcome: model_sum(model, loss, examples, names, clip_norm, outcome),
-        )
+        with _batch(turn, plain_source(dataset, ids), outcome) as examples:
+            total = function_sum(gradient, turn.received, names, examples, clip_norm, outcome)
+    turn.clipped_sum, turn.norms = total, outcome.norms
     return Message(RecordDict(), reply_to=message)
 
 
@@ -73,23 +105,23 @@ def _turn() -> Turn:
     turn = current_turn.get()
     if turn is None or turn.terms.unit != EXAMPLE:
         raise Unsuitable(
-            "Example-level replies need MVUMod with add-remove adjacency on the ClientApp."
+            "Example-level replies need MVUMod on the ClientApp, with add-remove adjacency. Set "
+            "mvu-examples in the run config."
         )
     return turn
 
 
-def _hand_over(
-    turn: Turn, source: Source, add_up: Callable[[Iterator[Any], Outcome], np.ndarray]
-) -> None:
-    """Give the mod the sum over this turn's batch, and log what the operator should know."""
-    outcome, batches = Outcome(), turn.terms.batches
-    if batches > 1 and source.ids and _are_positions(source.ids):
+@contextmanager
+def _batch(turn: Turn, source: Source, outcome: Outcome) -> Iterator[Iterator[Any]]:
+    """Yield the examples of this turn's batch. Afterwards, log those that have failed."""
+    batches = turn.terms.batches
+    if batches > 1 and source.ids and all(str(x) == str(i) for i, x in enumerate(source.ids)):
         warn_once(
             "The ids look like positions. If removing an example would renumber the others, "
             "epsilon does not hold. Give lasting ids, or none."
         )
     with closing(examples_in_batch(source, turn.batch, batches, outcome)) as examples:
-        total = add_up(examples, outcome)
+        yield examples
     if outcome.failed:
         logger.warning(
             "flwr-mvu: %d of %d examples failed and add nothing. The first cause: %r",
@@ -98,8 +130,3 @@ def _hand_over(
         )
         if not outcome.norms:
             raise Unsuitable("Every example failed. The first cause is in the node's own log.")
-    turn.clipped_sum = total
-
-
-def _are_positions(ids: Sequence[object]) -> bool:
-    return all(str(identity) == str(position) for position, identity in enumerate(ids))

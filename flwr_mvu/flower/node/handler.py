@@ -1,21 +1,24 @@
 """Calling the app's handler so that nothing but an approved result gets past."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
-from flwr.app import Context, Message
+from flwr.app import ArrayRecord, Context, Message, RecordDict
 
 from flwr_mvu.flower.layout import Arrays, Layout
 from flwr_mvu.flower.log import logger, warn_once
 from flwr_mvu.flower.node.accounts import state_protected
-from flwr_mvu.flower.records import HANDLER_FAILED, Refusal
+from flwr_mvu.flower.records import HANDLER_FAILED, Refusal, view_arrays
+from flwr_mvu.flower.structure import Structure
 from flwr_mvu.flower.terms import Terms
 from flwr_mvu.gradients import Unsuitable
 
 Handler = Callable[[Message, Context], Message]
+_NO_TORCH = "torch is not installed on this node. Install flwr-mvu[torch] there."
+_NO_PACKAGE = "this node lacks a package that its log names. Install the app's dependencies there."
 
 
 @dataclass
@@ -27,6 +30,8 @@ class Turn:
     received: Arrays
     layout: Layout
     clipped_sum: np.ndarray | None = None
+    norms: Sequence[float] = ()
+    structure: Structure = field(default_factory=Structure)
 
 
 current_turn: ContextVar[Turn | None] = ContextVar("current_turn", default=None)
@@ -70,7 +75,9 @@ def call_handler(
             if name.endswith("res.status") and record.get("code"):  # A NumPyClient's failure.
                 raise RuntimeError(f"The client returned the status {dict(record)}")
         return reply
-    except (Exception, SystemExit):
+    except (Exception, SystemExit) as error:
+        if isinstance(error, ModuleNotFoundError):
+            explanations.append(_NO_TORCH if error.name == "torch" else _NO_PACKAGE)
         logger.exception("flwr-mvu: the handler failed. This cause stays on the node.")
         raise Refusal(explanations[-1] if explanations else HANDLER_FAILED) from None
     finally:
@@ -78,9 +85,17 @@ def call_handler(
         current_turn.reset(tokens[1])
 
 
-def screen(reply: Message) -> Message:
-    """Pass a reply to a message other than train only if it holds nothing but metrics."""
+def screen(reply: Message, received: Sequence[Mapping[str, np.ndarray]]) -> Message:
+    """Pass only the metrics of a reply to a message other than train.
+
+    Beside metrics, an unchanged model that was `received` is dropped. Other arrays are refused.
+    """
     content = reply.content
+    for name, record in list(content.array_records.items()):
+        if any(content.metric_records.values()) and any(
+            _is_same(record, each) for each in received
+        ):
+            content = reply.content = RecordDict({k: v for k, v in content.items() if k != name})
     values = [value for record in content.config_records.values() for value in record.values()]
     scalars = [item for value in values for item in (value if isinstance(value, list) else [value])]
     if content.array_records or any(isinstance(item, bytes) for item in scalars):
@@ -91,3 +106,10 @@ def screen(reply: Message) -> Message:
             "cover them. Set mvu-block-metrics=true in the node config to block them."
         )
     return reply
+
+
+def _is_same(record: ArrayRecord, model: Mapping[str, np.ndarray]) -> bool:
+    arrays = view_arrays(record)
+    return arrays.keys() == model.keys() and all(
+        np.array_equal(a, model[n]) for n, a in arrays.items()
+    )

@@ -19,6 +19,9 @@ from flwr_mvu.flower.terms import Terms
 from flwr_mvu.mechanisms.base import Mechanism
 
 UPDATES = ("weights", "gradients")
+_SECURE_AGGREGATION = {"secaggplus_mod", "secagg_mod"}
+_READ_EVERY_REPLY = {"message_size_mod", "arrays_size_mod", *_SECURE_AGGREGATION}
+"""Flower's mods that crash on an error reply. An exception passes through them."""
 _TWICE = "MVUMod is registered twice. List it once, on the ClientApp."
 
 
@@ -70,8 +73,9 @@ class MVUMod:
         if inside_handler():
             explain(_TWICE)
             raise Refusal(_TWICE)
+        place = placement(self, call_next)
         try:
-            return self._reply(message, context, call_next, placement(self))
+            return self._reply(message, context, call_next, place)
         except OutOfBudget:
             reason = records.OUT_OF_BUDGET
         except LedgerError as error:
@@ -80,6 +84,8 @@ class MVUMod:
         except ValueError as error:  # `call_handler` and `Reporter` let no other text through.
             reason = str(error)
         logger.warning("flwr-mvu: refusing a message: %s", reason)
+        if _READ_EVERY_REPLY.intersection(place.outer):
+            raise records.raised_refusal(reason)
         return records.refusal_reply(message, reason)
 
     def _reply(
@@ -92,11 +98,16 @@ class MVUMod:
         say_once_a_run(
             context, "limits", limits.describe(store.ledger, block), warn=not store.ledger
         )
+        if _SECURE_AGGREGATION.intersection(place.outer + place.inner):
+            raise Refusal(
+                "secaggplus_mod cannot be combined with MVUMod, which sends bits. Remove it."
+            )
         _check_guarded(place.unguarded, block, limited=limits.budget is not None)
         if not _is_train(message.metadata.message_type):
             if block:
                 raise Refusal("this node blocks metrics. Evaluate on the server instead.")
-            return screen(call_handler(call_next, message, context))
+            received = list(map(records.view_arrays, message.content.array_records.values()))
+            return screen(call_handler(call_next, message, context), received)
         terms = self._terms or config.terms_from(settings)
         limits.check_guarantee(terms)
         if self._terms is None:

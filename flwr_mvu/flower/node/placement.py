@@ -5,20 +5,22 @@ which Flower nests mods. If a later Flower changes those, nothing is found and n
 """
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from flwr.clientapp import ClientApp
 
 
 class Placement(NamedTuple):
-    outer: list[Any]
-    """The mods that run around this one, the nearest first."""
+    outer: list[str]
+    """The names of the mods that run around this one."""
+    inner: list[str]
+    """And of those that run inside it."""
     unguarded: list[str]
     """The app's handlers, such as "evaluate.default", whose messages never reach the mod."""
 
 
-def placement(mod: object) -> Placement:
+def placement(mod: object, call_next: object) -> Placement:
     """Describe the place of `mod`, which must be among the callers."""
     running, frame = [], inspect.currentframe()
     while frame := frame and frame.f_back:
@@ -26,21 +28,26 @@ def placement(mod: object) -> Placement:
             running.append(frame.f_locals["_mod"])
         elif frame.f_code is ClientApp.__call__.__code__:
             break
+    inner = _names(_mods_in(call_next))
     if not (frame and running):
-        return Placement([], [])
+        return Placement([], inner, [])
     # The nearest may be the app's own function, which calls the mod.
     handlers = getattr(frame.f_locals["self"], "_registered_funcs", {})
     unguarded = [
         name
         for name, handler in handlers.items()
-        if not any(each is running[0] or isinstance(each, type(mod)) for each in mods_in(handler))
+        if not any(each is running[0] or isinstance(each, type(mod)) for each in _mods_in(handler))
     ]
-    return Placement(running[1:], unguarded)
+    return Placement(_names(running[1:]), inner, unguarded)
 
 
-def mods_in(handler: Any) -> Iterator[Any]:
+def _mods_in(handler: Any) -> Iterator[Any]:
     """Yield the mods that Flower has wrapped around a handler, the outermost first."""
     while getattr(handler, "__name__", "") == "new_ffn":
         nested = inspect.getclosurevars(handler).nonlocals
         yield nested.get("_mod")
         handler = nested.get("_ffn")
+
+
+def _names(mods: Iterable[object]) -> list[str]:
+    return [getattr(mod, "__name__", type(mod).__name__) for mod in mods]

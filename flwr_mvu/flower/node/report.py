@@ -1,5 +1,6 @@
 """One train reply: check the budget, run the handler, encode its result, record the spend."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,8 +14,9 @@ from flwr_mvu.flower import records
 from flwr_mvu.flower.layout import Layout, left_out
 from flwr_mvu.flower.log import logger
 from flwr_mvu.flower.node.accounts import Store
+from flwr_mvu.flower.node.advice import advise_on_sum, advise_on_updates
 from flwr_mvu.flower.node.handler import Handler, Turn, call_handler
-from flwr_mvu.flower.records import Instructions, Refusal
+from flwr_mvu.flower.records import Instructions, Refusal, Report
 from flwr_mvu.flower.terms import Terms
 
 
@@ -40,7 +42,11 @@ class Reporter:
         excluded = left_out(received) if instructions.excluded is None else instructions.excluded
         layout = Layout(received, excluded)
 
-        report = self._entry(layout.dimension)
+        report, closes = (
+            self._entry(layout.dimension),
+            message.metadata.created_at + message.metadata.ttl,
+        )
+        _check_open(closes)
         with self.store.open() as account:
             batch = account.copy().charge(report, self.budgets, instructions.batch)
         turn = Turn(terms, batch, received, layout)
@@ -51,15 +57,17 @@ class Reporter:
         vectors = self._vectors(turn, message, context, handler, model_key)
         payloads = [terms.mechanism.encode(each, instructions.public_seed) for each in vectors]
 
+        _check_open(closes)
         with self.store.open() as account:
             earlier = account.reports(report.scheme), account.rho_beside(report.scheme)
             if account.charge(report, self.budgets, instructions.batch) != batch:
                 raise Refusal(records.OVERTAKEN)
-        content = records.payload_content(
-            payloads,
-            Counters(*earlier, bool(self.store.ledger)) if instructions.wants_counters else None,
-            legacy=model_key == records.LEGACY_MODEL,
-        )
+        sent = Report(payloads)
+        if instructions.wants_counters:
+            # Where failures are hidden, the structure's presence would show that there was none.
+            structure = None if self.hide_failures or terms.unit != EXAMPLE else turn.structure
+            sent = Report(payloads, Counters(*earlier, bool(self.store.ledger)), structure)
+        content = records.payload_content(sent, legacy=model_key == records.LEGACY_MODEL)
         return Message(content, reply_to=message)
 
     def _entry(self, dimension: int) -> Entry:
@@ -76,11 +84,15 @@ class Reporter:
         try:
             reply = call_handler(handler, message, context, turn)
             if self.terms.unit != EXAMPLE:
-                return self._updates(turn, reply.content, model_key, devices)
+                updates = self._updates(turn, reply.content, model_key, devices)
+                advise_on_updates(context, turn, updates)
+                return updates
             if turn.clipped_sum is None:
                 raise Refusal(
-                    "with add-remove adjacency, the handler must use example_level_reply."
+                    "with add-remove adjacency, the handler must use example_level_reply or "
+                    "example_gradients_reply."
                 )
+            advise_on_sum(context, turn)
         except Refusal as refusal:
             if not self.hide_failures:
                 raise
@@ -108,3 +120,9 @@ class Reporter:
                 "the handler's reply does not match the model. Return every float array with its "
                 "name and shape, or exclude it in the strategy."
             ) from None
+
+
+def _check_open(closes: float) -> None:
+    """Spend nothing on a reply that the SuperLink would throw away."""
+    if time.time() > closes:
+        raise Refusal(records.EXPIRED)

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from flwr.app import MetricRecord
+from flwr.app import ConfigRecord, MetricRecord
 from flwr.serverapp.strategy import Result
 
 from flwr_mvu.files import atomic_write
-from flwr_mvu.flower.records import to_record, view_arrays
+from flwr_mvu.flower.log import logger
+from flwr_mvu.flower.records import replaced, view_arrays
 from flwr_mvu.flower.server.coordinator import Coordinator
 
 VERSION = 1
@@ -19,41 +20,110 @@ _OPTIMISER_STATE = ("momentum_vector", "m_t", "v_t")
 _HISTORIES = ("train_metrics_clientapp", "evaluate_metrics_clientapp", "evaluate_metrics_serverapp")
 
 
-def save(path: Path, rounds: int, result: Result, inner: object, coordinator: Coordinator) -> None:
-    """Store the state after `rounds` finished rounds, atomically."""
-    groups: dict[str, dict[Any, np.ndarray]] = {"model": view_arrays(result.arrays)}
-    for name in _OPTIMISER_STATE:
-        if state := getattr(inner, name, None):
-            groups[name] = state if isinstance(state, dict) else dict(enumerate(state))
-    state = {
-        "version": VERSION,
-        "rounds": rounds,
-        "setup": _setup(inner, coordinator),
-        **coordinator.to_json(),
-        "names": {group: list(arrays) for group, arrays in groups.items()},
-        "metrics": {
-            name: {number: dict(record) for number, record in getattr(result, name).items()}
-            for name in _HISTORIES
-        },
-    }
-    members = {
-        f"{group}.{index}": array
-        for group, arrays in groups.items()
-        for index, array in enumerate(arrays.values())
-    }
-    members["state"] = np.frombuffer(json.dumps(state).encode(), np.uint8)
-    with atomic_write(path) as file:
-        np.savez(file, **members)  # type: ignore[arg-type]
+class Checkpoint:
+    """Saves and restores a run's objects. Without a path it does nothing."""
+
+    def __init__(
+        self,
+        path: Path | None,
+        result: Result,
+        inner: object,
+        coordinator: Coordinator,
+        train_config: ConfigRecord,
+    ) -> None:
+        self._path, self._result, self._inner, self._coordinator = path, result, inner, coordinator
+        self._config = train_config
+        self._first_numbers = self._numbers()
+
+    def changes(self) -> dict[str, dict[str, object]]:
+        """Return the numbers that the strategy has changed so far, such as a decaying rate."""
+        return {
+            owner: dict(numbers.items() - self._first_numbers[owner].items())
+            for owner, numbers in self._numbers().items()
+        }
+
+    def save(self, rounds: int, changed: object) -> None:
+        """Store the state after `rounds` finished rounds, and `changes` as of then, atomically."""
+        if not self._path:
+            return
+        groups: dict[str, dict[Any, np.ndarray]] = {"model": view_arrays(self._result.arrays)}
+        for name in _OPTIMISER_STATE:
+            if state := getattr(self._inner, name, None):
+                groups[name] = state if isinstance(state, dict) else dict(enumerate(state))
+        state = {
+            "version": VERSION,
+            "rounds": rounds,
+            "setup": self._setup(),
+            **self._coordinator.to_json(),
+            "changed": changed,
+            "names": {group: list(arrays) for group, arrays in groups.items()},
+            "metrics": {
+                name: {n: dict(record) for n, record in getattr(self._result, name).items()}
+                for name in _HISTORIES
+            },
+        }
+        members = {
+            f"{group}.{index}": array
+            for group, arrays in groups.items()
+            for index, array in enumerate(arrays.values())
+        }
+        members["state"] = np.frombuffer(json.dumps(state).encode(), np.uint8)
+        with atomic_write(self._path) as file:
+            np.savez(file, **members)  # type: ignore[arg-type]
+
+    def restore(self) -> int:
+        """Load what `save` stored, if anything, and return the number of finished rounds."""
+        if not (self._path and self._path.exists()):
+            return 0
+        result, (state, groups) = self._result, _read(self._path)
+        model, given = groups.pop("model"), view_arrays(result.arrays)
+        self._coordinator.restore(state)
+        self._coordinator.open_round(given)
+        forms = [[(name, a.shape, a.dtype) for name, a in side.items()] for side in (model, given)]
+        if state["setup"] != self._setup() or forms[0] != forms[1]:
+            raise ValueError(
+                f"The checkpoint {self._path} is from another model, mechanism or inner strategy "
+                f"({state['setup']}). Use the same ones, or choose a new path."
+            )
+        result.arrays = replaced(result.arrays, model)
+        for name, history in state["metrics"].items():
+            setattr(result, name, {int(n): MetricRecord(record) for n, record in history.items()})
+        for name, arrays in groups.items():
+            setattr(
+                self._inner, name, list(arrays.values()) if name == "momentum_vector" else arrays
+            )
+        vars(self._inner).update(state.get("changed", {}).get("strategy", {}))
+        self._config.update(state.get("changed", {}).get("config", {}))
+        history = result.train_metrics_clientapp.values()
+        self._coordinator.faults.has_trained = any(each["mvu-payloads"] for each in history)
+        logger.info("Resuming after round %d from %s", state["rounds"], self._path)
+        return int(state["rounds"])
+
+    def _numbers(self) -> dict[str, dict[str, object]]:
+        attributes = {k: v for k, v in vars(self._inner).items() if not k.startswith("min_")}
+        return {
+            owner: {key: value for key, value in values.items() if isinstance(value, int | float)}
+            for owner, values in (("strategy", attributes), ("config", dict(self._config)))
+        }
+
+    def _setup(self) -> dict[str, object]:
+        terms = self._coordinator.terms
+        return {
+            "strategy": type(self._inner).__name__,
+            "mechanism": repr(terms.mechanism),
+            "dimension": self._coordinator.dimension,
+            "batches": terms.batches,
+            "devices": terms.devices,
+        }
 
 
-def restore(path: Path, result: Result, inner: object, coordinator: Coordinator) -> int:
-    """Load what `save` stored into the arguments, and return the number of finished rounds."""
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, dict[Any, np.ndarray]]]:
     try:
         with path.open("rb") as raw, np.load(raw, allow_pickle=False) as file:
             state = json.loads(file["state"].tobytes())
             if state["version"] != VERSION:
                 raise ValueError(f"it has version {state['version']}, not {VERSION}")
-            groups = {
+            return state, {
                 group: {name: file[f"{group}.{index}"] for index, name in enumerate(names)}
                 for group, names in state["names"].items()
             }
@@ -61,28 +131,3 @@ def restore(path: Path, result: Result, inner: object, coordinator: Coordinator)
         raise ValueError(
             f"Cannot read the checkpoint {path}: {error}. Restore it, or choose a new path."
         ) from error
-    model, given = groups.pop("model"), view_arrays(result.arrays)
-    forms = [[(name, a.shape, a.dtype) for name, a in side.items()] for side in (model, given)]
-    if state["setup"] != _setup(inner, coordinator) or forms[0] != forms[1]:
-        raise ValueError(
-            f"The checkpoint {path} is from another model, mechanism or inner strategy "
-            f"({state['setup']}). Use the same ones, or choose a new path."
-        )
-    result.arrays = to_record(model)
-    for name, history in state["metrics"].items():
-        setattr(result, name, {int(n): MetricRecord(record) for n, record in history.items()})
-    for name, arrays in groups.items():
-        setattr(inner, name, list(arrays.values()) if name == "momentum_vector" else arrays)
-    coordinator.restore(state)
-    return int(state["rounds"])
-
-
-def _setup(inner: object, coordinator: Coordinator) -> dict[str, object]:
-    terms = coordinator.terms
-    return {
-        "strategy": type(inner).__name__,
-        "mechanism": repr(terms.mechanism),
-        "dimension": coordinator.dimension,
-        "batches": terms.batches,
-        "devices": terms.devices,
-    }

@@ -1,6 +1,6 @@
 """The strategy for `NumPyClient` apps, which use `flwr.server.strategy`."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -25,7 +25,8 @@ from flwr_mvu.flower import config as run_configs
 from flwr_mvu.flower.log import logger
 from flwr_mvu.flower.records import read_legacy_report
 from flwr_mvu.flower.server.coordinator import Coordinator
-from flwr_mvu.flower.server.inner import check_inner, overriding
+from flwr_mvu.flower.server.inner import Layers, check_inner, metrics_explained, overriding
+from flwr_mvu.flower.server.parts import Selection
 from flwr_mvu.flower.terms import Terms
 from flwr_mvu.mechanisms.base import Mechanism
 
@@ -46,6 +47,7 @@ class LegacyMVUStrategy(Strategy):
         budget: Budget | None = None,
         *,
         exclude: Collection[str] = (),
+        tied: Mapping[str, str] | None = None,
         include_running_stats: bool = False,
     ) -> None:
         check_inner(strategy, FedAvg)
@@ -53,8 +55,10 @@ class LegacyMVUStrategy(Strategy):
             raise ValueError(
                 "Give the inner strategy initial_parameters. MVUMod sends no raw weights."
             )
-        self._inner = strategy
-        self._coordinator = Coordinator(Terms(mechanism, budget), exclude, include_running_stats)
+        self._inner, self._layers = strategy, Layers(strategy)
+        selection = Selection(exclude, tied, include_running_stats)
+        self._coordinator = Coordinator(Terms(mechanism, budget), selection)
+        self._arrays: dict[str, np.ndarray] = {}
 
     @classmethod
     def from_run_config(
@@ -66,7 +70,9 @@ class LegacyMVUStrategy(Strategy):
         schedule = arguments.pop("batches"), arguments.pop("devices")
         if schedule != (1, None) or settings["mvu-checkpoint"]:
             raise ValueError("mvu-batches, mvu-devices and mvu-checkpoint need MVUStrategy.")
-        return cls(strategy, **arguments)
+        wrapped = cls(strategy, **arguments)
+        wrapped._coordinator.planned_rounds = settings["mvu-rounds"] or None
+        return wrapped
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
         return self._inner.initialize_parameters(client_manager)
@@ -75,14 +81,13 @@ class LegacyMVUStrategy(Strategy):
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
         inner, coordinator = self._inner, self._coordinator
-        model = {str(i): array for i, array in enumerate(parameters_to_ndarrays(parameters))}
-        coordinator.open_round(model)
+        self._arrays = _numbered(parameters)
+        coordinator.open_round(self._arrays)
         connected = self._wait_for_clients(client_manager, inner.min_fit_clients)
         wanted = inner.num_fit_clients(len(connected))[0]
         nodes = coordinator.sample(list(connected), wanted, inner.min_fit_clients)
         if not nodes:
             return []
-        coordinator.warn_if_swamped(len(connected), len(nodes), rounds=None)
         chosen = _manager([connected[node] for node in nodes])
         with overriding(inner, fraction_fit=1.0, min_fit_clients=0, min_available_clients=0):
             pairs = inner.configure_fit(server_round, parameters, chosen)
@@ -102,12 +107,14 @@ class LegacyMVUStrategy(Strategy):
             coordinator.receive(client.cid, partial(read_legacy_report, result))
         for failure in failures:  # Flower does not say whose they are, so they stay charged.
             coordinator.drop("?", str(failure) if isinstance(failure, BaseException) else "Failed.")
-        trained = {}
-        if averaged := coordinator.averaged():
-            stepped = self._step(server_round, results[0][0], list(averaged.values()))
-            trained = dict(zip(averaged, stepped, strict=False))
-        model = ndarrays_to_parameters(list(coordinator.merged(trained).values()))
-        return model, {**coordinator.metrics()}
+        trained: dict[str, np.ndarray] = {}
+        metrics: dict[str, Scalar] = {}
+        averaged, counted = coordinator.averaged(), coordinator.metrics()
+        if counted["mvu-dropped"] and not self._inner.accept_failures:
+            logger.warning("flwr-mvu: the model stays as it is, because accept_failures is False.")
+        elif averaged:
+            trained, metrics = self._step(server_round, results[0][0], averaged)
+        return self._whole(trained), {**metrics, **counted}
 
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
@@ -125,7 +132,11 @@ class LegacyMVUStrategy(Strategy):
     def aggregate_evaluate(
         self, server_round: int, results: Any, failures: Any
     ) -> tuple[float | None, dict[str, Scalar]]:
-        return self._inner.aggregate_evaluate(server_round, results, failures)
+        try:
+            return self._inner.aggregate_evaluate(server_round, results, failures)
+        except (ZeroDivisionError, ValueError, TypeError) as error:
+            logger.warning("flwr-mvu: skipping this round's evaluation: %r", error)
+            return None, {}
 
     def evaluate(
         self, server_round: int, parameters: Parameters
@@ -133,20 +144,39 @@ class LegacyMVUStrategy(Strategy):
         return self._inner.evaluate(server_round, parameters)
 
     def _step(
-        self, server_round: int, sender: ClientProxy, averaged: list[np.ndarray]
-    ) -> list[np.ndarray]:
-        """Hand the inner strategy the mean as one result. It sees only the trained arrays."""
-        inner, current = self._inner, list(self._coordinator.trainable().values())
+        self, server_round: int, sender: ClientProxy, averaged: dict[str, np.ndarray]
+    ) -> tuple[dict[str, np.ndarray], dict[str, Scalar]]:
+        """Hand the inner strategy the mean as one result, as `MVUStrategy` does."""
+        inner, current = self._inner, list(self._coordinator.model.trainable().values())
         if isinstance(inner, FedOpt):
             inner.current_weights = current
         if isinstance(inner, FedAvgM):
             inner.initial_parameters = ndarrays_to_parameters(current)
             # It fails without this if the first round had no reply.
             inner.momentum_vector = inner.momentum_vector or [np.zeros_like(a) for a in current]
-        mean = FitRes(Status(Code.OK, ""), ndarrays_to_parameters(averaged), 1, {})
-        with overriding(inner, fit_metrics_aggregation_fn=lambda _: {}, inplace=False):
-            parameters, _ = inner.aggregate_fit(server_round, [(sender, mean)], [])
-        return parameters_to_ndarrays(parameters) if parameters else []
+
+        def results_with(arrays: Iterable[np.ndarray]) -> list[tuple[ClientProxy, FitRes]]:
+            return [(sender, FitRes(Status(Code.OK, ""), ndarrays_to_parameters([*arrays]), 1, {}))]
+
+        def flowers_part(server_round: int, results: Any, failures: Any) -> Any:
+            sent = _numbered(results[0][1].parameters)
+            part = results_with(sent[name] for name in averaged)
+            trained, metrics = self._layers.flowers("aggregate_fit")(server_round, part, [])
+            return self._whole(_numbered(trained, averaged)), metrics
+
+        sees_whole = self._layers.flower_class is not FedOpt
+        shown = self._arrays | averaged if sees_whole else averaged
+        with (
+            self._layers.below(**({"aggregate_fit": flowers_part} if sees_whole else {})),
+            overriding(inner, fit_metrics_aggregation_fn=lambda _: {}, inplace=False),
+            metrics_explained(inner),
+        ):
+            trained, metrics = inner.aggregate_fit(server_round, results_with(shown.values()), [])
+        return _numbered(trained, shown), metrics or {}
+
+    def _whole(self, trained: dict[str, np.ndarray]) -> Parameters:
+        arrays = self._arrays | self._coordinator.model.changes(trained)
+        return ndarrays_to_parameters(list(arrays.values()))
 
     def _wait_for_clients(self, manager: ClientManager, minimum: int) -> dict[str, ClientProxy]:
         needed = max(minimum, self._inner.min_available_clients)
@@ -161,3 +191,9 @@ def _manager(clients: list[ClientProxy]) -> ClientManager:
     for client in clients:
         manager.register(client)
     return manager
+
+
+def _numbered(parameters: Parameters | None, names: Iterable[str] = ()) -> dict[str, np.ndarray]:
+    """Return the arrays under `names`, or else under their positions."""
+    arrays = parameters_to_ndarrays(parameters) if parameters else []
+    return dict(zip(names or map(str, range(len(arrays))), arrays, strict=False))

@@ -1,24 +1,92 @@
-"""Turning the items of a torch data set into batches of one."""
+"""An example as the values in it and the form around them, so that like examples can be stacked."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from flwr_mvu.gradients import Unsuitable
-from flwr_mvu.gradients.reading import Source
+_NUMBERS = (float, int, bool)
+_LEAF = "leaf"
 
 
-def source_of(dataset: Any, ids: Sequence[object] | None) -> Source:
-    """Return the data set's examples as pairs of tensors with a leading axis of one."""
-    if ids is not None and len(ids) != len(dataset):
-        raise Unsuitable("ids and the data set differ in length. Give one id for each example.")
+class Example(NamedTuple):
+    """A copy of one (input, target)."""
 
-    def read(row: int) -> tuple[torch.Tensor, ...]:
-        example = dataset[row]
-        if not isinstance(example, tuple | list) or len(example) != 2:
-            raise ValueError("Each item of the data set must be a pair (input, target).")
-        return tuple(torch.as_tensor(part).detach()[None].clone() for part in example)
+    leaves: list[Any]
+    form: tuple[Any, ...]
+    """The nesting, and each leaf's shape and dtype. It is hashable."""
+    collated: bool
+    """The leaves are those of a batch of one already."""
 
-    code = [] if type(dataset) in (list, tuple) else [dataset]
-    return Source(range(len(dataset)), read, code, None if ids is None else list(ids))
+    @classmethod
+    def of(cls, pair: Sequence[Any], collated: bool = False) -> "Example":
+        leaves: list[Any] = []
+        return cls(leaves, _flatten(tuple(pair), leaves, collated), collated)
+
+    def with_leaves(self, leaves: Sequence[Any]) -> Any:
+        """Return (input, target) with other leaves in their places."""
+        return _rebuild(self.form, iter(leaves))
+
+
+def stack(examples: Sequence[Example], like: Tensor) -> list[Any]:
+    """Return, for each leaf, a sequence of the examples' batches of one, on `like`'s device."""
+    columns = []
+    for column in zip(*(example.leaves for example in examples), strict=True):
+        if isinstance(column[0], Tensor):
+            stacked = torch.stack(column)
+        elif type(column[0]) in _NUMBERS:
+            stacked = torch.from_numpy(np.array(column))
+        else:
+            columns.append([leaf if examples[0].collated else [leaf] for leaf in column])
+            continue
+        if stacked.dtype == torch.float64 and like.dtype == torch.float32:
+            stacked = stacked.float()  # NumPy's default, which the model would refuse.
+        stacked = stacked.to(like.device)
+        columns.append(stacked if examples[0].collated else stacked.unsqueeze(1))  # type: ignore[arg-type]
+    return columns
+
+
+def _flatten(value: Any, leaves: list[Any], collated: bool) -> tuple[Any, ...]:
+    if type(value) in _NUMBERS:
+        leaves.append(value)
+        return _LEAF, type(value)
+    if isinstance(value, Tensor):
+        tensor = (value.detach() if value.requires_grad else value).clone()
+    elif isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc":
+        tensor = torch.from_numpy(np.array(value))
+    elif isinstance(value, list) and _holds_numbers(value):
+        tensor = torch.tensor(value)
+    elif isinstance(value, tuple | list):
+        return type(value), *[_flatten(part, leaves, collated) for part in value]
+    elif isinstance(value, Mapping):
+        return dict, *[(key, _flatten(part, leaves, collated)) for key, part in value.items()]
+    elif value is None:
+        return (None,)
+    elif collated or isinstance(value, str | bytes):
+        leaves.append(value)
+        return _LEAF, object
+    else:
+        raise TypeError(
+            f"An example holds a {type(value).__name__}. Turn it into a tensor, in the data "
+            "set's transform or in `prepare`."
+        )
+    leaves.append(tensor)
+    return _LEAF, tensor.shape, tensor.dtype
+
+
+def _holds_numbers(value: Any) -> bool:
+    while isinstance(value, list) and value:
+        value = value[0]
+    return type(value) in _NUMBERS
+
+
+def _rebuild(form: tuple[Any, ...], leaves: Iterator[Any]) -> Any:
+    kind, *parts = form
+    if kind is None or kind is _LEAF:
+        return next(leaves) if kind else None
+    if kind is dict:
+        return {key: _rebuild(part, leaves) for key, part in parts}
+    values = [_rebuild(part, leaves) for part in parts]
+    return kind(*values) if hasattr(kind, "_fields") else kind(values)

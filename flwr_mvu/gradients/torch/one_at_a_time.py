@@ -1,71 +1,62 @@
-"""The clipped gradient sum of a torch model, which sees one example at a time."""
+"""The isolating path: plain autograd on one example at a time. It takes any model."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
+from torch import Tensor
 
-from flwr_mvu.gradients import Unsuitable
 from flwr_mvu.gradients.isolation import Isolation
-from flwr_mvu.gradients.summing import Outcome, clipped_sum
-
-Loss = Callable[[Any, Any], Tensor]
-
-
-def model_sum(
-    model: nn.Module,
-    loss: Loss,
-    examples: Iterable[Any],
-    names: Sequence[str],
-    clip_norm: float,
-    outcome: Outcome,
-) -> np.ndarray:
-    """Return the sum of the examples' clipped gradients over `names`. Frozen arrays get zeros."""
-    if any(isinstance(module, _BatchNorm) and module.training for module in model.modules()):
-        raise Unsuitable("BatchNorm mixes examples. Use GroupNorm, or put it in eval mode.")
-    state = model.state_dict(keep_vars=True)
-    tensors = [state[name] for name in names]
-    with Isolation([model, loss], trained=tensors) as isolation:
-        return clipped_sum(examples, _Summer(model, loss, tensors, clip_norm, outcome, isolation))
+from flwr_mvu.gradients.summing import Outcome
+from flwr_mvu.gradients.torch.examples import Example, stack
+from flwr_mvu.gradients.torch.objective import Objective
 
 
-class _Summer:
+def wide(tensor: Tensor) -> Tensor:
+    """Return `tensor` in float64, on its own device if that has the type."""
+    return (tensor.cpu() if tensor.is_mps else tensor).double()
+
+
+class OneAtATime:
+    """A `Summer` over `parameters`, which the objective's model holds."""
+
     def __init__(
         self,
-        model: nn.Module,
-        loss: Loss,
-        tensors: list[Tensor],
+        objective: Objective,
+        parameters: Sequence[Tensor],
         clip_norm: float,
-        outcome: Outcome,
         isolation: Isolation,
+        outcome: Outcome,
     ) -> None:
-        self._model, self._loss, self._tensors = model, loss, tensors
-        self._clip_norm, self._outcome, self._isolation = clip_norm, outcome, isolation
-        self._total = torch.zeros(sum(each.numel() for each in tensors), dtype=torch.float64)
+        self.objective, self.parameters, self.clip_norm = objective, parameters, clip_norm
+        self.isolation, self.outcome = isolation, outcome
+        self.totals = [wide(each.new_zeros(each.shape)) for each in parameters]
 
-    def add(self, example: Any) -> None:
-        try:
-            gradient = self._isolation.call(self._gradient, example)
-        except Unsuitable:
-            raise
-        except Exception as error:
-            self._outcome.fail(error)
-            return
-        norm = float(gradient.norm())
-        if self._outcome.accept(norm):
-            self._total.add_(gradient, alpha=self._clip_norm / max(norm, self._clip_norm))
+    def add(self, example: Example, seed: int | None = None) -> bool:
+        """Add the example, and tell whether it had a gradient."""
+        result = self.outcome.attempt(lambda: self.isolation.call(self._run, example, seed=seed))
+        if result is None:
+            return False
+        gradients, share = result
+        values = (each.values() if each.is_sparse else each for each in gradients.values())
+        norm = math.hypot(*(float(torch.linalg.vector_norm(each)) for each in values))
+        if not self.outcome.accept(norm):
+            return False
+        limit = self.clip_norm * share
+        for index, gradient in gradients.items():
+            self.totals[index].add_(gradient, alpha=limit / norm if norm > limit else 1.0)
+        return True
 
     def take(self) -> np.ndarray:
-        total, self._total = self._total, torch.zeros_like(self._total)
-        return total.numpy()
+        flat = torch.cat([total.flatten().cpu() for total in self.totals]).numpy()
+        for total in self.totals:
+            total.zero_()
+        return flat
 
-    def _gradient(self, example: Any) -> Tensor:
-        inputs, target = (part.to(self._tensors[0].device) for part in example)
-        trained = [each for each in self._tensors if each.requires_grad]
-        value = self._loss(self._model(inputs), target).sum()
-        found = iter(torch.autograd.grad(value, trained, materialize_grads=True))
-        parts = [next(found) if t.requires_grad else torch.zeros_like(t) for t in self._tensors]
-        return torch.cat([part.flatten() for part in parts]).cpu().double()
+    def _run(self, example: Example) -> tuple[dict[int, Tensor], float]:
+        leaves = [column[0] for column in stack([example], self.parameters[0])]
+        value, share = self.objective(*example.with_leaves(leaves))
+        found = torch.autograd.grad(value, self.parameters, allow_unused=True)
+        gradients = {index: wide(each) for index, each in enumerate(found) if each is not None}
+        return {i: g.coalesce() if g.is_sparse else g for i, g in gradients.items()}, float(share)

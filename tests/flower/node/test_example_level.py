@@ -97,7 +97,8 @@ def test_clipped_sum_matches_opacus(model):
     inputs, targets = torch.utils.data.default_collate(DATA)
     cross_entropy(GradSampleModule(model)(inputs), targets).backward()
     state = model.state_dict(keep_vars=True)
-    rows = torch.cat([state[name].grad_sample.flatten(1) for name in names], dim=1)
+    last = {id(state[name]): name for name in names}.values()  # DPLSTM lists each weight twice.
+    rows = torch.cat([state[n].grad_sample.flatten(1) * (n in last) for n in names], dim=1)
     expected = (rows * (0.5 / rows.norm(dim=1, keepdim=True)).clamp(max=1)).sum(dim=0)
     assert ours == pytest.approx(expected.numpy(), abs=2e-3)
 

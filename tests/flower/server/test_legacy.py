@@ -5,6 +5,7 @@ import pytest
 from flwr.app import ConfigRecord, Message, RecordDict
 from flwr.client import NumPyClient
 from flwr.clientapp import ClientApp
+from flwr.clientapp.mod import arrays_size_mod
 from flwr.common import ndarrays_to_parameters, parameters_to_ndarrays
 from flwr.server import Server, SimpleClientManager
 from flwr.server import strategy as flower
@@ -96,3 +97,24 @@ def test_mistakes_name_their_cure():
         LegacyMVUStrategy(flower.FedAvg(), NEARLY_EXACT)
     with pytest.raises(ValueError, match="individual updates"):
         LegacyMVUStrategy(inner(flower.FedMedian), NEARLY_EXACT)
+
+
+def test_a_subclass_adds_a_metric_and_saves_the_whole_model():
+    class Saving(flower.FedAvgM):
+        def aggregate_fit(self, server_round, results, failures):
+            parameters, metrics = super().aggregate_fit(server_round, results, failures)
+            self.saved = parameters_to_ndarrays(parameters)
+            return parameters, metrics | {"round": server_round}
+
+    strategy = inner(Saving, server_momentum=0.5)
+    nodes = [app(arrays_size_mod, MVUMod(NEARLY_EXACT))] * 2
+    model, history = run(LegacyMVUStrategy(strategy, NEARLY_EXACT), nodes, 2)
+    assert all(np.array_equal(*pair) for pair in zip(strategy.saved, model, strict=True))
+    assert history.metrics_distributed_fit["round"] == [(1, 1), (2, 2)]
+
+
+@pytest.mark.parametrize("accept", [True, False])
+def test_accept_failures_is_honoured(accept):
+    strategy = LegacyMVUStrategy(inner(accept_failures=accept), NEARLY_EXACT)
+    model, _ = run(strategy, [app(MVUMod(NEARLY_EXACT)), app(MVUMod())], 1)
+    assert model[0] == pytest.approx(np.full((2, 2), float(accept)), abs=0.01)

@@ -185,7 +185,7 @@ def test_client_evaluation_passes_and_cannot_end_the_run():
     assert run(0).evaluate_metrics_clientapp == {}
 
 
-@pytest.mark.parametrize(("nodes", "warned"), [(2, 1), (300, 0)])
+@pytest.mark.parametrize(("nodes", "warned"), [(2, 1), (6000, 0)])
 def test_swamping_noise_is_announced_once(nodes, warned, caplog):
     strategy = MVUStrategy(fed_avg(), MECHANISM, BUDGET)
     strategy.start(Grid([lambda *_: None] * nodes), record({"w": np.zeros(30)}), 2)

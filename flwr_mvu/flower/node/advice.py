@@ -1,0 +1,55 @@
+"""What a node can see and the server cannot. It depends on the data, so it stays in the log."""
+
+import numpy as np
+from flwr.app import Context
+
+from flwr_mvu.flower.log import say_once_a_run
+from flwr_mvu.flower.node.handler import Turn
+from flwr_mvu.flower.structure import Structure
+
+_FAR = 20
+"""The factor by which a clip norm may be off before the log says so."""
+_GUIDE = "See docs/guide.md, 'The clip norm and the step size'."
+
+
+def advise_on_sum(context: Context, turn: Turn) -> None:
+    """Log what is amiss with an example-level report."""
+    _check_clip_norm(context, turn, np.array(turn.norms), "gradient")
+    if turn.structure:
+        say_once_a_run(
+            context,
+            "structure",
+            "Some arrays are frozen or tied, and the server does not know. A node that hides "
+            "failures does not tell it, and noise then spoils them. Add "
+            f"{turn.structure.advice(turn.received)}.",
+        )
+
+
+def advise_on_updates(context: Context, turn: Turn, updates: np.ndarray) -> None:
+    """Log what is amiss with a client-level report, which has one row for each device."""
+    with np.errstate(all="ignore"):
+        _check_clip_norm(context, turn, np.sqrt(np.vecdot(updates, updates)), "update")
+    parts = turn.layout.split(updates)
+    still = [name for name, part in parts if not (part.flat[:64].any() or part.any())]
+    if 0 < len(still) < len(turn.layout.shapes):
+        say_once_a_run(
+            context,
+            "structure",
+            "Training left some arrays unchanged, but they get noise like the others. If they are "
+            f"frozen, add {Structure(still).advice(turn.received)}.",
+        )
+
+
+def _check_clip_norm(context: Context, turn: Turn, norms: np.ndarray, what: str) -> None:
+    norms, clip_norm = norms[np.isfinite(norms)], turn.terms.mechanism.clip_norm
+    if not norms.any():
+        return
+    typical, large = np.quantile(norms, [0.5, 0.9])
+    if large * _FAR < clip_norm:
+        effect = "is far above it, so the noise is larger than it need be"
+    elif typical > clip_norm * _FAR:
+        effect = "is far below it, so training is slow unless the server's step makes up for that"
+    else:
+        return
+    text = f"A typical {what} has norm {typical:.3g}. The clip norm {clip_norm:g} {effect}."
+    say_once_a_run(context, "clip norm", f"{text} {_GUIDE}")

@@ -1,0 +1,58 @@
+"""The loop of `MVUStrategy.start`."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Result, Strategy
+
+from flwr_mvu.flower.log import logger
+from flwr_mvu.flower.server.checkpoint import Checkpoint
+
+Evaluate = Callable[[int, ArrayRecord], MetricRecord | None]
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """Flower's loop, but it saves as it goes and ends once no node can train."""
+
+    strategy: Strategy
+    grid: Grid
+    send: Callable[[Iterable[Message]], Iterable[Message]]
+    train_config: ConfigRecord
+    evaluate_config: ConfigRecord
+    evaluate_fn: Evaluate | None
+    trains: bool
+
+    def run(self, result: Result, checkpoint: Checkpoint, num_rounds: int) -> None:
+        """Fill in `result`, which holds the first model."""
+        strategy, grid, finished = self.strategy, self.grid, checkpoint.restore()
+        self._evaluate_on_server(finished, result)
+        for number in range(finished + 1, num_rounds + 1):
+            logger.info("[ROUND %d/%d]", number, num_rounds)
+            schedule = checkpoint.changes()
+            messages = strategy.configure_train(number, result.arrays, self.train_config, grid)
+            if not messages and self.trains:
+                logger.warning("flwr-mvu: ending the run with the model of round %d.", number - 1)
+                break
+            checkpoint.save(number - 1, schedule)  # The spend is on disk before any node reports.
+            arrays, metrics = strategy.aggregate_train(number, self.send(messages))
+            logger.info("\t└──> Train: %s", metrics)
+            result.arrays = arrays or result.arrays
+            result.train_metrics_clientapp[number] = metrics or MetricRecord()
+
+            if messages := strategy.configure_evaluate(
+                number, result.arrays, self.evaluate_config, grid
+            ):
+                evaluation = strategy.aggregate_evaluate(number, list(self.send(messages)))
+                if evaluation is not None:
+                    logger.info("\t└──> Client evaluation: %s", evaluation)
+                    result.evaluate_metrics_clientapp[number] = evaluation
+            self._evaluate_on_server(number, result)
+            checkpoint.save(number, checkpoint.changes())
+
+    def _evaluate_on_server(self, number: int, result: Result) -> None:
+        if self.evaluate_fn and (metrics := self.evaluate_fn(number, result.arrays)) is not None:
+            logger.info("\t└──> Server evaluation: %s", metrics)
+            result.evaluate_metrics_serverapp[number] = metrics

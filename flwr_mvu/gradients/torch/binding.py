@@ -1,0 +1,126 @@
+"""Finding the tensors of a model that a message's arrays stand for."""
+
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from flwr_mvu.gradients import Unsuitable
+
+_OTHER_SHAPES = "The model and the message differ in shape. Build the same model on both sides."
+
+
+@dataclass(frozen=True)
+class Binding:
+    """A model with the received weights in it."""
+
+    model: nn.Module
+    trained: dict[str, Tensor]
+    """Each parameter that gets a gradient, under one name."""
+    frozen: list[str]
+    """Arrays that are privatised, although they are buffers or need no gradient."""
+    copies: dict[str, str]
+    """Further names of trained parameters, each with its name in `trained`."""
+
+
+@contextmanager
+def bound(
+    model: nn.Module, received: Mapping[str, np.ndarray], privatised: Collection[str]
+) -> Iterator[Binding]:
+    """Load `received` into the model. Parameters that it lacks must be frozen."""
+    layers = list(_unwrapped(model))
+    if any(isinstance(module, _BatchNorm) and module.training for module in model.modules()):
+        raise Unsuitable(
+            "BatchNorm mixes examples. Use GroupNorm, or put it in eval mode and exclude its "
+            "running statistics."
+        )
+    tensors = _load(layers, received)
+    covered = set(map(id, tensors.values()))
+    parameters = layers[-1].named_parameters()
+    if left := [name for name, p in parameters if p.requires_grad and id(p) not in covered]:
+        raise Unsuitable(
+            f"The message has no array for {_some(left)}. Send these too, or freeze them with "
+            "requires_grad_(False)."
+        )
+    # Of tied names the last is trained, as that is the one that load_state_dict keeps.
+    names = {id(tensors[name]): name for name in privatised if tensors[name].requires_grad}
+    if not names:
+        raise Unsuitable("Every array that is sent is frozen or excluded, so nothing would train.")
+    trained = {name: tensors[name] for name in names.values()}
+    frozen = [name for name in privatised if not tensors[name].requires_grad]
+    copies = {n: names[id(t)] for n, t in tensors.items() if id(t) in names and n not in trained}
+    _copy_into({name: trained[name] for name in copies.values()}, received)
+    hooked: list[Any] = [layer for layer in layers if getattr(layer, "hooks_enabled", False)]
+    for layer in hooked:  # Opacus's own per-example gradients.
+        layer.disable_hooks()
+    try:
+        yield Binding(layers[-1], trained, frozen, copies)
+    finally:
+        for layer in hooked:
+            layer.enable_hooks()
+
+
+def _unwrapped(model: nn.Module) -> Iterator[nn.Module]:
+    """Yield the model, and what the wrappers of Opacus, torch.compile and DataParallel hold."""
+    yield model
+    children = dict(model.named_children())
+    if type(model).__module__.startswith(("opacus.", "torch.")):
+        is_parallel = isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel)
+        for name in ("module",) if is_parallel else ("_module", "_orig_mod"):
+            if name in children:
+                yield from _unwrapped(children[name])
+
+
+def _load(layers: list[nn.Module], received: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
+    """Load the arrays, and return the model's own tensor for each."""
+    for layer in layers:
+        own = list(layer.state_dict(keep_vars=True))
+        names = dict(zip(received, received, strict=True))
+        if list(received) == [str(position) for position in range(len(own))]:
+            names = dict(zip(received, own, strict=True))
+        if set(names.values()) <= set(own):
+            weights = {key: torch.tensor(received[name]) for name, key in names.items()}
+            try:
+                layer.load_state_dict(weights, strict=False)
+            except RuntimeError as error:
+                raise Unsuitable(_OTHER_SHAPES) from error
+            state = layer.state_dict(keep_vars=True)
+            return {name: state[key] for name, key in names.items()}
+    adapter = _adapter(layers[-1])
+    if list(received) == [str(position) for position in range(len(adapter))]:
+        adapter = dict(zip(received, adapter.values(), strict=True))
+    if unknown := [name for name in received if name not in adapter]:
+        raise Unsuitable(
+            f"The model has no array named {_some(unknown)}. Name the server's arrays as "
+            "state_dict or get_peft_model_state_dict does."
+        )
+    tensors = {name: adapter[name] for name in received}
+    _copy_into(tensors, received)
+    return tensors
+
+
+def _adapter(model: nn.Module) -> dict[str, Tensor]:
+    """Return a peft model's adapter under the names with which peft saves it."""
+    if not hasattr(model, "peft_config"):
+        return {}
+    from peft import get_peft_model_state_dict
+
+    state = model.state_dict(keep_vars=True)
+    # Its default asks the Hugging Face Hub whether the embeddings have been resized.
+    return get_peft_model_state_dict(model, state, save_embedding_layers=False)
+
+
+def _copy_into(tensors: Mapping[str, Tensor], received: Mapping[str, np.ndarray]) -> None:
+    for name, tensor in tensors.items():
+        if tensor.shape != received[name].shape:
+            raise Unsuitable(_OTHER_SHAPES)
+        tensor.detach().copy_(torch.tensor(received[name]))
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")

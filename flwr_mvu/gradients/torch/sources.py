@@ -1,0 +1,73 @@
+"""The data sets that torch apps have, read one row at a time."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.utils import data
+
+from flwr_mvu.gradients import Unsuitable
+from flwr_mvu.gradients.reading import Source, indexer
+from flwr_mvu.gradients.torch.examples import Example
+
+Prepare = Callable[[Any], tuple[Any, Any]]
+_TARGET_KEYS = ("label", "labels", "target", "y")
+_TOKENISER_KEYS = ("input_ids", "attention_mask", "token_type_ids")
+_WHOLE_SAMPLERS = (data.SequentialSampler, data.RandomSampler, data.WeightedRandomSampler)
+
+
+def torch_source(dataset: Any, prepare: Prepare | None, ids: Sequence[object] | None) -> Source:
+    """Return the examples of a data set or a DataLoader. A row that is listed twice counts once."""
+    rows: Sequence[int] | None = None
+    collate = None
+    if isinstance(dataset, data.DataLoader):
+        if prepare is None and dataset.collate_fn not in (
+            data.default_collate,
+            data.default_convert,
+        ):
+            collate = dataset.collate_fn
+        rows, dataset = _sampled_rows(dataset), dataset.dataset
+    if isinstance(dataset, data.IterableDataset):
+        raise Unsuitable("A stream cannot be read one row at a time. Pass list(dataset).")
+    get, code = indexer(dataset, ids)
+    rows = range(len(dataset)) if rows is None else rows
+    if isinstance(dataset, data.Subset):
+        rows = list({int(dataset.indices[row]): row for row in rows}.values())
+
+    def read(row: int) -> Example:
+        item = collate([get(row)]) if collate else get(row)
+        return Example.of(_pair(prepare(item) if prepare else item), collate is not None)
+
+    listed = None if ids is None else list(ids)
+    return Source(rows, read, [*code, prepare, collate], listed, lambda example: example.leaves)
+
+
+def _sampled_rows(loader: data.DataLoader[Any]) -> list[int] | None:
+    """Return the rows from which a loader draws, or None for all of them."""
+    sampler: Any = getattr(loader.batch_sampler, "sampler", loader.batch_sampler) or loader.sampler
+    if isinstance(sampler, data.SubsetRandomSampler):
+        sampler = sampler.indices
+    if isinstance(sampler, Sequence | np.ndarray | Tensor):
+        return sorted({int(row) for each in sampler for row in np.ravel(each)})
+    is_poisson = type(sampler).__module__.startswith("opacus.")
+    if isinstance(sampler, _WHOLE_SAMPLERS) or is_poisson or not hasattr(loader.dataset, "__len__"):
+        return None
+    raise Unsuitable(
+        "The DataLoader's sampler may leave rows out. Pass loader.dataset, or a Subset of it."
+    )
+
+
+def _pair(row: Any) -> Sequence[Any]:
+    if isinstance(row, tuple | list) and len(row) == 2:
+        return row
+    if isinstance(row, Mapping) and len(keys := [key for key in _TARGET_KEYS if key in row]) == 1:
+        others = {key: value for key, value in row.items() if key != keys[0]}
+        if "input_ids" in others:
+            return {key: row[key] for key in _TOKENISER_KEYS if key in row}, row[keys[0]]
+        if len(others) == 1:
+            return [*others.values(), row[keys[0]]]
+    found = f"has the keys {list(row)}" if isinstance(row, Mapping) else "is no pair"
+    raise TypeError(
+        f"A row {found}. Pass prepare=, a function that turns a row into a pair (input, target)."
+    )
