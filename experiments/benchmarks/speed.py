@@ -4,23 +4,24 @@ import logging
 import math
 import time
 import tracemalloc
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from itertools import count, repeat
 from typing import Any
 
 import numpy as np
-from flwr.app import ConfigRecord, Context, Message, Metadata, MetricRecord, RecordDict
+from flwr.app import Context, Message, MetricRecord, RecordDict
 from flwr.clientapp.mod import LocalDpMod, localdp_mod
 from flwr.serverapp.strategy import FedAvg
 from threadpoolctl import threadpool_limits
 
+from experiments.benchmarks import gradients
+from experiments.benchmarks.measuring import milliseconds, row, train_message
 from experiments.support.results import RESULTS, Row, save_rows
 from flwr_mvu import Budget, MVUMechanism, MVUMod, design_table
 from flwr_mvu.flower.records import to_record
 from flwr_mvu.progress import track
 
-_REPEATS = 7
 _REPLIES = 100
 
 
@@ -35,32 +36,8 @@ def mechanisms() -> dict[str, tuple[MVUMechanism, int]]:
     }
 
 
-def milliseconds(*works: Callable[[], object]) -> list[float]:
-    """Return each work's median time. They take turns, so that all meet the same conditions."""
-    times = np.empty((_REPEATS, len(works)))
-    for turn, index in np.ndindex(times.shape):
-        works[index]()  # Untimed: the other work has just flushed the processor's caches.
-        start = time.perf_counter()
-        works[index]()
-        times[turn, index] = time.perf_counter() - start
-    return list(1e3 * np.median(times, axis=0))
-
-
-def row(work: str, size: int, unit: str, figures: Sequence[float], target: object = "") -> Row:
-    ours, beside = figures
-    rounded = {"ours": round(ours, 2), "beside": round(beside, 2)}
-    facts = {"work": work, "size": size, "unit": unit, **rounded}
-    return facts | {"beside/ours": round(beside / ours, 2), "target": target}
-
-
 def update(dimension: int) -> np.ndarray:
     return np.random.default_rng(0).standard_normal(dimension, np.float32)
-
-
-def train_message(arrays: np.ndarray) -> Message:
-    metadata = Metadata(1, "id", 0, 1, "", "", time.time(), 3600, "train")
-    content = RecordDict({"arrays": to_record({"w": arrays}), "config": ConfigRecord()})
-    return Message(content=content, metadata=metadata)  # type: ignore[call-overload]
 
 
 def reply_to(message: Message, arrays: Any) -> Message:
@@ -91,7 +68,7 @@ def encoding(dimension: int) -> Iterator[Row]:
 
 def averaging(dimension: int) -> Iterator[Row]:
     vector = update(dimension)
-    request = train_message(vector)
+    request = train_message(to_record({"w": vector}))
     replies = [reply_to(request, to_record({"w": vector})) for _ in range(_REPLIES)]
     flower = partial(FedAvg().aggregate_train, 1, replies)
     for name in ("one-bit table", "for_budget"):
@@ -102,7 +79,8 @@ def averaging(dimension: int) -> Iterator[Row]:
 
 
 def whole_mod(dimension: int) -> Iterator[Row]:
-    request, trained = train_message(np.zeros(dimension, "f4")), to_record({"w": update(dimension)})
+    request = train_message(to_record({"w": np.zeros(dimension, "f4")}))
+    trained = to_record({"w": update(dimension)})
 
     def call(mod: Any) -> Message:
         context = Context(1, 1, {}, RecordDict(), {})
@@ -148,6 +126,7 @@ def main() -> None:
     logging.getLogger("flwr").setLevel(logging.ERROR)
     parts = [part(d) for part in (encoding, averaging, whole_mod) for d in (10**6, 10**7)]
     parts += [memory(10**8), many_clients(40_000)]
+    parts += [*map(gradients.replies, gradients.CASES), gradients.reply_memory("embedding")]
     with threadpool_limits(1):  # Flower's code uses one core, so ours gets one.
         rows = [each for part in track(parts, "Measuring") for each in part]
     save_rows(RESULTS / "speed.csv", rows, show=True)

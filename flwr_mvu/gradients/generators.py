@@ -38,7 +38,7 @@ class Generators:
         """Seed all from the operating system, or else from `seed`, each with another stream."""
         seed = next(self.seeds) if seed is None else seed
         for offset, generator in enumerate(self._generators):
-            generator.seed(stream_seed(seed, offset))
+            generator.seed((seed + offset) % 2**32)  # Equal seeds would give equal numbers.
 
     def fingerprint(self) -> list[object]:
         """Return a value that changes when any generator is used or seeded."""
@@ -50,9 +50,9 @@ class Generators:
             generator.set_state(state)
 
 
-def stream_seed(seed: int, offset: int) -> int:
-    """Return the seed of the generator at `offset`. Equal seeds would give equal numbers."""
-    return (seed + offset) % 2**32
+def torch_seed(seed: int) -> int:
+    """Return what `reseed` gives torch's own generator."""
+    return (seed + 2) % 2**32
 
 
 def _adapt(item: Any) -> _Generator | None:

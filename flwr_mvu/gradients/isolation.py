@@ -24,14 +24,26 @@ class Isolation:
         self._containers = Containers(objects, keep_loaded=reading)
         self._arrays = Arrays(objects, small_only=reading, trained=trained)
 
-    def call(self, function: Callable[..., T], *arguments: object, seed: int | None = None) -> T:
-        """Return `function(*arguments)`, and undo whatever else it did."""
+    def call(
+        self,
+        function: Callable[..., T],
+        *arguments: object,
+        seed: int | None = None,
+        may_log: bool = True,
+    ) -> T:
+        """Return `function(*arguments)`, and undo whatever else it did.
+
+        Unless it `may_log`, a call that appends to a list fails, and its items are dropped.
+        """
         self.generators.reseed(seed)
         try:
-            return function(*arguments)
+            result = function(*arguments)
         finally:
-            self._containers.restore()
+            has_logged = self._containers.restore(may_log)
             self._arrays.restore()
+        if has_logged and not may_log:
+            raise NotImplementedError("The call has appended to a list.")
+        return result
 
     def __enter__(self) -> Self:
         return self

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ class Source:
 
     rows: Sequence[int]
     read: Callable[[int], Any]
-    """Returns a row's example, which shares no memory with the data set."""
+    """Returns a row's example, which later reading cannot change."""
     code: Sequence[object]
     ids: Sequence[object] | None
     """One for each row of the whole data set."""
@@ -53,6 +54,7 @@ def examples_in_batch(
     if len(source.rows) > MAX_EXAMPLES * batches:
         raise Unsuitable(_TOO_MANY)
     with Isolation(source.code, reading=True) as isolation:
+        read = partial(isolation.call, source.read) if source.code else source.read
 
         def read_without_chance(row: int) -> Any:
             before = isolation.generators.fingerprint()
@@ -63,15 +65,15 @@ def examples_in_batch(
 
         def read_if_in_batch(row: int) -> Any:
             if batches == 1:
-                return isolation.call(source.read, row)
+                return read(row)
             if source.ids is not None:
                 is_in = batch_of(source.ids[row], batches) == batch
-                return isolation.call(source.read, row) if is_in else None
+                return read(row) if is_in else None
             example = isolation.call(read_without_chance, row)
             identity = content_id(source.content(example))
             if batch_of(identity, batches) != batch:
                 return None
-            if content_id(source.content(isolation.call(source.read, row))) != identity:
+            if content_id(source.content(read(row))) != identity:
                 raise Unsuitable(_RANDOM_CONTENT)
             return example
 

@@ -47,8 +47,11 @@ class Containers:
         ]
         self._items = list(chain.from_iterable(self._watched))
 
-    def restore(self) -> None:
-        """Put back all that has changed. A long container has changed if its length has."""
+    def restore(self, keep_appended: bool) -> bool:
+        """Put back all that has changed, and tell whether a list had grown.
+
+        A long container has changed if its length has.
+        """
         for index, variable in enumerate(self._variables):
             if (value := variable.get()) is not self._values[index]:
                 if self._stays(self._values[index], value):
@@ -58,13 +61,19 @@ class Containers:
         if self._lengths == list(map(len, self._containers)) and all(
             map(is_, chain.from_iterable(self._watched), self._items)
         ):
-            return
+            return False
+        has_grown = False
         for container, saved in zip(self._containers, self._saved, strict=True):
+            if isinstance(container, list) and len(container) > len(saved):
+                has_grown = True
+                if keep_appended:
+                    self._appended.setdefault(id(container), []).extend(container[len(saved) :])
             if len(container) != len(saved) or 0 < len(saved) <= LARGE_CONTAINER:
                 self._restore(container, saved)
         self._lengths = list(map(len, self._containers))
         self._watched = [each for each in self._watched if len(each) <= LARGE_CONTAINER]
         self._items = list(chain.from_iterable(self._watched))
+        return has_grown
 
     def close(self) -> None:
         """Give back what examples appended to lists, as apps log their losses that way.
@@ -80,8 +89,6 @@ class Containers:
         if isinstance(container, dict):
             self._restore_dict(container, saved)
         elif len(container) != len(saved) or not all(map(is_, container, saved)):
-            if isinstance(container, list):
-                self._appended.setdefault(id(container), []).extend(container[len(saved) :])
             container.clear()
             (container.update if isinstance(container, set) else container.extend)(saved)
 

@@ -1,6 +1,9 @@
 """Adding clipped gradients, with a bound on the rounding. See docs/privacy.md."""
 
-from collections.abc import Callable, Iterable
+import gc
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
@@ -40,7 +43,7 @@ class Outcome:
 
     def accept(self, norm: float) -> bool:
         """Count a gradient of this norm, and tell whether it may be added."""
-        if np.isfinite(norm):
+        if math.isfinite(norm):
             self.norms.append(norm)
             return True
         self.fail(FloatingPointError("Its gradient holds NaN or infinity."))
@@ -60,11 +63,25 @@ class Summer(Protocol):
 def clipped_sum(examples: Iterable[Any], summer: Summer) -> np.ndarray:
     """Return the sum of the examples' clipped gradients. No examples give zeros."""
     total: np.ndarray | None = None
-    for count, example in enumerate(examples, start=1):
-        summer.add(example)
-        if count % _BLOCK == 0:
-            total = _added(summer.take(), total)
-    return _added(summer.take(), total)
+    with _old_objects_uncollected():
+        for count, example in enumerate(examples, start=1):
+            summer.add(example)
+            if count % _BLOCK == 0:
+                total = _added(summer.take(), total)
+        return _added(summer.take(), total)
+
+
+@contextmanager
+def _old_objects_uncollected() -> Iterator[None]:
+    """Waiting examples set off full collections, and with torch loaded each takes 0.3 seconds."""
+    is_apps_choice = gc.get_freeze_count() > 0
+    if not is_apps_choice:
+        gc.freeze()
+    try:
+        yield
+    finally:
+        if not is_apps_choice:
+            gc.unfreeze()
 
 
 def _added(block: np.ndarray, total: np.ndarray | None) -> np.ndarray:

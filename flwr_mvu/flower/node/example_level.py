@@ -66,12 +66,13 @@ def example_level_reply(
         turn, outcome = _turn(), Outcome()
         if physical_batch_size is not None:
             checks.integer("physical_batch_size", physical_batch_size)
+        at_once = 1 if turn.one_at_a_time else physical_batch_size
         source, clip_norm = torch_source(dataset, prepare, ids), turn.terms.mechanism.clip_norm
         with (
             bound(model, turn.received, turn.layout.shapes) as binding,
             _batch(turn, source, outcome) as examples,
         ):
-            total = model_sum(binding, loss, examples, clip_norm, outcome)
+            total = model_sum(binding, loss, examples, clip_norm, outcome, at_once)
     turn.clipped_sum = turn.layout.spread(total, list(binding.trained))
     turn.norms, turn.structure = outcome.norms, Structure(binding.frozen, binding.copies)
     return Message(RecordDict(), reply_to=message)

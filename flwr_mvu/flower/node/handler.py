@@ -29,6 +29,7 @@ class Turn:
     batch: int
     received: Arrays
     layout: Layout
+    one_at_a_time: bool
     clipped_sum: np.ndarray | None = None
     norms: Sequence[float] = ()
     structure: Structure = field(default_factory=Structure)

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from flwr_mvu import checks
-from flwr_mvu.accounting.adjacency import DISTANCES, REPLACE
+from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES, REPLACE
 from flwr_mvu.accounting.budget import DEFAULT_DELTA, Budget
 from flwr_mvu.flower.config import check_keys
 from flwr_mvu.flower.terms import Terms
 
 NODE_KEYS = (
     *("mvu-epsilon", "mvu-delta", "mvu-adjacency"),
-    *("mvu-ledger", "mvu-block-metrics", "mvu-hide-failures"),
+    *("mvu-ledger", "mvu-block-metrics", "mvu-hide-failures", "mvu-one-at-a-time"),
 )
 
 
@@ -25,6 +25,7 @@ class NodeLimits:
     ledger: str | None
     block_metrics: bool
     hide_failures: bool
+    one_at_a_time: bool
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "NodeLimits":
@@ -41,16 +42,15 @@ class NodeLimits:
             ledger = config.get("mvu-ledger")
             if ledger is not None:
                 checks.path("mvu-ledger", ledger)
-            block, hide = (
-                checks.flag(key, config.get(key, default))
-                for key, default in (
-                    ("mvu-block-metrics", False),
-                    ("mvu-hide-failures", bool(budget)),
-                )
+            block = checks.flag("mvu-block-metrics", config.get("mvu-block-metrics", False))
+            # A limit says that the server is not trusted to send an ordinary model.
+            hide, alone = (
+                checks.flag(key, config.get(key, budget is not None))
+                for key in ("mvu-hide-failures", "mvu-one-at-a-time")
             )
         except ValueError as error:
             raise ValueError(f"In the node config's mvu-* keys: {error}") from error
-        return cls(budget, adjacency, ledger, block, hide)
+        return cls(budget, adjacency, ledger, block, hide, alone)
 
     def check_guarantee(self, terms: Terms) -> None:
         """Refuse a run whose epsilon would mean less than the operator's."""
@@ -89,4 +89,7 @@ class NodeLimits:
         )
         failures = "hidden from" if self.hide_failures else "shown to"
         metrics = "blocked" if block_metrics else "not blocked"
-        return f"{limit} {memory} Failures are {failures} the server. Metrics are {metrics}."
+        text = f"{limit} {memory} Failures are {failures} the server. Metrics are {metrics}."
+        if self.one_at_a_time and self.adjacency == ADD_REMOVE:
+            text += " Examples are computed one at a time, which is slower: see mvu-one-at-a-time."
+        return text

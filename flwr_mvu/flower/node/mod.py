@@ -113,9 +113,7 @@ class MVUMod:
         if self._terms is None:
             limits.check_request(terms.budget)
         update = self._update or checks.choice("mvu-update", settings["mvu-update"], UPDATES)
-        budgets = terms.budget, limits.budget
-        reporter = Reporter(terms, budgets, store, update, limits.hide_failures)
-        return reporter.reply(message, context, call_next)
+        return Reporter(terms, store, update, limits).reply(message, context, call_next)
 
 
 def _is_train(message_type: str) -> bool:

@@ -1,13 +1,11 @@
 """One train reply: check the budget, run the handler, encode its result, record the spend."""
 
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from flwr.app import ConfigRecord, Context, Message, RecordDict
 
-from flwr_mvu.accounting.budget import Budget
 from flwr_mvu.accounting.renyi import ORDERS
 from flwr_mvu.accounting.spend import DEVICE, EXAMPLE, Counters, Entry, Scheme
 from flwr_mvu.flower import records
@@ -16,6 +14,7 @@ from flwr_mvu.flower.log import logger
 from flwr_mvu.flower.node.accounts import Store
 from flwr_mvu.flower.node.advice import advise_on_sum, advise_on_updates
 from flwr_mvu.flower.node.handler import Handler, Turn, call_handler
+from flwr_mvu.flower.node.limits import NodeLimits
 from flwr_mvu.flower.records import Instructions, Refusal, Report
 from flwr_mvu.flower.terms import Terms
 
@@ -25,10 +24,9 @@ class Reporter:
     """Answers a train message under these terms. `update` is what the handler returns."""
 
     terms: Terms
-    budgets: Sequence[Budget | None]
     store: Store
     update: str
-    hide_failures: bool
+    limits: NodeLimits
 
     def reply(self, message: Message, context: Context, handler: Handler) -> Message:
         """Return the payloads, once their spend is stored. A refusal raises and spends nothing."""
@@ -47,9 +45,10 @@ class Reporter:
             message.metadata.created_at + message.metadata.ttl,
         )
         _check_open(closes)
+        budgets = terms.budget, self.limits.budget
         with self.store.open() as account:
-            batch = account.copy().charge(report, self.budgets, instructions.batch)
-        turn = Turn(terms, batch, received, layout)
+            batch = account.copy().charge(report, budgets, instructions.batch)
+        turn = Turn(terms, batch, received, layout, self.limits.one_at_a_time)
         if terms.unit == DEVICE:
             devices = ConfigRecord({"devices": list(terms.devices_in(batch))})
             message.content = RecordDict({**message.content, records.RECORD: devices})
@@ -60,12 +59,14 @@ class Reporter:
         _check_open(closes)
         with self.store.open() as account:
             earlier = account.reports(report.scheme), account.rho_beside(report.scheme)
-            if account.charge(report, self.budgets, instructions.batch) != batch:
+            if account.charge(report, budgets, instructions.batch) != batch:
                 raise Refusal(records.OVERTAKEN)
         sent = Report(payloads)
         if instructions.wants_counters:
             # Where failures are hidden, the structure's presence would show that there was none.
-            structure = None if self.hide_failures or terms.unit != EXAMPLE else turn.structure
+            structure = (
+                None if self.limits.hide_failures or terms.unit != EXAMPLE else turn.structure
+            )
             sent = Report(payloads, Counters(*earlier, bool(self.store.ledger)), structure)
         content = records.payload_content(sent, legacy=model_key == records.LEGACY_MODEL)
         return Message(content, reply_to=message)
@@ -94,7 +95,7 @@ class Reporter:
                 )
             advise_on_sum(context, turn)
         except Refusal as refusal:
-            if not self.hide_failures:
+            if not self.limits.hide_failures:
                 raise
             logger.error(
                 "flwr-mvu: %s The failure is hidden from the server: this round is charged, and "

@@ -12,7 +12,7 @@ _LEAF = "leaf"
 
 
 class Example(NamedTuple):
-    """A copy of one (input, target)."""
+    """One (input, target)."""
 
     leaves: list[Any]
     form: tuple[Any, ...]
@@ -21,9 +21,13 @@ class Example(NamedTuple):
     """The leaves are those of a batch of one already."""
 
     @classmethod
-    def of(cls, pair: Sequence[Any], collated: bool = False) -> "Example":
+    def of(cls, pair: Sequence[Any], collated: bool, copy: bool) -> "Example":
+        """With `copy`, the example shares no memory with `pair`, whose source may reuse it."""
         leaves: list[Any] = []
-        return cls(leaves, _flatten(tuple(pair), leaves, collated), collated)
+        form = tuple, _flatten(pair[0], leaves, collated), _flatten(pair[1], leaves, collated)
+        if copy:
+            leaves = [leaf.clone() if isinstance(leaf, Tensor) else leaf for leaf in leaves]
+        return cls(leaves, form, collated)
 
     def with_leaves(self, leaves: Sequence[Any]) -> Any:
         """Return (input, target) with other leaves in their places."""
@@ -31,7 +35,7 @@ class Example(NamedTuple):
 
 
 def stack(examples: Sequence[Example], like: Tensor) -> list[Any]:
-    """Return, for each leaf, a sequence of the examples' batches of one, on `like`'s device."""
+    """Return, for each leaf, copies of the examples' batches of one, on `like`'s device."""
     columns = []
     for column in zip(*(example.leaves for example in examples), strict=True):
         if isinstance(column[0], Tensor):
@@ -49,11 +53,13 @@ def stack(examples: Sequence[Example], like: Tensor) -> list[Any]:
 
 
 def _flatten(value: Any, leaves: list[Any], collated: bool) -> tuple[Any, ...]:
+    if type(value) is Tensor and not value.ndim and value.dtype is torch.int64:
+        value = value.item()  # A label, which is quicker to copy and to stack as a number.
     if type(value) in _NUMBERS:
         leaves.append(value)
         return _LEAF, type(value)
     if isinstance(value, Tensor):
-        tensor = (value.detach() if value.requires_grad else value).clone()
+        tensor = value.detach() if value.requires_grad else value
     elif isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc":
         tensor = torch.from_numpy(np.array(value))
     elif isinstance(value, list) and _holds_numbers(value):

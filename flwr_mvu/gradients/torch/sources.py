@@ -34,13 +34,27 @@ def torch_source(dataset: Any, prepare: Prepare | None, ids: Sequence[object] | 
     rows = range(len(dataset)) if rows is None else rows
     if isinstance(dataset, data.Subset):
         rows = list({int(dataset.indices[row]): row for row in rows}.values())
+    code = [
+        each
+        for each in (*([] if _is_storage(dataset) else code), prepare, collate)
+        if each is not None
+    ]
 
     def read(row: int) -> Example:
         item = collate([get(row)]) if collate else get(row)
-        return Example.of(_pair(prepare(item) if prepare else item), collate is not None)
+        return Example.of(
+            _pair(prepare(item) if prepare else item), collate is not None, bool(code)
+        )
 
     listed = None if ids is None else list(ids)
-    return Source(rows, read, [*code, prepare, collate], listed, lambda example: example.leaves)
+    return Source(rows, read, code, listed, lambda example: example.leaves)
+
+
+def _is_storage(dataset: Any) -> bool:
+    """Tell whether reading a row runs none of the user's code."""
+    if type(dataset) is data.Subset:
+        return _is_storage(dataset.dataset)
+    return type(dataset) is data.TensorDataset and all(type(t) is Tensor for t in dataset.tensors)
 
 
 def _sampled_rows(loader: data.DataLoader[Any]) -> list[int] | None:

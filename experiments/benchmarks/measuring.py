@@ -1,0 +1,33 @@
+"""Timing, and the rows of speed.csv."""
+
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from flwr.app import ArrayRecord, ConfigRecord, Message, Metadata, RecordDict
+
+from experiments.support.results import Row
+
+
+def milliseconds(*works: Callable[[], object], repeats: int = 7) -> list[float]:
+    """Return each work's median time. They take turns, so that all meet the same conditions."""
+    times = np.empty((repeats, len(works)))
+    for turn, index in np.ndindex(times.shape):
+        works[index]()  # Untimed: the other work has just flushed the processor's caches.
+        start = time.perf_counter()
+        works[index]()
+        times[turn, index] = time.perf_counter() - start
+    return list(1e3 * np.median(times, axis=0))
+
+
+def row(work: str, size: int, unit: str, figures: Sequence[float], target: object = "") -> Row:
+    ours, beside = figures
+    rounded = {"ours": round(ours, 2), "beside": round(beside, 2)}
+    facts = {"work": work, "size": size, "unit": unit, **rounded}
+    return facts | {"beside/ours": round(beside / ours, 2), "target": target}
+
+
+def train_message(arrays: ArrayRecord) -> Message:
+    metadata = Metadata(1, "id", 0, 1, "", "", time.time(), 3600, "train")
+    content = RecordDict({"arrays": arrays, "config": ConfigRecord()})
+    return Message(content=content, metadata=metadata)  # type: ignore[call-overload]

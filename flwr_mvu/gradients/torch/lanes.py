@@ -1,0 +1,247 @@
+"""Running a model on many examples at once, so that it still sees a batch of one.
+
+`vmap` gives each example a lane, and no operation reaches across lanes. `Lanes` stands between the
+model and torch. It gives each lane its own view of a parameter and its own dropout masks, and it
+notes the inputs and outputs of the layers whose gradients need not be built.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.graph import GradientEdge, get_gradient_edge
+from torch.nn import functional as F
+from torch.overrides import TorchFunctionMode
+
+from flwr_mvu.gradients.generators import torch_seed
+from flwr_mvu.gradients.torch.attention import plain_attention
+from flwr_mvu.gradients.torch.convolution import convolution_form
+from flwr_mvu.gradients.torch.factors import Form, Products, Rows
+
+_CONVOLUTIONS = {torch.conv1d: 1, torch.conv2d: 2, torch.conv3d: 3}
+_DROPOUTS = {F.dropout: None, F.dropout1d: 3, F.dropout2d: 4, F.dropout3d: 5}
+"""Each with the number of axes at which it drops whole channels."""
+_THIN = 16
+_redispatch = getattr(torch.overrides, "redispatch_function", None)
+
+
+class Diverged(BaseException):
+    """The examples take different sides of an `if`. It passes the model's `except Exception`."""
+
+    def __init__(self, sides: Tensor) -> None:
+        self.sides = sides
+
+
+class Use(NamedTuple):
+    """One use of a parameter, and how the gradient at that use's output gives the parameter's."""
+
+    parameter: int
+    output: GradientEdge
+    form: Callable[[Tensor], Form]
+
+
+class _Across(torch.autograd.Function):
+    """Calls `action` on the values of all lanes, which lie along a new first axis."""
+
+    @staticmethod
+    def forward(action: Any, lane: Tensor, value: Tensor) -> Tensor:
+        raise RuntimeError("This runs only under vmap.")
+
+    @staticmethod
+    def setup_context(*_: Any) -> None: ...
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, action: Any, lane: Tensor, value: Tensor) -> Any:
+        if axes[2] is None:
+            return action(value.expand(info.batch_size, *value.shape)), 0
+        return action(value.movedim(axes[2], 0)), 0
+
+
+class Lanes(TorchFunctionMode):
+    """Active inside `vmap`, where `lane` and `views` differ from lane to lane."""
+
+    def __init__(
+        self, parameters: Sequence[Tensor], views: Sequence[Tensor], lane: Tensor, seeds: list[int]
+    ) -> None:
+        super().__init__()
+        self._numbers = {id(parameter): number for number, parameter in enumerate(parameters)}
+        self._views, self._lane, self._seeds = views, lane, seeds
+        self.uses: list[Use] = []
+        self.bytes = 0
+        """What the operations have produced for one example."""
+        self.has_failed = False
+        """An operation has raised. The model may have caught that, and all lanes would follow."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        try:
+            result = self._special(function, types, args, kwargs or {})
+            if result is None:
+                named = {name: self._own(value) for name, value in (kwargs or {}).items()}
+                result = function(*map(self._own, args), **named)
+        except (Exception, Diverged) as error:
+            self.has_failed |= not isinstance(error, AttributeError)
+            raise
+        if isinstance(result, Tensor) and not result._is_view():
+            self.bytes += result.numel() * result.element_size()
+        return result
+
+    def _own(self, value: Any) -> Any:
+        """Return the lane's view in place of a trained parameter."""
+        if type(value) in (list, tuple):
+            return type(value)(map(self._own, value))
+        return self._views[self._numbers[id(value)]] if id(value) in self._numbers else value
+
+    def _special(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        """Return the result of a function that needs care, or None for any other."""
+        if function is F.linear:
+            return self._linear(*args, **kwargs)
+        if function is F.embedding:
+            return self._embedding(*args, **kwargs)
+        if function in _CONVOLUTIONS:
+            return self._convolution(function, *args, **kwargs)
+        if function in _DROPOUTS:
+            return self._dropout(_DROPOUTS[function], *args, **kwargs)
+        if function is Tensor.__bool__:
+            return self._truth(self._own(args[0]))
+        if function is F.scaled_dot_product_attention:
+            with self:
+                return plain_attention(*args, **kwargs)
+        if function is F.multi_head_attention_forward and _redispatch:
+            with self:
+                return _redispatch(function, types, args, kwargs)
+        return None
+
+    def _across(self, action: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
+        return _Across.apply(action, self._lane, self._own(value))
+
+    def _note(self, weight: Tensor, output: Tensor, form: Callable[[Tensor], Form]) -> None:
+        self.uses.append(Use(self._numbers[id(weight)], get_gradient_edge(output), form))
+
+    def _linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor | None:
+        if id(weight) not in self._numbers or weight.ndim != 2:
+            return None
+
+        def action(inputs: Tensor) -> Tensor:
+            rows = inputs.reshape(-1, inputs.shape[-1])
+            if len(weight) <= _THIN:  # BLAS is twice as fast with the thin matrix first.
+                outputs = (_stand_in(weight) @ rows.T).T.clone(
+                    memory_format=torch.contiguous_format
+                )
+            else:
+                outputs = rows @ _stand_in(weight).T
+            right = rows.detach().view(len(inputs), -1, rows.shape[1])
+            self._note(weight, outputs, lambda g: Products(g.reshape(*right.shape[:2], -1), right))
+            return outputs.view(*inputs.shape[:-1], -1)
+
+        outputs = self._across(action, input)
+        return outputs if bias is None else outputs + self._own(bias)
+
+    def _convolution(
+        self,
+        function: Any,
+        input: Tensor,
+        weight: Tensor,
+        bias: Tensor | None = None,
+        stride: Any = 1,
+        padding: Any = 0,
+        dilation: Any = 1,
+        groups: int = 1,
+    ) -> Tensor | None:
+        axes = _CONVOLUTIONS[function]
+        is_plain = groups == 1 and not isinstance(padding, str) and input.ndim == axes + 2
+        if id(weight) not in self._numbers or not is_plain:
+            return None
+
+        def action(inputs: Tensor) -> Tensor:
+            images = inputs.flatten(0, 1)
+            outputs = function(images, _stand_in(weight), None, stride, padding, dilation)
+
+            form = partial(
+                convolution_form, images.detach(), weight, len(inputs), (stride, padding, dilation)
+            )
+            self._note(weight, outputs, form)
+            return outputs.unflatten(0, inputs.shape[:2])
+
+        outputs = self._across(action, input)
+        return outputs if bias is None else outputs + self._own(bias).view(-1, *[1] * axes)
+
+    def _embedding(
+        self,
+        input: Tensor,
+        weight: Tensor,
+        padding_idx: int | None = None,
+        max_norm: float | None = None,
+        norm_type: float = 2.0,
+        scale_grad_by_freq: bool = False,
+        sparse: bool = False,
+    ) -> Tensor | None:
+        # With a table for each lane, an index past its end would read the next lane's table.
+        if max_norm is not None or scale_grad_by_freq or not isinstance(weight, nn.Parameter):
+            raise NotImplementedError("This embedding needs one example at a time.")
+        if id(weight) not in self._numbers:
+            return None
+
+        def action(indices: Tensor) -> Tensor:
+            flat = indices.reshape(len(indices), -1)
+            outputs = _stand_in(weight).index_select(0, flat.flatten())
+
+            def form(gradients: Tensor) -> Form:
+                gradients = gradients.reshape(*flat.shape, -1)
+                if padding_idx is not None:
+                    gradients = gradients * (flat != padding_idx % len(weight))[..., None]
+                return Rows.of(flat, gradients, len(weight))
+
+            self._note(weight, outputs, form)
+            return outputs.view(*indices.shape, -1)
+
+        return self._across(action, input)
+
+    def _dropout(
+        self,
+        channel_axes: int | None,
+        input: Tensor,
+        p: float = 0.5,
+        training: bool = True,
+        inplace: bool = False,
+    ) -> Tensor | None:
+        if not training or not 0 < p < 1 or channel_axes not in (None, input.ndim):
+            return None
+        shape = input.shape if channel_axes is None else (*input.shape[:2], *[1] * (input.ndim - 2))
+
+        def action(inputs: Tensor) -> Tensor:
+            masks = inputs.new_empty(len(inputs), *shape)
+            for mask, generator in zip(masks, self._generators, strict=True):
+                mask.bernoulli_(1 - p, generator=generator)
+            return masks.div_(1 - p)
+
+        masks = self._across(action, input)
+        return input.mul_(masks) if inplace else self._own(input) * masks
+
+    @cached_property
+    def _generators(self) -> list[torch.Generator]:
+        device = self._lane.device
+        return [torch.Generator(device).manual_seed(torch_seed(seed)) for seed in self._seeds]
+
+    def _truth(self, value: Tensor) -> bool | None:
+        """Return what all lanes agree on."""
+        if value.numel() != 1:
+            return None
+        seen = []
+
+        def action(values: Tensor) -> Tensor:
+            seen.append(values.flatten() != 0)
+            return values
+
+        self._across(action, value)
+        if seen[0].any() != seen[0].all():
+            raise Diverged(seen[0])
+        return bool(seen[0][0])
+
+
+def _stand_in(weight: Tensor) -> Tensor:
+    """Return a weight that keeps its output in the graph. Its own gradient is never asked for."""
+    return weight.detach().requires_grad_()

@@ -1,0 +1,208 @@
+"""The fast path gives what one example at a time does, and is taken when it can be."""
+
+import itertools
+
+import numpy as np
+import peft
+import pytest
+import torch
+import transformers
+from opacus.layers import DPMultiheadAttention
+from torch import nn
+from torch.nn import functional as F
+
+from flwr_mvu import MVUMod, example_level_reply
+from flwr_mvu.gradients.torch.factors import Products
+from flwr_mvu.gradients.torch.one_at_a_time import OneAtATime
+from flwr_mvu.gradients.torch.together import Together
+from tests.flower.fakes import context
+from tests.gradients.probe import model_request, quiet, sum_of
+from tests.gradients.test_sensitivity import Apply
+
+
+@pytest.fixture
+def alone(monkeypatch):
+    """The examples that have taken the isolating path. All share one seed."""
+    monkeypatch.setattr("flwr_mvu.gradients.generators._secret_seeds", lambda: itertools.repeat(5))
+    examples, add = [], OneAtATime.add
+    monkeypatch.setattr(OneAtATime, "add", lambda *call: examples.append(call) or add(*call))
+    return examples
+
+
+class Then(nn.Module):
+    def __init__(self, function, *layers):
+        super().__init__()
+        self.function, self.layers = function, nn.ModuleList(layers)
+
+    def forward(self, x):
+        return self.function(x, *self.layers).flatten(1)[:, :3]
+
+
+def tied():
+    embed, head = nn.Embedding(20, 6), nn.Linear(6, 20, bias=False)
+    head.weight = embed.weight
+    return Then(lambda x, embed, head: head(embed(x)), embed, head)
+
+
+def bert(lora=False):
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    config = transformers.BertConfig(vocab_size=20, intermediate_size=16, num_labels=3, **sizes)
+    config.max_position_embeddings, config.initializer_range = 8, 0.3
+    model = transformers.BertForSequenceClassification(config)
+    if lora:
+        model = peft.get_peft_model(
+            model, peft.LoraConfig(task_type="SEQ_CLS", init_lora_weights=False)
+        )
+    return Then(lambda x, model: model(input_ids=x, attention_mask=x > 3).logits, model)
+
+
+def floats(*shape):
+    return lambda: torch.randn(shape)
+
+
+def tokens():
+    return torch.randint(20, (5,))
+
+
+def chain(*layers):
+    return Then(lambda x, layers: layers(x), nn.Sequential(*layers))
+
+
+def attending(layer):
+    return Then(lambda x, layer: layer(x, x, x)[0], layer)
+
+
+FAST = {
+    "MLP": (
+        lambda: chain(nn.Linear(6, 40), nn.ReLU(True), nn.Dropout(), nn.Linear(40, 3)),
+        floats(6),
+    ),
+    "sequence": (
+        lambda: chain(nn.Linear(40, 40, False), nn.ReLU(True), nn.LayerNorm(40)),
+        floats(3, 40),
+    ),
+    "long sequence": (lambda: chain(nn.Linear(4, 3)), floats(9, 4)),
+    "layer used twice": (lambda: Then(lambda x, f: f(f(x).tanh()), nn.Linear(30, 30)), floats(30)),
+    "weight used directly": (
+        lambda: Then(lambda x, f: f(x) @ f.weight, nn.Linear(4, 4)),
+        floats(4),
+    ),
+    "conv": (
+        lambda: chain(nn.Conv2d(2, 4, 3, 2, 1), nn.GroupNorm(2, 4), nn.Dropout2d()),
+        floats(2, 9, 9),
+    ),
+    "conv by factors": (
+        lambda: chain(nn.Conv2d(8, 32, (3, 2), (1, 2), (1, 0), 2)),
+        floats(8, 4, 6),
+    ),
+    "conv1d": (lambda: chain(nn.Conv1d(2, 3, 3, padding=2, padding_mode="circular")), floats(2, 7)),
+    "conv3d": (lambda: chain(nn.Conv3d(1, 3, 2)), floats(1, 3, 3, 3)),
+    "grouped conv": (lambda: chain(nn.Conv2d(2, 4, 3, padding="same", groups=2)), floats(2, 5, 5)),
+    "frames": (
+        lambda: Then(lambda x, f: f(x[0]).sum(0)[None], nn.Conv2d(1, 3, 2)),
+        floats(4, 1, 5, 5),
+    ),
+    "embedding": (lambda: Then(lambda x, f: f(x).mean(1), nn.Embedding(20, 3, 2)), tokens),
+    "tied embedding": (tied, tokens),
+    "branch": (
+        lambda: chain(nn.Linear(4, 3), Apply(lambda x: x if x.sum() > 0 else -2 * x)),
+        floats(4),
+    ),
+    "encoder": (
+        lambda: chain(nn.TransformerEncoderLayer(8, 2, 8, 0.0, batch_first=True)),
+        floats(5, 8),
+    ),
+    "attention": (
+        lambda: attending(nn.MultiheadAttention(8, 2, 0.5, batch_first=True)),
+        floats(5, 8),
+    ),
+    "Opacus's attention": (
+        lambda: attending(DPMultiheadAttention(8, 2, batch_first=True)),
+        floats(5, 8),
+    ),
+    "BERT": (bert, tokens),
+    "LoRA": (lambda: bert(lora=True), tokens),
+}
+
+
+def forgiving(x, layer):
+    try:
+        return layer(x) * torch.linalg.cholesky(x[:, :1, None] + 1)[0]
+    except RuntimeError:
+        return -layer(x)
+
+
+SLOW = {
+    "noise": (lambda: chain(nn.Linear(4, 3), Apply(lambda x: x + torch.randn_like(x))), floats(4)),
+    "LSTM": (lambda: Then(lambda x, f: f(x)[0], nn.LSTM(4, 3, batch_first=True)), floats(5, 4)),
+    "derived table": (
+        lambda: Then(lambda x, f: F.embedding(x, 2 * f.weight), nn.Embedding(20, 3)),
+        tokens,
+    ),
+    "catches errors": (lambda: Then(forgiving, nn.Linear(4, 3)), floats(4)),
+}
+
+
+@pytest.mark.parametrize("name", FAST | SLOW)
+def test_lanes_match_the_isolating_path(name, alone):
+    torch.manual_seed(0)
+    build, draw = (FAST | SLOW)[name]
+    model, data = build(), [(draw(), index % 3) for index in range(30)]
+    fast = sum_of(model, F.cross_entropy, data, 0.3)
+    assert bool(alone) == (name in SLOW)
+    slow = sum_of(model, F.cross_entropy, data, 0.3, physical_batch_size=1)
+    assert np.linalg.norm(slow) > 0.3
+    assert fast == pytest.approx(slow, abs=3e-4)  # Seven deviations of the probe's noise.
+
+
+@pytest.mark.parametrize("bad", [20, -1])
+def test_an_index_past_the_table_reaches_no_other_lane(bad, alone):
+    model, data = FAST["embedding"][0](), [(tokens(), 0) for _ in range(30)]
+    expected = sum_of(model, F.cross_entropy, data)
+    data.append((torch.full((5,), bad), 0))
+    assert sum_of(model, F.cross_entropy, data) == pytest.approx(expected, abs=0.001)
+    assert len(alone) == 1
+
+
+def test_terms_that_cancel_cannot_hide_a_norm():
+    big = torch.randn(200, 1, 50) * 1e12
+    left = torch.cat([big, -big, torch.randn(200, 1, 50)], dim=1)
+    right = torch.randn(200, 1, 50).expand(200, 3, 50)
+    exact = left[:, 2].double().norm(dim=1) * right[:, 2].double().norm(dim=1)
+    assert (Products(left, right).squares().sqrt() >= exact).all()
+
+
+def test_a_chunks_size_follows_the_bytes_that_an_example_needs(monkeypatch):
+    sizes, gradients = [], Together._gradients
+    monkeypatch.setattr(Together, "_gradients", lambda *c: sizes.append(len(c[1])) or gradients(*c))
+    wide = chain(nn.Linear(4, 3), Apply(lambda x: x[..., None].repeat(1, 1, 2**19).mean(2)))
+    for model, limit, most in (
+        (wide, None, 10),
+        (nn.Linear(4, 3), None, 39),
+        (nn.Linear(4, 3), 7, 7),
+    ):
+        sizes.clear()
+        sum_of(model, F.cross_entropy, [(torch.ones(4), 0)] * 40, physical_batch_size=limit)
+        assert (sum(sizes), max(sizes)) == (40, most)
+
+
+@pytest.mark.parametrize(
+    ("config", "count"),
+    [
+        ({}, 0),
+        ({"mvu_one_at_a_time": True}, 5),
+        ({"mvu_epsilon": 1e6}, 5),
+        ({"mvu_epsilon": 1e6, "mvu_one_at_a_time": False}, 0),
+    ],
+)
+def test_the_operator_can_ask_for_one_example_at_a_time(config, count, alone):
+    model, data = nn.Linear(4, 3), [(torch.ones(4), 0)] * 5
+    mod = MVUMod(type(quiet())(1.0, adjacency="add-remove", batch_size=1))
+    where = context(mvu_adjacency="add-remove", **config)
+    reply = mod(
+        model_request(model),
+        where,
+        lambda m, _: example_level_reply(m, model, F.cross_entropy, data),
+    )
+    assert reply.has_content()
+    assert len(alone) == count
