@@ -1,0 +1,1 @@
+"""LoRA on a small transformer, with example-level privacy."""

@@ -1,0 +1,1 @@
+"""Logistic regression on a table, with example-level privacy and no torch."""

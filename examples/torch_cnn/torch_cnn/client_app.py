@@ -1,0 +1,16 @@
+"""The node. The library's sum of clipped gradients takes the place of the training loop."""
+
+from flwr.app import Context, Message
+from flwr.clientapp import ClientApp
+from torch import nn
+
+from flwr_mvu import MVUMod, example_level_reply
+
+from .task import network, train_loader
+
+app = ClientApp(mods=[MVUMod()])
+
+
+@app.train()
+def train(message: Message, context: Context) -> Message:
+    return example_level_reply(message, network(), nn.CrossEntropyLoss(), train_loader(context))

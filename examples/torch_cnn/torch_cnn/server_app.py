@@ -1,0 +1,23 @@
+"""The app's strategy, wrapped."""
+
+from flwr.app import ArrayRecord, Context
+from flwr.serverapp import Grid, ServerApp
+
+from flwr_mvu import MVUStrategy
+
+from .strategy import DecayAndKeepBest
+from .task import accuracy, network
+
+app = ServerApp()
+
+
+@app.main()
+def main(grid: Grid, context: Context) -> None:
+    config = context.run_config
+    inner = DecayAndKeepBest(
+        str(config["output"]), server_learning_rate=config["learning-rate"], server_momentum=0.7
+    )
+    strategy = MVUStrategy.from_run_config(inner, config)
+    arrays = ArrayRecord(network().state_dict())
+    result = strategy.start(grid, arrays, int(config["num-server-rounds"]))
+    print("Final accuracy:", accuracy(result.arrays))

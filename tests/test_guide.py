@@ -1,0 +1,68 @@
+"""The guide's code and settings, run as they stand."""
+
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from sklearn.datasets import load_digits
+
+from tests.flower.fakes import Grid, context
+
+ROOT = Path(__file__).parents[1]
+GUIDE = (ROOT / "docs/guide.md").read_text("utf-8")
+TORCH_CLIENT, SERVER, NUMPY_CLIENT = re.findall(r"```python\n(.*?)```", GUIDE, re.DOTALL)
+X, Y = load_digits(return_X_y=True)
+X = (X / 8 - 0.5).astype(np.float32)
+
+
+def load_table(where):
+    share = slice(where.node_config["partition-id"], 1500, 2)
+    return X[share], Y[share]
+
+
+def load_data(where):
+    rows = [{"img": x, "label": y} for x, y in zip(*load_table(where), strict=True)]
+    return torch.utils.data.DataLoader(rows, 32)
+
+
+@pytest.mark.parametrize("client", [TORCH_CLIENT, NUMPY_CLIENT], ids=["torch", "numpy"])
+def test_the_guides_apps_learn(client):
+    [toml] = re.findall(r"```toml\n(.*?)```", GUIDE, re.DOTALL)
+    config, results, apps = tomllib.loads(toml)["tool"]["flwr"]["app"]["config"], [], []
+    for code in (client, SERVER):
+        names = {"Net": lambda: torch.nn.Linear(64, 10), "save": results.append}
+        names |= {"load_data": load_data, "load_table": load_table}
+        exec(code, names)
+        apps.append(names["app"])
+    apps[1](Grid([apps[0]] * 2, config), context(run_config=config))
+    weight, bias = results[0].arrays.to_numpy_ndarrays()
+    assert ((X[1500:] @ weight.T + bias).argmax(axis=1) == Y[1500:]).mean() > 0.7
+    assert 2.94 <= results[0].train_metrics_clientapp[30]["mvu-epsilon"] <= 3
+
+
+def test_the_table_example_learns_where_torch_cannot_be_imported():
+    code = """
+import sys, tomllib
+class NoTorch:
+    def find_spec(self, name, *_):
+        if name == "torch":
+            raise ModuleNotFoundError(name=name)
+sys.meta_path.insert(0, NoTorch())
+sys.path.append("examples/sklearn_table")
+from sklearn_table import client_app, server_app
+from tests.flower.fakes import Grid, context
+with open("examples/sklearn_table/pyproject.toml", "rb") as file:
+    config = tomllib.load(file)["tool"]["flwr"]["app"]["config"]
+grid = Grid([client_app.app] * 5, config)
+for node in grid.contexts.values():
+    node.node_config["num-partitions"] = 5
+server_app.app(grid, context(run_config=config))
+"""
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout.split()[-1]) > 0.75
