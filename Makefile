@@ -14,7 +14,7 @@ demo-silo: $(READY)
 
 demo-deploy: $(READY)
 	$(RUN) -m strategies.demo cross_silo --deploy --output outputs/deploy \
-		--set num-nodes=3 mvu-batches=8 mvu-batch-size=2500 evaluate-every=1 $(ARGS)
+		--set num-nodes=3 mvu-rounds=8 evaluate-every=1 $(ARGS)
 
 reproduce: $(READY)
 	$(RUN) -m experiments.reproduce $(ARGS)

@@ -7,13 +7,12 @@ from dataclasses import replace
 
 from experiments.training import tuning
 from experiments.training.sgd import Run, train
+from experiments.training.silos import Federation, SiloRun, train_silos
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import REPLACE, ZERO_OUT
 from flwr_mvu.mechanisms.by_name import NAMES
 from flwr_mvu.plots import describe_run
 from flwr_mvu.vision import datasets, features
-
-_SILOS, _SILO_ROUNDS = 10, 30
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -28,7 +27,9 @@ def parse_arguments() -> argparse.Namespace:
     add("--adjacency", choices=(ZERO_OUT, REPLACE), help="for --unit client; default: zero-out")
     add("--max-bytes", type=int, help="cap each report")
     add("--unit", choices=("client", "example"), default="client")
-    add("--nodes", type=int, help=f"silos, for --unit example; default: {_SILOS}")
+    add("--nodes", type=int, help=f"silos, for --unit example; default: {Federation.nodes}")
+    add("--rounds", type=int, help=f"for --unit example; default: {SiloRun.rounds}")
+    add("--batches", type=int, help="for --unit example: disjoint batches, to save computation")
     add("--paper", action="store_true", help="the paper's protocol: no rotation, several passes")
     add("--strokes", action="store_true", help="centre and project MNIST by random pen strokes")
     add("--passes", type=int)
@@ -36,8 +37,12 @@ def parse_arguments() -> argparse.Namespace:
     add("--validation", action="store_true", help="score on a held-out tenth of the training set")
     add("--json", action="store_true", help="end with one line of JSON")
     arguments = parser.parse_args()
-    if arguments.unit == "client" and arguments.nodes is not None:
-        parser.error("--nodes goes with --unit example.")
+    if arguments.unit == "client" and {arguments.nodes, arguments.rounds, arguments.batches} != {
+        None
+    }:
+        parser.error("--nodes, --rounds and --batches go with --unit example.")
+    if arguments.unit == "example" and (arguments.max_bytes or arguments.strokes):
+        parser.error("--max-bytes and --strokes go with --unit client.")
     if arguments.unit == "example" and arguments.adjacency:
         parser.error("--unit example always has add-remove adjacency. Leave out --adjacency.")
     return arguments
@@ -52,9 +57,6 @@ def run_from(arguments: argparse.Namespace) -> Run:
         whitening=tuning.DEFAULT_WHITENING if arguments.strokes else None,
         **{name: getattr(arguments, name) for name in shared},
     )
-    if arguments.unit == "example":
-        nodes = checks.integer("--nodes", _SILOS if arguments.nodes is None else arguments.nodes)
-        run = replace(run, nodes=nodes, batches=_SILO_ROUNDS)
     passes = tuning.paper_passes(run) if arguments.paper else 1
     passes = passes if arguments.passes is None else checks.integer("--passes", arguments.passes)
     run = replace(run, passes=passes)
@@ -62,10 +64,30 @@ def run_from(arguments: argparse.Namespace) -> Run:
     return replace(run, step_size=step)
 
 
+def silo_run_from(arguments: argparse.Namespace) -> SiloRun:
+    def given(name: str, default: int) -> int:
+        value = getattr(arguments, name)
+        return default if value is None else checks.integer(f"--{name}", value)
+
+    shared = ("dataset", "model", "epsilon", "delta", "validation")
+    federation = Federation(
+        datasets.locate(arguments.dataset, arguments.data),
+        nodes=given("nodes", Federation.nodes),
+        **{name: getattr(arguments, name) for name in shared},
+    )
+    batches = given("batches", 1)
+    rounds = given("rounds", given("passes", 0) * batches or SiloRun.rounds)
+    options = {"mechanism": arguments.mechanism, "rotate": not arguments.paper}
+    return SiloRun(federation, rounds, arguments.step_size or 0.0, batches=batches, **options)
+
+
 def main() -> None:
     arguments = parse_arguments()
     try:
-        figures, _ = train(run_from(arguments), progress=True)
+        if arguments.unit == "example":
+            figures, _ = train_silos(silo_run_from(arguments), progress=True)
+        else:
+            figures, _ = train(run_from(arguments), progress=True)
     except ValueError as error:
         sys.exit(f"Error: {error}")
     print(json.dumps(figures) if arguments.json else describe_run(figures))

@@ -15,6 +15,7 @@ from typing import Any
 
 from rich.progress import Progress
 
+from flwr_mvu import checks
 from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.plots import describe_run
 from flwr_mvu.vision import datasets
@@ -93,7 +94,11 @@ def prepare(
     config = app_config(APPS / name, pairs)
     terms_from(run_settings(config | {"mvu-batches": 1}))  # Fail before the long steps.
     source = datasets.locate(config["dataset"], data or config["data"])
-    load_examples(config["dataset"], source, config.get("model", "scatter"))
+    train = load_examples(config["dataset"], source, config.get("model", "scatter"))[0]
+    if "mvu-examples" in config and not any(pair.startswith("mvu-examples=") for pair in pairs):
+        config["mvu-examples"] = max(
+            1, len(train.labels) // checks.integer("num-nodes", config["num-nodes"])
+        )
     output = (output or Path(config["output"])).absolute()
     return APPS / name, config | {"data": source, "output": str(output)}
 

@@ -1,6 +1,5 @@
-"""Accuracy of the Flower apps, through Flower's simulation engine: `python -m experiments.apps`."""
+"""Accuracy of the Flower apps, through Flower's simulation engine."""
 
-import argparse
 import json
 import time
 
@@ -13,20 +12,7 @@ from strategies.demo import prepare
 from strategies.local_flower import LocalFlower
 
 RUNS = 3
-CASES = {
-    "cross_device": ["", "mvu-max-bytes=512"],
-    "cross_silo": [
-        f"{setting} {mechanism}".strip()
-        for setting in (
-            "",
-            "mvu-epsilon=3 step-size=1.4",
-            "split=dirichlet",
-            "model=convnet mvu-epsilon=3 step-size=4",
-            "dataset=cifar10 mvu-batch-size=167 mvu-epsilon=3 step-size=0.5",
-        )
-        for mechanism in ("", "mvu-mechanism=gaussian")
-    ],
-}
+_DEVICE_CASES = ("", "mvu-max-bytes=512")
 
 
 def measure(app_name: str, overrides: str, data: str) -> Row:
@@ -55,15 +41,8 @@ def measure(app_name: str, overrides: str, data: str) -> Row:
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("app", choices=CASES)
-    parser.add_argument("--data", default="", help="a folder with the data (or FLWR_MVU_DATA)")
-    arguments = parser.parse_args()
-    cases = track(CASES[arguments.app], f"Running {arguments.app}")
-    rows = [measure(arguments.app, overrides, arguments.data) for overrides in cases]
-    save_rows(RESULTS / f"{arguments.app}.csv", rows, show=True)
-
-
-if __name__ == "__main__":
-    main()
+def compare(data: str) -> None:
+    """Write cross_device.csv."""
+    cases = track(_DEVICE_CASES, "Running cross_device")
+    rows = [measure("cross_device", overrides, data) for overrides in cases]
+    save_rows(RESULTS / "cross_device.csv", rows, show=True)

@@ -31,6 +31,13 @@ def prepared_examples(
     return [Examples(strokes.project(x, whitening), y) for x, y in examples]
 
 
+def validation_split(examples: Examples) -> tuple[Examples, Examples]:
+    """Return the first nine tenths, and the last."""
+    cut = len(examples.labels) - len(examples.labels) // 10
+    (inputs, labels) = examples
+    return Examples(inputs[:cut], labels[:cut]), Examples(inputs[cut:], labels[cut:])
+
+
 class LinearLearner:
     """The classifier on scattering features, with the cross-device app's gradients."""
 
@@ -93,6 +100,3 @@ class ConvNetLearner:
     def _load(self) -> None:
         weights = torch.tensor(self.weights, device=self._device)
         torch.nn.utils.vector_to_parameters(weights, self._model.parameters())
-
-
-Learner = LinearLearner | ConvNetLearner

@@ -11,12 +11,6 @@ from flwr_mvu import Budget, GaussianMechanism
 _STEP_FACTORS = {"scatter": (0.35, 0.5, 0.7, 1, 1.4, 2), "convnet": (0.5, 1, 2)}
 _STEP_TIMES_SIGMA = {("mnist", "scatter"): 0.064, ("cifar10", "scatter"): 0.025}
 _CONVNET_STEP_TIMES_SIGMA = 0.13
-_SILO_STEPS = {
-    ("mnist", "scatter"): 0.6,
-    ("cifar10", "scatter"): 0.21,
-    ("mnist", "convnet"): 1.7,
-    ("cifar10", "convnet"): 1.7,
-}
 DEFAULT_WHITENING = 0.125
 _WHITENINGS = (0.0, DEFAULT_WHITENING, 0.25)
 _SIGMA_PER_REPORT, _MAX_PASSES = 1.7, 16
@@ -34,8 +28,6 @@ def paper_passes(run: Run) -> int:
 
 def default_step(run: Run) -> float:
     """Return the middle of the step sizes that are tried. Less noise allows longer steps."""
-    if run.nodes:  # Found with 10 silos, at epsilon 1 and 3.
-        return _SILO_STEPS[run.dataset, run.model] * min(run.epsilon, 4) ** 0.77 / run.passes
     scale = _STEP_TIMES_SIGMA.get((run.dataset, run.model), _CONVNET_STEP_TIMES_SIGMA)
     return float(f"{scale / _sigma(run) / run.passes:.3g}")
 

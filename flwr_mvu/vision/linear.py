@@ -17,19 +17,23 @@ def gradient_factors(
     """Return (errors, inputs): example i's cross-entropy gradient is their rows' outer product."""
     padded = np.ones((len(inputs), weights.shape[1]), np.float32)
     padded[:, :-1] = inputs
-    logits = padded @ weights.T
-    errors = np.exp(logits - logits.max(axis=1, keepdims=True))
-    errors /= errors.sum(axis=1, keepdims=True)
-    errors[np.arange(len(labels)), labels] -= 1
-    return errors, padded
+    return errors(padded @ weights.T, labels), padded
+
+
+def errors(logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Return the gradient of each example's cross-entropy with respect to its logits."""
+    chances = np.exp(logits - logits.max(axis=1, keepdims=True))
+    chances /= chances.sum(axis=1, keepdims=True)
+    chances[np.arange(len(labels)), labels] -= 1
+    return chances
 
 
 def per_example_gradients(
     weights: np.ndarray, inputs: np.ndarray, labels: np.ndarray
 ) -> np.ndarray:
     """Return one gradient of the weights' shape for each example."""
-    errors, padded = gradient_factors(weights, inputs, labels)
-    return errors[:, :, None] * padded[:, None, :]
+    left, padded = gradient_factors(weights, inputs, labels)
+    return left[:, :, None] * padded[:, None, :]
 
 
 def accuracy(weights: np.ndarray, examples: Examples) -> float:

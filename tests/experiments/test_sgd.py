@@ -4,48 +4,87 @@ import json
 import secrets
 import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
+import torch
 
 from experiments import train as command
 from experiments.paper import private_sgd
 from experiments.support.jobs import Study
+from experiments.training.peer import PeerRun, train_peer
 from experiments.training.sgd import Run, train
+from experiments.training.silos import Federation, SiloRun, train_silos
 from experiments.training.tuning import frontier, paper_grid
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
 from strategies.demo import prepare
 from tests.flower.fakes import Grid, context
 
 
-@pytest.mark.parametrize(
-    ("app", "options"),
-    [
-        ("cross_device", {"epsilon": 8.0, "step_size": 0.1}),
-        ("cross_silo", {"epsilon": 1e4, "step_size": 0.6, "nodes": 2, "mechanism": "gaussian"}),
-    ],
-)
-def test_the_loop_and_the_flower_app_take_the_same_steps(app, options, tmp_path, monkeypatch):
-    """Two rounds, momentum included: the same MVU bits, or for silos next to no noise."""
-    settings = ["num-nodes=2", "mvu-batches=2"]
-    if app == "cross_device":
-        fixed = np.random.default_rng(0).integers(-(2**31), 2**31, 39_700, dtype=np.int32)
-        monkeypatch.setattr(SecretStream, "integers", lambda self, count, dtype: fixed)
-        monkeypatch.setattr("secrets.randbits", lambda bits: 5)
-    else:
-        settings += ["mvu-batch-size=1000", "mvu-mechanism=gaussian", "mvu-epsilon=1e4"]
-    folder, config = prepare(app, settings, "mlxtend", tmp_path)
-    monkeypatch.syspath_prepend(folder)
+def assert_same_as_the_app(app, settings, loop, folder, monkeypatch):
+    path, config = prepare(app, ["num-nodes=2", *settings], "mlxtend", folder)
+    monkeypatch.syspath_prepend(path)
     client, server = (
         importlib.import_module(f"{app}.{side}_app").app for side in ("client", "server")
     )
+    torch.manual_seed(0)
     server(Grid([client] * 2, config), context(run_config=config))
 
-    figures, weights = train(Run("mlxtend", batches=2, **options))
-    through_flower = np.column_stack(list(np.load(tmp_path / "model.npz").values())).ravel()
+    figures, weights = loop()
+    arrays = list(np.load(folder / "model.npz").values())
+    stacked = [np.column_stack(arrays)] if len(arrays) <= 2 else arrays
+    through_flower = np.concatenate([each.ravel() for each in stacked])
     assert np.linalg.norm(through_flower - weights) < 0.02 * np.linalg.norm(weights)
-    saved = json.loads((tmp_path / "metrics.json").read_text())
+    saved = json.loads((folder / "metrics.json").read_text())
     assert all(saved[key] == figures[key] for key in ("epsilon", "adjacency", "bytes_per_report"))
+
+
+def test_the_loop_and_the_cross_device_app_take_the_same_steps(tmp_path, monkeypatch):
+    """Two rounds, momentum included, with the same MVU bits."""
+    fixed = np.random.default_rng(0).integers(-(2**31), 2**31, 39_700, dtype=np.int32)
+    monkeypatch.setattr(SecretStream, "integers", lambda self, count, dtype: fixed)
+    monkeypatch.setattr("secrets.randbits", lambda bits: 5)
+    loop = partial(train, Run("mlxtend", batches=2))
+    assert_same_as_the_app("cross_device", ["mvu-batches=2"], loop, tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    ("model", "optimiser", "rounds"), [("scatter", "momentum", 4), ("convnet", "adam", 2)]
+)
+def test_the_loop_and_the_cross_silo_app_take_the_same_steps(
+    model, optimiser, rounds, tmp_path, monkeypatch
+):
+    """Centring and two batches included, with next to no noise."""
+    settings = [f"model={model}", f"optimiser={optimiser}", f"mvu-rounds={rounds}", "mvu-batches=2"]
+    settings += ["mvu-mechanism=gaussian", "mvu-epsilon=1e6"]
+    federation = Federation("mlxtend", model=model, epsilon=1e6, nodes=2)
+    run = SiloRun(federation, rounds, optimiser=optimiser, batches=2, mechanism="gaussian")
+    assert_same_as_the_app("cross_silo", settings, partial(train_silos, run), tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize("stated", [200, 20_000])
+def test_silos_of_another_size_than_stated_and_an_empty_one_still_train(
+    stated, tmp_path, monkeypatch
+):
+    settings = ["num-nodes=3", "mvu-rounds=8", "mvu-epsilon=8", f"mvu-examples={stated}"]
+    path, config = prepare("cross_silo", settings, "mlxtend", tmp_path)
+    monkeypatch.syspath_prepend(path)
+    client, server = (
+        importlib.import_module(f"cross_silo.{side}_app") for side in ("client", "server")
+    )
+    monkeypatch.setattr(client, "silo_rows", lambda *_: [range(2000), range(2000, 4000), range(0)])
+    server.app(Grid([client.app] * 3, config), context(run_config=config))
+    saved = json.loads((tmp_path / "metrics.json").read_text())
+    assert saved["accuracy"] > 0.5
+    assert {each["mvu-payloads"] for each in saved["rounds"]} == {3}
+
+
+def test_the_peer_learns_and_spends_the_budget():
+    federation = Federation("mlxtend", epsilon=3.0, nodes=2)
+    figures = train_peer(PeerRun(federation, 1.0, local_steps=2, rounds=5))
+    assert 2.97 < figures["epsilon"] <= 3
+    assert figures["accuracy"] > 0.8
 
 
 @pytest.mark.parametrize("mechanism", ["gaussian", "signsgd", "mvu"])
@@ -59,7 +98,11 @@ def test_simulated_noise_has_the_size_of_the_real_noise(mechanism):
     ("options", "adjacency", "size"),
     [
         (["--max-bytes", "512"], "zero-out", 512),
-        (["--unit", "example", "--nodes", "2", "--model", "convnet"], "add-remove", 3284),
+        (
+            ["--unit", "example", "--nodes", "2", "--model", "convnet", "--rounds", "6"],
+            "add-remove",
+            3284,
+        ),
     ],
 )
 def test_the_commands_last_line_is_json(options, adjacency, size, monkeypatch, capsys):

@@ -39,7 +39,7 @@ def test_a_million_additions_stay_within_the_proofs_rounding():
 @pytest.mark.parametrize("split", ["even", "dirichlet"])
 def test_a_new_image_moves_no_other_in_the_cross_silo_app(tmp_path, monkeypatch, own_folder, split):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "strategies/cross_silo")
-    share_of = importlib.import_module("cross_silo.client_app").Share
+    share_of = importlib.import_module("cross_silo.client_app").share
     pixels, places = np.random.default_rng(0).integers(0, 256, (61, 28, 28), dtype=np.uint8), []
     for first in (1, 0):
         folder = tmp_path / str(first)
@@ -48,8 +48,8 @@ def test_a_new_image_moves_no_other_in_the_cross_silo_app(tmp_path, monkeypatch,
             Image.fromarray(pixels[index]).save(folder / part / f"{index % 3}/{index:02}.png")
         config = {"dataset": "mnist", "data": str(folder), "model": "convnet", "num-nodes": 3}
         node = {"partition-id": 1} | ({"data": str(folder)} if own_folder else {})
-        share = share_of(config | {"split": split, "dirichlet-alpha": 5.0}, node)
-        places.append({share[i][0].numpy().tobytes(): share.ids[i] for i in range(len(share))})
+        examples, ids = share_of(config | {"split": split, "dirichlet-alpha": 5.0}, node)
+        places.append(dict(zip((image.tobytes() for image in examples.inputs), ids, strict=True)))
     assert places[0].items() <= places[1].items()
     assert len(places[1]) - len(places[0]) <= 1
     assert (len(places[0]) == 60) == own_folder

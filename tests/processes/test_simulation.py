@@ -11,6 +11,7 @@ import psutil
 import pytest
 import torch
 
+from experiments.benchmarks import examples
 from strategies.local_flower import LocalFlower, RunFailed
 
 ROOT = Path(__file__).parents[2]
@@ -30,7 +31,7 @@ def flower_processes():
     ("app", "settings", "unit"),
     [
         ("cross_device", ["mvu-batches=20", "mvu-epsilon=30"], "device"),
-        ("cross_silo", ["mvu-batches=10", "mvu-epsilon=8", "split=dirichlet"], "example"),
+        ("cross_silo", ["mvu-rounds=8", "mvu-epsilon=8", "split=dirichlet"], "example"),
     ],
 )
 def test_the_demo_learns_saves_its_results_and_leaves_nothing(app, settings, unit, tmp_path):
@@ -71,6 +72,11 @@ def test_the_pytorch_quickstart_needs_only_the_mod_and_the_wrapper(tmp_path):
     assert log.count("noise will swamp") == log.count("running statistics") == 1
     assert state["1.running_var"].tolist() == [1] * 6
     assert state["1.num_batches_tracked"].dtype == torch.int64
+
+
+@pytest.mark.parametrize(("name", "least"), [("torch_cnn", 30), ("lora_text", 25)])
+def test_the_examples_start_to_learn_under_flwr_run(name, least):
+    assert examples.accuracy(name, **{"num-server-rounds": 8}) > least
 
 
 def test_the_readmes_example(tmp_path):

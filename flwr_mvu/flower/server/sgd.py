@@ -2,15 +2,16 @@
 
 import itertools
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from flwr.app import ArrayRecord, MetricRecord
+from flwr.app import ArrayRecord, Message, MetricRecord
 from flwr.serverapp import Grid
-from flwr.serverapp.strategy import FedAvgM, Result
+from flwr.serverapp.strategy import FedAdam, FedAvg, FedAvgM, Result
 
+from flwr_mvu import checks
 from flwr_mvu.files import atomic_write
 from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.flower.log import logger
@@ -18,23 +19,44 @@ from flwr_mvu.flower.records import view_arrays
 from flwr_mvu.flower.server.strategy import MVUStrategy
 from flwr_mvu.plots import plot_training
 
+Arrays = dict[str, np.ndarray]
+OPTIMISERS = ("momentum", "adam")
+ADAM_TAU = 1e-4
+
+
+def planned_rounds(config: Mapping[str, Any]) -> int:
+    """Return the rounds of an app's run: its passes if it states them, and else `mvu-rounds`."""
+    settings = run_settings(config)
+    if config.get("mvu-reports"):
+        return int(settings["mvu-reports"] * settings["mvu-batches"])
+    return int(settings["mvu-rounds"])
+
 
 def run_sgd(
     grid: Grid,
     config: Mapping[str, Any],
     model: ArrayRecord,
     accuracy: Callable[[ArrayRecord], float],
+    *,
+    restarts: Mapping[int, Callable[[ArrayRecord], ArrayRecord]] | None = None,
+    finish: Callable[[Arrays], Arrays] = lambda arrays: arrays,
 ) -> None:
-    """Train for the planned passes, and save the model, the metrics and a plot."""
-    inner = FedAvgM(
-        fraction_evaluate=0.0,
-        min_train_nodes=1,
-        min_available_nodes=config["num-nodes"],
-        server_learning_rate=config["step-size"],
-        server_momentum=config["momentum"],
-    )
-    strategy = MVUStrategy.from_run_config(inner, config)
-    rounds = config["mvu-reports"] * config["mvu-batches"]
+    """Train for the planned rounds, and save the model, the metrics and a plot.
+
+    After a round in `restarts`, its function gives a new model, and the optimiser starts afresh.
+    `finish` gives the arrays that are saved.
+    """
+    inner = _optimiser(config)
+
+    class Restarting(MVUStrategy):
+        def aggregate_train(self, server_round: int, replies: Iterable[Message]) -> Any:
+            arrays, metrics = super().aggregate_train(server_round, replies)
+            if restart := (restarts or {}).get(server_round):
+                arrays = restart(arrays)
+                vars(inner).update(momentum_vector=None, m_t=None, v_t=None)
+            return arrays, metrics
+
+    strategy = (Restarting if restarts else MVUStrategy).from_run_config(inner, config)
     evaluations = itertools.count()
 
     def evaluate(number: int, arrays: ArrayRecord) -> MetricRecord | None:
@@ -43,17 +65,29 @@ def run_sgd(
         due = number % config["evaluate-every"] == 0
         return MetricRecord({"accuracy": accuracy(arrays)}) if due else None
 
-    result = strategy.start(grid, model, rounds, timeout=600, evaluate_fn=evaluate)
+    result = strategy.start(grid, model, planned_rounds(config), 600, evaluate_fn=evaluate)
     if not any(metrics["mvu-payloads"] for metrics in result.train_metrics_clientapp.values()):
         raise RuntimeError("No node sent a usable report. The warnings above say why.")
     last = max(result.train_metrics_clientapp)
     result.evaluate_metrics_serverapp[last] = MetricRecord({"accuracy": accuracy(result.arrays)})
-    _save(result, config)
+    _save(result, finish(view_arrays(result.arrays)), config)
 
 
-def _save(result: Result, config: Mapping[str, Any]) -> None:
+def _optimiser(config: Mapping[str, Any]) -> FedAvg:
+    nodes = {
+        "fraction_evaluate": 0.0,
+        "min_train_nodes": 1,
+        "min_available_nodes": config["num-nodes"],
+    }
+    step, momentum = config["step-size"], config["momentum"]
+    if checks.choice("optimiser", config.get("optimiser", "momentum"), OPTIMISERS) == "adam":
+        return FedAdam(**nodes, eta=step, beta_1=momentum, tau=ADAM_TAU)
+    return FedAvgM(**nodes, server_learning_rate=step, server_momentum=momentum)
+
+
+def _save(result: Result, arrays: Arrays, config: Mapping[str, Any]) -> None:
     folder = Path(config["output"]).expanduser().absolute()
-    terms, arrays = terms_from(run_settings(config)), view_arrays(result.arrays)
+    terms = terms_from(run_settings(config))
     rounds: list[dict[str, Any]] = [
         {"round": number, **metrics, **result.evaluate_metrics_serverapp.get(number, {})}
         for number, metrics in result.train_metrics_clientapp.items()

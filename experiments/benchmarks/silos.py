@@ -1,0 +1,148 @@
+"""The cross-silo app through Flower, beside Opacus in each silo."""
+
+import statistics
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from experiments.benchmarks.apps import RUNS, measure
+from experiments.support.jobs import Study
+from experiments.support.results import RESULTS, Row, save_rows, spread
+from experiments.training.peer import PeerRun, train_peer
+from experiments.training.silos import Federation, SiloRun, train_silos
+from flwr_mvu.files import cache_dir
+from flwr_mvu.plots import new_figure, save_figure
+from flwr_mvu.vision import datasets
+
+_WORKERS = 2
+"""Each needs up to 9 GB."""
+_STEP_FACTORS = (0.85, 1.25)
+_MOMENTA, _LOCAL_STEPS = (0.3, 0.7), (2, 8)
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    changes: dict[str, Any]
+    """To `Federation`."""
+    rounds: int = 60
+    tuned_as: str | None = None
+    """The case whose choices this one takes over."""
+    has_peer: bool = True
+
+
+CASES = [
+    Case("MNIST, epsilon 1", {}),
+    Case("MNIST, epsilon 3", {"epsilon": 3.0}, tuned_as="MNIST, epsilon 1"),
+    Case("CIFAR-10, epsilon 3", {"dataset": "cifar10", "epsilon": 3.0}, rounds=30),
+    Case("Dirichlet", {"split": "dirichlet"}, tuned_as="MNIST, epsilon 1"),
+    Case("3 nodes", {"nodes": 3}, rounds=30, tuned_as="MNIST, epsilon 1", has_peer=False),
+    Case("50 nodes", {"nodes": 50}, rounds=30, tuned_as="MNIST, epsilon 1", has_peer=False),
+    Case("ConvNet, epsilon 3", {"model": "convnet", "epsilon": 3.0}, rounds=30),
+]
+
+
+def figures(run: SiloRun | PeerRun) -> Row:
+    return train_peer(run) if isinstance(run, PeerRun) else train_silos(run)[0]
+
+
+def _candidates(case: Case, federation: Federation) -> tuple[list[Any], list[Any]]:
+    """Return our runs and the peer's to try: four each, around the same rule for the step."""
+    if federation.model == "convnet":  # A run takes minutes, so ours is not tuned further.
+        peers = [PeerRun(federation, factor, 16, rounds=10) for factor in (1.0, 2.0)]
+        return [SiloRun(federation, case.rounds, momentum=0.7, optimiser="adam")], peers
+    return (
+        [
+            SiloRun(federation, case.rounds, momentum=m, step_factor=f)
+            for m in _MOMENTA
+            for f in _STEP_FACTORS
+        ],
+        [PeerRun(federation, factor, steps) for steps in _LOCAL_STEPS for factor in _STEP_FACTORS],
+    )
+
+
+def _best(study: Study, runs: list[Any]) -> Any:
+    if len(runs) == 1:
+        return runs[0]
+    trials = [(replace(run, federation=replace(run.federation, validation=True)),) for run in runs]
+    scores = [each["accuracy"] for each in study.run("Tuning", figures, trials)]
+    return runs[scores.index(max(scores))]
+
+
+def _through_flower(run: SiloRun) -> Row:
+    federation = run.federation
+    overrides = {
+        "dataset": federation.dataset,
+        "model": federation.model,
+        "num-nodes": federation.nodes,
+        "split": federation.split,
+        "mvu-epsilon": federation.epsilon,
+        "mvu-rounds": run.rounds,
+        "optimiser": run.optimiser,
+        "momentum": run.momentum,
+        "step-factor": run.step_factor,
+    }
+    row = measure("cross_silo", " ".join(f"{k}={v}" for k, v in overrides.items()), federation.data)
+    kept = {key: row[key] for key in ("accuracy", "deviation", "epsilon")}
+    settings = f"{run.rounds} rounds, {run.optimiser} {run.momentum}, step-factor {run.step_factor}"
+    return kept | {"upload": row["bytes_per_report"] * run.rounds, "settings": settings}
+
+
+def _repeated(study: Study, run: Any) -> Row:
+    results = study.run("Testing", figures, [(replace(run, seed=seed),) for seed in range(RUNS)])
+    row = spread("accuracy", [100 * each["accuracy"] for each in results])
+    epsilon = statistics.fmean(each["epsilon"] for each in results)
+    return {key: round(value, 2) for key, value in row.items()} | {
+        "epsilon": epsilon,
+        "upload": results[0]["upload"],
+    }
+
+
+def _plot(rows: list[Row], path: Path) -> None:
+    names = [
+        case.name
+        for case in CASES
+        if any(r["case"] == case.name and "Opacus" in r["method"] for r in rows)
+    ]
+    figure, _ = new_figure(1, len(names), size=(2.6, 3))
+    for name, axes in zip(names, figure.axes, strict=True):
+        for row in (row for row in rows if row["case"] == name):
+            point = row["upload"] / 1e6, row["accuracy"], row["deviation"]
+            axes.errorbar(*point, marker="o", capsize=3, label=row["method"], linestyle="none")
+        axes.set(title=name, xscale="log", xlabel="upload of a silo (MB)", xlim=(0.05, 50))
+        axes.margins(y=0.6)
+        axes.grid(alpha=0.3)
+    figure.axes[0].set_ylabel("test accuracy (%)")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    save_figure(figure, path)
+
+
+def compare(data: str) -> None:
+    """Write cross_silo.csv and its figure. An interrupted comparison resumes."""
+    study = Study(RESULTS, cache_dir() / "silo-jobs", {}, workers=_WORKERS)
+    chosen: dict[str, list[Any]] = {}
+    rows: list[Row] = []
+    for case in CASES:
+        source = datasets.locate(case.changes.get("dataset", "mnist"), data)
+        federation = Federation(source, **case.changes)
+        if not case.tuned_as:
+            chosen[case.name] = [_best(study, runs) for runs in _candidates(case, federation)]
+        ours, peer = (
+            replace(run, federation=federation) for run in chosen[case.tuned_as or case.name]
+        )
+        rows.append(
+            {"case": case.name, "method": "One bit, through Flower"} | _through_flower(ours)
+        )
+        if case is CASES[0]:
+            unclamped = _repeated(study, replace(ours, clamped=False)) | {"settings": "the same"}
+            rows.append({"case": case.name, "method": "The same noise, no clamping"} | unclamped)
+        if case.has_peer:
+            steps = f"{peer.local_steps} local steps, step-factor {peer.step_factor}"
+            settings = f"{peer.rounds} rounds, {steps}"
+            rows.append(
+                {"case": case.name, "method": "Opacus, FedAvg"}
+                | _repeated(study, peer)
+                | {"settings": settings}
+            )
+        save_rows(RESULTS / "cross_silo.csv", rows, show=True)
+    _plot([row for row in rows if "clamping" not in row["method"]], RESULTS / "cross_silo.png")

@@ -1,0 +1,171 @@
+"""Example-level training without Flower. It takes the same steps as the cross-silo app."""
+
+import secrets
+from dataclasses import dataclass
+
+import numpy as np
+
+from experiments.support.results import Row
+from experiments.training.learners import ConvNetLearner, prepared_examples, validation_split
+from flwr_mvu import Budget, checks
+from flwr_mvu.accounting.adjacency import ADD_REMOVE
+from flwr_mvu.accounting.spend import passes
+from flwr_mvu.flower.server.sgd import ADAM_TAU
+from flwr_mvu.gradients.batches import batch_of
+from flwr_mvu.mechanisms.by_name import mechanism_for_budget
+from flwr_mvu.progress import track
+from flwr_mvu.vision import centring, linear, recipes
+from flwr_mvu.vision.features import Examples, training_ids
+from flwr_mvu.vision.splits import silo_rows
+
+
+@dataclass(frozen=True)
+class Federation:
+    """The data, the model and the budget: all that a method and its peer have in common."""
+
+    data: str
+    dataset: str = "mnist"
+    model: str = "scatter"
+    epsilon: float = 1.0
+    delta: float = 1e-5
+    nodes: int = 10
+    split: str = "even"
+    validation: bool = False
+    """Hold out the last tenth of the training set and score on it, not on the test set."""
+
+    def examples(self) -> tuple[Examples, Examples, list[np.ndarray]]:
+        """Return the training examples, those to score on, and each silo's rows."""
+        train, test = prepared_examples(self.dataset, self.data, self.model, None)
+        train, test = validation_split(train) if self.validation else (train, test)
+        ids = training_ids(self.dataset, self.data)[: len(train.labels)]
+        return train, test, silo_rows(train.labels, self.nodes, self.split, ids=ids)
+
+
+@dataclass(frozen=True)
+class SiloRun:
+    """One run. The defaults are the app's."""
+
+    federation: Federation
+    rounds: int = 60
+    step_size: float = 0.0
+    """0 takes it from the noise."""
+    step_factor: float = 1.0
+    momentum: float = 0.3
+    optimiser: str = "momentum"
+    centre_rounds: int = 2
+    batches: int = 1
+    mechanism: str = "mvu"
+    rotate: bool = True
+    clamped: bool = True
+    """False adds normal noise of the mechanism's variance to the whole sums, for comparison."""
+    seed: int = 0
+    """For the ConvNet's first weights. Real noise has no seed."""
+
+
+class _CentredLearner:
+    """`centring.CentredLinear` in closed form."""
+
+    def __init__(self, train: Examples) -> None:
+        self._train, self._squares = train, np.vecdot(train.inputs, train.inputs)
+        self._matrix = linear.initial_weights(train.inputs.shape[1])
+        self.weights = self._matrix.reshape(-1)
+        self._direction = np.zeros(train.inputs.shape[1], np.float32)
+        self.is_centring = False
+
+    def centre(self) -> None:
+        """Turn the weights that the first rounds have given into the direction."""
+        self._direction, self.is_centring = centring.mean_direction(self._matrix[:, :-1]), False
+        self._squares = self._squares - (self._train.inputs @ self._direction) ** 2
+        self.weights[:] = 0
+
+    def clipped_sum(self, rows: np.ndarray, clip_norm: float) -> np.ndarray:
+        weights, total = self._projected(self._matrix), np.zeros_like(self._matrix)
+        for part in np.array_split(rows, len(rows) // 64 + 1):  # Each part stays in the cache.
+            inputs = self._train.inputs[part]
+            errors = linear.errors(
+                inputs @ weights[:, :-1].T + weights[:, -1], self._train.labels[part]
+            )
+            errors = -np.ones_like(errors) if self.is_centring else errors
+            norms = np.sqrt(np.vecdot(errors, errors) * (self._squares[part] + 1))
+            errors *= (clip_norm / np.maximum(norms, clip_norm))[:, None]
+            total[:, :-1] += errors.T @ inputs
+            total[:, -1] += errors.sum(axis=0)
+        return self._projected(total).ravel()
+
+    def accuracy(self, examples: Examples) -> float:
+        self._matrix[:] = self._projected(self._matrix)
+        return linear.accuracy(self._matrix, examples)
+
+    def _projected(self, matrix: np.ndarray) -> np.ndarray:
+        direction = np.append(self._direction, np.float32(0))
+        return matrix - np.outer(matrix @ direction, direction)
+
+
+class _Optimiser:
+    """Flower's FedAvgM or FedAdam, as the app sets them."""
+
+    def __init__(self, run: SiloRun) -> None:
+        self._momentum, self._is_adam = run.momentum, run.optimiser == "adam"
+        self._velocity = self._squares = np.zeros(1)
+
+    def direction(self, gradient: np.ndarray, number: int) -> np.ndarray:
+        self._velocity = self._momentum * self._velocity + gradient
+        if not self._is_adam:
+            return self._velocity
+        self._squares = 0.99 * self._squares + 0.01 * gradient**2
+        correction = (1 - 0.99 ** (number + 1)) ** 0.5 / (1 - self._momentum ** (number + 1))
+        scale = correction * (1 - self._momentum) / (np.sqrt(self._squares) + ADAM_TAU)
+        return scale * self._velocity
+
+
+def train_silos(run: SiloRun, progress: bool = False) -> tuple[Row, np.ndarray]:
+    """Return the run's figures and its final weights."""
+    federation, reports = run.federation, passes(checks.integer("rounds", run.rounds), run.batches)
+    budget = Budget(federation.epsilon, federation.delta)
+    train, held_out, silos = federation.examples()
+    size = max(1, round(len(train.labels) // federation.nodes / run.batches))
+    mechanism = mechanism_for_budget(
+        run.mechanism,
+        budget,
+        reports=reports,
+        adjacency=ADD_REMOVE,
+        batch_size=size,
+        rotate=run.rotate,
+    )
+    learner = (
+        _CentredLearner(train) if federation.model == "scatter" else ConvNetLearner(train, run.seed)
+    )
+    centre_rounds = recipes.centre_rounds(federation.model, run.centre_rounds, run.rounds)
+    dimension, optimiser = len(learner.weights), _Optimiser(run)
+    step = checks.number("step_size", run.step_size, 0) or recipes.step_size(
+        run.optimiser, mechanism, dimension, federation.nodes, run.rounds, run.momentum
+    )
+    ids = training_ids(federation.dataset, federation.data).tolist()
+    turns = np.array([batch_of(each, run.batches) for each in ids])
+    deviation = (mechanism.expected_error(dimension=dimension) / dimension / len(silos)) ** 0.5
+
+    for number in track(range(run.rounds), "Training") if progress else range(run.rounds):
+        if isinstance(learner, _CentredLearner):
+            learner.is_centring = number < centre_rounds
+        sums = [
+            learner.clipped_sum(rows[turns[rows] == number % run.batches], 1.0) for rows in silos
+        ]
+        if run.clamped:
+            seed = secrets.randbits(63)
+            mean = -mechanism.mean((mechanism.encode(-v, seed) for v in sums), dimension=dimension)
+        else:
+            mean = np.mean(sums, axis=0) + np.random.default_rng().normal(0, deviation, dimension)
+        learner.weights -= run.step_factor * step * optimiser.direction(mean / size, number + 1)
+        if isinstance(learner, _CentredLearner) and number + 1 == centre_rounds:
+            learner.centre()
+            optimiser = _Optimiser(run)
+    figures = {
+        "accuracy": learner.accuracy(held_out),
+        "epsilon": mechanism.epsilon(federation.delta, reports, dimension=dimension),
+        "delta": federation.delta,
+        "unit": "example",
+        "adjacency": ADD_REMOVE,
+        "bytes_per_report": mechanism.payload_bytes(dimension=dimension),
+        "upload": mechanism.payload_bytes(dimension=dimension) * run.rounds,
+    }
+    return figures, learner.weights
