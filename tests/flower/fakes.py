@@ -54,6 +54,13 @@ def never_called(message, _):
     pytest.fail("The node must refuse before it trains.")
 
 
+def raising(error):
+    def handler(message, _):
+        raise error
+
+    return handler
+
+
 def client_app(*mods, handler=add_one):
     app = ClientApp(mods=list(mods))
     app.train()(handler)

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional as F
 
-from flwr_mvu import MVUMod, example_level_reply
+from flwr_mvu import MVUMod, example_gradients_reply, example_level_reply
 from tests.flower.fakes import context
-from tests.gradients.probe import model_request, quiet, sum_of
+from tests.gradients.probe import decoded_sum, model_request, quiet, sum_of
 
 SLACK = 1.005  # Covers the probe's noise.
 HISTORY = []
@@ -242,16 +242,18 @@ def test_the_apps_own_streams_and_logs_are_given_back():
 def test_a_data_set_keeps_what_it_loads_but_not_what_it_counts():
     class Lazy:
         def __init__(self):
-            self.table, self.vocabulary = None, {}
+            self.table, self.scale, self.is_open, self.vocabulary = None, None, False, {}
 
         def __len__(self):
             return 20
 
         def __getitem__(self, index):
-            if self.table is None:
+            if not self.is_open:
                 loads.append(1)
-                self.table = torch.ones(9000, 6)
-            return self.table[index], self.vocabulary.setdefault(index, len(self.vocabulary))
+                self.table, self.scale, self.is_open = torch.ones(9000, 6), 1.0, True
+            return self.table[index] * self.scale, self.vocabulary.setdefault(
+                index, len(self.vocabulary)
+            )
 
     loads, model = [], mlp()
     expected = sum_of(model, F.cross_entropy, [(torch.ones(6), 0)] * 20)
@@ -260,11 +262,24 @@ def test_a_data_set_keeps_what_it_loads_but_not_what_it_counts():
 
 
 def test_a_changed_tensor_that_is_too_large_to_copy_is_refused(monkeypatch):
-    monkeypatch.setattr("flwr_mvu.gradients.state._COPIED_BYTES", 0)
+    monkeypatch.setattr("flwr_mvu.gradients.arrays._COPIED_BYTES", 0)
     table = nn.Embedding(9000, 6, max_norm=1.0).requires_grad_(False)
     model = nn.Sequential(Apply(lambda x: F.embedding(x, table.weight, max_norm=1.0)), mlp())
     with pytest.raises(AssertionError, match="max_norm"):
         sum_of(model, F.cross_entropy, [(torch.tensor(3), 0)])
+
+
+def test_a_gradient_function_that_forgets_zero_grad_passes_nothing_on():
+    model = nn.Linear(6, 3)
+
+    def gradient(_, example):
+        F.cross_entropy(model(example[0]), torch.tensor(example[1])).backward()
+        return {name: parameter.grad for name, parameter in model.named_parameters()}
+
+    total = decoded_sum(
+        model_request(model), lambda m, _: example_gradients_reply(m, gradient, rows(9))
+    )
+    assert total == pytest.approx(sum_of(model, F.cross_entropy, rows(9)), abs=0.001)
 
 
 def reply_with(data, batches, ids=None):

@@ -1,17 +1,17 @@
 """Calling the app's handler so that nothing but an approved result gets past."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 import numpy as np
-from flwr.app import ArrayRecord, Context, Message, RecordDict
+from flwr.app import Context, Message, RecordDict
 
 from flwr_mvu.flower.layout import Arrays, Layout
 from flwr_mvu.flower.log import logger, warn_once
 from flwr_mvu.flower.node.accounts import state_protected
-from flwr_mvu.flower.records import HANDLER_FAILED, Refusal, view_arrays
+from flwr_mvu.flower.records import HANDLER_FAILED, Refusal
 from flwr_mvu.flower.structure import Structure
 from flwr_mvu.flower.terms import Terms
 from flwr_mvu.gradients import Unsuitable
@@ -86,17 +86,21 @@ def call_handler(
         current_turn.reset(tokens[1])
 
 
-def screen(reply: Message, received: Sequence[Mapping[str, np.ndarray]]) -> Message:
+def stored_arrays(content: RecordDict) -> dict[str, dict[str, bytes]]:
+    """Return the bytes of each record's arrays, which a handler cannot change."""
+    records = content.array_records.items()
+    return {key: {name: bytes(a.data) for name, a in record.items()} for key, record in records}
+
+
+def screen(reply: Message, received: Collection[dict[str, bytes]]) -> Message:
     """Pass only the metrics of a reply to a message other than train.
 
     Beside metrics, an unchanged model that was `received` is dropped. Other arrays are refused.
     """
     content = reply.content
-    for name, record in list(content.array_records.items()):
-        if any(content.metric_records.values()) and any(
-            _is_same(record, each) for each in received
-        ):
-            content = reply.content = RecordDict({k: v for k, v in content.items() if k != name})
+    if content.array_records and any(content.metric_records.values()):
+        same = {key for key, arrays in stored_arrays(content).items() if arrays in received}
+        content = reply.content = RecordDict({k: v for k, v in content.items() if k not in same})
     values = [value for record in content.config_records.values() for value in record.values()]
     scalars = [item for value in values for item in (value if isinstance(value, list) else [value])]
     if content.array_records or any(isinstance(item, bytes) for item in scalars):
@@ -107,10 +111,3 @@ def screen(reply: Message, received: Sequence[Mapping[str, np.ndarray]]) -> Mess
             "cover them. Set mvu-block-metrics=true in the node config to block them."
         )
     return reply
-
-
-def _is_same(record: ArrayRecord, model: Mapping[str, np.ndarray]) -> bool:
-    arrays = view_arrays(record)
-    return arrays.keys() == model.keys() and all(
-        np.array_equal(a, model[n]) for n, a in arrays.items()
-    )

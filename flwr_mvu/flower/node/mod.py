@@ -10,7 +10,14 @@ from flwr_mvu.files import PathLike
 from flwr_mvu.flower import config, records
 from flwr_mvu.flower.log import logger, say_once_a_run, warn_once
 from flwr_mvu.flower.node.accounts import Store
-from flwr_mvu.flower.node.handler import Handler, call_handler, explain, inside_handler, screen
+from flwr_mvu.flower.node.handler import (
+    Handler,
+    call_handler,
+    explain,
+    inside_handler,
+    screen,
+    stored_arrays,
+)
 from flwr_mvu.flower.node.limits import NodeLimits
 from flwr_mvu.flower.node.placement import Placement, placement
 from flwr_mvu.flower.node.report import Reporter
@@ -96,7 +103,10 @@ class MVUMod:
         store = Store.choose(context, limits.ledger, self._ledger)
         block = self._block_metrics or limits.block_metrics or settings["mvu-block-metrics"]
         say_once_a_run(
-            context, "limits", limits.describe(store.ledger, block), warn=not store.ledger
+            context,
+            "limits",
+            limits.describe(store.ledger, block),
+            warn=not (store.ledger and limits.budget),
         )
         if _SECURE_AGGREGATION.intersection(place.outer + place.inner):
             raise Refusal(
@@ -106,7 +116,7 @@ class MVUMod:
         if not _is_train(message.metadata.message_type):
             if block:
                 raise Refusal("this node blocks metrics. Evaluate on the server instead.")
-            received = list(map(records.view_arrays, message.content.array_records.values()))
+            received = stored_arrays(message.content).values()
             return screen(call_handler(call_next, message, context), received)
         terms = self._terms or config.terms_from(settings)
         limits.check_guarantee(terms)

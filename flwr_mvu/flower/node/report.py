@@ -40,10 +40,8 @@ class Reporter:
         excluded = left_out(received) if instructions.excluded is None else instructions.excluded
         layout = Layout(received, excluded)
 
-        report, closes = (
-            self._entry(layout.dimension),
-            message.metadata.created_at + message.metadata.ttl,
-        )
+        report = self._entry(layout.dimension)
+        closes = message.metadata.created_at + message.metadata.ttl
         _check_open(closes)
         budgets = terms.budget, self.limits.budget
         with self.store.open() as account:
@@ -56,7 +54,8 @@ class Reporter:
         vectors = self._vectors(turn, message, context, handler, model_key)
         payloads = [terms.mechanism.encode(each, instructions.public_seed) for each in vectors]
 
-        _check_open(closes)
+        if not self.limits.hide_failures:  # The data can decide how long the handler takes.
+            _check_open(closes)
         with self.store.open() as account:
             earlier = account.reports(report.scheme), account.rho_beside(report.scheme)
             if account.charge(report, budgets, instructions.batch) != batch:

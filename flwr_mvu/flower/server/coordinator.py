@@ -74,7 +74,7 @@ class Coordinator:
         self._average = Average(self.terms.mechanism, self.dimension, seed)
         self._awaited: set[str] = set()
         self._structures: list[Structure] = []
-        self._dropped = 0
+        self._dropped = self._unnamed = 0
 
     def sample(self, connected: Sequence[Node], wanted: int, minimum: int) -> list[Node]:
         """Pick up to `wanted` nodes that have budget left, or none if fewer than `minimum` do."""
@@ -139,6 +139,15 @@ class Coordinator:
                 self._exhausted.add(str(node))
         self.drop(node, reason)
 
+    def receive_unnamed_error(self, reason: str) -> None:
+        """Drop an error of Flower's older server. It names no node, so the report stays charged."""
+        self._unnamed += 1
+        self.drop("?", reason)
+
+    @property
+    def _missing(self) -> int:
+        return max(len(self._awaited) - self._unnamed, 0)
+
     def drop(self, node: object, reason: str) -> None:
         """Log and count a reply that is not used."""
         self._dropped += 1
@@ -148,7 +157,7 @@ class Coordinator:
 
     def averaged(self) -> dict[str, np.ndarray] | None:
         """Close the round. Return the trainable arrays plus the mean update, if a payload came."""
-        self.faults.close_round(self._average.count, self._asked_all and not self._awaited)
+        self.faults.close_round(self._average.count, self._asked_all and not self._missing)
         if not self._average.count:
             if not self.faults.hopeless:
                 logger.warning("flwr-mvu: no usable reply this round. The model stays as it is.")
@@ -178,7 +187,7 @@ class Coordinator:
             "mvu-upload-bytes": self._average.count * self.payload_bytes,
             "mvu-payloads": self._average.count,
             "mvu-dropped": self._dropped,
-            "mvu-missing": len(self._awaited),
+            "mvu-missing": self._missing,
             "mvu-raw-updates": len(self.unprotected),
         }
 

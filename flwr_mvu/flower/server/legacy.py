@@ -1,5 +1,6 @@
 """The strategy for `NumPyClient` apps, which use `flwr.server.strategy`."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 from functools import partial
 from typing import Any
@@ -105,8 +106,10 @@ class LegacyMVUStrategy(Strategy):
         coordinator = self._coordinator
         for client, result in results:
             coordinator.receive(client.cid, partial(read_legacy_report, result))
-        for failure in failures:  # Flower does not say whose they are, so they stay charged.
-            coordinator.drop("?", str(failure) if isinstance(failure, BaseException) else "Failed.")
+        for failure in failures:
+            text = str(failure) if isinstance(failure, BaseException) else "Failed."
+            wrapped = re.search(r"\(reason: (.*)\)\. It originated", text, re.DOTALL)
+            coordinator.receive_unnamed_error(wrapped[1] if wrapped else text)
         trained: dict[str, np.ndarray] = {}
         metrics: dict[str, Scalar] = {}
         averaged, counted = coordinator.averaged(), coordinator.metrics()

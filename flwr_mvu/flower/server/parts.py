@@ -15,6 +15,10 @@ from flwr_mvu.flower.log import warn_once
 from flwr_mvu.flower.structure import Structure
 
 _KEEP = "!"
+_STATISTICS = (
+    "BatchNorm's moving statistics, so they never change and evaluation with them may be poor. "
+    "Prefer GroupNormalization"
+)
 
 
 @dataclass(frozen=True)
@@ -45,12 +49,15 @@ class Selection:
         }
         statistics = set() if self.include_running_stats else set().union(*keras_statistics(model))
         for what, names in (
-            ("BatchNorm's moving statistics", [name for name in free if name in statistics]),
-            ("constant masks", [name for name, array in free.items() if _is_mask(array)]),
+            (_STATISTICS, [name for name in free if name in statistics]),
+            (
+                "constant masks, so they never change",
+                [name for name, array in free.items() if _is_mask(array)],
+            ),
         ):
             if names and len(names) < len(free):
                 frozen.update(names)
-                _announce(f"look like {what}, so they never change", names)
+                _announce(f"look like {what}", names)
         guessed = _likely_ties({name: array for name, array in free.items() if name not in frozen})
         if guessed:
             _announce(f"look tied to {', '.join(guessed.values())}, and are kept equal", [*guessed])

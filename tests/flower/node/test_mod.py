@@ -14,6 +14,7 @@ from tests.flower.fakes import (
     never_called,
     numpy,
     payloads,
+    raising,
     record,
     request,
 )
@@ -79,12 +80,6 @@ def test_a_handler_that_seeds_everything_still_gets_fresh_noise():
 
 @pytest.mark.parametrize("kind", ["train", "evaluate", "query"])
 def test_failures_give_one_fixed_text(kind, caplog):
-    def raising(error):
-        def handler(message, _):
-            raise error
-
-        return handler
-
     handlers = [
         raising(ValueError("patient 42")),
         raising(SystemExit("patient 42")),

@@ -118,3 +118,13 @@ def test_accept_failures_is_honoured(accept):
     strategy = LegacyMVUStrategy(inner(accept_failures=accept), NEARLY_EXACT)
     model, _ = run(strategy, [app(MVUMod(NEARLY_EXACT)), app(MVUMod())], 1)
     assert model[0] == pytest.approx(np.full((2, 2), float(accept)), abs=0.01)
+
+
+def test_a_failure_counts_once_and_a_run_of_failures_stops():
+    strategy = LegacyMVUStrategy(inner(), NEARLY_EXACT)
+    metrics = run(strategy, [app(MVUMod(NEARLY_EXACT)), app(MVUMod())], 1)[
+        1
+    ].metrics_distributed_fit
+    assert (metrics["mvu-dropped"], metrics["mvu-missing"]) == ([(1, 1)], [(1, 0)])
+    with pytest.raises(RuntimeError, match="lacks mvu-epsilon"):
+        run(LegacyMVUStrategy(inner(), NEARLY_EXACT), [app(MVUMod())] * 2, 1)
