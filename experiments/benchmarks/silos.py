@@ -28,17 +28,20 @@ class Case:
     rounds: int = 60
     tuned_as: str | None = None
     """The case whose choices this one takes over."""
-    has_peer: bool = True
+
+    @property
+    def has_peer(self) -> bool:
+        return not self.changes.keys() & {"split", "nodes"}
 
 
 CASES = [
     Case("MNIST, epsilon 1", {}),
-    Case("MNIST, epsilon 3", {"epsilon": 3.0}, tuned_as="MNIST, epsilon 1"),
+    Case("MNIST, epsilon 3", {"epsilon": 3.0}, rounds=40, tuned_as="MNIST, epsilon 1"),
     Case("CIFAR-10, epsilon 3", {"dataset": "cifar10", "epsilon": 3.0}, rounds=30),
-    Case("Dirichlet", {"split": "dirichlet"}, tuned_as="MNIST, epsilon 1"),
-    Case("3 nodes", {"nodes": 3}, rounds=30, tuned_as="MNIST, epsilon 1", has_peer=False),
-    Case("50 nodes", {"nodes": 50}, rounds=30, tuned_as="MNIST, epsilon 1", has_peer=False),
-    Case("ConvNet, epsilon 3", {"model": "convnet", "epsilon": 3.0}, rounds=30),
+    Case("Dirichlet", {"split": "dirichlet"}, rounds=30, tuned_as="MNIST, epsilon 1"),
+    Case("3 nodes", {"nodes": 3}, rounds=30, tuned_as="MNIST, epsilon 1"),
+    Case("50 nodes", {"nodes": 50}, rounds=30, tuned_as="MNIST, epsilon 1"),
+    Case("ConvNet, epsilon 3", {"model": "convnet", "epsilon": 3.0}, rounds=20),
 ]
 
 
@@ -47,17 +50,18 @@ def figures(run: SiloRun | PeerRun) -> Row:
 
 
 def _candidates(case: Case, federation: Federation) -> tuple[list[Any], list[Any]]:
-    """Return our runs and the peer's to try: four each, around the same rule for the step."""
+    """Return our runs and the peer's to try: as many of each, around the same rule for the step."""
     if federation.model == "convnet":  # A run takes minutes, so ours is not tuned further.
         peers = [PeerRun(federation, factor, 16, rounds=10) for factor in (1.0, 2.0)]
         return [SiloRun(federation, case.rounds, momentum=0.7, optimiser="adam")], peers
+    factors = _STEP_FACTORS if federation.dataset == "mnist" else (1.0,)
     return (
         [
             SiloRun(federation, case.rounds, momentum=m, step_factor=f)
             for m in _MOMENTA
-            for f in _STEP_FACTORS
+            for f in factors
         ],
-        [PeerRun(federation, factor, steps) for steps in _LOCAL_STEPS for factor in _STEP_FACTORS],
+        [PeerRun(federation, factor, steps) for steps in _LOCAL_STEPS for factor in factors],
     )
 
 
@@ -130,6 +134,7 @@ def compare(data: str) -> None:
         ours, peer = (
             replace(run, federation=federation) for run in chosen[case.tuned_as or case.name]
         )
+        ours = replace(ours, rounds=case.rounds)
         rows.append(
             {"case": case.name, "method": "One bit, through Flower"} | _through_flower(ours)
         )

@@ -30,8 +30,8 @@ class CentredLinear(nn.Linear):
 
     def forward(self, inputs: Tensor) -> Tensor:
         inputs = inputs.float()
-        along = inputs @ self.direction
-        return super().forward(inputs - along[..., None] * self.direction)
+        along = (inputs @ self.direction)[..., None]
+        return super().forward(torch.addcmul(inputs, -along, self.direction))
 
 
 def mean_loss(outputs: Tensor, _: Tensor) -> Tensor:

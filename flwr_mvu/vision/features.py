@@ -50,7 +50,7 @@ def scattering_features(pixels: np.ndarray) -> np.ndarray:
     path = cache_dir() / "features" / f"scatter-v1-{shape[1]}-{digest}.float16"
     if not path.exists() or path.stat().st_size != 2 * shape[0] * shape[1]:
         _write_features(pixels, path)
-    return np.asarray(np.memmap(path, "<f2", "r", shape=shape))
+    return np.asarray(np.memmap(path, "<f2", "c", shape=shape))  # torch wants it writable.
 
 
 def _write_features(pixels: np.ndarray, path: Path) -> None:

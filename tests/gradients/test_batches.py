@@ -48,8 +48,10 @@ def test_a_new_image_moves_no_other_in_the_cross_silo_app(tmp_path, monkeypatch,
             Image.fromarray(pixels[index]).save(folder / part / f"{index % 3}/{index:02}.png")
         config = {"dataset": "mnist", "data": str(folder), "model": "convnet", "num-nodes": 3}
         node = {"partition-id": 1} | ({"data": str(folder)} if own_folder else {})
-        examples, ids = share_of(config | {"split": split, "dirichlet-alpha": 5.0}, node)
-        places.append(dict(zip((image.tobytes() for image in examples.inputs), ids, strict=True)))
+        examples, rows, ids = share_of(config | {"split": split, "dirichlet-alpha": 5.0}, node)
+        places.append(
+            dict(zip((image.tobytes() for image in examples.inputs[rows]), ids, strict=True))
+        )
     assert places[0].items() <= places[1].items()
     assert len(places[1]) - len(places[0]) <= 1
     assert (len(places[0]) == 60) == own_folder

@@ -9,6 +9,18 @@ from torch import Tensor
 
 _NUMBERS = (float, int, bool)
 _LEAF = "leaf"
+_STORED = (tuple, (_LEAF,), (_LEAF,))
+
+
+class StoredRow(NamedTuple):
+    """A leaf that is still in its table. Many are fetched at once."""
+
+    table: Tensor
+    row: int
+
+    @property
+    def nbytes(self) -> int:
+        return self.table.nbytes // len(self.table)
 
 
 class Example(NamedTuple):
@@ -29,6 +41,15 @@ class Example(NamedTuple):
             leaves = [leaf.clone() if isinstance(leaf, Tensor) else leaf for leaf in leaves]
         return cls(leaves, form, collated)
 
+    @classmethod
+    def stored(cls, inputs: Tensor, targets: Tensor, row: int) -> "Example":
+        """Return a row of two tables. All of their rows have one form."""
+        return cls([StoredRow(inputs, row), StoredRow(targets, row)], _STORED, False)
+
+    @property
+    def values(self) -> list[Any]:
+        return [each.table[each.row] if type(each) is StoredRow else each for each in self.leaves]
+
     def with_leaves(self, leaves: Sequence[Any]) -> Any:
         """Return (input, target) with other leaves in their places."""
         return _rebuild(self.form, iter(leaves))
@@ -38,7 +59,11 @@ def stack(examples: Sequence[Example], like: Tensor) -> list[Any]:
     """Return, for each leaf, copies of the examples' batches of one, on `like`'s device."""
     columns = []
     for column in zip(*(example.leaves for example in examples), strict=True):
-        if isinstance(column[0], Tensor):
+        if type(column[0]) is StoredRow:
+            table = column[0].table.detach()
+            rows = torch.from_numpy(np.array([each.row for each in column]))
+            stacked = table.index_select(0, rows.to(table.device))
+        elif isinstance(column[0], Tensor):
             stacked = torch.stack(column)
         elif type(column[0]) in _NUMBERS:
             stacked = torch.from_numpy(np.array(column))

@@ -34,11 +34,13 @@ def torch_source(dataset: Any, prepare: Prepare | None, ids: Sequence[object] | 
     rows = range(len(dataset)) if rows is None else rows
     if isinstance(dataset, data.Subset):
         rows = list({int(dataset.indices[row]): row for row in rows}.values())
-    code = [
-        each
-        for each in (*([] if _is_storage(dataset) else code), prepare, collate)
-        if each is not None
-    ]
+    listed = None if ids is None else list(ids)
+    if not (prepare or collate) and (stored := _tables(dataset)):
+        inputs, targets, places = stored
+        return Source(
+            rows, lambda row: Example.stored(inputs, targets, places[row]), [], listed, _values
+        )
+    code += filter(None, (prepare, collate))
 
     def read(row: int) -> Example:
         item = collate([get(row)]) if collate else get(row)
@@ -46,15 +48,20 @@ def torch_source(dataset: Any, prepare: Prepare | None, ids: Sequence[object] | 
             _pair(prepare(item) if prepare else item), collate is not None, bool(code)
         )
 
-    listed = None if ids is None else list(ids)
-    return Source(rows, read, code, listed, lambda example: example.leaves)
+    return Source(rows, read, code, listed, _values)
 
 
-def _is_storage(dataset: Any) -> bool:
-    """Tell whether reading a row runs none of the user's code."""
-    if type(dataset) is data.Subset:
-        return _is_storage(dataset.dataset)
-    return type(dataset) is data.TensorDataset and all(type(t) is Tensor for t in dataset.tensors)
+def _values(example: Example) -> list[Any]:
+    return example.values
+
+
+def _tables(dataset: Any) -> tuple[Tensor, Tensor, Sequence[int]] | None:
+    """Return the inputs, the targets and each item's row, if reading runs no user's code."""
+    if type(dataset) is data.Subset and (whole := _tables(dataset.dataset)):
+        return whole[0], whole[1], [whole[2][int(index)] for index in dataset.indices]
+    if type(dataset) is data.TensorDataset and list(map(type, dataset.tensors)) == [Tensor] * 2:
+        return dataset.tensors[0], dataset.tensors[1], range(len(dataset))
+    return None
 
 
 def _sampled_rows(loader: data.DataLoader[Any]) -> list[int] | None:

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 from torch.nn.functional import cross_entropy
-from torch.utils.data import TensorDataset
+from torch.utils.data import Subset, TensorDataset
 
 from flwr_mvu import MVUMod, example_level_reply
 from flwr_mvu.vision import centring, models
@@ -19,24 +20,25 @@ app = ClientApp(mods=[MVUMod()])
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
-    examples, ids = share(context.run_config, context.node_config)
+    examples, rows, ids = share(context.run_config, context.node_config)
+    dataset = Subset(TensorDataset(*map(torch.from_numpy, examples)), rows)
     direction = message.content.array_records["arrays"].get(centring.DIRECTION)
     if direction is None:
-        model, dataset = models.model_for(examples.inputs), models.as_dataset(examples)
-    else:  # This model takes the features in float16, as they are stored.
+        model = models.model_for(examples.inputs)
+        model.register_forward_pre_hook(lambda _, inputs: inputs[0].float())  # From float16.
+    else:
         model = centring.CentredLinear(examples.inputs.shape[1])
-        dataset = TensorDataset(*map(torch.from_numpy, examples))
     is_centring = direction is not None and not direction.numpy().any()
     loss = centring.mean_loss if is_centring else cross_entropy
     return example_level_reply(message, model, loss, dataset, ids=ids)
 
 
-def share(config: Mapping[str, Any], node: Mapping[str, Any]) -> tuple[Examples, list[int]]:
-    """Return all of the node's own folder, or else its part of the run's data, and the ids."""
+def share(config: Mapping[str, Any], node: Mapping[str, Any]) -> tuple[Examples, Any, list[int]]:
+    """Return a data set, this node's rows in it and their ids. Of its own folder it has all."""
     source = config["dataset"], node.get("data", config["data"])
-    (inputs, labels), ids = load_examples(*source, config["model"])[0], training_ids(*source)
-    split = config["num-nodes"], config["split"], config["dirichlet-alpha"]
-    rows = (
-        range(len(ids)) if "data" in node else silo_rows(labels, *split, ids)[node["partition-id"]]
-    )
-    return Examples(inputs[rows], labels[rows]), ids[rows].tolist()
+    examples, ids = load_examples(*source, config["model"])[0], training_ids(*source)
+    rows = np.arange(len(ids))
+    if "data" not in node:
+        split = config["num-nodes"], config["split"], config["dirichlet-alpha"]
+        rows = silo_rows(examples.labels, *split, ids)[node["partition-id"]]
+    return examples, list(map(int, rows)), ids[rows].tolist()
