@@ -139,6 +139,10 @@ SLOW = {
         lambda: Then(lambda x, f: F.embedding(x, 2 * f.weight), nn.Embedding(20, 3)),
         tokens,
     ),
+    "half precision": (
+        lambda: chain(nn.Linear(4, 3), Apply(lambda x: x.half().float())),
+        floats(4),
+    ),
     "catches errors": (lambda: Then(forgiving, nn.Linear(4, 3)), floats(4)),
 }
 

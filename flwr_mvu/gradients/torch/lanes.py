@@ -72,7 +72,8 @@ class Lanes(TorchFunctionMode):
         self.bytes = 0
         """What the operations have produced for one example."""
         self.has_failed = False
-        """An operation has raised. The model may have caught that, and all lanes would follow."""
+        """An operation has raised, which the model may have caught for all lanes, or has rounded
+        to half precision, where a lane's place shows in the result."""
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
@@ -87,6 +88,7 @@ class Lanes(TorchFunctionMode):
             raise
         if isinstance(result, Tensor) and not result._is_view():
             self.bytes += result.numel() * result.element_size()
+            self.has_failed |= result.is_floating_point() and result.element_size() < 4
         return result
 
     def _own(self, value: Any) -> Any:
