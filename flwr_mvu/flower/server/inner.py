@@ -48,16 +48,18 @@ class Layers:
 
     def __init__(self, inner: object) -> None:
         self._inner, self._users = inner, type(inner)
-        self.flower_class: type = next(filter(_is_flowers, self._users.__mro__))
+        self._flowers: type = next(filter(_is_flowers, self._users.__mro__))
+        self.shows_whole = self._flowers.__name__ != "FedOpt"
+        """False for a subclass that takes its own step, from state that holds no frozen array."""
 
     def overrides(self, name: str) -> bool:
         """Tell whether the user's subclass has a method of its own."""
-        return getattr(self._users, name) is not getattr(self.flower_class, name)
+        return getattr(self._users, name) is not getattr(self._flowers, name)
 
     def below(self, **methods: Callable[..., Any]) -> AbstractContextManager[None]:
         """Let the subclass's `super()` reach `methods` in place of Flower's, within the block."""
-        middle = type("Private", (self.flower_class,), _static(methods))
-        bases = (middle,) if self._users is self.flower_class else (self._users, middle)
+        middle = type("Private", (self._flowers,), _static(methods))
+        bases = (middle,) if self._users is self._flowers else (self._users, middle)
         return self._as(bases, {})
 
     def above(self, **methods: Callable[..., Any]) -> AbstractContextManager[None]:
@@ -66,7 +68,7 @@ class Layers:
 
     def flowers(self, name: str) -> Callable[..., Any]:
         """Return a method as Flower's class has it."""
-        return partial(getattr(self.flower_class, name), self._inner)
+        return partial(getattr(self._flowers, name), self._inner)
 
     def _as(self, bases: tuple[type, ...], methods: Methods) -> AbstractContextManager[None]:
         names = {"__module__": self._users.__module__, **_static(methods)}

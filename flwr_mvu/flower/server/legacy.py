@@ -167,7 +167,7 @@ class LegacyMVUStrategy(Strategy):
             trained, metrics = self._layers.flowers("aggregate_fit")(server_round, part, [])
             return self._whole(_numbered(trained, averaged)), metrics
 
-        sees_whole = self._layers.flower_class is not FedOpt
+        sees_whole = self._layers.shows_whole
         shown = self._arrays | averaged if sees_whole else averaged
         with (
             self._layers.below(**({"aggregate_fit": flowers_part} if sees_whole else {})),

@@ -1,7 +1,7 @@
 """The loop of `MVUStrategy.start`."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
@@ -20,10 +20,10 @@ class Rounds:
     strategy: Strategy
     grid: Grid
     send: Callable[[Iterable[Message]], Iterable[Message]]
-    train_config: ConfigRecord
-    evaluate_config: ConfigRecord
-    evaluate_fn: Evaluate | None
     trains: bool
+    train_config: ConfigRecord = field(default_factory=ConfigRecord)
+    evaluate_config: ConfigRecord = field(default_factory=ConfigRecord)
+    evaluate_fn: Evaluate | None = None
 
     def run(self, result: Result, checkpoint: Checkpoint, num_rounds: int) -> None:
         """Fill in `result`, which holds the first model."""

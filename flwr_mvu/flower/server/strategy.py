@@ -5,10 +5,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
-from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 from flwr.serverapp.exception import InconsistentMessageReplies
-from flwr.serverapp.strategy import FedAvg, FedAvgM, Result, Strategy
+from flwr.serverapp.strategy import FedAvg, Result, Strategy
 
 from flwr_mvu.accounting.budget import Budget
 from flwr_mvu.files import PathLike
@@ -18,20 +18,14 @@ from flwr_mvu.flower.log import logger
 from flwr_mvu.flower.server.checkpoint import Checkpoint
 from flwr_mvu.flower.server.coordinator import Coordinator
 from flwr_mvu.flower.server.exchange import Senders, exchange, is_silence, wait_for_nodes
-from flwr_mvu.flower.server.inner import (
-    GridView,
-    Layers,
-    check_inner,
-    metrics_explained,
-    overriding,
-)
+from flwr_mvu.flower.server.inner import GridView, check_inner
 from flwr_mvu.flower.server.parts import Selection
 from flwr_mvu.flower.server.rounds import Evaluate, Rounds
+from flwr_mvu.flower.server.wrapped import Wrapped
 from flwr_mvu.flower.terms import Terms
 from flwr_mvu.mechanisms.base import Mechanism
 
 _DEFAULT_TIMEOUT = 3600.0
-_HOOKS = ("configure_train", "aggregate_train", "configure_evaluate", "aggregate_evaluate")
 
 
 class MVUStrategy(Strategy):
@@ -68,15 +62,13 @@ class MVUStrategy(Strategy):
         devices: int | None = None,
     ) -> None:
         check_inner(strategy, FedAvg)
-        self._inner, self._layers = strategy, Layers(strategy)
+        self._inner, self._wrapped = strategy, Wrapped(strategy)
         terms = Terms(mechanism, budget, batches, devices)
         self._coordinator = Coordinator(terms, Selection(exclude, tied, include_running_stats))
         self._checkpoint = Path(checkpoint).expanduser() if checkpoint else None
         self._timeout: float | None = _DEFAULT_TIMEOUT
         self._arrays = ArrayRecord()
         self._requests: list[Message] = []
-        # Such a subclass takes its own step, from state that Flower's class keeps for those arrays.
-        self._sees_trainable_only = self._layers.flower_class.__name__ == "FedOpt"
 
     @classmethod
     def from_run_config(cls, strategy: FedAvg, run_config: Mapping[str, object]) -> "MVUStrategy":
@@ -103,19 +95,8 @@ class MVUStrategy(Strategy):
         wanted = int(len(connected) * inner.fraction_train)
         if not (nodes := coordinator.sample(connected, wanted, inner.min_train_nodes)):
             return []
-        if isinstance(inner, FedAvgM):
-            inner.current_arrays = None  # Otherwise it steps from its own unrounded copy.
-        trainable = records.to_record(coordinator.model.trainable())
-
-        def flowers_part(server_round: int, arrays: object, config: Any, grid: Grid) -> Any:
-            return self._layers.flowers("configure_train")(server_round, trainable, config, grid)
-
-        with (
-            self._layers.below(configure_train=flowers_part),
-            overriding(inner, fraction_train=1.0, min_train_nodes=0, min_available_nodes=0),
-        ):
-            shown = trainable if self._sees_trainable_only else arrays
-            messages = list(inner.configure_train(server_round, shown, config, _only(grid, nodes)))
+        trainable, chosen = records.to_record(coordinator.model.trainable()), _only(grid, nodes)
+        messages = self._wrapped.configure_train(server_round, arrays, trainable, config, chosen)
         for message in messages:
             told = coordinator.charge(message.metadata.dst_node_id)
             model = {inner.arrayrecord_key: arrays}
@@ -140,7 +121,9 @@ class MVUStrategy(Strategy):
                 coordinator.receive(node, partial(records.read_report, reply.content))
         trained, metrics = None, None
         if averaged := coordinator.averaged():
-            trained, metrics = self._step(server_round, records.to_record(averaged))
+            trained, metrics = self._wrapped.step(
+                server_round, self._requests[0], records.to_record(averaged), self._whole
+            )
         return self._whole(trained), MetricRecord({**(metrics or {}), **coordinator.metrics()})
 
     def configure_evaluate(
@@ -154,16 +137,14 @@ class MVUStrategy(Strategy):
         nodes = [node for node in connected if str(node) not in unprotected]
         if len(nodes) < max(inner.min_evaluate_nodes, 1):
             return []
-        with self._layers.below(), overriding(inner, min_available_nodes=0):
-            return list(inner.configure_evaluate(server_round, arrays, config, _only(grid, nodes)))
+        return self._wrapped.configure_evaluate(server_round, arrays, config, _only(grid, nodes))
 
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
         """Return the inner strategy's metrics. Unusable replies do not end the run."""
         try:
-            with self._layers.below():
-                return self._inner.aggregate_evaluate(server_round, replies)
+            return self._wrapped.aggregate_evaluate(server_round, replies)
         except (InconsistentMessageReplies, ZeroDivisionError, ValueError, TypeError) as error:
             logger.warning("flwr-mvu: skipping this round's evaluation: %r", error)
             return None
@@ -187,71 +168,46 @@ class MVUStrategy(Strategy):
         self._timeout, self._coordinator.planned_rounds = timeout, num_rounds
         logger.info("Starting %s around %s:", type(self).__name__, type(self._inner).__name__)
         self._log_guarantee()
-        send = partial(self._exchange, grid)
-        if self._layers.overrides("start") and not self._checkpoint:
-            given = {"train_config": train_config, "evaluate_config": evaluate_config}
-            more |= {name: value for name, value in given.items() if value is not None}
-            more |= {"evaluate_fn": evaluate_fn} if evaluate_fn else {}
-            more |= {"timeout": timeout} if timeout != _DEFAULT_TIMEOUT else {}
-            view = GridView(grid, send_and_receive=lambda *a, **named: list(send(*a, **named)))
-            with self._layers.above(**{name: getattr(self, name) for name in _HOOKS}):
-                result = self._inner.start(cast(Grid, view), initial_arrays, num_rounds, **more)
-        else:
-            if self._layers.overrides("start"):
-                logger.warning(
-                    "flwr-mvu: the start method of %s is not called, as it cannot resume from a "
-                    "checkpoint. Leave the checkpoint out, or move that method's work into "
-                    "evaluate_fn or aggregate_train.",
-                    type(self._inner).__name__,
-                )
-            elif more:
-                raise TypeError(f"start() takes no argument {min(more)!r}.")
-            self._inner.summary()
-            result = Result(arrays=initial_arrays)
-            configs = [ConfigRecord() if c is None else c for c in (train_config, evaluate_config)]
-            checkpoint = Checkpoint(
-                self._checkpoint, result, self._inner, self._coordinator, configs[0]
+        given: dict[str, Any] = {"train_config": train_config, "evaluate_config": evaluate_config}
+        given |= {"evaluate_fn": evaluate_fn}
+        given = {name: value for name, value in given.items() if value is not None}
+        if self._wrapped.has_own_start and not self._checkpoint:
+            given |= {} if timeout == _DEFAULT_TIMEOUT else {"timeout": timeout}
+            send = partial(self._exchange, grid)
+            result = self._wrapped.start(
+                self, grid, send, initial_arrays, num_rounds, **given, **more
             )
-            trains = bool(self._inner.fraction_train)
-            rounds = Rounds(self, grid, send, configs[0], configs[1], evaluate_fn, trains)
-            rounds.run(result, checkpoint, num_rounds)
+        else:
+            result = self._run_rounds(grid, initial_arrays, num_rounds, given, more)
         if self._inner.fraction_train and num_rounds:
             self._coordinator.faults.close_run()
         return result
 
-    def _step(
-        self, server_round: int, averaged: ArrayRecord
-    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        """Hand the inner strategy the mean as one reply.
-
-        Flower's class sees only the trained arrays. A subclass sees the whole model, so that it
-        can save it.
-        """
-        inner = self._inner
-
-        def reply_with(arrays: ArrayRecord) -> Message:
-            content = {
-                inner.arrayrecord_key: arrays,
-                "metrics": MetricRecord({inner.weighted_by_key: 1}),
-            }
-            return Message(RecordDict(content), reply_to=self._requests[0])  # type: ignore[arg-type]
-
-        def flowers_part(server_round: int, replies: Iterable[Message]) -> Any:
-            sent = [record for reply in replies for record in reply.content.array_records.values()]
-            parts = [
-                reply_with(ArrayRecord({name: each[name] for name in averaged})) for each in sent
-            ]
-            trained, metrics = self._layers.flowers("aggregate_train")(server_round, parts)
-            return trained if self._sees_trainable_only else self._whole(trained), metrics
-
-        shown = averaged if self._sees_trainable_only else ArrayRecord({**self._arrays, **averaged})
-        # The clients' metrics are gone, so an app's own function would not find its keys.
-        with (
-            self._layers.below(aggregate_train=flowers_part),
-            overriding(inner, train_metrics_aggr_fn=lambda *_: MetricRecord()),
-            metrics_explained(inner),
-        ):
-            return inner.aggregate_train(server_round, [reply_with(shown)])
+    def _run_rounds(
+        self,
+        grid: Grid,
+        arrays: ArrayRecord,
+        count: int,
+        given: dict[str, Any],
+        more: Collection[str],
+    ) -> Result:
+        inner, result = self._inner, Result(arrays=arrays)
+        if self._wrapped.has_own_start:
+            logger.warning(
+                "flwr-mvu: the start method of %s is not called, as it cannot resume from a "
+                "checkpoint. Leave the checkpoint out, or move that method's work into "
+                "evaluate_fn or aggregate_train.",
+                type(inner).__name__,
+            )
+        elif more:
+            raise TypeError(f"start() takes no argument {min(more)!r}.")
+        inner.summary()
+        rounds = Rounds(
+            self, grid, partial(self._exchange, grid), bool(inner.fraction_train), **given
+        )
+        saved = Checkpoint(self._checkpoint, result, inner, self._coordinator, rounds.train_config)
+        rounds.run(result, saved, count)
+        return result
 
     def _whole(self, trained: ArrayRecord | None) -> ArrayRecord:
         changes = self._coordinator.model.changes(records.view_arrays(trained)) if trained else {}
