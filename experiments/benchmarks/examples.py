@@ -5,8 +5,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from experiments.benchmarks.apps import RUNS
-from experiments.support.results import RESULTS, save_rows, spread
+from experiments.support.results import RESULTS, save_rows
 from flwr_mvu.progress import track
 from strategies.local_flower import LocalFlower
 
@@ -35,8 +34,7 @@ def accuracy(name: str, private: bool = True, **config: object) -> float:
 def compare() -> None:
     """Write examples.csv."""
     rows = [
-        {"example": name, "private": private}
-        | spread("accuracy", [accuracy(name, private) for _ in range(RUNS if private else 1)])
+        {"example": name, "private": private, "accuracy": round(accuracy(name, private), 1)}
         for name in track(NAMES, "Running the examples")
         for private in (True, False)
     ]

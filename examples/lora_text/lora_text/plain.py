@@ -9,7 +9,8 @@ from torch.utils.data import DataLoader
 
 from .task import accuracy, adapter, collate, network, node_rows, with_adapter
 
-client, server = ClientApp(), ServerApp()
+client = ClientApp()
+server = ServerApp()
 
 
 @client.train()

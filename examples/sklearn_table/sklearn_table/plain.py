@@ -7,7 +7,8 @@ from flwr.serverapp.strategy import FedAvg
 
 from .task import accuracy, classifier, first_arrays, node_table
 
-client, server = ClientApp(), ServerApp()
+client = ClientApp()
+server = ServerApp()
 
 
 @client.train()

@@ -8,7 +8,8 @@ from flwr.serverapp import Grid, ServerApp
 from .strategy import DecayAndKeepBest
 from .task import accuracy, network, train_loader
 
-client, server = ClientApp(), ServerApp()
+client = ClientApp()
+server = ServerApp()
 
 
 @client.train()
