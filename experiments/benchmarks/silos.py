@@ -41,7 +41,7 @@ CASES = [
     Case("Dirichlet", {"split": "dirichlet"}, rounds=30, tuned_as="MNIST, epsilon 1"),
     Case("3 nodes", {"nodes": 3}, rounds=30, tuned_as="MNIST, epsilon 1"),
     Case("50 nodes", {"nodes": 50}, rounds=30, tuned_as="MNIST, epsilon 1"),
-    Case("ConvNet, epsilon 3", {"model": "convnet", "epsilon": 3.0}, rounds=20),
+    Case("ConvNet, epsilon 3", {"model": "convnet", "epsilon": 3.0}, rounds=40),
 ]
 
 
