@@ -14,7 +14,13 @@ from opacus.layers import DPLSTM
 from PIL import Image
 from torch import nn
 from torch.nn import functional as F
-from torch.utils.data import DataLoader, Subset, SubsetRandomSampler, TensorDataset
+from torch.utils.data import (
+    DataLoader,
+    Subset,
+    SubsetRandomSampler,
+    TensorDataset,
+    WeightedRandomSampler,
+)
 
 from flwr_mvu import example_gradients_reply, example_level_reply
 from tests.flower.fakes import request
@@ -54,6 +60,12 @@ def padded_beyond(rows):
         lambda: (DataLoader(table(), 5, drop_last=True), lambda row: (row["img"], row["label"])),
         lambda: (DataLoader(padded_beyond([])[0], sampler=SubsetRandomSampler(range(12))), None),
         lambda: (DataLoader(padded_beyond([])[0], 4, sampler=[*range(12), 0, 0]), None),
+        lambda: (DataLoader(padded_beyond([])[0], 4, sampler=np.arange(12)), None),
+        lambda: (DataLoader(padded_beyond([])[0], 4, sampler=torch.arange(12)), None),
+        lambda: (
+            DataLoader(padded_beyond([])[0], sampler=WeightedRandomSampler([2] * 12 + [0], 5)),
+            None,
+        ),
         lambda: (Subset(*padded_beyond([*range(12), 3, 3])), None),
         lambda: (opacus.data_loader.DPDataLoader(TensorDataset(X, Y), sample_rate=0.1), None),
         lambda: (table().to_pandas(), lambda row: (row["img"], row["label"])),

@@ -14,7 +14,7 @@ from flwr_mvu.gradients.torch.examples import Example
 Prepare = Callable[[Any], tuple[Any, Any]]
 _TARGET_KEYS = ("label", "labels", "target", "y")
 _TOKENISER_KEYS = ("input_ids", "attention_mask", "token_type_ids")
-_WHOLE_SAMPLERS = (data.SequentialSampler, data.RandomSampler, data.WeightedRandomSampler)
+_WHOLE_SAMPLERS = (data.SequentialSampler, data.RandomSampler)
 
 
 def torch_source(dataset: Any, prepare: Prepare | None, ids: Sequence[object] | None) -> Source:
@@ -66,7 +66,10 @@ def _tables(dataset: Any) -> tuple[Tensor, Tensor, Sequence[int]] | None:
 
 def _sampled_rows(loader: data.DataLoader[Any]) -> list[int] | None:
     """Return the rows from which a loader draws, or None for all of them."""
-    sampler: Any = getattr(loader.batch_sampler, "sampler", loader.batch_sampler) or loader.sampler
+    batches = loader.batch_sampler
+    sampler: Any = loader.sampler if batches is None else getattr(batches, "sampler", batches)
+    if isinstance(sampler, data.WeightedRandomSampler):
+        return np.flatnonzero(sampler.weights.numpy()).tolist()
     if isinstance(sampler, data.SubsetRandomSampler):
         sampler = sampler.indices
     if isinstance(sampler, Sequence | np.ndarray | Tensor):
