@@ -2,7 +2,7 @@
 
 import argparse
 
-from experiments.benchmarks import apps, examples, silos
+from experiments.benchmarks import devices, examples, silos
 
 
 def main() -> None:
@@ -13,7 +13,7 @@ def main() -> None:
     if arguments.app == "examples":
         examples.compare()
     else:
-        (silos if arguments.app == "cross_silo" else apps).compare(arguments.data)
+        (silos if arguments.app == "cross_silo" else devices).compare(arguments.data)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,25 @@
-"""Error and bias beside Gaussian noise: `python -m experiments.error`."""
+"""Error and bias beside the best that is known: `python -m experiments.error`."""
 
-from experiments.benchmarks.error import main
+import argparse
+
+from experiments.benchmarks import error, index_error
+
+PARTS = {
+    "mvu": error.compare,
+    "index": index_error.one_report,
+    "clients": lambda _: index_error.many_clients(),
+    "auto": lambda _: index_error.many_reports(),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--data", default="", help="a folder with MNIST (or FLWR_MVU_DATA)")
+    arguments = parser.parse_args()
+    for name in arguments.only:
+        PARTS[name](arguments.data)
+
 
 if __name__ == "__main__":
     main()

@@ -9,8 +9,7 @@ from pathlib import Path
 from experiments.paper import private_sgd, rivals, scalar_mean, table_shapes, vector_mean
 from experiments.support.jobs import Study
 from experiments.support.results import RESULTS
-from experiments.training import strokes
-from flwr_mvu.vision import datasets
+from flwr_mvu.vision import datasets, strokes
 from flwr_mvu.vision.features import load_examples
 
 EXPERIMENTS = {

@@ -12,7 +12,7 @@ from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import REPLACE, ZERO_OUT
 from flwr_mvu.mechanisms.by_name import NAMES
 from flwr_mvu.plots import describe_run
-from flwr_mvu.vision import datasets, features
+from flwr_mvu.vision import datasets, features, strokes
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -23,7 +23,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--model", choices=features.MODELS, default="scatter")
     add("--mechanism", choices=NAMES, default="mvu")
     add("--epsilon", type=float, default=8.0)
-    add("--delta", type=float, default=1e-5)
+    add("--delta", type=float, default=1e-5, help="0 needs --mechanism index")
     add("--adjacency", choices=(ZERO_OUT, REPLACE), help="for --unit client; default: zero-out")
     add("--max-bytes", type=int, help="cap each report")
     add("--unit", choices=("client", "example"), default="client")
@@ -54,7 +54,7 @@ def run_from(arguments: argparse.Namespace) -> Run:
         datasets.locate(arguments.dataset, arguments.data),
         adjacency=arguments.adjacency or ZERO_OUT,
         rotate=not arguments.paper,
-        whitening=tuning.DEFAULT_WHITENING if arguments.strokes else None,
+        whitening=strokes.WHITENING if arguments.strokes else None,
         **{name: getattr(arguments, name) for name in shared},
     )
     passes = tuning.paper_passes(run) if arguments.paper else 1

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from flwr_mvu.accounting.budget import Budget
 from flwr_mvu.mechanisms.ball import BallMechanism
 from flwr_mvu.mechanisms.gaussian import GaussianMechanism, SignMechanism
+from flwr_mvu.mechanisms.index import IndexMechanism
 from flwr_mvu.mechanisms.mvu import MVUMechanism
 from flwr_mvu.mechanisms.scalar import ScalarMechanism
 from flwr_mvu.tables.closed_forms import randomized_response_table
@@ -22,6 +23,7 @@ __all__ = [
     "BallMechanism",
     "Budget",
     "GaussianMechanism",
+    "IndexMechanism",
     "LegacyMVUStrategy",
     "MVUMechanism",
     "MVUMod",

@@ -19,8 +19,7 @@ from flwr_mvu.accounting.adjacency import REPLACE, ZERO_OUT
 from flwr_mvu.accounting.budget import DEFAULT_DELTA, check_delta
 from flwr_mvu.accounting.ledger import counts_for, read_ledger
 from flwr_mvu.accounting.pure import local_epsilon
-from flwr_mvu.accounting.renyi import to_epsilon
-from flwr_mvu.accounting.spend import covers, total_rdp
+from flwr_mvu.accounting.spend import covers, total_cost
 from flwr_mvu.csv_column import read_column
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.by_name import mechanism_for_budget
@@ -86,6 +85,7 @@ def plan(
         "mvu-capped": build("mvu", bits=bits, max_bytes=max_bytes),
         "gaussian": build("gaussian"),
         "signsgd": build("signsgd"),
+        "index": build("index"),
     }.items():
         error = mechanism.expected_error(dimension=dimension) / clients
         rows.append(
@@ -140,7 +140,8 @@ def ledger(path: Path, delta: float = DEFAULT_DELTA, as_json: AsJson = False) ->
         accounts.append(
             {
                 "account": name,
-                "epsilon": to_epsilon(total_rdp(counted), delta),
+                "epsilon": _finite(total_cost(counted).epsilon(delta)),
+                "pure_epsilon": _finite(total_cost(counted).pure),
                 "unit": weakest.unit,
                 "adjacency": weakest.adjacency,
                 "reports": sum(entry.reports for entry in counted),
@@ -151,6 +152,10 @@ def ledger(path: Path, delta: float = DEFAULT_DELTA, as_json: AsJson = False) ->
             for s, e in account.items()
         ]
     _show({"delta": delta, "accounts": accounts, "entries": entries}, as_json)
+
+
+def _finite(epsilon: float) -> float | None:
+    return epsilon if math.isfinite(epsilon) else None
 
 
 def _show_table(table: Table, plot: Path | None, as_json: bool) -> None:

@@ -20,6 +20,7 @@ from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.plots import describe_run
 from flwr_mvu.vision import datasets
 from flwr_mvu.vision.features import load_examples
+from flwr_mvu.vision.strokes import stroke_examples
 from strategies.local_flower import LocalFlower, RunFailed
 from strategies.secure_federation import SecureFederation
 
@@ -95,6 +96,8 @@ def prepare(
     terms_from(run_settings(config | {"mvu-batches": 1}))  # Fail before the long steps.
     source = datasets.locate(config["dataset"], data or config["data"])
     train = load_examples(config["dataset"], source, config.get("model", "scatter"))[0]
+    if config.get("strokes"):
+        stroke_examples(config["dataset"], source)
     if "mvu-examples" in config and not any(pair.startswith("mvu-examples=") for pair in pairs):
         config["mvu-examples"] = max(
             1, len(train.labels) // checks.integer("num-nodes", config["num-nodes"])

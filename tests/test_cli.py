@@ -38,9 +38,10 @@ def test_plan_reports_real_sizes_and_errors(command):
         512,
         320_032,
         10_032,
+        36,
     ]
     ratios = [row["squared_error"] / rows["gaussian"]["squared_error"] for row in rows.values()]
-    assert ratios == pytest.approx([1, 1, 1, 1.5708], abs=0.01)
+    assert ratios == pytest.approx([1, 1, 1, 1.5708, 0.15], abs=0.01)
     assert "320,032" in command("plan", *options)
 
 

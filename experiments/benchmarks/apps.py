@@ -1,18 +1,16 @@
-"""Accuracy of the Flower apps, through Flower's simulation engine."""
+"""Repeated runs of a ready app, through Flower's simulation engine."""
 
 import json
 import time
 
 import numpy as np
 
-from experiments.support.results import RESULTS, Row, save_rows
+from experiments.support.results import Row
 from flwr_mvu.files import cache_dir
-from flwr_mvu.progress import track
 from strategies.demo import prepare
 from strategies.local_flower import LocalFlower
 
 RUNS = 3
-_DEVICE_CASES = ("", "mvu-max-bytes=512")
 
 
 def measure(app_name: str, overrides: str, data: str) -> Row:
@@ -39,10 +37,3 @@ def measure(app_name: str, overrides: str, data: str) -> Row:
         "bytes_per_report": summaries[0]["bytes_per_report"],
         "seconds": round(np.mean([summary["seconds"] for summary in summaries])),
     }
-
-
-def compare(data: str) -> None:
-    """Write cross_device.csv."""
-    cases = track(_DEVICE_CASES, "Running cross_device")
-    rows = [measure("cross_device", overrides, data) for overrides in cases]
-    save_rows(RESULTS / "cross_device.csv", rows, show=True)

@@ -1,6 +1,5 @@
 """Error and bias beside uncompressed Gaussian noise."""
 
-import argparse
 import itertools
 from collections.abc import Iterator
 
@@ -22,7 +21,8 @@ _SEED = 1
 def inputs(dimension: int, data: str) -> Iterator[tuple[str, np.ndarray]]:
     """Yield unit vectors, one row for each client, or a single row that all clients share."""
     rng = np.random.default_rng(0)
-    gradients = (_linear_gradients if dimension == SMALL else _network_gradient)(data)
+    gradients = (_linear_gradients if dimension <= SMALL else _network_gradient)(data)
+    gradients = gradients[:, -dimension:]
     for name, rows in {
         "dense": rng.standard_normal((1, dimension)),
         "one-hot": np.eye(1, dimension, dimension // 3),
@@ -84,10 +84,8 @@ def measure(vectors: np.ndarray, epsilon: float, adjacency: str, max_bytes: int 
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", default="", help="a folder with MNIST (or FLWR_MVU_DATA)")
-    data = parser.parse_args().data
+def compare(data: str) -> None:
+    """Write error.csv."""
     cases = [
         (dimension, name, (vectors, epsilon, adjacency, max_bytes))
         for dimension, caps in ((SMALL, (None, 512)), (LARGE, (512,)))

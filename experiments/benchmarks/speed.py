@@ -4,7 +4,7 @@ import logging
 import math
 import time
 import tracemalloc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count, repeat
 from typing import Any
@@ -18,14 +18,15 @@ from threadpoolctl import threadpool_limits
 from experiments.benchmarks import gradients
 from experiments.benchmarks.measuring import milliseconds, row, train_message
 from experiments.support.results import RESULTS, Row, save_rows
-from flwr_mvu import Budget, MVUMechanism, MVUMod, design_table
+from flwr_mvu import Budget, IndexMechanism, MVUMechanism, MVUMod, design_table
 from flwr_mvu.flower.records import to_record
+from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.progress import track
 
 _REPLIES = 100
 
 
-def mechanisms() -> dict[str, tuple[MVUMechanism, int]]:
+def mechanisms() -> dict[str, tuple[Mechanism, int]]:
     """Return each mechanism with its target: how many times faster than Flower it should encode."""
     budget = partial(MVUMechanism.for_budget, Budget(8), adjacency="zero-out")
     return {
@@ -33,6 +34,7 @@ def mechanisms() -> dict[str, tuple[MVUMechanism, int]]:
         "for_budget": (budget(), 4),
         "512 bytes": (budget(max_bytes=512), 4),
         "three-bit table": (MVUMechanism(design_table(4.0, 9, 3)), 2),
+        "index": (IndexMechanism(8.0), 4),
     }
 
 
@@ -58,7 +60,7 @@ def encoding(dimension: int) -> Iterator[Row]:
         localdp_mod.compute_clip_model_update(arrays, [start], 1.0)
         localdp_mod.add_gaussian_noise_inplace(arrays, 1.0)
 
-    def ours(mechanism: MVUMechanism) -> None:
+    def ours(mechanism: Mechanism) -> None:
         mechanism.encode(vector, next(seeds))
 
     for name, (mechanism, target) in mechanisms().items():
@@ -71,7 +73,7 @@ def averaging(dimension: int) -> Iterator[Row]:
     request = train_message(to_record({"w": vector}))
     replies = [reply_to(request, to_record({"w": vector})) for _ in range(_REPLIES)]
     flower = partial(FedAvg().aggregate_train, 1, replies)
-    for name in ("one-bit table", "for_budget"):
+    for name in ("one-bit table", "for_budget", "index"):
         mechanism = mechanisms()[name][0]
         payloads = [mechanism.encode(vector) for _ in range(_REPLIES)]
         times = milliseconds(partial(mechanism.mean, payloads, dimension=dimension), flower)
@@ -87,7 +89,7 @@ def whole_mod(dimension: int) -> Iterator[Row]:
         return mod(request, context, lambda message, _: reply_to(message, trained))
 
     flower = partial(call, LocalDpMod(1.0, 1.0, 8.0, 1e-5))
-    for name in ("for_budget", "512 bytes"):
+    for name in ("for_budget", "512 bytes", "index"):
         ours = partial(call, MVUMod(mechanisms()[name][0]))
         yield row(f"whole mod, {name}", dimension, "ms", milliseconds(ours, flower))
         yield row(
@@ -98,20 +100,36 @@ def whole_mod(dimension: int) -> Iterator[Row]:
         )
 
 
+def peak_megabytes(work: Callable[[], object]) -> float:
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
 def memory(dimension: int) -> Iterator[Row]:
     """Compare the peak that encoding allocates with the update's own size."""
     vector = update(dimension)
     for name, (mechanism, _) in mechanisms().items():
-        tracemalloc.start()
-        mechanism.encode(vector)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        yield row(f"extra memory, {name}", dimension, "MB", [peak / 1e6, vector.nbytes / 1e6], 0.67)
+        peak = peak_megabytes(partial(mechanism.encode, vector))
+        yield row(f"extra memory, {name}", dimension, "MB", [peak, vector.nbytes / 1e6], 0.67)
+
+
+def server_memory(dimension: int) -> Iterator[Row]:
+    """Compare the peak of a mean of 10,000 indices with that of 1,000."""
+    mechanism = mechanisms()["index"][0]
+    payload = mechanism.encode(update(dimension))
+    peaks = [
+        peak_megabytes(partial(mechanism.mean, repeat(payload, clients), dimension=dimension))
+        for clients in (10_000, 1000)
+    ]
+    yield row("memory, mean of 10000 beside 1000, index", dimension, "MB", peaks)
 
 
 def many_clients(dimension: int) -> Iterator[Row]:
     """Compare the time for each payload with that in a mean of 1,000."""
-    for name in ("for_budget", "512 bytes"):
+    for name in ("for_budget", "512 bytes", "index"):
         mechanism = mechanisms()[name][0]
         payload, first = mechanism.encode(update(dimension)), math.nan
         for clients in (1000, 10_000, 100_000):
@@ -125,7 +143,7 @@ def many_clients(dimension: int) -> Iterator[Row]:
 def main() -> None:
     logging.getLogger("flwr").setLevel(logging.ERROR)
     parts = [part(d) for part in (encoding, averaging, whole_mod) for d in (10**6, 10**7)]
-    parts += [memory(10**8), many_clients(40_000)]
+    parts += [memory(10**8), server_memory(10**6), many_clients(40_000)]
     parts += [*map(gradients.replies, gradients.CASES), gradients.reply_memory("embedding")]
     with threadpool_limits(1):  # Flower's code uses one core, so ours gets one.
         rows = [each for part in track(parts, "Measuring") for each in part]

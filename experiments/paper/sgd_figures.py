@@ -1,4 +1,4 @@
-"""The figures of private_sgd.py."""
+"""The figure of private_sgd.py."""
 
 import math
 from pathlib import Path
@@ -20,7 +20,6 @@ PUBLISHED = {
         "MVU": {4: 21.6, 8: 27.2, 16: 33.0},
     },
 }
-_BYTES_EPSILON = 8
 
 
 def draw(rows: list[Row], folder: Path) -> None:
@@ -33,11 +32,6 @@ def draw(rows: list[Row], folder: Path) -> None:
     handles = figure.axes[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=min(5, 3 * len(tasks)))
     save_figure(figure, folder / "private_sgd.png")
-
-    figure, axes = new_figure(1, 1, (7.5, 4))
-    _against_bytes(axes, tasks["mnist", "scatter"])
-    figure.legend(loc="outside right center", fontsize=8)
-    save_figure(figure, folder / "accuracy_bytes.png")
 
 
 def _frontiers(axes: Axes, task: tuple[str, str], rows: list[Row]) -> None:
@@ -52,22 +46,3 @@ def _frontiers(axes: Axes, task: tuple[str, str], rows: list[Row]) -> None:
     log_epsilon_axis(axes, [2.0**octave for octave in range(min(octaves), max(octaves) + 1)])
     axes.set(title=", ".join(task), xlabel="epsilon (zero-out, delta 1e-5)")
     axes.set_ylabel("test accuracy (%)")
-
-
-def _against_bytes(axes: Axes, rows: list[Row]) -> None:
-    """Plot, for each mechanism, its best run within the epsilon."""
-    within = sorted(
-        (r for r in rows if r["epsilon"] <= _BYTES_EPSILON), key=lambda r: r["accuracy"]
-    )
-    best = {row["mechanism"]: row for row in within}
-    points = [
-        best[name] | {"bytes": best[name]["bytes_per_report"] * best[name]["passes"]}
-        for name in dict.fromkeys(row["mechanism"] for row in rows)
-        if name in best
-    ]
-    draw_lines(axes, points, "bytes", "accuracy", size=9)
-    epsilon = round(max(point["epsilon"] for point in points), 1)
-    if published := PUBLISHED["mnist", "scatter"]["Gaussian"].get(epsilon):
-        axes.axhline(published, color="k", linestyle="--", label="Gaussian, as published")
-    axes.set(xscale="log", xlabel="bytes that a client uploads in the whole run")
-    axes.set(ylabel="test accuracy (%)", title=f"MNIST, epsilon {epsilon:g} (zero-out, delta 1e-5)")

@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch.nn.functional import cross_entropy
 
-from experiments.training import strokes
-from flwr_mvu.vision import linear, models
+from flwr_mvu.vision import linear, models, strokes
 from flwr_mvu.vision.features import Examples, load_examples
 from flwr_mvu.vision.per_example import per_example_gradients
 
@@ -18,17 +17,15 @@ def _float32_examples(dataset: str, data: str, model: str) -> list[Examples]:
     return [Examples(x.astype(np.float32), y) for x, y in load_examples(dataset, data, model)]
 
 
-@lru_cache(maxsize=1)
 def prepared_examples(
     dataset: str, data: str, model: str, whitening: float | None
 ) -> list[Examples]:
     """Return training and test examples, with the stroke recipe if `whitening` is given."""
-    examples = _float32_examples(dataset, data, model)
     if whitening is None:
-        return examples
-    if (dataset, model) != ("mnist", "scatter"):
-        raise ValueError("The stroke recipe is for MNIST with the scattering model.")
-    return [Examples(strokes.project(x, whitening), y) for x, y in examples]
+        return _float32_examples(dataset, data, model)
+    if model != "scatter":
+        raise ValueError("The stroke recipe is for the scattering model.")
+    return strokes.stroke_examples(dataset, data, whitening)
 
 
 def validation_split(examples: Examples) -> tuple[Examples, Examples]:

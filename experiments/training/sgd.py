@@ -108,10 +108,11 @@ def train(run: Run, progress: bool = False) -> tuple[Row, np.ndarray]:
             mean = -mechanism.mean(payloads, dimension=dimension)
         velocity[:] = MOMENTUM * velocity + mean
         learner.weights -= run.step_size * merged * velocity
+    epsilon, pure = (mechanism.epsilon(d, run.passes, dimension=dimension) for d in (run.delta, 0))
     figures = {
         "accuracy": learner.accuracy(held_out),
-        "epsilon": mechanism.epsilon(run.delta, run.passes, dimension=dimension),
-        "delta": run.delta,
+        "epsilon": epsilon,
+        "delta": 0 if epsilon == pure else run.delta,
         "unit": "client",
         "adjacency": mechanism.adjacency,
         "bytes_per_report": mechanism.payload_bytes(dimension=dimension),

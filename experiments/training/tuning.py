@@ -5,18 +5,23 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from experiments.training.sgd import Run
+from experiments.training.sgd import Run, build_mechanism
 from flwr_mvu import Budget, GaussianMechanism
+from flwr_mvu.vision import strokes
 
 _STEP_FACTORS = {"scatter": (0.35, 0.5, 0.7, 1, 1.4, 2), "convnet": (0.5, 1, 2)}
 _STEP_TIMES_SIGMA = {("mnist", "scatter"): 0.064, ("cifar10", "scatter"): 0.025}
 _CONVNET_STEP_TIMES_SIGMA = 0.13
-DEFAULT_WHITENING = 0.125
-_WHITENINGS = (0.0, DEFAULT_WHITENING, 0.25)
+_WHITENINGS = (0.0, strokes.WHITENING, 0.25)
+_DIMENSION = 2**16
 _SIGMA_PER_REPORT, _MAX_PASSES = 1.7, 16
 
 
 def _sigma(run: Run) -> float:
+    """Return the noise of a whole run on a coordinate. Most mechanisms have about a Gaussian's."""
+    if run.mechanism in ("index", "auto") or run.noise:
+        variance = build_mechanism(run).expected_error(dimension=_DIMENSION) / _DIMENSION
+        return math.sqrt(variance / run.passes) / run.clip_norm
     budget = Budget(run.epsilon, run.delta)
     return GaussianMechanism.for_budget(budget, adjacency=run.adjacency).noise_multiplier
 
@@ -33,9 +38,12 @@ def default_step(run: Run) -> float:
 
 
 def candidates(run: Run, quick: bool) -> list[Run]:
-    """Return the same grid around `default_step` for every mechanism."""
+    """Return the same grid around `default_step` for every mechanism.
+
+    A whitening of 0 is tuned too.
+    """
     factors = (0.7, 1) if quick else _STEP_FACTORS[run.model]
-    whitenings = (None,) if run.whitening is None else _WHITENINGS
+    whitenings = _WHITENINGS if run.whitening == 0 else (run.whitening,)
     return [
         replace(run, step_size=float(f"{factor * default_step(run):.3g}"), whitening=whitening)
         for whitening in whitenings

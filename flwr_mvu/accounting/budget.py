@@ -8,16 +8,22 @@ from flwr_mvu import checks
 from flwr_mvu.accounting.renyi import ORDERS, conversion_costs, to_epsilon
 
 DEFAULT_DELTA = 1e-5
+MAX_REPORTS = 10**9
 
 
 def check_delta(delta: object) -> float:
-    """Return `delta` as a float strictly between 0 and 1."""
-    return checks.number("delta", delta, 1e-100, 0.999)
+    """Return `delta` as a float below 1. Zero asks for a pure epsilon."""
+    if 0 < (value := checks.number("delta", delta, 0, 0.999)) < 1e-100:
+        raise ValueError(f"delta must be 0, or at least 1e-100, not {delta!r}.")
+    return abs(value)
 
 
 @dataclass(frozen=True)
 class Budget:
-    """The most that may be spent. The mechanism beside it names the unit and the adjacency."""
+    """The most that may be spent. The mechanism beside it names the unit and the adjacency.
+
+    A delta of 0 needs a mechanism with a pure epsilon, such as `IndexMechanism`.
+    """
 
     epsilon: float
     delta: float = DEFAULT_DELTA
@@ -34,9 +40,14 @@ def check_budget(budget: object) -> Budget:
     return budget
 
 
-def affords(budget: Budget | None, rdp: np.ndarray, orders: np.ndarray = ORDERS) -> bool:
-    """Tell whether a total spend of `rdp` is within `budget`. No budget affords anything."""
-    return budget is None or to_epsilon(rdp, budget.delta, orders) <= budget.epsilon
+def check_reports(reports: object) -> int:
+    """Return the number of reports that share a budget."""
+    return checks.integer("reports", reports, 1, MAX_REPORTS)
+
+
+def affords(budget: Budget, rdp: np.ndarray, orders: np.ndarray = ORDERS) -> bool:
+    """Tell whether a total divergence of `rdp` is within `budget`."""
+    return to_epsilon(rdp, budget.delta, orders) <= budget.epsilon
 
 
 def capacity(budget: Budget, rdp: np.ndarray) -> np.ndarray:
@@ -44,16 +55,13 @@ def capacity(budget: Budget, rdp: np.ndarray) -> np.ndarray:
     return (budget.epsilon - conversion_costs(budget.delta)) / rdp
 
 
-def affordable_reports(budget: Budget, rdp: np.ndarray) -> int:
-    """Return how many whole reports of divergence `rdp` fit, but at least 1."""
-    return max(1, int(capacity(budget, rdp).max() * (1 + 1e-12)))
-
-
 def rho_per_report(budget: Budget, reports: int) -> float:
     """Return the largest rho such that `reports` reports of divergence `rho * order` fit."""
-    rho = float(capacity(check_budget(budget), ORDERS).max()) / checks.integer(
-        "reports", reports, 1, 10**9
-    )
+    if not check_budget(budget).delta:
+        raise ValueError(
+            'Only IndexMechanism ("index") meets a delta of 0. Use it, or a delta such as 1e-5.'
+        )
+    rho = float(capacity(budget, ORDERS).max()) / check_reports(reports)
     if rho <= 0:
         raise ValueError(f"No amount of noise meets {budget}. Raise epsilon or delta.")
     return rho * (1 - 1e-9)  # Rounding must not refuse the last report.

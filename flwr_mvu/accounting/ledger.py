@@ -1,15 +1,18 @@
 """A node's spend in an SQLite file. docs/formats.md describes it."""
 
 import contextlib
+import json
 import os
 import sqlite3
 import tempfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path, PurePath
+from typing import Any
 
 import numpy as np
 
+from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.accounting.renyi import ORDERS
 from flwr_mvu.accounting.spend import Account, Entry, Scheme
 from flwr_mvu.files import PathLike, sync_folder
@@ -34,6 +37,10 @@ INSERT INTO spend VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
 ON CONFLICT (account, mechanism, dimension, unit, adjacency, batches, devices)
 DO UPDATE SET reports = excluded.reports, rdp = excluded.rdp, checksum = excluded.checksum
 """
+# A table of its own, made on first need, so that ledgers without it keep their version.
+_BOUNDS = (
+    "CREATE TABLE IF NOT EXISTS bounds (scheme TEXT PRIMARY KEY, bounds TEXT, checksum INTEGER)"
+)
 Accounts = dict[str, dict[Scheme, Entry]]
 
 
@@ -65,8 +72,15 @@ def open_account(path: PathLike, name: str) -> Iterator[Account]:
         yield account
         for scheme, entry in account.entries.items():
             if entry is not before.get(scheme):
-                row = (name, *scheme, entry.reports, entry.rdp.astype("<f8").tobytes())
-                connection.execute(_UPSERT, (*row, _checksum(row)))
+                _write(connection, name, entry)
+
+
+def _write(connection: sqlite3.Connection, name: str, entry: Entry) -> None:
+    row = (name, *entry.scheme, entry.reports, entry.cost.rdp.astype("<f8").tobytes())
+    connection.execute(_UPSERT, (*row, _checksum(row)))
+    extra = json.dumps([name, *entry.scheme]), json.dumps(entry.cost.to_json())
+    connection.execute(_BOUNDS)
+    connection.execute("REPLACE INTO bounds VALUES (?, ?, ?)", (*extra, _checksum(extra)))
 
 
 def _account(rows: list[tuple[str, Entry]], name: str) -> Account:
@@ -143,13 +157,23 @@ def _read(connection: sqlite3.Connection) -> list[tuple[str, Entry]]:
         raise sqlite3.DatabaseError(f"it has version {version}, and this flwr-mvu reads {VERSION}")
     if pragma("integrity_check") != "ok":
         raise sqlite3.DatabaseError("it fails SQLite's integrity check")
+    has_bounds = connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'bounds'").fetchone()
+    bounds = dict(_verified(connection, "bounds")) if has_bounds else {}
     rows = []
-    for *row, checksum in connection.execute("SELECT * FROM spend ORDER BY rowid"):
-        if checksum != _checksum(tuple(row)) or len(row[-1]) != ORDERS.nbytes:
-            raise sqlite3.DatabaseError("a row does not match its checksum")
-        account, *scheme, reports, rdp = row
-        rows.append((account, Entry(Scheme(*scheme), np.frombuffer(rdp, "<f8"), reports)))
+    for account, *scheme, reports, rdp in _verified(connection, "spend"):
+        if len(rdp) != ORDERS.nbytes:
+            raise sqlite3.DatabaseError("a row has the wrong number of orders")
+        more = json.loads(bounds.get(json.dumps([account, *scheme]), "{}"))
+        cost = Cost.from_json(np.frombuffer(rdp, "<f8"), more)
+        rows.append((account, Entry(Scheme(*scheme), cost, reports)))
     return rows
+
+
+def _verified(connection: sqlite3.Connection, table: str) -> Iterator[Any]:
+    for *row, checksum in connection.execute(f"SELECT * FROM {table} ORDER BY rowid"):
+        if checksum != _checksum(tuple(row)):
+            raise sqlite3.DatabaseError("a row does not match its checksum")
+        yield row
 
 
 def _checksum(row: tuple[object, ...]) -> int:

@@ -1,5 +1,7 @@
 """Renyi orders, and the conversion from Renyi DP to (epsilon, delta)."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -25,6 +27,8 @@ def to_epsilon(rdp: np.ndarray, delta: float, orders: np.ndarray = ORDERS) -> fl
     """Return an epsilon for which a mechanism with these divergences is (epsilon, delta)-DP."""
     if not rdp.any():
         return 0.0
+    if not delta:
+        return math.inf
     return max(0.0, float((rdp + conversion_costs(delta, orders)).min()))
 
 

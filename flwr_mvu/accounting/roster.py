@@ -4,10 +4,13 @@ A node's reports fill numbered slots, and slot s belongs to batch `s % batches`.
 batch more than `passes(n, batches)` times. docs/privacy.md has the argument.
 """
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import astuple, dataclass
 from typing import Any
 
+from flwr_mvu.accounting.cost import NOTHING, Cost
+from flwr_mvu.accounting.renyi import ORDERS
 from flwr_mvu.accounting.spend import Counters, next_slot, passes
 
 
@@ -45,8 +48,7 @@ class Roster:
         self._resumed = False
         self._forgetful = False
         """Whether any node has reported without a ledger."""
-        self.rho = 0.0
-        """The most that a node has spent under other mechanisms, as `rho * order`."""
+        self._rho = self._pure = 0.0
 
     def meet(self, connected: Collection[str]) -> None:
         """Start a round. A new id may be a vanished one, so it takes up the batches from there."""
@@ -115,7 +117,12 @@ class Roster:
         node.start += 0 if node.keeps_order else ahead
         node.unanswered, node.keeps_order, node.has_ledger = 0, True, counters.has_ledger
         self._forgetful |= not counters.has_ledger
-        self.rho = max(self.rho, counters.rho)
+        if counters.rho:
+            self._rho, self._pure = max(self._rho, counters.rho), max(self._pure, counters.pure)
+
+    def other_spend(self) -> Cost:
+        """Bound what any node has spent under other mechanisms."""
+        return Cost(self._rho * ORDERS, self._pure) if self._rho else NOTHING
 
     def passes(self) -> int:
         """Bound how often any one example or client has been part of a report."""
@@ -145,7 +152,8 @@ class Roster:
             "reports": {name: node.asked for name, node in self._nodes.items()},
             "roster": {
                 "round": self._round,
-                "rho": self.rho,
+                "rho": self._rho,
+                "pure": self._pure if math.isfinite(self._pure) else None,
                 "forgetful": self._forgetful,
                 "nodes": nodes,
             },
@@ -155,7 +163,8 @@ class Roster:
         """Load what `to_json` returned. A checkpoint may hold `reports` alone."""
         self._resumed = True
         if stored := state.get("roster"):
-            self._round, self.rho, self._forgetful = map(stored.get, ("round", "rho", "forgetful"))
+            self._round, self._rho, self._forgetful = map(stored.get, ("round", "rho", "forgetful"))
+            self._pure = stored.get("pure") or (math.inf if self._rho else 0.0)
             self._nodes = {name: _Node(*row) for name, row in stored["nodes"].items()}
         else:
             self._nodes = {

@@ -1,14 +1,14 @@
 """What a node has spent, and whether it may spend more."""
 
-import copy
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-import numpy as np
-
 from flwr_mvu.accounting.adjacency import REPLACE
-from flwr_mvu.accounting.budget import Budget, affords, capacity
+from flwr_mvu.accounting.budget import Budget
+from flwr_mvu.accounting.cost import NOTHING, Cost
+from flwr_mvu.accounting.filters import admits
 from flwr_mvu.accounting.renyi import ORDERS
 
 CLIENT, DEVICE, EXAMPLE = "client", "device", "example"
@@ -31,16 +31,21 @@ class Scheme(NamedTuple):
 
 @dataclass(frozen=True)
 class Entry:
-    """The reports sent under one scheme, and the divergence of each at `ORDERS`."""
+    """The reports sent under one scheme, and the cost of each."""
 
     scheme: Scheme
-    rdp: np.ndarray
+    cost: Cost
     reports: int = 0
 
     @property
-    def spent(self) -> np.ndarray:
+    def batch(self) -> int:
+        """The batch of the latest report."""
+        return (self.reports - 1) % self.scheme.batches
+
+    @property
+    def spent(self) -> Cost:
         """The spend of a unit in the first batch, which is the most of any."""
-        return passes(self.reports, self.scheme.batches) * self.rdp
+        return self.cost * passes(self.reports, self.scheme.batches)
 
 
 def passes(reports: int, batches: int) -> int:
@@ -48,9 +53,9 @@ def passes(reports: int, batches: int) -> int:
     return -(-reports // batches)
 
 
-def total_rdp(entries: Iterable[Entry]) -> np.ndarray:
+def total_cost(entries: Iterable[Entry]) -> Cost:
     """Compose all entries."""
-    return sum((entry.spent for entry in entries), np.zeros(len(ORDERS)))
+    return sum((entry.spent for entry in entries), NOTHING)
 
 
 def covers(earlier: Scheme, later: Scheme) -> bool:
@@ -67,6 +72,8 @@ class Counters(NamedTuple):
     rho: float
     """All else, as a divergence of at most `rho * order`."""
     has_ledger: bool
+    pure: float = math.inf
+    """All else again, as a pure epsilon."""
 
 
 @dataclass
@@ -82,25 +89,22 @@ class Account:
         own = set(map(id, self.entries.values()))
         self._inherited = [entry for entry in self.stored if id(entry) not in own]
 
-    def copy(self) -> "Account":
-        """Return an account on which to try a charge."""
-        trial = copy.copy(self)
-        trial.entries = dict(self.entries)
-        return trial
-
-    def reports(self, scheme: Scheme) -> int:
-        """Return the number of reports under `scheme`, skipped batches included."""
-        return self.entries[scheme].reports if scheme in self.entries else 0
-
-    def rho_beside(self, scheme: Scheme) -> float:
-        """Return a rho such that all spend but its own under `scheme` is at most `rho * order`."""
+    def counters(self, scheme: Scheme, has_ledger: bool) -> Counters:
+        """Return the reports under `scheme`, skipped batches included, and all other spend."""
         others = [entry for key, entry in self.entries.items() if key != scheme]
-        return float((total_rdp(others + self._inherited) / ORDERS).max())
+        cost = total_cost(others + self._inherited)
+        reports = self.entries[scheme].reports if scheme in self.entries else 0
+        return Counters(reports, float((cost.rdp / ORDERS).max()), has_ledger, cost.pure)
 
     def charge(
         self, report: Entry, budgets: Iterable[Budget | None], batch: int | None = None
     ) -> int:
-        """Add one report and return the batch that it must use, or raise and add nothing.
+        """Add one report and return the batch that it must use, or raise and add nothing."""
+        self.entries[report.scheme] = after = self.after(report, budgets, batch)
+        return after.batch
+
+    def after(self, report: Entry, budgets: Iterable[Budget | None], batch: int | None) -> Entry:
+        """Return the scheme's entry with one more report, or raise if that may not be sent.
 
         Given a `batch`, those before it count as reported too.
         """
@@ -115,16 +119,12 @@ class Account:
                 )
         before = self.entries.get(scheme, report)
         slot = next_slot(before.reports, batch, scheme.batches)
-        after = replace(before, rdp=np.maximum(before.rdp, report.rdp), reports=slot + 1)
-        planned = total_rdp([*self._inherited, *(self.entries | {scheme: after}).values()])
-        for budget in filter(None, budgets):
-            # The first entry fixes the order, so that a server gains nothing by choosing later
-            # mechanisms in the light of earlier reports.
-            order = [capacity(budget, [*earlier, after][0].rdp).argmax()]
-            if not affords(budget, planned[order], ORDERS[order]):
-                raise OutOfBudget
-        self.entries[scheme] = after
-        return slot % scheme.batches
+        after = replace(before, cost=before.cost.at_least(report.cost), reports=slot + 1)
+        planned = [*self._inherited, *(self.entries | {scheme: after}).values()]
+        first, costs = [*earlier, after][0], [entry.spent for entry in planned]
+        if not all(admits(budget, first.cost, costs) for budget in budgets if budget):
+            raise OutOfBudget
+        return after
 
 
 def next_slot(reports: int, batch: int | None, batches: int) -> int:

@@ -134,6 +134,8 @@ def payload_content(report: Report, legacy: bool) -> RecordDict:
     """Return a train reply's whole content. Flower's older API needs constant extra records."""
     payloads, counters, structure = report
     public: dict[str, Any] = counters._asdict() if counters else {}
+    if counters and not 0 < counters.pure < math.inf:
+        del public["pure"]
     if structure is not None:
         public["structure"] = structure.to_json()
     if not legacy:
@@ -175,6 +177,7 @@ def _report(payloads: Sequence[object], record: Mapping[str, object]) -> Report:
             checks.integer("reports", record["reports"], 0),
             checks.number("rho", record.get("rho"), 0, 1e100),
             checks.flag("has_ledger", record.get("has_ledger")),
+            checks.number("pure", record["pure"], 0) if "pure" in record else math.inf,
         )
         text = record.get("structure")
         return Report(payloads, counters, Structure.from_json(str(text)) if text else None)

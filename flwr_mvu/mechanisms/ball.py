@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import DISTANCES, REPLACE, ZERO_OUT
-from flwr_mvu.accounting.budget import DEFAULT_DELTA
+from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.accounting.grid_bounds import lp_rdp
 from flwr_mvu.accounting.pure import grid_epsilon_for, local_epsilon, metric_epsilon
 from flwr_mvu.accounting.renyi import pure_rdp
+from flwr_mvu.accounting.search import last_true
 from flwr_mvu.mechanisms.base import PipelineMechanism
 from flwr_mvu.mechanisms.steps.channels import TableChannel
 from flwr_mvu.mechanisms.steps.payload import Header
@@ -69,10 +71,8 @@ class BallMechanism(PipelineMechanism):
             bound = float(self._grid_rdp(np.array([np.inf]), dimension)[0])
         return min(cap, bound * _SLACK)
 
-    def epsilon(self, delta: float = DEFAULT_DELTA, reports: int = 1, *, dimension: int) -> float:
-        """Return the smaller of the Renyi epsilon and the sum of the pure ones."""
-        renyi = super().epsilon(delta, reports, dimension=dimension)
-        return min(renyi, reports * self.pure_epsilon(dimension=dimension))
+    def _cost(self, dimension: int) -> Cost:
+        return replace(super()._cost(dimension), pure=self.pure_epsilon(dimension=dimension))
 
     def _pipeline(self, dimension: int) -> Pipeline:
         return Pipeline(dimension, _channel(self._table, self._norm, dimension))
@@ -130,16 +130,12 @@ def dither_scale(rows: int, dimension: int) -> float:
         deviation = midpoints * math.sqrt(-2 * math.log(_REJECTION_CHANCE))  # Hoeffding's bound.
         return norm**2 + dimension / 4 + deviation <= radius**2
 
-    low, high = _MIN_SCALE, 1.0
-    if not fits(low):
+    if not fits(_MIN_SCALE):
         raise ValueError(
             f"A grid of {rows} points is too coarse to dither {dimension:,} coordinates within the "
             "L2 ball. Use more input bits, or MVUMechanism, which has no such limit."
         )
-    for _ in range(30):
-        middle = (low + high) / 2
-        low, high = (middle, high) if fits(middle) else (low, middle)
-    return low
+    return last_true(fits, _MIN_SCALE, 1.0, 30)
 
 
 @lru_cache(maxsize=16)

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES
 from flwr_mvu.accounting.budget import DEFAULT_DELTA, check_delta
-from flwr_mvu.accounting.renyi import ORDERS, check_orders, to_epsilon
+from flwr_mvu.accounting.cost import Cost
+from flwr_mvu.accounting.renyi import ORDERS, check_orders
 from flwr_mvu.mechanisms.steps import clipping
 from flwr_mvu.mechanisms.steps import payload as payload_format
 from flwr_mvu.mechanisms.steps.payload import Header, PayloadError
@@ -92,7 +93,7 @@ class Mechanism(ABC):
     def epsilon(self, delta: float = DEFAULT_DELTA, reports: int = 1, *, dimension: int) -> float:
         """Return the epsilon of `reports` reports, at `delta` and this mechanism's adjacency."""
         reports, delta = checks.integer("reports", reports, 0), check_delta(delta)
-        return to_epsilon(reports * self.rdp(ORDERS, dimension=dimension), delta)
+        return (self._cost(clipping.check_dimension(dimension)) * reports).epsilon(delta)
 
     def payload_bytes(self, *, dimension: int) -> int:
         """Return the length of every payload, header included."""
@@ -114,6 +115,10 @@ class Mechanism(ABC):
     @cached_property
     def _fingerprint(self) -> bytes:
         return hashlib.sha256(repr(self).encode()).digest()[: payload_format.FINGERPRINT_BYTES]
+
+    def _cost(self, dimension: int) -> Cost:
+        """Return every bound on one report."""
+        return Cost(self._rdp(ORDERS, dimension))
 
     def _clip(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
         if self.adjacency == ADD_REMOVE:

@@ -145,5 +145,4 @@ def test_the_full_sweep_tests_its_validation_frontier_and_draws_it(tmp_path, mon
     assert all(float(row["deviation"]) > 0 for row in rows)
     assert {path.name for path in tmp_path.glob("*.png")} == {
         "private_sgd.png",
-        "accuracy_bytes.png",
     }

@@ -8,7 +8,7 @@ import pytest
 
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.accounting.renyi import to_epsilon
-from flwr_mvu.accounting.spend import total_rdp
+from flwr_mvu.accounting.spend import total_cost
 from strategies.local_flower import CONNECTION, RunFailed
 from strategies.secure_federation import SecureFederation
 
@@ -72,6 +72,6 @@ def test_the_budget_survives_a_killed_node_a_killed_server_and_a_second_run(tmp_
         assert sum(r["mvu-payloads"] for r in second["rounds"]) == NODES * REPORTS - sum(before)
 
     for path in ledgers:
-        assert 7.84 <= to_epsilon(total_rdp(read_ledger(path)[""].values()), 1e-5) <= 8
+        assert 7.84 <= to_epsilon(total_cost(read_ledger(path)[""].values()).rdp, 1e-5) <= 8
     print("Reply bytes:", max(resumed["reply_bytes"]), "plain:", min(plain["reply_bytes"]))
     assert 30 * max(resumed["reply_bytes"]) < min(plain["reply_bytes"])

@@ -7,8 +7,11 @@ from scipy.special import expit, ndtr, ndtri
 from scipy.stats import norm
 
 from flwr_mvu import Budget, GaussianMechanism
+from flwr_mvu.accounting.adjacency import REPLACE
 from flwr_mvu.accounting.budget import affords
 from flwr_mvu.accounting.renyi import ORDERS
+from flwr_mvu.accounting.search import last_true
+from flwr_mvu.accounting.two_level import TwoLevel
 
 
 def interpolated_mvu_slope(budget: Budget, reports: int) -> float:
@@ -33,14 +36,13 @@ def interpolated_mvu(
 
 def pure_epsilon_per_report(budget: Budget, reports: int) -> float:
     """Return the largest pure epsilon that fits: by addition, or by Renyi composition."""
-    low, high = budget.epsilon / reports, budget.epsilon
-    for _ in range(40):
-        middle = (low + high) / 2
+
+    def fits(epsilon: float) -> bool:
         # Randomized response has the largest divergence of any mechanism with this epsilon.
-        moment = np.logaddexp(ORDERS * middle, (1 - ORDERS) * middle) - np.logaddexp(0, middle)
-        fits = affords(budget, reports * moment / (ORDERS - 1))
-        low, high = (middle, high) if fits else (low, middle)
-    return low
+        moment = np.logaddexp(ORDERS * epsilon, (1 - ORDERS) * epsilon) - np.logaddexp(0, epsilon)
+        return affords(budget, reports * moment / (ORDERS - 1))
+
+    return last_true(fits, budget.epsilon / reports, budget.epsilon, 40)
 
 
 def priv_unit_settings(epsilon: float) -> tuple[float, float, float]:
@@ -50,6 +52,31 @@ def priv_unit_settings(epsilon: float) -> tuple[float, float, float]:
     means = norm.pdf(thresholds) * (p / ndtr(-thresholds) - (1 - p) / ndtr(thresholds))
     best = means.argmax()
     return float(p[best]), float(thresholds[best]), float(means[best])
+
+
+def priv_unit_error(epsilon: float, dimension: int, length: float = 1.0) -> float:
+    """Return PrivUnitG's exact squared error. A short input gets a random sign first."""
+    _, threshold, mean = priv_unit_settings(epsilon)
+    return (dimension + threshold * mean) / mean**2 - length**2
+
+
+def priv_unit_variance(budget: Budget, reports: int) -> float:
+    """Return the least variance of a coordinate, accounted and tuned as the index mechanism is.
+
+    PrivUnitG is the same draw from two levels, over a codebook without end.
+    """
+
+    def variance(share: float) -> float:
+        def levels(epsilon: float) -> TwoLevel:
+            return TwoLevel.within(epsilon, 2**50, round(share * 2**50), REPLACE)
+
+        def fits(epsilon: float) -> bool:
+            return (levels(epsilon).cost() * reports).fits(budget)
+
+        best = levels(last_true(fits, budget.epsilon / reports, 2 * budget.epsilon, 20))
+        return float(share / best.probability / norm.pdf(ndtri(share))) ** 2
+
+    return min(map(variance, np.geomspace(math.exp(-budget.epsilon - 1), 0.5, 200)))
 
 
 def priv_unit_g(vectors: np.ndarray, epsilon: float, rng: np.random.Generator) -> np.ndarray:

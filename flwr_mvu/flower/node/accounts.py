@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from flwr.app import ConfigRecord, Context
 
+from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.accounting.ledger import WHOLE_NODE, open_account
 from flwr_mvu.accounting.spend import Account, Entry, Scheme
 from flwr_mvu.files import PathLike
@@ -56,9 +57,9 @@ def state_protected(context: Context) -> Iterator[None]:
 def _state_account(context: Context) -> Iterator[Account]:
     stored = context.state.config_records.get(_STATE_KEY, ConfigRecord({"entries": "[]"}))
     entries = {
-        Scheme(*scheme): Entry(Scheme(*scheme), np.array(rdp), reports)
-        for scheme, rdp, reports in json.loads(str(stored["entries"]))
+        Scheme(*scheme): Entry(Scheme(*scheme), Cost.from_json(np.array(rdp), dict(*more)), reports)
+        for scheme, rdp, reports, *more in json.loads(str(stored["entries"]))
     }
     yield Account(entries)
-    rows = [(entry.scheme, entry.rdp.tolist(), entry.reports) for entry in entries.values()]
+    rows = [(e.scheme, e.cost.rdp.tolist(), e.reports, e.cost.to_json()) for e in entries.values()]
     context.state[_STATE_KEY] = ConfigRecord({"entries": json.dumps(rows)})

@@ -39,7 +39,7 @@ class MVUMod:
 
     Parameters
     ----------
-    mechanism : MVUMechanism, GaussianMechanism or SignMechanism, optional
+    mechanism : MVUMechanism, IndexMechanism or another vector mechanism, optional
         Without one, the mod builds itself from the run config's `mvu-*` keys.
     budget : Budget, optional
         The node refuses to train once a report would exceed it.
@@ -120,6 +120,7 @@ class MVUMod:
             return screen(call_handler(call_next, message, context), received)
         terms = self._terms or config.terms_from(settings)
         limits.check_guarantee(terms)
+        say_once_a_run(context, "mechanism", f"This run uses {terms.mechanism}.", warn=False)
         if self._terms is None:
             limits.check_request(terms.budget)
         update = self._update or checks.choice("mvu-update", settings["mvu-update"], UPDATES)

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from flwr.app import ConfigRecord, Context, Message, RecordDict
 
-from flwr_mvu.accounting.renyi import ORDERS
-from flwr_mvu.accounting.spend import DEVICE, EXAMPLE, Counters, Entry, Scheme
+from flwr_mvu.accounting.spend import DEVICE, EXAMPLE, Entry, Scheme
 from flwr_mvu.flower import records
 from flwr_mvu.flower.layout import Layout, left_out
 from flwr_mvu.flower.log import logger
@@ -45,7 +44,7 @@ class Reporter:
         _check_open(closes)
         budgets = terms.budget, self.limits.budget
         with self.store.open() as account:
-            batch = account.copy().charge(report, budgets, instructions.batch)
+            batch = account.after(report, budgets, instructions.batch).batch
         turn = Turn(terms, batch, received, layout, self.limits.one_at_a_time)
         if terms.unit == DEVICE:
             devices = ConfigRecord({"devices": list(terms.devices_in(batch))})
@@ -57,7 +56,7 @@ class Reporter:
         if not self.limits.hide_failures:  # The data can decide how long the handler takes.
             _check_open(closes)
         with self.store.open() as account:
-            earlier = account.reports(report.scheme), account.rho_beside(report.scheme)
+            counters = account.counters(report.scheme, bool(self.store.ledger))
             if account.charge(report, budgets, instructions.batch) != batch:
                 raise Refusal(records.OVERTAKEN)
         sent = Report(payloads)
@@ -66,7 +65,7 @@ class Reporter:
             structure = (
                 None if self.limits.hide_failures or terms.unit != EXAMPLE else turn.structure
             )
-            sent = Report(payloads, Counters(*earlier, bool(self.store.ledger)), structure)
+            sent = Report(payloads, counters, structure)
         content = records.payload_content(sent, legacy=model_key == records.LEGACY_MODEL)
         return Message(content, reply_to=message)
 
@@ -74,7 +73,7 @@ class Reporter:
         terms, mechanism = self.terms, self.terms.mechanism
         guarantee = terms.unit, mechanism.adjacency
         scheme = Scheme(repr(mechanism), dimension, *guarantee, terms.batches, terms.devices or 0)
-        return Entry(scheme, mechanism.rdp(ORDERS, dimension=dimension))
+        return Entry(scheme, mechanism._cost(dimension))
 
     def _vectors(
         self, turn: Turn, message: Message, context: Context, handler: Handler, model_key: str

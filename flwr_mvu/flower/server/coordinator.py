@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from flwr_mvu.accounting.budget import DEFAULT_DELTA, affords
-from flwr_mvu.accounting.renyi import ORDERS, to_epsilon
+from flwr_mvu.accounting.budget import DEFAULT_DELTA
+from flwr_mvu.accounting.cost import NOTHING
 from flwr_mvu.accounting.roster import Roster
 from flwr_mvu.accounting.spend import passes
 from flwr_mvu.flower import records
@@ -44,7 +44,8 @@ class Coordinator:
         self._exhausted: set[str] = set()
         """Nodes that refused because of their own budget."""
         self._roster = Roster(terms.batches)
-        self._rdp = np.zeros(len(ORDERS))
+        self._cost = NOTHING
+        """Of one report."""
         self._has_warned = self._asked_all = False
 
     @property
@@ -55,6 +56,16 @@ class Coordinator:
     def payload_bytes(self) -> int:
         return self.terms.mechanism.payload_bytes(dimension=self.dimension)
 
+    def log_guarantee(self) -> None:
+        """Log the mechanism, and what its epsilon means."""
+        terms = self.terms
+        logger.info("\t├──> %s", terms.mechanism)
+        logger.info(
+            "\t├──> Epsilon is for each %s, with %s adjacency and delta %g. Limit: %s",
+            *(terms.unit, terms.mechanism.adjacency, self.delta),
+            terms.budget.epsilon if terms.budget else "none",
+        )
+
     def open_round(self, arrays: Arrays) -> None:
         """Start a round on the model `arrays`."""
         if self.dimension:
@@ -62,12 +73,12 @@ class Coordinator:
         else:
             self.model = GlobalModel(arrays, self._selection, self.guess)
             self.dimension = self.model.layout.dimension
-            self._rdp = self.terms.mechanism.rdp(ORDERS, dimension=self.dimension)
-            if not affords(self.terms.budget, self._rdp):
+            self._cost = self.terms.mechanism._cost(self.dimension)
+            if not self._cost.fits(self.terms.budget):
                 logger.warning(
                     "flwr-mvu: one report costs epsilon %.3g, over the budget, so no node can "
                     "train. Build the mechanism with for_budget.",
-                    to_epsilon(self._rdp, self.delta),
+                    self._cost.epsilon(self.delta),
                 )
         seed = secrets.randbits(63)
         self._instructions = records.Instructions(seed, self.model.excluded, self.terms.signature)
@@ -168,9 +179,9 @@ class Coordinator:
 
     def metrics(self) -> dict[str, int | float]:
         """Return the round's train metrics."""
-        spent = self._roster.passes() * self._rdp + self._roster.rho * ORDERS
-        epsilon, budget = to_epsilon(spent, self.delta), self.terms.budget
-        if budget and epsilon > budget.epsilon:
+        spent = self._cost * self._roster.passes() + self._roster.other_spend()
+        epsilon = spent.epsilon(self.delta)
+        if not spent.fits(self.terms.budget):
             warn_once(
                 "mvu-epsilon is over the budget. It also counts earlier runs in the nodes' "
                 "ledgers, new node ids as the ones that vanished, and reports in unknown batches. "
@@ -182,6 +193,7 @@ class Coordinator:
                 "nodes it is %.4g.",
                 *(len(self.unprotected), epsilon),
             )
+        is_pure = math.isfinite(self._cost.pure + spent.pure) and not self.unprotected
         return {
             "mvu-epsilon": math.inf if self.unprotected else epsilon,
             "mvu-upload-bytes": self._average.count * self.payload_bytes,
@@ -189,7 +201,7 @@ class Coordinator:
             "mvu-dropped": self._dropped,
             "mvu-missing": self._missing,
             "mvu-raw-updates": len(self.unprotected),
-        }
+        } | ({"mvu-pure-epsilon": spent.pure} if is_pure else {})
 
     def to_json(self) -> dict[str, Any]:
         """Return what a checkpoint must hold besides the arrays."""
@@ -202,4 +214,4 @@ class Coordinator:
         self.unprotected, self.guess = set(state.get("unprotected", ())), state.get("guess", False)
 
     def _affords_another(self, reports: int) -> bool:
-        return affords(self.terms.budget, passes(reports + 1, self.terms.batches) * self._rdp)
+        return (self._cost * passes(reports + 1, self.terms.batches)).fits(self.terms.budget)

@@ -1,7 +1,5 @@
 """The warnings with which a run starts."""
 
-from flwr_mvu.accounting.budget import affordable_reports
-from flwr_mvu.accounting.renyi import ORDERS
 from flwr_mvu.flower.log import logger
 from flwr_mvu.flower.terms import Terms
 from flwr_mvu.outlook import Outlook
@@ -13,7 +11,7 @@ def warn_of_the_run(
     """Warn if the run is longer than its budget, or too noisy to learn."""
     limits = [sampled * rounds] if rounds else []
     if terms.budget:
-        passes = affordable_reports(terms.budget, terms.mechanism.rdp(ORDERS, dimension=dimension))
+        passes = max(1, terms.mechanism._cost(dimension).times_within(terms.budget))
         limits.append(connected * terms.batches * passes)
         if rounds and limits[1] < limits[0]:
             logger.warning(

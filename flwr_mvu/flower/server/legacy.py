@@ -76,6 +76,7 @@ class LegacyMVUStrategy(Strategy):
         return wrapped
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
+        self._coordinator.log_guarantee()
         return self._inner.initialize_parameters(client_manager)
 
     def configure_fit(

@@ -95,10 +95,12 @@ def _save(result: Result, arrays: Arrays, config: Mapping[str, Any]) -> None:
     uploaded, payloads = (
         sum(r[key] for r in rounds) for key in ("mvu-upload-bytes", "mvu-payloads")
     )
+    is_pure = rounds[-1].get("mvu-pure-epsilon") == rounds[-1]["mvu-epsilon"]
     summary = {
         "accuracy": rounds[-1]["accuracy"],
         "epsilon": rounds[-1]["mvu-epsilon"],
-        "delta": config["mvu-delta"],
+        "delta": 0 if is_pure else terms.budget and terms.budget.delta,
+        "mechanism": type(terms.mechanism).__name__,
         "unit": terms.unit,
         "adjacency": terms.mechanism.adjacency,
         "bytes_per_report": uploaded // payloads,

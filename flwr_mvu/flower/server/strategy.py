@@ -79,7 +79,7 @@ class MVUStrategy(Strategy):
 
     def summary(self) -> None:
         """Log the guarantee and the inner strategy's settings."""
-        self._log_guarantee()
+        self._coordinator.log_guarantee()
         self._inner.summary()
 
     def configure_train(
@@ -167,7 +167,7 @@ class MVUStrategy(Strategy):
         """
         self._timeout, self._coordinator.planned_rounds = timeout, num_rounds
         logger.info("Starting %s around %s:", type(self).__name__, type(self._inner).__name__)
-        self._log_guarantee()
+        self._coordinator.log_guarantee()
         given: dict[str, Any] = {"train_config": train_config, "evaluate_config": evaluate_config}
         given |= {"evaluate_fn": evaluate_fn}
         given = {name: value for name, value in given.items() if value is not None}
@@ -224,15 +224,6 @@ class MVUStrategy(Strategy):
     def _wait_for_nodes(self, grid: Grid, minimum: int) -> list[int]:
         needed = max(minimum, self._inner.min_available_nodes, 1)
         return wait_for_nodes(grid, needed, self._timeout or _DEFAULT_TIMEOUT)
-
-    def _log_guarantee(self) -> None:
-        terms = self._coordinator.terms
-        logger.info("\t├──> %s", terms.mechanism)
-        logger.info(
-            "\t├──> Epsilon is for each %s, with %s adjacency and delta %g. Limit: %s",
-            *(terms.unit, terms.mechanism.adjacency, self._coordinator.delta),
-            terms.budget.epsilon if terms.budget else "none",
-        )
 
 
 def _only(grid: Grid, nodes: list[int]) -> Grid:

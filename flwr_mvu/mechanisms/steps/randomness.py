@@ -38,6 +38,13 @@ class SecretStream:
             self._encryptor.update_into(_ZEROS[: size - start], buffer.data[start:])
         return buffer[:size].view(dtype)
 
+    def below(self, bound: int) -> int:
+        """Return an integer that is exactly uniform on [0, bound), for a bound up to 2^64."""
+        shift = 64 - (bound - 1).bit_length()
+        while (value := int(self.integers(1, np.uint64)[0]) >> shift) >= bound:
+            pass
+        return value
+
     def normal(self, count: int) -> np.ndarray:
         """Return `count` standard normal numbers, by the inverse CDF of 52 random bits."""
         from scipy.special import ndtri  # Slow to import, and MVU nodes never need it.

@@ -1,13 +1,16 @@
 """What the server and the nodes both derive from the run config."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from flwr_mvu.vision.features import Examples, load_examples
+from flwr_mvu.vision.strokes import stroke_examples
 
 
-def examples(config: Mapping[str, Any]) -> tuple[Examples, Examples]:
+def examples(config: Mapping[str, Any]) -> Sequence[Examples]:
     """Return the training and the test examples."""
+    if config["strokes"]:
+        return stroke_examples(config["dataset"], config["data"])
     return load_examples(config["dataset"], config["data"])
 
 

@@ -11,9 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flwr_mvu import Budget, GaussianMechanism, MVUMechanism, MVUMod, cli
+from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.accounting.ledger import LedgerError, file_uri, open_account, read_ledger
 from flwr_mvu.accounting.renyi import ORDERS, to_epsilon
-from flwr_mvu.accounting.spend import Entry, OutOfBudget, Scheme, total_rdp
+from flwr_mvu.accounting.spend import Entry, OutOfBudget, Scheme, total_cost
 from tests.flower.fakes import add_one, context, never_called, request
 
 BUDGET = Budget(4)
@@ -88,7 +89,7 @@ def test_mechanisms_compose_and_the_command_shows_the_total(path, capsys):
     other = MVUMechanism.for_budget(BUDGET, reports=7, adjacency="zero-out")
     assert [report(path), report(path, other), report(path, other)] == ["sent"] * 3
     expected = MECHANISM.rdp(ORDERS, dimension=3) + 2 * other.rdp(ORDERS, dimension=3)
-    assert total_rdp(read_ledger(path)[""].values()) == pytest.approx(expected)
+    assert total_cost(read_ledger(path)[""].values()).rdp == pytest.approx(expected)
     cli.ledger(path, as_json=True)
     [account] = json.loads(capsys.readouterr().out)["accounts"]
     assert (account["reports"], account["adjacency"]) == (3, "zero-out")
@@ -102,14 +103,14 @@ def test_the_first_entry_fixes_the_renyi_order_for_good(path):
     """The second curve fits only at high orders, and the first has chosen a low one."""
     low, high = np.where(ORDERS < 100, 0.01, 0.1), np.where(ORDERS < 100, 9, 0.01)
     first, second = (
-        Entry(Scheme(name, 1, "client", "replace", 1, 0), rdp)
+        Entry(Scheme(name, 1, "client", "replace", 1, 0), Cost(rdp))
         for name, rdp in (("z", low), ("a", high))
     )
     for report, budgets in [(first, [BUDGET]), (second, []), (first, [])]:
         with open_account(path, "") as account:
             account.charge(report, budgets)
     with open_account(path, "") as account:
-        assert to_epsilon(total_rdp(account.entries.values()), BUDGET.delta) < 1
+        assert to_epsilon(total_cost(account.entries.values()).rdp, BUDGET.delta) < 1
         with pytest.raises(OutOfBudget):
             account.charge(second, [BUDGET])
 
@@ -162,10 +163,10 @@ def test_an_unreadable_ledger_stops_the_node_and_is_left_alone(path, damage):
 def test_random_damage_is_refused_or_changes_nothing(path, data):
     path.unlink(missing_ok=True)
     report(path)
-    content, spent = bytearray(path.read_bytes()), total_rdp(read_ledger(path)[""].values())
+    content, spent = bytearray(path.read_bytes()), total_cost(read_ledger(path)[""].values()).rdp
     occupied = np.flatnonzero(content).tolist()
     for position in data.draw(st.lists(st.sampled_from(occupied), min_size=1, max_size=3)):
         content[position] = data.draw(st.integers(0, 255))
     path.write_bytes(content)
     with contextlib.suppress(LedgerError):
-        assert np.array_equal(total_rdp(read_ledger(path)[""].values()), spent)
+        assert np.array_equal(total_cost(read_ledger(path)[""].values()).rdp, spent)

@@ -128,3 +128,11 @@ def test_a_failure_counts_once_and_a_run_of_failures_stops():
     assert (metrics["mvu-dropped"], metrics["mvu-missing"]) == ([(1, 1)], [(1, 0)])
     with pytest.raises(RuntimeError, match="lacks mvu-epsilon"):
         run(LegacyMVUStrategy(inner(), NEARLY_EXACT), [app(MVUMod())] * 2, 1)
+
+
+def test_the_index_mechanism_is_chosen_and_counted_as_pure():
+    config = {"mvu-mechanism": "auto", "mvu-epsilon": 8, "mvu-delta": 0, "mvu-reports": 1}
+    strategy = LegacyMVUStrategy.from_run_config(inner(), config)
+    metrics = run(strategy, [app(MVUMod())] * 2, 2, config)[-1].metrics_distributed_fit
+    assert [value for _, value in metrics["mvu-pure-epsilon"]] == pytest.approx([8])
+    assert metrics["mvu-upload-bytes"] == [(1, 72)]

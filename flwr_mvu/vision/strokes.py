@@ -1,19 +1,22 @@
 """Centring and whitening from random pen strokes, which are public: they use no training data."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from PIL import Image, ImageDraw
 from scipy.interpolate import make_interp_spline
 from scipy.linalg import eigh
 
-from flwr_mvu.vision.features import scattering_features
+from flwr_mvu.files import atomic_write, cache_dir
+from flwr_mvu.vision.features import Examples, load_examples, scattering_features
 
 COMPONENTS = 383
 """With the bias, ten classes make 3,840 parameters: at one bit each, a payload of 512 bytes."""
+WHITENING = 0.125
 _NORM = 30.0
 _IMAGES = 10_000
 _OVERSAMPLING = 4
+_CHUNK = 2000
 
 
 def _stroke(rng: np.random.Generator) -> np.ndarray:
@@ -31,12 +34,20 @@ def _stroke(rng: np.random.Generator) -> np.ndarray:
 @cache
 def stroke_statistics() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the mean of the strokes' features, and their main variances and directions."""
-    rng = np.random.default_rng(0)
-    features = scattering_features(np.stack([_stroke(rng) for _ in range(_IMAGES)])).astype("f4")
-    mean = features.mean(axis=0)
-    features -= mean
-    largest = (len(mean) - COMPONENTS, len(mean) - 1)
-    return mean, *eigh(features.T @ features / _IMAGES, subset_by_index=largest)
+    path = cache_dir() / "features" / "strokes-v1.npz"
+    if not path.exists():
+        rng = np.random.default_rng(0)
+        images = np.stack([_stroke(rng) for _ in range(_IMAGES)])
+        features = scattering_features(images).astype("f4")
+        mean = features.mean(axis=0)
+        features -= mean
+        largest = (len(mean) - COMPONENTS, len(mean) - 1)
+        variances, directions = eigh(features.T @ features / _IMAGES, subset_by_index=largest)
+        directions *= np.sign(mean @ directions)  # A solver may give either sign.
+        with atomic_write(path) as file:
+            np.savez(file, mean=mean, variances=variances, directions=directions)
+    with np.load(path) as stored:
+        return stored["mean"], stored["variances"], stored["directions"]
 
 
 def project(features: np.ndarray, whitening: float) -> np.ndarray:
@@ -45,4 +56,13 @@ def project(features: np.ndarray, whitening: float) -> np.ndarray:
     scales = variances**-whitening
     scales *= _NORM / np.sqrt(variances @ scales**2)
     projection = directions * scales
-    return features @ projection - mean @ projection
+    parts = np.array_split(features, -(-len(features) // _CHUNK))
+    return np.concatenate([part.astype("f4") @ projection for part in parts]) - mean @ projection
+
+
+@lru_cache(maxsize=3)
+def stroke_examples(dataset: str, data: str, whitening: float = WHITENING) -> list[Examples]:
+    """Return the training and the test examples of `load_examples`, projected."""
+    if dataset != "mnist":
+        raise ValueError(f"The stroke recipe is for MNIST. Leave it out with {dataset}.")
+    return [Examples(project(x, whitening), y) for x, y in load_examples(dataset, data)]

@@ -1,0 +1,70 @@
+"""Privacy of the index mechanism's draw. docs/privacy.md has the proof."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from flwr_mvu.accounting.adjacency import REPLACE
+from flwr_mvu.accounting.cost import Cost
+from flwr_mvu.accounting.renyi import ORDERS
+
+CERTAIN = 2**53
+_ROUND_UP = 1 + 2.0**-46
+
+
+@dataclass(frozen=True)
+class TwoLevel:
+    """With probability `chance / CERTAIN` draw one of `top` favourites, else any of `size`."""
+
+    size: int
+    top: int
+    chance: int
+    adjacency: str
+
+    @classmethod
+    def within(cls, epsilon: float, size: int, top: int, adjacency: str) -> "TwoLevel":
+        """Return the draw with the largest chance whose pure epsilon is at most `epsilon`."""
+        epsilon = min(epsilon * (1 - 1e-12), 30)
+        growth = math.expm1(epsilon) * top
+        if adjacency == REPLACE:
+            chance = growth / (growth + size)
+        else:
+            chance = min(growth / (size - top), -math.expm1(-epsilon))
+        return cls(size, top, max(int(chance * CERTAIN) - 4, 0), adjacency)
+
+    @property
+    def probability(self) -> float:
+        """Of drawing from the favourites alone."""
+        return self.chance / CERTAIN
+
+    @property
+    def epsilon(self) -> float:
+        """The pure epsilon of one index."""
+        size, top, chance = self.size, self.top, self.chance
+        if self.adjacency == REPLACE:
+            excess = chance * size / ((CERTAIN - chance) * top)
+        else:
+            excess = max(chance * (size - top) / (CERTAIN * top), chance / (CERTAIN - chance))
+        return math.log1p(excess) * _ROUND_UP
+
+    def rdp(self, orders: np.ndarray) -> np.ndarray:
+        """Return the divergences of the worst pair of inputs."""
+        share, chance = self.top / self.size, self.probability
+        hit = chance + (1 - chance) * share
+        if self.adjacency == REPLACE:
+            # With disjoint favourites, the log-ratio is epsilon, -epsilon or 0.
+            rise, epsilon = (orders - 1) * self.epsilon, self.epsilon
+            log_excess = rise + np.log(hit * np.expm1(-rise) * np.expm1(-orders * epsilon))
+            return np.logaddexp(0, log_excess) / (orders - 1) * (1 + 1e-12)
+        uniform = np.log([share, 1 - share])
+        ratios = np.array([math.log(hit / share), math.log1p(-chance)])
+        forward, backward = (
+            np.logaddexp.reduce(uniform + np.outer(powers, ratios), axis=1)
+            for powers in (orders, 1 - orders)
+        )
+        return (np.maximum(forward, backward) + 1e-14 * orders) / (orders - 1) * (1 + 1e-12)
+
+    def cost(self) -> Cost:
+        """Return the cost of one index."""
+        return Cost(self.rdp(ORDERS), self.epsilon)
