@@ -2,13 +2,14 @@
 
 import argparse
 
-from experiments.benchmarks import error, index_error
+from experiments.benchmarks import accountant, error, index_error
 
 PARTS = {
     "mvu": error.compare,
     "index": index_error.one_report,
     "clients": lambda _: index_error.many_clients(),
     "auto": lambda _: index_error.many_reports(),
+    "accountant": lambda _: accountant.compare(),
 }
 
 

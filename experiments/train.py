@@ -10,6 +10,7 @@ from experiments.training.sgd import Run, train
 from experiments.training.silos import Federation, SiloRun, train_silos
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import REPLACE, ZERO_OUT
+from flwr_mvu.accounting.budget import ACCOUNTANTS
 from flwr_mvu.mechanisms.by_name import NAMES
 from flwr_mvu.plots import describe_run
 from flwr_mvu.vision import datasets, features, strokes
@@ -24,6 +25,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--mechanism", choices=NAMES, default="mvu")
     add("--epsilon", type=float, default=8.0)
     add("--delta", type=float, default=1e-5, help="0 needs --mechanism index")
+    add("--accountant", choices=ACCOUNTANTS, help="default: tight for examples, else rdp")
     add("--adjacency", choices=(ZERO_OUT, REPLACE), help="for --unit client; default: zero-out")
     add("--max-bytes", type=int, help="cap each report")
     add("--unit", choices=("client", "example"), default="client")
@@ -53,6 +55,7 @@ def run_from(arguments: argparse.Namespace) -> Run:
     run = Run(
         datasets.locate(arguments.dataset, arguments.data),
         adjacency=arguments.adjacency or ZERO_OUT,
+        accountant=arguments.accountant or Run.accountant,
         rotate=not arguments.paper,
         whitening=strokes.WHITENING if arguments.strokes else None,
         **{name: getattr(arguments, name) for name in shared},
@@ -78,6 +81,7 @@ def silo_run_from(arguments: argparse.Namespace) -> SiloRun:
     batches = given("batches", 1)
     rounds = given("rounds", given("passes", 0) * batches or SiloRun.rounds)
     options = {"mechanism": arguments.mechanism, "rotate": not arguments.paper}
+    options["accountant"] = arguments.accountant or SiloRun.accountant
     return SiloRun(federation, rounds, arguments.step_size or 0.0, batches=batches, **options)
 
 

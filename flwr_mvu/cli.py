@@ -140,7 +140,9 @@ def ledger(path: Path, delta: float = DEFAULT_DELTA, as_json: AsJson = False) ->
         accounts.append(
             {
                 "account": name,
-                "epsilon": _finite(total_cost(counted).epsilon(delta)),
+                "epsilon": _finite(total_cost(counted).epsilon(delta, counted[0].accountant)),
+                "accountant": counted[0].accountant,
+                "renyi_epsilon": _finite(total_cost(counted).epsilon(delta)),
                 "pure_epsilon": _finite(total_cost(counted).pure),
                 "unit": weakest.unit,
                 "adjacency": weakest.adjacency,

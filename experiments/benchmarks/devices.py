@@ -12,6 +12,7 @@ from experiments.support.results import RESULTS, Row, draw_lines, save_rows
 from experiments.training.sgd import Run
 from experiments.training.sweeps import Named, tested, tuned
 from flwr_mvu.accounting.adjacency import REPLACE
+from flwr_mvu.accounting.budget import TIGHT
 from flwr_mvu.files import cache_dir
 from flwr_mvu.plots import new_figure, save_figure
 from flwr_mvu.progress import track
@@ -26,6 +27,7 @@ _COLUMNS = ("dataset", "mechanism", "epsilon", "delta", "bytes_per_report", "acc
 def _arms(data: str) -> Iterator[Named]:
     for dataset, epsilon in TASKS:
         base = Run(datasets.locate(dataset, data), dataset, epsilon=epsilon, adjacency=REPLACE)
+        base = replace(base, accountant=TIGHT)
         gaussian = replace(base, mechanism="gaussian")
         yield "Index", replace(base, **_INDEX)
         # A sum of PrivUnitG's reports has normal noise, but for each one's own direction.

@@ -9,6 +9,7 @@ from experiments.benchmarks.error import LARGE, SMALL, inputs
 from experiments.paper.baselines.later import priv_unit_error, priv_unit_variance
 from experiments.support.results import RESULTS, Row, draw_lines, save_rows
 from flwr_mvu import Budget, GaussianMechanism, IndexMechanism, MVUMechanism
+from flwr_mvu.accounting.budget import ACCOUNTANTS, TIGHT
 from flwr_mvu.mechanisms.base import Average, Mechanism
 from flwr_mvu.mechanisms.by_name import mechanism_for_budget
 from flwr_mvu.mechanisms.steps.codebook import Codebook
@@ -97,18 +98,19 @@ def many_clients() -> None:
 def many_reports() -> None:
     """Write auto.csv and its figure."""
     vector, rows = np.full(SMALL, SMALL**-0.5), list[Row]()
-    budgets = [Budget(epsilon) for epsilon in (1, 4, 8)]
+    budgets = [Budget(epsilon, accountant=name) for name in ACCOUNTANTS for epsilon in (1, 4, 8)]
     for budget, reports in track(list(itertools.product(budgets, _REPORTS)), "Many reports"):
         auto = mechanism_for_budget("auto", budget, reports=reports)
         gaussian = GaussianMechanism.for_budget(budget, reports).noise_multiplier ** 2
         rows.append(
-            {"epsilon": budget.epsilon, "reports": reports, "chosen": type(auto).__name__}
+            {"accountant": budget.accountant, "epsilon": budget.epsilon, "reports": reports}
+            | {"chosen": type(auto).__name__}
             | {"auto": squared_error(auto, vector, 10, 10) / SMALL}
             | {"PrivUnitG": priv_unit_variance(budget, reports), "Gaussian": gaussian}
         )
         rows[-1]["error_ratio"] = rows[-1]["auto"] / min(rows[-1]["PrivUnitG"], gaussian)
     save_rows(RESULTS / "auto.csv", rows, show=True)
-    _plot_auto(rows)
+    _plot_auto([row for row in rows if row["accountant"] == TIGHT])
 
 
 def _plot_auto(rows: list[Row]) -> None:

@@ -22,6 +22,7 @@ from flwr_mvu import (
     design_table,
 )
 from flwr_mvu.accounting.adjacency import ZERO_OUT
+from flwr_mvu.accounting.budget import RDP
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.by_name import mechanism_for_budget
 from flwr_mvu.progress import track
@@ -39,6 +40,7 @@ class Run:
     mechanism: str = "mvu"
     epsilon: float = 8.0
     delta: float = 1e-5
+    accountant: str = RDP
     adjacency: str = ZERO_OUT
     max_bytes: int | None = None
     rotate: bool = True
@@ -71,7 +73,7 @@ def build_mechanism(run: Run) -> Mechanism:
         return kind(run.noise, run.clip_norm, run.adjacency)
     return mechanism_for_budget(
         run.mechanism,
-        Budget(run.epsilon, run.delta),
+        Budget(run.epsilon, run.delta, run.accountant),
         reports=run.passes,
         clip_norm=run.clip_norm,
         adjacency=run.adjacency,

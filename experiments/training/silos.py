@@ -9,6 +9,7 @@ from experiments.support.results import Row
 from experiments.training.learners import ConvNetLearner, prepared_examples, validation_split
 from flwr_mvu import Budget, checks
 from flwr_mvu.accounting.adjacency import ADD_REMOVE
+from flwr_mvu.accounting.budget import TIGHT
 from flwr_mvu.accounting.spend import passes
 from flwr_mvu.flower.server.sgd import ADAM_TAU
 from flwr_mvu.gradients.batches import batch_of
@@ -55,6 +56,7 @@ class SiloRun:
     centre_rounds: int = 2
     batches: int = 1
     mechanism: str = "mvu"
+    accountant: str = TIGHT
     rotate: bool = True
     clamped: bool = True
     """False adds normal noise of the mechanism's variance to the whole sums, for comparison."""
@@ -121,7 +123,7 @@ class _Optimiser:
 def train_silos(run: SiloRun, progress: bool = False) -> tuple[Row, np.ndarray]:
     """Return the run's figures and its final weights."""
     federation, reports = run.federation, passes(checks.integer("rounds", run.rounds), run.batches)
-    budget = Budget(federation.epsilon, federation.delta)
+    budget = Budget(federation.epsilon, federation.delta, run.accountant)
     train, held_out, silos = federation.examples()
     size = max(1, round(len(train.labels) // federation.nodes / run.batches))
     mechanism = mechanism_for_budget(

@@ -7,14 +7,14 @@ import numpy as np
 from flwr_mvu import checks
 from flwr_mvu.accounting.renyi import ORDERS, conversion_costs, to_epsilon
 
-DEFAULT_DELTA = 1e-5
-MAX_REPORTS = 10**9
+DEFAULT_DELTA, MIN_DELTA = 1e-5, 1e-100
+RDP, TIGHT = ACCOUNTANTS = ("rdp", "tight")
 
 
 def check_delta(delta: object) -> float:
     """Return `delta` as a float below 1. Zero asks for a pure epsilon."""
-    if 0 < (value := checks.number("delta", delta, 0, 0.999)) < 1e-100:
-        raise ValueError(f"delta must be 0, or at least 1e-100, not {delta!r}.")
+    if 0 < (value := checks.number("delta", delta, 0, 0.999)) < MIN_DELTA:
+        raise ValueError(f"delta must be 0, or at least {MIN_DELTA:g}, not {delta!r}.")
     return abs(value)
 
 
@@ -22,15 +22,23 @@ def check_delta(delta: object) -> float:
 class Budget:
     """The most that may be spent. The mechanism beside it names the unit and the adjacency.
 
-    A delta of 0 needs a mechanism with a pure epsilon, such as `IndexMechanism`.
+    A delta of 0 needs a mechanism with a pure epsilon, such as `IndexMechanism`. The `accountant`
+    is "rdp", for Renyi DP, or "tight", which proves the same guarantee with less noise.
     """
 
     epsilon: float
     delta: float = DEFAULT_DELTA
+    accountant: str = RDP
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "epsilon", checks.number("epsilon", self.epsilon, 1e-4, 1e6))
         object.__setattr__(self, "delta", check_delta(self.delta))
+        checks.choice("accountant", self.accountant, ACCOUNTANTS)
+
+    def __repr__(self) -> str:
+        # Fingerprints and ledgers hold this text, so the default accountant stays out of it.
+        accountant = "" if self.accountant == RDP else f", accountant={self.accountant!r}"
+        return f"Budget(epsilon={self.epsilon!r}, delta={self.delta!r}{accountant})"
 
 
 def check_budget(budget: object) -> Budget:
@@ -42,7 +50,7 @@ def check_budget(budget: object) -> Budget:
 
 def check_reports(reports: object) -> int:
     """Return the number of reports that share a budget."""
-    return checks.integer("reports", reports, 1, MAX_REPORTS)
+    return checks.integer("reports", reports, 1, 10**9)
 
 
 def affords(budget: Budget, rdp: np.ndarray, orders: np.ndarray = ORDERS) -> bool:

@@ -1,14 +1,18 @@
 """What reports cost, by every bound that is known for them."""
 
+import json
 import math
-from bisect import bisect_left
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from dataclasses import astuple, dataclass, field
 
 import numpy as np
 
-from flwr_mvu.accounting.budget import MAX_REPORTS, Budget
+from flwr_mvu import checks
+from flwr_mvu.accounting.budget import RDP, TIGHT, Budget, affords
+from flwr_mvu.accounting.draws import Draws
+from flwr_mvu.accounting.gaussian_dp import Letters, largest_mu
 from flwr_mvu.accounting.renyi import ORDERS, to_epsilon
+from flwr_mvu.accounting.search import last_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,41 +23,80 @@ class Cost:
     """The divergences at `ORDERS`."""
     pure: float = math.inf
     """The epsilon at delta 0."""
+    letters: Letters = field(default_factory=Letters)
+    draws: Draws | None = None
+
+    @classmethod
+    def of_pure(cls, rdp: np.ndarray, pure: float, draws: Draws | None = None) -> "Cost":
+        """Return the cost of a report with a pure epsilon, which makes it one letter."""
+        return cls(rdp, pure, Letters(pure**2, pure**2), draws)
 
     def __add__(self, other: "Cost") -> "Cost":
-        return Cost(self.rdp + other.rdp, self.pure + other.pure)
+        draws = self._draws_with(other, int.__add__)
+        return Cost(
+            self.rdp + other.rdp, self.pure + other.pure, self.letters + other.letters, draws
+        )
 
     def __mul__(self, count: int) -> "Cost":
-        return Cost(self.rdp * count, self.pure * count) if count else NOTHING
+        if not count:
+            return NOTHING
+        draws = self.draws and self.draws.joined(self.draws, self.draws.count * count)
+        return Cost(self.rdp * count, self.pure * count, self.letters * count, draws)
 
     def at_least(self, other: "Cost") -> "Cost":
-        """Return the weaker of each pair of bounds on one and the same report."""
-        return Cost(np.maximum(self.rdp, other.rdp), max(self.pure, other.pure))
+        """Return a cost that bounds either of the two."""
+        rdp, letters = np.maximum(self.rdp, other.rdp), self.letters.at_least(other.letters)
+        return Cost(rdp, max(self.pure, other.pure), letters, self._draws_with(other, max))
 
-    def epsilon(self, delta: float) -> float:
-        """Return the least epsilon that these bounds prove."""
+    def epsilon(self, delta: float, accountant: str = RDP) -> float:
+        """Return the least epsilon that the accountant proves."""
         epsilon = to_epsilon(self.rdp, delta)
+        if accountant == TIGHT and delta:
+            draws = self.draws.epsilon(delta) if self.draws else math.inf
+            epsilon = min(epsilon, self.letters.epsilon(delta), draws)
         # A pure epsilon says more than one that is less by a hair and has a delta.
         return self.pure if self.pure <= epsilon * 1.001 else epsilon
 
     def fits(self, budget: Budget | None) -> bool:
         """Tell whether this is within `budget`. Without one, anything is."""
-        if budget is None:
+        if budget is None or self.pure <= budget.epsilon or affords(budget, self.rdp):
             return True
-        return min(self.pure, to_epsilon(self.rdp, budget.delta)) <= budget.epsilon
+        is_tight = budget.accountant == TIGHT and budget.delta > 0
+        return is_tight and (self.letters_fit(budget) or self.draws_fit(budget))
+
+    def letters_fit(self, budget: Budget) -> bool:
+        return self.letters.fit(largest_mu(budget.epsilon, budget.delta))
+
+    def draws_fit(self, budget: Budget) -> bool:
+        return self.draws is not None and self.draws.fit(budget.epsilon, budget.delta)
 
     def times_within(self, budget: Budget) -> int:
         """Return how many times this cost fits into `budget`."""
-        counts = range(1, 2 * MAX_REPORTS)
-        return bisect_left(counts, True, key=lambda count: not (self * count).fits(budget))
+        return last_count(lambda count: (self * count).fits(budget))
 
-    def to_json(self) -> dict[str, object]:
-        """Return the finite bounds besides `rdp`, which `from_json` takes."""
-        return {"pure": self.pure} if math.isfinite(self.pure) else {}
+    def to_json(self) -> str:
+        """Return the finite bounds besides `rdp`."""
+        bounds = {"pure": (self.pure,), "letters": astuple(self.letters)}
+        bounds |= {"draws": astuple(self.draws)} if self.draws else {}
+        return json.dumps({name: row for name, row in bounds.items() if math.isfinite(row[0])})
 
     @classmethod
-    def from_json(cls, rdp: np.ndarray, bounds: dict[str, Any]) -> "Cost":
-        return cls(rdp, bounds.get("pure", math.inf))
+    def from_json(cls, rdp: np.ndarray, text: str = "{}") -> "Cost":
+        """Read what `to_json` wrote. A bound that is not there is infinite."""
+        bounds = {
+            name: [checks.number(name, value, 0, 1e100) for value in row]
+            for name, row in dict(json.loads(text)).items()
+        }
+        [pure], draws = bounds.get("pure", [math.inf]), None
+        if "draws" in bounds:
+            loss, hit, count = bounds["draws"]
+            draws = Draws(loss, min(hit, 1), int(count))
+        return cls(rdp, pure, Letters(*bounds.get("letters", ())), draws)
+
+    def _draws_with(self, other: "Cost", count: Callable[[int, int], int]) -> Draws | None:
+        if self.draws is None or other.draws is None:
+            return None
+        return self.draws.joined(other.draws, count(self.draws.count, other.draws.count))
 
 
-NOTHING = Cost(np.zeros(len(ORDERS)), 0.0)
+NOTHING = Cost(np.zeros(len(ORDERS)), 0.0, Letters(0.0), Draws(0.0, 0.0, 0))

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flwr_mvu.accounting.adjacency import ADD_REMOVE, REPLACE, ZERO_OUT
+from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES, REPLACE, ZERO_OUT
 from flwr_mvu.accounting.divergence import grouped_divergences, used_letters
+from flwr_mvu.accounting.gaussian_dp import Letters
 from flwr_mvu.accounting.knapsack import relaxed_value
 
 _MIN_CELLS = {ZERO_OUT: 2048, REPLACE: 256, ADD_REMOVE: 256}
@@ -53,6 +54,15 @@ def interpolated_rdp(
             relaxed_value(values[:, possible], costs[:, possible], allowance, coordinates)
         )
     return np.max(bounds, axis=0) * (1 + 1e-9)
+
+
+def interpolated_letters(rows: np.ndarray, *, adjacency: str, radius: float) -> Letters:
+    """Bound the letters by the steepest growth of a log-ratio's width anywhere in the range."""
+    rows = used_letters(rows)
+    slope = _slopes(rows, np.linspace(-1, 1, len(rows)), ADD_REMOVE)[0]
+    total = float(2 * slope * (radius * DISTANCES[adjacency]) ** 2) * (1 + 1e-9)
+    widest = float(np.ptp(np.log(rows), axis=0).max()) + 1e-12
+    return Letters(total, min(total, widest**2))
 
 
 def _subdivide(rows: np.ndarray, parts: int) -> np.ndarray:

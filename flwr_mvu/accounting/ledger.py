@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from flwr_mvu.accounting.budget import RDP
 from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.accounting.renyi import ORDERS
 from flwr_mvu.accounting.spend import Account, Entry, Scheme
@@ -38,9 +39,11 @@ ON CONFLICT (account, mechanism, dimension, unit, adjacency, batches, devices)
 DO UPDATE SET reports = excluded.reports, rdp = excluded.rdp, checksum = excluded.checksum
 """
 # A table of its own, made on first need, so that ledgers without it keep their version.
-_BOUNDS = (
-    "CREATE TABLE IF NOT EXISTS bounds (scheme TEXT PRIMARY KEY, bounds TEXT, checksum INTEGER)"
+_BOUNDS = """
+CREATE TABLE IF NOT EXISTS bounds (
+    scheme TEXT PRIMARY KEY, bounds TEXT, accountant TEXT, checksum INTEGER
 )
+"""
 Accounts = dict[str, dict[Scheme, Entry]]
 
 
@@ -78,9 +81,9 @@ def open_account(path: PathLike, name: str) -> Iterator[Account]:
 def _write(connection: sqlite3.Connection, name: str, entry: Entry) -> None:
     row = (name, *entry.scheme, entry.reports, entry.cost.rdp.astype("<f8").tobytes())
     connection.execute(_UPSERT, (*row, _checksum(row)))
-    extra = json.dumps([name, *entry.scheme]), json.dumps(entry.cost.to_json())
+    extra = json.dumps([name, *entry.scheme]), entry.cost.to_json(), entry.accountant
     connection.execute(_BOUNDS)
-    connection.execute("REPLACE INTO bounds VALUES (?, ?, ?)", (*extra, _checksum(extra)))
+    connection.execute("REPLACE INTO bounds VALUES (?, ?, ?, ?)", (*extra, _checksum(extra)))
 
 
 def _account(rows: list[tuple[str, Entry]], name: str) -> Account:
@@ -158,14 +161,14 @@ def _read(connection: sqlite3.Connection) -> list[tuple[str, Entry]]:
     if pragma("integrity_check") != "ok":
         raise sqlite3.DatabaseError("it fails SQLite's integrity check")
     has_bounds = connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'bounds'").fetchone()
-    bounds = dict(_verified(connection, "bounds")) if has_bounds else {}
+    bounds = {key: row for key, *row in _verified(connection, "bounds")} if has_bounds else {}
     rows = []
     for account, *scheme, reports, rdp in _verified(connection, "spend"):
         if len(rdp) != ORDERS.nbytes:
             raise sqlite3.DatabaseError("a row has the wrong number of orders")
-        more = json.loads(bounds.get(json.dumps([account, *scheme]), "{}"))
-        cost = Cost.from_json(np.frombuffer(rdp, "<f8"), more)
-        rows.append((account, Entry(Scheme(*scheme), cost, reports)))
+        text, accountant = bounds.get(json.dumps([account, *scheme]), ("{}", RDP))
+        cost = Cost.from_json(np.frombuffer(rdp, "<f8"), text)
+        rows.append((account, Entry(Scheme(*scheme), cost, reports, accountant)))
     return rows
 
 

@@ -7,8 +7,9 @@ import math
 
 import numpy as np
 
-from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES
+from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES, ZERO_OUT
 from flwr_mvu.accounting.budget import Budget, affords
+from flwr_mvu.accounting.gaussian_dp import Letters
 from flwr_mvu.accounting.interpolated import interpolated_rdp
 from flwr_mvu.accounting.renyi import ORDERS
 
@@ -17,12 +18,19 @@ _SMALL_TILT, _MANY_COORDINATES = 0.1, 1024
 """With both, the cell bound gains about 1% at most, and is not worth its time."""
 
 
+def one_bit_letters(tilt: float, *, adjacency: str, radius: float) -> Letters:
+    """Return the closed form of docs/privacy.md, for one response on each coordinate."""
+    stretch = tilt / (1 - tilt**2) if adjacency == ADD_REMOVE else math.atanh(tilt)
+    total = (stretch * radius * DISTANCES[adjacency]) ** 2
+    widest = math.atanh(tilt) * (1 if adjacency == ZERO_OUT else 2)
+    return Letters(total, min(total, widest**2))
+
+
 def one_bit_rdp(
     tilt: float, orders: np.ndarray, *, adjacency: str, coordinates: int, radius: float
 ) -> np.ndarray:
-    """Return the closed form of docs/privacy.md, or the cell bound where that is tighter."""
-    stretch = tilt / (1 - tilt**2) if adjacency == ADD_REMOVE else math.atanh(tilt)
-    bound = orders * (stretch * radius * DISTANCES[adjacency]) ** 2 / 2
+    """Return the closed form, or the cell bound where that is tighter."""
+    bound = orders * one_bit_letters(tilt, adjacency=adjacency, radius=radius).total / 2
     if tilt <= _SMALL_TILT and coordinates >= _MANY_COORDINATES:
         return bound
     rows = np.array([[1 + tilt, 1 - tilt], [1 - tilt, 1 + tilt]]) / 2

@@ -4,13 +4,11 @@ A node's reports fill numbered slots, and slot s belongs to batch `s % batches`.
 batch more than `passes(n, batches)` times. docs/privacy.md has the argument.
 """
 
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import astuple, dataclass
 from typing import Any
 
-from flwr_mvu.accounting.cost import NOTHING, Cost
-from flwr_mvu.accounting.renyi import ORDERS
+from flwr_mvu.accounting.cost import NOTHING
 from flwr_mvu.accounting.spend import Counters, next_slot, passes
 
 
@@ -48,7 +46,8 @@ class Roster:
         self._resumed = False
         self._forgetful = False
         """Whether any node has reported without a ledger."""
-        self._rho = self._pure = 0.0
+        self.other_spend = NOTHING
+        """The most that a node has spent under other mechanisms."""
 
     def meet(self, connected: Collection[str]) -> None:
         """Start a round. A new id may be a vanished one, so it takes up the batches from there."""
@@ -118,11 +117,7 @@ class Roster:
         node.unanswered, node.keeps_order, node.has_ledger = 0, True, counters.has_ledger
         self._forgetful |= not counters.has_ledger
         if counters.rho:
-            self._rho, self._pure = max(self._rho, counters.rho), max(self._pure, counters.pure)
-
-    def other_spend(self) -> Cost:
-        """Bound what any node has spent under other mechanisms."""
-        return Cost(self._rho * ORDERS, self._pure) if self._rho else NOTHING
+            self.other_spend = self.other_spend.at_least(counters.other_spend)
 
     def passes(self) -> int:
         """Bound how often any one example or client has been part of a report."""
@@ -148,12 +143,13 @@ class Roster:
     def to_json(self) -> dict[str, Any]:
         """Return the keys of a checkpoint that hold the spend."""
         nodes = {name: astuple(node) for name, node in self._nodes.items()}
+        other = Counters.of(0, self.other_spend, False)
         return {
             "reports": {name: node.asked for name, node in self._nodes.items()},
             "roster": {
                 "round": self._round,
-                "rho": self._rho,
-                "pure": self._pure if math.isfinite(self._pure) else None,
+                "rho": other.rho,
+                "bounds": other.bounds,
                 "forgetful": self._forgetful,
                 "nodes": nodes,
             },
@@ -163,8 +159,9 @@ class Roster:
         """Load what `to_json` returned. A checkpoint may hold `reports` alone."""
         self._resumed = True
         if stored := state.get("roster"):
-            self._round, self._rho, self._forgetful = map(stored.get, ("round", "rho", "forgetful"))
-            self._pure = stored.get("pure") or (math.inf if self._rho else 0.0)
+            self._round, self._forgetful = stored["round"], stored["forgetful"]
+            other = Counters(0, stored["rho"], False, stored.get("bounds", "{}"))
+            self.other_spend = other.other_spend
             self._nodes = {name: _Node(*row) for name, row in stored["nodes"].items()}
         else:
             self._nodes = {

@@ -1,12 +1,11 @@
 """What a node has spent, and whether it may spend more."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from flwr_mvu.accounting.adjacency import REPLACE
-from flwr_mvu.accounting.budget import Budget
+from flwr_mvu.accounting.budget import RDP, Budget
 from flwr_mvu.accounting.cost import NOTHING, Cost
 from flwr_mvu.accounting.filters import admits
 from flwr_mvu.accounting.renyi import ORDERS
@@ -36,6 +35,8 @@ class Entry:
     scheme: Scheme
     cost: Cost
     reports: int = 0
+    accountant: str = RDP
+    """Of the run that began the entry. That of a node's first entry decides its filter."""
 
     @property
     def batch(self) -> int:
@@ -72,8 +73,17 @@ class Counters(NamedTuple):
     rho: float
     """All else, as a divergence of at most `rho * order`."""
     has_ledger: bool
-    pure: float = math.inf
-    """All else again, as a pure epsilon."""
+    bounds: str = "{}"
+    """All else again, as `Cost.to_json` gives it."""
+
+    @property
+    def other_spend(self) -> Cost:
+        return Cost.from_json(self.rho * ORDERS, self.bounds) if self.rho else NOTHING
+
+    @classmethod
+    def of(cls, reports: int, other_spend: Cost, has_ledger: bool) -> "Counters":
+        rho = float((other_spend.rdp / ORDERS).max())
+        return cls(reports, rho, has_ledger, other_spend.to_json())
 
 
 @dataclass
@@ -92,9 +102,8 @@ class Account:
     def counters(self, scheme: Scheme, has_ledger: bool) -> Counters:
         """Return the reports under `scheme`, skipped batches included, and all other spend."""
         others = [entry for key, entry in self.entries.items() if key != scheme]
-        cost = total_cost(others + self._inherited)
         reports = self.entries[scheme].reports if scheme in self.entries else 0
-        return Counters(reports, float((cost.rdp / ORDERS).max()), has_ledger, cost.pure)
+        return Counters.of(reports, total_cost(others + self._inherited), has_ledger)
 
     def charge(
         self, report: Entry, budgets: Iterable[Budget | None], batch: int | None = None
@@ -121,8 +130,8 @@ class Account:
         slot = next_slot(before.reports, batch, scheme.batches)
         after = replace(before, cost=before.cost.at_least(report.cost), reports=slot + 1)
         planned = [*self._inherited, *(self.entries | {scheme: after}).values()]
-        first, costs = [*earlier, after][0], [entry.spent for entry in planned]
-        if not all(admits(budget, first.cost, costs) for budget in budgets if budget):
+        first, total = [*earlier, after][0], total_cost(planned)
+        if not all(admits(each, total, first.cost, first.accountant) for each in budgets if each):
             raise OutOfBudget
         return after
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from flwr_mvu.accounting.adjacency import REPLACE
 from flwr_mvu.accounting.cost import Cost
+from flwr_mvu.accounting.draws import Draws
 from flwr_mvu.accounting.renyi import ORDERS
 
 CERTAIN = 2**53
@@ -50,15 +51,14 @@ class TwoLevel:
 
     def rdp(self, orders: np.ndarray) -> np.ndarray:
         """Return the divergences of the worst pair of inputs."""
-        share, chance = self.top / self.size, self.probability
-        hit = chance + (1 - chance) * share
+        share, hit = self.top / self.size, self._hit
         if self.adjacency == REPLACE:
             # With disjoint favourites, the log-ratio is epsilon, -epsilon or 0.
             rise, epsilon = (orders - 1) * self.epsilon, self.epsilon
             log_excess = rise + np.log(hit * np.expm1(-rise) * np.expm1(-orders * epsilon))
             return np.logaddexp(0, log_excess) / (orders - 1) * (1 + 1e-12)
         uniform = np.log([share, 1 - share])
-        ratios = np.array([math.log(hit / share), math.log1p(-chance)])
+        ratios = np.array([math.log(hit / share), math.log1p(-self.probability)])
         forward, backward = (
             np.logaddexp.reduce(uniform + np.outer(powers, ratios), axis=1)
             for powers in (orders, 1 - orders)
@@ -67,4 +67,10 @@ class TwoLevel:
 
     def cost(self) -> Cost:
         """Return the cost of one index."""
-        return Cost(self.rdp(ORDERS), self.epsilon)
+        draws = Draws(self.epsilon, self._hit, 1) if self.adjacency == REPLACE else None
+        return Cost.of_pure(self.rdp(ORDERS), self.epsilon, draws)
+
+    @property
+    def _hit(self) -> float:
+        """The probability that the index is a favourite."""
+        return self.probability + (1 - self.probability) * self.top / self.size

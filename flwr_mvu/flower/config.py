@@ -6,7 +6,7 @@ from typing import Any
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, REPLACE
-from flwr_mvu.accounting.budget import DEFAULT_DELTA, Budget
+from flwr_mvu.accounting.budget import DEFAULT_DELTA, RDP, Budget
 from flwr_mvu.accounting.spend import passes
 from flwr_mvu.flower.terms import Terms
 from flwr_mvu.mechanisms.by_name import mechanism_for_budget
@@ -16,6 +16,7 @@ RUN_DEFAULTS: dict[str, Any] = {
     "mvu-mechanism": "mvu",
     "mvu-epsilon": None,
     "mvu-delta": DEFAULT_DELTA,
+    "mvu-accountant": RDP,
     "mvu-reports": None,
     "mvu-rounds": 0,
     "mvu-examples": 0,
@@ -81,7 +82,7 @@ def terms_from(settings: Mapping[str, Any]) -> Terms:
         keys = " and ".join(missing).replace("mvu-reports", "mvu-rounds (or mvu-reports)")
         raise ValueError(f"The run config lacks {keys}. Add to pyproject.toml.")
     try:
-        budget = Budget(settings["mvu-epsilon"], settings["mvu-delta"])
+        budget = Budget(settings["mvu-epsilon"], settings["mvu-delta"], settings["mvu-accountant"])
         mechanism = mechanism_for_budget(
             settings["mvu-mechanism"],
             budget,

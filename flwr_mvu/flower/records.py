@@ -134,8 +134,8 @@ def payload_content(report: Report, legacy: bool) -> RecordDict:
     """Return a train reply's whole content. Flower's older API needs constant extra records."""
     payloads, counters, structure = report
     public: dict[str, Any] = counters._asdict() if counters else {}
-    if counters and not 0 < counters.pure < math.inf:
-        del public["pure"]
+    if counters and not counters.rho:
+        del public["bounds"]
     if structure is not None:
         public["structure"] = structure.to_json()
     if not legacy:
@@ -177,8 +177,9 @@ def _report(payloads: Sequence[object], record: Mapping[str, object]) -> Report:
             checks.integer("reports", record["reports"], 0),
             checks.number("rho", record.get("rho"), 0, 1e100),
             checks.flag("has_ledger", record.get("has_ledger")),
-            checks.number("pure", record["pure"], 0) if "pure" in record else math.inf,
+            str(record.get("bounds", "{}")),
         )
+        _ = counters.other_spend  # Raises if the bounds are damaged.
         text = record.get("structure")
         return Report(payloads, counters, Structure.from_json(str(text)) if text else None)
     except (ValueError, TypeError, RecursionError) as error:

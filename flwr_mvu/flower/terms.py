@@ -44,6 +44,10 @@ class Terms:
         return CLIENT if self.devices is None else DEVICE
 
     @property
+    def accountant(self) -> str:
+        return self.budget.accountant if self.budget else self.mechanism._accountant
+
+    @property
     def signature(self) -> str:
         """A short text that differs if two sides would count spend or decode differently."""
         return f"{self.mechanism._fingerprint.hex()}/{self.batches}/{self.devices or 0}"

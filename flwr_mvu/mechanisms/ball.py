@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -12,7 +11,7 @@ from flwr_mvu.accounting.adjacency import DISTANCES, REPLACE, ZERO_OUT
 from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.accounting.grid_bounds import lp_rdp
 from flwr_mvu.accounting.pure import grid_epsilon_for, local_epsilon, metric_epsilon
-from flwr_mvu.accounting.renyi import pure_rdp
+from flwr_mvu.accounting.renyi import ORDERS, pure_rdp
 from flwr_mvu.accounting.search import last_true
 from flwr_mvu.mechanisms.base import PipelineMechanism
 from flwr_mvu.mechanisms.steps.channels import TableChannel
@@ -72,7 +71,7 @@ class BallMechanism(PipelineMechanism):
         return min(cap, bound * _SLACK)
 
     def _cost(self, dimension: int) -> Cost:
-        return replace(super()._cost(dimension), pure=self.pure_epsilon(dimension=dimension))
+        return Cost.of_pure(self._rdp(ORDERS, dimension), self.pure_epsilon(dimension=dimension))
 
     def _pipeline(self, dimension: int) -> Pipeline:
         return Pipeline(dimension, _channel(self._table, self._norm, dimension))

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES
-from flwr_mvu.accounting.budget import DEFAULT_DELTA, check_delta
+from flwr_mvu.accounting.budget import ACCOUNTANTS, DEFAULT_DELTA, RDP, check_delta
 from flwr_mvu.accounting.cost import Cost
-from flwr_mvu.accounting.renyi import ORDERS, check_orders
+from flwr_mvu.accounting.renyi import check_orders
 from flwr_mvu.mechanisms.steps import clipping
 from flwr_mvu.mechanisms.steps import payload as payload_format
 from flwr_mvu.mechanisms.steps.payload import Header, PayloadError
@@ -38,6 +38,9 @@ class Mechanism(ABC):
     With "replace" and "zero-out" adjacency, `encode` clips its input to `clip_norm`. With
     "add-remove", the input must be a sum of about `batch_size` vectors that were each clipped.
     """
+
+    _accountant = RDP
+    """That of the budget for which the mechanism was made."""
 
     def __init__(self, *, clip_norm: float, adjacency: str, batch_size: int | None) -> None:
         self._clip_norm = clipping.check_clip_norm(clip_norm)
@@ -90,10 +93,22 @@ class Mechanism(ABC):
         array, dimension = check_orders(orders), clipping.check_dimension(dimension)
         return self._rdp(array.ravel(), dimension).reshape(array.shape) if array.size else array
 
-    def epsilon(self, delta: float = DEFAULT_DELTA, reports: int = 1, *, dimension: int) -> float:
-        """Return the epsilon of `reports` reports, at `delta` and this mechanism's adjacency."""
+    def epsilon(
+        self,
+        delta: float = DEFAULT_DELTA,
+        reports: int = 1,
+        *,
+        dimension: int,
+        accountant: str | None = None,
+    ) -> float:
+        """Return the epsilon of `reports` reports, at `delta` and this mechanism's adjacency.
+
+        By default the accountant is that of the budget given to `for_budget`, and else "rdp".
+        """
         reports, delta = checks.integer("reports", reports, 0), check_delta(delta)
-        return (self._cost(clipping.check_dimension(dimension)) * reports).epsilon(delta)
+        chosen = self._accountant if accountant is None else accountant
+        cost = self._cost(clipping.check_dimension(dimension)) * reports
+        return cost.epsilon(delta, checks.choice("accountant", chosen, ACCOUNTANTS))
 
     def payload_bytes(self, *, dimension: int) -> int:
         """Return the length of every payload, header included."""
@@ -115,10 +130,6 @@ class Mechanism(ABC):
     @cached_property
     def _fingerprint(self) -> bytes:
         return hashlib.sha256(repr(self).encode()).digest()[: payload_format.FINGERPRINT_BYTES]
-
-    def _cost(self, dimension: int) -> Cost:
-        """Return every bound on one report."""
-        return Cost(self._rdp(ORDERS, dimension))
 
     def _clip(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
         if self.adjacency == ADD_REMOVE:
@@ -143,6 +154,10 @@ class Mechanism(ABC):
 
     @abstractmethod
     def _rdp(self, orders: np.ndarray, dimension: int) -> np.ndarray: ...
+
+    @abstractmethod
+    def _cost(self, dimension: int) -> Cost:
+        """Return every bound on one report."""
 
     @abstractmethod
     def _variance(self, dimension: int) -> float:

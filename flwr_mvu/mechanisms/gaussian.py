@@ -8,7 +8,10 @@ import numpy as np
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES, REPLACE
-from flwr_mvu.accounting.budget import Budget, rho_per_report
+from flwr_mvu.accounting.budget import TIGHT, Budget, rho_per_report
+from flwr_mvu.accounting.cost import Cost
+from flwr_mvu.accounting.gaussian_dp import Letters, largest_mu
+from flwr_mvu.accounting.renyi import ORDERS
 from flwr_mvu.mechanisms.base import Mechanism, PipelineMechanism, Tally
 from flwr_mvu.mechanisms.steps.channels import OneBitChannel
 from flwr_mvu.mechanisms.steps.payload import Header, PayloadError
@@ -46,8 +49,12 @@ class _NormalNoise(Mechanism):
     ) -> Self:
         """Return the mechanism with the least noise whose `reports` reports fit the budget."""
         distance = DISTANCES[checks.choice("adjacency", adjacency, DISTANCES)]
-        sigma = distance / math.sqrt(2 * rho_per_report(budget, reports))
-        return cls(sigma, clip_norm, adjacency, batch_size=batch_size)
+        mu = math.sqrt(2 * rho_per_report(budget, reports))
+        if budget.accountant == TIGHT:
+            mu = max(mu, largest_mu(budget.epsilon, budget.delta) * (1 - 1e-9) / math.sqrt(reports))
+        mechanism = cls(distance / mu, clip_norm, adjacency, batch_size=batch_size)
+        mechanism._accountant = budget.accountant
+        return mechanism
 
     @property
     def noise_multiplier(self) -> float:
@@ -70,7 +77,14 @@ class _NormalNoise(Mechanism):
             yield values + stream.normal(len(values))
 
     def _rdp(self, orders: np.ndarray, dimension: int) -> np.ndarray:
-        return orders * (DISTANCES[self.adjacency] / self._sigma) ** 2 / 2
+        return orders * self._mu_squared / 2
+
+    def _cost(self, dimension: int) -> Cost:
+        return Cost(self._rdp(ORDERS, dimension), letters=Letters(self._mu_squared))
+
+    @property
+    def _mu_squared(self) -> float:
+        return (DISTANCES[self.adjacency] / self._sigma) ** 2
 
 
 class GaussianMechanism(_NormalNoise):

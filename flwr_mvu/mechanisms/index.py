@@ -66,6 +66,7 @@ class IndexMechanism(Mechanism):
             )
         super().__init__(clip_norm=clip_norm, adjacency=adjacency, batch_size=batch_size)
         self._budget, self._reports = check_budget(budget), check_reports(reports)
+        self._accountant = budget.accountant
         self._selection = select(self._budget, self._reports, adjacency)
 
     def _settings(self) -> dict[str, object]:

@@ -7,8 +7,10 @@ import numpy as np
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, REPLACE
 from flwr_mvu.accounting.budget import Budget, rho_per_report
+from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.mechanisms.base import Mechanism, PipelineMechanism
-from flwr_mvu.mechanisms.steps.calibration import Target, calibrate
+from flwr_mvu.mechanisms.steps.calibration import calibrate
+from flwr_mvu.mechanisms.steps.candidates import Target
 from flwr_mvu.mechanisms.steps.channels import Channel, channel_for
 from flwr_mvu.mechanisms.steps.payload import HEADER_BYTES, Header
 from flwr_mvu.mechanisms.steps.pipeline import Pipeline
@@ -90,7 +92,7 @@ class MVUMechanism(PipelineMechanism):
                 )
             if not rotate:
                 raise ValueError("max_bytes samples a rotation. Leave out rotate=False.")
-        reports = int(reports)
+        reports, mechanism._accountant = int(reports), budget.accountant
         mechanism._source = Target(
             budget, reports, adjacency, bits, max_bytes, rotate, mechanism.batch_size
         )
@@ -116,3 +118,6 @@ class MVUMechanism(PipelineMechanism):
 
     def _rdp(self, orders: np.ndarray, dimension: int) -> np.ndarray:
         return self._pipeline(dimension).rdp(orders, self.adjacency)
+
+    def _cost(self, dimension: int) -> Cost:
+        return self._pipeline(dimension).cost(self.adjacency)

@@ -45,7 +45,7 @@ def test_the_loop_and_the_cross_device_app_take_the_same_steps(tmp_path, monkeyp
     fixed = np.random.default_rng(0).integers(-(2**31), 2**31, 39_700, dtype=np.int32)
     monkeypatch.setattr(SecretStream, "integers", lambda self, count, dtype: fixed)
     monkeypatch.setattr("secrets.randbits", lambda bits: 5)
-    loop = partial(train, Run("mlxtend", batches=2))
+    loop = partial(train, Run("mlxtend", accountant="tight", batches=2))
     assert_same_as_the_app("cross_device", ["mvu-batches=2"], loop, tmp_path, monkeypatch)
 
 

@@ -3,12 +3,14 @@
 import json
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from itertools import starmap
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from flwr.app import ConfigRecord, Context
 
+from flwr_mvu.accounting.budget import RDP
 from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.accounting.ledger import WHOLE_NODE, open_account
 from flwr_mvu.accounting.spend import Account, Entry, Scheme
@@ -56,10 +58,22 @@ def state_protected(context: Context) -> Iterator[None]:
 @contextmanager
 def _state_account(context: Context) -> Iterator[Account]:
     stored = context.state.config_records.get(_STATE_KEY, ConfigRecord({"entries": "[]"}))
-    entries = {
-        Scheme(*scheme): Entry(Scheme(*scheme), Cost.from_json(np.array(rdp), dict(*more)), reports)
-        for scheme, rdp, reports, *more in json.loads(str(stored["entries"]))
-    }
+    entries = {entry.scheme: entry for entry in starmap(_entry, json.loads(str(stored["entries"])))}
     yield Account(entries)
-    rows = [(e.scheme, e.cost.rdp.tolist(), e.reports, e.cost.to_json()) for e in entries.values()]
+    rows = [
+        (
+            entry.scheme,
+            entry.cost.rdp.tolist(),
+            entry.reports,
+            entry.cost.to_json(),
+            entry.accountant,
+        )
+        for entry in entries.values()
+    ]
     context.state[_STATE_KEY] = ConfigRecord({"entries": json.dumps(rows)})
+
+
+def _entry(
+    scheme: list[Any], rdp: list[float], reports: int, bounds: str = "{}", accountant: str = RDP
+) -> Entry:
+    return Entry(Scheme(*scheme), Cost.from_json(np.array(rdp), bounds), reports, accountant)

@@ -1,17 +1,18 @@
 """What a node's operator has set in the node config. docs/configuration.md lists the keys."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES, REPLACE
-from flwr_mvu.accounting.budget import DEFAULT_DELTA, Budget
+from flwr_mvu.accounting.budget import ACCOUNTANTS, DEFAULT_DELTA, RDP, TIGHT, Budget
 from flwr_mvu.flower.config import check_keys
+from flwr_mvu.flower.log import warn_once
 from flwr_mvu.flower.terms import Terms
 
 NODE_KEYS = (
-    *("mvu-epsilon", "mvu-delta", "mvu-adjacency"),
+    *("mvu-epsilon", "mvu-delta", "mvu-adjacency", "mvu-accountant"),
     *("mvu-ledger", "mvu-block-metrics", "mvu-hide-failures", "mvu-one-at-a-time"),
 )
 
@@ -22,6 +23,8 @@ class NodeLimits:
 
     budget: Budget | None
     adjacency: str | None
+    accountant: str | None
+    """None follows the run in which the node first reports."""
     ledger: str | None
     block_metrics: bool
     hide_failures: bool
@@ -35,8 +38,10 @@ class NodeLimits:
             if "mvu-epsilon" in config:
                 budget = Budget(config["mvu-epsilon"], config.get("mvu-delta", DEFAULT_DELTA))
                 adjacency = config.get("mvu-adjacency", REPLACE)
-            elif "mvu-delta" in config:
-                raise ValueError("mvu-delta limits nothing alone. Add mvu-epsilon.")
+            elif alone := sorted(config.keys() & {"mvu-delta", "mvu-accountant"}):
+                raise ValueError(f"{alone[0]} limits nothing alone. Add mvu-epsilon.")
+            if (accountant := config.get("mvu-accountant")) is not None:
+                checks.choice("mvu-accountant", accountant, ACCOUNTANTS)
             if adjacency is not None:
                 checks.choice("mvu-adjacency", adjacency, DISTANCES)
             ledger = config.get("mvu-ledger")
@@ -44,13 +49,18 @@ class NodeLimits:
                 checks.path("mvu-ledger", ledger)
             block = checks.flag("mvu-block-metrics", config.get("mvu-block-metrics", False))
             # A limit says that the server is not trusted to send an ordinary model.
-            hide, alone = (
+            hide, singly = (
                 checks.flag(key, config.get(key, budget is not None))
                 for key in ("mvu-hide-failures", "mvu-one-at-a-time")
             )
         except ValueError as error:
             raise ValueError(f"In the node config's mvu-* keys: {error}") from error
-        return cls(budget, adjacency, ledger, block, hide, alone)
+        return cls(budget, adjacency, accountant, ledger, block, hide, singly)
+
+    @property
+    def filter_budget(self) -> Budget | None:
+        """The limit, with the tightest accountant that the operator allows."""
+        return self.budget and replace(self.budget, accountant=self.accountant or TIGHT)
 
     def check_guarantee(self, terms: Terms) -> None:
         """Refuse a run whose epsilon would mean less than the operator's."""
@@ -70,6 +80,11 @@ class NodeLimits:
         if asked and limit and (asked.epsilon > limit.epsilon or asked.delta > limit.delta):
             raise ValueError(
                 f"The run asks for {asked}, and this node allows {limit}. Ask for less."
+            )
+        if asked and asked.accountant == TIGHT and self.accountant == RDP:
+            warn_once(
+                "The run uses the tight accountant, and this node's limit uses Renyi DP, so it may "
+                "refuse the last rounds. Leave mvu-accountant out of the node config."
             )
 
     def describe(self, ledger: object, block_metrics: bool) -> str:

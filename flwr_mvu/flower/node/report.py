@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from flwr.app import ConfigRecord, Context, Message, RecordDict
 
+from flwr_mvu.accounting.budget import RDP, TIGHT
 from flwr_mvu.accounting.spend import DEVICE, EXAMPLE, Entry, Scheme
 from flwr_mvu.flower import records
 from flwr_mvu.flower.layout import Layout, left_out
@@ -42,7 +43,7 @@ class Reporter:
         report = self._entry(layout.dimension)
         closes = message.metadata.created_at + message.metadata.ttl
         _check_open(closes)
-        budgets = terms.budget, self.limits.budget
+        budgets = terms.budget, self.limits.filter_budget
         with self.store.open() as account:
             batch = account.after(report, budgets, instructions.batch).batch
         turn = Turn(terms, batch, received, layout, self.limits.one_at_a_time)
@@ -73,7 +74,8 @@ class Reporter:
         terms, mechanism = self.terms, self.terms.mechanism
         guarantee = terms.unit, mechanism.adjacency
         scheme = Scheme(repr(mechanism), dimension, *guarantee, terms.batches, terms.devices or 0)
-        return Entry(scheme, mechanism._cost(dimension))
+        accountant = TIGHT if TIGHT in (self.limits.accountant, terms.accountant) else RDP
+        return Entry(scheme, mechanism._cost(dimension), accountant=accountant)
 
     def _vectors(
         self, turn: Turn, message: Message, context: Context, handler: Handler, model_key: str

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from flwr_mvu.accounting.budget import DEFAULT_DELTA
+from flwr_mvu.accounting.budget import DEFAULT_DELTA, TIGHT
 from flwr_mvu.accounting.cost import NOTHING
 from flwr_mvu.accounting.roster import Roster
 from flwr_mvu.accounting.spend import passes
@@ -61,8 +61,8 @@ class Coordinator:
         terms = self.terms
         logger.info("\t├──> %s", terms.mechanism)
         logger.info(
-            "\t├──> Epsilon is for each %s, with %s adjacency and delta %g. Limit: %s",
-            *(terms.unit, terms.mechanism.adjacency, self.delta),
+            "\t├──> Epsilon is for each %s, with %s adjacency and delta %g, by %s. Limit: %s",
+            *(terms.unit, terms.mechanism.adjacency, self.delta, terms.accountant),
             terms.budget.epsilon if terms.budget else "none",
         )
 
@@ -78,7 +78,7 @@ class Coordinator:
                 logger.warning(
                     "flwr-mvu: one report costs epsilon %.3g, over the budget, so no node can "
                     "train. Build the mechanism with for_budget.",
-                    self._cost.epsilon(self.delta),
+                    self._cost.epsilon(self.delta, self.terms.accountant),
                 )
         seed = secrets.randbits(63)
         self._instructions = records.Instructions(seed, self.model.excluded, self.terms.signature)
@@ -179,8 +179,8 @@ class Coordinator:
 
     def metrics(self) -> dict[str, int | float]:
         """Return the round's train metrics."""
-        spent = self._cost * self._roster.passes() + self._roster.other_spend()
-        epsilon = spent.epsilon(self.delta)
+        spent = self._cost * self._roster.passes() + self._roster.other_spend
+        epsilon = spent.epsilon(self.delta, self.terms.accountant)
         if not spent.fits(self.terms.budget):
             warn_once(
                 "mvu-epsilon is over the budget. It also counts earlier runs in the nodes' "
@@ -193,7 +193,11 @@ class Coordinator:
                 "nodes it is %.4g.",
                 *(len(self.unprotected), epsilon),
             )
-        is_pure = math.isfinite(self._cost.pure + spent.pure) and not self.unprotected
+        others = {}
+        if math.isfinite(self._cost.pure + spent.pure):
+            others["mvu-pure-epsilon"] = spent.pure
+        if self.terms.accountant == TIGHT:
+            others["mvu-renyi-epsilon"] = spent.epsilon(self.delta)
         return {
             "mvu-epsilon": math.inf if self.unprotected else epsilon,
             "mvu-upload-bytes": self._average.count * self.payload_bytes,
@@ -201,7 +205,7 @@ class Coordinator:
             "mvu-dropped": self._dropped,
             "mvu-missing": self._missing,
             "mvu-raw-updates": len(self.unprotected),
-        } | ({"mvu-pure-epsilon": spent.pure} if is_pure else {})
+        } | ({} if self.unprotected else others)
 
     def to_json(self) -> dict[str, Any]:
         """Return what a checkpoint must hold besides the arrays."""

@@ -4,13 +4,16 @@ Each measures inputs in clip norms and clamps them to [-reach, reach]. Inputs ar
 zero to 2^-31 of a range, after which sampling is exact integer arithmetic.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from flwr_mvu.accounting.interpolated import interpolated_rdp
-from flwr_mvu.accounting.one_bit import MAX_TILT, one_bit_rdp
+from flwr_mvu.accounting.adjacency import DISTANCES
+from flwr_mvu.accounting.gaussian_dp import Letters
+from flwr_mvu.accounting.interpolated import interpolated_letters, interpolated_rdp
+from flwr_mvu.accounting.one_bit import MAX_TILT, one_bit_letters, one_bit_rdp
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
 from flwr_mvu.tables.table import Table
 from flwr_mvu.tables.verify import MAX_BIAS, PROBABILITY_BITS, to_counts
@@ -53,6 +56,11 @@ class OneBitChannel:
         return self.amplitude * 2.0**-31
 
     @property
+    def input_error(self) -> float:
+        """The most by which rounding moves an input."""
+        return self.resolution
+
+    @property
     def variance(self) -> float:
         """The variance of a decoded letter at input 0."""
         return self.amplitude**2 / self.responses
@@ -70,6 +78,11 @@ class OneBitChannel:
             letters += stream.integers(len(values), np.int32) < thresholds
         return letters
 
+    def letters(self, adjacency: str, radius: float) -> Letters:
+        """Bound the log-ratios of a vector of letters, for inputs within `radius`."""
+        each = one_bit_letters(self.tilt, adjacency=adjacency, radius=radius / self.reach)
+        return each * self.responses
+
     def rdp(
         self, orders: np.ndarray, adjacency: str, coordinates: int, radius: float
     ) -> np.ndarray:
@@ -83,6 +96,33 @@ class OneBitChannel:
         )
 
 
+class LogisticChannel(OneBitChannel):
+    """For sums: 1 with probability (1 + tanh(x / amplitude)) / 2, up to twice the amplitude.
+
+    Its log-odds are linear, so a wide range costs no noise. Inputs near the amplitude shrink.
+    """
+
+    @classmethod
+    def of(cls, amplitude: float, bits: int) -> "LogisticChannel":
+        return cls(math.tanh(2), amplitude * math.tanh(2), bits)
+
+    @property
+    def input_error(self) -> float:
+        return 15 * self.resolution  # At the end of the range, atanh has a slope of 14.2.
+
+    def sample(self, values: np.ndarray, factor: float, stream: SecretStream) -> np.ndarray:
+        return super().sample(np.tanh(values * (factor / self.amplitude)), self.amplitude, stream)
+
+    def letters(self, adjacency: str, radius: float) -> Letters:
+        total = (radius * DISTANCES[adjacency] / self.amplitude) ** 2
+        return Letters(total, total) * self.responses
+
+    def rdp(
+        self, orders: np.ndarray, adjacency: str, coordinates: int, radius: float
+    ) -> np.ndarray:
+        return orders * self.letters(adjacency, radius).total / 2
+
+
 @dataclass(frozen=True)
 class TableChannel:
     """Any table: rescale its range to [0, 1], dither to a row, and draw a letter from that row."""
@@ -91,7 +131,7 @@ class TableChannel:
     reach: float = 1.0
 
     @property
-    def resolution(self) -> float:
+    def input_error(self) -> float:
         return self.reach * 2.0**-29
 
     @property
@@ -146,6 +186,11 @@ class TableChannel:
         return interpolated_rdp(
             rows, orders, adjacency=adjacency, coordinates=coordinates, radius=radius / self.reach
         )
+
+    def letters(self, adjacency: str, radius: float) -> Letters:
+        """As in `OneBitChannel`."""
+        rows = self.table.probabilities
+        return interpolated_letters(rows, adjacency=adjacency, radius=radius / self.reach)
 
     @cached_property
     def _ends(self) -> np.ndarray:

@@ -8,6 +8,9 @@ from functools import lru_cache
 import numpy as np
 
 from flwr_mvu.accounting.adjacency import ADD_REMOVE
+from flwr_mvu.accounting.cost import Cost
+from flwr_mvu.accounting.gaussian_dp import Letters
+from flwr_mvu.accounting.renyi import ORDERS
 from flwr_mvu.mechanisms.steps.channels import Channel, OneBitChannel
 from flwr_mvu.mechanisms.steps.clipping import clip
 from flwr_mvu.mechanisms.steps.payload import Header
@@ -41,12 +44,20 @@ class Pipeline:
     def radius(self, adjacency: str) -> float:
         """Bound the norm of the channel's input, or for sums the distance between two inputs."""
         if adjacency == ADD_REMOVE:  # Rounding towards zero can move two sums apart.
-            return ROUNDED_RADIUS + 2 * self.channel.resolution * math.sqrt(self.coordinates)
+            return ROUNDED_RADIUS + 2 * self.channel.input_error * math.sqrt(self.coordinates)
         return ROUNDED_RADIUS
 
     def rdp(self, orders: np.ndarray, adjacency: str) -> np.ndarray:
         """Bound the Renyi divergence of one payload."""
         return _cached_rdp(self, tuple(orders.tolist()), adjacency).copy()
+
+    def letters(self, adjacency: str) -> Letters:
+        """Bound the log-ratios of one payload's letters."""
+        return self.channel.letters(adjacency, self.radius(adjacency))
+
+    def cost(self, adjacency: str) -> Cost:
+        """Return every bound on one payload."""
+        return Cost(self.rdp(ORDERS, adjacency), letters=self.letters(adjacency))
 
     def channel_inputs(
         self, vector: np.ndarray, factor: float, header: Header

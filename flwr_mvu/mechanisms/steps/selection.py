@@ -8,7 +8,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from flwr_mvu.accounting.budget import Budget
+from flwr_mvu.accounting.budget import RDP, TIGHT, Budget
 from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.accounting.search import last_true
 from flwr_mvu.accounting.two_level import CERTAIN, TwoLevel
@@ -94,7 +94,10 @@ def select(budget: Budget, reports: int, adjacency: str) -> Selection:
 
     inside = replace(budget, epsilon=max(budget.epsilon * (1 - 1e-9), 1e-4))
     best = _best_top(composed, pure.width)
-    return best if best.variance * _CLOSE_ENOUGH < pure.variance else pure
+    best = best if best.variance * _CLOSE_ENOUGH < pure.variance else pure
+    if budget.accountant == TIGHT:  # The search is not exhaustive.
+        return min(select(replace(budget, accountant=RDP), reports, adjacency), best, key=_variance)
+    return best
 
 
 def _pure_options(epsilon: float, adjacency: str) -> Iterator[Selection]:

@@ -1,0 +1,88 @@
+"""Audit the mod as a black box: `python -m experiments.audit --help`."""
+
+import argparse
+import logging
+import math
+import sys
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.special import ndtr, ndtri
+from threadpoolctl import threadpool_limits
+
+from experiments.auditing.attack import Finding, audit
+from experiments.auditing.targets import FAULTS, NO_FAULT, TARGETS, Target
+from experiments.support.results import RESULTS, Row, save_rows
+from flwr_mvu import checks
+from flwr_mvu.accounting.gaussian_dp import largest_mu
+from flwr_mvu.plots import new_figure, save_figure
+
+_SILO_SHARE = 10
+"""A silo's reply is slower, so it gets this fraction of the trials."""
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description="Bound epsilon from below by telling neighbouring inputs apart, with and "
+        "without planted faults. Exits with 1 if a claim is broken or a fault is missed."
+    )
+    parser.add_argument("--only", nargs="+", choices=TARGETS, default=list(TARGETS))
+    parser.add_argument("--trials", type=int, default=20_000, help="replies to each input")
+    parser.add_argument("--confidence", type=float, default=0.999, help="of each bound")
+    parser.add_argument("--output", type=Path, default=RESULTS)
+    return parser.parse_args()
+
+
+def draw(axes: Axes, target: Target, findings: dict[str, Finding]) -> None:
+    """Draw each measured trade-off curve. One below the claimed curve breaks the claim."""
+    alarms = np.geomspace(1e-3, 1, 400)
+    epsilon, delta = findings[NO_FAULT].claim, target.budget.delta
+    if target.is_gaussian:
+        claimed = ndtr(-ndtri(alarms) - largest_mu(epsilon, delta))
+    else:
+        growth = math.exp(epsilon)
+        claimed = np.maximum(1 - delta - growth * alarms, (1 - delta - alarms) / growth)
+    axes.plot(alarms, claimed, "k--", label="claimed", zorder=3)
+    for fault, finding in findings.items():
+        first, second = np.sort(finding.scores)
+        misses = first.searchsorted(np.quantile(second, 1 - alarms), "right") / len(first)
+        label = "measured" if fault == NO_FAULT else f"planted: {fault}"
+        axes.plot(alarms, misses, f"C{FAULTS.index(fault)}", label=label)
+    axes.set(xscale="log", xlabel="false alarms", title=f"{target.name}, epsilon {epsilon:.3g}")
+    axes.grid(alpha=0.3)
+
+
+def main() -> None:
+    arguments, rows = parse_arguments(), list[Row]()
+    risk = 1 - checks.number("--confidence", arguments.confidence, 0.5, 1 - 1e-12)
+    checks.integer("--trials", arguments.trials, 10 * _SILO_SHARE)
+    logging.getLogger("flwr").setLevel(logging.ERROR)
+    figure, _ = new_figure(1, len(arguments.only), (3.1, 3.4))
+    for axes, target in zip(figure.axes, map(TARGETS.__getitem__, arguments.only), strict=True):
+        trials = arguments.trials // (_SILO_SHARE if target.name == "silo" else 1)
+        with threadpool_limits(1):
+            findings = {fault: audit(target, trials, risk, fault, True) for fault in target.faults}
+        draw(axes, target, findings)
+        rows += [
+            {"target": target.name, "fault": fault, "claim": round(each.claim, 3)}
+            | {"lower_bound": round(each.lower_bound, 3), "confidence": 1 - risk, "trials": trials}
+            | {"assumes": "Gaussian shape" if target.is_gaussian else "nothing"}
+            | {"statistic": each.statistic, "claim_broken": each.lower_bound > each.claim}
+            for fault, each in findings.items()
+        ]
+    figure.axes[0].set_ylabel("misses")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    save_figure(figure, arguments.output / "audit.png")
+    save_rows(arguments.output / "audit.csv", rows, show=True)
+    for row in rows:
+        if row["claim_broken"] == (row["fault"] == NO_FAULT):
+            what = "The claim is broken" if row["claim_broken"] else f"Missed {row['fault']}"
+            sys.exit(f"{what}: {row['target']}, with {row['trials']:,} trials.")
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except ValueError as error:
+        sys.exit(f"Error: {error}")

@@ -1,0 +1,145 @@
+"""What is audited: a mod, a handler for each of two neighbouring inputs, and planted faults."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from flwr.app import Context, Message, RecordDict
+
+from experiments.benchmarks.measuring import train_message
+from flwr_mvu import Budget, MVUMod, example_level_reply
+from flwr_mvu.accounting.adjacency import ADD_REMOVE
+from flwr_mvu.accounting.budget import TIGHT
+from flwr_mvu.accounting.search import last_true
+from flwr_mvu.flower import records
+from flwr_mvu.mechanisms.base import Mechanism
+from flwr_mvu.mechanisms.by_name import mechanism_for_budget
+
+NO_FAULT, LESS_NOISE, NO_CLIP, REPEATS = FAULTS = (
+    "none",
+    "20% less noise",
+    "no clip",
+    "repeated randomness",
+)
+_OVERSHOOT = 100
+"""Inputs are this many clip norms long, so that a missing clip shows."""
+_OTHER_EXAMPLES = 3
+
+
+@dataclass(frozen=True)
+class Target:
+    """One report of a mechanism, which claims its whole budget."""
+
+    name: str
+    budget: Budget
+    dimension: int
+    options: dict[str, Any]
+    is_gaussian: bool
+    """Whether the audit assumes that the trade-off curve has the Gaussian's shape."""
+    faults: tuple[str, ...]
+
+    @property
+    def direction(self) -> np.ndarray:
+        """A unit vector along which the first input's update exceeds the second's."""
+        return _direction(self.dimension)
+
+    def mechanism(self, fault: str = NO_FAULT) -> Mechanism:
+        def build(epsilon: float) -> Mechanism:
+            budget = replace(self.budget, epsilon=epsilon)
+            return mechanism_for_budget(budget=budget, **self.options)
+
+        def noise(epsilon: float) -> float:
+            return build(epsilon).expected_error(dimension=self.dimension) ** 0.5
+
+        epsilon = self.budget.epsilon
+        if fault == LESS_NOISE:
+            least = 0.8 * noise(epsilon)
+            epsilon = last_true(lambda more: noise(more) >= least, epsilon, 2 * epsilon, 12)
+        return build(epsilon)
+
+    def node(self, mechanism: Mechanism) -> Callable[[int], bytes]:
+        """Return the black box: from a sign, which picks the input, to the reply's payload."""
+        mod = MVUMod(mechanism)
+        model = records.to_record({"1.weight": np.zeros((1, self.dimension), np.float32)})
+        handlers = _silo_handler if mechanism.adjacency == ADD_REMOVE else _client_handler
+        by_sign = {sign: handlers(sign * _OVERSHOOT * self.direction, sign) for sign in (1, 0, -1)}
+
+        def ask(sign: int) -> bytes:
+            reply = mod(train_message(model), Context(1, 1, {}, RecordDict(), {}), by_sign[sign])
+            if reply.has_error():
+                raise RuntimeError(f"The node refused: {reply.error.reason}")
+            return bytes(records.read_report(reply.content).payloads[0])
+
+        return ask
+
+
+_EIGHT = Budget(8, accountant=TIGHT)
+TARGETS = {
+    target.name: target
+    for target in (
+        Target("one bit", _EIGHT, 8192, {"name": "mvu"}, True, FAULTS),
+        Target("512 bytes", _EIGHT, 8192, {"name": "mvu", "max_bytes": 512}, True, FAULTS),
+        # Its probabilities hold without a clip, and a repeated draw may ignore the input.
+        Target("index", Budget(4, 0), 8192, {"name": "index"}, False, (NO_FAULT, LESS_NOISE)),
+        # Without an assumed shape, a few thousand replies cannot show 20% less noise.
+        Target(
+            "silo",
+            Budget(2, accountant=TIGHT),
+            256,
+            {"name": "mvu", "adjacency": ADD_REMOVE, "batch_size": _OTHER_EXAMPLES},
+            False,
+            (NO_FAULT, NO_CLIP, REPEATS),
+        ),
+    )
+}
+
+
+@contextmanager
+def planted(fault: str) -> Iterator[None]:
+    """Break the library within the block. Less noise is planted by `Target.mechanism`."""
+    with ExitStack() as stack:
+        if fault == NO_CLIP:
+            from flwr_mvu.gradients.torch.summing import model_sum
+
+            def unclipped(binding: Any, loss: Any, examples: Any, _: float, *rest: Any) -> Any:
+                return model_sum(binding, loss, examples, 1e9, *rest)
+
+            stack.enter_context(patch("flwr_mvu.gradients.torch.summing.model_sum", unclipped))
+            for module in ("clipping", "pipeline"):
+                name = f"flwr_mvu.mechanisms.steps.{module}.clip"
+                stack.enter_context(patch(name, lambda vector, norm: (vector, 1 / norm)))
+        elif fault == REPEATS:
+            system = stack.enter_context(patch("flwr_mvu.mechanisms.steps.randomness.os"))
+            system.urandom = bytes  # The same key each time.
+        yield
+
+
+@cache
+def _direction(dimension: int) -> np.ndarray:
+    signs = np.random.default_rng(0).choice([-1, 1], dimension)
+    return (signs / np.sqrt(dimension)).astype(np.float32)
+
+
+def _client_handler(update: np.ndarray, _: int) -> Callable[[Message, Context], Message]:
+    arrays = records.to_record({"1.weight": update[None]})
+    return lambda message, _: Message(RecordDict({"arrays": arrays}), reply_to=message)
+
+
+def _silo_handler(canary: np.ndarray, sign: int) -> Callable[[Message, Context], Message]:
+    """A silo that seeds torch, with dropout. It has the canary, as its first example, or not."""
+    import torch
+
+    others = np.random.default_rng(1).standard_normal((_OTHER_EXAMPLES, len(canary)), np.float32)
+    inputs = torch.tensor(np.vstack([canary, others]) if sign > 0 else others)
+    data = torch.utils.data.TensorDataset(inputs, torch.zeros(len(inputs)))
+    model = torch.nn.Sequential(torch.nn.Dropout(0.2), torch.nn.Linear(len(canary), 1, bias=False))
+
+    def handler(message: Message, _: Context) -> Message:
+        torch.manual_seed(42)
+        return example_level_reply(message, model, lambda outputs, _: -outputs.sum(), data)
+
+    return handler

@@ -1,0 +1,32 @@
+"""The quick audit. A bound is too high with a chance of 1e-7, and margins are 6 deviations."""
+
+import pytest
+
+from experiments.auditing.attack import audit
+from experiments.auditing.targets import LESS_NOISE, NO_CLIP, REPEATS, TARGETS
+
+RISK = 1e-7
+
+
+@pytest.mark.parametrize(
+    ("name", "trials", "share"),
+    [("one bit", 1500, 0.4), ("512 bytes", 1500, 0.4), ("index", 1500, 0.25), ("silo", 200, 0)],
+)
+def test_the_audit_never_passes_the_claim(name, trials, share):
+    finding = audit(TARGETS[name], trials, RISK)
+    assert share * finding.claim <= finding.lower_bound <= finding.claim
+    assert finding.scores.shape == (2, trials)
+
+
+@pytest.mark.parametrize(
+    ("name", "fault", "trials"),
+    [
+        ("one bit", LESS_NOISE, 8000),
+        ("one bit", NO_CLIP, 400),
+        ("512 bytes", REPEATS, 400),
+        ("silo", NO_CLIP, 250),
+    ],
+)
+def test_planted_faults_are_caught(name, fault, trials):
+    finding = audit(TARGETS[name], trials, RISK, fault)
+    assert finding.lower_bound > finding.claim
