@@ -7,13 +7,13 @@ READY := $(VENV)/.ready
 .PHONY: demo demo-silo demo-deploy reproduce reproduce-quick test lint
 
 demo: $(READY)
-	$(RUN) -m strategies.demo cross_device $(ARGS)
+	$(VENV)/bin/flwr-mvu demo cross_device $(ARGS)
 
 demo-silo: $(READY)
-	$(RUN) -m strategies.demo cross_silo $(ARGS)
+	$(VENV)/bin/flwr-mvu demo cross_silo $(ARGS)
 
 demo-deploy: $(READY)
-	$(RUN) -m strategies.demo cross_silo --deploy --output outputs/deploy \
+	$(VENV)/bin/flwr-mvu demo cross_silo --deploy --output outputs/deploy \
 		--set num-nodes=3 mvu-rounds=8 evaluate-every=1 $(ARGS)
 
 reproduce: $(READY)

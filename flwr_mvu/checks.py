@@ -2,8 +2,10 @@
 
 import math
 import os
+import re
 from collections.abc import Collection
 from numbers import Integral, Real
+from typing import Any
 
 
 def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
@@ -37,6 +39,23 @@ def flag(name: str, value: object) -> bool:
     if isinstance(value, bool):
         return value
     raise ValueError(f"{name} must be true or false, without quotes, not {value!r}.")
+
+
+def parsed(value: Any, kind: type) -> Any:
+    """Return a setting as a bool, int or float if it plainly spells one, and else as it is."""
+    text = value.strip().strip("\"'").lower() if isinstance(value, str) else ""
+    if kind is bool:
+        return {"true": True, "false": False}.get(text, value)
+    if kind is int and re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", text):
+        text = text.replace(",", "")
+    try:
+        number = float(text) if text else value
+    except ValueError:
+        return value
+    if kind is int:  # 1.000 may mean a thousand.
+        is_whole = isinstance(number, float) and number.is_integer()
+        return int(number) if is_whole and not re.fullmatch(r"\d+\.000", text) else value
+    return number if kind is float else value
 
 
 def path(name: str, value: object) -> str:

@@ -50,13 +50,19 @@ def read_text(path: PathLike, *, max_bytes: int) -> str:
     if Path(path).stat().st_size > max_bytes:
         raise ValueError(f"{path} is larger than the limit of {max_bytes:,} bytes.")
     data = Path(path).read_bytes()
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", errors="replace")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace")
-    if 0 in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
+    encoding = unicode_encoding(data)
     try:
-        return data.decode("utf-8-sig")
+        return data.decode(encoding, "strict" if encoding == "utf-8-sig" else "replace")
     except UnicodeDecodeError:
         return data.decode("cp1252", errors="replace")
+
+
+def unicode_encoding(start: bytes) -> str:
+    """Return the form of Unicode that a file's first bytes point to."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if 0 in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return "utf-8-sig"

@@ -1,47 +1,86 @@
 """Whether a run is likely to learn, judged from its noise alone. docs/guide.md gives the basis."""
 
 import math
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from flwr_mvu.accounting.adjacency import ADD_REMOVE
 from flwr_mvu.mechanisms.base import Mechanism
 
 _TOLERATED = 0.11
 """The noise on a coordinate, times the cube root of the dimension, up to which models learned."""
+_NEAR = 0.1
+_FEW_ROUNDS = 10
+_SMALLEST_MODEL = 10
 
 
 @dataclass(frozen=True)
 class Outlook:
-    excess: float
-    """The run's noise, as a multiple of the most with which learning is likely."""
-    payloads: int
-    protects_examples: bool
+    """A run that averages `payloads` payloads in all, and `clients` of them in a round."""
 
-    @classmethod
-    def of(cls, mechanism: Mechanism, dimension: int, payloads: int) -> "Outlook":
-        """Judge a run that averages this many payloads in all."""
-        variance = mechanism.expected_error(dimension=dimension) / dimension / payloads
+    mechanism: Mechanism
+    dimension: int
+    payloads: int
+    clients: int
+
+    @cached_property
+    def excess(self) -> float:
+        """The run's noise, as a multiple of the most with which learning is likely."""
+        mechanism, dimension = self.mechanism, self.dimension
+        variance = mechanism.expected_error(dimension=dimension) / dimension / self.payloads
         noise = math.sqrt(variance) / (mechanism.clip_norm * mechanism.batch_size)
-        excess = noise * dimension ** (1 / 3) / _TOLERATED
-        return cls(excess, payloads, mechanism.adjacency == ADD_REMOVE)
+        return float(noise * dimension ** (1 / 3) / _TOLERATED)
 
     @property
     def learns(self) -> bool:
         return self.excess <= 1
 
-    def verdict(self) -> str:
-        """Return why the run will not learn, and what would."""
-        more = f"{self.excess**2:.3g} times the nodes"
-        if self.protects_examples:
-            more += f", {self.excess:.2g} times the examples on each"
-        text = (
-            f"noise will swamp the signal. Averaged over all {self.payloads:,} payloads of this "
-            f"run, it is {self.excess:.1f} times what a model of this size can learn from. It "
-            f"takes about {more}, far fewer trained parameters, or a larger epsilon."
+    def verdict(self, as_silos: str = "") -> str:
+        """Return whether the run will learn, and if not what would. `as_silos` adds to that."""
+        noise = (
+            f"Averaged over all {self.payloads:,} payloads, it is {_two_digits(self.excess)} times "
+            f"the most that a model of {self.dimension:,} parameters can learn from."
         )
-        if not self.protects_examples:
+        if self.learns:
+            return " ".join(["Likely to learn, as the noise is low.", noise, *self._caveats()])
+        cures = [f"{rounded_up(self.clients * self.excess**2):,} clients in a round"]
+        if self.mechanism.adjacency == ADD_REMOVE:
+            examples = rounded_up(1.1 * self.mechanism.batch_size * self.excess)
+            cures.append(f"{examples:,} examples on each node")
+        if parameters := self._largest_model():
+            cures.append(f"at most {parameters:,} trained parameters")
+        text = (
+            f"Unlikely to learn well: noise will swamp the signal. {noise} It takes about "
+            f"{', or '.join(cures)}, or a larger epsilon."
+        )
+        if self.mechanism.adjacency != ADD_REMOVE:
             text += (
                 " If each node holds many examples, protect those instead, with "
-                "example_level_reply or example_gradients_reply."
+                f"example_level_reply or example_gradients_reply. {as_silos}"
             )
-        return f"{text} See docs/guide.md."
+        return f"{text.rstrip()} See docs/guide.md."
+
+    def _caveats(self) -> Iterator[str]:
+        if self.excess > _NEAR:
+            yield "This near the limit, a hard task or a deep model still loses much accuracy."
+        if self.payloads < _FEW_ROUNDS * self.clients:
+            yield "With gradients a round is one step, so plan for 30 rounds or more."
+
+    def _largest_model(self) -> int | None:
+        size = int(self.dimension / self.excess**3)
+        with warnings.catch_warnings(action="ignore"):  # These sizes are not going to run.
+            while size >= _SMALLEST_MODEL and not replace(self, dimension=size).learns:
+                size = int(size * 0.7)
+        return size if size >= _SMALLEST_MODEL else None
+
+
+def rounded_up(value: float) -> int:
+    """Return a whole number of two significant digits that is at least `value`."""
+    unit = 10 ** max(len(str(math.ceil(value))) - 2, 0)
+    return int(math.ceil(value / unit) * unit)
+
+
+def _two_digits(value: float) -> str:
+    return f"{value:,.0f}" if value >= 10 else f"{value:.2g}"

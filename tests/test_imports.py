@@ -21,7 +21,7 @@ FORBIDDEN = {
     "flower": ["flwr_mvu.vision", "flwr_mvu.cli"],
     "flower/node": ["flwr_mvu.flower.server", "flwr_mvu.flower.sgd"],
     "flower/server": ["flwr_mvu.flower.node"],
-    "": ["experiments", "strategies", "tests", "opacus"],
+    "": ["experiments", "strategies", "templates", "tests", "opacus"],
 }
 
 

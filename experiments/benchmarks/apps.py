@@ -6,9 +6,9 @@ import time
 import numpy as np
 
 from experiments.support.results import Row
+from flwr_mvu.cli.local_flower import LocalFlower
+from flwr_mvu.cli.ready_apps import prepare
 from flwr_mvu.files import cache_dir
-from strategies.demo import prepare
-from strategies.local_flower import LocalFlower
 
 RUNS = 3
 

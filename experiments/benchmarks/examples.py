@@ -6,8 +6,8 @@ import tempfile
 from pathlib import Path
 
 from experiments.support.results import RESULTS, save_rows
+from flwr_mvu.cli.local_flower import LocalFlower
 from flwr_mvu.progress import track
-from strategies.local_flower import LocalFlower
 
 EXAMPLES = RESULTS.parent / "examples"
 NAMES = ("sklearn_table", "torch_cnn", "lora_text")

@@ -13,6 +13,7 @@ from flwr_mvu.accounting.budget import TIGHT
 from flwr_mvu.accounting.spend import passes
 from flwr_mvu.flower.server.sgd import ADAM_TAU
 from flwr_mvu.gradients.batches import batch_of
+from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.by_name import mechanism_for_budget
 from flwr_mvu.progress import track
 from flwr_mvu.vision import centring, linear, recipes
@@ -120,20 +121,25 @@ class _Optimiser:
         return scale * self._velocity
 
 
+def silo_mechanism(run: SiloRun, examples: int) -> Mechanism:
+    """Return the run's mechanism, for this many examples in all silos together."""
+    federation = run.federation
+    return mechanism_for_budget(
+        run.mechanism,
+        Budget(federation.epsilon, federation.delta, run.accountant),
+        reports=passes(run.rounds, run.batches),
+        adjacency=ADD_REMOVE,
+        batch_size=max(1, round(examples // federation.nodes / run.batches)),
+        rotate=run.rotate,
+    )
+
+
 def train_silos(run: SiloRun, progress: bool = False) -> tuple[Row, np.ndarray]:
     """Return the run's figures and its final weights."""
     federation, reports = run.federation, passes(checks.integer("rounds", run.rounds), run.batches)
-    budget = Budget(federation.epsilon, federation.delta, run.accountant)
     train, held_out, silos = federation.examples()
-    size = max(1, round(len(train.labels) // federation.nodes / run.batches))
-    mechanism = mechanism_for_budget(
-        run.mechanism,
-        budget,
-        reports=reports,
-        adjacency=ADD_REMOVE,
-        batch_size=size,
-        rotate=run.rotate,
-    )
+    mechanism = silo_mechanism(run, len(train.labels))
+    size = mechanism.batch_size
     learner = (
         _CentredLearner(train) if federation.model == "scatter" else ConvNetLearner(train, run.seed)
     )

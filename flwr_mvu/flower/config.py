@@ -35,6 +35,14 @@ RUN_DEFAULTS: dict[str, Any] = {
     "mvu-include-running-stats": False,
     "mvu-checkpoint": "",
 }
+_RUN_KINDS = {key: type(default) for key, default in RUN_DEFAULTS.items()}
+_RUN_KINDS |= {"mvu-epsilon": float, "mvu-reports": int}
+UPDATES = ("weights", "gradients")
+
+
+def typed(config: Mapping[str, object], kinds: Mapping[str, type]) -> dict[str, Any]:
+    """Return the settings of these keys, with "1e-5" or "False" read as they are meant."""
+    return {key: checks.parsed(config[key], kind) for key, kind in kinds.items() if key in config}
 
 
 def check_keys(config: Mapping[str, object], known: Collection[str], where: str) -> None:
@@ -49,7 +57,7 @@ def check_keys(config: Mapping[str, object], known: Collection[str], where: str)
 def run_settings(run_config: Mapping[str, object]) -> dict[str, Any]:
     """Return every run-config key, with the defaults filled in."""
     check_keys(run_config, RUN_DEFAULTS, "run config")
-    settings = {key: run_config.get(key, default) for key, default in RUN_DEFAULTS.items()}
+    settings = RUN_DEFAULTS | typed(run_config, _RUN_KINDS)
     for key, default in RUN_DEFAULTS.items():
         if isinstance(default, bool):
             checks.flag(key, settings[key])
@@ -57,6 +65,7 @@ def run_settings(run_config: Mapping[str, object]) -> dict[str, Any]:
             checks.integer(key, settings[key], low=default)
         elif isinstance(default, str) and not isinstance(settings[key], str):
             raise ValueError(f"{key} must be text in quotes, not {settings[key]!r}.")
+    checks.choice("mvu-update", settings["mvu-update"], UPDATES)
     return settings | _derived(settings, run_config)
 
 

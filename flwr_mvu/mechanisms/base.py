@@ -131,6 +131,10 @@ class Mechanism(ABC):
     def _fingerprint(self) -> bytes:
         return hashlib.sha256(repr(self).encode()).digest()[: payload_format.FINGERPRINT_BYTES]
 
+    def _error_of_mean(self, dimension: int, clients: int) -> float:
+        """Return the squared error of a round in which all have one vector, at the clip norm."""
+        return self.expected_error(dimension=dimension) / clients
+
     def _clip(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
         if self.adjacency == ADD_REMOVE:
             return clipping.finite_or_zero(vector).astype(

@@ -121,3 +121,8 @@ class MVUMechanism(PipelineMechanism):
 
     def _cost(self, dimension: int) -> Cost:
         return self._pipeline(dimension).cost(self.adjacency)
+
+    def _error_of_mean(self, dimension: int, clients: int) -> float:
+        sketch = self._pipeline(dimension).sketch
+        folding = sketch.fold_error * self.clip_norm**2 if sketch else 0
+        return super()._error_of_mean(dimension, clients) + folding

@@ -1,10 +1,8 @@
-"""Readers for the layouts in which image data sets are stored.
-
-Each takes a folder and a split ("train" or "test") and returns None if the folder is not its kind.
-"""
+"""Readers for MNIST's IDX files and CIFAR-10's batches."""
 
 import gzip
 import math
+import re
 import struct
 import zlib
 from pathlib import Path
@@ -12,15 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flwr_mvu.progress import track
-
 MAX_IMAGE_BYTES = 2**31
-IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp"}
-SPLIT_FOLDERS = {"train": ("train", "training"), "test": ("test", "testing")}
-_CIFAR_CLASSES = (
-    *("airplane", "automobile", "bird", "cat", "deer"),
-    *("dog", "frog", "horse", "ship", "truck"),
+CLASSES = 10
+_IDX_NAME = re.compile(
+    r"(train|t10k|test)[-_.](images|labels)[-_.]idx\d([-_.]ubyte)?( ?\(\d\))?(\.gz)?", re.IGNORECASE
 )
+CIFAR_BATCHES = "cifar-10-batches-py"
 Shape = tuple[int, int, int]
 
 
@@ -31,16 +26,25 @@ class Images(NamedTuple):
     labels: np.ndarray
 
 
-def read_idx(folder: Path, split: str, shape: Shape) -> Images | None:
-    """Read MNIST's IDX files, gzipped or not."""
-    prefix = "train" if split == "train" else "t10k"
-    found = [
-        sorted(path for path in folder.glob(f"{prefix}-{kind}[-.]idx*") if path.is_file())
-        for kind in ("images", "labels")
-    ]
-    if shape[0] != 1 or not all(found):
-        return None
-    pixels, labels = (_read_idx_file(paths[0]) for paths in found)
+def idx_files(folder: Path) -> dict[tuple[str, str], Path]:
+    """Return the IDX files by split and kind. Each may be gzipped, or in a folder of its name."""
+    found: dict[tuple[str, str], Path] = {}
+    for path in sorted(folder.iterdir()):
+        if match := _IDX_NAME.fullmatch(path.name):
+            key = "train" if match[1].lower() == "train" else "test", match[2].lower()
+            if file := idx_files(path).get(key) if path.is_dir() else path:
+                found.setdefault(key, file)
+    return found
+
+
+def read_idx(folder: Path, split: str, shape: Shape) -> Images:
+    """Read one split, "train" or "test", of a folder with `idx_files`."""
+    files = idx_files(folder)
+    for kind, axes in (("images", 3), ("labels", 1)):
+        if (split, kind) not in files:
+            name = f"{split.replace('test', 't10k')}-{kind}-idx{axes}-ubyte"
+            raise ValueError(f"{folder} lacks {name}. Put it there, gzipped or not.")
+    pixels, labels = (_read_idx_file(files[split, kind]) for kind in ("images", "labels"))
     if pixels.shape[1:] != shape[1:] or labels.shape != pixels.shape[:1]:
         raise ValueError(
             f"{folder} holds {split} images of shape {pixels.shape} and labels of shape "
@@ -65,10 +69,8 @@ def _read_idx_file(path: Path) -> np.ndarray:
         raise ValueError(f"{path} is damaged ({error}). Download it again.") from error
 
 
-def read_cifar_batches(folder: Path, split: str, shape: Shape) -> Images | None:
+def read_cifar_batches(folder: Path, split: str) -> Images:
     """Read torchvision's CIFAR-10 folder. torchvision checks the MD5 sums before unpickling."""
-    if shape[0] != 3 or not (folder / "cifar-10-batches-py").is_dir():
-        return None
     from torchvision.datasets import CIFAR10
 
     try:
@@ -76,49 +78,3 @@ def read_cifar_batches(folder: Path, split: str, shape: Shape) -> Images | None:
     except RuntimeError as error:
         raise ValueError(f"The CIFAR-10 files in {folder} are damaged. Fetch them anew.") from error
     return Images(data.data.transpose(0, 3, 1, 2), np.array(data.targets, np.int64))
-
-
-def read_class_folders(folder: Path, split: str, shape: Shape) -> Images | None:
-    """Read `train/<class>/*` or `test/<class>/*`. Classes are numbered by `_labels`."""
-    roots = {
-        part: next((folder / name for name in names if (folder / name).is_dir()), None)
-        for part, names in SPLIT_FOLDERS.items()
-    }
-    root = roots[split]
-    if root is None or None in roots.values():
-        return None
-    classes = sorted({p.name for r in roots.values() if r for p in r.glob("[!._]*") if p.is_dir()})
-    files = [
-        (path, label)
-        for name, label in _labels(classes).items()
-        for path in sorted((root / name).glob("[!.]*"))
-        if path.suffix.lower() in IMAGE_SUFFIXES
-    ]
-    if not files:
-        return None
-    if len(files) * math.prod(shape) > MAX_IMAGE_BYTES:
-        raise ValueError(f"{root} holds more than {MAX_IMAGE_BYTES:,} bytes of pixels.")
-    pixels = [_read_image(path, shape) for path, _ in track(files, f"Reading {split} images")]
-    return Images(np.stack(pixels), np.array([label for _, label in files], np.int64))
-
-
-def _labels(classes: list[str]) -> dict[str, int]:
-    """Number digits and CIFAR-10's classes alike in every folder, and other names in order."""
-    for known in (tuple("0123456789"), _CIFAR_CLASSES):
-        if all(name.lower() in known for name in classes):
-            return {name: known.index(name.lower()) for name in classes}
-    return {name: label for label, name in enumerate(classes)}
-
-
-def _read_image(path: Path, shape: Shape) -> np.ndarray:
-    from PIL import Image
-
-    channels, height, width = shape
-    try:
-        with Image.open(path) as image:
-            if image.size != (width, height):
-                raise ValueError(f"{path} is {image.size}. Resize it to {width}x{height} pixels.")
-            pixels = np.asarray(image.convert("L" if channels == 1 else "RGB"))
-    except OSError as error:
-        raise ValueError(f"{path} is not a readable image. Replace or remove it.") from error
-    return pixels.reshape(height, width, channels).transpose(2, 0, 1)

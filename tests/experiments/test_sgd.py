@@ -17,8 +17,8 @@ from experiments.training.peer import PeerRun, train_peer
 from experiments.training.sgd import Run, train
 from experiments.training.silos import Federation, SiloRun, train_silos
 from experiments.training.tuning import frontier, paper_grid
+from flwr_mvu.cli.ready_apps import prepare
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
-from strategies.demo import prepare
 from tests.flower.fakes import Grid, context
 
 

@@ -9,8 +9,8 @@ import pytest
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.accounting.renyi import to_epsilon
 from flwr_mvu.accounting.spend import total_cost
-from strategies.local_flower import CONNECTION, RunFailed
-from strategies.secure_federation import SecureFederation
+from flwr_mvu.cli.local_flower import CONNECTION, RunFailed
+from flwr_mvu.cli.secure_federation import SecureFederation
 
 APP = Path(__file__).parent / "app"
 NODES, REPORTS = 3, 5

@@ -1,4 +1,5 @@
 import gzip
+import shutil
 import struct
 
 import numpy as np
@@ -11,6 +12,7 @@ from flwr_mvu.vision import datasets, features, linear
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (6, 1, 28, 28), dtype=np.uint8)
 LABELS = np.array([0, 0, 1, 1, 2, 2], np.uint8)
+SUFFIXES = ["PNG", "tiff", "webp", "gif", "bmp", "png"]
 
 
 def write_idx(folder, suffix="", separator="-"):
@@ -24,12 +26,41 @@ def write_idx(folder, suffix="", separator="-"):
             path.write_bytes(gzip.compress(data) if suffix else data)
 
 
-def write_class_folders(folder):
-    for split in ("train", "test"):
+def write_class_folders(folder, train="train", test="test", names="012", deeper=""):
+    for split in (train, test):
         for index, (pixels, label) in enumerate(zip(PIXELS, LABELS, strict=True)):
-            (folder / split / str(label)).mkdir(parents=True, exist_ok=True)
-            Image.fromarray(pixels[0]).convert("RGB").save(folder / split / f"{label}/{index}.PNG")
-        (folder / split / "0" / "._0.png").write_text("left by a Mac")
+            path = folder / split / names[label] / deeper / f"{index}.{SUFFIXES[index]}"
+            path.parent.mkdir(parents=True, exist_ok=True)
+            Image.fromarray(pixels[0]).convert("RGB").save(path, lossless=True)
+        (folder / split / names[0] / "._0.png").write_text("left by a Mac")
+        (folder / split / "New folder").mkdir()
+
+
+def then(write, change):
+    return lambda folder: [write(folder), *map(change, list(folder.iterdir()))]
+
+
+def into_its_own_folder(path):
+    content = path.read_bytes()
+    path.unlink()
+    path.mkdir()
+    (path / path.name).write_bytes(content)
+
+
+def packed(folder, kind, write):
+    write(folder / "loose")
+    shutil.make_archive(folder / "digits", kind, folder, "loose")
+    shutil.rmtree(folder / "loose")
+
+
+def beside_other_data(folder):
+    write_idx(folder / "MNIST" / "raw")
+    write_class_folders(folder / "FashionMNIST", names="789")
+    write_class_folders(folder / "holiday", names="789")
+
+
+def labels_of(folder, shared=True):
+    return datasets.load("mnist", str(folder), shared)[1].labels.tolist()
 
 
 @pytest.mark.parametrize(
@@ -39,6 +70,19 @@ def write_class_folders(folder):
         lambda folder: write_idx(folder, separator="."),
         lambda folder: write_idx(folder / "MNIST" / "raw", ".gz"),
         write_class_folders,
+        lambda folder: write_idx(folder / "archive"),
+        lambda folder: write_class_folders(folder / "mnist_png" / "mnist_png"),
+        lambda folder: write_class_folders(folder, "Train", "Test"),
+        lambda folder: write_class_folders(folder, "train", "val"),
+        lambda folder: write_class_folders(folder, "train/train", "test/test"),
+        lambda folder: write_class_folders(folder, names=["00", "1 - one", "two"]),
+        lambda folder: write_class_folders(folder, deeper="batch1"),
+        then(write_idx, lambda path: path.rename(path.with_name(path.name.upper()))),
+        then(write_idx, into_its_own_folder),
+        then(write_idx, lambda path: path.with_name(f"{path.name}.zip").write_text("stale")),
+        lambda folder: packed(folder, "zip", write_idx),
+        lambda folder: packed(folder, "xztar", write_class_folders),
+        beside_other_data,
     ],
 )
 def test_every_layout_reads_the_same(write, tmp_path, monkeypatch):
@@ -61,6 +105,66 @@ def test_missing_and_damaged_data_are_named(tmp_path):
             datasets.load("mnist", str(tmp_path))
 
 
+def test_what_is_missing_or_ambiguous_is_named(tmp_path):
+    with pytest.raises(ValueError, match=r"no folder .*typo"):
+        labels_of(tmp_path / "typo")
+    write_idx(tmp_path / "a")
+    write_class_folders(tmp_path / "b")
+    write_class_folders(tmp_path / "c")
+    (tmp_path / "a/t10k-labels-idx1-ubyte").unlink()
+    with pytest.raises(ValueError, match="lacks t10k-labels-idx1-ubyte"):
+        labels_of(tmp_path / "a")
+    with pytest.raises(ValueError, match="several data sets"):
+        labels_of(tmp_path)
+    shutil.rmtree(tmp_path / "b/test")
+    with pytest.raises(ValueError, match="lacks test/"):
+        labels_of(tmp_path / "b")
+
+
+@pytest.mark.parametrize(
+    ("names", "labels"),
+    [("479", [4, 7, 9]), (["Cat", "dogs", "truck"], [3, 5, 9]), (["c_1", "c_5", "c_8"], [1, 5, 8])],
+)
+def test_a_class_has_its_label_whichever_others_a_node_has(names, labels, tmp_path):
+    write_class_folders(tmp_path, names=names)
+    (tmp_path / "train" / names[0]).rename(tmp_path / "train" / names[0].upper())
+    assert labels_of(tmp_path, shared=False) == np.repeat(labels, 2).tolist()
+
+
+def test_other_classes_need_a_list_on_a_node_with_its_own_folder(tmp_path, caplog):
+    write_class_folders(tmp_path, names=["apple", "fig", "Pêche"])
+    assert sorted(set(labels_of(tmp_path))) == [0, 1, 2]
+    assert "classes.txt" in caplog.text
+    with pytest.raises(ValueError, match=r"classes\.txt"):
+        labels_of(tmp_path, shared=False)
+    (tmp_path / "classes.txt").write_bytes("pêche\r\nkiwi\r\nApple \r\nfig\r\n".encode("utf-16"))
+    assert labels_of(tmp_path, shared=False) == [0, 0, 2, 2, 3, 3]
+
+
+def test_a_stray_class_among_digits_is_named(tmp_path):
+    write_class_folders(tmp_path)
+    shutil.copytree(tmp_path / "train/0", tmp_path / "train/misc")
+    with pytest.raises(ValueError, match="'misc'"):
+        labels_of(tmp_path)
+
+
+INK = PIXELS[0, 0]
+
+
+@pytest.mark.parametrize(
+    ("saved", "seen"),
+    [
+        (INK.astype(np.uint16) * 257, INK),
+        (np.dstack([0 * INK, INK]), 255 - INK),
+        (np.dstack([0 * INK + 255] * 3 + [INK]), INK),
+    ],
+)
+def test_deep_and_transparent_images_read_as_they_look(saved, seen, tmp_path):
+    write_class_folders(tmp_path)
+    Image.fromarray(saved).save(tmp_path / "test/0/0.PNG")
+    assert np.array_equal(datasets.load("mnist", str(tmp_path))[1].pixels[0, 0], seen)
+
+
 def test_offline_falls_back_to_the_sample_and_says_so(monkeypatch, caplog):
     def offline(*_, **__):
         raise RuntimeError("no network")
@@ -71,21 +175,24 @@ def test_offline_falls_back_to_the_sample_and_says_so(monkeypatch, caplog):
     assert "lower accuracy" in caplog.text
 
 
-def test_features_survive_an_interruption_and_are_computed_once(monkeypatch):
-    def interrupt(*_):
-        raise KeyboardInterrupt
+def test_features_resume_after_an_interruption_and_are_computed_once(monkeypatch):
+    real, batches = torch.nn.functional.group_norm, []
 
-    before = set(cache_dir().glob("features/*"))
-    with monkeypatch.context() as patch:
-        patch.setattr(torch.nn.functional, "group_norm", interrupt)
-        with pytest.raises(KeyboardInterrupt):
-            features.scattering_features(PIXELS)
-    assert set(cache_dir().glob("features/*")) == before
+    def counted(*arguments):
+        batches.append(None)
+        if len(batches) == 3:
+            raise KeyboardInterrupt
+        return real(*arguments)
+
+    monkeypatch.setattr(features, "_BATCH", 2)
+    monkeypatch.setattr(torch.nn.functional, "group_norm", counted)
+    with pytest.raises(KeyboardInterrupt):
+        features.scattering_features(PIXELS)
     first = features.scattering_features(PIXELS)
-    assert first.shape == (6, 81 * 7 * 7)
-    assert features.scattering_features(PIXELS[:1]) == pytest.approx(first[:1], abs=0.01)
-    monkeypatch.setattr(torch.nn.functional, "group_norm", interrupt)
     assert np.array_equal(features.scattering_features(PIXELS), first)
+    assert (first.shape, len(batches)) == ((6, 81 * 7 * 7), 4)
+    assert features.scattering_features(PIXELS[4:5]) == pytest.approx(first[4:5], abs=0.01)
+    assert not list(cache_dir().glob("features/*.parts"))
 
 
 def test_linear_gradients_match_autograd():

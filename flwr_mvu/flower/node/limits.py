@@ -7,14 +7,15 @@ from typing import Any
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES, REPLACE
 from flwr_mvu.accounting.budget import ACCOUNTANTS, DEFAULT_DELTA, RDP, TIGHT, Budget
-from flwr_mvu.flower.config import check_keys
+from flwr_mvu.flower.config import check_keys, typed
 from flwr_mvu.flower.log import warn_once
 from flwr_mvu.flower.terms import Terms
 
-NODE_KEYS = (
-    *("mvu-epsilon", "mvu-delta", "mvu-adjacency", "mvu-accountant"),
-    *("mvu-ledger", "mvu-block-metrics", "mvu-hide-failures", "mvu-one-at-a-time"),
-)
+NODE_KEYS: dict[str, type] = {
+    **dict.fromkeys(("mvu-epsilon", "mvu-delta"), float),
+    **dict.fromkeys(("mvu-adjacency", "mvu-accountant", "mvu-ledger"), str),
+    **dict.fromkeys(("mvu-block-metrics", "mvu-hide-failures", "mvu-one-at-a-time"), bool),
+}
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class NodeLimits:
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "NodeLimits":
         check_keys(config, NODE_KEYS, "node config")
+        config = typed(config, NODE_KEYS)
         try:
             budget, adjacency = None, config.get("mvu-adjacency")
             if "mvu-epsilon" in config:

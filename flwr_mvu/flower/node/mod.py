@@ -25,7 +25,6 @@ from flwr_mvu.flower.records import Refusal
 from flwr_mvu.flower.terms import Terms
 from flwr_mvu.mechanisms.base import Mechanism
 
-UPDATES = ("weights", "gradients")
 _SECURE_AGGREGATION = {"secaggplus_mod", "secagg_mod"}
 _READ_EVERY_REPLY = {"message_size_mod", "arrays_size_mod", *_SECURE_AGGREGATION}
 """Flower's mods that crash on an error reply. An exception passes through them."""
@@ -72,7 +71,7 @@ class MVUMod:
             raise ValueError("budget, batches and devices need a mechanism. Pass one, or none.")
         self._terms = None if mechanism is None else Terms(mechanism, budget, batches, devices)
         self._ledger = None if ledger in (None, "") else checks.path("ledger", ledger)
-        self._update = None if update is None else checks.choice("update", update, UPDATES)
+        self._update = None if update is None else checks.choice("update", update, config.UPDATES)
         self._block_metrics = checks.flag("block_metrics", block_metrics)
 
     def __call__(self, message: Message, context: Context, call_next: Handler) -> Message:
@@ -123,7 +122,7 @@ class MVUMod:
         say_once_a_run(context, "mechanism", f"This run uses {terms.mechanism}.", warn=False)
         if self._terms is None:
             limits.check_request(terms.budget)
-        update = self._update or checks.choice("mvu-update", settings["mvu-update"], UPDATES)
+        update = self._update or settings["mvu-update"]
         return Reporter(terms, store, update, limits).reply(message, context, call_next)
 
 

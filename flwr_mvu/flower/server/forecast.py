@@ -20,7 +20,8 @@ def warn_of_the_run(
                 "for_budget more reports.",
                 *(-(-limits[1] // sampled), rounds, rounds),
             )
-    payloads = min(limits, default=sampled) * len(terms.devices_in(0))
-    outlook = Outlook.of(terms.mechanism, dimension, payloads)
+    devices = len(terms.devices_in(0))
+    payloads = min(limits, default=sampled) * devices
+    outlook = Outlook(terms.mechanism, dimension, payloads, sampled * devices)
     if not outlook.learns:
         logger.warning("flwr-mvu: %s", outlook.verdict())

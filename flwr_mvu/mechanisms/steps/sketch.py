@@ -29,6 +29,13 @@ class Sketch:
         """A power of two. Shorter vectors are padded with zeros."""
         return 1 << (min(self.dimension, max(_FOLD_WIDTH, 4 * self.kept)) - 1).bit_length()
 
+    @property
+    def fold_error(self) -> float:
+        """The squared error of folding a dense unit vector, which more clients do not reduce."""
+        rows, rest = divmod(self.dimension, self.width)
+        pairs = self.dimension**2 - rows * self.width**2 - rest**2  # Those in different rows.
+        return pairs / (self.dimension * self.width)
+
     def positions(self, header: Header) -> np.ndarray:
         """Return the report's sample of the rotated values, drawn with replacement."""
         random = public_bytes(header.sample_seed, "sample", 4 * self.kept)

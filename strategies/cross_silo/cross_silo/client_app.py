@@ -36,9 +36,13 @@ def train(message: Message, context: Context) -> Message:
 def share(config: Mapping[str, Any], node: Mapping[str, Any]) -> tuple[Examples, Any, list[int]]:
     """Return a data set, this node's rows in it and their ids. Of its own folder it has all."""
     source = config["dataset"], node.get("data", config["data"])
-    examples, ids = load_examples(*source, config["model"])[0], training_ids(*source)
+    shared = "data" not in node
+    examples, ids = (
+        load_examples(*source, config["model"], shared)[0],
+        training_ids(*source, shared),
+    )
     rows = np.arange(len(ids))
-    if "data" not in node:
+    if shared:
         split = config["num-nodes"], config["split"], config["dirichlet-alpha"]
         rows = silo_rows(examples.labels, *split, ids)[node["partition-id"]]
     return examples, list(map(int, rows)), ids[rows].tolist()

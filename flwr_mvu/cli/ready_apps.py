@@ -1,12 +1,8 @@
-"""Run one of the apps on this machine: `python -m strategies.demo --help`."""
+"""Running an app of strategies/ on this machine. Needs the `vision` extra."""
 
-import argparse
 import contextlib
-import json
 import re
 import shlex
-import signal
-import sys
 import tempfile
 import tomllib
 from collections.abc import Callable, Iterator
@@ -16,36 +12,13 @@ from typing import Any
 from rich.progress import Progress
 
 from flwr_mvu import checks
+from flwr_mvu.cli.bundled import bundled
+from flwr_mvu.cli.local_flower import LocalFlower
+from flwr_mvu.cli.secure_federation import SecureFederation
 from flwr_mvu.flower.config import run_settings, terms_from
-from flwr_mvu.plots import describe_run
 from flwr_mvu.vision import datasets
 from flwr_mvu.vision.features import load_examples
 from flwr_mvu.vision.strokes import stroke_examples
-from strategies.local_flower import LocalFlower, RunFailed
-from strategies.secure_federation import SecureFederation
-
-APPS = Path(__file__).parent
-
-
-def parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description="Train privately through Flower on this machine.")
-    parser.add_argument(
-        "app", nargs="?", default="cross_device", choices=["cross_device", "cross_silo"]
-    )
-    parser.add_argument(
-        "--deploy", action="store_true", help="run cross_silo on real SuperNodes, with TLS"
-    )
-    parser.add_argument("--data", default="", help="a folder with the data (or FLWR_MVU_DATA)")
-    parser.add_argument("--output", type=Path, help="default: outputs/APP")
-    parser.add_argument(
-        "--set",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="KEY=VALUE",
-        help="run-config keys from the app's pyproject.toml, such as mvu-epsilon=4",
-    )
-    return parser.parse_args()
 
 
 def app_config(app: Path, pairs: list[str]) -> dict[str, Any]:
@@ -56,10 +29,9 @@ def app_config(app: Path, pairs: list[str]) -> dict[str, Any]:
         if key not in config:
             raise ValueError(f"Unknown key {key!r}. The app has {', '.join(config)}.")
         kind = type(config[key])
-        try:
-            config[key] = {"true": True, "false": False}[text] if kind is bool else kind(text)
-        except (KeyError, ValueError):
-            raise ValueError(f"{key} takes a value like {config[key]!r}, not {text!r}.") from None
+        if type(value := checks.parsed(text, kind)) is not kind:
+            raise ValueError(f"{key} takes a value like {config[key]!r}, not {text!r}.")
+        config[key] = text.strip("\"'") if kind is str else value
     return config
 
 
@@ -92,7 +64,8 @@ def prepare(
     name: str, pairs: list[str], data: str, output: Path | None
 ) -> tuple[Path, dict[str, Any]]:
     """Return an app's folder and checked run config, once its features are cached."""
-    config = app_config(APPS / name, pairs)
+    app = bundled("strategies") / name
+    config = app_config(app, pairs)
     terms_from(run_settings(config | {"mvu-batches": 1}))  # Fail before the long steps.
     source = datasets.locate(config["dataset"], data or config["data"])
     train = load_examples(config["dataset"], source, config.get("model", "scatter"))[0]
@@ -103,13 +76,11 @@ def prepare(
             1, len(train.labels) // checks.integer("num-nodes", config["num-nodes"])
         )
     output = (output or Path(config["output"])).absolute()
-    return APPS / name, config | {"data": source, "output": str(output)}
+    return app, config | {"data": source, "output": str(output)}
 
 
 def deploy(app: Path, config: dict[str, Any]) -> None:
     """Run on real SuperNodes, each with its own limits and, as the data is public, a new ledger."""
-    if app.name != "cross_silo":
-        raise ValueError("--deploy runs cross_silo. A pool of devices is only for simulation.")
     output = Path(config["output"])
     limits = {key: config[key] for key in ("mvu-epsilon", "mvu-delta", "mvu-adjacency")}
     with SecureFederation(output / "logs") as federation, live_report() as read:
@@ -121,28 +92,7 @@ def deploy(app: Path, config: dict[str, Any]) -> None:
     print(f"See a node's spend with: flwr-mvu ledger {shlex.quote(str(ledgers / 'node-0.db'))}")
 
 
-def run_demo(arguments: argparse.Namespace) -> None:
-    app, config = prepare(arguments.app, arguments.set, arguments.data, arguments.output)
-    output = Path(config["output"])
-    if arguments.deploy:
-        deploy(app, config)
-    else:
-        with LocalFlower(output / "logs") as flower, live_report() as read:
-            flower.simulate(app, config["num-nodes"], config, on_line=read)
-    print(describe_run(json.loads((output / "metrics.json").read_text())))
-    print(f"The model, the metrics and a plot are in {output}")
-
-
-def main() -> None:
-    for name in ("SIGTERM", "SIGHUP"):  # Leave through the clean-up.
-        signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
-    try:
-        run_demo(parse_arguments())
-    except (ValueError, RunFailed) as error:
-        sys.exit(f"Error: {error}")
-    except KeyboardInterrupt:
-        sys.exit(130)
-
-
-if __name__ == "__main__":
-    main()
+def simulate(app: Path, config: dict[str, Any]) -> None:
+    """Run in Flower's simulation engine."""
+    with LocalFlower(Path(config["output"]) / "logs") as flower, live_report() as read:
+        flower.simulate(app, config["num-nodes"], config, on_line=read)

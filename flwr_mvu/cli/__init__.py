@@ -1,0 +1,43 @@
+"""The `flwr-mvu` command. Each subcommand has a module."""
+
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from flwr_mvu.cli.demo import demo
+from flwr_mvu.cli.design import design
+from flwr_mvu.cli.inspect import inspect
+from flwr_mvu.cli.ledger import ledger
+from flwr_mvu.cli.mean import mean
+from flwr_mvu.cli.new import new
+from flwr_mvu.cli.plan import plan
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (demo, new, plan, ledger, mean, design, inspect):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"flwr-mvu {version('flwr-mvu')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Local differential privacy for Flower, in a few bits."""
+
+
+def main() -> None:
+    """Run the command. Bad input ends it with one message, not a traceback."""
+    try:
+        app(prog_name="flwr-mvu")
+    except (ValueError, OSError) as error:
+        sys.exit(f"Error: {error}")

@@ -1,0 +1,45 @@
+"""`flwr-mvu mean`."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from flwr_mvu import ScalarMechanism, checks
+from flwr_mvu.accounting.adjacency import REPLACE
+from flwr_mvu.cli.csv_column import read_column
+from flwr_mvu.cli.output import AsJson, show
+from flwr_mvu.mechanisms.steps.segments import segments
+
+
+def mean(
+    path: Annotated[Path, typer.Argument(help="A CSV file with one row for each person.")],
+    column: Annotated[str, typer.Option(help="The column's heading.")],
+    low: Annotated[float, typer.Option(help="A public lower bound. Smaller values are raised.")],
+    high: Annotated[float, typer.Option(help="A public upper bound. Larger values are lowered.")],
+    epsilon: Annotated[float, typer.Option(min=0.01, max=30, help="Pure, for each row.")],
+    bits: Annotated[int, typer.Option(min=1, max=5, help="Bits for each row.")] = 3,
+    decimal: Annotated[str | None, typer.Option(help="The decimal mark, if ambiguous.")] = None,
+    all_rows: Annotated[
+        bool, typer.Option("--all-rows", help="Also count rows that look like summaries.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Estimate a column's mean, with each row privatised on its own."""
+    if decimal is not None:
+        checks.choice("--decimal", decimal, (".", ","))
+    values, missing = read_column(path, column, decimal, all_rows)
+    mechanism = ScalarMechanism.for_epsilon(epsilon, low=low, high=high, bits=bits)
+    sums = (
+        mechanism.decode(mechanism.encode(values[part])).sum() for part in segments(len(values))
+    )
+    facts = {
+        "mean": float(sum(sums)) / len(values),
+        "standard_error": math.sqrt(mechanism.max_variance / len(values)),
+        "rows": len(values),
+        "empty_rows": missing,
+        "not_private": ["rows", "empty_rows", "standard_error"],
+    }
+    guarantee = {"epsilon": mechanism.epsilon, "delta": 0, "unit": "row", "adjacency": REPLACE}
+    show(facts | guarantee, as_json)

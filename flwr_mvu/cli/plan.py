@@ -1,0 +1,157 @@
+"""`flwr-mvu plan`."""
+
+import json
+import math
+import textwrap
+import warnings
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
+
+import typer
+
+from flwr_mvu import Budget, IndexMechanism, checks
+from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES, REPLACE
+from flwr_mvu.accounting.budget import DEFAULT_DELTA, RDP, TIGHT
+from flwr_mvu.cli.output import AsJson, show
+from flwr_mvu.mechanisms.base import MAX_BATCH_SIZE, Mechanism
+from flwr_mvu.mechanisms.by_name import mechanism_for_budget
+from flwr_mvu.outlook import Outlook, rounded_up
+
+_SILO_ROUNDS = 60
+_WORTH_SAYING = 0.97
+
+
+def _count(text: str) -> Any:
+    """An option that takes 1000000, 1e6 or 1,000,000."""
+
+    def parse(value: str) -> int:
+        if (number := checks.parsed(value, int)) is value or not 1 <= number <= 2**31:
+            raise typer.BadParameter(f"{value!r} is not a whole number from 1 to {2**31:,}.")
+        return int(number)
+
+    return typer.Option(parser=parse, metavar="COUNT", help=text)
+
+
+@dataclass(frozen=True)
+class _Run:
+    budget: Budget
+    dimension: int
+    clients: int
+    rounds: int
+    reports: int
+    clip_norm: float
+    adjacency: str
+    examples: int | None
+    bits: int
+
+    def mechanism(self, name: str, **options: Any) -> Mechanism:
+        options |= {"reports": self.reports, "clip_norm": self.clip_norm}
+        options |= {"adjacency": self.adjacency, "batch_size": self.examples}
+        bits = self.bits if name in ("mvu", "auto") else 1
+        return mechanism_for_budget(name, self.budget, bits=bits, **options)
+
+    def outlook(self) -> Outlook:
+        payloads = self.clients * self.rounds
+        return Outlook(self.mechanism("auto"), self.dimension, payloads, self.clients)
+
+
+def plan(
+    epsilon: Annotated[float, typer.Option(help="The budget for the whole run.")],
+    dimension: Annotated[int, _count("The number of trained parameters.")],
+    clients: Annotated[int, _count("The devices or silos in one round.")],
+    examples: Annotated[int | None, _count("A silo's rough size, to protect each example.")] = None,
+    rounds: Annotated[int | None, _count("Default: --reports, else 60 for silos, else 1.")] = None,
+    reports: Annotated[int | None, _count("The rounds of each client. Default: all.")] = None,
+    delta: Annotated[float, typer.Option(help="0 for a pure epsilon.")] = DEFAULT_DELTA,
+    accountant: Annotated[str, typer.Option(help="rdp or tight.")] = RDP,
+    clip_norm: float = 1.0,
+    adjacency: Annotated[
+        str | None, typer.Option(help="replace, zero-out, or with --examples add-remove.")
+    ] = None,
+    bits: Annotated[int, typer.Option(min=1, max=4, help="MVU's bits for each coordinate.")] = 1,
+    max_bytes: Annotated[int, typer.Option(min=33, help="The cap of the second MVU row.")] = 512,
+    as_json: AsJson = False,
+) -> None:
+    """Say whether a run is likely to learn, with which mechanism, and at what error and size."""
+    adjacency = adjacency or (ADD_REMOVE if examples else REPLACE)
+    if (checks.choice("--adjacency", adjacency, DISTANCES) == ADD_REMOVE) != bool(examples):
+        raise ValueError("--adjacency add-remove goes with --examples, a silo's rough size.")
+    checks.integer("--examples", examples or 1, 1, MAX_BATCH_SIZE)
+    rounds = rounds or reports or (_SILO_ROUNDS if examples else 1)
+    if (reports := reports or rounds) > rounds:
+        raise ValueError("A client reports at most once a round. Lower --reports.")
+    budget = Budget(epsilon, delta, accountant)
+    run = _Run(budget, dimension, clients, rounds, reports, clip_norm, adjacency, examples, bits)
+    with warnings.catch_warnings(action="ignore"):  # The epsilon column shows what is left unspent.
+        rows = [_row(run, *each) for each in _mechanisms(run, max_bytes).items()]
+        outlook = run.outlook()
+        verdict = " ".join([outlook.verdict(_other_unit(run)), *_tight_hint(run)])
+    best = "index" if isinstance(outlook.mechanism, IndexMechanism) else "mvu"
+    facts: dict[str, Any] = {"delta": delta, "unit": "example" if examples else "client"}
+    facts |= {"adjacency": adjacency, "accountant": accountant, "mechanisms": rows}
+    config = _run_config(run, best)
+    if as_json:
+        advice = {"learns": outlook.learns, "verdict": verdict, "best": best, "run_config": config}
+        show(facts | advice, as_json)
+        return
+    print(textwrap.fill(verdict, 100, break_on_hyphens=False))
+    print(f"\nThe best mechanism here is {best}. For pyproject.toml:\n\n[tool.flwr.app.config]")
+    print(*(f"{key} = {json.dumps(value)}" for key, value in config.items()), sep="\n")
+    print("\nErrors are those of one round's mean, and epsilon is for the whole run.")
+    show(facts, as_json)
+
+
+def _mechanisms(run: _Run, max_bytes: int) -> dict[str, Mechanism]:
+    """Return those that can meet the run's adjacency and delta."""
+    if not run.budget.delta:
+        return {"index": run.mechanism("index")}
+    names = ["mvu", "mvu-capped", "gaussian", "signsgd", "index"]
+    return {
+        name: run.mechanism("mvu", max_bytes=max_bytes) if "capped" in name else run.mechanism(name)
+        for name in names
+        if not (run.examples and name in ("mvu-capped", "index"))
+    }
+
+
+def _row(run: _Run, name: str, mechanism: Mechanism) -> dict[str, Any]:
+    error = mechanism._error_of_mean(run.dimension, run.clients) / mechanism.batch_size**2
+    return {
+        "mechanism": name,
+        "bytes_per_report": mechanism.payload_bytes(dimension=run.dimension),
+        "squared_error": error,
+        "noise_in_clip_norms": math.sqrt(error) / run.clip_norm,
+        "epsilon": mechanism.epsilon(run.budget.delta, run.reports, dimension=run.dimension),
+    }
+
+
+def _other_unit(run: _Run) -> str:
+    """Return how large the same clients would have to be as silos."""
+    if run.examples:
+        return ""
+    budget = replace(run.budget, delta=run.budget.delta or DEFAULT_DELTA)
+    silos = replace(run, budget=budget, adjacency=ADD_REMOVE, examples=1)
+    silos = replace(silos, rounds=_SILO_ROUNDS, reports=_SILO_ROUNDS)
+    examples = rounded_up(1.1 * silos.outlook().excess)
+    return f"That takes about {examples:,} examples on each: try --examples {examples}."
+
+
+def _tight_hint(run: _Run) -> list[str]:
+    tight = replace(run, budget=replace(run.budget, accountant=TIGHT))
+    ratio = (tight.outlook().excess / run.outlook().excess) ** 2
+    return [f"--accountant tight has {1 - ratio:.0%} less error."] if ratio < _WORTH_SAYING else []
+
+
+def _run_config(run: _Run, best: str) -> dict[str, Any]:
+    config = {
+        "mvu-mechanism": best,
+        "mvu-epsilon": run.budget.epsilon,
+        "mvu-delta": run.budget.delta,
+        "mvu-accountant": run.budget.accountant,
+        "mvu-adjacency": run.adjacency,
+        "mvu-clip-norm": run.clip_norm,
+        "mvu-rounds": run.rounds,
+        "mvu-reports": run.reports if run.reports < run.rounds else None,
+        "mvu-examples": run.examples,
+        "mvu-bits": run.bits if best == "mvu" and run.bits > 1 else None,
+    }
+    return {key: value for key, value in config.items() if value is not None}

@@ -1,0 +1,75 @@
+"""Streaming the lines of a text file, compressed or not, in the encodings that people use."""
+
+import bz2
+import codecs
+import gzip
+import io
+import itertools
+import lzma
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich import progress
+from rich.console import Console
+
+from flwr_mvu.files import unicode_encoding
+
+MAX_LINE = 2**20
+_PROGRESS_FROM_BYTES = 2**21
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_NOT_TEXT = {
+    b"PK\x03\x04": "a spreadsheet or a zip archive. Save the sheet as CSV, or unpack it",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
+    b"PAR1": "a Parquet file. Export it as CSV",
+    b"SQLite format": "a database. Export the table as CSV",
+    b"%PDF": "a PDF. Export the table as CSV",
+}
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("flwr-mvu-1252", _as_windows_1252)
+
+
+@contextmanager
+def open_lines(
+    path: Path, code_page: str | None = None, show_progress: bool = False
+) -> Iterator[Iterator[str]]:
+    """Yield the lines. Without a `code_page`, bytes that are not Unicode are Windows-1252."""
+    if not path.is_file():
+        raise ValueError(f"There is no file {path}. Give the path of a CSV file.")
+    with ExitStack() as stack:
+        file: Any = stack.enter_context(path.open("rb"))
+        start, size = file.peek(16), path.stat().st_size
+        if show_progress and size > _PROGRESS_FROM_BYTES:
+            bar = progress.wrap_file(
+                file, size, description="Reading", console=Console(stderr=True)
+            )
+            file = stack.enter_context(bar)
+        try:
+            for magic, opener in _COMPRESSED.items():
+                if start.startswith(magic):
+                    file = stack.enter_context(opener(file))
+                    start = file.peek(16)
+                    break
+            for magic, kind in _NOT_TEXT.items():
+                if start.startswith(magic):
+                    raise ValueError(f"{path} is {kind}.")
+            text = io.TextIOWrapper(file, code_page or unicode_encoding(start), "flwr-mvu-1252")
+            yield itertools.chain.from_iterable(_blocks(text, path))
+        except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
+            raise ValueError(f"{path} is damaged ({error}). Copy or pack it again.") from error
+
+
+def _blocks(text: io.TextIOBase, path: Path) -> Iterator[io.StringIO]:
+    while block := text.read(2**16):
+        rest = text.readline(MAX_LINE)
+        if len(rest) == MAX_LINE or "\0" in block.rstrip("\0\n"):
+            raise ValueError(f"{path} is binary, or has a line of over 1 MB. Give a CSV file.")
+        yield io.StringIO((block + rest).replace("\ufeff", "").rstrip("\x1a\0"))

@@ -1,0 +1,119 @@
+"""Reading `train/<class>/` and `test/<class>/` folders of images."""
+
+import logging
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from flwr_mvu.progress import track
+from flwr_mvu.vision.formats import MAX_IMAGE_BYTES, Images, Shape
+from flwr_mvu.vision.labels import class_labels
+
+_SPLIT_NAMES = {
+    "train": ("train", "training", "trainset", "trainingset"),
+    "test": ("test", "testing", "testset", "val", "valid", "validation", "eval"),
+}
+_NOT_IMAGES = {".db", ".ini", ".txt", ".md", ".csv", ".json", ".xml", ".pdf", ".h5", ".zip"}
+_LIGHT = 200
+logger = logging.getLogger(__name__)
+
+
+def subfolders(folder: Path) -> list[Path]:
+    """Return the folders in `folder`, but for hidden ones and those that macOS packs."""
+    return sorted(path for path in folder.iterdir() if path.name[0] not in "._" and path.is_dir())
+
+
+def split_folders(folder: Path) -> dict[str, Path]:
+    """Return the folders for "train" and "test", as far as they exist and hold classes."""
+    named = {"".join(filter(str.isalpha, path.name)).lower(): path for path in subfolders(folder)}
+    return {
+        split: paths[0]
+        for split, names in _SPLIT_NAMES.items()
+        if (paths := [named[name] for name in names if name in named and subfolders(named[name])])
+    }
+
+
+def read_class_folders(folder: Path, shape: Shape, shared: bool) -> tuple[Images, Images]:
+    """Return the training and the test images. `shared` is as in `class_labels`."""
+    roots = split_folders(folder)
+    for split in _SPLIT_NAMES.keys() - roots.keys():
+        raise ValueError(f"{folder} lacks {split}/, with a folder of images for each class.")
+    files = {split: _files_by_class(root) for split, root in roots.items()}
+    labels = class_labels(folder, {*files["train"], *files["test"]}, shared)
+
+    def read(split: str) -> Images:
+        pairs = [(path, labels[name]) for name, paths in files[split].items() for path in paths]
+        if len(pairs) * math.prod(shape) > MAX_IMAGE_BYTES:
+            raise ValueError(f"{roots[split]} holds more than {MAX_IMAGE_BYTES:,} bytes of pixels.")
+        pixels = [_read_image(path, shape) for path, _ in track(pairs, f"Reading {split} images")]
+        return Images(np.stack(pixels), np.array([label for _, label in pairs], np.int64))
+
+    return read("train"), read("test")
+
+
+def _files_by_class(root: Path) -> dict[str, list[Path]]:
+    """Return the images at any depth below each class's folder. Empty classes are left out."""
+    classes = subfolders(root)
+    while [path.name for path in classes] == [root.name]:  # As an archive unpacks: train/train/.
+        root, classes = classes[0], subfolders(classes[0])
+    readable = Image.registered_extensions().keys() - _NOT_IMAGES
+    skipped = [path for path in root.glob("[!.]*") if path.suffix.lower() in readable]
+    found: dict[str, list[Path]] = {}
+    for folder in classes:
+        for path in _files_below(folder):
+            if path.suffix.lower() in readable:
+                found.setdefault(folder.name, []).append(path)
+            elif path.suffix.lower() not in _NOT_IMAGES:
+                skipped.append(path)
+    if skipped:
+        logger.warning(
+            "Left out %d file(s) of an unknown kind or class, such as %s.", len(skipped), skipped[0]
+        )
+    if not found:
+        raise ValueError(f"{root} holds no images in its class folders.")
+    return found
+
+
+def _files_below(folder: Path) -> list[Path]:
+    files, seen = [], set()
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        if (real := os.path.realpath(parent)) in seen:  # A link may lead back up.
+            folders.clear()
+            continue
+        seen.add(real)
+        folders[:] = [name for name in folders if name[0] not in "._"]
+        files += [Path(parent, name) for name in names if name[0] != "."]
+    return sorted(files)
+
+
+def _read_image(path: Path, shape: Shape) -> np.ndarray:
+    channels, height, width = shape
+    try:
+        with Image.open(path) as image:
+            if image.size != (width, height):
+                raise ValueError(f"{path} is {image.size}. Resize it to {width}x{height} pixels.")
+            pixels = np.asarray(_as_seen(image).convert("L" if channels == 1 else "RGB"))
+    except (OSError, Image.DecompressionBombError) as error:
+        raise ValueError(f"{path} is not a readable image. Replace or remove it.") from error
+    return pixels.reshape(height, width, channels).transpose(2, 0, 1)
+
+
+def _as_seen(image: Image.Image) -> Image.Image:
+    """Return the image upright, in 8 bits and opaque."""
+    ImageOps.exif_transpose(image, in_place=True)
+    if image.mode[0] in "IF":
+        values = np.asarray(image, np.float64)
+        is_deep = image.mode.startswith("I;16") or values.max() > 255
+        white = 65535 if is_deep else 1 if image.mode == "F" and values.max() <= 1 else 255
+        return Image.fromarray(np.rint(values * (255 / white)).clip(0, 255).astype(np.uint8))
+    if not image.has_transparency_data:
+        return image
+    image = image.convert("RGBA")
+    pixels = np.asarray(image)
+    is_light = (pixels[pixels[..., 3] > 0, :3] > _LIGHT).all()  # White ink needs a dark ground.
+    return Image.alpha_composite(
+        Image.new("RGBA", image.size, "black" if is_light else "white"), image
+    )

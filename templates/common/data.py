@@ -1,0 +1,19 @@
+"""Made-up data: three classes of points in 20 dimensions. Replace these functions with yours."""
+
+import numpy as np
+
+FEATURES, CLASSES = 20, 3
+Table = tuple[np.ndarray, np.ndarray]
+_CENTRES = np.random.default_rng(0).normal(0, 0.7, (CLASSES, FEATURES))
+
+
+def node_data(partition: int, size: int) -> Table:
+    """Return a node's inputs and labels. Scale inputs by public constants, not by their mean."""
+    rng = np.random.default_rng(partition + 2)
+    labels = rng.integers(CLASSES, size=size)
+    return (_CENTRES[labels] + rng.normal(size=(size, FEATURES))).astype(np.float32), labels
+
+
+def evaluation_data() -> Table:
+    """Return the server's own examples. Epsilon does not cover evaluation on the nodes."""
+    return node_data(-1, 2000)

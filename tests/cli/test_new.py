@@ -1,0 +1,50 @@
+import ast
+import importlib
+import re
+import tomllib
+
+import numpy as np
+import pytest
+from flwr.cli.build import build_fab_from_disk
+
+import flwr_mvu
+from tests.flower.fakes import Grid, context
+
+
+@pytest.mark.parametrize("unit", ["--silos", "--devices"])
+@pytest.mark.parametrize("framework", ["--torch", "--no-torch"])
+def test_each_app_learns_through_the_public_api(
+    command, unit, framework, tmp_path, monkeypatch, capsys
+):
+    folder = tmp_path / f"My app {unit} {framework}"
+    assert "flwr run" in command("new", folder, unit, framework)
+    code = "\n".join(path.read_text() for path in folder.rglob("*.py"))
+    assert ("torch" in code) == (framework == "--torch")
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("flwr_mvu"):
+            assert node.module == "flwr_mvu"
+            assert {alias.name for alias in node.names} <= set(flwr_mvu.__all__)
+    app = tomllib.loads((folder / "pyproject.toml").read_text())["tool"]["flwr"]["app"]
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.chdir(tmp_path)
+    client, server = (
+        importlib.import_module(app["components"][side].split(":")[0]).app
+        for side in ("clientapp", "serverapp")
+    )
+    server(Grid([client] * 2, app["config"]), context(run_config=app["config"]))
+    assert float(re.search(r"Final accuracy: (\S+)", capsys.readouterr().out)[1]) > 0.8
+    assert set(np.load(tmp_path / "model.npz")) == {"weight", "bias"}
+
+
+@pytest.mark.parametrize("name", ["2026 trial", "json", "torch", "class", "学习", "a" * 80, "a.b"])
+def test_any_folder_name_gives_an_app_that_flower_builds(command, name, tmp_path):
+    command("new", tmp_path / name)
+    [package] = [path.name for path in (tmp_path / name).iterdir() if path.is_dir()]
+    assert importlib.util.find_spec(package) is None
+    assert build_fab_from_disk(tmp_path / name)
+
+
+def test_nothing_is_overwritten(command, tmp_path):
+    (tmp_path / "pyproject.toml").write_text("mine")
+    assert "not an empty folder" in command("new", tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
