@@ -6,6 +6,7 @@ import gzip
 import io
 import itertools
 import lzma
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -18,6 +19,7 @@ from rich.console import Console
 from flwr_mvu.files import unicode_encoding
 
 MAX_LINE = 2**20
+_CONTROLS = re.compile("[\x01-\x08\x0e-\x1f]")
 _PROGRESS_FROM_BYTES = 2**21
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _NOT_TEXT = {
@@ -70,6 +72,6 @@ def open_lines(
 def _blocks(text: io.TextIOBase, path: Path) -> Iterator[io.StringIO]:
     while block := text.read(2**16):
         rest = text.readline(MAX_LINE)
-        if len(rest) == MAX_LINE or "\0" in block.rstrip("\0\n"):
+        if len(rest) == MAX_LINE or len(_CONTROLS.findall(block, 0, 256)) > 8:
             raise ValueError(f"{path} is binary, or has a line of over 1 MB. Give a CSV file.")
         yield io.StringIO((block + rest).replace("\ufeff", "").rstrip("\x1a\0"))

@@ -111,7 +111,7 @@ def test_what_is_not_text_is_named(tmp_path):
         book.writestr("xl/workbook.xml", "")
     with pytest.raises(ValueError, match="Save the sheet as CSV"):
         read_column(tmp_path / "a.xlsx", "age")
-    for content in (bytes(range(1, 256)) + b"\0x", gzip.compress(b"a" * 2**22)):
+    for content in (bytes(range(1, 256)), gzip.compress(b"a" * 2**22)):
         with pytest.raises(ValueError, match="binary, or has a line"):
             read(tmp_path, content)
 
