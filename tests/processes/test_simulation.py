@@ -80,14 +80,15 @@ def test_the_examples_start_to_learn_under_flwr_run(name, least):
 
 
 def test_the_readmes_example(tmp_path):
-    [code] = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
-    (tmp_path / "example.py").write_text(code)
-    with LocalFlower(tmp_path) as flower:
-        assert flower.start("example", [sys.executable, tmp_path / "example.py"]).wait(300) == 0
-    printed = dict(
-        re.findall(r"^(Model|Epsilon): (.*)", (tmp_path / "example.log").read_text(), re.M)
-    )
-    assert json.loads(printed["Model"]) == pytest.approx(
-        [0.6, -0.6, 0], abs=0.55
-    )  # 6.5 deviations.
-    assert 7.84 <= float(printed["Epsilon"]) <= 8
+    readme, app = (ROOT / "README.md").read_text("utf-8"), tmp_path / "app"
+    app.mkdir()
+    for language, name in (("python", "private.py"), ("toml", "pyproject.toml")):
+        [code] = re.findall(rf"```{language}\n(.*?)```", readme, re.DOTALL)
+        (app / name).write_text(code)
+    with LocalFlower(tmp_path / "logs") as flower:
+        flower.simulate(app, 2, {})
+    log = (tmp_path / "logs/run.log").read_text()
+    printed = dict(re.findall(r"(Accuracy|Epsilon): ([\d.]+)", log))
+    assert float(printed["Accuracy"]) > 0.85
+    assert 0.98 <= float(printed["Epsilon"]) <= 1
+    assert "deprecat" not in log.lower()
