@@ -1,4 +1,4 @@
-"""Whether a run is likely to learn, judged from its noise alone. docs/guide.md gives the basis."""
+"""Whether a run is likely to learn, judged from its noise alone. docs/commands.md has the basis."""
 
 import math
 import warnings

@@ -42,4 +42,4 @@ def test_bad_budgets_are_refused(bad):
     with pytest.raises(ValueError, match="epsilon"):
         Budget(bad, 1e-5)
     with pytest.raises(ValueError, match="delta"):
-        Budget(1, bad)
+        Budget(1, 1 if bad == 0 else bad)  # A delta of 0 asks for a pure epsilon.

@@ -153,10 +153,10 @@ def test_the_mod_twice_is_a_clear_error():
         ({"mvu-reports": -1}, "reports must"),
         ({"mvu-epsilonn": 1}, "Did you mean 'mvu-epsilon'"),
         ({"mvu_epsilon": 1}, "Did you mean 'mvu-epsilon'"),
-        ({"mvu-rotate": "false"}, "without quotes"),
+        ({"mvu-rotate": "maybe"}, "mvu-rotate must"),
         ({"mvu-ledger": "fresh.db"}, "unknown key"),
         ({"mvu-batches": 10}, "disjoint data"),
-        ({"mvu-mechanism": "gaussian", "mvu-max-bytes": 512}, "only to mvu"),
+        ({"mvu-mechanism": "gaussian", "mvu-max-bytes": 512}, "do not apply to gaussian"),
     ],
 )
 def test_bad_run_config_is_a_clear_error(change, text):

@@ -189,7 +189,7 @@ def test_client_evaluation_passes_and_cannot_end_the_run():
 def test_swamping_noise_is_announced_once(nodes, warned, caplog):
     strategy = MVUStrategy(fed_avg(), MECHANISM, BUDGET)
     strategy.start(Grid([lambda *_: None] * nodes), record({"w": np.zeros(30)}), 2)
-    assert caplog.text.count("times the nodes") == warned
+    assert caplog.text.count("noise will swamp") == warned
 
 
 def test_many_nodes_are_asked_in_waves():
