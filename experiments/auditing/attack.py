@@ -13,6 +13,8 @@ from flwr_mvu.mechanisms.steps import payload as payload_format
 from flwr_mvu.progress import track
 
 _PILOT_SHARE = 8
+_USEFUL_PILOT = 1000
+"""With fewer replies, a pilot often picks a poor test of a small epsilon."""
 _QUANTILES = np.linspace(0.3, 0.99, 70)
 
 
@@ -33,7 +35,8 @@ def audit(
     Two smaller pilots come first: one fits a direction, and one picks the statistic and its
     threshold. The bound rests on fresh replies alone.
     """
-    mechanism, pilot = target.mechanism(fault), max(trials // _PILOT_SHARE, 100)
+    mechanism = target.mechanism(fault)
+    pilot = max(trials // _PILOT_SHARE, min(trials // 2, _USEFUL_PILOT))
     claim = target.mechanism().epsilon(target.budget.delta, dimension=target.dimension)
     with planted(fault):
         ask = target.node(mechanism)
