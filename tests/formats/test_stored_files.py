@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 from flwr.serverapp.strategy import FedAdam
 
-from flwr_mvu import Budget, MVUMechanism, MVUMod, MVUStrategy, Table
+from flwr_mvu import Budget, IndexMechanism, MVUMechanism, MVUMod, MVUStrategy, Table
 from tests.flower.fakes import Grid, add_one, client_app, context, record, request
 
 V1 = Path(__file__).parent / "v1"
 BUDGET = Budget(4)
 MECHANISM = MVUMechanism.for_budget(BUDGET, reports=3)
+LEDGERS = {"ledger.db": BUDGET, "tight-ledger.db": Budget(4, accountant="tight")}
 PAYLOADS = {
     "rotated": (5000, {}),
     "two-bit": (5000, {"bits": 2}),
@@ -35,8 +36,10 @@ def test_table():
     assert Table.load(V1 / "table.json").variances.mean() == pytest.approx(0.146523, abs=1e-6)
 
 
-def test_ledger_with_two_of_three_reports_spent(tmp_path):
-    mod = MVUMod(MECHANISM, BUDGET, ledger=shutil.copy(V1 / "ledger.db", tmp_path))
+@pytest.mark.parametrize(("name", "budget"), LEDGERS.items())
+def test_ledger_with_two_of_three_reports_spent(name, budget, tmp_path):
+    mechanism = MVUMechanism.for_budget(budget, reports=3)
+    mod = MVUMod(mechanism, budget, ledger=shutil.copy(V1 / name, tmp_path))
     assert [mod(request(), context(), add_one).has_content() for _ in "12"] == [True, False]
 
 
@@ -51,3 +54,8 @@ def test_payload(name):
     mechanism = MVUMechanism.for_budget(Budget(300), adjacency="zero-out", **options)
     decoded = mechanism.decode((V1 / f"{name}.payload").read_bytes(), dimension=dimension)
     assert decoded @ wave(dimension) == pytest.approx(1, abs=0.2)
+
+
+def test_index_payload():
+    decoded = IndexMechanism(300.0).decode((V1 / "index.payload").read_bytes(), dimension=5000)
+    assert decoded @ wave(5000) == pytest.approx(1, abs=0.2)
