@@ -65,7 +65,7 @@ def _plot(rows: list[Row], path: Path) -> None:
 
 def compare(data: str) -> None:
     """Write devices.csv with its figure, and cross_device.csv. An interrupted run resumes."""
-    study = Study(RESULTS, cache_dir() / "device-jobs", {}, workers=2)
+    study = Study(RESULTS, cache_dir() / "device-jobs", {}, workers=1)
     chosen = tuned(study, list(_arms(data)))
     others = iter(tested(study, [arm for arm in chosen if arm[1].mechanism != "index"]))
     rows = []

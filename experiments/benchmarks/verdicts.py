@@ -84,7 +84,7 @@ def _row(
 
 def compare(data: str) -> None:
     """Write verdicts.csv and its figure. An interrupted comparison resumes."""
-    study = Study(RESULTS, cache_dir() / "verdict-jobs", {}, workers=2)
+    study = Study(RESULTS, cache_dir() / "verdict-jobs", {}, workers=1)
     index: dict[str, Any] = {"mechanism": "index", "adjacency": REPLACE}
     devices = [
         (Run(datasets.locate(name, source or data), name, epsilon=e, whitening=recipe, **index),)
