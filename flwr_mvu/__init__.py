@@ -4,22 +4,26 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from flwr_mvu.accounting.budget import Budget
-from flwr_mvu.analysis.columns import Category, Number, Vector
 from flwr_mvu.mechanisms.ball import BallMechanism
 from flwr_mvu.mechanisms.discrete import DiscreteGaussianMechanism
 from flwr_mvu.mechanisms.gaussian import GaussianMechanism, SignMechanism
 from flwr_mvu.mechanisms.index import IndexMechanism
 from flwr_mvu.mechanisms.mvu import MVUMechanism
 from flwr_mvu.mechanisms.scalar import ScalarMechanism
+from flwr_mvu.queries.columns import Category, Number, Vector
 from flwr_mvu.sums.splitting import split_by_id
 from flwr_mvu.tables.closed_forms import randomized_response_table
 from flwr_mvu.tables.design import design_table
 from flwr_mvu.tables.table import Table
 
 if TYPE_CHECKING:
-    from flwr_mvu.flower.node.answers import example_evaluation_reply, example_statistics_reply
-    from flwr_mvu.flower.node.example_level import example_gradients_reply, example_level_reply
     from flwr_mvu.flower.node.mod import MVUMod
+    from flwr_mvu.flower.node.replies import (
+        example_evaluation_reply,
+        example_gradients_reply,
+        example_level_reply,
+        example_statistics_reply,
+    )
     from flwr_mvu.flower.server.legacy import LegacyMVUStrategy
     from flwr_mvu.flower.server.strategy import MVUStrategy
     from flwr_mvu.flower.trainable import trainable_arrays
@@ -55,10 +59,10 @@ _FLOWER_MODULES = {
     "LegacyMVUStrategy": "server.legacy",
     "MVUMod": "node.mod",
     "MVUStrategy": "server.strategy",
-    "example_evaluation_reply": "node.answers",
-    "example_statistics_reply": "node.answers",
-    "example_gradients_reply": "node.example_level",
-    "example_level_reply": "node.example_level",
+    "example_evaluation_reply": "node.replies",
+    "example_statistics_reply": "node.replies",
+    "example_gradients_reply": "node.replies",
+    "example_level_reply": "node.replies",
     "trainable_arrays": "trainable",
 }
 

@@ -43,6 +43,8 @@ def flag(name: str, value: object) -> bool:
 
 def parsed(value: Any, kind: type) -> Any:
     """Return a setting as a bool, int or float if it plainly spells one, and else as it is."""
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        value = int(value)
     text = value.strip().strip("\"'").lower() if isinstance(value, str) else ""
     if kind is bool:
         return {"true": True, "false": False}.get(text, value)

@@ -1,12 +1,14 @@
 import os
+import time
 from collections import Counter
 from itertools import count
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from flwr_mvu.flower.log import _log_once
+from flwr_mvu.log import log_once
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # Threads that wait for a busy core are slow.
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -46,4 +48,12 @@ def tiny_encoder(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def forget_warnings():
-    _log_once.cache_clear()
+    log_once.cache_clear()
+
+
+@pytest.fixture
+def no_waiting(monkeypatch):
+    """A server's wait for nodes is over at once."""
+    hours = count(step=3600)
+    clock = SimpleNamespace(time=lambda: time.time(), monotonic=lambda: next(hours))
+    monkeypatch.setattr("flwr_mvu.flower.server.link.time", clock)

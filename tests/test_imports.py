@@ -22,7 +22,7 @@ FORBIDDEN = {
     "analysis": [*ABOVE_MECHANISMS, "flwr_mvu.sums", "flwr_mvu.mechanisms", "torch", "pandas"],
     "masking": [*ABOVE_MECHANISMS, "flwr_mvu.sums"],
     "study": [*ABOVE_MECHANISMS, "flwr_mvu.mechanisms", "torch", "pandas"],
-    "reports": [*ABOVE_MECHANISMS, "flwr_mvu.study"],
+    "reports": [*ABOVE_MECHANISMS, "flwr_mvu.analyses"],
     "vision": ["flwr", "flwr_mvu.flower"],
     "flower": ["flwr_mvu.vision", "flwr_mvu.cli"],
     "flower/node": ["flwr_mvu.flower.server", "flwr_mvu.flower.sgd"],

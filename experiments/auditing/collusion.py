@@ -11,14 +11,13 @@ from flwr.app import ArrayRecord, ConfigRecord, Context, Message, RecordDict
 from experiments.benchmarks.measuring import train_message
 from flwr_mvu import Budget, GaussianMechanism, MVUMod, example_gradients_reply
 from flwr_mvu.flower import records
-from flwr_mvu.flower.config import run_settings, terms_from
-from flwr_mvu.flower.layout import Layout
-from flwr_mvu.flower.node.handler import Turn
 from flwr_mvu.flower.node.membership import Membership
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.steps import payload as payload_format
 from flwr_mvu.mechanisms.steps.segments import unpack_words
 from flwr_mvu.mechanisms.summed import SecureSum
+from flwr_mvu.plans.settings import plan_from, run_settings
+from flwr_mvu.protocol.messages import Request
 
 _BITS, _WORD = 16, np.dtype("<u2")
 
@@ -38,30 +37,30 @@ def view(
     size, arrays = len(canary), records.view_arrays(model)
     config = {"mvu-epsilon": claimed.epsilon(dimension=size), "mvu-accountant": "tight"}
     config |= {"mvu-secure-sum": True, "mvu-rounds": 1, "mvu-examples": 1}
-    terms = terms_from(run_settings(config)).for_model(size)
+    plan = plan_from(run_settings(config)).for_model(size)
     colluder = Membership(X25519PrivateKey.generate(), None)
 
-    def send(where: Context, told: dict[str, Any], rows: list[np.ndarray]) -> RecordDict:
+    def send(where: Context, told: dict[str, Any], rows: list[np.ndarray]) -> Any:
         def handler(message: Message, _: Context) -> Message:
             return example_gradients_reply(message, lambda _, x: dict.fromkeys(arrays, -x), rows)
 
         message = train_message(model)
         message.content["config"] = ConfigRecord(told)
-        return MVUMod()(message, where, handler).content
+        return MVUMod()(message, where, handler).content["mvu"]
 
     def ask(sign: int) -> bytes:
         nodes = [Context(1, 1, {}, RecordDict(), dict(config)) for _ in range(members - 1)]  # type: ignore[arg-type]
-        keys: Any = [send(where, {records.HELLO: 1}, [])["mvu"]["key"] for where in nodes]
+        keys: Any = [send(where, {"mvu-hello": 1}, [])["key"] for where in nodes]
         listed = b"".join([*keys, colluder.public])
-        told = records.Instructions(secrets.randbits(63), (), members=listed, bits=_BITS)
+        told = Request(public_seed=secrets.randbits(63), members=listed, word_bits=_BITS)
         data = [[canary[None]] * (sign > 0 and where is nodes[0]) for where in nodes]
         bodies = [
-            records.read_report(send(where, told.to_config(), rows)).payloads[0]
+            send(where, told.to_config(), rows)["payloads"][0]
             for where, rows in zip(nodes, data, strict=True)
         ]
         start = payload_format.HEADER_BYTES
         words = [unpack_words(body[start:], size, _BITS, _WORD) for body in bodies]
-        joined = colluder.join(Turn(terms, Layout(arrays, ()), arrays, False), told)[0].secure_sum
+        joined = colluder.join(plan, told, size, arrays)[0].secure_sum
         return _written(claimed, _estimate(joined, words, told.public_seed))
 
     return ask

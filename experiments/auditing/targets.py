@@ -88,7 +88,7 @@ class Target:
             )
             if reply.has_error():
                 raise RuntimeError(f"The node refused: {reply.error.reason}")
-            return bytes(records.read_report(reply.content).payloads[0])
+            return bytes(reply.content["mvu"]["payloads"][0])  # type: ignore[index, arg-type]
 
         return ask
 
@@ -134,7 +134,7 @@ def planted(fault: str) -> Iterator[None]:
                 name = f"flwr_mvu.mechanisms.steps.{module}.clip"
                 stack.enter_context(patch(name, lambda vector, norm: (vector, 1 / norm)))
         elif fault == PER_ROW:
-            stack.enter_context(patch("flwr_mvu.flower.node.units.persons_for", lambda *_: None))
+            stack.enter_context(patch("flwr_mvu.sums.task.Task.persons", lambda *_: None))
         elif fault == NO_MASK:
             stack.enter_context(patch("flwr_mvu.masking.masks.Masks.add_to", lambda *_: None))
         elif fault == REPEATS:

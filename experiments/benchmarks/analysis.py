@@ -15,12 +15,13 @@ from experiments.benchmarks.measuring import milliseconds, row
 from experiments.support.results import RESULTS, Row, save_rows
 from flwr_mvu import Category, MVUMod, Number, example_statistics_reply
 from flwr_mvu.accounting.spend import STATISTICS
-from flwr_mvu.analysis.estimates import NoisySum
-from flwr_mvu.analysis.scoring import Wishes
-from flwr_mvu.analysis.statistics import Columns
-from flwr_mvu.flower import questions, records
-from flwr_mvu.flower.config import run_settings, terms_from
+from flwr_mvu.plans.settings import plan_from, run_settings
 from flwr_mvu.progress import track
+from flwr_mvu.protocol.messages import Request
+from flwr_mvu.queries.estimates import NoisySum
+from flwr_mvu.queries.scoring import Measures
+from flwr_mvu.queries.statistics import Columns
+from flwr_mvu.queries.text import to_text
 
 _NODES, _ROWS, _RUNS, _BINS = 5, 1000, 4000, 8
 _CONFIG = {"mvu-epsilon": 1.0, "mvu-examples": _ROWS, "mvu-accountant": "tight"}
@@ -52,7 +53,7 @@ def _cases(rng: np.random.Generator) -> Iterator[tuple[str, Any, np.ndarray, Any
 
     scores = rng.normal(size=count)
     labels, model = rng.random(count) < expit(scores), {"w": np.ones((1, 1)), "b": np.zeros(1)}
-    scoring = Wishes().scoring(model, _BINS, False)
+    scoring = Measures().scoring(model, _BINS, False)
     total = np.sum([scoring.vector(*each, {}) for each in zip(scores, labels, strict=True)], axis=0)
     edges = np.quantile(scores, np.linspace(0, 1, _BINS + 1))
     histograms = np.array([np.histogram(scores[labels == y], edges)[0] for y in (0, 1)])
@@ -67,7 +68,7 @@ def _cases(rng: np.random.Generator) -> Iterator[tuple[str, Any, np.ndarray, Any
 def compare() -> None:
     """Write analysis.csv, from the real mechanism's payloads."""
     rng, rows = np.random.default_rng(0), []
-    mechanism = terms_from(run_settings(_CONFIG)).for_questions(STATISTICS).mechanism
+    mechanism = plan_from(run_settings(_CONFIG)).for_share(STATISTICS).mechanism
     least = get_sigma_gaussian(1.0, 1e-5) * _NODES**0.5
     deviation = (mechanism.expected_error(dimension=1) * _NODES) ** 0.5
     for name, question, total, read, truth, textbook in _cases(rng):
@@ -75,7 +76,7 @@ def compare() -> None:
         for _ in track(range(_RUNS), name):
             payloads = [mechanism.encode(total / _NODES) for _ in range(_NODES)]
             mean = mechanism.mean(payloads, dimension=len(total))
-            found = question.read(NoisySum(mean * _NODES, deviation, _NODES))
+            found = question.estimate(NoisySum(mean * _NODES, deviation, _NODES))
             if read:
                 ours.append((estimate := read(found), estimate.low, estimate.high))
             else:
@@ -91,7 +92,7 @@ def compare() -> None:
 
 def _reply(table: pd.DataFrame) -> Callable[[], object]:
     question = Columns(dict.fromkeys(table, Number(-5, 5, bins=20)), False)
-    told = records.Instructions(question=questions.to_text(question))
+    told = Request(public_seed=0, question=to_text(question))
     metadata = Metadata(1, "id", 0, 1, "", "", time.time(), 3600, "query")
     content = RecordDict({"config": ConfigRecord(told.to_config())})
     message = Message(content=content, metadata=metadata)  # type: ignore[call-overload]

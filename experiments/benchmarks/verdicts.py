@@ -13,7 +13,7 @@ from experiments.training.silos import Federation, SiloRun, silo_mechanism, trai
 from flwr_mvu.accounting.adjacency import REPLACE
 from flwr_mvu.files import cache_dir
 from flwr_mvu.mechanisms.base import Mechanism
-from flwr_mvu.outlook import Outlook
+from flwr_mvu.plans.noise import RunNoise
 from flwr_mvu.plots import new_figure, save_figure
 from flwr_mvu.vision import datasets, strokes
 from flwr_mvu.vision.datasets import SAMPLE
@@ -71,15 +71,15 @@ def _silo_accuracy(run: SiloRun) -> float:
 def _row(
     task: str, mechanism: Mechanism, dimension: int, payloads: int, figures: Row, noiseless: float
 ) -> Row:
-    outlook = Outlook(mechanism, dimension, payloads, 1)
+    noise = RunNoise(mechanism, dimension, payloads, 1)
     accuracy, noiseless = (round(100 * each, 1) for each in (figures["accuracy"], noiseless))
     row = {
         "task": task,
         "epsilon": round(figures["epsilon"], 3),
-        "excess": round(outlook.excess, 3),
+        "excess": round(noise.excess, 3),
     }
-    row |= {"accuracy": accuracy, "noiseless": noiseless, "verdict_learns": outlook.learns}
-    return row | {"right": outlook.learns == (noiseless - accuracy <= _ALLOWED_LOSS)}
+    row |= {"accuracy": accuracy, "noiseless": noiseless, "verdict_learns": noise.learns}
+    return row | {"right": noise.learns == (noiseless - accuracy <= _ALLOWED_LOSS)}
 
 
 def compare(data: str) -> None:

@@ -12,13 +12,13 @@ from flwr_mvu.accounting.adjacency import ADD_REMOVE
 from flwr_mvu.accounting.budget import TIGHT
 from flwr_mvu.accounting.cost import NOTHING
 from flwr_mvu.accounting.spend import STATISTICS, passes
-from flwr_mvu.analysis.estimates import NoisySum
-from flwr_mvu.analysis.statistics import Columns
-from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.flower.server.sgd import ADAM_TAU
-from flwr_mvu.flower.terms import Terms
 from flwr_mvu.mechanisms.base import Mechanism
+from flwr_mvu.plans.plan import Plan
+from flwr_mvu.plans.settings import plan_from, run_settings
 from flwr_mvu.progress import track
+from flwr_mvu.queries.estimates import NoisySum
+from flwr_mvu.queries.statistics import Columns
 from flwr_mvu.sums.batches import batch_of
 from flwr_mvu.vision import centring, linear, recipes
 from flwr_mvu.vision.extractors import Backbone
@@ -89,7 +89,7 @@ class _CentredLearner:
         question = Columns({"features": Vector(size, size**0.5)}, counts_itself=False)
         total = question.total(lambda _: inputs, np.ones(len(inputs)))
         deviation = (mechanism.expected_error(dimension=1) * nodes) ** 0.5
-        found = question.read(
+        found = question.estimate(
             NoisySum(np.random.default_rng().normal(total, deviation), deviation, 1)
         )
         self._direction = centring.mean_direction(found["features"].mean[None])
@@ -134,8 +134,8 @@ class _Optimiser:
         return scale * self._velocity
 
 
-def _terms(run: SiloRun, examples: int) -> Terms:
-    """Return the app's terms, for this many examples in all silos together."""
+def _plan(run: SiloRun, examples: int) -> Plan:
+    """Return the app's plan, for this many examples in all silos together."""
     federation = run.federation
     centre_rounds = recipes.centre_rounds(federation.model, run.centre_rounds, run.rounds)
     config = {
@@ -152,18 +152,18 @@ def _terms(run: SiloRun, examples: int) -> Terms:
         "mvu-statistics-share": centre_rounds / run.rounds,
         "mvu-secure-sum": run.secure_sum,
     }
-    return terms_from(run_settings(config))
+    return plan_from(run_settings(config))
 
 
-def _for_round(terms: Terms, nodes: int, dimension: int) -> Mechanism:
-    if not terms.is_secure:
-        return terms.mechanism
-    return terms.secure_sum.among(nodes, terms.secure_sum.bits_for(dimension, nodes, 0))
+def _for_round(plan: Plan, nodes: int, dimension: int) -> Mechanism:
+    if not plan.is_secure:
+        return plan.mechanism
+    return plan.secure_sum.among(nodes, plan.secure_sum.bits_for(dimension, nodes, 0))
 
 
 def silo_mechanism(run: SiloRun, examples: int, dimension: int) -> Mechanism:
     """Return the mechanism with which the run trains."""
-    return _for_round(_terms(run, examples).for_model(dimension), run.federation.nodes, dimension)
+    return _for_round(_plan(run, examples).for_model(dimension), run.federation.nodes, dimension)
 
 
 def train_silos(run: SiloRun, progress: bool = False) -> tuple[Row, np.ndarray]:
@@ -172,9 +172,9 @@ def train_silos(run: SiloRun, progress: bool = False) -> tuple[Row, np.ndarray]:
     train, held_out, silos = federation.examples()
     is_linear = federation.model != "convnet"
     learner = _CentredLearner(train) if is_linear else ConvNetLearner(train, run.seed)
-    terms, spent = _terms(run, len(train.labels)), NOTHING
-    if isinstance(learner, _CentredLearner) and terms.plan and terms.plan.statistics:
-        for_mean = _for_round(terms.for_questions(STATISTICS), federation.nodes, 1)
+    plan, spent = _plan(run, len(train.labels)), NOTHING
+    if isinstance(learner, _CentredLearner) and STATISTICS in plan.shares:
+        for_mean = _for_round(plan.for_share(STATISTICS), federation.nodes, 1)
         learner.centre(for_mean, federation.nodes)
         spent = for_mean.cost(1)
     mechanism = silo_mechanism(run, len(train.labels), len(learner.weights))

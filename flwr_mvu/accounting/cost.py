@@ -10,7 +10,7 @@ import numpy as np
 from flwr_mvu import checks
 from flwr_mvu.accounting.bounds.draws import Draws
 from flwr_mvu.accounting.bounds.gaussian_dp import Letters, largest_mu
-from flwr_mvu.accounting.bounds.renyi import ORDERS, to_epsilon
+from flwr_mvu.accounting.bounds.renyi import ORDERS, to_epsilon, unbounded_if_nan
 from flwr_mvu.accounting.bounds.sampling import sampled_rdp
 from flwr_mvu.accounting.budget import RDP, TIGHT, Budget, affords
 from flwr_mvu.accounting.search import last_count
@@ -33,6 +33,11 @@ class Cost:
     """The bounds assume that at most this many members of a secure sum side with the server."""
     local: "Cost | None" = None
     """The bounds that hold without that assumption, if it is made."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "pure", unbounded_if_nan(self.pure))
+        if np.isnan(self.rdp).any():
+            object.__setattr__(self, "rdp", np.full(self.rdp.shape, math.inf))
 
     @classmethod
     def of_pure(cls, rdp: np.ndarray, pure: float, draws: Draws | None = None) -> "Cost":

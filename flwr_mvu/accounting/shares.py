@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 from flwr_mvu.accounting.bounds.gaussian_dp import Letters, largest_mu
 from flwr_mvu.accounting.bounds.renyi import ORDERS, conversion_costs, to_epsilon
@@ -9,6 +10,16 @@ from flwr_mvu.accounting.bounds.sampling import sampled_rdp
 from flwr_mvu.accounting.budget import TIGHT, Budget, SampledBudget, affords, rho_per_report
 from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.accounting.search import last_true
+
+
+class Share(NamedTuple):
+    """A named part of a run's budget, spread evenly over its reports."""
+
+    name: str
+    weight: float
+    reports: int = 1
+    spare: int = 0
+    """Further reports that a node allows if the budget has room, in place of lost ones."""
 
 
 def size_of(budget: Budget) -> float:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import REPLACE
 from flwr_mvu.accounting.bounds.renyi import ORDERS
 from flwr_mvu.accounting.budget import RDP, Budget
@@ -37,10 +38,10 @@ class Scheme(NamedTuple):
     devices: int
 
     @property
-    def kind(self) -> str:
+    def share(self) -> str:
         """What the reports are for. Unless it is training, `mechanism` starts with it."""
-        start = self.mechanism.partition(": ")[0]
-        return start if start in (STATISTICS, EVALUATION) else TRAINING
+        name, colon, _ = self.mechanism.partition(": ")
+        return name if colon and "(" not in name else TRAINING
 
     @property
     def key(self) -> str:
@@ -120,10 +121,35 @@ class Counters(NamedTuple):
     has_ledger: bool
     bounds: str = "{}"
     """All else again, as `Cost.to_json` gives it."""
+    report: str = "{}"
+    """In a secure sum, the same for one report of this scheme, as the ledger counts it."""
+
+    @property
+    def local_cost(self) -> Cost:
+        """A cost that adds nothing but the local bounds of `report`."""
+        return replace(NOTHING, local=Cost.from_json(NOTHING.rdp, self.report).local)
 
     @property
     def other_spend(self) -> Cost:
         return Cost.from_json(self.rho * ORDERS, self.bounds) if self.rho else NOTHING
+
+    def to_facts(self) -> dict[str, Any]:
+        said = self if self.rho else self._replace(bounds="{}")
+        return {name: value for name, value in said._asdict().items() if value != "{}"}
+
+    @classmethod
+    def read(cls, facts: Mapping[str, Any]) -> "Counters | None":
+        """Return those of a reply, if it has any. Raise ValueError or TypeError for damage."""
+        if "reports" not in facts:
+            return None
+        counters = cls(
+            checks.integer("reports", facts["reports"], 0),
+            checks.number("rho", facts.get("rho"), 0, 1e100),
+            checks.flag("has_ledger", facts.get("has_ledger")),
+            *(str(facts.get(name, "{}")) for name in ("bounds", "report")),
+        )
+        _ = counters.other_spend, counters.local_cost
+        return counters
 
     @classmethod
     def of(cls, reports: int, other_spend: Cost, has_ledger: bool) -> "Counters":
@@ -154,7 +180,7 @@ class Account:
 
     def counters(self, report: Entry, has_ledger: bool, counted: Mapping[str, int]) -> Counters:
         """Return what goes with a report. What the server has `counted` itself is left out."""
-        own = report.scheme if report.scheme.kind == TRAINING else None
+        own = report.scheme if report.scheme.share == TRAINING else None
         others = [
             replace(entry, reports=max(entry.reports - counted.get(scheme.key, 0), 0))
             for scheme, entry in self.entries.items()
@@ -162,7 +188,9 @@ class Account:
         ]
         reports = self.entries[own].reports if own and own in self.entries else 0
         other_spend = total_cost(others + self._inherited).against(report.cost.colluders)
-        return Counters.of(reports, other_spend, has_ledger)
+        cost = self.entries.get(report.scheme, report).cost.at_least(report.cost)
+        counters = Counters.of(reports, other_spend, has_ledger)
+        return counters._replace(report=cost.to_json()) if cost.local else counters
 
     def to_json(self) -> list[Any]:
         return [

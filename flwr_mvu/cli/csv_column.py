@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flwr_mvu.data import cells
+from flwr_mvu.data.faults import Faults
+from flwr_mvu.data.rows import find_header, rows_under
+from flwr_mvu.data.totals import Summaries
 from flwr_mvu.files import PathLike
-from flwr_mvu.study.sheets import cells
-from flwr_mvu.study.sheets.faults import Faults
-from flwr_mvu.study.sheets.rows import CODE_PAGES, Header, first_rows, rows_under, why_no_header
-from flwr_mvu.study.sheets.totals import Summaries
 
 MAX_ROWS = 10**8
 _MOST_FAULTS = 0.1
@@ -30,7 +30,9 @@ def read_column(
     path: PathLike, name: str, decimal: str | None = None, all_rows: bool = False
 ) -> Column:
     """Return the numbers under the heading `name`. `decimal` is "." or ",", or None to detect."""
-    header, heading = _header(Path(path), name), cells.key(name)
+    header, heading = find_header(Path(path), [name]), cells.key(name)
+    if header.headings.count(heading) > 1:
+        raise ValueError(f"Several columns are headed {name!r}. Rename all but one.")
     index, marks = header.headings.index(heading), decimal or header.marks
     values, missing, summaries, faults = array("d"), 0, Summaries(), Faults()
     for line, row, fault in rows_under(Path(path), header, show_progress=True):
@@ -62,30 +64,3 @@ def read_column(
         raise ValueError("\n".join([f"The column {name!r} of {path} {cause}.", *faults.texts()]))
     summaries.check(np.frombuffer(values))
     return Column(np.frombuffer(values), missing, faults)
-
-
-def _header(path: Path, name: str) -> Header:
-    for code_page in (None, *(() if name.isascii() else CODE_PAGES)):
-        early = first_rows(path, code_page)
-        if matches := [each for each in early if cells.key(name) in each.headings]:
-            return _widest(matches, early, name)
-    raise ValueError(why_no_header(path, name))
-
-
-def _widest(matches: list[Header], early: list[Header], name: str) -> Header:
-    """One column may be all that the file has, so a title is known only by a wider row below it."""
-    best = matches[0]
-    for match in matches[1:]:
-        # Rows from the first number on are people's, and must not become the heading.
-        index = best.headings.index(cells.key(name))
-        above = (
-            each.headings
-            for each in early
-            if each.separator == best.separator and best.line < each.line <= match.line
-        )
-        has_people = any("".join(row[index : index + 1])[:1].isdigit() for row in above)
-        if len(match.headings) > len(best.headings) and not has_people:
-            best = match
-    if best.headings.count(cells.key(name)) > 1:
-        raise ValueError(f"Several columns are headed {name!r}. Rename all but one.")
-    return best

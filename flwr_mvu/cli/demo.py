@@ -68,7 +68,7 @@ def _check_installed(name: str, deploy: bool) -> None:
 def _print_results(name: str, config: dict[str, Any]) -> None:
     metrics = json.loads(Path(config["output"], "metrics.json").read_text())
     if name == "study":
-        from flwr_mvu.study.report import summary
+        from flwr_mvu.reports.study import summary
 
         print(f"{summary(metrics)}\nOpen {Path(config['output'], 'report.html')}")
         return

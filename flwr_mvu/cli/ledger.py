@@ -1,5 +1,6 @@
 """`flwr-mvu ledger`."""
 
+from datetime import date
 from pathlib import Path
 from typing import Annotated
 
@@ -8,11 +9,11 @@ import typer
 from flwr_mvu import checks
 from flwr_mvu.accounting.budget import ACCOUNTANTS, DEFAULT_DELTA, TIGHT, Budget, check_delta
 from flwr_mvu.accounting.ledger import Accounts, Run, counts_for, read_ledger, read_runs
-from flwr_mvu.accounting.statement import spend_of
 from flwr_mvu.cli.output import AsJson, show
 from flwr_mvu.files import atomic_write
 from flwr_mvu.progress import say
-from flwr_mvu.reports.ledger import Statement, ledger_page
+from flwr_mvu.reports.ledger import Statement
+from flwr_mvu.reports.pages import render
 
 
 def ledger(
@@ -40,14 +41,14 @@ def ledger(
     names = dict.fromkeys([*stored, *(run.account for run in runs)])
     statements = [_statement(name, stored, runs, given, delta, accountant) for name in names]
     accounts = [
-        {"account": each.account} | spend_of(each.entries, delta, accountant)
+        {"account": each.account} | each.spend(each.entries)
         for each in statements
         if each.account in stored
     ]
     entries = [
         {
             "account": name,
-            "for": s.kind,
+            "for": s.share,
             "reports": e.reports,
             "batches": s.batches,
             "mechanism": s.mechanism,
@@ -68,7 +69,9 @@ def ledger(
         print("Those replies held metrics without noise, and epsilon does not cover them.")
     if report:
         with atomic_write(report) as file:
-            file.write(ledger_page(path.name, statements))
+            file.write(
+                render("ledger.html", name=path.name, today=date.today(), statements=statements)
+            )
         say(f"Wrote {report}")
 
 

@@ -19,7 +19,7 @@ from flwr_mvu.cli.output import AsJson, show
 from flwr_mvu.mechanisms.base import MAX_BATCH_SIZE, Mechanism
 from flwr_mvu.mechanisms.by_name import AUTO, DISCRETE, mechanism_for_budget, name_of
 from flwr_mvu.mechanisms.summed import MAX_MEMBERS, SecureSum
-from flwr_mvu.outlook import Outlook, rounded_up
+from flwr_mvu.plans.noise import RunNoise, rounded_up
 
 _SILO_ROUNDS = 60
 _USUAL_RATE = 0.1
@@ -76,10 +76,10 @@ class _Run:
             name, self.training_budget, bits=bits, dimension=self.dimension, **options
         )
 
-    def outlook(self) -> Outlook:
+    def noise(self) -> RunNoise:
         payloads = self.clients * self.rounds
         mechanism = self.secure_sum() if self.is_secure else self.mechanism("auto")
-        return Outlook(mechanism, self.dimension, payloads, self.clients)
+        return RunNoise(mechanism, self.dimension, payloads, self.clients)
 
 
 def plan(
@@ -120,21 +120,21 @@ def plan(
     run = _Run(budget, *sizes, clip_norm, adjacency, examples, *options)
     with warnings.catch_warnings(action="ignore"):  # The epsilon column shows what is left unspent.
         rows = [_row(run, *each) for each in _mechanisms(run, max_bytes).items()]
-        outlook = run.outlook()
+        noise = run.noise()
         verdict = " ".join(
             [
-                outlook.verdict(_other_unit(run)),
+                noise.verdict(_other_unit(run)),
                 *_tight_hint(run),
                 *_sample_hint(run),
                 *_secure_hint(run),
             ]
         )
-    best = DISCRETE if secure_sum else name_of(outlook.mechanism)
+    best = DISCRETE if secure_sum else name_of(noise.mechanism)
     facts: dict[str, Any] = {"delta": delta, "unit": "example" if examples else "client"}
     facts |= {"adjacency": adjacency, "accountant": accountant, "mechanisms": rows}
     config = _run_config(run, best)
     if as_json:
-        advice = {"learns": outlook.learns, "verdict": verdict, "best": best, "run_config": config}
+        advice = {"learns": noise.learns, "verdict": verdict, "best": best, "run_config": config}
         show(facts | advice, as_json)
         return
     print(textwrap.fill(verdict, 100, break_on_hyphens=False))
@@ -175,13 +175,13 @@ def _other_unit(run: _Run) -> str:
     budget = replace(run.budget, delta=run.budget.delta or DEFAULT_DELTA)
     silos = replace(run, budget=budget, adjacency=ADD_REMOVE, examples=1)
     silos = replace(silos, rounds=_SILO_ROUNDS, reports=_SILO_ROUNDS)
-    examples = rounded_up(1.1 * silos.outlook().excess)
+    examples = rounded_up(1.1 * silos.noise().excess)
     return f"That takes about {examples:,} examples on each: try --examples {examples}."
 
 
 def _tight_hint(run: _Run) -> list[str]:
     tight = replace(run, budget=replace(run.budget, accountant=TIGHT))
-    ratio = (tight.outlook().excess / run.outlook().excess) ** 2
+    ratio = (tight.noise().excess / run.noise().excess) ** 2
     return [f"--accountant tight has {1 - ratio:.0%} less error."] if ratio < _WORTH_SAYING else []
 
 
@@ -189,7 +189,7 @@ def _sample_hint(run: _Run) -> list[str]:
     if not run.examples:
         return []
     rate = run.sample_rate if run.sample_rate < 1 else _USUAL_RATE
-    whole, sampled = (replace(run, sample_rate=each).outlook() for each in (1.0, rate))
+    whole, sampled = (replace(run, sample_rate=each).noise() for each in (1.0, rate))
     return [
         f"--sample-rate {rate:g} takes {rate:.0%} of the gradients, with "
         f"{(sampled.excess / whole.excess) ** 2:.2g} times the error over the run."
@@ -199,7 +199,7 @@ def _sample_hint(run: _Run) -> list[str]:
 def _secure_hint(run: _Run) -> list[str]:
     if not (run.allows_secure_sum or run.is_secure):
         return []
-    alone, secure = (replace(run, is_secure=each).outlook() for each in (False, True))
+    alone, secure = (replace(run, is_secure=each).noise() for each in (False, True))
     spent = secure.mechanism.cost(run.dimension).against(math.inf) * run.reports
     local = spent.epsilon(run.budget.delta, run.budget.accountant)
     return [

@@ -15,6 +15,7 @@ from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.accounting.search import last_true
 from flwr_mvu.mechanisms.base import PipelineMechanism
 from flwr_mvu.mechanisms.steps.channels import TableChannel
+from flwr_mvu.mechanisms.steps.clipping import clip_factor
 from flwr_mvu.mechanisms.steps.payload import Header
 from flwr_mvu.mechanisms.steps.pipeline import Pipeline
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
@@ -82,7 +83,7 @@ class BallMechanism(PipelineMechanism):
     def _clip(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
         vector, factor = super()._clip(vector.astype(np.float64, copy=False))
         if self._norm == "l1":
-            factor /= max(1.0, float(np.abs(vector).sum()) * factor)
+            factor *= clip_factor(float(np.abs(vector).sum()) * factor, 1.0)
         return vector, factor
 
     def _encode(self, vector: np.ndarray, factor: float, header: Header) -> Iterable[bytes]:

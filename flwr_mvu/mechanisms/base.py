@@ -103,10 +103,14 @@ class Mechanism(ABC):
 
     def mean(self, payloads: Iterable[bytes], *, dimension: int) -> np.ndarray:
         """Return the estimate of the vectors' mean. Memory does not grow with their number."""
-        average = Average(self, clipping.check_dimension(dimension))
+        average = self.average(clipping.check_dimension(dimension))
         for payload in payloads:
             average.add([payload])
         return average.mean()
+
+    def average(self, dimension: int, public_seed: int | None = None) -> "Average":
+        """Return the empty average of one round."""
+        return Average(self, dimension, public_seed)
 
     def rdp(self, orders: ArrayLike, *, dimension: int) -> np.ndarray:
         """Return a bound on the Renyi divergence of one report at each order."""
@@ -227,30 +231,38 @@ class Average:
         self._mechanism, self._dimension, self._required_seed = mechanism, dimension, public_seed
         self._size = mechanism.payload_bytes(dimension=dimension)
         self._seed: int | None = None
-        self.tally: Tally | None = None
-        self._earlier: np.ndarray | None = None
+        self._tally: Tally | None = None
+        self._decoded: np.ndarray | None = None
 
     def add(self, payloads: Iterable[object]) -> None:
         """Add all of `payloads`, or raise `PayloadError` and add none."""
         for header, body in [self._read(payload) for payload in payloads]:
-            if self.tally is None or header.public_seed != self._seed:
-                self._earlier = self._total() if self.tally else None
+            if self._tally is None or header.public_seed != self._seed:
+                self._decode()
                 self._seed = header.public_seed
-                self.tally = self._mechanism._tally(self._dimension, self._seed)
-            self.tally.add(header, body)
+                self._tally = self._mechanism._tally(self._dimension, self._seed)
+            self._tally.add(header, body)
             self.count += 1
 
     def mean(self) -> np.ndarray:
-        """Decode the mean of what was added."""
-        total = self._total()
+        """Decode the mean of what was added. Nothing may be added afterwards."""
+        if (total := self._decode()) is None:
+            raise ValueError("There are no payloads to average. Give at least one.")
         total *= self._mechanism.clip_norm / self.count
         return total
 
-    def _total(self) -> np.ndarray:
-        if self.tally is None:
-            raise ValueError("There are no payloads to average. Give at least one.")
-        total = self.tally.total()
-        return total if self._earlier is None else total + self._earlier
+    def partial_sum(self) -> np.ndarray | None:
+        """Return what `resume` needs to go on from here."""
+        return self._decode()
+
+    def resume(self, partial_sum: np.ndarray, count: int) -> None:
+        self._decoded, self.count = partial_sum, count
+
+    def _decode(self) -> np.ndarray | None:
+        if self._tally is not None:
+            total, self._tally = self._tally.total(), None
+            self._decoded = total if self._decoded is None else total + self._decoded
+        return self._decoded
 
     def _read(self, payload: object) -> tuple[Header, memoryview]:
         fingerprint = self._mechanism.fingerprint

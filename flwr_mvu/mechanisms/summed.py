@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Self
 
@@ -15,7 +15,7 @@ from flwr_mvu.accounting.bounds.gaussian_dp import Letters
 from flwr_mvu.accounting.bounds.lattice import hiding_deviation, lattice_rdp
 from flwr_mvu.accounting.bounds.renyi import ORDERS
 from flwr_mvu.accounting.cost import Cost
-from flwr_mvu.mechanisms.base import SMALL_MODEL, Tally
+from flwr_mvu.mechanisms.base import SMALL_MODEL, Average, Tally
 from flwr_mvu.mechanisms.discrete import LARGEST_SUM, WIDTH
 from flwr_mvu.mechanisms.normal import NormalNoise
 from flwr_mvu.mechanisms.steps import discrete_gaussian
@@ -104,10 +104,8 @@ class SecureSum(NormalNoise):
                 rotation.undo(values[segment], public_seed)
         return values
 
-    @staticmethod
-    def peak_of(tally: object) -> float:
-        """Return the largest rotated coordinate of a sum that has been decoded, in clip norms."""
-        return tally.peak if isinstance(tally, _MaskedTally) else 0.0
+    def average(self, dimension: int, public_seed: int | None = None) -> Average:
+        return MaskedAverage(self, dimension, public_seed)
 
     @property
     def _width(self) -> float:
@@ -146,7 +144,7 @@ class SecureSum(NormalNoise):
         yield tag.tobytes()
 
     def _tally(self, dimension: int, public_seed: int) -> Tally:
-        return _MaskedTally(self, dimension, public_seed)
+        raise ValueError("Masked payloads have only the average of their whole round.")
 
     def body_bytes(self, dimension: int) -> int:
         return packed_bytes(dimension, self.bits) + _TAG.itemsize
@@ -165,35 +163,46 @@ class SecureSum(NormalNoise):
         return replace(super()._cost(dimension), colluders=self.colluders, local=local)
 
 
-class _MaskedTally:
+class MaskedAverage(Average):
     """Adds up words, and checks their sum against that of the tags."""
 
-    def __init__(self, mechanism: SecureSum, dimension: int, public_seed: int) -> None:
-        self._mechanism, self._seed, self._count = mechanism, public_seed, 0
+    _mechanism: SecureSum
+
+    def __init__(self, mechanism: SecureSum, dimension: int, public_seed: int | None) -> None:
+        super().__init__(mechanism, dimension, public_seed)
         self._words, self._tag = np.zeros(dimension, _word(mechanism.bits)), np.zeros(1, _TAG)
+        self._public_seed = public_seed or 0
         self.peak = 0.0
+        """The largest rotated coordinate of the sum once it is decoded, in clip norms."""
 
-    def add(self, header: Header, body: memoryview) -> None:
-        bits = self._mechanism.bits
-        for segment in segments(len(self._words)):
-            part = body[segment.start * bits // 8 : packed_bytes(segment.stop, bits)]
-            self._words[segment] += unpack_words(
-                part, segment.stop - segment.start, bits, self._words.dtype
-            )
-        self._tag += np.frombuffer(body[-_TAG.itemsize :], _TAG)
-        self._count += 1
+    def add(self, payloads: Iterable[object]) -> None:
+        bits, words = self._mechanism.bits, self._words
+        for header, body in [self._read(payload) for payload in payloads]:
+            self._public_seed = header.public_seed
+            for segment in segments(len(words)):
+                part = body[segment.start * bits // 8 : packed_bytes(segment.stop, bits)]
+                words[segment] += unpack_words(part, len(words[segment]), bits, words.dtype)
+            self._tag += np.frombuffer(body[-_TAG.itemsize :], _TAG)
+            self.count += 1
 
-    def total(self) -> np.ndarray:
-        mechanism, weights, left = self._mechanism, _tag_weights(self._seed), self._tag.copy()
-        if self._count != mechanism.members:
-            raise PayloadError(f"Only {self._count} of its {mechanism.members} members are in it.")
+    def partial_sum(self) -> np.ndarray:
+        return np.append(self._words, self._tag)
+
+    def resume(self, partial_sum: np.ndarray, count: int) -> None:
+        self._words[:], self._tag[:], self.count = partial_sum[:-1], partial_sum[-1], count
+
+    def _decode(self) -> np.ndarray:
+        mechanism, left = self._mechanism, self._tag.copy()
+        if self.count != mechanism.members:
+            raise PayloadError(f"Only {self.count} of its {mechanism.members} members are in it.")
+        weights = _tag_weights(self._public_seed)
         for segment in segments(len(self._words)):
             letters = mechanism.letters_of(self._words[segment])
             left -= weights.integers(len(letters), _TAG) @ letters.view(np.uint64)
             self.peak = max(self.peak, int(np.abs(letters).max()) * mechanism._step)
         if difference := int(left[0]):
             raise SumError(has_wrapped=difference % 2**mechanism.bits == 0)
-        return mechanism.values_of(self._words, self._seed)
+        return mechanism.values_of(self._words, self._public_seed)
 
 
 def _word(bits: int) -> np.dtype:

@@ -2,10 +2,13 @@
 
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from flwr_mvu.mechanisms.steps.clipping import clip_factor
+from flwr_mvu.queries.query import Query
 from flwr_mvu.sums.isolation import Isolation
 from flwr_mvu.sums.reading import Source, distinct_rows, indexer
 from flwr_mvu.sums.summing import NOT_FINITE, Outcome, Unit, clipped_sum
@@ -57,38 +60,34 @@ def read_only(weights: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return views
 
 
+@dataclass
 class _Summer:
     """A `Summer` of what `vector_of` returns for each example, as a new float64 array."""
 
-    def __init__(
-        self,
-        vector_of: Callable[[Any], np.ndarray],
-        size: int,
-        clip_norm: float,
-        isolation: Isolation,
-        outcome: Outcome,
-    ) -> None:
-        self._vector_of, self._clip_norm, self._total = vector_of, clip_norm, np.zeros(size)
-        self._isolation, self._outcome = isolation, outcome
+    vector_of: Callable[[Any], np.ndarray]
+    isolation: Isolation
+    bound: float
+    outcome: Outcome
+    total: np.ndarray
 
     def add(self, unit: Unit) -> None:
         total, count = None, 0
         for row, example in unit:
-            if (vector := self._outcome.attempt(row, self._finite_vector, example)) is not None:
+            if (vector := self.outcome.attempt(row, self._finite_vector, example)) is not None:
                 total, count = vector if total is None else total + vector, count + 1
         if total is not None:
             with np.errstate(all="ignore"):
                 norm = float(np.linalg.norm(total)) / count
-            if self._outcome.accept(row, norm):
-                total *= self._clip_norm / max(norm, self._clip_norm) / count
-                self._total += total
+            if self.outcome.accept(row, norm):
+                total *= clip_factor(norm, self.bound) / count
+                self.total += total
 
     def take(self) -> np.ndarray:
-        total, self._total = self._total, np.zeros_like(self._total)
+        total, self.total = self.total, np.zeros_like(self.total)
         return total
 
     def _finite_vector(self, example: Any) -> np.ndarray:
-        if not np.isfinite(vector := self._isolation.call(self._vector_of, example)).all():
+        if not np.isfinite(vector := self.isolation.call(self.vector_of, example)).all():
             raise FloatingPointError(NOT_FINITE)
         return vector
 
@@ -96,10 +95,10 @@ class _Summer:
 def function_sum(
     vector_of: Callable[[Any], np.ndarray],
     isolation: Isolation,
-    size: int,
+    query: Query,
     units: Iterable[Unit],
-    clip_norm: float,
     outcome: Outcome,
 ) -> np.ndarray:
     """Return the sum of the units' clipped mean vectors. `isolation` guards the app's code."""
-    return clipped_sum(units, _Summer(vector_of, size, clip_norm, isolation, outcome))
+    empty = np.zeros(query.dimension)
+    return clipped_sum(units, _Summer(vector_of, isolation, query.bound, outcome, empty))

@@ -7,7 +7,7 @@ from flwr_mvu import Budget, Table
 from flwr_mvu.cli.bundled import bundled
 from flwr_mvu.cli.launcher.ready_apps import app_config
 from flwr_mvu.flower.config import run_settings
-from flwr_mvu.flower.node.limits import NodeLimits
+from flwr_mvu.plans.limits import NodeLimits
 
 
 def test_design_then_inspect_and_plot(command, tmp_path):
@@ -71,7 +71,7 @@ def test_settings_are_read_as_they_are_meant():
     given = {"mvu-delta": "1e-5", "mvu-rotate": "False", "mvu-rounds": 1e2}
     assert [run_settings(given)[key] for key in given] == [1e-5, False, 100]
     assert NodeLimits.from_config({"mvu-epsilon": "2", "mvu-delta": "1e-6"}).budget == Budget(
-        2, 1e-6
+        2, 1e-6, "tight"
     )
-    with pytest.raises(ValueError, match="mvu-update must be one of 'weights', 'gradients'"):
+    with pytest.raises(ValueError, match="mvu-update must be 'weights' or 'gradients'"):
         run_settings({"mvu-update": "gradient"})

@@ -15,6 +15,7 @@ from flwr.clientapp import ClientApp
 from flwr.supercore.task_identity import TaskIdentity
 
 from flwr_mvu import GaussianMechanism
+from flwr_mvu.flower.records import read_request
 
 TaskIdentity.run_id = TaskIdentity.task_id = TaskIdentity.node_id = 1
 NEARLY_EXACT = GaussianMechanism(1e-4, clip_norm=10.0)
@@ -65,6 +66,10 @@ def client_app(*mods, handler=add_one):
     app = ClientApp(mods=list(mods))
     app.train()(handler)
     return app
+
+
+def is_hello(message):
+    return bool(read_request(message.content).hello)
 
 
 def payloads(reply):

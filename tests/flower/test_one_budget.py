@@ -2,6 +2,7 @@
 
 import copy
 import json
+import secrets
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from sklearn.metrics import roc_auc_score
 from flwr_mvu import Budget, GaussianMechanism, MVUMod, MVUStrategy, Number
 from flwr_mvu.accounting.ledger import counts_for, read_ledger, read_runs
 from flwr_mvu.accounting.spend import total_cost
-from tests.flower.fakes import Grid, client_app, context, never_called, raising, record
+from tests.flower.fakes import Grid, client_app, context, is_hello, never_called, raising, record
 from tests.flower.node.test_failures import evaluate as exact_metrics
 from tests.flower.studies import MODEL, STUDY, Study, log_odds, pairs
 
@@ -107,7 +108,8 @@ def requests():
 
 
 def ask(study, message, **changes):
-    message = copy.deepcopy(message)
+    """Send a recorded message as a new request."""
+    message, changes = copy.deepcopy(message), {"mvu_request": secrets.token_hex(4)} | changes
     message.content["config"].update({key.replace("_", "-"): v for key, v in changes.items()})
     return study.app(message, study.grid.contexts[10])
 
@@ -212,7 +214,7 @@ def test_a_resumed_study_counts_all_and_asks_nothing_twice(dies_at, with_ledger,
 
     def dying(messages, timeout):
         replies = Grid.send_and_receive(first.grid, messages)
-        if messages[0].metadata.message_type == dies_at:
+        if messages[0].metadata.message_type == dies_at and not is_hello(messages[0]):
             raise KeyboardInterrupt
         return replies
 
@@ -225,8 +227,10 @@ def test_a_resumed_study_counts_all_and_asks_nothing_twice(dies_at, with_ledger,
     before = spent(tmp_path / "node.db", config)
     second = Study(config, ledger=tmp_path / ("node.db" if with_ledger else "new.db"), run_id=2)
     assert means in ([second.statistics()["age"].mean], [])
-    assert bool(second.reads) == (dies_at == "query")
-    stated = last(second.train().train_metrics_clientapp)["mvu-epsilon"]
+    assert bool(second.reads) == (dies_at == "query" and not with_ledger)
+    result = second.train()
+    stated = last(result.train_metrics_clientapp)["mvu-epsilon"]
+    assert (4 in result.evaluate_metrics_clientapp) == (with_ledger or dies_at is None)
     assert max(before, 2.9) <= stated * (1 + 1e-9) <= 3 + 1e-6
     if with_ledger:
         assert stated == pytest.approx(spent(tmp_path / "node.db", config), rel=1e-9)
@@ -258,9 +262,7 @@ def test_an_operator_can_require_persons(tmp_path):
 
 @pytest.mark.parametrize("accountant", ["tight", "rdp"])
 @pytest.mark.parametrize("mechanism", ["auto", "mvu"])
-def test_a_later_run_can_add_its_own_epsilon_or_take_what_is_left(
-    accountant, mechanism, tmp_path, caplog
-):
+def test_a_later_run_can_add_its_own_epsilon_or_take_what_is_left(accountant, mechanism, tmp_path):
     plain = {"mvu-rounds": 20, "mvu-examples": 1, "mvu-accountant": accountant}
     plain["mvu-mechanism"] = mechanism
 
@@ -279,16 +281,18 @@ def test_a_later_run_can_add_its_own_epsilon_or_take_what_is_left(
             tmp_path / name, config
         )
 
-    assert run("a", epsilon=1.0)[0] == 0
-    assert "It has spent epsilon 2, and its limit is 3" in caplog.text
-    assert "fits with mvu-on-top=true and mvu-epsilon=1." in caplog.text
+    with pytest.raises(
+        RuntimeError, match=r"epsilon 2, and its limit is 3.*true and mvu-epsilon=1\."
+    ):
+        run("a", epsilon=1.0)
     assert run("b", epsilon=1.0, on_top=True) == (20, pytest.approx(2.3, abs=0.1))
-    assert run("c", epsilon=3.0)[0] < 20
-    assert "set mvu-spent=2" in caplog.text
+    with pytest.raises(RuntimeError, match="nothing was spent"):
+        run("c", epsilon=3.0)
+    assert spent(tmp_path / "c", plain) <= 2
     assert run("d", epsilon=3.0, spent=2.0) == (20, pytest.approx(2.92, abs=0.08))
 
 
-def test_the_setting_that_a_refusal_names_fits(tmp_path, caplog):
+def test_the_setting_that_a_refusal_names_fits(tmp_path):
     node = {"mvu_epsilon": 3.0, "mvu_adjacency": "add-remove", "mvu_ledger": str(tmp_path / "db")}
     config = {
         "mvu-rounds": 1,
@@ -296,9 +300,12 @@ def test_the_setting_that_a_refusal_names_fits(tmp_path, caplog):
         "mvu-accountant": "tight",
         "mvu-mechanism": "auto",
     }
-    for run_id, epsilon in enumerate((2.0, 3.0)):
-        Study(config | {"mvu-epsilon": epsilon}, nodes=1, run_id=run_id, **node).train()
-    epsilon = float(caplog.text.split("mvu-on-top=true and mvu-epsilon=")[1].split()[0].rstrip("."))
+    Study(config | {"mvu-epsilon": 2.0}, nodes=1, **node).train()
+    with pytest.raises(RuntimeError) as refused:
+        Study(config | {"mvu-epsilon": 3.0}, nodes=1, run_id=2, **node).train()
+    epsilon = float(
+        str(refused.value).split("mvu-on-top=true and mvu-epsilon=")[1].split()[0].rstrip(".")
+    )
     again = Study(config | {"mvu-epsilon": epsilon, "mvu-on-top": True}, nodes=1, run_id=3, **node)
     assert 2.9 < again.train().train_metrics_clientapp[1]["mvu-epsilon"] <= 3
 
@@ -332,10 +339,13 @@ def test_a_run_may_only_evaluate():
 
 
 def test_lost_statistics_are_not_asked_again_past_the_budget(tmp_path):
-    config = STUDY | {"mvu-statistics-share": 0.6, "mvu-checkpoint": str(tmp_path / "server.npz")}
+    config = STUDY | {"mvu-statistics-share": 0.6, "mvu-accountant": "rdp"}
+    config["mvu-checkpoint"] = str(tmp_path / "server.npz")
     first, second = Study(config), Study(config)
-    first.grid.send_and_receive = lambda *_, **__: []
-    for study, cause in ((first, "no node answered"), (second, "no room to ask again")):
+    first.grid.apps = dict.fromkeys(
+        first.grid.apps, lambda m, w: first.app(m, w) if is_hello(m) else None
+    )
+    for study, cause in ((first, "No reply came"), (second, "no room to ask again")):
         with pytest.raises(RuntimeError, match=cause):
             study.statistics()
     assert not second.reads

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import json
 import math
+import re
 
 import numpy as np
 import pytest
@@ -19,7 +20,7 @@ from flwr_mvu.accounting.bounds.sampling import sampled_rdp
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.accounting.spend import total_cost
 from flwr_mvu.cli import app as cli
-from flwr_mvu.flower.config import run_settings, terms_from
+from flwr_mvu.plans.settings import plan_from, run_settings
 from tests.flower.fakes import (
     Grid,
     client_app,
@@ -38,7 +39,7 @@ LIMIT = {"mvu_epsilon": 3.0, "mvu_adjacency": "add-remove"}
 
 
 def mechanism_for(config, dimension):
-    return terms_from(run_settings(config)).for_model(dimension).mechanism
+    return plan_from(run_settings(config)).for_model(dimension).mechanism
 
 
 def divergences(p, q, orders):
@@ -191,19 +192,25 @@ def test_a_later_run_states_the_credited_spend_of_an_earlier_one(tmp_path):
     assert spent <= stated * (1 + 1e-9) < 1.5
 
 
-def test_a_ledger_that_gives_no_credit_refuses_before_anything_is_spent(tmp_path):
-    first = STUDY | {"mvu-epsilon": 1.0}
-    Study(first, ledger=tmp_path / "l.db", **LIMIT).train()
+@pytest.mark.parametrize("epsilon", [1.0, 3.0])
+def test_a_ledger_that_gives_no_credit_names_settings_that_fit(epsilon, tmp_path):
+    def study(config, run):
+        return Study(config, ledger=tmp_path / "l.db", run_id=run, **LIMIT)
+
+    study(STUDY | {"mvu-epsilon": 1.0}, 1).train()
     before = (tmp_path / "l.db").read_bytes()
-    later = SAMPLED | {"mvu-epsilon": 1.0, "mvu-on-top": True}
-    with pytest.raises(RuntimeError, match="Leave mvu-sample-rate out"):
-        Study(later, ledger=tmp_path / "l.db", run_id=2, **LIMIT).statistics()
+    later = SAMPLED | {"mvu-epsilon": epsilon, "mvu-on-top": True}
+    with pytest.raises(RuntimeError, match="no credit for sampling") as refused:
+        study(later, 2).statistics()
     assert (tmp_path / "l.db").read_bytes() == before
+    named = dict(re.findall(r"(mvu-[\w-]+)='?([\w.]*\w)", str(refused.value)))
+    (again := study(later | named, 3)).statistics()
+    assert list(again.train().evaluate_metrics_clientapp) == [12]
 
 
 def test_settings_that_cannot_sample_are_refused():
     with pytest.raises(ValueError, match="needs mvu-examples"):
-        terms_from(run_settings({k: v for k, v in RUN.items() if k != "mvu-examples"}))
+        plan_from(run_settings({k: v for k, v in RUN.items() if k != "mvu-examples"}))
     for rate in (0, 1.5, math.nan, "often"):
         with pytest.raises(ValueError, match="mvu-sample-rate"):
             run_settings(RUN | {"mvu-sample-rate": rate})

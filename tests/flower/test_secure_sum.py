@@ -1,6 +1,7 @@
 """Secure sums through the real mod and strategy, with servers that lie and members that fail."""
 
 import copy
+import secrets
 import sqlite3
 from contextvars import Context
 
@@ -14,10 +15,11 @@ from flwr.serverapp.strategy import FedAvg
 from flwr_mvu import MVUMod, MVUStrategy, example_gradients_reply
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.accounting.spend import total_cost
-from flwr_mvu.flower import records, refusals
+from flwr_mvu.flower import records
 from flwr_mvu.masking import keys
 from flwr_mvu.mechanisms.steps.segments import unpack_words
-from tests.flower.fakes import Grid, client_app, record
+from flwr_mvu.protocol import refusals
+from tests.flower.fakes import Grid, client_app, is_hello, record
 from tests.flower.studies import STUDY, Study
 from tests.flower.test_one_budget import DEVICES, last
 
@@ -96,11 +98,9 @@ def test_the_server_and_the_ledger_state_both_epsilons(tmp_path, caplog):
 def test_a_spend_counts_in_full_for_a_run_that_assumes_less(later, tmp_path):
     pinned(tmp_path, TRAINING | {"mvu-epsilon": 2.0}).train()
     config = TRAINING | {"mvu-epsilon": 1.0, "mvu-on-top": True}
-    history = pinned(tmp_path, config | later, run_id=2).train().train_metrics_clientapp
-    assert last(history)["mvu-epsilon"] == pytest.approx(
-        spend(tmp_path).local.epsilon(1e-5, "tight")
-    )
-    assert (last(history)["mvu-payloads"], last(history)["mvu-epsilon"] > 3) == (0, True)
+    local = spend(tmp_path).local.epsilon(1e-5, "tight")
+    with pytest.raises(RuntimeError, match=f"has spent epsilon {local:.3g}, and its limit is 3"):
+        pinned(tmp_path, config | later, run_id=2).train()
     assert payload_counts(pinned(tmp_path, config, run_id=3).train()) == [4] * 4
 
 
@@ -140,11 +140,12 @@ class Liar:
         [self.message, *_] = strategy.configure_train(
             1, record(model), ConfigRecord(), self.study.grid
         )
-        self.mechanism = strategy._coordinator.terms.secure_sum
+        self.mechanism = strategy._aggregator.plan.secure_sum
 
     def ask(self, node, members=None, model=None, **told):
         message = copy.deepcopy(self.message)
         config = message.content["config"]
+        config.update({"mvu-token": "", "mvu-request": secrets.token_hex(4)})
         config.update({f"mvu-{key.replace('_', '-')}": value for key, value in told.items()})
         if members is not None:
             config["mvu-members"] = b"".join(members)
@@ -176,7 +177,7 @@ def test_invented_and_repeated_members_and_missing_lists_are_refused_unread(tmp_
         assert cause in liar.ask(0, members).error.reason
     assert "bits must be" in liar.ask(0, word_bits=0).error.reason
     del liar.message.content["config"]["mvu-members"]
-    assert "damaged" in liar.ask(0).error.reason
+    assert "not among the members" in liar.ask(0).error.reason
     assert not liar.study.reads
 
 
@@ -245,7 +246,7 @@ def after_its_key(act):
     def node(study):
         def app(message, where):
             reply = study.app(message, where)
-            return reply if records.is_hello(message.content) else act(message, reply)
+            return reply if is_hello(message) else act(message, reply)
 
         return app
 
@@ -259,17 +260,17 @@ def cut_short(_, reply):
 
 FAILURES = {
     "dies": after_its_key(lambda *_: None),
-    "refuses": after_its_key(lambda m, _: refusals.refusal_reply(m, refusals.HANDLER_FAILED)),
+    "refuses": after_its_key(lambda m, _: records.refusal_reply(m, refusals.HANDLER_FAILED)),
     "is damaged": after_its_key(cut_short),
 }
 
 
 @pytest.mark.parametrize("failure", FAILURES)
-def test_a_member_that_fails_costs_one_round(failure, tmp_path):
+def test_a_member_that_keeps_failing_sits_out_after_its_second_chance(failure, tmp_path):
     study = pinned(tmp_path)
     study.grid.apps[13] = FAILURES[failure](study)
     result = study.train()
-    assert payload_counts(result) == [0, 3, 3, 3]
+    assert payload_counts(result) == [0, 0, 3, 3]
     truth = spend(tmp_path).epsilon(1e-5, "tight")
     assert last(result.train_metrics_clientapp)["mvu-epsilon"] == pytest.approx(truth)
 
@@ -279,7 +280,7 @@ def test_statistics_are_asked_again_without_a_member_that_fails():
     study.grid.apps[13] = FAILURES["dies"](study)
     assert study.statistics().nodes == 3
     result = study.train()
-    assert payload_counts(result) == [3, 3]
+    assert payload_counts(result) == [0, 3]
     assert result.evaluate_metrics_clientapp[2]["mvu-epsilon"] <= 3
 
 

@@ -74,7 +74,6 @@ def test_a_failed_run_is_reported(tmp_path):
         flower.simulate(SMALL_APP, 2, {"mvu-epsilon": -1.0})
 
 
-@pytest.mark.slow
 def test_a_thousand_nodes(tmp_path):
     config = {"nodes": 1000, "rounds": 5, "dimension": 1000, "mvu-reports": 2}
     with LocalFlower(tmp_path) as flower:
@@ -95,7 +94,6 @@ def test_the_pytorch_quickstart_needs_only_the_mod_and_the_wrapper(tmp_path):
     assert state["1.num_batches_tracked"].dtype == torch.int64
 
 
-@pytest.mark.slow
 def test_an_example_starts_to_learn_under_flwr_run():
     assert examples.accuracy("torch_cnn", **{"num-server-rounds": 8}) > 30
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from flwr_mvu.accounting.ledger import read_runs
+from flwr_mvu.analyses.folders import site_files
 from flwr_mvu.cli.launcher.local_flower import LocalFlower
-from flwr_mvu.study.folders import site_files
 from tests.browser import rendered
 
 TUTORIAL = Path(__file__).parents[2] / "docs/tutorial.md"

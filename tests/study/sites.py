@@ -2,15 +2,19 @@
 
 import csv
 import json
+from pathlib import Path
 
 import numpy as np
 
+from flwr_mvu.accounting.ledger import read_ledger
+from flwr_mvu.accounting.spend import total_cost
+from flwr_mvu.analyses.settings import Study
+from flwr_mvu.analyses.site import SiteFile, read_site
 from flwr_mvu.cli.bundled import bundled
 from flwr_mvu.cli.launcher.ready_apps import app_config
 from flwr_mvu.flower.node.study import app as client
 from flwr_mvu.flower.server.study import app as server
-from flwr_mvu.study.settings import Study
-from flwr_mvu.study.site import SiteFile, read_site
+from flwr_mvu.masking.keys import write_new_key
 from tests.flower.fakes import Grid, context
 
 COLUMNS = {"age": "0 to 100", "ward": "a, b, c", "ill": "no, yes", "cost": "0 to 400"}
@@ -75,10 +79,36 @@ class Federation:
             for file, ledger in zip(self.files, self.ledgers, strict=True)
         ]
 
-    def run(self, node=client):
+    def pin_keys(self):
+        folder = self.output.parent
+        keys = [folder / f"{n}.key" for n in range(len(self.nodes))]
+        (folder / "members").write_text("\n".join(map(write_new_key, keys)))
+        for node, key in zip(self.nodes, keys, strict=True):
+            node |= {"mvu-key": str(key), "mvu-members": str(folder / "members")}
+        return self
+
+    def grid(self, node=client, kind=Grid):
+        """Each run has new node ids, in another order."""
         self.runs += 1
-        grid = Grid([node] * len(self.nodes), self.config)
-        for own, node_config in zip(grid.contexts.values(), self.nodes, strict=True):
-            own.node_config, own.run_id = node_config, self.runs
-        server(grid, context(run_config=self.config))
-        return json.loads((self.output / "metrics.json").read_text())
+        grid = kind([], self.config)
+        for place, node_config in enumerate(self.nodes):
+            number = 10 + (place + self.runs - 1) % (len(self.nodes) + 1)
+            own = grid.contexts[number] = context(number, self.config)
+            grid.apps[number], own.node_config, own.run_id = node, node_config, self.runs
+        return grid
+
+    def run(self, node=client, grid=None):
+        server(grid or self.grid(node), context(run_config=self.config))
+        return self.results()
+
+    def results(self):
+        return json.loads((Path(self.config["output"]) / "metrics.json").read_text())
+
+    def reports(self):
+        """Return each ledger's reports, by share."""
+        accounts = (read_ledger(p).get("", {}) if p.exists() else {} for p in self.ledgers)
+        return [{scheme.share: entry.reports for scheme, entry in a.items()} for a in accounts]
+
+    def spent(self):
+        costs = (total_cost(read_ledger(path)[""].values()) for path in self.ledgers)
+        return max(cost.epsilon(1e-5, "tight") for cost in costs)

@@ -14,11 +14,11 @@ from flwr.app import Error, Message
 
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.accounting.spend import total_cost
-from flwr_mvu.flower.dry_run import DryRun
-from flwr_mvu.masking.keys import write_new_key
-from flwr_mvu.study import model, results
-from flwr_mvu.study.predictor import Model
-from tests.flower.fakes import context
+from flwr_mvu.analyses import model
+from flwr_mvu.analyses.predictor import Model
+from flwr_mvu.cli.checking.node_side import DryRun
+from flwr_mvu.reports import results
+from tests.flower.fakes import context, request
 from tests.study.sites import COLUMNS, Federation, client, read, visits, write
 
 
@@ -38,7 +38,9 @@ def test_each_kind_learns_and_predicts_without_the_package(
     label, kind, measure, least, tmp_path, monkeypatch, caplog
 ):
     kept, write_results = [], results.write_results
-    monkeypatch.setattr(results, "write_results", lambda *a: (kept.append(a[3]), write_results(*a)))
+    monkeypatch.setattr(
+        results, "write_results", lambda *a: (kept.append(a[1]), write_results(*a))[1]
+    )
     federation = Federation(tmp_path, persons=3000, label=label)
     with caplog.at_level(logging.INFO, "flwr"):
         metrics = federation.run()
@@ -58,7 +60,9 @@ def test_each_kind_learns_and_predicts_without_the_package(
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     printed = list(csv.reader(io.StringIO(done.stdout)))[1:]
     study, site = read(new, label)
-    expected = model.predictions(study, kept[0], site, np.arange(len(rows))).clip(0, 400)
+    expected = model.predictions(
+        study, kept[0].descent.result(kept[0].arrays), site, np.arange(len(rows))
+    ).clip(0, 400)
     assert np.array([row[2:] for row in printed], float) == pytest.approx(
         expected, rel=1e-4, abs=1e-9
     )
@@ -66,12 +70,7 @@ def test_each_kind_learns_and_predicts_without_the_package(
 
 
 def test_a_secure_sum_with_pinned_keys(tmp_path):
-    federation = Federation(tmp_path, sites=3, mvu_secure_sum=True)
-    keys = [tmp_path / f"{n}.key" for n in range(3)]
-    (tmp_path / "members").write_text("\n".join(map(str, map(write_new_key, keys))))
-    for node, key in zip(federation.nodes, keys, strict=True):
-        node |= {"mvu-key": str(key), "mvu-members": str(tmp_path / "members")}
-    metrics = federation.run()
+    metrics = Federation(tmp_path, sites=3, mvu_secure_sum=True).pin_keys().run()
     assert (metrics["colluders"], metrics["auc"] > 0.75) == (1, True)
     assert metrics["epsilon"] <= 8 < metrics["local_epsilon"]
 
@@ -111,7 +110,7 @@ def test_nothing_is_spent_unless_every_site_is_ready(change, cause, tmp_path, mo
 def test_a_node_refuses_terms_that_the_study_does_not_keep(lie, tmp_path):
     federation = Federation(tmp_path, persons=5)
     node = context(run_config=federation.config | lie, **federation.nodes[0])
-    reply = client(Message(type(context().state)(), 7, "query"), node)
+    reply = client(request(), node)
     assert f"A study needs {min(lie)}" in reply.error.reason
 
 
@@ -124,34 +123,16 @@ def test_a_server_that_lies_moves_no_sum_by_more_than_one_person(tmp_path, monke
     lies = federation.config | {"person": "visit", "data": str(tmp_path)}
 
     def vector(message, table):
-        monkeypatch.setattr(DryRun, "current", dry_run := DryRun())
+        dry_run, message.content["config"]["mvu-token"] = DryRun(), ""
         path = write(tmp_path / "lied.csv", table, ["id", *COLUMNS, "visit"])
         node = federation.nodes[0] | {"data": str(path), "mvu-ledger": str(tmp_path / "new.db")}
-        client(message, context(run_config=lies, **node))
+        dry_run.send(client, message, context(run_config=lies, **node))
         return dry_run.vectors
 
-    for message in (requests[1], requests[2], requests[-1]):  # One of each kind.
+    for message in (requests[2], requests[3], requests[-1]):  # One of each kind.
         whole = vector(message, rows + heavy)
         less = (vector(message, rows + heavy[:n] + heavy[n + 30 :]) for n in range(0, 240, 30))
         assert 0.3 < max(np.linalg.norm(whole - each) for each in less) <= 1 + 1e-9
-
-
-def test_an_interrupted_study_resumes_within_its_budget(tmp_path):
-    federation, asked = Federation(tmp_path), []
-
-    def failing(message, node):
-        asked.append(message.metadata.message_type)
-        if asked[-1] == "train" and asked.count("train") == 9:
-            raise KeyboardInterrupt
-        return client(message, node)
-
-    with pytest.raises(KeyboardInterrupt):
-        federation.run(failing)
-    metrics = federation.run(failing)
-    assert asked.count("query") == 6  # Two roll calls, and the statistics once.
-    assert (metrics["rounds"], metrics["auc"] > 0.7) == (9, True)
-    assert "9 of 10 rounds" in metrics["cautions"][0]
-    assert max(map(spent, federation.ledgers)) <= metrics["epsilon"] <= 8
 
 
 def test_a_run_that_fails_leaves_no_results_and_loses_none(tmp_path):

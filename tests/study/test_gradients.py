@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from flwr_mvu.study import model
-from flwr_mvu.study.gradients import gradient_sum
+from flwr_mvu.analyses import model
+from flwr_mvu.analyses.gradients import gradient_sum
 from tests.study.sites import read, visits, write
 
 LABELS = ["ill", "ward", "cost"]
@@ -17,7 +17,7 @@ def drawn_arrays(study, rng):
 
 @pytest.mark.parametrize("label", LABELS)
 def test_the_sum_is_that_of_autograd(label, tmp_path, monkeypatch):
-    monkeypatch.setattr(model, "_PIECE_NUMBERS", 30)  # So that persons span pieces.
+    monkeypatch.setattr("flwr_mvu.queries.query._PIECE_NUMBERS", 30)  # So that persons span pieces.
     study, site = read(write(tmp_path / "a.csv", visits(0, 40)), label)
     arrays, rows = drawn_arrays(study, np.random.default_rng(0)), site.rows(study.label, False)
     weights = [torch.tensor(arrays[name], requires_grad=True) for name in ("weight", "bias")]
@@ -45,7 +45,7 @@ def test_the_sum_is_that_of_autograd(label, tmp_path, monkeypatch):
 def test_a_person_moves_the_sum_by_their_own_part_whatever_the_server_sends(
     label, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(model, "_PIECE_NUMBERS", 200)
+    monkeypatch.setattr("flwr_mvu.queries.query._PIECE_NUMBERS", 200)
     rng, others = np.random.default_rng(1), visits(0, 60)
     own = [["p-1", "1e300", "c", "no", "-5"]] * 150 + [["p-1", "", "?", "yes", "400"]] * 50
     mixed = others[:70] + own[:90] + others[70:] + own[90:]

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from experiments.studies.tables import rand
-from flwr_mvu.study import review, site
-from flwr_mvu.study.folders import site_files
-from flwr_mvu.study.settings import Column, Study
-from flwr_mvu.study.sheets.lines import MAX_LINE
+from flwr_mvu.analyses import review, site
+from flwr_mvu.analyses.folders import site_files
+from flwr_mvu.analyses.settings import Column, Study
+from flwr_mvu.data.lines import MAX_LINE
 from tests.study.sites import COLUMNS, config, read
 
 CLEAN = "id,age,ward,ill,cost\n007,31.5,a,yes,5\n7,,b,no,120.25\n007,40,c,no,\n"

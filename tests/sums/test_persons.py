@@ -19,17 +19,18 @@ from flwr_mvu import (
     example_level_reply,
     example_statistics_reply,
 )
-from flwr_mvu.analysis.scoring import Scoring, Wishes
-from flwr_mvu.analysis.statistics import Columns
-from flwr_mvu.flower import questions, records
-from flwr_mvu.flower.dry_run import DryRun
+from flwr_mvu.cli.checking.node_side import DryRun
+from flwr_mvu.protocol.messages import Request
+from flwr_mvu.queries.scoring import Measures, Scoring
+from flwr_mvu.queries.statistics import Columns
+from flwr_mvu.queries.text import to_text
 from tests.flower.fakes import context, request
 from tests.sums.probe import by_autograd
 
 CONFIG = {"mvu-epsilon": 1.0, "mvu-rounds": 4, "mvu-examples": 9, "mvu-unit": "person"}
 CONFIG |= {"mvu-statistics-share": 0.3, "mvu-evaluation-share": 0.3, "mvu-mechanism": "auto"}
 COLUMNS = {"x": Vector(4, 2.0), "first": Number(-1, 1, bins=4), "y": Category([0, 1, 2])}
-WISHES = Wishes(Category([0, 1, 2]), {"loss": Number(0, 3)})
+MEASURES = Measures(Category([0, 1, 2]), {"loss": Number(0, 3)})
 torch.manual_seed(0)
 MODEL = nn.Sequential(nn.Linear(4, 5), nn.Tanh(), nn.Linear(5, 3))
 ARRAYS = {name: tensor.numpy().copy() for name, tensor in MODEL.state_dict().items()}
@@ -38,14 +39,11 @@ ARRAYS = {name: tensor.numpy().copy() for name, tensor in MODEL.state_dict().ite
 def exact_sum(handler, kind="train", question=None, arrays=ARRAYS, batch=0, **config):
     """Return what the mod would encode."""
     message = request(arrays, kind)
-    told = records.Instructions(question=question and questions.to_text(question))
+    told = Request(public_seed=0, question=question and to_text(question))
     message.content["config"].update(told.to_config())
-    DryRun.current = run = DryRun(batch)
-    try:
-        reply = MVUMod()(message, context(run_config=CONFIG | config), lambda m, _: handler(m))
-    finally:
-        DryRun.current = None
-    assert run.vectors is not None, reply.error.reason
+    run, where = DryRun(batch), context(run_config=CONFIG | config)
+    reason = run.send(lambda *call: MVUMod()(*call, lambda m, _: handler(m)), message, where)
+    assert run.vectors is not None, reason
     return run.vectors[0]
 
 
@@ -82,7 +80,7 @@ SUMS = {
             m, MODEL, data, persons=ids, metrics={"loss": F.cross_entropy}
         ),
         "evaluate",
-        Scoring(WISHES, [3], [0], False),
+        Scoring(MEASURES, [3], [0], False),
     ),
 }
 

@@ -22,6 +22,10 @@ class Draws:
     hit: float
     count: int
 
+    def __post_init__(self) -> None:
+        if math.isnan(self.loss + self.hit):
+            raise ValueError("A draw's privacy loss is NaN, so nothing bounds it.")
+
     def joined(self, other: "Draws", count: int) -> "Draws | None":
         """Return `count` draws of the kind that both have, or None if they differ."""
         kinds = {(each.loss, each.hit): each for each in (self, other) if each.count}

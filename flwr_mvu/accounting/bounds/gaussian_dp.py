@@ -21,6 +21,11 @@ class Letters:
     largest: float = 0.0
     """The largest w_i^2."""
 
+    def __post_init__(self) -> None:
+        if math.isnan(self.total + self.largest):
+            object.__setattr__(self, "total", math.inf)
+            object.__setattr__(self, "largest", 0.0)
+
     def __add__(self, other: "Letters") -> "Letters":
         return Letters(self.total + other.total, max(self.largest, other.largest))
 

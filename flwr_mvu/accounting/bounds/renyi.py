@@ -23,13 +23,18 @@ def conversion_costs(delta: float, orders: np.ndarray = ORDERS) -> np.ndarray:
     return np.log1p(-1 / orders) - (np.log(delta) + np.log(orders)) / (orders - 1)
 
 
+def unbounded_if_nan(bound: float) -> float:
+    """NaN bounds nothing, but `min`, `max` and comparisons would pass over it."""
+    return math.inf if math.isnan(bound) else bound
+
+
 def to_epsilon(rdp: np.ndarray, delta: float, orders: np.ndarray = ORDERS) -> float:
     """Return an epsilon for which a mechanism with these divergences is (epsilon, delta)-DP."""
     if not rdp.any():
         return 0.0
     if not delta:
         return math.inf
-    return max(0.0, float((rdp + conversion_costs(delta, orders)).min()))
+    return max(0.0, unbounded_if_nan(float((rdp + conversion_costs(delta, orders)).min())))
 
 
 def pure_rdp(epsilon: float, orders: np.ndarray) -> np.ndarray:

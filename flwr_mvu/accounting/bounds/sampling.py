@@ -18,6 +18,8 @@ _ROUNDING = 1 + 1e-8
 @lru_cache(maxsize=32)
 def sampled_rdp(rho: float, rate: float) -> np.ndarray:
     """Return the divergences at `ORDERS`, if those without sampling are at most `rho * order`."""
+    if not math.isfinite(rho + rate):
+        return ORDERS * math.inf
     orders = ORDERS[ORDERS < _HIGHEST]
     wholes = np.unique([np.floor(orders), np.ceil(orders)])
     between = np.interp(orders, wholes, _log_moments(wholes, rho, rate))  # They are convex.

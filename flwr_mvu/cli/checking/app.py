@@ -17,8 +17,6 @@ from typing import Any, NoReturn
 from flwr.app import Context, RecordDict
 from flwr.common.config import get_fused_config_from_dir, parse_config_args
 
-from flwr_mvu.flower.dry_run import DryRun
-
 Config = dict[str, Any]
 Finish = Callable[[object], NoReturn]
 
@@ -51,8 +49,13 @@ class App:
         module, _, name = self.components[component].partition(":")
         return reduce(getattr, name.split("."), importlib.import_module(module))
 
-    def context(self, node_config: Config) -> Context:
-        return Context(1, 1, dict(node_config), RecordDict(), dict(self.run_config))
+    @property
+    def is_study(self) -> bool:
+        return self.components["clientapp"] == "flwr_mvu.flower.node.study:app"
+
+    def context(self, node_config: Config, changes: Config = {}) -> Context:  # noqa: B006
+        """No real run has the id 0, so no ledger knows this one."""
+        return Context(0, 1, dict(node_config), RecordDict(), self.run_config | changes)
 
     def describe(self, error: BaseException) -> str:
         """Return an error with the line of the app from which it came."""
@@ -89,7 +92,6 @@ class App:
             os._exit(0)  # No `finally` of the app gets to save a model that was never trained.
 
         TaskIdentity.run_id = TaskIdentity.task_id = TaskIdentity.node_id = 1
-        DryRun.current = DryRun()
         for stream in (1, 2):
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
         try:

@@ -2,24 +2,83 @@
 
 import copy
 import logging
+import re
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, NoReturn
+from unittest.mock import patch
 
 import numpy as np
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
-from flwr_mvu.accounting.adjacency import ADD_REMOVE
+from flwr_mvu.accounting.spend import EXAMPLE, PERSON
+from flwr_mvu.analyses import review
+from flwr_mvu.analyses.settings import Study
+from flwr_mvu.analyses.site import read_site
 from flwr_mvu.cli.checking.app import App, Config, Finish
-from flwr_mvu.flower import refusals
-from flwr_mvu.flower.dry_run import DryRun
-from flwr_mvu.flower.log import logger
+from flwr_mvu.flower.node import mod
+from flwr_mvu.flower.node.compute import Handler, compute
+from flwr_mvu.flower.node.prepare import Node, prepare
+from flwr_mvu.flower.node.study import site_file
+from flwr_mvu.log import logger
+from flwr_mvu.masking.keys import public_bytes
+from flwr_mvu.protocol import refusals
+from flwr_mvu.protocol.messages import Request
+from flwr_mvu.sums.chance import insecure_fixed_chances
+from flwr_mvu.sums.task import Task
 
 _STEPS = {"query": "give statistics", "evaluate": "evaluate"}
+_ECHOES = re.compile("refusing a message|check names them")
 _NO_MOD = (
     "MVUMod never saw the message, so the reply would leave without privacy. List it first in "
     "ClientApp(mods=[...])."
 )
+
+
+@dataclass
+class DryRun:
+    """Takes the place of the mod's `answer`. It prepares and computes, and never releases."""
+
+    batch: int = 0
+    shuffled: bool = False
+    one_at_a_time: bool = False
+
+    task: Task[Any] | None = None
+    vectors: np.ndarray | None = None
+    sample_rate: float = 1.0
+    reports_left: int = 0
+
+    def __call__(
+        self, node: Node, request: Request, message: Message, handler: Handler
+    ) -> NoReturn:
+        if node.member:
+            needed = range(node.plan.secure_sum.colluders)
+            keys = node.member.listed or {public_bytes(X25519PrivateKey.generate()) for _ in needed}
+            request = request.model_copy(update={"members": b"".join(keys | {node.member.public})})
+        task, prepared = prepare(node, request, message)
+        with node.store.open(writes=False) as balance:
+            self.reports_left, self.sample_rate = (
+                prepared.charge.times_left(balance),
+                task.sample_rate,
+            )
+        task.one_at_a_time |= self.one_at_a_time
+        task.devices = task.devices and prepared.charge.plan.devices_in(self.batch)
+        self.task = replace(task, batch=self.batch, sample_rate=1, hides_failures=False)
+        with insecure_fixed_chances(0, self.shuffled):
+            self.vectors = compute(self.task, node.update, message, node.store.context, handler)
+        raise refusals.Refusal("this is a dry run.")
+
+    def send(self, client: Handler, message: Message, context: Context) -> str:
+        """Return why the node has sent nothing."""
+        try:
+            with patch.object(mod, "answer", self):
+                reply = client(message, context)
+            reason = str(reply.error.reason) if reply.has_error() else _NO_MOD
+        except refusals.Refusal as raised:
+            reason = str(raised)
+        return refusals.refusal_in(reason) or reason
 
 
 @dataclass
@@ -53,7 +112,7 @@ class _Listener(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if record.exc_info:
             self.cause = record.exc_info[1]
-        elif (text := record.getMessage()).startswith("flwr-mvu: ") and "refusing" not in text:
+        elif (text := record.getMessage()).startswith("flwr-mvu: ") and not _ECHOES.search(text):
             self.warnings.append(text.removeprefix("flwr-mvu: "))
 
 
@@ -63,7 +122,15 @@ def trials(
     """Return a trial for each message."""
     client = app.load("clientapp")
     context, start_up = app.context(node_config), time.time() - began
-    return [_trial(app, client, context, message, how, start_up) for message in messages]
+    found = [_trial(app, client, context, message, how, start_up) for message in messages]
+    if app.is_study and not found[0].failure:
+        study = Study.from_config(context.run_config)
+        site = read_site(site_file(context, study), study)
+        found[0].findings, found[0].warnings[:0] = (
+            [*review.findings(site, study)],
+            review.notes(site),
+        )
+    return found
 
 
 def _trial(
@@ -74,34 +141,26 @@ def _trial(
     step = _STEPS.get(message.metadata.message_type, "train")
     found, began = Trial(step, warnings=listener.warnings), time.time()
     while True:
-        DryRun.current = run = DryRun(len(found.sums), how.shuffled, how.one_at_a_time)
+        run = replace(how, batch=len(found.sums))
         message.metadata.created_at = time.time()
-        try:
-            reply = client(copy.deepcopy(message), context)
-            reason = str(reply.error.reason) if reply.has_error() else _NO_MOD
-        except refusals.Refusal as raised:
-            reason = str(raised)
-        found.findings = run.findings
-        if run.turn is not None:
-            found.left_out |= run.turn.outcome.left_out
-        if run.vectors is None:
-            reason = refusals.refusal_in(reason) or reason
+        reason = run.send(client, copy.deepcopy(message), context)
+        found.left_out |= run.task.outcome.left_out if run.task else {}
+        if (task := run.task) is None or run.vectors is None:
             if reason == refusals.HANDLER_FAILED and listener.cause:
                 reason = f"the handler raised {app.describe(listener.cause)}"
-            found.failure = reason
+            found.failure = listener.warnings.pop() if reason.endswith("log has more.") else reason
             return found
-        terms = run.turn.terms
         if not run.batch:
             found.handler_seconds = time.time() - began
             found.seconds = start_up + found.handler_seconds
-            found.unit, found.clip_norm = terms.unit, terms.mechanism.clip_norm
-            found.sample_rate = terms.mechanism.sample_rate
-            found.reports_left, found.one_at_a_time = run.reports_left, run.turn.one_at_a_time
+            found.unit, found.clip_norm = task.unit, task.query.bound
+            found.sample_rate, found.reports_left = run.sample_rate, run.reports_left
+            found.one_at_a_time = task.one_at_a_time
         vectors = run.vectors / found.clip_norm
-        if terms.mechanism.adjacency != ADD_REMOVE:
+        if task.unit not in (EXAMPLE, PERSON):
             found.norms = np.linalg.norm(vectors, axis=1).tolist()
             return found
-        found.norms += [norm / found.clip_norm for norm in run.turn.outcome.norms]
+        found.norms += [norm / found.clip_norm for norm in task.outcome.norms]
         found.sums.append(vectors[0])
-        if len(found.sums) == terms.batches:
+        if len(found.sums) == task.batches:
             return found

@@ -5,14 +5,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 from flwr_mvu.cli.checking.app import App, AppFailed, Config
-from flwr_mvu.cli.checking.node_side import Trial, trials
+from flwr_mvu.cli.checking.node_side import DryRun, Trial, trials
 from flwr_mvu.cli.checking.server_side import first_messages
 from flwr_mvu.cli.checking.verdicts import Verdicts
-from flwr_mvu.flower.config import run_settings
-from flwr_mvu.flower.dry_run import DryRun
+from flwr_mvu.plans.settings import run_settings
 
 STEPS = 5
-_STUDY = "flwr_mvu.flower.node.study:app"
 
 
 def run_trials(
@@ -50,7 +48,7 @@ def run_trials(
         verdicts.notes.append("A whole node's vector is clipped, so records need no test.")
         return verdicts
 
-    if app.components["clientapp"] == _STUDY and neighbour is None:
+    if app.is_study and neighbour is None:
         return verdicts  # It has no code of its own to test.
 
     # One example at a time rounds alike in any order, so the least change is the app's.

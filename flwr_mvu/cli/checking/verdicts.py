@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from flwr_mvu.cli.checking.node_side import Trial
-from flwr_mvu.flower.node.advice import ALL_ZERO, NEARLY_ZERO
+from flwr_mvu.sums.advice import ALL_ZERO, NEARLY_ZERO
 
 _ROUNDING = 2.0**-12
 """The part of a clip norm that the proof allows for rounding."""

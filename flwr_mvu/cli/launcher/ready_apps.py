@@ -12,13 +12,13 @@ from typing import Any
 from rich.progress import Progress
 
 from flwr_mvu import checks
+from flwr_mvu.analyses.folders import site_files
+from flwr_mvu.analyses.settings import study_plan
 from flwr_mvu.cli.bundled import bundled
 from flwr_mvu.cli.launcher.local_flower import LocalFlower
 from flwr_mvu.cli.launcher.secure_federation import SecureFederation
-from flwr_mvu.flower.config import run_settings, terms_from
-from flwr_mvu.flower.study import study_terms
+from flwr_mvu.plans.settings import plan_from, run_settings
 from flwr_mvu.progress import say
-from flwr_mvu.study.folders import site_files
 
 
 def app_config(app: Path, pairs: list[str]) -> dict[str, Any]:
@@ -74,7 +74,7 @@ def prepare(
 
 
 def _for_a_study(config: dict[str, Any], _: list[str]) -> dict[str, Any]:
-    study_terms(config)
+    study_plan(run_settings(config))
     files = site_files(config["data"])
     del config["columns"]  # The app keeps its own.
     return config | {"data": str(files[0].parent), "num-nodes": len(files)}
@@ -82,7 +82,7 @@ def _for_a_study(config: dict[str, Any], _: list[str]) -> dict[str, Any]:
 
 def _for_images(config: dict[str, Any], pairs: list[str]) -> dict[str, Any]:
     """Cache the features. This needs the `vision` extra."""
-    terms_from(run_settings(config | {"mvu-batches": 1}))  # Fail before the long steps.
+    plan_from(run_settings(config | {"mvu-batches": 1}))  # Fail before the long steps.
     from flwr_mvu.vision import datasets
     from flwr_mvu.vision.features import load_examples, model_in
     from flwr_mvu.vision.strokes import stroke_examples

@@ -7,15 +7,15 @@ from typing import Any
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from flwr.app import ConfigRecord, Context
 
-from flwr_mvu.flower import refusals
-from flwr_mvu.flower.log import logger, say_once_a_run
-from flwr_mvu.flower.node.handler import Turn
-from flwr_mvu.flower.node.limits import NodeLimits
-from flwr_mvu.flower.records import Instructions
-from flwr_mvu.flower.refusals import Refusal
-from flwr_mvu.flower.terms import Terms
+from flwr_mvu.flower.node.store import say_once_a_run
+from flwr_mvu.log import logger
 from flwr_mvu.masking import keys
 from flwr_mvu.masking.masks import Masks, context_of, split_members
+from flwr_mvu.plans.limits import NodeLimits
+from flwr_mvu.plans.plan import Plan
+from flwr_mvu.protocol.messages import Request
+from flwr_mvu.protocol.refusals import NOT_A_MEMBER, Refusal
+from flwr_mvu.queries.update import Arrays
 
 _STATE_KEY = "mvu-key"
 _NOT_SET_UP = (
@@ -39,9 +39,9 @@ class Membership:
     """The keys that the operator has pinned. None takes any that the server relays."""
 
     @classmethod
-    def load(cls, context: Context, limits: NodeLimits, colluders: int) -> "Membership":
+    def load(cls, context: Context, limits: NodeLimits, plan: Plan) -> "Membership":
         """Refuse a secure sum that the operator has not agreed to."""
-        if colluders < limits.colluders:
+        if (colluders := plan.secure_sum.colluders) < limits.colluders:
             raise Refusal(f"this node requires mvu-colluders={limits.colluders} or more.")
         if not (limits.budget or limits.key or limits.members):
             say_once_a_run(context, "secure sum", _RELAYED)
@@ -62,26 +62,30 @@ class Membership:
     def public(self) -> bytes:
         return keys.public_bytes(self.key)
 
-    def join(self, turn: Turn[Any], told: Instructions) -> tuple[Terms, str]:
-        """Return the terms of the round with its masks, and the context that they belong to."""
-        members = split_members(told.members)
+    def accepted(self, request: Request) -> list[bytes]:
+        """Return the request's members, or refuse them."""
+        members = split_members(request.members)
         if self.public not in members:
-            raise Refusal(refusals.NOT_A_MEMBER)
+            raise Refusal(NOT_A_MEMBER)
         if self.listed is not None and (strangers := set(members) - self.listed):
-            raise Refusal(
-                f"this node's mvu-members does not list {keys.public_text(min(strangers))}."
-            )
-        context = context_of(members, _agreed(turn, told))
+            text = keys.public_text(min(strangers))
+            raise Refusal(f"this node's mvu-members does not list {text}.")
+        return members
+
+    def join(self, plan: Plan, request: Request, size: int, arrays: Arrays) -> tuple[Plan, str]:
+        """Return the plan of the round with its masks, and the context that they belong to."""
+        members = self.accepted(request)
+        context = context_of(members, _agreed(plan, request, size, arrays))
         masks = Masks(self.key, members, context)
-        mechanism = turn.terms.secure_sum.among(len(members), told.bits, masks.add_to)
-        return replace(turn.terms, mechanism=mechanism), context.hex()
+        mechanism = plan.secure_sum.among(len(members), request.word_bits, masks.add_to)
+        return replace(plan, mechanism=mechanism), context.hex()
 
 
-def _agreed(turn: Turn[Any], told: Instructions) -> Iterator[bytes]:
-    terms, excluded = turn.terms, sorted(map(str, told.excluded or ()))
-    public = terms.kind, terms.mechanism, terms.signature, turn.subject.dimension
-    yield repr((*public, told.bits, told.public_seed, told.question, excluded)).encode()
-    for name, array in turn.received.items():
+def _agreed(plan: Plan, request: Request, size: int, arrays: Arrays) -> Iterator[bytes]:
+    public = plan.share, plan.mechanism, plan.signature, size, request.word_bits
+    asked = request.public_seed, request.question, sorted(set(request.excluded or ()))
+    yield repr((*public, *asked)).encode()
+    for name, array in arrays.items():
         yield repr((name, array.shape, array.dtype.str)).encode()
         yield array.tobytes()
 

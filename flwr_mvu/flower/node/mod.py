@@ -2,31 +2,30 @@
 
 from dataclasses import replace
 
-from flwr.app import Context, Message, MessageType
+from flwr.app import Context, Message, MessageType, RecordDict
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.budget import Budget
-from flwr_mvu.accounting.ledger import LedgerError
-from flwr_mvu.accounting.spend import EVALUATION, PERSON, STATISTICS, TRAINING
+from flwr_mvu.accounting.database import LedgerError
+from flwr_mvu.accounting.spend import PERSON
 from flwr_mvu.files import PathLike
-from flwr_mvu.flower import config, records, refusals
-from flwr_mvu.flower.log import logger, say_once_a_run, warn_once
-from flwr_mvu.flower.node.accounts import Store
-from flwr_mvu.flower.node.handler import (
-    Handler,
-    call_handler,
-    explain,
-    inside_handler,
-    screen,
-    stored_arrays,
-)
-from flwr_mvu.flower.node.limits import NodeLimits
+from flwr_mvu.flower import records
+from flwr_mvu.flower.node.compute import Handler, call_handler, compute
 from flwr_mvu.flower.node.membership import Membership
 from flwr_mvu.flower.node.placement import Placement, placement
-from flwr_mvu.flower.node.report import Reporter
-from flwr_mvu.flower.refusals import Refusal
-from flwr_mvu.flower.terms import Terms
+from flwr_mvu.flower.node.prepare import Node, prepare, readiness
+from flwr_mvu.flower.node.release import release, stored_reply
+from flwr_mvu.flower.node.store import Store, say_once_a_run
+from flwr_mvu.flower.records import LEGACY_MODEL, read_request, type_of
+from flwr_mvu.log import log_once, logger
 from flwr_mvu.mechanisms.base import Mechanism
+from flwr_mvu.plans.limits import NodeLimits
+from flwr_mvu.plans.plan import Plan
+from flwr_mvu.plans.settings import Settings, plan_from, run_settings
+from flwr_mvu.protocol import refusals
+from flwr_mvu.protocol.messages import Report, Request
+from flwr_mvu.protocol.refusals import Refusal
+from flwr_mvu.sums.task import current_call
 
 _SECURE_AGGREGATION = {"secaggplus_mod", "secagg_mod"}
 _READ_EVERY_REPLY = {"message_size_mod", "arrays_size_mod", *_SECURE_AGGREGATION}
@@ -80,104 +79,117 @@ class MVUMod:
     ) -> None:
         if mechanism is None and (budget, batches, devices) != (None, 1, None):
             raise ValueError("budget, batches and devices need a mechanism. Pass one, or none.")
-        self._terms = None if mechanism is None else Terms(mechanism, budget, batches, devices)
+        self._given = None if mechanism is None else Plan(mechanism, budget, batches, devices)
         self._ledger = None if ledger in (None, "") else checks.path("ledger", ledger)
-        self._update = None if update is None else checks.choice("update", update, config.UPDATES)
+        self._update = update and checks.choice("update", update, ("weights", "gradients"))
         self._block_metrics = checks.flag("block_metrics", block_metrics)
 
     def __call__(self, message: Message, context: Context, call_next: Handler) -> Message:
         """Handle one message. Every failure becomes an error reply that holds no data."""
-        if inside_handler():
-            explain(_TWICE)
+        if call := current_call.get():
+            call.explanation = _TWICE
             raise Refusal(_TWICE)
-        place = placement(self, call_next)
+        place, request = placement(self, call_next), Request()
         try:
-            return self._reply(message, context, call_next, place)
-        except refusals.BudgetRefusal as refusal:
-            reason = refusal.for_server(records.Instructions.from_content(message.content))
+            request = read_request(message.content)
+            return self._reply(request, message, context, call_next, place)
         except LedgerError as error:
             logger.error("flwr-mvu: %s", error)
             reason = refusals.LEDGER_FAILED
-        except ValueError as error:  # `call_handler` and `Reporter` let no other text through.
-            reason = str(error)
-        logger.warning("flwr-mvu: refusing a message: %s", refusals.without_spend(reason))
+        except ValueError as error:  # `call_handler` lets no other text through.
+            logger.warning("flwr-mvu: refusing a message: %s", error)
+            reason = refusals.reason_for(error, request)
         if _READ_EVERY_REPLY.intersection(place.outer):
             raise refusals.raised_refusal(reason)
-        return refusals.refusal_reply(message, reason)
+        return records.refusal_reply(message, reason)
 
     def _reply(
-        self, message: Message, context: Context, call_next: Handler, place: Placement
+        self, request: Request, message: Message, context: Context, call: Handler, place: Placement
     ) -> Message:
         limits = NodeLimits.from_config(context.node_config)
-        settings = config.run_settings(context.run_config)
-        store = Store.choose(context, limits.ledger, self._ledger)
+        settings = run_settings(context.run_config)
+        store = Store.choose(context, limits, self._ledger)
         block = self._block_metrics or limits.block_metrics or settings["mvu-block-metrics"]
-        say_once_a_run(
-            context,
-            "limits",
-            limits.describe(store.ledger, block),
-            warn=not (store.ledger and limits.budget),
-        )
-        if _SECURE_AGGREGATION.intersection(place.outer + place.inner):
-            raise Refusal(
-                "secaggplus_mod cannot be combined with MVUMod, which sends bits. Remove it."
-            )
-        if not place.is_known and (block or limits.budget):
-            say_once_a_run(context, "placement", _UNCHECKED)
-        _check_guarded(place.unguarded, block, limited=limits.budget is not None)
-        kind, is_hello = _private_kind(message), records.is_hello(message.content)
-        if not (kind or is_hello):
+        is_bound = bool(store.ledger and limits.budget)
+        say_once_a_run(context, "limits", limits.describe(store.ledger, block), warn=not is_bound)
+        _check_placement(place, context, block, limited=limits.budget is not None)
+        is_train = type_of(message) == MessageType.TRAIN
+        if not (is_train or request.hello or request.question is not None):
             if block:
                 raise Refusal(_BLOCKED)
-            received = stored_arrays(message.content).values()
-            reply = call_handler(call_next, message, context)
-            if screen(reply, received) and store.ledger:
-                with store.open() as books:
-                    books.exact_replies += 1
-            return reply
-        terms = self._terms or config.terms_from(settings)
-        if self._terms is None:
-            limits.check_request(terms.budget)
-        elif settings["mvu-secure-sum"] or settings["mvu-sample-rate"] < 1:
+            return _exact_reply(message, context, call, store)
+        limits.check(plan := self._plan(context, settings, request))
+        member = Membership.load(context, limits, plan) if plan.is_secure else None
+        node = Node(plan, limits, store, member, self._update or settings["mvu-update"])
+        if request.hello:
+            return Message(readiness(node, request, message, place.handlers), reply_to=message)
+        report = answer(node, request, message, call)
+        return Message(
+            records.report_content(report, LEGACY_MODEL in message.content), reply_to=message
+        )
+
+    def _plan(self, context: Context, settings: Settings, request: Request) -> Plan:
+        if self._given is None:
+            return plan_from(settings)
+        if settings["mvu-secure-sum"] or settings["mvu-sample-rate"] < 1:
             raise Refusal(
                 "a secure sum and a sample rate are built from the run config. Give MVUMod no "
                 "mechanism."
             )
-        else:
-            per_person = settings["mvu-unit"] == PERSON
-            terms = replace(terms, per_person=per_person, on_top=settings["mvu-on-top"])
-        limits.check_guarantee(terms)
-        member = None
-        if terms.is_secure or is_hello:
-            member = Membership.load(context, limits, terms.secure_sum.colluders)
-            if is_hello:
-                content = records.hello_content(member.public, member.listed is not None)
-                return Message(content, reply_to=message)
-        reporter = Reporter(terms, store, self._update or settings["mvu-update"], limits, member)
-        return reporter.reply(kind or TRAINING, message, context, call_next)
+        per_person = settings["mvu-unit"] == PERSON
+        return replace(self._given, per_person=per_person, on_top=settings["mvu-on-top"])
 
 
-def _private_kind(message: Message) -> str | None:
-    """Return what a message asks for, if its reply is to be private."""
-    if _is_train(message_type := message.metadata.message_type):
-        return TRAINING
-    if records.Instructions.from_content(message.content).question is None:
-        return None
-    return EVALUATION if message_type.partition(".")[0] == MessageType.EVALUATE else STATISTICS
+def answer(node: Node, request: Request, message: Message, handler: Handler) -> Report:
+    """The one way by which a sum leaves a node."""
+    if stored := stored_reply(node, request):
+        return stored
+    task, prepared = prepare(node, request, message)
+    vectors = compute(task, node.update, message, node.store.context, handler)
+    return release(prepared, vectors, task.structure)
 
 
-def _is_train(message_type: str) -> bool:
-    return message_type.partition(".")[0] == MessageType.TRAIN
+def _exact_reply(message: Message, context: Context, handler: Handler, store: Store) -> Message:
+    """Pass on metrics alone. An unchanged model is dropped, and other arrays are refused."""
+    received = _array_bytes(message.content).values()
+    reply = call_handler(handler, message, context)
+    content = reply.content
+    if has_metrics := any(content.metric_records.values()):
+        same = {key for key, arrays in _array_bytes(content).items() if arrays in received}
+        content = reply.content = RecordDict({k: v for k, v in content.items() if k not in same})
+    values = [value for record in content.config_records.values() for value in record.values()]
+    scalars = [item for value in values for item in (value if isinstance(value, list) else [value])]
+    if content.array_records or any(isinstance(item, bytes) for item in scalars):
+        raise Refusal("arrays and bytes leave this node only in a private train reply.")
+    if values or has_metrics:
+        log_once(
+            "Evaluate and query replies leave this node without noise, and epsilon does not "
+            "cover them. Use example_evaluation_reply, or block them with mvu-block-metrics=true "
+            "in the node config."
+        )
+        if store.ledger:
+            with store.open() as balance:
+                balance.exact_replies += 1
+    return reply
 
 
-def _check_guarded(unguarded: list[str], block_metrics: bool, limited: bool) -> None:
-    """Refuse an app in which a handler without the mod would break what the node promises."""
-    if not unguarded:
-        return
-    text = (
-        f"MVUMod does not see the messages of {', '.join(unguarded)}, so their replies leave "
-        "unchecked. List it in ClientApp(mods=[...]), not on a handler."
-    )
-    if block_metrics or (limited and any(map(_is_train, unguarded))):
-        raise Refusal(text)
-    warn_once(text)
+def _array_bytes(content: RecordDict) -> dict[str, dict[str, bytes]]:
+    """A handler cannot change these."""
+    records = content.array_records.items()
+    return {key: {name: bytes(a.data) for name, a in record.items()} for key, record in records}
+
+
+def _check_placement(place: Placement, context: Context, blocks: bool, limited: bool) -> None:
+    """Refuse an app in which another mod or handler would break what the node promises."""
+    if _SECURE_AGGREGATION.intersection(place.outer + place.inner):
+        raise Refusal("secaggplus_mod cannot be combined with MVUMod, which sends bits. Remove it.")
+    if not place.is_known and (blocks or limited):
+        say_once_a_run(context, "placement", _UNCHECKED)
+    if place.unguarded:
+        text = (
+            f"MVUMod does not see the messages of {', '.join(place.unguarded)}, so their replies "
+            "leave unchecked. List it in ClientApp(mods=[...]), not on a handler."
+        )
+        if blocks or (limited and any(name.startswith("train.") for name in place.unguarded)):
+            raise Refusal(text)
+        log_once(text)

@@ -5,7 +5,7 @@ which Flower nests mods. If a later Flower changes those, the placement is unkno
 """
 
 import inspect
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from flwr.clientapp import ClientApp
@@ -19,6 +19,7 @@ class Placement(NamedTuple):
     unguarded: list[str]
     """The app's handlers, such as "evaluate.default", whose messages never reach the mod."""
     is_known: bool
+    handlers: Collection[str] = ()
 
 
 def placement(mod: object, call_next: object) -> Placement:
@@ -40,7 +41,9 @@ def placement(mod: object, call_next: object) -> Placement:
         if not any(each is running[0] or isinstance(each, type(mod)) for each in _mods_in(handler))
     ]
     is_known = not handlers or len(unguarded) < len(handlers)  # One of them has called the mod.
-    return Placement(_names(running[1:]), inner, unguarded if is_known else [], is_known)
+    return Placement(
+        _names(running[1:]), inner, unguarded if is_known else [], is_known, [*handlers]
+    )
 
 
 def _mods_in(handler: Any) -> Iterator[Any]:

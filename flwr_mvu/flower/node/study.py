@@ -8,104 +8,102 @@ from flwr.app import ConfigRecord, Context, Message, RecordDict
 from flwr.clientapp import ClientApp
 
 from flwr_mvu import checks
-from flwr_mvu.analysis.scoring import Scoring
-from flwr_mvu.analysis.statistics import Columns
-from flwr_mvu.flower.dry_run import DryRun
-from flwr_mvu.flower.layout import Layout
-from flwr_mvu.flower.log import logger, say_once_a_run, warn_once
-from flwr_mvu.flower.node.answers import example_evaluation_reply
-from flwr_mvu.flower.node.handler import Handler, Turn, explained, turn_for
-from flwr_mvu.flower.node.limits import NodeLimits
+from flwr_mvu.analyses import model
+from flwr_mvu.analyses.folders import site_files
+from flwr_mvu.analyses.gradients import gradient_sum
+from flwr_mvu.analyses.settings import Study, study_plan
+from flwr_mvu.analyses.site import Site, SiteFile, UnreadableFile, read_site
+from flwr_mvu.flower.node.compute import Handler
 from flwr_mvu.flower.node.mod import MVUMod
-from flwr_mvu.flower.refusals import refusal_reply
-from flwr_mvu.flower.study import ROLL_CALL, study_terms
-from flwr_mvu.study import model, review
-from flwr_mvu.study.folders import site_files
-from flwr_mvu.study.gradients import gradient_sum
-from flwr_mvu.study.settings import Study
-from flwr_mvu.study.site import Site, SiteFile, UnreadableFile, read_site
+from flwr_mvu.flower.node.store import say_once_a_run
+from flwr_mvu.flower.records import RECORD, with_request
+from flwr_mvu.log import logger
+from flwr_mvu.plans.plan import Plan
+from flwr_mvu.plans.settings import Settings
+from flwr_mvu.protocol.messages import Request
+from flwr_mvu.queries.query import TableQuery
+from flwr_mvu.queries.scoring import Scoring
+from flwr_mvu.queries.update import Update
 from flwr_mvu.sums import Unsuitable
 from flwr_mvu.sums.persons import row_weights
+from flwr_mvu.sums.scores import score_sum
+from flwr_mvu.sums.task import Task, current_task
 
 _OTHER_REQUEST = "a study answers only its own ServerApp."
+_HELLO_OF_0_2 = "mvu-roll-call"
 
 
-def readiness_mod(message: Message, context: Context, call_next: Handler) -> Message:
-    """Refuse, at no cost, what the configs or the file's header rule out. It reads no row."""
-    try:
-        limits, terms = NodeLimits.from_config(context.node_config), study_terms(context.run_config)
-        limits.check_request(terms.budget)
-        limits.check_guarantee(terms)
-        study = Study.from_config(context.run_config)
-        _site_file(context, study).header(study)
-    except ValueError as error:
-        logger.warning("flwr-mvu: refusing a message: %s", error)
-        if isinstance(error, UnreadableFile) and not DryRun.current:
-            return refusal_reply(message, f"{error.public} Its own log has more.")
-        return refusal_reply(message, str(error))
-    if ROLL_CALL not in message.content:
-        return call_next(message, context)
-    said = {"limited": bool(limits.budget and limits.ledger), "pinned": bool(limits.members)}
-    return Message(RecordDict({ROLL_CALL: ConfigRecord({**said})}), reply_to=message)
+class StudyMod(MVUMod):
+    """Also refuses, at no cost, what a study's settings or the file's header rule out."""
+
+    def __call__(self, message: Message, context: Context, call_next: Handler) -> Message:
+        if is_old := _HELLO_OF_0_2 in message.content:
+            message.content = with_request(RecordDict(), Request(hello=1))
+        reply = super().__call__(message, context, call_next)
+        if is_old and reply.has_content():
+            reply.content[_HELLO_OF_0_2] = ConfigRecord({**reply.content.config_records[RECORD]})
+        return reply
+
+    def _plan(self, context: Context, settings: Settings, request: Request) -> Plan:
+        plan, study = study_plan(settings), Study.from_config(context.run_config)
+        if request.hello and _is_simulated(context):
+            _check_folder(context)
+        try:
+            site_file(context, study).header(study)
+        except UnreadableFile as error:
+            logger.warning("flwr-mvu: %s", error)
+            raise ValueError(f"{error.public} Its own log has more.") from None
+        return plan
 
 
-app = ClientApp(mods=[readiness_mod, MVUMod()])
+app = ClientApp(mods=[StudyMod()])
 
 
 @app.query()
 def describe(message: Message, context: Context) -> Message:
-    with explained():
-        turn, site = turn_for(Columns, _OTHER_REQUEST), _read(context)[1]
-        if turn.subject.columns.keys() - site.columns.keys():
+    with current_task(TableQuery, _OTHER_REQUEST) as task:
+        site = _read(context)[1]
+        if set(task.query.names) - site.columns.keys():
             raise Unsuitable(_OTHER_REQUEST)
-    turn.clipped_sum = turn.subject.total(site.columns.__getitem__, row_weights(site.persons))
+    task.total = task.query.total(site.columns.__getitem__, row_weights(site.persons))
     return Message(RecordDict(), reply_to=message)
 
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
-    with explained():
-        turn, (study, site) = turn_for(Layout, _OTHER_REQUEST), _read(context)
-        if list(turn.subject.shapes) != ["weight", "bias"]:
+    with current_task(Update, _OTHER_REQUEST) as task:
+        study, site = _read(context)
+        if list(task.query.shapes) != ["weight", "bias"]:
             raise Unsuitable(_OTHER_REQUEST)
-        total, norms = gradient_sum(study, _arrays(turn, study), site)
-    turn.clipped_sum = total * (clip_norm := turn.terms.mechanism.clip_norm)
-    if turn.is_dry_run:
-        turn.outcome.norms = (norms * clip_norm).tolist()
+        total, norms = gradient_sum(study, _arrays(task, study), site)
+    task.total, task.outcome.norms = total * task.query.bound, (norms * task.query.bound).tolist()
     return Message(RecordDict(), reply_to=message)
 
 
 @app.evaluate()
 def evaluate(message: Message, context: Context) -> Message:
-    with explained():
-        turn, (study, site) = turn_for(Scoring, _OTHER_REQUEST), _read(context)
+    with current_task(Scoring, _OTHER_REQUEST) as task:
+        study, site = _read(context)
         rows = site.rows(study.label, held_out=True)
-        predicted = model.predictions(study, _arrays(turn, study), site, rows)
-    table = np.column_stack([predicted, site.columns[study.label.name][rows]])
-    return example_evaluation_reply(
-        message,
-        lambda _, scores: scores,
-        table,
-        lambda row: (row[:-1], row[-1]),
-        site.persons[rows],
-    )
+        predicted = model.predictions(study, _arrays(task, study), site, rows)
+        table = np.column_stack([predicted, site.columns[study.label.name][rows]])
+        task.total = score_sum(
+            task, lambda _, scores: scores, table, lambda r: (r[:-1], r[-1]), site.persons[rows], {}
+        )
+    return Message(RecordDict(), reply_to=message)
 
 
-def _arrays(turn: Turn[Any], study: Study) -> model.Arrays:
+def _arrays(task: Task[Any], study: Study) -> dict[str, np.ndarray]:
     shapes = model.shapes(study)
-    if any(np.shape(turn.received.get(name, 0)) != shape for name, shape in shapes.items()):
+    if any(np.shape(task.arrays.get(name, 0)) != shape for name, shape in shapes.items()):
         raise Unsuitable(_OTHER_REQUEST)
-    return {name: turn.received[name].astype(np.float64) for name in shapes}
+    return {name: task.arrays[name].astype(np.float64) for name in shapes}
 
 
 def _read(context: Context) -> tuple[Study, Site]:
     study = Study.from_config(context.run_config)
-    site = read_site(file := _site_file(context, study), study)
-    if DryRun.current:
-        DryRun.current.findings += review.findings(site, study)
-        for note in review.notes(site):
-            warn_once(note)
-    elif site.faults:
+    site = read_site(file := site_file(context, study), study)
+    if site.faults:
         text = f"{file.path} has {len(site.faults):,} bad cells or rows. flwr-mvu check names them."
         say_once_a_run(context, "faults", text)
     return study, site
@@ -115,11 +113,15 @@ def _is_simulated(context: Context) -> bool:
     return context.node_config.keys() == {"partition-id", "num-partitions"}
 
 
-def _site_file(context: Context, study: Study) -> SiteFile:
+def site_file(context: Context, study: Study) -> SiteFile:
     """The server chooses neither the file of a real node, nor the ids of one with a limit."""
     own = {key: str(value) for key, value in context.node_config.items()}
     if _is_simulated(context):
-        return SiteFile(_simulated_path(context), study.person)
+        files = site_files(str(context.run_config.get("data", "")))
+        place = checks.integer(
+            "partition-id", context.node_config["partition-id"], 0, len(files) - 1
+        )
+        return SiteFile(files[place], study.person)
     if "data" not in own:
         raise ValueError("this node names no file. Add data='FILE.csv' to its node config.")
     if "person" not in own and own.keys() & {"mvu-epsilon", "mvu-unit"}:
@@ -132,12 +134,10 @@ def _site_file(context: Context, study: Study) -> SiteFile:
     return SiteFile(path, own.get("person", study.person), decimal or "", own.get("encoding", ""))
 
 
-def _simulated_path(context: Context) -> Path:
-    files, node = site_files(str(context.run_config.get("data", ""))), context.node_config
-    counts = {node["num-partitions"], context.run_config.get("num-nodes"), len(files)}
-    if len(counts) > 1 and not DryRun.current:
+def _check_folder(context: Context) -> None:
+    files = len(site_files(str(context.run_config.get("data", ""))))
+    if {context.node_config["num-partitions"], context.run_config.get("num-nodes")} != {files}:
         raise ValueError(
-            f"the folder has {len(files)} files, so set num-nodes = {len(files)} and give flwr run "
-            f"--federation-config num-supernodes={len(files)}."
+            f"the folder has {files} files, so set num-nodes = {files} and give flwr run "
+            f"--federation-config num-supernodes={files}."
         )
-    return files[checks.integer("partition-id", node["partition-id"], 0, len(files) - 1)]

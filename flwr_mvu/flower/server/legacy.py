@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Iterable, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,15 +21,19 @@ from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg, FedAvgM, FedOpt, Strategy
 
 from flwr_mvu.accounting.budget import Budget
-from flwr_mvu.flower import config as run_configs
-from flwr_mvu.flower.log import logger
-from flwr_mvu.flower.records import read_legacy_report
-from flwr_mvu.flower.server.analyst import marked_exact
-from flwr_mvu.flower.server.coordinator import Coordinator
+from flwr_mvu.accounting.spend import TRAINING
+from flwr_mvu.aggregation.aggregator import Aggregator
+from flwr_mvu.aggregation.journal import Journal
+from flwr_mvu.aggregation.link import Reply
+from flwr_mvu.aggregation.readiness import Interrupted
+from flwr_mvu.aggregation.training import Training, marked_exact
+from flwr_mvu.arrays.selection import Selection
+from flwr_mvu.flower.records import LEGACY_TENSOR_TYPE
 from flwr_mvu.flower.server.inner import Layers, check_inner, metrics_explained, overriding
-from flwr_mvu.flower.server.parts import Selection
-from flwr_mvu.flower.terms import Terms
+from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.base import Mechanism
+from flwr_mvu.plans.plan import Plan
+from flwr_mvu.plans.settings import plan_from, run_settings
 
 _CONNECT_SECONDS = 3600
 
@@ -58,23 +61,28 @@ class LegacyMVUStrategy(Strategy):
                 "Give the inner strategy initial_parameters. MVUMod sends no raw weights."
             )
         self._inner, self._layers = strategy, Layers(strategy)
-        selection = Selection(exclude, tied, include_running_stats)
-        self._coordinator = Coordinator(Terms(mechanism, budget), selection)
+        self._selection = Selection(exclude, tied, include_running_stats)
         self._arrays: dict[str, np.ndarray] = {}
+        self._link = _ClientLink()
+        self._follow(Plan(mechanism, budget))
+
+    def _follow(self, plan: Plan, rounds: int | None = None) -> None:
+        self._aggregator = aggregator = Aggregator(Journal(plan))
+        aggregator.link, aggregator.rounds, aggregator.sites.run = self._link, rounds, ""
+        self._training = Training(aggregator, self._selection)
 
     @classmethod
     def from_run_config(
         cls, strategy: FedAvg, run_config: Mapping[str, object]
     ) -> "LegacyMVUStrategy":
         """Build the strategy from `mvu-*` keys, to match `MVUMod()` without arguments."""
-        settings = run_configs.run_settings(run_config)
-        terms = run_configs.terms_from(settings)
+        plan = plan_from(settings := run_settings(run_config))
         keys = ("mvu-checkpoint", "mvu-statistics-share", "mvu-evaluation-share", "mvu-secure-sum")
-        if terms.batches > 1 or terms.devices or any(settings[key] for key in keys):
+        if plan.batches > 1 or plan.devices or any(settings[key] for key in keys):
             raise ValueError(f"mvu-batches, mvu-devices and {', '.join(keys)} need MVUStrategy.")
-        wrapped = cls(strategy, **run_configs.strategy_arguments(settings, terms))
-        wrapped._coordinator.spending.terms = terms
-        wrapped._coordinator.planned_rounds = settings["mvu-rounds"] or None
+        own = Selection.arguments(settings)
+        wrapped = cls(strategy, mechanism=plan.mechanism, budget=plan.budget, **own)
+        wrapped._follow(plan, settings["mvu-rounds"] or None)
         return wrapped
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
@@ -83,20 +91,32 @@ class LegacyMVUStrategy(Strategy):
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
-        inner, coordinator = self._inner, self._coordinator
-        self._arrays = _numbered(parameters)
-        coordinator.open_round(self._arrays)
-        connected = self._wait_for_clients(client_manager, inner.min_fit_clients)
-        wanted = inner.num_fit_clients(len(connected))[0]
-        nodes = coordinator.sample(list(connected), wanted, inner.min_fit_clients)
-        if not nodes:
+        inner, link, self._arrays = self._inner, self._link, _numbered(parameters)
+        query, link.manager = self._training.open_round(self._arrays), client_manager
+        self._aggregator.readiness.min_nodes = inner.min_available_clients
+        configs: dict[int, dict[str, Scalar]] = {}
+
+        def select(nodes: list[int]) -> list[int]:
+            with overriding(inner, fraction_fit=1.0, min_fit_clients=0, min_available_clients=0):
+                pairs = inner.configure_fit(server_round, parameters, link.only(nodes))
+            configs.update({link.node(client): ins.config for client, ins in pairs})
+            return list(configs)
+
+        def wanted(connected: int) -> int:
+            return inner.num_fit_clients(connected)[0]
+
+        how: dict[str, Any] = {"wanted": wanted, "minimum": inner.min_fit_clients, "select": select}
+        try:
+            is_over = self._training.is_hopeless
+            requests = (
+                {} if is_over else self._aggregator.begin(query, TRAINING, server_round, **how)
+            )
+        except Interrupted as error:
+            self._training.note(error)
             return []
-        chosen = _manager([connected[node] for node in nodes])
-        with overriding(inner, fraction_fit=1.0, min_fit_clients=0, min_available_clients=0):
-            pairs = inner.configure_fit(server_round, parameters, chosen)
         return [
-            (client, FitIns(parameters, ins.config | coordinator.charge(client.cid).to_config()))
-            for client, ins in pairs
+            (link.clients[node], FitIns(parameters, configs[node] | request.to_config()))
+            for node, request in (requests or {}).items()
         ]
 
     def aggregate_fit(
@@ -105,16 +125,14 @@ class LegacyMVUStrategy(Strategy):
         results: list[tuple[ClientProxy, FitRes]],
         failures: list[tuple[ClientProxy, FitRes] | BaseException],
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
-        coordinator = self._coordinator
-        for client, result in results:
-            coordinator.receive(client.cid, partial(read_legacy_report, result))
+        replies = [Reply(self._link.node(client), _said(result)) for client, result in results]
         for failure in failures:
             text = str(failure) if isinstance(failure, BaseException) else "Failed."
             wrapped = re.search(r"\(reason: (.*)\)\. It originated", text, re.DOTALL)
-            coordinator.receive_unnamed_error(wrapped[1] if wrapped else text)
+            replies.append(Reply(None, None, wrapped[1] if wrapped else text))
         trained: dict[str, np.ndarray] = {}
         metrics: dict[str, Scalar] = {}
-        averaged, counted = coordinator.averaged(), coordinator.metrics()
+        averaged, counted = self._training.close_round(self._aggregator.finish(replies))
         if counted["mvu-dropped"] and not self._inner.accept_failures:
             logger.warning("flwr-mvu: the model stays as it is, because accept_failures is False.")
         elif averaged:
@@ -127,12 +145,14 @@ class LegacyMVUStrategy(Strategy):
         inner = self._inner
         if not inner.fraction_evaluate:
             return []
-        connected = self._wait_for_clients(client_manager, inner.min_evaluate_clients)
-        clients = [c for cid, c in connected.items() if cid not in self._coordinator.unprotected]
-        if len(clients) < max(inner.min_evaluate_clients, 1):
+        link, least = self._link, max(inner.min_evaluate_clients, 1)
+        link.manager, needed = client_manager, max(least, inner.min_available_clients)
+        connected, unprotected = link.wait(needed), self._aggregator.spending.unprotected
+        nodes = [node for node in connected if str(node) not in unprotected]
+        if len(connected) < needed or len(nodes) < least:
             return []
         with overriding(inner, min_available_clients=0):
-            return inner.configure_evaluate(server_round, parameters, _manager(clients))
+            return inner.configure_evaluate(server_round, parameters, link.only(nodes))
 
     def aggregate_evaluate(
         self, server_round: int, results: Any, failures: Any
@@ -153,7 +173,7 @@ class LegacyMVUStrategy(Strategy):
         self, server_round: int, sender: ClientProxy, averaged: dict[str, np.ndarray]
     ) -> tuple[dict[str, np.ndarray], dict[str, Scalar]]:
         """Hand the inner strategy the mean as one result, as `MVUStrategy` does."""
-        inner, current = self._inner, list(self._coordinator.model.trainable().values())
+        inner, current = self._inner, list(self._training.model.trainable().values())
         if isinstance(inner, FedOpt):
             inner.current_weights = current
         if isinstance(inner, FedAvgM):
@@ -181,22 +201,41 @@ class LegacyMVUStrategy(Strategy):
         return _numbered(trained, shown), metrics or {}
 
     def _whole(self, trained: dict[str, np.ndarray]) -> Parameters:
-        arrays = self._arrays | self._coordinator.model.changes(trained)
+        arrays = self._arrays | self._training.model.changes(trained)
         return ndarrays_to_parameters(list(arrays.values()))
 
-    def _wait_for_clients(self, manager: ClientManager, minimum: int) -> dict[str, ClientProxy]:
-        needed = max(minimum, self._inner.min_available_clients)
-        if manager.wait_for(needed, _CONNECT_SECONDS):
-            return dict(manager.all())
-        logger.warning("flwr-mvu: fewer than %d nodes connected in time.", needed)
-        return {}
+
+class _ClientLink:
+    """Flower's older server does each exchange itself, so no node is greeted or asked again."""
+
+    manager: ClientManager
+
+    def __init__(self) -> None:
+        self.clients: dict[int, ClientProxy] = {}
+        self._nodes: dict[str, int] = {}
+
+    def wait(self, needed: int) -> list[int]:
+        self.manager.wait_for(needed, _CONNECT_SECONDS)
+        self.clients = {self.node(client): client for client in [*self.manager.all().values()]}
+        return list(self.clients)
+
+    def exchange(self, *_: object, **__: object) -> list[Reply]:
+        return []
+
+    def node(self, client: ClientProxy) -> int:
+        own = int(client.cid) if client.cid.isdecimal() else -len(self._nodes) - 1
+        return self._nodes.setdefault(client.cid, own)
+
+    def only(self, nodes: list[int]) -> ClientManager:
+        manager = SimpleClientManager()
+        for node in nodes:
+            manager.register(self.clients[node])
+        return manager
 
 
-def _manager(clients: list[ClientProxy]) -> ClientManager:
-    manager = SimpleClientManager()
-    for client in clients:
-        manager.register(client)
-    return manager
+def _said(result: FitRes) -> dict[str, Any]:
+    is_private = result.parameters.tensor_type == LEGACY_TENSOR_TYPE
+    return {**result.metrics, "payloads": result.parameters.tensors} if is_private else {}
 
 
 def _numbered(parameters: Parameters | None, names: Iterable[str] = ()) -> dict[str, np.ndarray]:

@@ -13,12 +13,12 @@ from flwr.serverapp.strategy import FedAdam, FedAvg, FedAvgM, Result
 
 from flwr_mvu import checks
 from flwr_mvu.files import atomic_write
-from flwr_mvu.flower.config import run_settings
-from flwr_mvu.flower.log import logger
 from flwr_mvu.flower.records import view_arrays
 from flwr_mvu.flower.server.inner import optimiser_state
 from flwr_mvu.flower.server.strategy import MVUStrategy
-from flwr_mvu.flower.terms import Terms
+from flwr_mvu.log import logger
+from flwr_mvu.plans.plan import Plan
+from flwr_mvu.plans.settings import run_settings
 from flwr_mvu.plots import plot_training
 
 Arrays = dict[str, np.ndarray]
@@ -75,7 +75,7 @@ def run_sgd(
         raise RuntimeError("No node sent a usable report. The warnings above say why.")
     last = max(result.train_metrics_clientapp)
     result.evaluate_metrics_serverapp[last] = MetricRecord({"accuracy": accuracy(result.arrays)})
-    _save(result, finish(view_arrays(result.arrays)), config, strategy._coordinator.terms)
+    _save(result, finish(view_arrays(result.arrays)), config, strategy._aggregator.plan)
 
 
 def _optimiser(config: Mapping[str, Any]) -> FedAvg:
@@ -90,7 +90,7 @@ def _optimiser(config: Mapping[str, Any]) -> FedAvg:
     return FedAvgM(**nodes, server_learning_rate=step, server_momentum=momentum)
 
 
-def _save(result: Result, arrays: Arrays, config: Mapping[str, Any], terms: Terms) -> None:
+def _save(result: Result, arrays: Arrays, config: Mapping[str, Any], plan: Plan) -> None:
     folder = Path(config["output"]).expanduser().absolute()
     rounds: list[dict[str, Any]] = [
         {"round": number, **metrics, **result.evaluate_metrics_serverapp.get(number, {})}
@@ -103,14 +103,14 @@ def _save(result: Result, arrays: Arrays, config: Mapping[str, Any], terms: Term
     summary = {
         "accuracy": rounds[-1]["accuracy"],
         "epsilon": rounds[-1]["mvu-epsilon"],
-        "delta": 0 if is_pure else terms.budget and terms.budget.delta,
-        "mechanism": type(terms.mechanism).__name__,
-        "unit": terms.unit,
-        "adjacency": terms.mechanism.adjacency,
+        "delta": 0 if is_pure else plan.budget and plan.budget.delta,
+        "mechanism": type(plan.mechanism).__name__,
+        "unit": plan.unit,
+        "adjacency": plan.mechanism.adjacency,
         "bytes_per_report": uploaded // payloads,
     }
-    if terms.is_secure:
-        summary["colluders"] = terms.secure_sum.colluders
+    if plan.is_secure:
+        summary["colluders"] = plan.secure_sum.colluders
         summary["local_epsilon"] = rounds[-1]["mvu-local-epsilon"]
     with atomic_write(folder / "model.npz") as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]

@@ -1,39 +1,47 @@
 """The server strategy."""
 
-import sys
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any, cast
 
-from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord
+from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp.exception import InconsistentMessageReplies
 from flwr.serverapp.strategy import FedAvg, Result, Strategy
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.budget import Budget
-from flwr_mvu.accounting.spend import EXAMPLE, PERSON
-from flwr_mvu.analysis.columns import Category, Column, Number
-from flwr_mvu.analysis.scoring import Wishes
-from flwr_mvu.analysis.statistics import Statistics
+from flwr_mvu.accounting.spend import CLIENT, EVALUATION, EXAMPLE, PERSON, STATISTICS, TRAINING
+from flwr_mvu.aggregation.aggregator import Aggregator
+from flwr_mvu.aggregation.answers import Answer, answer_key
+from flwr_mvu.aggregation.journal import Journal
+from flwr_mvu.aggregation.readiness import Interrupted
+from flwr_mvu.aggregation.training import Training, marked_exact
+from flwr_mvu.arrays.selection import Selection
 from flwr_mvu.files import PathLike
-from flwr_mvu.flower import config as run_configs
-from flwr_mvu.flower import records
-from flwr_mvu.flower.dry_run import DryRun
-from flwr_mvu.flower.log import logger
-from flwr_mvu.flower.server.analyst import Analyst, marked_exact
-from flwr_mvu.flower.server.checkpoint import Checkpoint, load_questions, save_questions
-from flwr_mvu.flower.server.coordinator import Coordinator
-from flwr_mvu.flower.server.exchange import Senders, exchange, is_silence, wait_for_nodes
+from flwr_mvu.flower.records import replaced, to_record, view_arrays, with_request
 from flwr_mvu.flower.server.inner import GridView, check_inner
-from flwr_mvu.flower.server.parts import Selection
+from flwr_mvu.flower.server.link import DEFAULT_TIMEOUT, GridLink, read_replies
 from flwr_mvu.flower.server.rounds import Evaluate, Rounds
 from flwr_mvu.flower.server.wrapped import Wrapped
-from flwr_mvu.flower.terms import NO_TRAINING, Terms
+from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.base import Mechanism
+from flwr_mvu.plans.plan import Plan
+from flwr_mvu.plans.settings import decisive, plan_from, run_settings
+from flwr_mvu.queries.columns import Category, Column, Number
+from flwr_mvu.queries.query import Query, TableQuery
+from flwr_mvu.queries.scoring import Measures, bins_for
+from flwr_mvu.queries.statistics import Columns, Statistics
+from flwr_mvu.queries.text import to_text
 
-_DEFAULT_TIMEOUT = 3600.0
+_OWN_START = (
+    "flwr-mvu: the start method of %s is not called, as it cannot resume from a checkpoint. Leave "
+    "the checkpoint out, or move that method's work into evaluate_fn or aggregate_train."
+)
+_NOBODY = (
+    "flwr-mvu: the %s may hold no data at all, as its count is within the noise. Nodes with a "
+    "limit hide their failures: try flwr-mvu check there. Or give it a larger share."
+)
 
 
 class MVUStrategy(Strategy):
@@ -55,7 +63,7 @@ class MVUStrategy(Strategy):
     include_running_stats : bool
         Also privatise BatchNorm's running statistics. Variances are kept non-negative.
     checkpoint : path, optional
-        A file to which `start` saves each round, and from which it resumes if it exists.
+        A file that holds each answer and round. If it exists, the run resumes from it.
     """
 
     def __init__(
@@ -74,14 +82,19 @@ class MVUStrategy(Strategy):
     ) -> None:
         check_inner(strategy, FedAvg)
         self._inner, self._wrapped = strategy, Wrapped(strategy)
-        per_person = checks.choice("unit", unit, run_configs.UNITS) == PERSON
-        terms = Terms(mechanism, budget, batches, devices, per_person)
-        self._coordinator = Coordinator(terms, Selection(exclude, tied, include_running_stats))
-        self._analyst = Analyst(self._coordinator.spending, self._coordinator.circle)
-        self._checkpoint = Path(checkpoint).expanduser() if checkpoint else None
-        self._timeout: float | None = _DEFAULT_TIMEOUT
-        self._arrays = ArrayRecord()
-        self._requests: list[Message] = []
+        per_person = checks.choice("unit", unit, (EXAMPLE, PERSON)) == PERSON
+        plan = Plan(mechanism, budget, batches, devices, per_person)
+        self._selection = Selection(exclude, tied, include_running_stats)
+        self._follow(Journal(plan, checkpoint))
+        self._measures, self._arrays = Measures(), ArrayRecord()
+        self._timeout: float | None = DEFAULT_TIMEOUT
+        self._sent: list[Message] = []
+        self._units_on_a_node: float | None = None
+
+    def _follow(self, journal: Journal, rounds: int | None = None) -> None:
+        self._aggregator = Aggregator(journal)
+        self._aggregator.rounds = self._aggregator.readiness.rounds_left = rounds
+        self._training = Training(self._aggregator, self._selection)
 
     @classmethod
     def from_run_config(
@@ -97,15 +110,14 @@ class MVUStrategy(Strategy):
         For private evaluation, `target` gives the classes, or the bounds of a regression. `metrics`
         gives the bounds of the app's own metrics. With neither, the model is a classifier.
         """
-        settings = run_configs.run_settings(run_config)
-        terms = run_configs.terms_from(settings)
-        own: dict[str, Any] = {"batches": terms.batches, "devices": terms.devices}
-        arguments = run_configs.strategy_arguments(settings, terms) | own
-        built = cls(strategy, **arguments, checkpoint=settings["mvu-checkpoint"])
-        built._coordinator.spending.terms = terms
-        built._coordinator.planned_rounds = settings["mvu-rounds"] or None
-        built._analyst.wishes = Wishes(target, metrics or {})
-        if built._analyst.evaluates and not strategy.fraction_evaluate:
+        plan = plan_from(settings := run_settings(run_config))
+        own: dict[str, Any] = {"batches": plan.batches, "devices": plan.devices}
+        own |= Selection.arguments(settings) | {"checkpoint": settings["mvu-checkpoint"]}
+        built = cls(strategy, mechanism=plan.mechanism, budget=plan.budget, **own)
+        journal = Journal(plan, settings["mvu-checkpoint"], decisive(settings))
+        built._follow(journal, settings["mvu-rounds"] or None)
+        built._measures = Measures(target, metrics or {})
+        if EVALUATION in plan.shares and not strategy.fraction_evaluate:
             raise ValueError("mvu-evaluation-share needs a fraction_evaluate above 0.")
         return built
 
@@ -114,123 +126,123 @@ class MVUStrategy(Strategy):
         self._inner.summary()
 
     def statistics(
-        self, grid: Grid, columns: Mapping[str, Column], timeout: float = _DEFAULT_TIMEOUT
+        self, grid: Grid, columns: Mapping[str, Column], timeout: float = DEFAULT_TIMEOUT
     ) -> Statistics:
-        """Return private statistics of the nodes' tables, for all of `mvu-statistics-share`.
+        """Return private statistics of the nodes' tables.
 
-        `columns` gives each name a `Number`, a `Category` or a `Vector`, from public knowledge. A
-        run has one such question. Asking it again, as after a resume, costs nothing.
+        `columns` gives each name a `Number`, a `Category` or a `Vector`, from public knowledge or
+        from earlier answers. A run has `mvu-questions` such questions, which split
+        `mvu-statistics-share` equally. To ask one again, as after a resume, costs nothing.
         """
-        if not self._coordinator.dimension:
-            load_questions(self._checkpoint, self._analyst)
-        needed = max(self._inner.min_available_nodes, 1)
-
-        def nodes() -> list[int]:
-            connected = self._protected(wait_for_nodes(grid, needed, timeout))
-            return self._coordinator.members(grid, connected, MessageType.QUERY, timeout)
-
-        return self._analyst.statistics(
-            columns,
-            nodes,
-            lambda messages, size: exchange(grid, messages, timeout, size),
-            partial(save_questions, self._checkpoint, self._analyst),
+        aggregator, plan = self._aggregator, self._aggregator.plan.for_share(STATISTICS)
+        query = (
+            columns if isinstance(columns, TableQuery) else Columns(columns, plan.unit == CLIENT)
         )
+        aggregator.journal.load()
+        asked = {key for key, answer in aggregator.answers.items() if answer.share == STATISTICS}
+        if (
+            len(asked | {answer_key(STATISTICS, None, to_text(query))})
+            > plan.shares[STATISTICS].reports
+        ):
+            raise ValueError(
+                f"The run has had its {len(asked)} question(s), on other columns. Ask for all "
+                "columns in one call, or plan for more with mvu-questions."
+            )
+        with aggregator.running(self._link(grid, timeout), ends=False):
+            if not (answer := aggregator.ask(query, STATISTICS)):
+                raise RuntimeError("flwr-mvu: the budget has no room to ask again for statistics.")
+        if isinstance(found := answer.estimate(), Statistics):
+            found.epsilon = self._training.spend()["mvu-epsilon"]
+            self._units_on_a_node = found.count / found.nodes if found.count.low else None
+            if not found.count.low:
+                logger.warning(_NOBODY, "statistics' sum")
+            elif empty := [
+                name for name, each in found.items() if each.missing.high >= found.count
+            ]:
+                logger.warning("flwr-mvu: these columns may be all missing: %s", ", ".join(empty))
+        return cast(Statistics, found)
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> list[Message]:
         """Return messages for nodes that have budget left, or none if too few have."""
-        inner, coordinator = self._inner, self._coordinator
-        coordinator.open_round(records.view_arrays(arrays))
-        self._arrays, self._requests = arrays, []
-        if not inner.fraction_train:
+        inner, training, self._arrays = self._inner, self._training, arrays
+        query = training.open_round(view_arrays(arrays))
+        if not inner.fraction_train or training.is_hopeless:
             return []
-        if not coordinator.terms.trains:
-            raise ValueError(NO_TRAINING)
-        connected = self._wait_for_nodes(grid, inner.min_train_nodes)
-        wanted = int(len(connected) * inner.fraction_train)
-        nodes = coordinator.sample(connected, wanted, inner.min_train_nodes)
-        if not (nodes := coordinator.members(grid, nodes, MessageType.TRAIN, self._timeout)):
-            return []
-        trainable, chosen = records.to_record(coordinator.model.trainable()), _only(grid, nodes)
-        messages = self._wrapped.configure_train(server_round, arrays, trainable, config, chosen)
-        if coordinator.terms.is_secure and messages:
-            coordinator.convene([message.metadata.dst_node_id for message in messages])
-        for message in messages:
-            told = coordinator.charge(message.metadata.dst_node_id)
-            model = {inner.arrayrecord_key: arrays}
-            message.content = records.request_content(
-                message.content, model, inner.configrecord_key, told
-            )
-        self._requests = messages
-        if DryRun.current and self._analyst.evaluates:
-            asked = self.configure_evaluate(sys.maxsize, arrays, ConfigRecord(), grid)
-            DryRun.current.messages += asked[:1]
-        return list(messages)
+
+        def drafts(chosen: Grid) -> list[Message]:
+            trainable = to_record(training.model.trainable())
+            found = self._wrapped.configure_train(server_round, arrays, trainable, config, chosen)
+            for message in found:
+                message.content = RecordDict({**message.content, inner.arrayrecord_key: arrays})
+            return found
+
+        sample = inner.fraction_train, inner.min_train_nodes
+        return self._begin(grid, query, TRAINING, server_round, drafts, *sample)
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord, MetricRecord]:
         """Return the next model, which is the same if no reply was usable, and the metrics."""
-        coordinator, senders = self._coordinator, Senders(self._requests)
-        for reply in replies:
-            node = senders.of(reply)
-            if is_silence(reply):
-                logger.warning("flwr-mvu: node %d did not answer: %s", node, reply.error.reason)
-            elif reply.has_error():
-                coordinator.receive_error(node, reply.error.reason or "")
-            else:
-                coordinator.receive(node, partial(records.read_report, reply.content))
-        trained, metrics = None, None
-        if averaged := coordinator.averaged():
-            trained, metrics = self._wrapped.step(
-                server_round, self._requests[0], records.to_record(averaged), self._whole
-            )
-        return self._whole(trained), MetricRecord({**(metrics or {}), **coordinator.metrics()})
+        answer = self._aggregator.finish(read_replies(replies, self._sent))
+        (averaged, counted), trained, metrics = self._training.close_round(answer), None, None
+        if averaged:
+            request, mean = self._a_request(MessageType.TRAIN), to_record(averaged)
+            trained, metrics = self._wrapped.step(server_round, request, mean, self._whole)
+        return self._whole(trained), MetricRecord({**(metrics or {}), **counted})
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> list[Message]:
         """Return the inner strategy's messages, or none if too few nodes connect in time."""
-        inner, analyst, coordinator = self._inner, self._analyst, self._coordinator
-        is_due = analyst.is_due(server_round, coordinator.planned_rounds)
-        if not inner.fraction_evaluate or (analyst.evaluates and not is_due):
+        inner, aggregator, plan = self._inner, self._aggregator, self._aggregator.plan
+        fraction, least = inner.fraction_evaluate, max(inner.min_evaluate_nodes, 1)
+        drafts = partial(self._wrapped.configure_evaluate, server_round, arrays, config)
+        if fraction and EVALUATION not in plan.shares:
+            needed = max(least, inner.min_available_nodes)
+            connected = self._link(grid, self._timeout).wait(needed)
+            nodes = [node for node in connected if str(node) not in aggregator.spending.unprotected]
+            is_enough = len(connected) >= needed and len(nodes) >= least
+            return drafts(_only(grid, nodes), fraction) if is_enough else []
+        if not (fraction and self._training.is_evaluation_due(server_round)):
             return []
-        nodes = self._protected(self._wait_for_nodes(grid, inner.min_evaluate_nodes))
-        if len(nodes) < max(inner.min_evaluate_nodes, 1):
-            return []
-        if is_due:
-            nodes = coordinator.members(grid, nodes, MessageType.EVALUATE, self._timeout)
-        chosen = _only(grid, nodes)
-        messages = self._wrapped.configure_evaluate(server_round, arrays, config, chosen)
-        if not (is_due and messages):
-            return messages
-        left_out = coordinator.model.excluded if coordinator.dimension else ()
-        trained = {n: a for n, a in records.view_arrays(arrays).items() if n not in left_out}
-        return analyst.ask(messages, trained, inner.configrecord_key)
+        count = max(int(len(list(grid.get_node_ids())) * fraction), least)
+        units = count * (self._units_on_a_node or plan.mechanism.batch_size * plan.batches)
+        bins = bins_for(units, plan.for_share(EVALUATION).deviation(count))
+        left_out = self._training.model.query.excluded if self._training.has_begun else ()
+        trained = {name: a for name, a in view_arrays(arrays).items() if name not in left_out}
+        query = self._measures.scoring(trained, bins, plan.unit == CLIENT)
+        return self._begin(grid, query, EVALUATION, server_round, drafts, fraction, least)
 
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
         """Return the metrics. Unusable replies do not end the run."""
-        if self._analyst.evaluates:
-            if not (found := self._analyst.read(replies)):
+        if EVALUATION not in self._aggregator.plan.shares:
+            try:
+                metrics = self._wrapped.aggregate_evaluate(server_round, list(replies))
+            except (InconsistentMessageReplies, ZeroDivisionError, ValueError, TypeError) as error:
+                logger.warning("flwr-mvu: skipping this round's evaluation: %r", error)
                 return None
-            spend = self._coordinator.spending.metrics()
-            return self._wrapped.pass_on(server_round, found[0], found[1] | spend)
-        try:
-            metrics = self._wrapped.aggregate_evaluate(server_round, replies)
-        except (InconsistentMessageReplies, ZeroDivisionError, ValueError, TypeError) as error:
-            logger.warning("flwr-mvu: skipping this round's evaluation: %r", error)
+            return metrics and MetricRecord({**metrics, **marked_exact()})
+        answer = self._aggregator.finish(read_replies(replies, self._sent))
+        self._aggregator.forget()
+        if answer.values is None:
+            if answer.asked:
+                logger.error("flwr-mvu: there is no evaluation: %s", answer.cause)
             return None
-        return metrics and MetricRecord({**metrics, **marked_exact()})
+        found = answer.estimate() | {"mvu-payloads": answer.payloads} | self._training.spend()
+        if not found["count-low"]:
+            logger.warning(_NOBODY, "evaluation")
+        return self._wrapped.pass_on(server_round, self._a_request(MessageType.EVALUATE), found)
 
     def start(
         self,
         grid: Grid,
         initial_arrays: ArrayRecord,
         num_rounds: int = 3,
-        timeout: float = _DEFAULT_TIMEOUT,
+        timeout: float = DEFAULT_TIMEOUT,
         train_config: ConfigRecord | None = None,
         evaluate_config: ConfigRecord | None = None,
         evaluate_fn: Evaluate | None = None,
@@ -239,79 +251,87 @@ class MVUStrategy(Strategy):
         """Run as Flower's strategies do, but end early with the last model if too few nodes remain.
 
         `timeout` also bounds the wait for nodes to connect. A subclass's own `start` is called, and
-        gets `more`. If every reply fails and nothing is trained, this raises `RuntimeError`.
+        gets `more`. If a site is not ready, or if nothing is trained, this raises `RuntimeError`.
         """
-        self._timeout, self._coordinator.planned_rounds = timeout, num_rounds
-        logger.info("Starting %s around %s:", type(self).__name__, type(self._inner).__name__)
+        inner, aggregator, has_own = self._inner, self._aggregator, self._wrapped.has_own_start
+        aggregator.rounds = aggregator.readiness.rounds_left = num_rounds
+        self._timeout, link = timeout, self._link(grid, timeout)
+        logger.info("Starting %s around %s:", type(self).__name__, type(inner).__name__)
         given: dict[str, Any] = {"train_config": train_config, "evaluate_config": evaluate_config}
-        given |= {"evaluate_fn": evaluate_fn}
-        given = {name: value for name, value in given.items() if value is not None}
-        if self._wrapped.has_own_start and not self._checkpoint:
-            given |= {} if timeout == _DEFAULT_TIMEOUT else {"timeout": timeout}
-            send = partial(self._exchange, grid)
-            result = self._wrapped.start(
-                self, grid, send, initial_arrays, num_rounds, **given, **more
-            )
-        else:
-            result = self._run_rounds(grid, initial_arrays, num_rounds, given, more)
-        last = max(result.train_metrics_clientapp, default=0)
-        if last:
-            self._coordinator.spending.restate(result.train_metrics_clientapp[last])
-        if self._analyst.evaluates and last not in result.evaluate_metrics_clientapp:
-            logger.error("flwr-mvu: the last model has no evaluation. The lines above say why.")
-        if self._inner.fraction_train and num_rounds:
-            self._coordinator.faults.close_run()
+        given = {k: v for k, v in (given | {"evaluate_fn": evaluate_fn}).items() if v is not None}
+        if more and not has_own:
+            raise TypeError(f"start() takes no argument {min(more)!r}.")
+
+        def send(messages: Iterable[Message], timeout: float | None = None) -> Iterable[Message]:
+            return link.send(messages, timeout, aggregator.reply_bytes, aggregator.save)
+
+        with aggregator.running(link):
+            if has_own and not aggregator.journal.checkpoint.path:
+                given |= more | ({} if timeout == DEFAULT_TIMEOUT else {"timeout": timeout})
+                result = self._wrapped.start(self, grid, send, initial_arrays, num_rounds, **given)
+            else:
+                if has_own:
+                    logger.warning(_OWN_START, type(inner).__name__)
+                result = Result(initial_arrays)
+                Rounds(self, inner, self._training, grid, send, result, **given).run(num_rounds)
+            history = result.train_metrics_clientapp
+            if inner.fraction_train and not history and aggregator.spending.counts.passes():
+                history[1] = MetricRecord(self._training.close_round(Answer(TRAINING))[1])
+            if last := max(history, default=0):  # A sum that was cut short has spent too.
+                aggregator.spending.restate(history[last])
+            is_evaluated = last in result.evaluate_metrics_clientapp
+            if EVALUATION in aggregator.plan.shares and not is_evaluated:
+                logger.error("flwr-mvu: the last model has no evaluation. The lines above say why.")
+            if inner.fraction_train and num_rounds:
+                self._training.close_run()
         return result
 
-    def _run_rounds(
+    def _begin(
         self,
         grid: Grid,
-        arrays: ArrayRecord,
-        count: int,
-        given: dict[str, Any],
-        more: Collection[str],
-    ) -> Result:
-        inner, result = self._inner, Result(arrays=arrays)
-        if self._wrapped.has_own_start:
-            logger.warning(
-                "flwr-mvu: the start method of %s is not called, as it cannot resume from a "
-                "checkpoint. Leave the checkpoint out, or move that method's work into "
-                "evaluate_fn or aggregate_train.",
-                type(inner).__name__,
+        query: Query,
+        share: str,
+        number: int,
+        drafts: Callable[[Grid], list[Message]],
+        fraction: float,
+        least: int,
+    ) -> list[Message]:
+        """Open a sum, and put its requests into the messages that the inner strategy drafts."""
+        aggregator, self._sent = self._aggregator, []
+        link = aggregator.link = self._link(grid, self._timeout)
+
+        def select(nodes: list[int]) -> list[int]:
+            link.drafts = {each.metadata.dst_node_id: each for each in drafts(_only(grid, nodes))}
+            return list(link.drafts)
+
+        try:
+            requests = aggregator.begin(
+                query,
+                share,
+                number,
+                wanted=lambda n: int(n * fraction),
+                minimum=least,
+                select=select,
             )
-        elif more:
-            raise TypeError(f"start() takes no argument {min(more)!r}.")
-        inner.summary()
-        send, trains = partial(self._exchange, grid), bool(inner.fraction_train)
-        rounds = Rounds(self, grid, send, trains, self._owes_evaluation, **given)
-        parts = inner, self._coordinator, self._analyst
-        saved = Checkpoint(self._checkpoint, result, *parts, rounds.train_config)
-        rounds.run(result, saved, count)
-        return result
+        except Interrupted as error:
+            self._training.note(error)
+            return []
+        for node, request in (requests or {}).items():
+            self._sent.append(message := link.drafts[node])
+            message.content = with_request(message.content, request, link.config_key)
+        return list(self._sent)
 
-    def _owes_evaluation(self, last_round: int) -> bool:
-        """A run that has ended early still evaluates its last model."""
-        self._coordinator.planned_rounds = last_round
-        return self._coordinator.spending.evaluations_left > 0
+    def _link(self, grid: Grid, timeout: float | None) -> GridLink:
+        self._aggregator.readiness.min_nodes = self._inner.min_available_nodes
+        return GridLink(grid, timeout, self._inner.configrecord_key)
 
-    def _protected(self, nodes: list[int]) -> list[int]:
-        return [node for node in nodes if str(node) not in self._coordinator.unprotected]
+    def _a_request(self, kind: str) -> Message:
+        """Return a message to which the inner strategy's one reply can refer."""
+        return self._sent[0] if self._sent else Message(RecordDict(), 0, kind)
 
     def _whole(self, trained: ArrayRecord | None) -> ArrayRecord:
-        changes = self._coordinator.model.changes(records.view_arrays(trained)) if trained else {}
-        return records.replaced(self._arrays, changes)
-
-    def _exchange(
-        self, grid: Grid, messages: Iterable[Message], timeout: float | None = None
-    ) -> Iterator[Message]:
-        coordinator = self._coordinator
-        payloads = len(coordinator.terms.devices_in(0))
-        reply_bytes = coordinator.payload_bytes * payloads if coordinator.dimension else 1
-        return exchange(grid, messages, timeout or self._timeout, reply_bytes)
-
-    def _wait_for_nodes(self, grid: Grid, minimum: int) -> list[int]:
-        needed = max(minimum, self._inner.min_available_nodes, 1)
-        return wait_for_nodes(grid, needed, self._timeout or _DEFAULT_TIMEOUT)
+        changes = self._training.model.changes(view_arrays(trained)) if trained else {}
+        return replaced(self._arrays, changes)
 
 
 def _only(grid: Grid, nodes: list[int]) -> Grid:

@@ -9,8 +9,8 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDic
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, FedAvgM, Result, Strategy
 
-from flwr_mvu.flower.log import logger
 from flwr_mvu.flower.server.inner import GridView, Layers, metrics_explained, overriding
+from flwr_mvu.log import logger
 
 _HOOKS = ("configure_train", "aggregate_train", "configure_evaluate", "aggregate_evaluate")
 
@@ -90,13 +90,13 @@ class Wrapped:
         ):
             return inner.aggregate_train(server_round, [reply_with(shown)])
 
-    def configure_evaluate(self, *arguments: Any) -> list[Message]:
-        least = min(self._inner.min_evaluate_nodes, len(arguments[-1].get_node_ids()))
-        with (
-            self._layers.below(),
-            overriding(self._inner, min_available_nodes=0, min_evaluate_nodes=least),
-        ):
-            return list(self._inner.configure_evaluate(*arguments))
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: Any, grid: Grid, fraction: float = 1.0
+    ) -> list[Message]:
+        least = min(self._inner.min_evaluate_nodes, len(list(grid.get_node_ids())))
+        sample = {"fraction_evaluate": fraction, "min_evaluate_nodes": least}
+        with self._layers.below(), overriding(self._inner, min_available_nodes=0, **sample):
+            return list(self._inner.configure_evaluate(server_round, arrays, config, grid))
 
     def aggregate_evaluate(self, *arguments: Any) -> MetricRecord | None:
         with self._layers.below():

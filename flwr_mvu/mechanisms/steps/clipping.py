@@ -1,7 +1,8 @@
-"""Checking and clipping a vector."""
+"""The one clip, and checking a vector."""
 
 import logging
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,15 @@ from flwr_mvu import checks
 MAX_DIMENSION = 2**31
 _ROW = 1024
 logger = logging.getLogger(__name__)
+
+
+def clip_factor(norm: Any, bound: Any) -> Any:
+    """Return min(1, bound / norm), by which a vector of this norm comes within the bound.
+
+    It takes floats, NumPy arrays and torch tensors on any device. A norm of 0 gives 1.
+    """
+    beyond, within = norm > bound, norm <= bound
+    return (bound * beyond + within) / (norm * beyond + within)
 
 
 def check_dimension(dimension: object) -> int:
@@ -60,7 +70,7 @@ def clip(vector: np.ndarray, clip_norm: float) -> tuple[np.ndarray, float]:
     """
     norm = l2_norm(vector)
     if math.isfinite(norm):
-        return vector, 1 / max(norm, clip_norm)
+        return vector, clip_factor(norm, clip_norm) / clip_norm
     vector = finite_or_zero(vector)
     peak = max(vector.max(), -vector.min())
     if not peak:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from flwr_mvu.mechanisms.steps.clipping import clip_factor
 from flwr_mvu.sums.isolation import Isolation
 from flwr_mvu.sums.summing import NOT_FINITE, Outcome, Unit
 from flwr_mvu.sums.torch.examples import Example
@@ -47,7 +48,7 @@ class OneAtATime:
         if count and self.outcome.accept(row, norm := _norm(total) / count if count > 1 else norm):
             limit = self.clip_norm * min(shares / count, 1)
             for index, gradient in total.items():
-                _add(self.totals[index], gradient, (limit / norm if norm > limit else 1) / count)
+                _add(self.totals[index], gradient, clip_factor(norm, limit) / count)
 
     def take(self) -> np.ndarray:
         flat = torch.cat([total.flatten().cpu() for total in self.totals]).numpy()

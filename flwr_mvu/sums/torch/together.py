@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from flwr_mvu.mechanisms.steps.clipping import clip_factor
 from flwr_mvu.sums.summing import FAILURES, Unit
 from flwr_mvu.sums.torch.examples import Example, stack
 from flwr_mvu.sums.torch.factors import Dense, Form, held_bytes, merged, trusted_norms
@@ -127,8 +128,7 @@ class Together:
     def _add_clipped(self, gradients: dict[int, Form], norms: Tensor, shares: Tensor) -> None:
         alone = self._alone
         alone.outcome.norms += norms.tolist()
-        limits = alone.clip_norm * shares.double()
-        weights = torch.where(norms > limits, limits / norms, 1.0)
+        weights = clip_factor(norms, alone.clip_norm * shares.double())
         for number, each in gradients.items():
             each.add_to(alone.totals[number], weights)
 

@@ -10,7 +10,7 @@ from flwr.clientapp import ClientApp
 from torch import nn
 
 from flwr_mvu import Budget, GaussianMechanism, MVUMod, example_level_reply
-from flwr_mvu.flower.refusals import Refusal
+from flwr_mvu.protocol.refusals import Refusal
 from tests.flower.fakes import add_one, answer, context, never_called, payloads, raising, request
 from tests.sums.probe import model_request, quiet, sum_of
 

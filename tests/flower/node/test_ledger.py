@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from flwr_mvu import Budget, GaussianMechanism, MVUMechanism, MVUMod, cli
 from flwr_mvu.accounting.bounds.renyi import ORDERS, to_epsilon
 from flwr_mvu.accounting.cost import Cost
-from flwr_mvu.accounting.ledger import LedgerError, file_uri, open_books, read_ledger
+from flwr_mvu.accounting.database import LedgerError, file_uri
+from flwr_mvu.accounting.ledger import open_ledger, read_ledger
 from flwr_mvu.accounting.spend import Entry, OutOfBudget, Scheme, total_cost
 from tests.flower.fakes import add_one, context, never_called, request
 
@@ -82,7 +83,7 @@ def test_a_folder_that_cannot_be_made_is_named(path, caplog):
 
 def test_a_failed_handler_costs_nothing(path):
     assert "handler failed" in report(path, handler=lambda *_: 1 / 0)
-    assert read_ledger(path) == {}
+    assert not path.exists()
 
 
 def test_mechanisms_compose_and_the_command_shows_the_total(path, capsys):
@@ -107,10 +108,10 @@ def test_the_first_entry_fixes_the_renyi_order_for_good(path):
         for name, rdp in (("z", low), ("a", high))
     )
     for report, budgets in [(first, [BUDGET]), (second, []), (first, [])]:
-        with open_books(path, "", "run") as books:
-            books.account.entries[report.scheme] = books.account.after(report, budgets, None)
-    with open_books(path, "", "run") as books:
-        account = books.account
+        with open_ledger(path, "", "run") as balance:
+            balance.account.entries[report.scheme] = balance.account.after(report, budgets, None)
+    with open_ledger(path, "", "run") as balance:
+        account = balance.account
         assert to_epsilon(total_cost(account.entries.values()).rdp, BUDGET.delta) < 1
         with pytest.raises(OutOfBudget):
             account.after(second, [BUDGET], None)

@@ -149,7 +149,7 @@ def test_the_mod_twice_is_a_clear_error():
     ("change", "text"),
     [
         ({"mvu-epsilon": float("nan")}, "epsilon must"),
-        ({"mvu-clip-norm": float("inf")}, "clip_norm must"),
+        ({"mvu-clip-norm": float("inf")}, "mvu-clip-norm must"),
         ({"mvu-reports": -1}, "reports must"),
         ({"mvu-epsilonn": 1}, "Did you mean 'mvu-epsilon'"),
         ({"mvu_epsilon": 1}, "Did you mean 'mvu-epsilon'"),

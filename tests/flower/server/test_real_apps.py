@@ -298,7 +298,7 @@ def test_a_slow_node_spends_nothing_on_a_closed_round(monkeypatch):
     with pytest.raises(RuntimeError, match="round closed"):
         run(FedAvg(1.0, 0.0, 1, 1, 1), nodes=[lambda m, _: node(m, where)], start={"timeout": 60})
     assert lives == [60]
-    assert where.state["mvu-spend"]["entries"] == "[]"
+    assert "mvu-spend" not in where.state
 
 
 @pytest.mark.parametrize("size_mod", [message_size_mod, arrays_size_mod])

@@ -7,7 +7,7 @@ from flwr.serverapp.strategy import FedAvg
 from flwr_mvu import Budget, IndexMechanism, MVUMechanism, MVUMod, MVUStrategy
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.accounting.spend import total_cost
-from flwr_mvu.flower import refusals
+from flwr_mvu.protocol import refusals
 from tests.flower.fakes import Grid, add_one, client_app, context, record, request
 from tests.flower.server.test_stated_epsilon import crash_after_the_replies
 

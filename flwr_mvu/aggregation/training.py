@@ -1,0 +1,111 @@
+"""From a round's answer to the next model, whichever of Flower's two APIs drives the rounds."""
+
+from typing import Any
+
+import numpy as np
+
+from flwr_mvu.accounting.spend import EVALUATION
+from flwr_mvu.aggregation.aggregator import Aggregator
+from flwr_mvu.aggregation.answers import Answer
+from flwr_mvu.aggregation.readiness import Interrupted
+from flwr_mvu.arrays.global_model import GlobalModel
+from flwr_mvu.arrays.selection import Selection
+from flwr_mvu.log import log_once, logger
+from flwr_mvu.protocol import refusals
+from flwr_mvu.queries.update import Arrays, Update
+
+_PATIENCE = 3
+
+
+class Training:
+    """Also tells a bad round from a run that cannot mend itself."""
+
+    model: GlobalModel
+
+    def __init__(self, aggregator: Aggregator, selection: Selection) -> None:
+        self.aggregator, self._selection = aggregator, selection
+        self.guess = True
+        """Whether arrays that look constant or tied are left out."""
+        self.has_begun = self.has_trained = self.is_hopeless = self.is_interrupted = False
+        self.last_error, self._fruitless = "", 0
+
+    def open_round(self, arrays: Arrays) -> Update:
+        if self.has_begun:
+            self.model.replace(arrays)
+        else:
+            clip_norm = self.aggregator.plan.mechanism.clip_norm
+            self.model = GlobalModel(arrays, self._selection, self.guess, clip_norm)
+            self.has_begun = True
+        return self.model.query
+
+    def close_round(self, answer: Answer) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        """Return the trainable arrays plus the mean update if there is one, and the metrics."""
+        self.aggregator.forget()
+        used, spend = answer.payloads * (answer.values is not None), self.spend()
+        self._judge(answer, used)
+        metrics = {"mvu-epsilon": spend["mvu-epsilon"]}
+        metrics |= {
+            "mvu-upload-bytes": answer.payloads * answer.payload_bytes,
+            "mvu-payloads": used,
+        }
+        metrics |= {"mvu-dropped": len(answer.errors), "mvu-missing": answer.missing} | spend
+        if not used:
+            return {}, metrics
+        if answer.structure is not None:
+            self.model.follow(answer.structure)
+        return self.model.plus(answer.estimate(), self.aggregator.plan.mechanism.divisor), metrics
+
+    def note(self, interruption: Interrupted) -> None:
+        logger.error("%s", interruption)
+        self.is_interrupted = True
+        if self.aggregator.sites.ready or self.aggregator.answers:  # Somebody is there.
+            self.last_error = str(interruption)
+
+    def is_evaluation_due(self, number: int) -> bool:
+        """They are spread evenly over the rounds, and the last one follows the last round."""
+        aggregator, rounds = self.aggregator, self.aggregator.rounds
+        left = aggregator.spending.left(EVALUATION)
+        if aggregator.has(EVALUATION, number) or not rounds or number >= rounds:
+            return left > 0 or aggregator.has(EVALUATION, number)
+        count = aggregator.plan.shares[EVALUATION].reports
+        return left > 1 and number * count // rounds > (number - 1) * count // rounds
+
+    def spend(self) -> dict[str, int | float]:
+        return self.aggregator.spending.metrics()
+
+    def close_run(self) -> None:
+        """Make sure that a run without any payload does not look like a success."""
+        if not self.has_trained and self.last_error:
+            cause = refusals.explained(self.last_error).removeprefix("flwr-mvu: ")
+            logger.error("%s", text := f"flwr-mvu: nothing was trained: {cause}")
+            raise RuntimeError(text)
+        if not self.has_trained:
+            logger.error("flwr-mvu: no node sent an update. The model is as it was.")
+
+    def _judge(self, answer: Answer, used: int) -> None:
+        """A spent budget is no fault."""
+        faults = [
+            e for e in [*answer.errors, answer.failure] if e and not refusals.is_out_of_budget(e)
+        ]
+        self.has_trained |= used > 0
+        self._fruitless = self._fruitless + 1 if faults and not used else 0
+        if self._fruitless:
+            self.last_error = max(faults, key=faults.count)
+            lasting, is_late = all(map(refusals.will_repeat, faults)), self._fruitless >= _PATIENCE
+            all_failed = self.aggregator.asked_all and not (answer.missing or answer.payloads)
+            if (lasting and all_failed) or (is_late and (lasting or not self.has_trained)):
+                self.is_hopeless = True
+                self.close_run()
+                cause = refusals.explained(self.last_error)
+                logger.error("flwr-mvu: training stops here, as every reply fails: %s", cause)
+        if answer.asked and not (used or self.is_hopeless):
+            logger.warning("flwr-mvu: no usable reply this round. The model stays as it is.")
+
+
+def marked_exact() -> dict[str, int]:
+    """Warn of an evaluation without noise, and return the metric that says so in the result."""
+    log_once(
+        "The nodes' evaluation is exact, and mvu-epsilon does not cover it. For a private one, set "
+        "mvu-evaluation-share and use example_evaluation_reply."
+    )
+    return {"mvu-not-private": 1}

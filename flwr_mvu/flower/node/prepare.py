@@ -1,0 +1,152 @@
+"""The first step: hold a request against the operator's limits, the members and the ledger.
+
+It sees no row, so each of its refusals is for a public reason.
+"""
+
+import time
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+from flwr.app import ConfigRecord, Message, MessageType, RecordDict
+
+from flwr_mvu.accounting.budget import TIGHT
+from flwr_mvu.accounting.ledger import Balance, Session
+from flwr_mvu.accounting.spend import CLIENT, EVALUATION, STATISTICS, TRAINING
+from flwr_mvu.arrays.constants import left_out
+from flwr_mvu.flower.node.compute import OTHER_MODEL, OTHER_MODEL_KEY
+from flwr_mvu.flower.node.membership import Membership
+from flwr_mvu.flower.node.store import Store, say_once_a_run
+from flwr_mvu.flower.records import RECORD, type_of, view_arrays
+from flwr_mvu.mechanisms.by_name import TYPICAL_DIMENSION
+from flwr_mvu.plans.charging import Charge, check_plan
+from flwr_mvu.plans.limits import NodeLimits
+from flwr_mvu.plans.plan import Plan
+from flwr_mvu.protocol import refusals
+from flwr_mvu.protocol.messages import Request
+from flwr_mvu.protocol.refusals import Refusal
+from flwr_mvu.queries.query import Query
+from flwr_mvu.queries.text import from_text
+from flwr_mvu.queries.update import Update
+from flwr_mvu.sums.task import Task
+
+_USUAL_SHARES = {MessageType.TRAIN: TRAINING, MessageType.EVALUATE: EVALUATION}
+
+
+@dataclass(frozen=True)
+class Node:
+    """A node in one run. `update` is what its train handler returns."""
+
+    plan: Plan
+    limits: NodeLimits
+    store: Store
+    member: Membership | None
+    update: str
+
+    def plan_for(self, share: str, dimension: int, signature: str | None) -> Plan:
+        plan = self.plan.for_share(share, dimension, signature)
+        if signature and signature != plan.signature:
+            raise Refusal("this node has another mechanism or schedule. Give both sides the same.")
+        return plan
+
+    def charge(self, plan: Plan, dimension: int) -> Charge:
+        report = plan.entry(dimension, self.limits.accountant == TIGHT)
+        if self.member and self.member.listed is None:  # The server could have been every member.
+            report = replace(report, cost=replace(report.cost, colluders=0))
+        return Charge(report, plan, self.limits.budget)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """What `release` needs. The mechanism of `charge.plan` holds the masks of a secure sum."""
+
+    node: Node
+    request: Request
+    charge: Charge
+    only_once: frozenset[str]
+    """The request's id and its masks' context. Two payloads under one mask would reveal much."""
+    closes: float
+    batch: int = 0
+
+    def book(self, balance: Balance) -> int:
+        """Add the report to `balance` and return its batch, or refuse."""
+        request, session = self.request, balance.session
+        if request.token and not (session and session.token == request.token):
+            raise Refusal(refusals.OTHER_LEDGER)
+        if self.only_once & balance.answered:
+            raise Refusal(refusals.ANSWERED)
+        balance.answered |= self.only_once
+        return self.charge.book(balance, None if request.batch in (None, -1) else request.batch)
+
+
+def prepare(node: Node, request: Request, message: Message) -> tuple[Task[Any], Prepared]:
+    """Work out what is asked and what it costs, from the message and the configs alone."""
+    kind, models, context = type_of(message), message.content.array_records, node.store.context
+    if OTHER_MODEL_KEY in context.state:
+        raise Refusal(OTHER_MODEL)
+    if kind in _USUAL_SHARES and len(models) != 1:
+        raise Refusal("the message must hold exactly one ArrayRecord, the model.")
+    arrays = view_arrays(*models.values()) if kind in _USUAL_SHARES else {}
+    share = request.share or _USUAL_SHARES.get(kind, STATISTICS)
+    if kind == MessageType.TRAIN:
+        excluded = left_out(arrays) if request.excluded is None else request.excluded
+        update = Update.of(arrays, excluded, 1)
+        plan = node.plan_for(share, update.dimension, request.signature)
+        query: Query = replace(update, clip_norm=plan.mechanism.clip_norm)
+        say_once_a_run(context, "mechanism", f"This run uses {plan.mechanism}.", warn=False)
+    elif share == TRAINING:  # Its clip norm, its batches and its samples suit gradients alone.
+        raise Refusal("only a train message may use the share for training.")
+    else:
+        plan = node.plan_for(share, 1, request.signature)
+        query = from_text(request.question or "", kind in _USUAL_SHARES, plan.unit == CLIENT)
+    if not query.bound <= plan.mechanism.clip_norm:
+        raise Refusal("the query's bound is above the mechanism's clip norm.")
+    only_once = {f"request-{request.request}"} if request.request and node.store.ledger else set()
+    if node.member:
+        plan, masks_context = node.member.join(plan, request, query.dimension, arrays)
+        only_once.add(masks_context)
+    charge = node.charge(plan, query.dimension)
+    prepared = Prepared(node, request, charge, frozenset(only_once), check_open(message))
+    with node.store.open(request.run, only_once, writes=False) as balance:
+        batch = prepared.book(balance)
+    devices = plan.devices_in(batch) if plan.devices else None
+    how = plan.mechanism.sample_rate, node.limits.one_at_a_time, node.limits.hide_failures
+    task = Task(query, arrays, plan.unit, batch, plan.batches, devices, *how)
+    return task, replace(prepared, batch=batch)
+
+
+def readiness(
+    node: Node, request: Request, message: Message, handlers: Collection[str]
+) -> RecordDict:
+    """Refuse a run that would fail for any reason that the node can know without a row."""
+    check_open(message)
+    wanted, member, charges = {k: n for k, n in (request.plan or {}).items() if n}, node.member, {}
+    for share, kind in ((STATISTICS, MessageType.QUERY), (EVALUATION, MessageType.EVALUATE)):
+        if share in wanted and handlers and not any(h.startswith(kind) for h in handlers):
+            raise Refusal(f"the app has no @app.{kind} handler, which the {share} needs.")
+    if member and request.members:
+        member.accepted(request)
+    for share in wanted:
+        size = (request.dimension or TYPICAL_DIMENSION) if share == TRAINING else 1
+        plan = node.plan_for(share, size, request.signature if share == TRAINING else None)
+        charges[share] = node.charge(plan, size)
+    has_ledger, reserves = bool(node.store.ledger), request.hello > 1 and bool(request.run)
+    said: dict[str, Any] = {
+        "ledger": has_ledger,
+        "limited": has_ledger and bool(node.limits.budget),
+    }
+    with node.store.open(request.run, writes=reserves and has_ledger) as balance:
+        planned = check_plan(balance, charges, wanted)
+        if reserves and has_ledger:
+            balance.session = replace(balance.session or Session(), reserved=planned)
+            said["token"] = balance.session.token
+    if member:
+        said |= {"key": member.public, "pinned": member.listed is not None}
+    return RecordDict({RECORD: ConfigRecord(said)})
+
+
+def check_open(message: Message) -> float:
+    """Return when the SuperLink will throw a reply away, unless that time has come."""
+    if time.time() > (closes := message.metadata.created_at + message.metadata.ttl):
+        raise Refusal(refusals.EXPIRED)
+    return closes

@@ -1,0 +1,177 @@
+"""The replies that an app's handlers return. They are empty: each sum goes straight to the mod."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from flwr.app import Message, RecordDict
+
+from flwr_mvu import checks
+from flwr_mvu.accounting.spend import EXAMPLE, PERSON
+from flwr_mvu.arrays.structure import Structure
+from flwr_mvu.queries.query import MAX_ROWS, TableQuery
+from flwr_mvu.queries.scoring import Scoring
+from flwr_mvu.queries.update import Update
+from flwr_mvu.sums import Unsuitable
+from flwr_mvu.sums.advice import advise_on_sum
+from flwr_mvu.sums.functions import Gradient, flat_gradient, function_sum, plain_source
+from flwr_mvu.sums.isolation import Isolation
+from flwr_mvu.sums.scores import score_sum
+from flwr_mvu.sums.tables import read_table
+from flwr_mvu.sums.task import current_task
+
+if TYPE_CHECKING:
+    import torch
+
+    from flwr_mvu.sums.torch.objective import Loss
+    from flwr_mvu.sums.torch.sources import Prepare
+
+_FOR_EXAMPLES = (
+    "Example-level replies belong in @app.train, and need MVUMod on the ClientApp, with "
+    "add-remove adjacency. Set mvu-examples in the run config."
+)
+_FOR_STATISTICS = "example_statistics_reply answers only MVUStrategy.statistics, in @app.query."
+_FOR_SCORES = (
+    "example_evaluation_reply belongs in @app.evaluate, and needs MVUMod and a part of the "
+    "budget. Set mvu-evaluation-share in the run config, or fraction_evaluate=0."
+)
+
+
+def example_level_reply(
+    message: Message,
+    model: "torch.nn.Module",
+    loss: "Loss | None",
+    dataset: Any,
+    *,
+    prepare: "Prepare | None" = None,
+    ids: Sequence[int | str] | None = None,
+    physical_batch_size: int | None = None,
+    persons: Any = None,
+) -> Message:
+    """Load the received weights, and give `MVUMod` the clipped gradient sum of the next batch.
+
+    Return the result from the train handler.
+    Each example has random numbers of its own, and one that raises adds nothing. No example may
+    leave anything behind for another. The library undoes the usual cases, and `flwr-mvu check`
+    looks for the rest.
+
+    Parameters
+    ----------
+    model : torch.nn.Module
+        The message's arrays are from `trainable_arrays`, or are named as in its `state_dict`.
+        Parameters that the message lacks must be frozen. No BatchNorm in training mode.
+    loss : callable or None
+        Called as `loss(outputs, targets)`, with a batch of one example. None takes the model's own,
+        as Hugging Face models return it when they get `labels`.
+    dataset : sized and indexable, or a DataLoader
+        A loader's batch size and order play no part.
+    prepare : callable, optional
+        Turns one row into (input, target). An input is a tensor, a tuple of arguments or a dict of
+        keyword arguments. Pairs need none, nor do dicts of a label and the model's arguments.
+    ids : sequence of int or str, optional
+        For disjoint batches: a lasting id for each example, such as a record number. It must not
+        depend on the other examples, as a position does. Without ids, an example's content decides
+        its batch, so all of the data is read each round and random augmentation is refused.
+    physical_batch_size : int, optional
+        The most examples that are computed at once. Memory is bounded without it.
+    persons : sequence of int or str, optional
+        With `mvu-unit = "person"`: for each row, the id of its person. A person adds the mean
+        gradient of their rows, clipped once. Their id decides their batch.
+    """
+    from flwr_mvu.sums.torch.arguments import Arguments
+    from flwr_mvu.sums.torch.binding import bound, plain_model
+    from flwr_mvu.sums.torch.sources import torch_source
+    from flwr_mvu.sums.torch.summing import model_sum
+
+    with current_task(Update, _FOR_EXAMPLES) as task:
+        if task.unit not in (EXAMPLE, PERSON):
+            raise Unsuitable(_FOR_EXAMPLES)
+        if physical_batch_size is not None:
+            checks.integer("physical_batch_size", physical_batch_size)
+        at_once, query = 1 if task.one_at_a_time else physical_batch_size, task.query
+        source = torch_source(dataset, prepare, ids, Arguments.of(plain_model(model), loss is None))
+        with bound(model, task.arrays, query.shapes) as own, task.units(source, persons) as units:
+            total = model_sum(own, loss, units, query.bound, task.outcome, at_once)
+    task.total = query.spread(total, list(own.trained))
+    task.structure = Structure(own.frozen, own.copies)
+    task.advice.update(advise_on_sum(task))
+    return Message(RecordDict(), reply_to=message)
+
+
+def example_gradients_reply(
+    message: Message,
+    gradient: Gradient,
+    dataset: Any,
+    ids: Sequence[int | str] | None = None,
+    *,
+    persons: Any = None,
+) -> Message:
+    """`example_level_reply` for any framework: give `MVUMod` the clipped sum of your gradients.
+
+    Parameters
+    ----------
+    gradient : callable
+        `gradient(weights, example)` returns the gradient of one example's loss, as a dict of arrays
+        that are named like `weights`. Those are the message's arrays, and are read-only.
+    dataset : sized and indexable
+        Each of its rows is one example, such as an item of `list(zip(X, y))`.
+    ids, persons : sequences of int or str, optional
+        As in `example_level_reply`.
+    """
+    with current_task(Update, _FOR_EXAMPLES) as task:
+        if task.unit not in (EXAMPLE, PERSON):
+            raise Unsuitable(_FOR_EXAMPLES)
+        flat = flat_gradient(gradient, task.arrays, list(task.query.shapes))
+        with task.units(plain_source(dataset, ids), persons) as units, Isolation([gradient]) as own:
+            total = function_sum(flat, own, task.query, units, task.outcome)
+    task.total, task.structure = total, Structure()
+    task.advice.update(advise_on_sum(task))
+    return Message(RecordDict(), reply_to=message)
+
+
+def example_statistics_reply(message: Message, rows: Any, persons: Any = None) -> Message:
+    """Give `MVUMod` the sums that `MVUStrategy.statistics` asks for. Return it from `@app.query()`.
+
+    The server may ask about any column of `rows`. A cell that cannot be read counts as missing.
+
+    Parameters
+    ----------
+    rows : a DataFrame, or a sized and indexable collection of dicts
+    persons : sequence of int or str, optional
+        With `mvu-unit = "person"`: for each row, the id of its person.
+    """
+    with current_task(TableQuery, _FOR_STATISTICS) as task:
+        owners = task.persons(persons, len(rows) if hasattr(rows, "__len__") else 0)
+        table = read_table(rows, task.query.names, owners, MAX_ROWS, task.outcome)
+        task.log_left_out(int(np.count_nonzero(table.weights)))
+    task.total = task.query.total(*table) if table.weights.any() else task.query.blank()
+    return Message(RecordDict(), reply_to=message)
+
+
+def example_evaluation_reply(
+    message: Message,
+    model: Any,
+    dataset: Any,
+    prepare: Callable[[Any], tuple[Any, Any]] | None = None,
+    persons: Any = None,
+    *,
+    metrics: Mapping[str, Any] | None = None,
+) -> Message:
+    """Give `MVUMod` the sums that score a model. Return it from `@app.evaluate()`.
+
+    Parameters
+    ----------
+    model : torch.nn.Module, or callable
+        A function is called as `model(weights, input)`, with the message's arrays. Either gives a
+        logit or a chance for each class, one log-odds, or for regression the prediction.
+    dataset, prepare
+        As in `example_level_reply`. Each row is an (input, target).
+    persons : sequence of int or str, optional
+        With `mvu-unit = "person"`: for each row, the id of its person.
+    metrics : dict, optional
+        For each metric that the server has declared, `metric(outputs, target)` of one example.
+        None is a torch model's own loss.
+    """
+    with current_task(Scoring, _FOR_SCORES) as task:
+        task.total = score_sum(task, model, dataset, prepare, persons, metrics or {})
+    return Message(RecordDict(), reply_to=message)

@@ -1,0 +1,88 @@
+"""The base of all queries. CONTRIBUTING.md says how to add one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from flwr_mvu.mechanisms.steps.clipping import clip_factor
+from flwr_mvu.queries.estimates import NoisySum
+
+MAX_DIMENSION, MAX_ROWS = 2**20, 2**24
+_STEPS = 2.0**29
+_PIECE_NUMBERS = 2**17
+Cells = Callable[[str], Any]
+"""From a column's name to its cells."""
+
+
+@dataclass(frozen=True)
+class Query(ABC):
+    """Each unit adds a vector of `dimension` numbers, with a norm of at most `bound`."""
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int: ...
+
+    @property
+    def bound(self) -> float:
+        return 1.0
+
+    @abstractmethod
+    def estimate(self, noisy: NoisySum) -> Any:
+        """Return what the sum over all nodes says."""
+
+    def blank(self) -> np.ndarray:
+        """Return what a node without usable data adds."""
+        return np.zeros(self.dimension)
+
+    def made_up(self) -> np.ndarray:
+        """Return a plausible sum, with which the server of a dry run goes on."""
+        return self.blank()
+
+    def to_json(self) -> Any:
+        """Return the format's version and the fields, or None if the model says it all."""
+        return [2, {"kind": type(self).__name__, "fields": asdict(self)}]
+
+
+@dataclass(frozen=True)
+class TableQuery(Query):
+    """A query about columns. Whatever `vectors` returns, `total` keeps each unit to the bound."""
+
+    @property
+    @abstractmethod
+    def names(self) -> Collection[str]:
+        """The columns that it reads."""
+
+    def vectors(self, cells_of: Cells) -> np.ndarray:
+        """Return a line for each row, which depends on that row alone."""
+        raise NotImplementedError
+
+    def total(self, cells_of: Cells, weights: np.ndarray) -> np.ndarray:
+        """Return the sum of the rows' vectors. A unit's weights must add up to at most 1."""
+        total = np.zeros(self.dimension)
+        columns = {name: by_position(cells_of(name)) for name in self.names}
+        for piece in pieces(len(weights), self.dimension):
+            with np.errstate(all="ignore"):
+                rows = self.vectors({name: c[piece] for name, c in columns.items()}.__getitem__)
+                norms = np.sqrt(np.square(rows := np.ascontiguousarray(rows, float)).sum(axis=1))
+                rows = rows * (clip_factor(norms, self.bound) * weights[piece])[:, None]
+            total += exact(rows[np.isfinite(norms)]).sum(axis=0)
+        return total
+
+
+def exact(values: np.ndarray) -> np.ndarray:
+    """Cut values of at most 1 towards zero, so that `MAX_ROWS` of them add up without rounding."""
+    return np.trunc(values * _STEPS) / _STEPS
+
+
+def pieces(rows: int, numbers_in_a_row: int) -> Iterator[slice]:
+    """Split rows, so that memory does not grow with them."""
+    size = max(_PIECE_NUMBERS // numbers_in_a_row, 1)
+    return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def by_position(cells: Any) -> Any:
+    """A pandas column is indexed by its labels."""
+    return getattr(cells, "iloc", cells)

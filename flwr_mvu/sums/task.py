@@ -1,0 +1,101 @@
+"""What the mod asks of the app's handler, and reading the app's data as the run's units."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from flwr_mvu.accounting.spend import CLIENT, PERSON
+from flwr_mvu.arrays.structure import Structure
+from flwr_mvu.log import log_once, logger
+from flwr_mvu.queries.query import Query
+from flwr_mvu.queries.update import Arrays
+from flwr_mvu.sums import Unsuitable
+from flwr_mvu.sums.reading import Source, units_in_batch
+from flwr_mvu.sums.summing import Outcome, Unit
+
+Q = TypeVar("Q", bound=Query)
+_BEYOND_CHANCE = 10
+"""A smaller sample may hold nothing but a sound data set's few bad rows."""
+
+
+@dataclass
+class Task(Generic[Q]):
+    """A sum to compute. It holds no ledger and no key. The library's replies fill in the rest."""
+
+    query: Q
+    arrays: Arrays
+    unit: str
+    batch: int
+    batches: int
+    devices: range | None
+    sample_rate: float
+    one_at_a_time: bool
+    hides_failures: bool
+
+    total: np.ndarray | None = None
+    outcome: Outcome = field(default_factory=Outcome)
+    structure: Structure | None = None
+    advice: dict[str, str] = field(default_factory=dict)
+    """For the node's own log, by topic."""
+
+    def persons(self, given: Any, rows: int) -> Any:
+        """Return each row's person, or None if each row stands for itself."""
+        if self.unit == CLIENT:
+            return np.zeros(rows, np.int8)
+        if (self.unit == PERSON) != (given is not None):
+            raise Unsuitable('persons= goes with mvu-unit = "person": give both or neither.')
+        return given
+
+    @contextmanager
+    def units(self, source: Source, persons: Any) -> Iterator[Iterator[Unit]]:
+        """Yield the units of the batch. Afterwards, log the rows that have failed."""
+        source, ids = replace(source, persons=self.persons(persons, source.length)), source.ids
+        if self.batches > 1 and ids and all(str(x) == str(i) for i, x in enumerate(ids)):
+            log_once(
+                "The ids look like positions. If removing an example would renumber the others, "
+                "epsilon does not hold. Give lasting ids, or none."
+            )
+        found = units_in_batch(source, self.batch, self.batches, self.outcome, self.sample_rate)
+        with closing(found):
+            yield found
+        self.log_left_out(len(self.outcome.norms))
+
+    def log_left_out(self, added: int) -> None:
+        """Log the rows that add nothing, and refuse if nothing else is left."""
+        if left_out := len(self.outcome.left_out):
+            logger.warning(
+                "flwr-mvu: %d of %d examples failed and add nothing. The first cause: %r",
+                *(left_out, left_out + added, self.outcome.first_cause),
+                exc_info=self.outcome.first_cause,
+            )
+            if not added and (self.sample_rate == 1 or left_out >= _BEYOND_CHANCE):
+                raise Unsuitable("Every example failed. The first cause is in the node's own log.")
+
+
+@dataclass
+class Call:
+    """One call of the app's handler."""
+
+    task: Task[Any] | None
+    explanation: str = ""
+    """The library's own reason for failing it. The server may hear this, and no other text."""
+
+
+current_call: ContextVar[Call | None] = ContextVar("current_call", default=None)
+
+
+@contextmanager
+def current_task(kind: type[Q], otherwise: str) -> Iterator[Task[Q]]:
+    """Yield the mod's task if it has such a query. The block may refuse with `Unsuitable`."""
+    call = current_call.get() or Call(None)
+    try:
+        if not (call.task and isinstance(call.task.query, kind)):
+            raise Unsuitable(otherwise)
+        yield call.task
+    except Unsuitable as error:
+        call.explanation = str(error)
+        raise
