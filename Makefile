@@ -2,9 +2,10 @@ PYTHON ?= python3
 ARGS ?=
 VENV := .venv
 RUN := $(VENV)/bin/python
+LONG := processes experiments cli/test_check.py tables/test_design.py test_guide.py
 READY := $(VENV)/.ready
 
-.PHONY: demo demo-silo demo-deploy reproduce reproduce-quick test lint
+.PHONY: demo demo-silo demo-deploy reproduce reproduce-quick test test-fast lint docs
 
 demo: $(READY)
 	$(VENV)/bin/flwr-mvu demo cross_device $(ARGS)
@@ -24,6 +25,12 @@ reproduce-quick: $(READY)
 
 test: $(READY)
 	$(RUN) -m pytest --numprocesses=2 --dist=worksteal $(ARGS)
+
+test-fast: $(READY)
+	$(RUN) -m pytest --numprocesses=2 --dist=worksteal $(addprefix --ignore=tests/,$(LONG)) $(ARGS)
+
+docs: $(READY)
+	$(RUN) -m mkdocs build --strict
 
 lint: $(READY)
 	$(RUN) -m ruff check .

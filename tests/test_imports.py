@@ -1,31 +1,25 @@
-"""Imports point one way, so that each layer can be read without those above it."""
+"""Imports point one way, and docs/auditor.md lists all that a node's guarantee rests on."""
 
 import ast
 import re
+import sys
 from collections import defaultdict
 from pathlib import Path
 
 import pytest
 
+from tests.study.sites import Federation, client
+
 PACKAGE = Path(__file__).parents[1] / "flwr_mvu"
-ABOVE_MECHANISMS = ["flwr", "flwr_mvu.flower", "flwr_mvu.vision", "flwr_mvu.cli"]
+LAYERS = """tables accounting mechanisms masking data queries arrays sums plans protocol aggregation
+analyses reports flower vision cli""".split()  # noqa: SIM905
 FORBIDDEN = {
-    "tables": [
-        *ABOVE_MECHANISMS,
-        "flwr_mvu.sums",
-        "flwr_mvu.mechanisms",
-        "flwr_mvu.accounting",
-    ],
-    "accounting": [*ABOVE_MECHANISMS, "flwr_mvu.sums", "flwr_mvu.mechanisms"],
-    "mechanisms": [*ABOVE_MECHANISMS, "flwr_mvu.sums", "torch"],
-    "sums": [*ABOVE_MECHANISMS, "flwr_mvu.mechanisms"],
-    "analysis": [*ABOVE_MECHANISMS, "flwr_mvu.sums", "flwr_mvu.mechanisms", "torch", "pandas"],
-    "masking": [*ABOVE_MECHANISMS, "flwr_mvu.sums"],
-    "study": [*ABOVE_MECHANISMS, "flwr_mvu.mechanisms", "torch", "pandas"],
-    "reports": [*ABOVE_MECHANISMS, "flwr_mvu.analyses"],
-    "vision": ["flwr", "flwr_mvu.flower"],
-    "flower": ["flwr_mvu.vision", "flwr_mvu.cli"],
-    "flower/node": ["flwr_mvu.flower.server", "flwr_mvu.flower.sgd"],
+    layer: [f"flwr_mvu.{above}" for above in LAYERS[place + 1 :]]
+    + ["flwr"] * (layer not in ("flower", "cli"))
+    + ["torch", "pandas"] * (layer not in ("sums", "flower", "vision", "cli"))
+    for place, layer in enumerate(LAYERS)
+} | {
+    "flower/node": ["flwr_mvu.flower.server", "flwr_mvu.flower.sgd", "flwr_mvu.aggregation"],
     "flower/server": ["flwr_mvu.flower.node"],
     "": ["experiments", "strategies", "templates", "tests", "opacus"],
 }
@@ -83,3 +77,60 @@ def test_no_package_uses_a_private_name_of_another():
         taken[path.parent] |= used
     ours = set().union(*defined.values())
     assert not {(folder, n) for folder in taken for n in (taken[folder] - defined[folder]) & ours}
+
+
+def test_every_package_is_a_layer_and_is_in_the_architecture():
+    page = (PACKAGE.parent / "docs/architecture.md").read_text("utf-8")
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
+    assert re.findall(r"(?m)^\| `(\w+)/`", page) == LAYERS
+
+
+def listed():
+    """Return the files under each heading of the auditor's page."""
+    sections = (PACKAGE.parent / "docs/auditor.md").read_text("utf-8").split("\n## ")[1:]
+    found = {}
+    for heading, _, text in (each.partition("\n") for each in sections):
+        patterns = re.findall(r"`([\w/*]+\.py)`", text)
+        assert all(list(PACKAGE.glob(each)) for each in patterns), patterns
+        found[heading] = {path for each in patterns for path in PACKAGE.glob(each)}
+    return found
+
+
+def reached_from(paths):
+    waiting, found = list(paths), set()
+    while waiting:
+        if (path := waiting.pop()) not in found:
+            found.add(path)
+            for parts in (name.split(".") for name in imports(path)):
+                files = (PACKAGE.parent.joinpath(*each) for each in (parts, parts[:-1]) if each)
+                waiting += [f for each in files if (f := each.with_suffix(".py")).is_file()][:1]
+    return found
+
+
+def has_code(path):
+    return path.name != "__init__.py"
+
+
+def test_the_auditors_page_has_every_file_that_a_node_can_reach_and_no_other():
+    reached = reached_from((PACKAGE / "flower/node").glob("*.py"))
+    reached |= set((PACKAGE / "queries").glob("*.py"))  # They are imported by their kind.
+    on_the_page = set().union(*listed().values())
+    assert set(filter(has_code, on_the_page)) == set(filter(has_code, reached))
+
+
+@pytest.mark.parametrize("secure", [False, True])
+def test_a_studys_node_runs_only_the_files_that_the_page_gives_for_it(secure, tmp_path):
+    sites, ran = Federation(tmp_path, persons=50, mvu_rounds=1, mvu_secure_sum=secure), set()
+
+    def watched(*call):
+        sys.setprofile(lambda frame, *_: ran.add(frame.f_code.co_filename))
+        try:
+            return client(*call)
+        finally:
+            sys.setprofile(None)
+
+    (sites.pin_keys() if secure else sites).run(watched)
+    wanted = ["Every run", "A study", "Not relied on", *["A secure sum"] * secure]
+    own = {path for path in map(Path, ran) if path.is_relative_to(PACKAGE) and has_code(path)}
+    assert PACKAGE / "flower/node/release.py" in own
+    assert not own - set().union(*map(listed().get, wanted))

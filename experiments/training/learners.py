@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch.nn.functional import cross_entropy
 
+from experiments.training.per_example import per_example_gradients
 from flwr_mvu.vision import linear, models, strokes
 from flwr_mvu.vision.extractors import Backbone
 from flwr_mvu.vision.features import Examples, load_examples
-from flwr_mvu.vision.per_example import per_example_gradients
 
 
 @lru_cache(maxsize=1)

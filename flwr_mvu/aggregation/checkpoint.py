@@ -80,10 +80,8 @@ class Checkpoint:
             text, values, deviation, count = questions["statistics"]
             answer = Answer(STATISTICS, text, asked=count, payloads=count)
             answer.variance, key = deviation**2 / count, answer_key(STATISTICS, None, text)
-            state["answers"], self.arrays["answers"] = (
-                {key: answer.to_json()},
-                {key: np.array(values)},
-            )
+            state["answers"] = {key: answer.to_json()}
+            self.arrays["answers"] = {key: np.array(values)}
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:

@@ -14,12 +14,14 @@ from flwr_mvu.log import logger
 from flwr_mvu.masking.keys import KEY_BYTES
 from flwr_mvu.mechanisms.steps.payload import PayloadError
 from flwr_mvu.mechanisms.summed import MaskedAverage, SumError
+from flwr_mvu.plans.charging import OUT_OF_BUDGET
 from flwr_mvu.protocol import refusals
 from flwr_mvu.protocol.messages import Request
 
 _HEADROOM, _AFTER_A_WRAP = 1.3, 4096
 """The words of a secure sum hold this multiple of the last one's peak."""
-_FINAL = (refusals.ANSWERED, refusals.OTHER_LEDGER, refusals.NOT_A_MEMBER)
+_FINAL = (refusals.ANSWERED, refusals.OTHER_LEDGER, refusals.NOT_A_MEMBER, OUT_OF_BUDGET)
+"""To ask again would not help."""
 
 
 class Collector:
@@ -78,11 +80,7 @@ class Collector:
             else:
                 owed, refusal = self.answer.owed[name], refusals.refusal_in(error)
                 owed.error, owed.may_be_spent = error, was_spent or not refusal
-                if (
-                    refusal in _FINAL
-                    or refusals.is_out_of_budget(error)
-                    or error == refusals.NO_MOD
-                ):
+                if error == refusals.NO_MOD or refusal.startswith(_FINAL):
                     owed.token = ""
                 if refusal == refusals.OTHER_LEDGER:
                     self._sites.tokens.pop(name, None)
@@ -99,9 +97,8 @@ class Collector:
     def finish(self) -> None:
         """Close the answer. Nodes that have only refused get their charge back."""
         answer, average, owed = self.answer, self._average, self.answer.owed
-        refused = {
-            n: bool(refusals.spend_in(o.error)) for n, o in owed.items() if not o.may_be_spent
-        }
+        only_refused = (name for name, each in owed.items() if not each.may_be_spent)
+        refused = {name: bool(refusals.spend_in(owed[name].error)) for name in only_refused}
         self._spending.refund(self.report, refused, by_all=len(refused) == answer.asked)
         self._sites.note_sum(self._answered, owed if average.count else ())
         answer.errors += [each.error for each in owed.values() if each.error]

@@ -16,6 +16,9 @@ class Reply(NamedTuple):
 
 
 class Link(Protocol):
+    timeout: float | None
+    """In seconds, for nodes to connect and for each exchange."""
+
     def wait(self, needed: int) -> list[int]:
         """Return the connected nodes, once there are enough or the time is up."""
 

@@ -36,12 +36,11 @@ class Readiness:
         """
         plan, sites, needed = self.journal.spending.plan, self.journal.sites, self.min_nodes
         needed, is_first = max(needed, minimum, 1), not self.has_passed
+        is_greeted = plan.is_secure or (plan.split and plan.unit in (EXAMPLE, PERSON))
         for _ in range(TRIES):
             if len(ready := (connected := link.wait(needed))) < needed:
                 break
-            if not (
-                sites.run and (plan.is_secure or (plan.split and plan.unit in (EXAMPLE, PERSON)))
-            ):
+            if not (sites.run and is_greeted):
                 return connected, connected
             sites.refusing = {n: sites.refusing[n] for n in sites.refusing.keys() & {*connected}}
             known = () if plan.is_secure and share != TRAINING else sites.ready  # It may have died.
@@ -56,11 +55,7 @@ class Readiness:
             if sites.refusing:
                 log_once(f"These are left out, and spend nothing. {sites.causes()}")
             if len(ready) >= (needed if is_first or self.needs_all else 1):
-                self.has_passed, said = True, [sites.ready[node] for node in ready]
-                facts = [
-                    {key: bool(each.get(key)) for key in ("limited", "pinned")} for each in said
-                ]
-                sites.first = sites.first or facts
+                self.has_passed, sites.first = True, sites.first or sites.describe(ready)
                 return connected, ready
         raise Interrupted(
             f"flwr-mvu: only {len(ready)} of {needed} nodes answered in time. Nothing is lost. "

@@ -15,6 +15,7 @@ from flwr_mvu.protocol.messages import Request
 
 _EARLIER_RELEASES = ("This run has no secure sum", "must hold exactly one ArrayRecord")
 """How they refuse a hello that they cannot understand."""
+_RELEASE_SECONDS = 60
 _UNCHECKED = (
     "Some nodes cannot say beforehand whether the whole run fits their budget, so they may drop "
     "out of it. Upgrade flwr-mvu there, and list MVUMod first."
@@ -51,6 +52,9 @@ class Sites:
 
         If `every` one is needed and one refuses, none reserves.
         """
+        reserving = hello.model_copy(update={"hello": 2})
+        if all(node in self.ready for node in nodes):  # Only whether they are alive is news.
+            return self._admit(self._ask(link, kind, nodes, reserving))
         said = self._ask(link, kind, nodes, hello)
         keepers = [node for node, each in said.items() if each.get("ledger")]
         if keepers and hello.plan is not None and not (every and self.refusing):
@@ -58,7 +62,7 @@ class Sites:
             members = {"members": b"".join(owners)} if 0 < len(owners) <= MAX_MEMBERS else {}
             self._reserved |= Counter(dict.fromkeys(keepers, sum(hello.plan.values())))
             said = {node: each for node, each in said.items() if node not in keepers}
-            said |= self._ask(link, kind, keepers, hello.model_copy(update={"hello": 2, **members}))
+            said |= self._ask(link, kind, keepers, reserving.model_copy(update=members))
             for node, cause in self.refusing.items():
                 named = (n for key, n in owners.items() if cause.endswith(f"{public_text(key)}."))
                 self.refusing[node] += "".join(f" That is the key of node {n}." for n in named)
@@ -68,8 +72,12 @@ class Sites:
         """Free what nodes still hold back for this run. The next sum greets them anew."""
         holding, self._reserved = +self._reserved, Counter()
         if holding and (nodes := [node for node in link.wait(0) if node in holding]):
+            link.timeout = min(link.timeout or _RELEASE_SECONDS, _RELEASE_SECONDS)
             self._ask(link, kind, nodes, Request(hello=2, run=self.run, plan={}))
         self.ready, self.refusing = {}, {}
+
+    def describe(self, nodes: Iterable[int]) -> list[dict[str, bool]]:
+        return [{k: bool(self.ready[n].get(k)) for k in ("limited", "pinned")} for n in nodes]
 
     def causes(self) -> str:
         """Name the nodes that refuse, by cause."""

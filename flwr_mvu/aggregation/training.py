@@ -43,12 +43,13 @@ class Training:
         self.aggregator.forget()
         used, spend = answer.payloads * (answer.values is not None), self.spend()
         self._judge(answer, used)
-        metrics = {"mvu-epsilon": spend["mvu-epsilon"]}
-        metrics |= {
+        metrics = {
+            "mvu-epsilon": spend["mvu-epsilon"],
             "mvu-upload-bytes": answer.payloads * answer.payload_bytes,
             "mvu-payloads": used,
-        }
-        metrics |= {"mvu-dropped": len(answer.errors), "mvu-missing": answer.missing} | spend
+            "mvu-dropped": len(answer.errors),
+            "mvu-missing": answer.missing,
+        } | spend
         if not used:
             return {}, metrics
         if answer.structure is not None:
@@ -84,9 +85,8 @@ class Training:
 
     def _judge(self, answer: Answer, used: int) -> None:
         """A spent budget is no fault."""
-        faults = [
-            e for e in [*answer.errors, answer.failure] if e and not refusals.is_out_of_budget(e)
-        ]
+        errors = filter(None, [*answer.errors, answer.failure])
+        faults = [error for error in errors if not refusals.is_out_of_budget(error)]
         self.has_trained |= used > 0
         self._fruitless = self._fruitless + 1 if faults and not used else 0
         if self._fruitless:

@@ -68,10 +68,8 @@ class Prediction:
 
     def take_over(self, arrays: Arrays, metrics: Mapping[str, Any]) -> None:
         """Go on from a checkpoint of version 2, which holds a model in place of the answers."""
-        self.arrays = dict(arrays)
-        self.sites_in_rounds = [
-            m["mvu-payloads"] for m in metrics["train_metrics_clientapp"].values()
-        ]
+        self.arrays, rounds = dict(arrays), metrics["train_metrics_clientapp"].values()
+        self.sites_in_rounds = [each["mvu-payloads"] for each in rounds]
         for scores in metrics["evaluate_metrics_clientapp"].values():
             self.scores = {key: value for key, value in scores.items() if "mvu-" not in key}
             self.scores["sites_evaluated"] = scores["mvu-payloads"]

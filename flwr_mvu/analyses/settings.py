@@ -42,6 +42,9 @@ class Column:
         except ValueError as error:
             raise ValueError(f"In the settings of the column {name!r}: {error}") from None
 
+    def meaning(self) -> list[Any]:
+        return [*map(cells.key, self.values)] if self.values else [self.low, self.high]
+
     @property
     def question(self) -> Number | Category:
         """What statistics ask about it. A category's cells are their places among the values."""
@@ -99,12 +102,8 @@ class Study:
 
     def meaning(self) -> dict[str, Any]:
         """Return the settings by their keys, so that two spellings of one study are equal."""
-        declared = {
-            _PREFIX + cells.key(c.name): [*map(cells.key, c.values)]
-            if c.values
-            else [c.low, c.high]
-            for c in self.columns
-        }
+        meant = {c.name: c.meaning() for c in self.columns}
+        declared = {_PREFIX + cells.key(name): each for name, each in meant.items()}
         return {"person": cells.key(self.person), "label": cells.key(self.label.name), **declared}
 
     @property

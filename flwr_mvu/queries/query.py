@@ -33,6 +33,17 @@ class Query(ABC):
     def estimate(self, noisy: NoisySum) -> Any:
         """Return what the sum over all nodes says."""
 
+    def bounded_sum(self, vectors_of: Callable[[slice], Any], weights: np.ndarray) -> np.ndarray:
+        """Clip each row's vector and add it by its weight. One that is not finite adds nothing."""
+        total = np.zeros(self.dimension)
+        for piece in pieces(len(weights), self.dimension):
+            with np.errstate(all="ignore"):
+                rows = np.ascontiguousarray(vectors_of(piece), float)
+                norms = np.sqrt(np.square(rows).sum(axis=1))
+                rows = rows * (clip_factor(norms, self.bound) * weights[piece])[:, None]
+            total += exact(rows[np.isfinite(norms)]).sum(axis=0)
+        return total
+
     def blank(self) -> np.ndarray:
         """Return what a node without usable data adds."""
         return np.zeros(self.dimension)
@@ -61,15 +72,12 @@ class TableQuery(Query):
 
     def total(self, cells_of: Cells, weights: np.ndarray) -> np.ndarray:
         """Return the sum of the rows' vectors. A unit's weights must add up to at most 1."""
-        total = np.zeros(self.dimension)
         columns = {name: by_position(cells_of(name)) for name in self.names}
-        for piece in pieces(len(weights), self.dimension):
-            with np.errstate(all="ignore"):
-                rows = self.vectors({name: c[piece] for name, c in columns.items()}.__getitem__)
-                norms = np.sqrt(np.square(rows := np.ascontiguousarray(rows, float)).sum(axis=1))
-                rows = rows * (clip_factor(norms, self.bound) * weights[piece])[:, None]
-            total += exact(rows[np.isfinite(norms)]).sum(axis=0)
-        return total
+
+        def vectors_of(piece: slice) -> np.ndarray:
+            return self.vectors({name: cells[piece] for name, cells in columns.items()}.__getitem__)
+
+        return self.bounded_sum(vectors_of, weights)
 
 
 def exact(values: np.ndarray) -> np.ndarray:

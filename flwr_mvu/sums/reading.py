@@ -22,7 +22,7 @@ _RANDOM_CONTENT = (
     "batches. Pass ids, or turn off random augmentation."
 )
 _TOO_MANY = f"A batch holds at most {MAX_EXAMPLES:,} examples. Raise mvu-batches."
-_Turn = tuple[int, int, float]
+_Part = tuple[int, int, float]
 """The batch, the number of batches and the sample rate."""
 
 
@@ -119,10 +119,10 @@ def units_in_batch(
 
 
 def _persons(
-    source: Source, read: Callable[[int], Any], turn: _Turn, outcome: Outcome
+    source: Source, read: Callable[[int], Any], part: _Part, outcome: Outcome
 ) -> Iterator[Unit]:
     grouped = rows_by_person(person_numbers(source.persons, source.length), source.rows)
-    (batch, batches, rate), ids = turn, getattr(source.persons, "iloc", source.persons)
+    (batch, batches, rate), ids = part, getattr(source.persons, "iloc", source.persons)
     for row in drawn(grouped.pop(NOBODY, []), rate):
         outcome.fail(row, ValueError(NO_ID))
     for number in drawn(list(grouped), rate):
@@ -136,10 +136,10 @@ def _examples(
     source: Source,
     read: Callable[[int], Any],
     isolation: Isolation,
-    turn: _Turn,
+    part: _Part,
     outcome: Outcome,
 ) -> Iterator[Unit]:
-    batch, batches, rate = turn
+    batch, batches, rate = part
     if len(source.rows) > MAX_EXAMPLES * batches:
         raise Unsuitable(_TOO_MANY)
 

@@ -15,7 +15,7 @@ from flwr_mvu.accounting.cost import NOTHING, Cost
 from flwr_mvu.accounting.filters import admits
 
 SMALL = Cost.of_pure(ORDERS * 1e-4, 0.01)
-ONE_NAN = np.where(ORDERS == ORDERS[7], math.nan, SMALL.rdp)
+ONE_NAN = np.where(np.arange(len(ORDERS)) == 7, math.nan, SMALL.rdp)
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,8 @@ def test_costs_and_all_that_is_made_from_them(cost, accountant):
     made = [cost, cost * 2, SMALL + cost, NOTHING.at_least(cost), cost.at_least(SMALL)]
     for each in [*made, cost.sampled(0.1)]:
         assert each.epsilon(1e-5, accountant) == math.inf
-        assert not (each.fits(budget) or admits(budget, each, SMALL, accountant))
+        assert not each.fits(budget)
+        assert not admits(budget, each, SMALL, accountant)
 
 
 def test_draws():

@@ -88,7 +88,7 @@ def test_a_missing_handler_is_found_before_anything_is_spent(tmp_path):
     del study.app._registered_funcs["evaluate.default"]
     with pytest.raises(RuntimeError, match=r"nothing was spent.*no @app.evaluate handler"):
         study.statistics()
-    assert not (study.reads or (tmp_path / "node.db").exists())
+    assert (study.reads, (tmp_path / "node.db").exists()) == ([], False)
 
 
 @pytest.mark.parametrize("needed", [2, 3])
@@ -195,7 +195,7 @@ def test_a_resume_under_other_settings_names_the_key_and_spends_nothing(tmp_path
     with pytest.raises(ValueError, match=r"It has mvu-evaluation-share = 0\.3, and not 0\.2"):
         (other := Study(config | {"mvu-evaluation-share": 0.2})).train()
     (same := Study(config | {"mvu-epsilon": 3, "mvu-rounds": "4"})).statistics()
-    assert not (other.grid.asked or same.grid.asked)
+    assert other.grid.asked == same.grid.asked == []
 
 
 @pytest.mark.parametrize("config", [TRAINING, TRAINING | {"mvu-secure-sum": False}])

@@ -18,6 +18,7 @@ from flwr_mvu import (
 )
 from tests.flower.fakes import Grid, add_one, client_app, context, record, request
 from tests.flower.studies import STUDY, Study
+from tests.study.sites import Federation
 
 V1 = Path(__file__).parent / "v1"
 BUDGET = Budget(4)
@@ -97,3 +98,13 @@ def test_discrete_payload():
     mechanism = DiscreteGaussianMechanism.for_budget(Budget(300), adjacency="zero-out")
     decoded = mechanism.decode((V1 / "discrete.payload").read_bytes(), dimension=500)
     assert decoded @ wave(500) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.usefixtures("no_waiting")
+def test_a_study_whose_server_died_with_two_of_three_replies_to_round_two(tmp_path):
+    """The third is in its site's ledger."""
+    sites = Federation(tmp_path, sites=3, persons=40, mvu_rounds=2)
+    shutil.copytree(V1.parent / "v3", tmp_path, dirs_exist_ok=True)
+    metrics = sites.run()
+    assert (metrics["rounds"], metrics["sites_evaluated"]) == (2, 3)
+    assert sites.reports() == [{"statistics": 1, "training": 2, "evaluation": 1}] * 3

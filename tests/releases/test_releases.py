@@ -49,7 +49,8 @@ def earlier(tmp_path_factory):
     archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip(f"This copy lacks the commit {RELEASE}.")
-    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
     command = [sys.executable, Path(__file__).with_name("worker.py")]
     options = {"env": os.environ | {"PYTHONPATH": str(folder)}, "stdin": -1, "stdout": -1}
     with subprocess.Popen(command, cwd=folder, **options) as process:

@@ -32,7 +32,7 @@ def federation(folder, secure=False, **settings):
 
 
 class Unlucky(Grid):
-    """From the exchange `at` on, `mishap` happens. `left` has all payloads that have left a site."""
+    """From the exchange `at` on, `mishap` happens. `left` has the payloads that left a site."""
 
     mishap, at, exchanges, left, patches = "", None, 0, None, None
 
@@ -111,7 +111,7 @@ def assert_whole(sites, metrics):
 )
 def test_a_study_ends_whole_whichever_exchange_fails(mishap, needs_a_resume, secure, tmp_path):
     exchanges = run(federation(tmp_path, secure))
-    assert exchanges == 2 + sum(PLANNED.values()) + 2 * secure
+    assert exchanges == 2 + sum(PLANNED.values()) + secure
     for at in range(exchanges):
         (folder := tmp_path / str(at)).mkdir()
         sites, left = federation(folder, secure), defaultdict(set)

@@ -1,12 +1,12 @@
-"""The paper's two Renyi bounds. They hold for inputs that are already on the table's grid.
+"""The paper's Renyi bound. It holds for inputs that are already on the table's grid.
 
-Both cover any two vectors in [0, 1]^d whose L-`power` distance is at most `sensitivity`.
+It covers any two vectors in [0, 1]^d whose L-`power` distance is at most `sensitivity`.
 """
 
 import numpy as np
 
 from flwr_mvu.accounting.bounds.divergence import grouped_divergences, used_letters
-from flwr_mvu.accounting.bounds.knapsack import greedy_value, relaxed_value
+from flwr_mvu.accounting.bounds.knapsack import relaxed_value
 from flwr_mvu.tables.table import Table
 
 
@@ -15,11 +15,6 @@ def lp_rdp(
 ) -> np.ndarray:
     """Return the LP relaxation. Its cost does not depend on `dimension`."""
     return relaxed_value(*_items(table, orders, power), sensitivity**power, dimension)
-
-
-def greedy_rdp(table: Table, orders: np.ndarray, *, sensitivity: float, power: int) -> np.ndarray:
-    """Return the greedy bound, which is the LP's limit for many coordinates."""
-    return greedy_value(*_items(table, orders, power), sensitivity**power)
 
 
 def _items(table: Table, orders: np.ndarray, power: int) -> tuple[np.ndarray, np.ndarray]:

@@ -59,10 +59,8 @@ class DryRun:
             request = request.model_copy(update={"members": b"".join(keys | {node.member.public})})
         task, prepared = prepare(node, request, message)
         with node.store.open(writes=False) as balance:
-            self.reports_left, self.sample_rate = (
-                prepared.charge.times_left(balance),
-                task.sample_rate,
-            )
+            self.reports_left = prepared.charge.times_left(balance)
+        self.sample_rate = task.sample_rate
         task.one_at_a_time |= self.one_at_a_time
         task.devices = task.devices and prepared.charge.plan.devices_in(self.batch)
         self.task = replace(task, batch=self.batch, sample_rate=1, hides_failures=False)
@@ -126,10 +124,8 @@ def trials(
     if app.is_study and not found[0].failure:
         study = Study.from_config(context.run_config)
         site = read_site(site_file(context, study), study)
-        found[0].findings, found[0].warnings[:0] = (
-            [*review.findings(site, study)],
-            review.notes(site),
-        )
+        found[0].findings += review.findings(site, study)
+        found[0].warnings += review.notes(site)
     return found
 
 

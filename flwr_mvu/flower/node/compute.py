@@ -39,10 +39,7 @@ def compute(
     task: Task[Any], update: str, message: Message, context: Context, handler: Handler
 ) -> np.ndarray:
     """Return one row for each payload. If the task hides failures, no row can make this raise."""
-    trains, model_key = (
-        isinstance(task.query, Update),
-        next(iter(message.content.array_records), ""),
-    )
+    trains, model_key = isinstance(task.query, Update), [*message.content.array_records, ""][0]
     if task.devices is not None:
         due = ConfigRecord({"devices": list(task.devices)})
         message.content = RecordDict({**message.content, RECORD: due})

@@ -131,10 +131,8 @@ def readiness(
         plan = node.plan_for(share, size, request.signature if share == TRAINING else None)
         charges[share] = node.charge(plan, size)
     has_ledger, reserves = bool(node.store.ledger), request.hello > 1 and bool(request.run)
-    said: dict[str, Any] = {
-        "ledger": has_ledger,
-        "limited": has_ledger and bool(node.limits.budget),
-    }
+    said: dict[str, Any] = {"ledger": has_ledger}
+    said["limited"] = has_ledger and bool(node.limits.budget)
     with node.store.open(request.run, writes=reserves and has_ledger) as balance:
         planned = check_plan(balance, charges, wanted)
         if reserves and has_ledger:

@@ -26,7 +26,6 @@ from flwr_mvu.queries.scoring import Scoring
 from flwr_mvu.queries.update import Update
 from flwr_mvu.sums import Unsuitable
 from flwr_mvu.sums.persons import row_weights
-from flwr_mvu.sums.scores import score_sum
 from flwr_mvu.sums.task import Task, current_task
 
 _OTHER_REQUEST = "a study answers only its own ServerApp."
@@ -86,10 +85,14 @@ def evaluate(message: Message, context: Context) -> Message:
         study, site = _read(context)
         rows = site.rows(study.label, held_out=True)
         predicted = model.predictions(study, _arrays(task, study), site, rows)
-        table = np.column_stack([predicted, site.columns[study.label.name][rows]])
-        task.total = score_sum(
-            task, lambda _, scores: scores, table, lambda r: (r[:-1], r[-1]), site.persons[rows], {}
-        )
+    query, labels = task.query, site.columns[study.label.name][rows]
+
+    def vector(place: int) -> np.ndarray:
+        own = task.outcome.attempt(rows[place], query.vector, predicted[place], labels[place], {})
+        return query.blank() if own is None else own
+
+    places, weights = range(len(rows)), row_weights(site.persons[rows])
+    task.total = query.bounded_sum(lambda piece: [*map(vector, places[piece])], weights)
     return Message(RecordDict(), reply_to=message)
 
 

@@ -1,1 +1,1 @@
-"""The strategies, their coordinator and their checkpoints."""
+"""The strategies and the study's ServerApp, which connect the aggregator to Flower."""

@@ -106,11 +106,10 @@ class LegacyMVUStrategy(Strategy):
             return inner.num_fit_clients(connected)[0]
 
         how: dict[str, Any] = {"wanted": wanted, "minimum": inner.min_fit_clients, "select": select}
+        if self._training.is_hopeless:
+            return []
         try:
-            is_over = self._training.is_hopeless
-            requests = (
-                {} if is_over else self._aggregator.begin(query, TRAINING, server_round, **how)
-            )
+            requests = self._aggregator.begin(query, TRAINING, server_round, **how)
         except Interrupted as error:
             self._training.note(error)
             return []
@@ -209,6 +208,7 @@ class _ClientLink:
     """Flower's older server does each exchange itself, so no node is greeted or asked again."""
 
     manager: ClientManager
+    timeout: float | None = None
 
     def __init__(self) -> None:
         self.clients: dict[int, ClientProxy] = {}

@@ -135,15 +135,12 @@ class MVUStrategy(Strategy):
         `mvu-statistics-share` equally. To ask one again, as after a resume, costs nothing.
         """
         aggregator, plan = self._aggregator, self._aggregator.plan.for_share(STATISTICS)
-        query = (
-            columns if isinstance(columns, TableQuery) else Columns(columns, plan.unit == CLIENT)
-        )
+        is_query = isinstance(columns, TableQuery)  # Such kinds are internal.
+        query: Any = columns if is_query else Columns(columns, plan.unit == CLIENT)
         aggregator.journal.load()
         asked = {key for key, answer in aggregator.answers.items() if answer.share == STATISTICS}
-        if (
-            len(asked | {answer_key(STATISTICS, None, to_text(query))})
-            > plan.shares[STATISTICS].reports
-        ):
+        is_new = answer_key(STATISTICS, None, to_text(query)) not in asked
+        if len(asked) + is_new > plan.shares[STATISTICS].reports:
             raise ValueError(
                 f"The run has had its {len(asked)} question(s), on other columns. Ask for all "
                 "columns in one call, or plan for more with mvu-questions."
@@ -156,9 +153,7 @@ class MVUStrategy(Strategy):
             self._units_on_a_node = found.count / found.nodes if found.count.low else None
             if not found.count.low:
                 logger.warning(_NOBODY, "statistics' sum")
-            elif empty := [
-                name for name, each in found.items() if each.missing.high >= found.count
-            ]:
+            elif empty := [n for n, each in found.items() if each.missing.high >= found.count]:
                 logger.warning("flwr-mvu: these columns may be all missing: %s", ", ".join(empty))
         return cast(Statistics, found)
 
