@@ -6,8 +6,8 @@ import time
 import numpy as np
 
 from experiments.support.results import Row
-from flwr_mvu.cli.launcher.local_flower import LocalFlower
-from flwr_mvu.cli.launcher.ready_apps import prepare
+from flwr_mvu.cli.ready_apps import prepare
+from flwr_mvu.deploy.coordinator.simulation import Simulation
 from flwr_mvu.files import cache_dir
 
 RUNS = 3
@@ -22,8 +22,8 @@ def measure(app_name: str, overrides: str, data: str) -> Row:
         stamp = output / "finished.json"
         if not stamp.exists() or json.loads(stamp.read_text())["config"] != config:
             start = time.monotonic()
-            with LocalFlower(output / "logs") as flower:
-                flower.simulate(app, config["num-nodes"], config)
+            with Simulation(output / "logs") as flower:
+                flower.run(app, config["num-nodes"], config)
             stamp.write_text(json.dumps({"config": config, "seconds": time.monotonic() - start}))
         summaries.append(
             json.loads((output / "metrics.json").read_text()) | json.loads(stamp.read_text())

@@ -9,7 +9,7 @@ from typing import Any
 from experiments.benchmarks import lora_peer
 from experiments.support.jobs import Job, Study
 from experiments.support.results import RESULTS, Row, save_rows
-from flwr_mvu.cli.launcher.local_flower import LocalFlower
+from flwr_mvu.deploy.coordinator.simulation import Simulation
 from flwr_mvu.files import cache_dir
 
 EXAMPLES = RESULTS.parent / "examples"
@@ -36,8 +36,8 @@ def _printed(name: str, private: bool, **config: object) -> str:
             )
         if "\noutput" in text:
             config["output"] = str(app / "best.pt")
-        with LocalFlower(Path(folder)) as flower:
-            flower.simulate(app, _NODES, config)
+        with Simulation(Path(folder)) as flower:
+            flower.run(app, _NODES, config)
         return (Path(folder) / "run.log").read_text("utf-8")
 
 

@@ -19,7 +19,7 @@ from flwr_mvu import split_by_id
 from flwr_mvu.analyses.predictor import Model
 from flwr_mvu.analyses.settings import Column
 from flwr_mvu.cli.bundled import bundled
-from flwr_mvu.cli.launcher.ready_apps import app_config
+from flwr_mvu.cli.ready_apps import app_config
 from flwr_mvu.files import cache_dir
 
 RUNS = 20

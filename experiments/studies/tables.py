@@ -10,7 +10,7 @@ import pandas as pd
 
 from flwr_mvu.analyses.folders import RAND
 from flwr_mvu.cli.bundled import bundled
-from flwr_mvu.cli.launcher.ready_apps import app_config
+from flwr_mvu.cli.ready_apps import app_config
 
 _RAND_NAMES = {
     "zper": "person",

@@ -12,7 +12,7 @@ from flwr.supercore.task_identity import TaskIdentity
 
 from experiments.support.results import Row
 from flwr_mvu.cli.checking.app import App
-from flwr_mvu.cli.launcher.ready_apps import prepare
+from flwr_mvu.cli.ready_apps import prepare
 
 
 class OneProcess:

@@ -9,16 +9,21 @@ import typer
 from flwr_mvu.cli.check import check
 from flwr_mvu.cli.demo import demo
 from flwr_mvu.cli.design import design
+from flwr_mvu.cli.federation import federation
 from flwr_mvu.cli.inspect import inspect
 from flwr_mvu.cli.keygen import keygen
 from flwr_mvu.cli.ledger import ledger
 from flwr_mvu.cli.mean import mean
 from flwr_mvu.cli.new import new
+from flwr_mvu.cli.node import node
 from flwr_mvu.cli.plan import plan
+from flwr_mvu.cli.run import run
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (demo, new, plan, check, keygen, ledger, mean, design, inspect):
+for command in (demo, new, plan, check, run, keygen, ledger, mean, design, inspect):
     app.command()(command)
+app.add_typer(node, name="node")
+app.add_typer(federation, name="federation")
 
 
 def _show_version(asked: bool) -> None:

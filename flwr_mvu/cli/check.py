@@ -1,12 +1,11 @@
 """`flwr-mvu check`."""
 
-import textwrap
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from flwr_mvu.cli.output import AsJson, show
+from flwr_mvu.cli.output import AsJson, show, show_verdicts
 from flwr_mvu.progress import steps
 
 _SIMULATED_NODE = "partition-id=0 num-partitions=2"
@@ -29,8 +28,9 @@ def check(
     as_json: AsJson = False,
 ) -> None:
     """Try an app on a node's own data. It spends nothing and sends nothing."""
-    from flwr_mvu.cli.checking.app import App, parse_config
+    from flwr_mvu.cli.checking.app import App
     from flwr_mvu.cli.checking.trials import STEPS, run_trials
+    from flwr_mvu.deploy.bundles import parse_config
 
     loaded = App.read(app, parse_config("--run-config", run_config))
     node = parse_config("--node-config", node_config)
@@ -42,17 +42,7 @@ def check(
     if as_json:
         show(verdicts.facts | {"notes": verdicts.notes, "findings": verdicts.findings}, as_json)
     else:
-        show(verdicts.facts, as_json)
-        for label, texts in (("Note", verdicts.notes), ("FINDING", verdicts.findings)):
-            for first, *rest in map(str.splitlines, texts):
-                print(f"\n{_wrapped(f'{label}: {first}', '')}")
-                print(*(_wrapped(line, "  ") + "\n" for line in rest), sep="", end="")
+        show_verdicts(verdicts.facts, verdicts.notes, verdicts.findings)
         print(f"\n{len(verdicts.findings) or 'No'} finding(s). Nothing was spent or sent.")
         print("These figures are exact, and not private. Keep them on the node.")
     raise typer.Exit(1 if verdicts.findings else 0)
-
-
-def _wrapped(text: str, indent: str) -> str:
-    return textwrap.fill(
-        text, 80, initial_indent=indent, subsequent_indent="  ", break_long_words=False
-    )

@@ -1,8 +1,7 @@
 """`flwr-mvu demo`."""
 
 import json
-import signal
-import sys
+import os
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any
@@ -27,28 +26,23 @@ def demo(
     ] = None,
     data: Annotated[str, typer.Option(help="A folder with the data (or FLWR_MVU_DATA).")] = "",
     output: Annotated[Path | None, typer.Option(help="Default: outputs/APP.")] = None,
-    deploy: Annotated[
-        bool, typer.Option("--deploy", help="Run on real SuperNodes, with TLS.")
-    ] = False,
+    deploy: Annotated[bool, typer.Option("--deploy", help="Run on real nodes, with TLS.")] = False,
 ) -> None:
     """Run a private study, or train a private image classifier, through Flower on this machine."""
     pairs = [*(settings or []), *(word for word in words or [] if "=" in word)]
     name = _app_name([word for word in words or [] if "=" not in word], deploy)
     _check_installed(name, deploy)
-    from flwr_mvu.cli.launcher import ready_apps
-    from flwr_mvu.cli.launcher.local_flower import RunFailed
+    from flwr_mvu.cli import ready_apps
+    from flwr_mvu.deploy.processes import exit_on_signals
 
-    for number in (each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")):
-        signal.signal(number, lambda number, _: sys.exit(128 + number))  # Through the clean-up.
+    exit_on_signals()
     if name != "study":
         say("Loading torch and the images.")
     elif deploy:
         pairs.insert(0, "mvu-secure-sum=true")
     app, config = ready_apps.prepare(name, pairs, data, output)
-    try:
-        (ready_apps.deploy if deploy else ready_apps.simulate)(app, config)
-    except RunFailed as error:
-        raise ValueError(error) from error
+    os.environ["HF_HUB_OFFLINE"] = "1"  # All that the run needs is here by now.
+    (ready_apps.deploy if deploy else ready_apps.simulate)(app, config)
     _print_results(name, config)
 
 

@@ -12,12 +12,15 @@ from flwr_mvu.accounting.ledger import Accounts, Run, counts_for, read_ledger, r
 from flwr_mvu.cli.output import AsJson, show
 from flwr_mvu.files import atomic_write
 from flwr_mvu.progress import say
+from flwr_mvu.reports.audit import summarise
 from flwr_mvu.reports.ledger import Statement
 from flwr_mvu.reports.pages import render
 
 
 def ledger(
-    path: Annotated[Path, typer.Argument(help="The file that mvu-ledger names.")],
+    path: Annotated[
+        Path, typer.Argument(help="A node's folder, or the file that mvu-ledger names.")
+    ],
     delta: float = DEFAULT_DELTA,
     accountant: Annotated[
         str | None, typer.Option(help="rdp or tight. Default: that of the first report.")
@@ -36,6 +39,7 @@ def ledger(
         checks.choice("--accountant", accountant, ACCOUNTANTS)
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"The report is a web page. Name it {report.stem}.html.")
+    path = path / "ledger.db" if path.is_dir() else path
     stored, runs = read_ledger(path), read_runs(path)
     given = None if limit is None else Budget(limit, delta, accountant or TIGHT)
     names = dict.fromkeys([*stored, *(run.account for run in runs)])
@@ -68,10 +72,14 @@ def ledger(
     if exact and not as_json:
         print("Those replies held metrics without noise, and epsilon does not cover them.")
     if report:
+        from flwr_mvu.deploy.node.records import Records
+        from flwr_mvu.deploy.node.site import LEDGER, RECORDS, SETTINGS
+
+        is_of_a_node = path.name == LEDGER and path.with_name(SETTINGS).exists()
+        audit = summarise(Records(path.with_name(RECORDS)).audit()) if is_of_a_node else None
+        values = {"name": path.name, "today": date.today(), "statements": statements}
         with atomic_write(report) as file:
-            file.write(
-                render("ledger.html", name=path.name, today=date.today(), statements=statements)
-            )
+            file.write(render("ledger.html", **values, audit=audit))
         say(f"Wrote {report}")
 
 

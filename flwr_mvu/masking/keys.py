@@ -49,6 +49,12 @@ def read_key(path: PathLike) -> X25519PrivateKey:
     return X25519PrivateKey.from_private_bytes(keys[0])
 
 
+def read_public(text: str) -> bytes:
+    if (key := _decoded(text, _PUBLIC)) is None:
+        raise KeyFileError(f"a whole public key starts with {_PUBLIC}")
+    return key
+
+
 def read_members(path: PathLike) -> set[bytes]:
     """Return the public keys in a file. A line has a key and maybe a name, or starts with #."""
     if not (keys := _keys_in(path, _PUBLIC)):

@@ -14,6 +14,7 @@ EXPIRED = "the round closed before this node was done. Raise timeout, or set its
 NOT_A_MEMBER = "this node's key is not among the members."
 ANSWERED = "this node has already answered that very request."
 OTHER_LEDGER = "this node does not have the ledger that it had earlier in this run."
+NOT_APPROVED = "this node's operator has not approved this app with these settings."
 NO_MOD = "It holds no payload. Add MVUMod to the node's ClientApp."
 _MAY_PASS = (HANDLER_FAILED, LEDGER_FAILED, OVERTAKEN, EXPIRED, OTHER_LEDGER)
 _CURES = {

@@ -28,6 +28,14 @@ class Statement:
     accountant: str | None
     """By default, that of the first entry."""
 
+    @property
+    def epsilon(self) -> float:
+        """All that the account has spent."""
+        if not self.entries:
+            return 0.0
+        accountant = self.accountant or self.entries[0].accountant
+        return total_cost(self.entries).epsilon(self.delta, accountant)
+
     def spend(self, entries: Sequence[Entry]) -> dict[str, Any]:
         """Return the guarantee of these entries together. An epsilon of None has no bound."""
         schemes, total = [entry.scheme for entry in entries], total_cost(entries)
@@ -50,6 +58,8 @@ class Statement:
         """Return about the largest epsilon of one more run that the node's limit would pass."""
         if not (limit := self.limit):
             return 0
+        if not self.entries:
+            return limit.epsilon
         first, spent = self.entries[0], total_cost(self.entries)
 
         def fits(epsilon: float) -> bool:

@@ -5,7 +5,7 @@ from rich.text import Text
 
 from flwr_mvu import Budget, Table
 from flwr_mvu.cli.bundled import bundled
-from flwr_mvu.cli.launcher.ready_apps import app_config
+from flwr_mvu.cli.ready_apps import app_config
 from flwr_mvu.flower.config import run_settings
 from flwr_mvu.plans.limits import NodeLimits
 

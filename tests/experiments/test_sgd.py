@@ -17,7 +17,7 @@ from experiments.training.peer import PeerRun, train_peer
 from experiments.training.sgd import Run, train
 from experiments.training.silos import Federation, SiloRun, train_silos
 from experiments.training.tuning import frontier, paper_grid
-from flwr_mvu.cli.launcher.ready_apps import prepare
+from flwr_mvu.cli.ready_apps import prepare
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
 from tests.flower.fakes import Grid, context
 

@@ -70,14 +70,14 @@ def test_the_demo_learns_saves_its_results_and_leaves_nothing(
 
 
 def test_a_failed_run_is_reported(tmp_path):
-    with LocalFlower(tmp_path) as flower, pytest.raises(RunFailed, match="finished:failed"):
-        flower.simulate(SMALL_APP, 2, {"mvu-epsilon": -1.0})
+    with Simulation(tmp_path) as flower, pytest.raises(RunFailed, match="finished:failed"):
+        flower.run(SMALL_APP, 2, {"mvu-epsilon": -1.0})
 
 
 def test_a_thousand_nodes(tmp_path):
     config = {"nodes": 1000, "rounds": 5, "dimension": 1000, "mvu-reports": 2}
-    with LocalFlower(tmp_path) as flower:
-        flower.simulate(SMALL_APP, 1000, config | {"output": str(tmp_path / "out.json")})
+    with Simulation(tmp_path) as flower:
+        flower.run(SMALL_APP, 1000, config | {"output": str(tmp_path / "out.json")})
     result = json.loads((tmp_path / "out.json").read_text())
     assert [each["mvu-payloads"] for each in result["rounds"]] == [1000, 1000]
     assert 7.84 <= result["rounds"][-1]["mvu-epsilon"] <= 8
@@ -85,8 +85,8 @@ def test_a_thousand_nodes(tmp_path):
 
 
 def test_the_pytorch_quickstart_needs_only_the_mod_and_the_wrapper(tmp_path):
-    with LocalFlower(tmp_path) as flower:
-        flower.simulate(ROOT / "examples/quickstart", 2, {"output": str(tmp_path / "model.pt")})
+    with Simulation(tmp_path) as flower:
+        flower.run(ROOT / "examples/quickstart", 2, {"output": str(tmp_path / "model.pt")})
     log, state = (tmp_path / "run.log").read_text(), torch.load(tmp_path / "model.pt")
     assert log.count("'mvu-payloads': 2") == log.count("Client evaluation") == 3
     assert log.count("noise will swamp") == log.count("running statistics") == 1
@@ -104,8 +104,8 @@ def test_the_readmes_example(tmp_path):
     for language, name in (("python", "private.py"), ("toml", "pyproject.toml")):
         [code] = re.findall(rf"```{language}\n(.*?)```", readme, re.DOTALL)
         (app / name).write_text(code)
-    with LocalFlower(tmp_path / "logs") as flower:
-        flower.simulate(app, 2, {})
+    with Simulation(tmp_path / "logs") as flower:
+        flower.run(app, 2, {})
     log = (tmp_path / "logs/run.log").read_text()
     printed = dict(re.findall(r"(Accuracy|Epsilon): ([\d.]+)", log))
     assert float(printed["Accuracy"]) > 0.85

@@ -11,7 +11,7 @@ import pytest
 
 from flwr_mvu.accounting.ledger import read_runs
 from flwr_mvu.analyses.folders import site_files
-from flwr_mvu.cli.launcher.local_flower import LocalFlower
+from flwr_mvu.deploy.coordinator.simulation import Simulation
 from tests.browser import rendered
 
 TUTORIAL = Path(__file__).parents[2] / "docs/tutorial.md"
@@ -21,7 +21,7 @@ def test_the_tutorial(tmp_path):
     """Its commands run as they stand. Each line of output that it quotes must appear."""
     blocks = re.findall(r"```(sh|text|toml)\n(.*?)```", TUTORIAL.read_text("utf-8"), re.DOTALL)
     printed = ""
-    with LocalFlower(tmp_path / "logs") as flower:
+    with Simulation(tmp_path / "logs") as flower:
         flower.start_superlink(["--insecure", "--simulation"], "insecure = true")
         for language, text in blocks:
             if language == "sh":

@@ -11,7 +11,7 @@ from flwr_mvu.accounting.spend import total_cost
 from flwr_mvu.analyses.settings import Study
 from flwr_mvu.analyses.site import SiteFile, read_site
 from flwr_mvu.cli.bundled import bundled
-from flwr_mvu.cli.launcher.ready_apps import app_config
+from flwr_mvu.cli.ready_apps import app_config
 from flwr_mvu.flower.node.study import app as client
 from flwr_mvu.flower.server.study import app as server
 from flwr_mvu.masking.keys import write_new_key

@@ -1,23 +1,20 @@
 """A Flower app in a folder, and running a part of it in a new process, as Flower would."""
 
-import importlib
 import multiprocessing
 import os
-import re
-import sys
 import tomllib
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, NoReturn
 
 from flwr.app import Context, RecordDict
-from flwr.common.config import get_fused_config_from_dir, parse_config_args
 
-Config = dict[str, Any]
+from flwr_mvu.deploy import adapter, bundles
+from flwr_mvu.deploy.adapter import Config
+
 Finish = Callable[[object], NoReturn]
 
 
@@ -33,25 +30,24 @@ class App:
 
     @classmethod
     def read(cls, folder: Path, overrides: Config) -> "App":
-        project = folder / "pyproject.toml"
-        if not project.is_file():
-            raise ValueError(f"{folder} holds no pyproject.toml. Give the folder of a Flower app.")
+        path = bundles.project_in(folder)
         try:
-            config = get_fused_config_from_dir(folder, overrides)
-        except ValueError as error:
-            raise ValueError(f"Flower would refuse {project} with this config: {error}") from error
-        app = tomllib.loads(project.read_text("utf-8"))["tool"]["flwr"]["app"]
-        return cls(folder.resolve(), app["components"], config)
+            project = tomllib.loads(path.read_text("utf-8"))
+            components = project["tool"]["flwr"]["app"]["components"]
+            if missing := {"clientapp", "serverapp"} - components.keys():
+                raise KeyError(min(missing))
+            return cls(folder.resolve(), components, bundles.run_config(project, overrides))
+        except (ValueError, KeyError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise ValueError(f"Flower would refuse {path} with this config: {cause}") from error
 
     def load(self, component: str) -> Any:
         """Import "clientapp" or "serverapp"."""
-        sys.path.insert(0, str(self.folder))
-        module, _, name = self.components[component].partition(":")
-        return reduce(getattr, name.split("."), importlib.import_module(module))
+        return bundles.load(self.components[component], self.folder)
 
     @property
     def is_study(self) -> bool:
-        return self.components["clientapp"] == "flwr_mvu.flower.node.study:app"
+        return self.components["clientapp"] == bundles.STUDY
 
     def context(self, node_config: Config, changes: Config = {}) -> Context:  # noqa: B006
         """No real run has the id 0, so no ledger knows this one."""
@@ -84,35 +80,14 @@ class App:
         return result
 
     def _serve(self, sender: Connection, work: Callable[..., object], *arguments: object) -> None:
-        # Flower sets this for a run, and no message can be made without it.
-        from flwr.supercore.task_identity import TaskIdentity
-
         def finish(result: object) -> NoReturn:
             sender.send(result)
             os._exit(0)  # No `finally` of the app gets to save a model that was never trained.
 
-        TaskIdentity.run_id = TaskIdentity.task_id = TaskIdentity.node_id = 1
+        adapter.set_identity(1, 1)
         for stream in (1, 2):
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
         try:
             finish(work(self, finish, *arguments))
         except (Exception, SystemExit) as error:
             finish(AppFailed(self.describe(error)))
-
-
-def parse_config(option: str, text: str) -> Config:
-    """Read `key=value ...` or a TOML file as Flower does, but refuse what it would drop."""
-    if not text.endswith(".toml"):
-        pair = r"""[^\s=]+=('[^']*'|"[^"]*"|\S+)"""
-        if dropped := re.sub(pair, "", text).split():
-            raise ValueError(
-                f"Flower would drop {' '.join(dropped)!r} from {option} without a word. Write "
-                "key=value, with no spaces around the equals sign and with text in quotes."
-            )
-    try:
-        return parse_config_args([text])
-    except Exception as error:
-        raise ValueError(
-            f"Flower cannot read {option}: {error.__cause__ or error}. Give key=value pairs with "
-            "text in quotes, or a TOML file in UTF-8 without a byte-order mark."
-        ) from error

@@ -49,6 +49,17 @@ class Node:
             raise Refusal("this node has another mechanism or schedule. Give both sides the same.")
         return plan
 
+    def charges(
+        self, shares: Collection[str], dimension: int | None, signature: str | None = None
+    ) -> dict[str, Charge]:
+        """Return what a report costs in each share. The model's size may be unknown."""
+        found = {}
+        for share in shares:
+            size = (dimension or TYPICAL_DIMENSION) if share == TRAINING else 1
+            plan = self.plan_for(share, size, signature if share == TRAINING else None)
+            found[share] = self.charge(plan, size)
+        return found
+
     def charge(self, plan: Plan, dimension: int) -> Charge:
         report = plan.entry(dimension, self.limits.accountant == TIGHT)
         if self.member and self.member.listed is None:  # The server could have been every member.
@@ -120,16 +131,13 @@ def readiness(
 ) -> RecordDict:
     """Refuse a run that would fail for any reason that the node can know without a row."""
     check_open(message)
-    wanted, member, charges = {k: n for k, n in (request.plan or {}).items() if n}, node.member, {}
+    wanted, member = {k: n for k, n in (request.plan or {}).items() if n}, node.member
     for share, kind in ((STATISTICS, MessageType.QUERY), (EVALUATION, MessageType.EVALUATE)):
         if share in wanted and handlers and not any(h.startswith(kind) for h in handlers):
             raise Refusal(f"the app has no @app.{kind} handler, which the {share} needs.")
     if member and request.members:
         member.accepted(request)
-    for share in wanted:
-        size = (request.dimension or TYPICAL_DIMENSION) if share == TRAINING else 1
-        plan = node.plan_for(share, size, request.signature if share == TRAINING else None)
-        charges[share] = node.charge(plan, size)
+    charges = node.charges(wanted, request.dimension, request.signature)
     has_ledger, reserves = bool(node.store.ledger), request.hello > 1 and bool(request.run)
     said: dict[str, Any] = {"ledger": has_ledger}
     said["limited"] = has_ledger and bool(node.limits.budget)

@@ -8,6 +8,7 @@ import tomllib
 import zlib
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +20,9 @@ from flwr_mvu.accounting.ledger import WHOLE_NODE, Balance, open_ledger
 from flwr_mvu.accounting.spend import Account
 from flwr_mvu.log import log_once
 from flwr_mvu.plans.limits import NodeLimits
+
+app_name: ContextVar[str | None] = ContextVar("app_name", default=None)
+"""The running app's name, where the node knows it."""
 
 
 class Store(NamedTuple):
@@ -55,14 +59,14 @@ class Store(NamedTuple):
 
     def _notes(self) -> dict[str, object]:
         notes: dict[str, object] = {"version": 1}
-        if name := _app_name():
+        if name := app_name.get() or _name_on_the_path():
             notes["app"] = name
         if limit := self.limit:
             notes["limit"] = [limit.epsilon, limit.delta, limit.accountant]
         return notes
 
 
-def _app_name() -> str | None:
+def _name_on_the_path() -> str | None:
     """A context does not name its app, but Flower puts the app's folder on the import path."""
     for folder in sys.path:
         with suppress(OSError, ValueError, KeyError, TypeError):
@@ -73,7 +77,7 @@ def _app_name() -> str | None:
 
 
 def say_once_a_run(context: Context, topic: str, text: str, warn: bool = True) -> None:
-    """Log one text on a topic, although a deployed node has a new process for each message."""
+    """Log one text on a topic, although a stock SuperNode has a new process for each message."""
     said = context.state.config_records.get("mvu-said", ConfigRecord())
     if topic not in said:
         context.state["mvu-said"] = ConfigRecord({**said, topic: True})

@@ -1,5 +1,6 @@
 """Carrying the aggregator's requests over a Flower grid."""
 
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -8,13 +9,16 @@ from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
 from flwr_mvu.aggregation.link import Reply
-from flwr_mvu.flower.records import RECORD, to_record, with_request
+from flwr_mvu.flower.records import RECORD, read_request, to_record, with_request
 from flwr_mvu.log import logger
 from flwr_mvu.protocol.messages import Request
 from flwr_mvu.queries.update import Arrays
 
 DEFAULT_TIMEOUT = 3600.0
 _WAVE_BYTES, _WAVE_NODES = 2**28, 1024
+_SLOW_TO_LOOK = "HttpGrid.send_and_receive"
+"""It looks for replies every 3 s. An app's own wrapper has another name, and is used."""
+_POLL_SECONDS, _QUIET_SECONDS, _LEAST_PATIENCE = 0.1, 5.0, 30.0
 _UNAVAILABLE_CODES = (3, 4, 5)
 """The SuperLink's own errors, for a message, a reply or a node that is gone."""
 
@@ -26,6 +30,7 @@ class GridLink:
     config_key: str = "config"
     drafts: dict[int, Message] = field(default_factory=dict)
     """A strategy's own messages for the open sum, which its requests are added to."""
+    _slowest: float = 0.0
 
     def wait(self, needed: int) -> list[int]:
         deadline = time.monotonic() + (self.timeout or DEFAULT_TIMEOUT)
@@ -70,7 +75,46 @@ class GridLink:
             wave = messages[start : start + size]
             for message in wave if timeout else ():
                 message.metadata.created_at, message.metadata.ttl = time.time(), float(timeout or 0)
-            yield from self.grid.send_and_receive(wave, timeout=timeout)
+            if getattr(self.grid.send_and_receive, "__qualname__", "") == _SLOW_TO_LOOK:
+                yield from self._poll(wave, timeout or math.inf)
+            else:
+                yield from self.grid.send_and_receive(wave, timeout=timeout)
+
+    def _poll(self, messages: list[Message], timeout: float) -> Iterator[Message]:
+        """Yield each reply as it comes, and say whom the run waits for.
+
+        A SuperLink hands a message out once, even if it is then lost on its way. So one that
+        costs nothing to repeat is sent again when its reply is overdue.
+        """
+        began, sent = time.monotonic(), self._push(messages)
+        next_word, patience = _QUIET_SECONDS, max(_LEAST_PATIENCE, 4 * self._slowest)
+        while sent and (waited := time.monotonic() - began) < timeout:
+            time.sleep(min(max(waited / 10, _POLL_SECONDS), 3))
+            for reply in self.grid.pull_messages(list(sent)):
+                if asked := sent.get(reply.metadata.reply_to_message_id):
+                    sent = {key: each for key, each in sent.items() if each is not asked}
+                    self._slowest = max(self._slowest, waited)
+                    yield reply
+            if sent and waited > next_word:
+                nodes = [*dict.fromkeys(str(each.metadata.dst_node_id) for each in sent.values())]
+                logger.info("Waiting for an answer from %s.", ", ".join(nodes[:20]))
+                next_word *= 2
+            if waited > patience:
+                late = {id(each): each for each in sent.values() if _is_free_to_repeat(each)}
+                for each in late.values():
+                    each.metadata.ttl -= time.time() - each.metadata.created_at
+                    each.metadata.created_at = time.time()
+                sent |= self._push([each for each in late.values() if each.metadata.ttl > 1])
+                patience *= 3
+
+    def _push(self, messages: list[Message]) -> dict[str, Message]:
+        ids = self.grid.push_messages(messages)
+        return {key: each for key, each in zip(ids, messages, strict=False) if key}
+
+
+def _is_free_to_repeat(message: Message) -> bool:
+    request = read_request(message.content)
+    return bool(request.hello or request.token)
 
 
 def read_replies(replies: Iterable[Message], requests: Iterable[Message]) -> Iterator[Reply]:

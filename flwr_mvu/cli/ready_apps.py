@@ -1,22 +1,20 @@
 """Running an app of strategies/ on this machine."""
 
-import contextlib
-import re
 import shlex
 import tempfile
 import tomllib
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
-
-from rich.progress import Progress
 
 from flwr_mvu import checks
 from flwr_mvu.analyses.folders import site_files
 from flwr_mvu.analyses.settings import study_plan
 from flwr_mvu.cli.bundled import bundled
-from flwr_mvu.cli.launcher.local_flower import LocalFlower
-from flwr_mvu.cli.launcher.secure_federation import SecureFederation
+from flwr_mvu.cli.live_report import live_report
+from flwr_mvu.deploy.bundles import Bundle
+from flwr_mvu.deploy.coordinator.runs import run_on
+from flwr_mvu.deploy.coordinator.simulation import Simulation
+from flwr_mvu.deploy.local import LocalFederation
 from flwr_mvu.plans.settings import plan_from, run_settings
 from flwr_mvu.progress import say
 
@@ -33,31 +31,6 @@ def app_config(app: Path, pairs: list[str]) -> dict[str, Any]:
             raise ValueError(f"{key} takes a value like {config[key]!r}, not {text!r}.")
         config[key] = text.strip("\"'") if kind is str else value
     return config
-
-
-@contextlib.contextmanager
-def live_report() -> Iterator[Callable[[str], None]]:
-    """Yield a reader of the server's log that shows progress, results and warnings."""
-    with Progress() as progress:
-        task = progress.add_task("Training", total=None)
-        status, uploaded = {"round": "0", "epsilon": "0"}, [0]
-
-        def read(line: str) -> None:
-            if found := re.search(r"\[ROUND (\d+)/(\d+)\]", line):
-                status["round"] = found[1]
-                progress.update(task, completed=int(found[1]), total=int(found[2]))
-            elif found := re.search(r"'mvu-epsilon': (.+?), 'mvu-upload-bytes': (\d+)", line):
-                status["epsilon"] = f"{float(found[1]):.2f}"
-                uploaded.append(int(found[2]))
-            elif found := re.search(r"Server evaluation.*'accuracy': ([\d.e-]+)", line):
-                progress.console.print(
-                    f"round {status['round']:>4}  accuracy {float(found[1]):6.1%}  "
-                    f"epsilon {status['epsilon']:>5}  uploaded {sum(uploaded):,} bytes"
-                )
-            elif "flwr-mvu:" in line and "ClientAppActor" not in line:
-                progress.console.print(line[line.index("flwr-mvu:") :].rstrip(), markup=False)
-
-        yield read
 
 
 def prepare(
@@ -99,28 +72,27 @@ def _for_images(config: dict[str, Any], pairs: list[str]) -> dict[str, Any]:
 
 
 def deploy(app: Path, config: dict[str, Any]) -> None:
-    """Run on real SuperNodes, each with its own limits and, as the data is public, a new ledger."""
-    output, nodes = Path(config["output"]), range(config["num-nodes"])
+    """Run on real nodes, each with its own limits and, as the data is public, a new ledger."""
+    output, count = Path(config["output"]), config["num-nodes"]
     keys = ("mvu-epsilon", "mvu-delta", "mvu-adjacency", "mvu-unit", "person")
     limits = {key: config[key] for key in keys if key in config}
-    say(f"Starting a SuperLink and {len(nodes)} SuperNodes. Each round takes several seconds.")
-    with SecureFederation(output / "logs") as federation, live_report() as read:
-        ledgers = Path(tempfile.mkdtemp(prefix="ledgers-", dir=output))
-        federation.start_server()
-        pinned = (
-            federation.pinned_keys(len(nodes)) if config["mvu-secure-sum"] else [{}] * len(nodes)
-        )
-        for index in nodes:
-            own = {"mvu-ledger": str(ledgers / f"node-{index}.db")} | pinned[index]
-            if "person" in config:
-                own["data"] = str(site_files(config["data"])[index])
-            federation.start_node(index, limits | own)
-        federation.run(app, config, on_line=read)
-    print(f"See a node's spend with: flwr-mvu ledger {shlex.quote(str(ledgers / 'node-0.db'))}")
+    files = site_files(config["data"]) if "person" in config else []
+    own: list[dict[str, Any]] = [{"data": str(file)} for file in files]
+    own = own or [{"partition-id": index} for index in range(count)]
+    say(f"Starting a federation and {count} nodes.")
+    output.mkdir(parents=True, exist_ok=True)
+    folder = Path(tempfile.mkdtemp(prefix="federation-", dir=output))
+    with LocalFederation(folder, [limits | each for each in own]) as local:
+        local.start_all()
+        local.approve(bundle := Bundle.build(app, config))
+        with live_report() as read:
+            run_on(local.federation, bundle, read)
+    site = shlex.quote(str(local.sites[0].folder))
+    print(f"See a site's spend and audit log with: flwr-mvu ledger {site} --report site.html")
 
 
 def simulate(app: Path, config: dict[str, Any]) -> None:
     """Run in Flower's simulation engine."""
     say(f"Starting Flower with {config['num-nodes']} simulated nodes. That can take half a minute.")
-    with LocalFlower(Path(config["output"]) / "logs") as flower, live_report() as read:
-        flower.simulate(app, config["num-nodes"], config, on_line=read)
+    with Simulation(Path(config["output"]) / "logs") as flower, live_report() as read:
+        flower.run(app, config["num-nodes"], config, read)

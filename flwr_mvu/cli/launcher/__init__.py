@@ -1,1 +1,0 @@
-"""Running Flower apps on this machine, kept to loopback."""

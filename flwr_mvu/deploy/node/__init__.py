@@ -1,0 +1,1 @@
+"""A site's node, which runs only what its operator has approved."""

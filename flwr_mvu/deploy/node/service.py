@@ -1,0 +1,204 @@
+"""The node's loop: take a request, hold it against the approvals, and reply on the tick."""
+
+import contextlib
+import shutil
+import threading
+import time
+from functools import lru_cache
+
+from flwr_mvu.deploy.adapter import Envelope, Fleet, Rejected, Unknown, Unreachable
+from flwr_mvu.deploy.bundles import Bundle
+from flwr_mvu.deploy.folders import only_process
+from flwr_mvu.deploy.node.records import SHORT_ID, Approval
+from flwr_mvu.deploy.node.site import Site
+from flwr_mvu.deploy.node.worker import Job, Outcome, Worker
+from flwr_mvu.progress import printable, say
+from flwr_mvu.protocol import refusals
+from flwr_mvu.reports.audit import NOT_PRIVATE, REFUSAL, REPLY, Event
+
+CONNECTED = "connected"
+_NOT_RECEIVED = "this node could not take the message. The cause is in its own log."
+_BUSY_POLL, _IDLE_POLL, _LONGEST_PAUSE, _BEAT = 0.15, 1.0, 3.0, 5.0
+_BUSY_SECONDS, _WARM_SECONDS, _WARM_WORKERS, _TRIES = 20, 600, 2, 3
+
+
+class Service:
+    """One request is in hand at a time. It and its reply are on disk until the reply has left."""
+
+    def __init__(self, site: Site) -> None:
+        self._site, self._records, invitation = site, site.records, site.invitation
+        self._fleet = Fleet(invitation.address, invitation.authority.encode(), site.key())
+        self._bundle_of = lru_cache(8)(self._fetch)
+        self._workers: dict[tuple[int, Approval], Worker] = {}
+        self._request: Envelope | None = None
+        self._reply: Envelope | None = None
+        self._is_on, self._condition, self._last_request = False, "", 0.0
+        self._scratch = site.folder / "running"
+
+    def serve(self) -> None:
+        """Run until the process is told to stop."""
+        with only_process(self._site.folder):
+            shutil.rmtree(self._scratch, ignore_errors=True)
+            self._fleet.node_id = self._records.facts().get("node_id", 0)
+            self._request, self._reply = self._records.unfinished()
+            self._records.note(running=None)
+            stopped = threading.Event()
+            threading.Thread(target=self._beat, args=(stopped,), daemon=True).start()
+            try:
+                self._loop()
+            finally:
+                stopped.set()
+                self._stop_workers(0)
+                with contextlib.suppress(Unreachable, Rejected):
+                    self._fleet.sign_off()
+
+    def _loop(self) -> None:
+        pause = 0.0
+        while True:
+            try:
+                self.step()
+                pause = 0
+            except Unknown as error:
+                self._is_on, pause = False, min(2 * pause + 0.1, _LONGEST_PAUSE)
+                self._tell(f"not admitted. Has the coordinator added this card? ({error})")
+            except OSError as error:  # The network or the disk. The request stays in hand.
+                pause = min(2 * pause + 0.1, _LONGEST_PAUSE)
+                where = f"cannot reach {self._site.invitation.address}: "
+                self._tell(f"{where * isinstance(error, Unreachable)}{error}. Trying again.")
+            time.sleep(pause)
+
+    def step(self) -> None:
+        """Bring one request to its end, or wait a little for one."""
+        if not self._is_on:
+            self._sign_on()
+        if not self._request:
+            try:
+                self._request, self._reply = self._fleet.pull(), None
+            except Rejected as error:
+                raise Unknown(error) from None
+            self._tell(CONNECTED)
+        if not self._request:
+            self._stop_workers(_WARM_WORKERS)
+            is_busy = time.monotonic() < self._last_request + _BUSY_SECONDS
+            return time.sleep(_BUSY_POLL if is_busy else _IDLE_POLL)
+        try:
+            if self._request.message.metadata.dst_node_id == self._fleet.node_id:
+                self._fleet.push(self._reply or self._answer(self._request))
+        except (Unknown, OSError):
+            raise
+        except Exception as error:  # Its run has ended, or it is not what Flower would send.
+            say(f"Dropped a message: {printable(error)}")
+        self._request, self._last_request = None, time.monotonic()
+        self._records.hold(None)
+
+    def _sign_on(self) -> None:
+        """A node that was killed is still signed on, and only its old id gets it back in."""
+        try:
+            self._fleet.beat()
+        except Rejected:
+            try:
+                self._fleet.sign_on()
+            except Rejected as error:
+                raise Unknown(error) from None
+            self._stop_workers(0)
+        self._records.note(node_id=self._fleet.node_id)
+        self._is_on = True
+
+    def _beat(self, stopped: threading.Event) -> None:
+        while not stopped.wait(_BEAT):
+            with contextlib.suppress(Unreachable, Rejected):
+                if self._is_on:
+                    self._fleet.beat()
+
+    def _answer(self, request: Envelope) -> Envelope:
+        """Return the reply once it is logged and its tick has come."""
+        self._records.hold(request)
+        metadata = request.message.metadata
+        bundle = self._bundle_of(run := metadata.run_id)
+        approval = bundle and self._records.approval(bundle.id)
+        try:
+            objects, cause = (
+                self._fleet.objects_of(request) if approval else {},
+                refusals.NOT_APPROVED,
+            )
+        except Rejected as error:
+            objects, cause = {}, _NOT_RECEIVED
+            say(f"Cannot take a message: {printable(error)}")
+        began, epsilon = time.monotonic(), None
+        if bundle and approval and objects:
+            outcome = self._work(request._replace(objects=objects), bundle, approval)
+            epsilon = self._site.statement().epsilon
+        else:
+            outcome = Outcome.refusing(request, cause)
+        note = outcome.refusal or (metadata.message_type if outcome.is_private else NOT_PRIVATE)
+        app, name = (bundle.id, bundle.name) if bundle else ("", "")
+        size, kind = (
+            sum(map(len, outcome.reply.objects.values())),
+            REFUSAL if outcome.refusal else REPLY,
+        )
+        event = Event(kind, app, name, str(run), size, 0.0, epsilon, note[:500])
+        self._records.answer(outcome.reply, event, outcome.state)
+        self._reply, tick = outcome.reply, self._site.settings.tick
+        time.sleep(tick - (time.monotonic() - began) % tick)
+        return outcome.reply
+
+    def _fetch(self, run: int) -> Bundle | None:
+        """The node hashes what it gets itself. None cannot be approved."""
+        content, overrides, is_agent = self._fleet.app_of(run)
+        try:
+            if is_agent:
+                raise ValueError("It is an agent.")
+            bundle = Bundle.read(content, overrides)
+        except ValueError as error:
+            self._records.offer(run, None, printable(error))
+            say(f"Refused the run {run}. {printable(error)}")
+            return None
+        self._records.offer(run, bundle)
+        say(f"The run {run} is of {printable(bundle.name)}.")
+        if not self._records.approval(bundle.id):
+            command = f"flwr-mvu node approve {self._site.folder} {bundle.id[:SHORT_ID]}"
+            say(f"It is not approved, so it is refused. To review it: {command}")
+        return bundle
+
+    def _work(self, request: Envelope, bundle: Bundle, approval: Approval) -> Outcome:
+        """A new worker repeats no spend of a dead one: the ledger has its reply."""
+        metadata = request.message.metadata
+        key, closes = (metadata.run_id, approval), time.time() + metadata.ttl
+
+        def is_wanted() -> bool:
+            return time.time() < closes and self._records.approval(bundle.id) == approval
+
+        for _ in range(_TRIES):
+            if key not in self._workers:
+                self._stop_workers(_WARM_WORKERS - 1)
+                state = self._records.state(metadata.run_id, bundle.id)
+                job = Job(bundle, approval.number, self._site.node_config(approval), state)
+                self._workers[key] = Worker(job, self._scratch)
+            self._records.note(running=[str(metadata.run_id), bundle.id, None])
+            worker = self._workers.pop(key)
+            try:
+                if outcome := worker.answer(request, is_wanted):
+                    self._workers[key] = worker
+                    return outcome
+            finally:
+                if key not in self._workers:
+                    worker.stop()
+                self._records.note(running=[str(metadata.run_id), bundle.id, time.time()])
+            if not is_wanted():
+                reason = refusals.NOT_APPROVED if time.time() < closes else refusals.EXPIRED
+                return Outcome.refusing(request, reason)
+            say("The run's worker has died.")
+        return Outcome.refusing(request, refusals.HANDLER_FAILED)
+
+    def _stop_workers(self, kept: int) -> None:
+        """Keep at most so many, and only those in recent use."""
+        for place, (key, worker) in enumerate(reversed([*self._workers.items()])):
+            if place >= kept or time.monotonic() > worker.last_used + _WARM_SECONDS:
+                self._workers.pop(key).stop()
+
+    def _tell(self, condition: str) -> None:
+        if self._condition != (condition := printable(condition)):
+            say(f"{self._site.settings.name}: {condition}")
+            self._condition = condition
+            with contextlib.suppress(OSError):
+                self._records.note(condition=condition)
