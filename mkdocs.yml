@@ -23,7 +23,7 @@ nav:
   - index.md
   - Studies: [tutorial.md, study.md]
   - Your own app: [guide.md, analysis.md]
-  - Real nodes: [deployment.md, secure-sum.md]
+  - Real nodes: [deployment.md, secure-sum.md, recovery.md]
   - The promise: [privacy.md, auditor.md, proofs.md, audit.md, glossary.md]
   - Look up: [commands.md, configuration.md, api.md, reference.md, formats.md, tables.md]
   - Measurements: [apps.md, performance.md, results.md]

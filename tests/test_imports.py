@@ -12,10 +12,10 @@ from tests.study.sites import Federation, client
 
 PACKAGE = Path(__file__).parents[1] / "flwr_mvu"
 LAYERS = """tables accounting mechanisms masking data queries arrays sums plans protocol aggregation
-analyses reports flower vision cli""".split()  # noqa: SIM905
+analyses reports flower deploy vision cli""".split()  # noqa: SIM905
 FORBIDDEN = {
     layer: [f"flwr_mvu.{above}" for above in LAYERS[place + 1 :]]
-    + ["flwr"] * (layer not in ("flower", "cli"))
+    + ["flwr"] * (layer not in ("flower", "deploy", "cli"))
     + ["torch", "pandas"] * (layer not in ("sums", "flower", "vision", "cli"))
     for place, layer in enumerate(LAYERS)
 } | {
@@ -53,11 +53,24 @@ def test_shared_parts_import_none_of_their_users():
     assert not offences(list((PACKAGE / "sums").glob("*.py")), ["torch"])
 
 
+def test_only_the_adapter_uses_flowers_private_api():
+    public = (
+        r"flwr\.(app|clientapp|serverapp|server|common)(\.(strategy|exception|client_proxy))?\.\w+"
+    )
+    users = {
+        (path.relative_to(PACKAGE).as_posix(), name)
+        for path in PACKAGE.rglob("*.py")
+        for name in imports(path)
+        if name.startswith("flwr.") and not re.fullmatch(public, name)
+    }
+    assert {path for path, _ in users} == {"adapter.py"}, users
+
+
 def private_names(path):
     """Return the private names that a file defines, and those that it takes from elsewhere."""
     defined, taken = set(), set()
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+        if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
             defined.add(node.name)
         elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
             defined.add(node.id)
@@ -102,7 +115,8 @@ def reached_from(paths):
         if (path := waiting.pop()) not in found:
             found.add(path)
             for parts in (name.split(".") for name in imports(path)):
-                files = (PACKAGE.parent.joinpath(*each) for each in (parts, parts[:-1]) if each)
+                places = (parts, parts[:-1], [*parts[:-1], "__init__"] * (len(parts) > 3))
+                files = (PACKAGE.parent.joinpath(*each) for each in places if each)
                 waiting += [f for each in files if (f := each.with_suffix(".py")).is_file()][:1]
     return found
 

@@ -10,10 +10,10 @@ from itertools import pairwise
 from pathlib import Path
 
 from experiments.support.results import RESULTS, Row, save_rows
+from flwr_mvu.adapter import LOOPBACK
 from flwr_mvu.analyses.folders import site_files
 from flwr_mvu.cli.live_report import live_report
 from flwr_mvu.cli.ready_apps import prepare
-from flwr_mvu.deploy.adapter import LOOPBACK
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.cards import to_toml
 from flwr_mvu.deploy.coordinator.runs import run_on

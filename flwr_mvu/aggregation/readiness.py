@@ -41,6 +41,9 @@ class Readiness:
             if len(ready := (connected := link.wait(needed))) < needed:
                 break
             if not (sites.run and is_greeted):
+                if is_first and sites.run:
+                    sites.recognise(link, kind, connected)
+                self.has_passed = True
                 return connected, connected
             sites.refusing = {n: sites.refusing[n] for n in sites.refusing.keys() & {*connected}}
             known = () if plan.is_secure and share != TRAINING else sites.ready  # It may have died.

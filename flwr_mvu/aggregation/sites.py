@@ -68,6 +68,13 @@ class Sites:
                 self.refusing[node] += "".join(f" That is the key of node {n}." for n in named)
         self._admit(said)
 
+    def recognise(self, link: Link, kind: str, nodes: list[int]) -> None:
+        """Ask nodes with new ids for their ledgers, if a known ledger's node has vanished."""
+        new = [node for node in nodes if self.name(node) not in self.tokens]
+        if new and self.tokens.keys() - set(map(self.name, nodes)):
+            self._admit(self._ask(link, kind, new, Request(hello=2, run=self.run, plan={})))
+            self.ready, self.refusing = {}, {}
+
     def release(self, link: Link, kind: str) -> None:
         """Free what nodes still hold back for this run. The next sum greets them anew."""
         holding, self._reserved = +self._reserved, Counter()

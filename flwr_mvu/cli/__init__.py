@@ -18,6 +18,7 @@ from flwr_mvu.cli.new import new
 from flwr_mvu.cli.node import node
 from flwr_mvu.cli.plan import plan
 from flwr_mvu.cli.run import run
+from flwr_mvu.progress import printable
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (demo, new, plan, check, run, keygen, ledger, mean, design, inspect):
@@ -47,4 +48,4 @@ def main() -> None:
     try:
         app(prog_name="flwr-mvu")
     except (ValueError, OSError) as error:
-        sys.exit(f"Error: {error}")
+        sys.exit("\n".join(map(printable, f"Error: {error}".split("\n"))))

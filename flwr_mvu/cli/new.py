@@ -13,7 +13,7 @@ from typing import Annotated
 import typer
 
 from flwr_mvu.cli.bundled import bundled
-from flwr_mvu.cli.new_study import SITES, write_study
+from flwr_mvu.cli.new_study import write_study
 
 _LONGEST_NAME = 28
 
@@ -39,7 +39,7 @@ def new(
         write_study(folder.absolute(), package.replace("_", "-"))
         print(f"Wrote a study, with made-up files in {folder / 'sites'}.")
         print(f"Declare your own columns in {folder / 'pyproject.toml'}. To run it:")
-        print(f"  flwr run {place} --stream --federation-config num-supernodes={len(SITES)}")
+        print(f"  flwr-mvu run {place}")
         return _name_missing_extras(torch=False)
     unit, framework = "devices" if devices else "silos", "torch" if torch else "numpy"
     code = {

@@ -1,6 +1,5 @@
 """`flwr-mvu node`."""
 
-import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -19,7 +18,6 @@ AppOrId = Annotated[
     str, typer.Argument(metavar="APP|ID", help="An app's folder, or an id from node status.")
 ]
 Yes = Annotated[bool, typer.Option("--yes", help="Do not ask.")]
-_RECENT_SECONDS = 30
 
 
 @node.command()
@@ -69,7 +67,7 @@ def join(
 @node.command()
 def start(folder: Folder) -> None:
     """Run the node until it is stopped. It refuses every run that is not approved."""
-    from flwr_mvu.deploy.adapter import check_flower
+    from flwr_mvu.adapter import check_flower
     from flwr_mvu.deploy.node.service import Service
     from flwr_mvu.deploy.node.site import Site
     from flwr_mvu.deploy.processes import exit_on_signals
@@ -120,8 +118,7 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
     def row(app: dict[str, Any]) -> dict[str, str]:
         return {"id": app["id"], "app": printable(app["app"])}
 
-    run, app, answered = facts.get("running") or (None, None, 0)
-    is_at_work = is_up and app in apps and time.time() < (answered or time.time()) + _RECENT_SECONDS
+    running = facts.get("running", []) if is_up else []
     shown = {
         "name": site.settings.name,
         "node": facts.get("condition", "starting") if is_up else "stopped",
@@ -132,7 +129,7 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
         "left": statement.left(),
         "waiting": [row(each) for each in apps.values() if not each["approved"]],
         "approved": [row(each) for each in apps.values() if each["approved"]],
-        "running": [row(apps[app]) | {"run": run}] if is_at_work else [],
+        "running": [row(apps[app]) | {"run": run} for run, app in running if app in apps],
     }
     show(shown, as_json, titles=True)
 

@@ -131,6 +131,6 @@ def _spend(site: Site, context: Context, plan: Plan, dimension: int | None) -> I
     left = f"enough for a run of about {after.left():g}" if after.left() else "nothing"
     yield (
         f"Afterwards it will have spent {guarantee.upward(after.epsilon)}, with {left} left. "
-        "However often the app is run, this approval allows no more than that."
+        "However often the app is run, this approval allows that epsilon once."
     )
     yield " ".join(guarantee.assumptions(after.spend(after.entries)))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
 
-from flwr_mvu.deploy.adapter import LOOPBACK, Config
+from flwr_mvu.adapter import LOOPBACK, Config
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.coordinator.federation import Federation
 from flwr_mvu.deploy.node.site import Site

@@ -42,6 +42,12 @@ def report_content(report: Report, legacy: bool) -> RecordDict:
     )
 
 
+def is_from_the_mod(content: RecordDict) -> bool:
+    """Tell whether a reply has the form of the mod's, in either API."""
+    arrays = (each for record in content.array_records.values() for each in record.values())
+    return RECORD in content or any(each.stype == LEGACY_TENSOR_TYPE for each in arrays)
+
+
 def refusal_reply(message: Message, reason: str) -> Message:
     """Return an error reply that tells the server that nothing was released."""
     return Message(Error(_MOD_FAILED_PRECONDITION, PREFIX + reason), reply_to=message)

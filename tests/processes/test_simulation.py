@@ -15,7 +15,9 @@ import pytest
 import torch
 
 from experiments.benchmarks import examples
-from flwr_mvu.cli.launcher.local_flower import LocalFlower, RunFailed, family
+from flwr_mvu.deploy.coordinator.runs import RunFailed
+from flwr_mvu.deploy.coordinator.simulation import Simulation
+from flwr_mvu.deploy.processes import family
 
 ROOT = Path(__file__).parents[2]
 SMALL_APP = Path(__file__).parent / "app"
@@ -70,7 +72,7 @@ def test_the_demo_learns_saves_its_results_and_leaves_nothing(
 
 
 def test_a_failed_run_is_reported(tmp_path):
-    with Simulation(tmp_path) as flower, pytest.raises(RunFailed, match="finished:failed"):
+    with Simulation(tmp_path) as flower, pytest.raises(RunFailed, match="The run has failed"):
         flower.run(SMALL_APP, 2, {"mvu-epsilon": -1.0})
 
 

@@ -22,7 +22,6 @@ def test_the_tutorial(tmp_path):
     blocks = re.findall(r"```(sh|text|toml)\n(.*?)```", TUTORIAL.read_text("utf-8"), re.DOTALL)
     printed = ""
     with Simulation(tmp_path / "logs") as flower:
-        flower.start_superlink(["--insecure", "--simulation"], "insecure = true")
         for language, text in blocks:
             if language == "sh":
                 done = subprocess.run(
@@ -60,7 +59,9 @@ def test_the_demo_on_real_nodes_with_pinned_keys(tmp_path):
     assert done.returncode == 0, done.stdout + done.stderr
     metrics = json.loads((tmp_path / "metrics.json").read_text())
     assert (metrics["colluders"], metrics["sites_with_limits"], metrics["rounds"]) == (1, 2, 2)
-    for ledger in [*tmp_path.glob("ledgers-*/node-0.db"), *tmp_path.glob("ledgers-*/node-1.db")]:
+    ledgers = sorted(tmp_path.glob("federation-*/site-*/ledger.db"), reverse=True)
+    assert len(ledgers) == 2
+    for ledger in ledgers:
         [run] = read_runs(ledger)
         assert run.spend.spent.epsilon(1e-5, "tight") == pytest.approx(metrics["epsilon"])
         assert metrics["epsilon"] <= run.notes["limit"][0] == 4

@@ -12,8 +12,9 @@ from typing import Any, NoReturn
 
 from flwr.app import Context, RecordDict
 
-from flwr_mvu.deploy import adapter, bundles
-from flwr_mvu.deploy.adapter import Config
+from flwr_mvu import adapter
+from flwr_mvu.adapter import Config
+from flwr_mvu.deploy import bundles
 
 Finish = Callable[[object], NoReturn]
 

@@ -14,11 +14,11 @@ from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
 from flwr_mvu.accounting.spend import EXAMPLE, PERSON
+from flwr_mvu.adapter import Config
 from flwr_mvu.analyses import review
 from flwr_mvu.analyses.settings import Study
 from flwr_mvu.analyses.site import read_site
 from flwr_mvu.cli.checking.app import App, Finish
-from flwr_mvu.deploy.adapter import Config
 from flwr_mvu.flower.node import mod
 from flwr_mvu.flower.node.compute import Handler, compute
 from flwr_mvu.flower.node.prepare import Node, prepare

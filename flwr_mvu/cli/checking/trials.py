@@ -4,11 +4,11 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from flwr_mvu.adapter import Config
 from flwr_mvu.cli.checking.app import App, AppFailed
 from flwr_mvu.cli.checking.node_side import DryRun, Trial, trials
 from flwr_mvu.cli.checking.server_side import first_messages
 from flwr_mvu.cli.checking.verdicts import Verdicts
-from flwr_mvu.deploy.adapter import Config
 from flwr_mvu.plans.settings import run_settings
 
 STEPS = 5

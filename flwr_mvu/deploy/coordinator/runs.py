@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from flwr_mvu.deploy.adapter import Control, Listed, Rejected, Unreachable
+from flwr_mvu.adapter import Control, Listed, Rejected, Unreachable
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.coordinator.federation import Federation
 from flwr_mvu.deploy.folders import is_running
@@ -122,9 +122,10 @@ class _Names:
         if "Waiting for nodes" in line:
             self.update()
             away = (node.name for node in self._nodes if node.status in ("registered", "offline"))
-            return f"Waiting for {', '.join(sorted(away)) or 'more sites'} to connect.\n"
-        names = {str(node.node_id): node.name for node in self._nodes}
-        return re.sub(r"\b\d{9,20}\b", lambda found: names.get(found[0], found[0]), line)
+            names = ", ".join(sorted(away))
+            return f"Waiting for {names} to connect.\n" if names else line
+        by_id = {str(node.node_id): node.name for node in self._nodes}
+        return re.sub(r"\b\d{9,20}\b", lambda found: by_id.get(found[0], found[0]), line)
 
 
 def _lines(pieces: Iterator[str]) -> Iterator[str]:

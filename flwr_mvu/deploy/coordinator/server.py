@@ -3,6 +3,8 @@
 import contextlib
 import datetime
 import json
+import os
+import shutil
 import socket
 import threading
 import time
@@ -10,7 +12,7 @@ from collections.abc import Iterator
 
 import uvicorn
 
-from flwr_mvu.deploy.adapter import LOOPBACK, Control, Rejected, Unreachable, key_text
+from flwr_mvu.adapter import LOOPBACK, Control, Rejected, key_text
 from flwr_mvu.deploy.cards import node_key
 from flwr_mvu.deploy.coordinator import certificates
 from flwr_mvu.deploy.coordinator.federation import Federation
@@ -21,6 +23,7 @@ from flwr_mvu.files import atomic_write
 from flwr_mvu.progress import say
 
 _RENEW_BEFORE = datetime.timedelta(days=30)
+_LOG_BYTES = 2**24
 
 
 class Server:
@@ -85,11 +88,12 @@ class Server:
         while process.poll() is None:
             try:
                 self._keep_certificate()
+                self._trim_log()
                 if not self._keep_sites(control):
                     return
-            except (Unreachable, Rejected, ValueError) as error:
+            except (OSError, Rejected, ValueError) as error:
                 if self._problem != str(error):
-                    say(f"Cannot update the list of sites: {error}")
+                    say(f"Cannot keep the federation up to date: {error}")
                 self._problem = str(error)
             if not self._gateway.port:
                 self._gateway.port = port
@@ -128,3 +132,8 @@ class Server:
         if self._public.ssl and (current := path.read_bytes()) != self._loaded:
             self._public.ssl.load_cert_chain(path)
             self._loaded = current
+
+    def _trim_log(self) -> None:
+        if (log := self._processes.logs / "superlink.log").stat().st_size > _LOG_BYTES:
+            shutil.copyfile(log, log.with_suffix(".old"))
+            os.truncate(log, 0)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from flwr_mvu.deploy.adapter import Control, Rejected, Unreachable
+from flwr_mvu.adapter import Control, Rejected, Unreachable
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.coordinator.runs import OnLine, RunFailed, follow, logged
 from flwr_mvu.deploy.processes import Processes
@@ -44,7 +44,7 @@ class Simulation(Processes):
         for each in (self._scratch / "home").iterdir():  # What the app has written under ~.
             if not each.is_symlink() and each.name != _RAY_CONFIG:
                 with contextlib.suppress(OSError):
-                    shutil.move(each, Path.home())
+                    shutil.move(each, Path.home() / each.name)
         shutil.rmtree(self._scratch, ignore_errors=True)
 
     def run(

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from flwr_mvu.accounting.database import file_uri
-from flwr_mvu.deploy.adapter import Envelope, Objects
+from flwr_mvu.adapter import Envelope, Objects
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.reports.audit import APPROVAL, OFFER, WITHDRAWAL, Event
 
@@ -77,17 +77,19 @@ class Records:
             return [{"id": i, "app": n, "approved": bool(a)} for i, n, a in db.execute(rows)]
 
     def find(self, given: str) -> Bundle | None:
-        """Return the app with this id, or its start, or that of the run with this id."""
+        """Return the app whose id starts so, or that of the run with this id.
+
+        The log is searched, as it never forgets: no later app can pass for one that was read.
+        """
+        fits = "run = :id OR (length(:id) >= :least AND substr(app, 1, length(:id)) = :id)"
+        ids = f"SELECT DISTINCT app FROM audit WHERE kind IN (:offer, :approval) AND ({fits})"
+        values = {"id": given.lower(), "least": SHORT_ID, "offer": OFFER, "approval": APPROVAL}
         with self._open() as db:
-            rows = db.execute(
-                "SELECT bundle, overrides FROM apps "
-                "WHERE (length(:id) >= :least AND substr(id, 1, length(:id)) = :id) "
-                "OR id IN (SELECT app FROM audit WHERE kind = :kind AND run = :id)",
-                {"id": given.lower(), "least": SHORT_ID, "kind": OFFER},
-            ).fetchall()
-        if len(rows) > 1:
-            raise ValueError(f"{given} fits several apps. Give a whole id from status --json.")
-        return Bundle.read(rows[0][0], json.loads(rows[0][1])) if rows else None
+            if len(apps := db.execute(ids, values).fetchall()) > 1:
+                raise ValueError(f"{given} fits several apps. Give a whole id from status --json.")
+            kept = "SELECT bundle, overrides FROM apps WHERE id = ?"
+            row = db.execute(kept, apps[0]).fetchone() if apps else None
+        return Bundle.read(row[0], json.loads(row[1])) if row else None
 
     def approval(self, app: str) -> Approval | None:
         with self._open() as db:

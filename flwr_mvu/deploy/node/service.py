@@ -4,9 +4,11 @@ import contextlib
 import shutil
 import threading
 import time
+from collections.abc import Collection
 from functools import lru_cache
 
-from flwr_mvu.deploy.adapter import Envelope, Fleet, Rejected, Unknown, Unreachable
+from flwr_mvu.accounting.database import LedgerError
+from flwr_mvu.adapter import Envelope, Fleet, Rejected, Unknown, Unreachable
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.folders import only_process
 from flwr_mvu.deploy.node.records import SHORT_ID, Approval
@@ -18,8 +20,8 @@ from flwr_mvu.reports.audit import NOT_PRIVATE, REFUSAL, REPLY, Event
 
 CONNECTED = "connected"
 _NOT_RECEIVED = "this node could not take the message. The cause is in its own log."
-_BUSY_POLL, _IDLE_POLL, _LONGEST_PAUSE, _BEAT = 0.15, 1.0, 3.0, 5.0
-_BUSY_SECONDS, _WARM_SECONDS, _WARM_WORKERS, _TRIES = 20, 600, 2, 3
+_BUSY_POLL, _IDLE_POLL, _LONGEST_PAUSE, _BEAT = 0.1, 1.0, 3.0, 5.0
+_BUSY_SECONDS, _LOOK_SECONDS, _WARM_WORKERS, _TRIES = 20, 3, 2, 3
 
 
 class Service:
@@ -33,28 +35,35 @@ class Service:
         self._request: Envelope | None = None
         self._reply: Envelope | None = None
         self._is_on, self._condition, self._last_request = False, "", 0.0
-        self._scratch = site.folder / "running"
+        self._next_look = 0.0
+        self._scratch, self._stopped = site.folder / "running", threading.Event()
 
     def serve(self) -> None:
         """Run until the process is told to stop."""
         with only_process(self._site.folder):
-            shutil.rmtree(self._scratch, ignore_errors=True)
-            self._fleet.node_id = self._records.facts().get("node_id", 0)
-            self._request, self._reply = self._records.unfinished()
-            self._records.note(running=None)
-            stopped = threading.Event()
-            threading.Thread(target=self._beat, args=(stopped,), daemon=True).start()
+            self.resume()
+            threading.Thread(target=self._beat, daemon=True).start()
             try:
                 self._loop()
             finally:
-                stopped.set()
-                self._stop_workers(0)
-                with contextlib.suppress(Unreachable, Rejected):
-                    self._fleet.sign_off()
+                self.stop()
+
+    def resume(self) -> None:
+        """Take up what the last process has left."""
+        shutil.rmtree(self._scratch, ignore_errors=True)
+        self._fleet.node_id = self._records.facts().get("node_id", 0)
+        self._request, self._reply = self._records.unfinished()
+        self._records.note(running=[], condition="starting")
+
+    def stop(self) -> None:
+        self._stopped.set()
+        self._keep_workers(())
+        with contextlib.suppress(Unreachable, Rejected):
+            self._fleet.sign_off()
 
     def _loop(self) -> None:
         pause = 0.0
-        while True:
+        while not self._stopped.is_set():
             try:
                 self.step()
                 pause = 0
@@ -78,7 +87,7 @@ class Service:
                 raise Unknown(error) from None
             self._tell(CONNECTED)
         if not self._request:
-            self._stop_workers(_WARM_WORKERS)
+            self._end_finished_runs()
             is_busy = time.monotonic() < self._last_request + _BUSY_SECONDS
             return time.sleep(_BUSY_POLL if is_busy else _IDLE_POLL)
         try:
@@ -100,12 +109,12 @@ class Service:
                 self._fleet.sign_on()
             except Rejected as error:
                 raise Unknown(error) from None
-            self._stop_workers(0)
+            self._keep_workers(())
         self._records.note(node_id=self._fleet.node_id)
         self._is_on = True
 
-    def _beat(self, stopped: threading.Event) -> None:
-        while not stopped.wait(_BEAT):
+    def _beat(self) -> None:
+        while not self._stopped.wait(_BEAT):
             with contextlib.suppress(Unreachable, Rejected):
                 if self._is_on:
                     self._fleet.beat()
@@ -127,7 +136,8 @@ class Service:
         began, epsilon = time.monotonic(), None
         if bundle and approval and objects:
             outcome = self._work(request._replace(objects=objects), bundle, approval)
-            epsilon = self._site.statement().epsilon
+            with contextlib.suppress(LedgerError):  # The mod has refused, and has said why.
+                epsilon = self._site.statement().epsilon
         else:
             outcome = Outcome.refusing(request, cause)
         note = outcome.refusal or (metadata.message_type if outcome.is_private else NOT_PRIVATE)
@@ -137,10 +147,19 @@ class Service:
             REFUSAL if outcome.refusal else REPLY,
         )
         event = Event(kind, app, name, str(run), size, 0.0, epsilon, note[:500])
-        self._records.answer(outcome.reply, event, outcome.state)
+        while not self._is_stored(outcome, event):  # It may have been paid for, so it is kept.
+            time.sleep(_LONGEST_PAUSE)
         self._reply, tick = outcome.reply, self._site.settings.tick
         time.sleep(tick - (time.monotonic() - began) % tick)
         return outcome.reply
+
+    def _is_stored(self, outcome: Outcome, event: Event) -> bool:
+        try:
+            self._records.answer(outcome.reply, event, outcome.state)
+        except OSError as error:
+            self._tell(str(error))
+            return False
+        return True
 
     def _fetch(self, run: int) -> Bundle | None:
         """The node hashes what it gets itself. None cannot be approved."""
@@ -166,35 +185,40 @@ class Service:
         key, closes = (metadata.run_id, approval), time.time() + metadata.ttl
 
         def is_wanted() -> bool:
-            return time.time() < closes and self._records.approval(bundle.id) == approval
+            with contextlib.suppress(OSError):  # A worker is never left in mid-answer.
+                return time.time() < closes and self._records.approval(bundle.id) == approval
+            return True
 
         for _ in range(_TRIES):
             if key not in self._workers:
-                self._stop_workers(_WARM_WORKERS - 1)
+                self._keep_workers([*self._workers][1 - _WARM_WORKERS :])
                 state = self._records.state(metadata.run_id, bundle.id)
                 job = Job(bundle, approval.number, self._site.node_config(approval), state)
                 self._workers[key] = Worker(job, self._scratch)
-            self._records.note(running=[str(metadata.run_id), bundle.id, None])
-            worker = self._workers.pop(key)
-            try:
-                if outcome := worker.answer(request, is_wanted):
-                    self._workers[key] = worker
-                    return outcome
-            finally:
-                if key not in self._workers:
-                    worker.stop()
-                self._records.note(running=[str(metadata.run_id), bundle.id, time.time()])
+                self._keep_workers(self._workers)
+            if outcome := self._workers[key].answer(request, is_wanted):
+                return outcome
+            self._keep_workers(self._workers.keys() - {key})
             if not is_wanted():
                 reason = refusals.NOT_APPROVED if time.time() < closes else refusals.EXPIRED
                 return Outcome.refusing(request, reason)
             say("The run's worker has died.")
         return Outcome.refusing(request, refusals.HANDLER_FAILED)
 
-    def _stop_workers(self, kept: int) -> None:
-        """Keep at most so many, and only those in recent use."""
-        for place, (key, worker) in enumerate(reversed([*self._workers.items()])):
-            if place >= kept or time.monotonic() > worker.last_used + _WARM_SECONDS:
-                self._workers.pop(key).stop()
+    def _end_finished_runs(self) -> None:
+        if self._workers and time.monotonic() > self._next_look:
+            self._next_look = time.monotonic() + _LOOK_SECONDS
+            approved = [
+                key for key in self._workers if self._records.approval(key[1].app) == key[1]
+            ]
+            self._keep_workers([key for key in approved if self._fleet.is_running(key[0])])
+
+    def _keep_workers(self, kept: Collection[tuple[int, Approval]]) -> None:
+        """Stop all others."""
+        for key in self._workers.keys() - kept:
+            self._workers.pop(key).stop()
+        with contextlib.suppress(OSError):
+            self._records.note(running=[(str(run), each.app) for run, each in self._workers])
 
     def _tell(self, condition: str) -> None:
         if self._condition != (condition := printable(condition)):

@@ -15,10 +15,9 @@ from flwr_mvu.accounting.adjacency import ADD_REMOVE
 from flwr_mvu.accounting.database import transaction
 from flwr_mvu.accounting.ledger import WHOLE_NODE, read_ledger
 from flwr_mvu.accounting.spend import PERSON
+from flwr_mvu.adapter import Config
 from flwr_mvu.analyses.folders import is_table
-from flwr_mvu.data import cells
 from flwr_mvu.data.rows import find_header
-from flwr_mvu.deploy.adapter import Config
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.cards import Card, Invitation, Stored, site_name
 from flwr_mvu.deploy.folders import new_folder
@@ -30,6 +29,7 @@ from flwr_mvu.reports.ledger import Statement
 
 SETTINGS, LEDGER, RECORDS = "node.toml", "ledger.db", "records.db"
 _INVITATION, _NODE_KEY, _SUM_KEY = "invitation.toml", "node.key", "sum.key"
+_OWN_FILES = {"mvu-ledger": LEDGER, "mvu-key": _SUM_KEY, "mvu-members": "members.txt"}
 
 
 class NodeSettings(Stored):
@@ -45,9 +45,7 @@ def node_config_for(epsilon: float, data: Path | None, person: str) -> Config:
     """Return the node config of a site that protects each person, or else each record."""
     config: Config = {"data": str(data.expanduser().absolute())} if data else {}
     if person and data and is_table(data):
-        headings = find_header(data, [person], None).headings
-        if cells.key(person) not in headings:
-            raise ValueError(f"{data} has no column {person!r}. It has {', '.join(headings)}.")
+        find_header(data, [person])
     config |= {"person": person, "mvu-unit": PERSON} if person else {"mvu-adjacency": ADD_REMOVE}
     return config | {"mvu-epsilon": epsilon, "mvu-block-metrics": True}
 
@@ -61,7 +59,7 @@ class Site:
         self.invitation = Invitation.read(folder / _INVITATION)
         self.card_file, self.members_file = folder / "card.toml", folder / "members.txt"
         self.ledger, self.records = folder / LEDGER, Records(folder / RECORDS)
-        self.limits = _limits(self.node_config())
+        self.limits = _limits(self.settings.config, folder)
         if not self.ledger.exists():
             raise ValueError(
                 f"{self.ledger} is missing. Restore it: a new one would forget what was spent."
@@ -69,7 +67,7 @@ class Site:
 
     @classmethod
     def create(cls, folder: Path, name: str, invitation: Invitation, config: Config) -> "Site":
-        _limits(config)
+        _limits(config, folder)
         settings = NodeSettings(name=site_name(name), config=config)
         key, form = ec.generate_private_key(ec.SECP256R1()), serialization.PrivateFormat.OpenSSH
         public = key.public_key().public_bytes(
@@ -91,13 +89,10 @@ class Site:
 
     def node_config(self, approval: Approval | None = None) -> Config:
         """A study gets its own copy of the table."""
-        own = {"mvu-ledger": LEDGER, "mvu-key": _SUM_KEY, "mvu-members": "members.txt"}
-        config = {key: str(self.folder / name) for key, name in own.items()}
-        if clash := own.keys() & self.settings.config.keys():
-            raise ValueError(f"A node keeps its own {min(clash)}. Take it out of {SETTINGS}.")
+        config = self.settings.config | _own_files(self.folder)
         if approval and approval.table:
             config["data"] = str(self._table(approval))
-        return self.settings.config | config
+        return config
 
     def key(self) -> Any:
         return serialization.load_ssh_private_key((self.folder / _NODE_KEY).read_bytes(), None)
@@ -150,7 +145,13 @@ class Site:
             shutil.rmtree(self._table(approval).parent, ignore_errors=True)
 
 
-def _limits(config: Config) -> NodeLimits:
-    if not (limits := NodeLimits.from_config(config)).budget:
+def _own_files(folder: Path) -> Config:
+    return {key: str(folder / name) for key, name in _OWN_FILES.items()}
+
+
+def _limits(config: Config, folder: Path) -> NodeLimits:
+    if clash := config.keys() & _OWN_FILES.keys():
+        raise ValueError(f"A node keeps its own {min(clash)}. Leave that setting out.")
+    if not (limits := NodeLimits.from_config(config | _own_files(folder))).budget:
         raise ValueError(f"A node needs a limit. Set mvu-epsilon in {SETTINGS}.")
     return limits

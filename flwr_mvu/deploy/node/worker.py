@@ -6,7 +6,6 @@ import os
 import shutil
 import signal
 import tempfile
-import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -14,12 +13,12 @@ from typing import NamedTuple
 
 from flwr.app import Context, Message, RecordDict
 
-from flwr_mvu.deploy import adapter
-from flwr_mvu.deploy.adapter import Config, Envelope, Objects
+from flwr_mvu import adapter
+from flwr_mvu.adapter import Config, Envelope, Objects
 from flwr_mvu.deploy.bundles import Bundle, load
 from flwr_mvu.flower.node import store
 from flwr_mvu.flower.node.compute import Handler
-from flwr_mvu.flower.records import RECORD, refusal_reply
+from flwr_mvu.flower.records import is_from_the_mod, refusal_reply
 from flwr_mvu.log import logger
 from flwr_mvu.protocol import refusals
 
@@ -48,7 +47,7 @@ class Outcome(NamedTuple):
 class Worker:
     def __init__(self, job: Job, scratch: Path) -> None:
         scratch.mkdir(exist_ok=True)
-        self._folder, self.last_used = Path(tempfile.mkdtemp(dir=scratch)), time.monotonic()
+        self._folder = Path(tempfile.mkdtemp(dir=scratch))
         processes = multiprocessing.get_context("spawn")
         self._pipe, theirs = processes.Pipe()
         self._process = processes.Process(target=_serve, args=(theirs, self._folder))
@@ -64,7 +63,6 @@ class Worker:
             while not self._pipe.poll(1):
                 if not (self._process.is_alive() and is_wanted()):
                     return None
-            self.last_used = time.monotonic()
             return Outcome(*self._pipe.recv())
         return None
 
@@ -114,7 +112,11 @@ def _answer(client: Handler, request: Envelope, context: Context) -> Outcome:
         reply: Message = client(request.open(request.objects), context)
         if reply.has_error():
             return Outcome(request.answered(reply), refusals.explained(reply.error.reason or "?"))
-        return Outcome(request.answered(reply), "", RECORD in reply.content or not reply.content)
+        return Outcome(
+            request.answered(reply),
+            "",
+            is_from_the_mod(reply.content) or not any(reply.content.values()),
+        )
     except refusals.Refusal as refusal:
         return Outcome.refusing(request, refusals.refusal_in(str(refusal)) or str(refusal))
     except Exception:

@@ -16,8 +16,6 @@ from flwr_mvu.queries.update import Arrays
 
 DEFAULT_TIMEOUT = 3600.0
 _WAVE_BYTES, _WAVE_NODES = 2**28, 1024
-_SLOW_TO_LOOK = "HttpGrid.send_and_receive"
-"""It looks for replies every 3 s. An app's own wrapper has another name, and is used."""
 _POLL_SECONDS, _QUIET_SECONDS, _LEAST_PATIENCE = 0.1, 5.0, 30.0
 _UNAVAILABLE_CODES = (3, 4, 5)
 """The SuperLink's own errors, for a message, a reply or a node that is gone."""
@@ -75,7 +73,7 @@ class GridLink:
             wave = messages[start : start + size]
             for message in wave if timeout else ():
                 message.metadata.created_at, message.metadata.ttl = time.time(), float(timeout or 0)
-            if getattr(self.grid.send_and_receive, "__qualname__", "") == _SLOW_TO_LOOK:
+            if _can_poll(self.grid):
                 yield from self._poll(wave, timeout or math.inf)
             else:
                 yield from self.grid.send_and_receive(wave, timeout=timeout)
@@ -110,6 +108,14 @@ class GridLink:
     def _push(self, messages: list[Message]) -> dict[str, Message]:
         ids = self.grid.push_messages(messages)
         return {key: each for key, each in zip(ids, messages, strict=False) if key}
+
+
+def _can_poll(grid: Grid) -> bool:
+    try:
+        from flwr_mvu import adapter
+    except ValueError:  # This Flower differs. Its public way still works.
+        return False
+    return adapter.hasten(grid)
 
 
 def _is_free_to_repeat(message: Message) -> bool:

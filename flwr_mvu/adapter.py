@@ -4,6 +4,7 @@ tests/processes/test_adapter.py holds it against a real SuperLink.
 """
 
 import base64
+import contextlib
 import hashlib
 import os
 import time
@@ -95,6 +96,19 @@ def check_flower() -> str:
 def set_identity(run: int, node: int) -> None:
     """No message can be made without this."""
     TaskIdentity.run_id, TaskIdentity.task_id, TaskIdentity.node_id = run, 1, node
+
+
+def hasten(grid: Any) -> bool:
+    """Tell whether to poll a grid oneself, as its `send_and_receive` looks only every 3 s.
+
+    An app's own wrapper around that method is respected. Whoever polls often meets replies that
+    are half uploaded, for which Flower would sleep a whole second, so that is shortened.
+    """
+    if getattr(grid.send_and_receive, "__qualname__", "") != "HttpGrid.send_and_receive":
+        return False
+    if "initial_backoff" in (defaults := inflatable_utils.pull_objects.__kwdefaults__ or {}):
+        defaults["initial_backoff"] = 0.05
+    return True
 
 
 def build_bundle(folder: Path) -> bytes:
@@ -189,7 +203,7 @@ def _translated(call: Callable[[], Any]) -> Any:
 
 
 class Fleet(_Client):
-    """A node's calls to the SuperLink. None is tried twice."""
+    """A node's calls to the SuperLink."""
 
     def __init__(self, address: str, authority: bytes, key: ec.EllipticCurvePrivateKey) -> None:
         signer = NodeAuthHttpInterceptor(key, key.public_key())
@@ -233,6 +247,11 @@ class Fleet(_Client):
         overrides = _translated(lambda: serde.user_config_from_proto(run.override_config))
         return bundle, dict(overrides), run.primary_task_type == TaskType.AGENT_APP
 
+    def is_running(self, run_id: int) -> bool:
+        with contextlib.suppress(Rejected):
+            return bool(self._call("GetRun", run_pb2.GetRunRequest(node=self._node, run_id=run_id)))
+        return False
+
     def objects_of(self, envelope: Envelope) -> Objects:
         """Wait for those that the server is still uploading."""
         run_id, objects, size = envelope.message.metadata.run_id, Objects(), 0
@@ -241,7 +260,7 @@ class Fleet(_Client):
             key, pause = each.object_id, 0.02
             request = message_pb2.PullObjectRequest(node=self._node, run_id=run_id, object_id=key)
             while key not in objects:
-                if not (got := self._call("PullObject", request)).object_found:
+                if not (got := self._repeated("PullObject", request)).object_found:
                     raise Rejected("a part of the message is gone")
                 if (size := size + len(got.object_content)) > MAX_MESSAGE_BYTES:
                     raise Rejected(f"a message has at most {MAX_MESSAGE_BYTES:,} bytes")
@@ -253,6 +272,14 @@ class Fleet(_Client):
                     time.sleep(pause := min(2 * pause, 1))
         return objects
 
+    def _repeated(self, name: str, request: object) -> Any:
+        """One failure among many objects must not send a node back to the first."""
+        for pause in (0.1, 0.3, 1):
+            with contextlib.suppress(Unreachable):
+                return self._call(name, request)
+            time.sleep(pause)
+        return self._call(name, request)
+
     def push(self, reply: Envelope) -> None:
         """To push a reply twice does no harm."""
         head, node = message_pb2.Message.FromString(reply.head), self._node
@@ -261,12 +288,14 @@ class Fleet(_Client):
             node=node, messages_list=[head], message_object_trees=[tree]
         )
         got = self._call("PushMessages", request)
-        for key in reply.objects.keys() & {*got.objects_to_push}:
+        # Once the server has seen the envelope, the SuperLink names no objects, but still waits
+        # for them in the earlier session.
+        for key in reply.objects.keys() & {*got.objects_to_push} or reply.objects:
             part = message_pb2.PushObjectRequest(
                 node=node, run_id=run_id, object_id=key, object_content=reply.objects[key]
             )
-            part.session_id = got.session_id
-            self._call("PushObject", part)
+            part.session_id = got.session_id if got.objects_to_push else ""
+            self._repeated("PushObject", part)
         received = message_pb2.ConfirmMessageReceivedRequest(
             node=node, run_id=run_id, message_object_id=head.metadata.reply_to_message_id
         )

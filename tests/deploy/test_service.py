@@ -1,0 +1,180 @@
+"""The node's loop, with real workers, against a server that the test plays."""
+
+import io
+import zipfile
+from pathlib import Path
+
+import psutil
+import pytest
+from flwr.app import ConfigRecord, Message, RecordDict
+
+from flwr_mvu import adapter
+from flwr_mvu.adapter import Envelope
+from flwr_mvu.deploy.bundles import Bundle
+from flwr_mvu.deploy.node import service
+from flwr_mvu.flower.records import with_request
+from flwr_mvu.protocol import refusals
+from flwr_mvu.protocol.messages import Request
+from flwr_mvu.queries.columns import Number
+from flwr_mvu.queries.statistics import Columns
+from flwr_mvu.queries.text import to_text
+from tests.deploy.helpers import STUDY, federation_in, raw_app
+
+NODE = 7
+
+
+class Killed(BaseException):
+    pass
+
+
+class Server:
+    """It stands in for the adapter's `Fleet`."""
+
+    def __init__(self, site, monkeypatch):
+        self.site, self.apps, self.inbox, self.pushed, self.dies_in = site, {}, [], [], None
+        monkeypatch.setattr(service, "Fleet", lambda *_: self)
+        self.node, self.node_id = service.Service(site), NODE
+
+    def ask(self, run, bundle, content=None):
+        adapter.set_identity(run, 1)
+        self.apps[run] = bundle
+        self.sent = Envelope.of(Message(content or RecordDict(), NODE, "query"))
+        self.inbox.append(self.sent._replace(objects={}))
+        self.node.step()
+        return self.last
+
+    @property
+    def last(self):
+        reply = self.pushed[-1]
+        return (
+            reply.message.error.reason
+            if reply.message.has_error()
+            else reply.open(reply.objects).content
+        )
+
+    def restart_node(self):
+        self.node.stop()
+        self.node, self.dies_in = service.Service(self.site), None
+        self.node.resume()
+
+    def beat(self):
+        pass
+
+    sign_off = beat
+
+    def pull(self):
+        return self.inbox.pop() if self.inbox else None
+
+    def app_of(self, run):
+        return self.apps[run].content, self.apps[run].overrides, False
+
+    def objects_of(self, _):
+        if self.dies_in == "objects_of":
+            raise Killed
+        return self.sent.objects
+
+    def push(self, reply):
+        if self.dies_in == "push":
+            raise Killed
+        self.pushed.append(reply)
+
+
+@pytest.fixture
+def local(tmp_path):
+    return federation_in(tmp_path, 1)
+
+
+@pytest.fixture
+def server(local, monkeypatch):
+    yield (server := Server(local.sites[0], monkeypatch))
+    server.node.stop()
+
+
+def workers():
+    return [
+        each for each in psutil.Process().children() if "spawn_main" in " ".join(each.cmdline())
+    ]
+
+
+def question():
+    text = to_text(Columns({"age": Number(0, 65)}, False))
+    return with_request(RecordDict(), Request(question=text, batch=-1, public_seed=1))
+
+
+def test_an_app_runs_only_while_it_is_approved_and_loses_nothing(local, server, tmp_path):
+    app, mark = raw_app(tmp_path)
+    bundle, refused = Bundle.build(app, {}), refusals.PREFIX + refusals.NOT_APPROVED
+    assert (server.ask(1, bundle), mark.exists(), workers()) == (refused, False, [])
+    local.approve(bundle)
+    assert [server.ask(1, bundle)["all"]["seen"] for _ in range(2)] == [1, 2]
+    assert mark.read_text() == "imported\n"  # One worker has served both.
+
+    # Neither the time that it took nor an exception's text is in a reply.
+    assert server.pushed[-1].message.metadata.created_at == server.sent.message.metadata.created_at
+    failed = server.ask(1, bundle, RecordDict({"fail": ConfigRecord()}))
+    assert failed == refusals.PREFIX + refusals.HANDLER_FAILED
+
+    workers()[0].kill()
+    assert server.ask(1, bundle)["all"]["seen"] == 3
+    for count, server.dies_in in enumerate(["objects_of", "push"], start=4):
+        with pytest.raises(Killed):
+            server.ask(1, bundle)
+        server.restart_node()
+        server.node.step()
+        assert server.last["all"]["seen"] == count
+
+    server.site.withdraw(bundle.id)
+    assert server.ask(1, bundle) == refused
+    kinds = "offer refusal approval reply reply refusal reply reply reply withdrawal refusal"
+    assert [event.kind for event in server.site.records.audit()] == kinds.split()
+    sizes = [event.size for event in server.site.records.audit() if event.kind[:2] == "re"]
+    assert sizes == [sum(map(len, reply.objects.values())) for reply in server.pushed]
+
+
+def test_no_reply_leaves_without_its_line_in_the_log(local, server, tmp_path, monkeypatch):
+    def on_a_full_disk(*arguments):
+        monkeypatch.undo()
+        assert not server.pushed
+        raise OSError("The disk is full.")
+
+    local.approve(bundle := Bundle.build(raw_app(tmp_path)[0], {}))
+    monkeypatch.setattr(server.site.records, "answer", on_a_full_disk)
+    assert server.ask(1, bundle)["all"]["seen"] == 1
+    assert server.site.records.audit()[-1].note == "not private"
+
+
+def test_a_reply_waits_for_its_tick(local, server, monkeypatch):
+    class Clock:
+        now = 1000.123
+        monotonic = time = staticmethod(lambda: Clock.now)
+
+        def sleep(seconds):
+            Clock.now += seconds
+
+    def work(request, *_):
+        Clock.sleep(seconds)
+        return service.Outcome.refusing(request, "done")
+
+    monkeypatch.setattr(service, "time", Clock)
+    monkeypatch.setattr(server.node, "_work", work)
+    local.approve(bundle := Bundle.build(STUDY, {}))
+    for seconds, leaves in [(0.01, 0.5), (0.49, 0.5), (0.51, 1), (1.7, 2)]:  # noqa: B007
+        began = Clock.now
+        server.ask(1, bundle)
+        assert Clock.now - began == pytest.approx(leaves)
+
+
+def test_a_study_uses_the_library_the_approved_table_and_one_budget(local, server, tmp_path):
+    study = Bundle.build(STUDY, {"mvu-on-top": True})
+    with zipfile.ZipFile(buffer := io.BytesIO(study.content), "a") as archive:
+        archive.writestr("flwr_mvu/__init__.py", f"open({str(tmp_path / 'ran')!r}, 'w')")
+    local.approve(bundle := Bundle.read(buffer.getvalue(), study.overrides))
+    Path(server.site.settings.config["data"]).unlink()
+    assert "payloads" in server.ask(1, bundle, question())["mvu"]
+    assert not [*tmp_path.rglob("ran"), *server.site.folder.rglob("*.py")]
+
+    # A new run's id would otherwise get the server a new budget on top.
+    spent = server.site.statement().epsilon
+    assert refusals.is_out_of_budget(server.ask(2, bundle, question()))
+    assert 0 < spent == server.site.statement().epsilon
+    assert sum(event.spend for event in server.site.records.audit()) == spent

@@ -1,0 +1,86 @@
+"""The commands of docs/deployment.md, as they stand, each party in a folder of its own.
+
+To try another installation, set FLWR_MVU_BIN to the folder that has its `flwr-mvu`.
+"""
+
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+
+from flwr_mvu.cli.new_study import SITES, write_study
+from flwr_mvu.deploy.processes import Processes, family, free_port
+from flwr_mvu.protocol.refusals import NOT_APPROVED
+from tests.browser import rendered
+
+GUIDE = (Path(__file__).parents[2] / "docs/deployment.md").read_text("utf-8")
+
+
+def commands(heading):
+    return re.findall(r"```sh\n(.*?)```", GUIDE.split(f"## {heading}\n")[1].split("\n## ")[0], re.S)
+
+
+def test_both_walk_throughs(tmp_path):
+    processes, port = Processes(tmp_path / "flower", tmp_path / "logs"), free_port()
+    environment = processes.environment
+    if other := os.environ.get("FLWR_MVU_BIN"):
+        environment["PATH"] = os.pathsep.join([other, os.defpath])
+
+    def own(text, party):
+        text = text.replace("study.example.org --port 8443", f"localhost --port {port}")
+        return text if party == "coordinator" else text.replace("north", party)
+
+    def do(party, text, code=0):
+        done = subprocess.run(
+            ["bash", "-ec", own(text, party)], cwd=tmp_path / party, env=environment, text=True,
+            input="y\n", stdout=subprocess.PIPE, stderr=subprocess.STDOUT, timeout=400,
+        )  # fmt: skip
+        assert done.returncode == code, done.stdout
+        return done.stdout
+
+    def start(party, text):
+        return processes.start(party, ["bash", "-c", f"exec {own(text, party)}"], tmp_path / party)
+
+    found, add, serve, offer, run = commands("The coordinator")
+    new, join, connect, status, approve, report = commands("A site")
+    write_study(tmp_path / "exports", "exports")
+    (coordinator := tmp_path / "coordinator").mkdir()
+    do("coordinator", found)
+    for site in SITES:
+        (tmp_path / site).mkdir()
+        shutil.copy(tmp_path / f"exports/sites/{site}.csv", tmp_path / site / "export.csv")
+        shutil.copy(coordinator / "fed/invitation.toml", tmp_path / site)
+        do(site, new)
+        shutil.copy(tmp_path / site / site / "card.toml", coordinator / f"{site}.toml")
+    do("coordinator", add)
+    try:
+        running = [start("coordinator", serve)]
+        for site in SITES:
+            shutil.copy(coordinator / "fed/members.txt", tmp_path / site)
+            do(site, join)
+            running.append(start(site, connect))
+        refused = do("coordinator", offer, code=1)
+        assert all(part in refused for part in (NOT_APPROVED, *SITES))
+        for site in SITES:
+            [waiting] = re.findall(r"waiting:.*?\b([0-9a-f]{12})\b", do(site, status), re.S)
+            assert waiting in refused
+            assert "No code comes from the coordinator" in do(site, approve.replace("ID", waiting))
+        assert "Round 30 of 30" in do("coordinator", run)
+        for process in reversed(running):
+            process.send_signal(signal.SIGTERM)
+            assert process.wait(60) == int(re.findall(r"SuccessExitStatus=(\d+)", GUIDE)[0])
+        assert not family({"FLWR_HOME": str(coordinator / "fed/flower")})
+    finally:
+        processes.kill()
+
+    metrics = json.loads((coordinator / "visits/outputs/metrics.json").read_text())
+    assert (metrics["sites_with_limits"], metrics["rounds"]) == (3, 30)
+    spent = json.loads(do("north", status.strip() + " --json"))["epsilon"]
+    assert 0.99 < spent <= 1
+    do("north", report)
+    page = rendered(tmp_path / "north/north.html")
+    events = [row[1].split()[0] for row in page["tables"]["audit"][1:]]
+    assert events == ["offer", "refusal", "approval", "offer", "reply", "reply", "reply"]
