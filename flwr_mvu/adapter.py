@@ -235,7 +235,8 @@ class Fleet(_Client):
         """The SuperLink hands out each message once."""
         got = self._call("PullMessages", fleet_pb2.PullMessagesRequest(node=self._node))
         for head, tree in zip(got.messages_list, got.message_object_trees, strict=False):
-            head = message_pb2.Message(metadata=head.metadata, content={})
+            head = message_pb2.Message(metadata=head.metadata)
+            head.content.SetInParent()
             return Envelope(head.SerializeToString(), tree.SerializeToString(), {})
         return None
 
