@@ -67,7 +67,12 @@ class Stored(BaseModel):
     @classmethod
     def read(cls, path: Path) -> Self:
         try:
-            table = tomllib.loads(read_text(path, max_bytes=_MAX_BYTES).rstrip("\x1a"))
+            lines = read_text(path, max_bytes=_MAX_BYTES).rstrip("\x1a").splitlines()
+            # A mail or a chat may have added fences and no-break spaces.
+            text = "\n".join(line for line in lines if not line.startswith("```"))
+            table = tomllib.loads(
+                re.sub(r"(?m)^[^\"'\n]+", lambda bare: bare[0].replace("\xa0", " "), text)
+            )
         except (OSError, ValueError) as error:
             raise ValueError(f"Cannot read {path} as {cls.what}: {error}") from None
         if isinstance(found := table.get("version"), int) and found > VERSION:

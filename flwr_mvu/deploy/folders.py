@@ -22,6 +22,7 @@ def new_folder(folder: Path) -> Iterator[Path]:
     is_given = folder.exists()  # Its parent may be another user's.
     draft = Path(tempfile.mkdtemp(prefix=".new-", dir=folder if is_given else folder.parent))
     try:
+        (draft / ".gitignore").write_text("# This folder holds secret keys.\n*\n")
         yield draft
         if is_given:
             folder.chmod(0o700)

@@ -21,6 +21,7 @@ RESAVED = {
     "as it is": lambda text: text.encode(),
     "by Notepad": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
     "by PowerShell": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "with old line ends": lambda text: text.replace("\n", "\r").replace("= ", "=\xa0").encode(),
     "from a mail": lambda text: text.replace("\n", " \n\n  ").encode(),
 }
 
@@ -183,3 +184,13 @@ def test_a_node_of_version_1_opens(tmp_path):
     assert site.records.find(facts["approved"][0]["id"]).id == facts["approved"][0]["id"]
     assert sum(event.spend for event in site.records.audit()) == pytest.approx(facts["epsilon"])
     assert Card.read(site.card_file).federation == site.invitation.fingerprint
+
+
+def test_a_run_that_cannot_work_is_not_submitted(here):
+    new_node("north")
+    cli("federation", "add", "fed", "north/card.toml")
+    with pytest.raises(ValueError, match=r"has 1 site\(s\), and the run needs 6"):
+        cli("run", STUDY, "--federation", "fed")
+    shutil.copy(STUDY / "pyproject.toml", ".")
+    with pytest.raises(ValueError, match="is inside the app"):
+        cli("run", ".", "--federation", "fed", "-c", "num-nodes=1")

@@ -63,6 +63,11 @@ def run_on(federation: Federation, bundle: Bundle, on_line: OnLine) -> None:
             f"The federation has {len(sites)} site(s), and the run needs {wanted or 'some'}. "
             "Change num-nodes, or add sites with flwr-mvu federation add."
         )
+    if federation.invitation_file.read_bytes() in bundle.files().values():
+        raise ValueError(
+            f"{federation.folder} is inside the app, so its files would go to the sites and undo "
+            "their approvals. Add it to the app's .gitignore."
+        )
     with logged(federation.folder / "logs" / "run.log", on_line) as read:
         _run_and_resume(federation, bundle, read)
 

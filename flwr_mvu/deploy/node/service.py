@@ -125,11 +125,9 @@ class Service:
         metadata = request.message.metadata
         bundle = self._bundle_of(run := metadata.run_id)
         approval = bundle and self._records.approval(bundle.id)
+        cause = refusals.NOT_APPROVED
         try:
-            objects, cause = (
-                self._fleet.objects_of(request) if approval else {},
-                refusals.NOT_APPROVED,
-            )
+            objects = self._fleet.objects_of(request) if approval else {}
         except Rejected as error:
             objects, cause = {}, _NOT_RECEIVED
             say(f"Cannot take a message: {printable(error)}")
@@ -142,10 +140,8 @@ class Service:
             outcome = Outcome.refusing(request, cause)
         note = outcome.refusal or (metadata.message_type if outcome.is_private else NOT_PRIVATE)
         app, name = (bundle.id, bundle.name) if bundle else ("", "")
-        size, kind = (
-            sum(map(len, outcome.reply.objects.values())),
-            REFUSAL if outcome.refusal else REPLY,
-        )
+        size = sum(map(len, outcome.reply.objects.values()))
+        kind = REFUSAL if outcome.refusal else REPLY
         event = Event(kind, app, name, str(run), size, 0.0, epsilon, note[:500])
         while not self._is_stored(outcome, event):  # It may have been paid for, so it is kept.
             time.sleep(_LONGEST_PAUSE)

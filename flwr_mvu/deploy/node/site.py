@@ -33,7 +33,7 @@ _OWN_FILES = {"mvu-ledger": LEDGER, "mvu-key": _SUM_KEY, "mvu-members": "members
 
 
 class NodeSettings(Stored):
-    what = "a node's settings. After a change, start the node again"
+    what = "a node's settings"
     name: Annotated[str, AfterValidator(site_name)]
     tick: float = Field(default=0.5, ge=0.05, le=600)
     """A reply leaves a whole number of these seconds after its request has come."""
