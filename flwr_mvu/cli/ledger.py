@@ -39,7 +39,7 @@ def ledger(
         checks.choice("--accountant", accountant, ACCOUNTANTS)
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"The report is a web page. Name it {report.stem}.html.")
-    path = path / "ledger.db" if path.is_dir() else path
+    path = Path(path, "ledger.db") if Path(path).is_dir() else Path(path)
     stored, runs = read_ledger(path), read_runs(path)
     given = None if limit is None else Budget(limit, delta, accountant or TIGHT)
     names = dict.fromkeys([*stored, *(run.account for run in runs)])
