@@ -19,7 +19,7 @@ class Event(NamedTuple):
     spend: float = 0.0
     """The rise in the node's epsilon."""
     epsilon: float | None = None
-    """The node's epsilon afterwards, if an app has run."""
+    """The node's epsilon afterwards, or at an approval."""
     note: str = ""
     time: str = ""
 

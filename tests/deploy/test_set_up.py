@@ -194,3 +194,12 @@ def test_a_run_that_cannot_work_is_not_submitted(here):
     shutil.copy(STUDY / "pyproject.toml", ".")
     with pytest.raises(ValueError, match="is inside the app"):
         cli("run", ".", "--federation", "fed", "-c", "num-nodes=1")
+
+
+def test_a_ledger_that_is_brought_along_counts(here):
+    new_node("north")
+    shutil.copyfile(Path(__file__).parents[1] / "formats/v1/node/ledger.db", "north/ledger.db")
+    shown = " ".join(cli("node", "approve", "north", STUDY, "--yes").split())
+    assert "FINDING: The node would refuse the run as it stands" in shown
+    assert "mvu-on-top=true" in shown
+    assert Site(Path("north")).records.audit()[0].epsilon == status("north")["epsilon"] > 0.99

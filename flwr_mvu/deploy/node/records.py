@@ -95,14 +95,14 @@ class Records:
         with self._open() as db:
             return _approval(db, app)
 
-    def approve(self, bundle: Bundle, approval: Approval) -> Approval | None:
-        """Return the approval that this one replaces."""
+    def approve(self, bundle: Bundle, approval: Approval, spent: float) -> Approval | None:
+        """Return the approval that this one replaces. Later spends are counted from `spent`."""
         with self._open(writes=True) as db:
             earlier = _approval(db, bundle.id)
             _keep(db, bundle)
             db.execute("REPLACE INTO approvals VALUES (?, ?, ?)", approval)
             note = "a study" if bundle.is_study else "trusted code"
-            _log(db, Event(APPROVAL, bundle.id, bundle.name, note=note))
+            _log(db, Event(APPROVAL, bundle.id, bundle.name, epsilon=spent, note=note))
         return earlier
 
     def withdraw(self, app: str) -> Approval:

@@ -112,7 +112,9 @@ class Site:
             file.write("".join(f"{keys.public_text(key)}\n" for key in sorted(members)).encode())
 
     def statement(self) -> Statement:
-        entries = list(read_ledger(self.ledger).get(WHOLE_NODE, {}).values())
+        entries = [
+            each for account in read_ledger(self.ledger).values() for each in account.values()
+        ]
         return Statement(WHOLE_NODE, entries, [], self.limits.budget, self.limits.delta, None)
 
     @contextmanager
@@ -128,7 +130,7 @@ class Site:
                 with source.open("rb") as table, atomic_write(self._table(approval), True) as copy:
                     shutil.copyfileobj(table, copy)
             yield approval
-            earlier = self.records.approve(bundle, approval)
+            earlier = self.records.approve(bundle, approval, self.statement().epsilon)
         except BaseException:
             self._delete_table(approval)
             raise
