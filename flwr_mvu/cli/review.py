@@ -128,7 +128,8 @@ def _spend(site: Site, context: Context, plan: Plan, dimension: int | None) -> I
     with store.open(writes=False) as balance:
         planned = check_plan(balance, node.charges(wanted, dimension), wanted)
     after = replace(now, entries=[*now.entries, *planned.entries.values()])
-    left = f"enough for a run of about {after.left():g}" if after.left() else "nothing"
+    room = after.left()
+    left = f"enough for a run of about {room:g}" if room else "nothing"
     yield (
         f"Afterwards it will have spent {guarantee.upward(after.epsilon)}, with {left} left. "
         "However often the app is run, this approval allows that epsilon once."

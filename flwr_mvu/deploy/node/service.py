@@ -191,7 +191,7 @@ class Service:
                 state = self._records.state(metadata.run_id, bundle.id)
                 job = Job(bundle, approval.number, self._site.node_config(approval), state)
                 self._workers[key] = Worker(job, self._scratch)
-                self._keep_workers(self._workers)
+                self._note_workers()
             if outcome := self._workers[key].answer(request, is_wanted):
                 return outcome
             self._keep_workers(self._workers.keys() - {key})
@@ -213,6 +213,9 @@ class Service:
         """Stop all others."""
         for key in self._workers.keys() - kept:
             self._workers.pop(key).stop()
+            self._note_workers()
+
+    def _note_workers(self) -> None:
         with contextlib.suppress(OSError):
             self._records.note(running=[(str(run), each.app) for run, each in self._workers])
 

@@ -88,11 +88,14 @@ class GridLink:
         next_word, patience = _QUIET_SECONDS, max(_LEAST_PATIENCE, 4 * self._slowest)
         while sent and (waited := time.monotonic() - began) < timeout:
             time.sleep(min(max(waited / 10, _POLL_SECONDS), 3))
+            answered: set[int] = set()
             for reply in self.grid.pull_messages(list(sent)):
-                if asked := sent.get(reply.metadata.reply_to_message_id):
-                    sent = {key: each for key, each in sent.items() if each is not asked}
+                asked = sent.get(reply.metadata.reply_to_message_id)
+                if asked and id(asked) not in answered:  # A repeated message has several keys.
+                    answered.add(id(asked))
                     self._slowest = max(self._slowest, waited)
                     yield reply
+            sent = {key: each for key, each in sent.items() if id(each) not in answered}
             if sent and waited > next_word:
                 nodes = [*dict.fromkeys(str(each.metadata.dst_node_id) for each in sent.values())]
                 logger.info("Waiting for an answer from %s.", ", ".join(nodes[:20]))
