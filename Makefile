@@ -42,5 +42,5 @@ lint: $(READY)
 $(READY): pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11 ...")'
 	$(PYTHON) -m venv $(VENV)
-	$(RUN) -m pip install --editable '.[vision,dev]'
+	$(RUN) -m pip install --editable '.[formats,vision,dev]'
 	touch $@

@@ -1,10 +1,10 @@
-"""Measure the study app: `python -m experiments.study [--only accuracy|scale]`."""
+"""Measure the study app: `python -m experiments.study [--only accuracy|scale|reading]`."""
 
 import argparse
 
-from experiments.studies import accuracy, scale, tables
+from experiments.studies import accuracy, reading, scale, tables
 
-_PARTS = {"accuracy": accuracy.compare, "scale": scale.compare}
+_PARTS = {"accuracy": accuracy.compare, "scale": scale.compare, "reading": reading.compare}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

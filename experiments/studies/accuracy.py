@@ -17,7 +17,7 @@ from experiments.support.results import RESULTS, Row, save_rows
 from experiments.training.whole_app import run_here
 from flwr_mvu import split_by_id
 from flwr_mvu.analyses.predictor import Model
-from flwr_mvu.analyses.settings import Column
+from flwr_mvu.analyses.settings import declared_column
 from flwr_mvu.cli.bundled import bundled
 from flwr_mvu.cli.ready_apps import app_config
 from flwr_mvu.files import cache_dir
@@ -46,7 +46,7 @@ class _Truth:
     """Exact figures from pandas and scikit-learn. Each person weighs as one."""
 
     def __init__(self, case: Case) -> None:
-        self.columns = {name: Column.declared(name, text) for name, text in case.columns.items()}
+        self.columns = {name: declared_column(name, text) for name, text in case.columns.items()}
         table, self.label = case.table.copy(), self.columns[case.label]
         for name, column in self.columns.items():
             cells = table[name]

@@ -2,22 +2,45 @@
 
 from pathlib import Path
 
+from flwr_mvu.data.source import Source, settings_in
+
 RAND = Path(__file__).with_name("rand")
 """The six sites of the RAND Health Insurance Experiment. Its README has the source."""
-_SUFFIXES = {".csv", ".tsv", ".txt"}
+_TEXT = {".csv", ".tsv", ".txt"}
+_TYPED = set(".parquet .xlsx .xlsm .xlsb .xls .ods .sav .zsav .dta .sas7bdat .xpt".split())  # noqa: SIM905
 
 
 def is_table(path: Path) -> bool:
-    return bool(_SUFFIXES & {each.lower() for each in path.suffixes}) and path.name[0] not in ".~"
+    suffixes = {each.lower() for each in path.suffixes}
+    return (
+        bool((_TEXT | _TYPED) & suffixes) and ".toml" not in suffixes and path.name[0] not in ".~"
+    )
 
 
 def site_files(folder: str) -> list[Path]:
-    """Return the folder's tables in the order of their names. No folder means RAND's."""
+    """Return the folder's tables in the order of their names. No folder means RAND's.
+
+    Of north.xlsx and north.csv, the second was saved from the first, and is the site.
+    """
     path = Path(folder).expanduser().absolute() if folder else RAND
     files = sorted(filter(is_table, path.iterdir())) if path.is_dir() else []
+    texts = {_stem(each) for each in files if each.suffix.lower() not in _TYPED}
     if not files:
         raise ValueError(
-            f"There are no CSV files in {path}. Set data to the full path of a folder that has one "
-            "for each site."
+            f"There are no CSV files or other tables in {path}. Set data to the full path of a "
+            "folder that has one for each site."
         )
-    return files
+    return [each for each in files if each.suffix.lower() not in _TYPED or _stem(each) not in texts]
+
+
+def simulated_source(path: Path, person: str) -> Source:
+    """The site of north.csv is named north, and may have its own settings in north.csv.toml."""
+    own = path.with_name(f"{path.name}.toml")
+    settings = settings_in(own) if own.is_file() else {}
+    return Source.from_config(path, {"person": person, "site": _stem(path)} | settings)
+
+
+def _stem(path: Path) -> str:
+    return path.name[
+        : path.name.lower().rindex(min((_TEXT | _TYPED) & {*map(str.lower, path.suffixes)}))
+    ]

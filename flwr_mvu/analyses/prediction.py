@@ -13,7 +13,7 @@ from flwr_mvu.accounting.spend import EVALUATION, STATISTICS, TRAINING
 from flwr_mvu.aggregation.answers import Answer
 from flwr_mvu.analyses import model
 from flwr_mvu.analyses.descent import Descent
-from flwr_mvu.analyses.settings import Study
+from flwr_mvu.analyses.settings import Study, summary_of
 from flwr_mvu.analyses.site import HELD_OUT
 from flwr_mvu.log import logger
 from flwr_mvu.plans.plan import Plan
@@ -52,7 +52,7 @@ class Prediction:
 
     def describe(self) -> None:
         logger.info("flwr-mvu: describing the cohort.")
-        study, columns = self.study, {c.name: c.question for c in self.study.columns}
+        study, columns = self.study, {c.name: summary_of(c) for c in self.study.columns}
         if not (answer := self.ask(Columns(columns, False), STATISTICS)):
             raise RuntimeError(f"flwr-mvu: the cohort cannot be described. {_NO_ROOM}")
         cohort = self.cohort = answer.estimate()
@@ -97,7 +97,7 @@ class Prediction:
         """Score the mean model on the held-out persons. Return why not, if that cannot be."""
         sent, cohort = self._model(self.descent.result(self.arrays)), self.cohort
         bins = bins_for(cohort.count, self.plan.for_share(EVALUATION).deviation(cohort.nodes))
-        query = Measures(self.study.label.question).scoring(
+        query = Measures(summary_of(self.study.label)).scoring(
             {n: sent[n] for n in _TRAINED}, bins, False
         )
         if not self.scores and (answer := self.ask(query, EVALUATION, "final", sent)):

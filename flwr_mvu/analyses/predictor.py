@@ -4,13 +4,18 @@ import csv
 import json
 import math
 import sys
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from flwr_mvu.data.cells import BadCell, category_reader, is_missing, key, number
-from flwr_mvu.data.rows import find_header, rows_under
+from flwr_mvu.data.cells import key
+from flwr_mvu.data.columns import Column, converter_for
+from flwr_mvu.data.findings import Findings
+from flwr_mvu.data.formats import as_cell
+from flwr_mvu.data.reader import SITE, heading_of, read_rows
+from flwr_mvu.data.source import Source, settings_in
+from flwr_mvu.data.table import open_table
+from flwr_mvu.progress import printable
 
 MODEL_FORMAT, MODEL_VERSION = "flwr-mvu study model", 1
 
@@ -23,27 +28,27 @@ class Model:
         if (saved.get("format"), saved.get("version")) != (MODEL_FORMAT, MODEL_VERSION):
             raise ValueError(f"{path} is not a model of version 1. Use the predict.py beside it.")
         self.classes: list[str] = saved["label"].get("classes", [])
-        self._readers = {key(c["name"]): _cell_reader(c, decimal) for c in saved["columns"]}
+        self.columns = [*map(_saved_column, saved["columns"])]
+        self._converters = [converter_for(c, Source(Path()), decimal) for c in self.columns]
 
     def predict(self, row: Mapping[str, Any], on_bad: Callable[[str], object] = print) -> Any:
         """Return a dict of each class's chance, or the predicted number.
 
         A cell that cannot be read counts as missing, as in training, and `on_bad` is told.
         """
-        given, scores = {key(name): cell for name, cell in row.items()}, self.saved["intercept"]
-        for column in self.saved["columns"]:
-            if (heading := key(column["name"])) not in given:
-                raise ValueError(f"The row lacks {column['name']!r}. Give None if it is unknown.")
-            try:
-                value = self._readers[heading](
-                    str(given[heading]) if given[heading] is not None else ""
-                )
-            except BadCell as error:
-                on_bad(f"{given[heading]!r:.40} in {column['name']!r} {error}.")
-                value = math.nan
-            scores = [
-                score + added for score, added in zip(scores, _effect(column, value), strict=True)
-            ]
+        given, values, findings = {key(name): cell for name, cell in row.items()}, [], Findings()
+        for column, converter in zip(self.columns, self._converters, strict=True):
+            if key(column.name) not in given:
+                raise ValueError(f"The row lacks {column.name!r}. Give None if it is unknown.")
+            values.append(converter.convert([as_cell(given[key(column.name)])], [0], findings)[0])
+        for text in findings.texts():
+            on_bad(text)
+        return self.from_values(values)
+
+    def from_values(self, values: Sequence[float]) -> Any:
+        scores = self.saved["intercept"]
+        for column, value in zip(self.saved["columns"], values, strict=True):
+            scores = [a + b for a, b in zip(scores, _effect(column, value), strict=True)]
         if not self.classes:
             return min(max(scores[0], self.saved["label"]["low"]), self.saved["label"]["high"])
         scores = [0, *scores] if len(scores) == 1 else scores
@@ -51,10 +56,10 @@ class Model:
         return {name: each / sum(odds) for name, each in zip(self.classes, odds, strict=True)}
 
 
-def _cell_reader(column: Mapping[str, Any], marks: str) -> Callable[[str], float]:
-    if "effects" in column:
-        return category_reader(list(column["effects"]), marks)
-    return partial(number, marks=marks, low=column["low"], high=column["high"])
+def _saved_column(saved: Mapping[str, Any]) -> Column:
+    bounds = saved.get("low", 0), saved.get("high", 0)
+    values, missing = (tuple(saved.get(name, ())) for name in ("effects", "missing_codes"))
+    return Column(saved["name"], *bounds, values, missing, saved.get("combine", ""))
 
 
 def _effect(column: Mapping[str, Any], value: float) -> list[float]:
@@ -65,44 +70,40 @@ def _effect(column: Mapping[str, Any], value: float) -> list[float]:
     return [slope * min(max(value, column["low"]), column["high"]) for slope in column["slope"]]
 
 
-def _as_text(cell: str) -> str:
-    """Keep a spreadsheet from taking a cell for a formula."""
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+def as_text(cell: str) -> str:
+    """Keep a spreadsheet from taking a cell for a formula, and a terminal for a command."""
+    return printable(f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell)
 
 
-def write_predictions(model_path: Path, path: Path, decimal: str = "") -> None:
-    """Print a CSV line for each row of the file, and name bad cells on standard error."""
-    saved, out = Model(model_path).saved, csv.writer(sys.stdout, lineterminator="\n")
-    header = find_header(path, names := [column["name"] for column in saved["columns"]])
-    if lacking := ", ".join(repr(name) for name in names if key(name) not in header.headings):
-        raise ValueError(f"{path} has no column {lacking}. Add it, even if empty.")
-    model, label = Model(model_path, decimal or header.marks), saved["label"]["name"]
-    ids = [saved["person"]] * (key(saved["person"]) in header.headings)
+def write_predictions(model_path: Path, path: Path, how: str = "") -> None:
+    """Print a CSV line for each row. `how` is a decimal mark, or a file of a site's settings."""
+    model, out = Model(model_path), csv.writer(sys.stdout, lineterminator="\n")
+    own = settings_in(Path(how)) if how not in ("", ".", ",") else {"decimal": how}
+    source = Source.from_config(path, {SITE: path.name.partition(".")[0]} | own)
+    inputs = [c.name for c in model.columns if not source["durations", c.name] and c.name != SITE]
+    person = source["person"] or model.saved["person"]
+    names = [*(heading_of(name, source) for name in inputs), person][: max(len(inputs), 1)]
+    person *= open_table(source, names, Findings()).header.has(person)
+    rows, label = read_rows(source, model.columns, person, names), model.saved["label"]["name"]
     results = [f"chance that {label} is {name}" for name in model.classes] or [f"predicted {label}"]
-    out.writerow(["line", *map(_as_text, ids), *results])
-    for line, cells, fault in rows_under(path, header):
-        tell = partial(print, f"Line {line}:", file=sys.stderr)
-        if fault:
-            tell(f"it {fault}.")
-        if not cells or list(map(key, cells)) == header.headings:
+    out.writerow(["line", *[as_text(person)] * bool(person), *map(as_text, results)])
+    ids = {number: as_text(identity) for identity, number in rows.ids.items()}
+    columns = [rows.values[column.name] for column in model.columns]
+    for line, number, *values in zip(rows.lines, rows.persons, *columns, strict=True):
+        if all(map(math.isnan, values)):
+            rows.findings.add("A row has no value to predict from, and is left out.", line)
             continue
-        row = dict(zip(header.headings, cells, strict=True))
-        if all(is_missing(row[key(column["name"])]) for column in saved["columns"]):
-            tell("it has no value to predict from, and is left out.")
-        else:
-            found = model.predict(row, tell)
-            numbers = (f"{each:.6g}" for each in (found.values() if model.classes else [found]))
-            out.writerow([line, *(_as_text(row[key(name)]) for name in ids), *numbers])
+        found = model.from_values(values)
+        numbers = (f"{each:.6g}" for each in (found.values() if model.classes else [found]))
+        out.writerow([line, *[ids[number]] * bool(person), *numbers])
+    for text in rows.findings.texts():
+        print(*map(printable, text.split("\n")), sep="\n  ", file=sys.stderr)
 
 
 if __name__ == "__main__":
-    if (
-        len(sys.argv) < 2
-        or sys.argv[2:] not in ([], ["."], [","])
-        or sys.argv[1] in ("-h", "--help")
-    ):
-        sys.exit("Usage: python predict.py ROWS.csv [DECIMAL_MARK] > predictions.csv")
+    if len(sys.argv) not in (2, 3) or sys.argv[1] in ("-h", "--help"):
+        sys.exit("Usage: python predict.py TABLE [DECIMAL_MARK | SETTINGS.toml] > predictions.csv")
     try:
         write_predictions(Path(__file__).with_name("model.json"), Path(sys.argv[1]), *sys.argv[2:])
     except (ValueError, OSError) as failure:
-        sys.exit(f"Error: {failure}")
+        sys.exit("\n".join(map(printable, f"Error: {failure}".split("\n"))))

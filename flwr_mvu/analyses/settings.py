@@ -2,62 +2,60 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from flwr_mvu.accounting.spend import PERSON
 from flwr_mvu.data import cells
+from flwr_mvu.data.columns import Column
+from flwr_mvu.data.combining import WAYS
+from flwr_mvu.data.source import NUMBER, is_reading_key, listed, nearest
 from flwr_mvu.mechanisms.by_name import DISCRETE
 from flwr_mvu.plans.plan import Plan
-from flwr_mvu.plans.settings import Settings, plan_from
+from flwr_mvu.plans.settings import RunConfig, Settings, plan_from
 from flwr_mvu.queries.columns import Category, Number
 
 MAX_COLUMNS, MAX_VALUES, MAX_CLASSES, MAX_PARAMETERS = 200, 200, 50, 2**14
-MAX_ROUNDS = 1000
+MAX_ROUNDS, MAX_NAME = 1000, 256
 _FIXED = {"mvu-unit": PERSON, "mvu-mechanism": DISCRETE, "mvu-batches": 1, "mvu-sample-rate": 1}
 _FIXED |= {"mvu-questions": 1, "mvu-evaluations": 1}
-_PREFIX = "columns."
-_NUMBER = r"[+-]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_KEYS = (
+    "label",
+    "person",
+    "num-nodes",
+    "data",
+    "output",
+    "timeout",
+    "combine",
+    "num-server-rounds",
+)
+_TABLES = ("columns", "missing", "combine")
 _FORMS = 'Write bounds as "0 to 110", or categories as "female, male".'
 
 
-@dataclass(frozen=True)
-class Column:
-    """It has public bounds, or else public `values`."""
-
-    name: str
-    low: float = 0.0
-    high: float = 0.0
-    values: tuple[str, ...] = ()
-
-    @classmethod
-    def declared(cls, name: str, text: object) -> "Column":
-        try:
-            if not isinstance(text, str):
-                raise ValueError(f"{text!r} is not text in quotes. {_FORMS}")
-            if found := re.fullmatch(rf"\s*({_NUMBER})\s+to\s+({_NUMBER})\s*", text):
-                bounds = Number(float(found[1]), float(found[2]))
-                return cls(name, bounds.low, bounds.high)
-            return cls(name, values=_values(text))
-        except ValueError as error:
-            raise ValueError(f"In the settings of the column {name!r}: {error}") from None
-
-    def meaning(self) -> list[Any]:
-        return [*map(cells.key, self.values)] if self.values else [self.low, self.high]
-
-    @property
-    def question(self) -> Number | Category:
-        """What statistics ask about it. A category's cells are their places among the values."""
-        return Category(range(len(self.values))) if self.values else Number(self.low, self.high)
-
-    @property
-    def width(self) -> int:
-        """The inputs that it gives a model, or the outputs that it needs as the label."""
-        return len(self.values) if len(self.values) > 2 else 1
+def declared_column(name: str, text: object, missing: object = "", combine: object = "") -> Column:
+    try:
+        if not isinstance(text, str):
+            raise ValueError(f"{text!r} is not text in quotes. {_FORMS}")
+        if found := re.fullmatch(rf"\s*([+-]?{NUMBER})\s+to\s+([+-]?{NUMBER})\s*", text[:MAX_NAME]):
+            bounds = Number(float(found[1]), float(found[2]))
+            column = Column(name, bounds.low, bounds.high)
+        else:
+            column = Column(name, values=_values(text))
+        column = replace(column, missing=tuple(filter(None, listed(str(missing)))))
+        if max(map(len, (name, *column.values, *column.missing))) > MAX_NAME:
+            raise ValueError(f"A name, a category or a code has at most {MAX_NAME} characters.")
+        if len(column.missing) > MAX_VALUES:
+            raise ValueError(f"Give at most {MAX_VALUES} codes for missing.")
+        if both := {*map(cells.key, column.values)} & {*map(cells.key, column.missing)}:
+            raise ValueError(f"{min(both)!r} is a category and a code for missing. Keep one.")
+        return replace(column, combine=_way_to_combine(column, combine))
+    except ValueError as error:
+        raise ValueError(f"In the settings of the column {name!r:.100}: {error}") from None
 
 
 def _values(text: str) -> tuple[str, ...]:
-    values = tuple(value.strip() for value in text.split("|" if "|" in text else ","))
+    values = listed(text)
     has_grouped_bound = text.count(" to ") == 1 and re.fullmatch(r"[\d\s.,+-]+to[\d\s.,+-]+", text)
     if len(values) < 2 or not all(values) or has_grouped_bound:
         raise ValueError(f"{text!r:.200} cannot be read. {_FORMS} Numbers take no commas.")
@@ -66,32 +64,89 @@ def _values(text: str) -> tuple[str, ...]:
     return values
 
 
+def _way_to_combine(column: Column, way: object) -> str:
+    if way not in ("", *WAYS):
+        raise ValueError(f"combine must be one of {', '.join(WAYS)}, not {way!r:.100}.")
+    is_yes_or_no = len(column.values) == 2 or (column.low, column.high) == (0, 1)
+    if (way == "mean" and column.values) or (way == "any" and not is_yes_or_no):
+        raise ValueError(
+            "mean combines numbers, and any combines two categories. Set combine.COLUMN for each "
+            "column that has another way than first."
+        )
+    return str(way)
+
+
+def summary_of(column: Column) -> Number | Category:
+    """Return what statistics ask about it. A category's cells are their places among the values."""
+    return Category(range(len(column.values))) if column.values else Number(column.low, column.high)
+
+
+def _check_keys(config: Mapping[str, Any]) -> None:
+    ours = [str(field.alias) for field in RunConfig.model_fields.values()]
+    for name, value in config.items():
+        table, _, rest = name.partition(".")
+        if name in (*_KEYS, *ours) or (rest and table in _TABLES):
+            continue
+        close = nearest(table, _TABLES, 0.6) if rest else nearest(name, [*_KEYS, *ours])
+        close = f"{close}.{rest}" if close and rest else close or nearest(f"mvu-{name}", ours, 0.9)
+        if is_reading_key(name) and table != "missing":
+            cure = "Each site sets that in its own node config."
+        elif close:
+            cure = f"Did you mean {close!r:.100}?"
+        elif re.search(r"\d to [-\d]|,", str(value)[:MAX_NAME]):
+            cure = "If it is a column, move it under [tool.flwr.app.config.columns]."
+        else:
+            cure = f"The nearest known one is {nearest(name, [*_KEYS, *_TABLES], 0)!r}."
+        raise ValueError(f"The study has the unknown setting {name!r:.100}. {cure}")
+
+
+def _columns(config: Mapping[str, Any]) -> dict[str, Column]:
+    """Return them by their keys, in the order of their names, as Flower keeps no order."""
+    declared, *others = (
+        {name.partition(".")[2]: v for name, v in config.items() if name.startswith(f"{table}.")}
+        for table in _TABLES
+    )
+    if not 2 <= len(declared) <= MAX_COLUMNS:
+        raise ValueError(
+            f"Declare the label and 1 to {MAX_COLUMNS - 1} other columns under "
+            "[tool.flwr.app.config.columns]."
+        )
+    names = {cells.key(name): name for name in sorted(declared)}
+    if len(names) < len(declared) or "" in names:
+        raise ValueError("Each column needs a name that differs by more than case or spaces.")
+    missing, ways = ({cells.key(name): v for name, v in each.items()} for each in others)
+    for table, given in (("missing", missing), ("combine", ways)):
+        for name in given.keys() - names.keys():
+            raise ValueError(
+                f"The setting '{table}.{name:.100}' is for no declared column. The nearest is "
+                f"{names[nearest(name, names, 0)]!r:.100}."
+            )
+    usual = config.get("combine") or ("first" if ways else "")
+    return {
+        key: declared_column(name, declared[name], missing.get(key, ""), ways.get(key) or usual)
+        for key, name in names.items()
+    }
+
+
 @dataclass(frozen=True)
 class Study:
     person: str
     """The heading of the ids."""
     label: Column
     inputs: tuple[Column, ...]
-    """In the order of their names, as Flower does not keep that of the file."""
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Study":
-        declared = {k.removeprefix(_PREFIX): v for k, v in config.items() if k.startswith(_PREFIX)}
-        if not 2 <= len(declared) <= MAX_COLUMNS:
-            raise ValueError(
-                f"Declare the label and 1 to {MAX_COLUMNS - 1} other columns under "
-                "[tool.flwr.app.config.columns]."
-            )
-        columns = {cells.key(n): Column.declared(n, declared[n]) for n in sorted(declared)}
-        if len(columns) < len(declared) or "" in columns:
-            raise ValueError("Each column needs a name that differs by more than case or spaces.")
+        _check_keys(config)
+        columns = _columns(config)
         person, label = (str(config.get(key, "")) for key in ("person", "label"))
-        if not cells.key(person) or cells.key(person) in columns:
+        if not cells.key(person) or cells.key(person) in columns or len(person) > MAX_NAME:
             raise ValueError(
                 "Set person to the heading of the ids, and do not declare that column."
             )
         if cells.key(label) not in columns:
-            raise ValueError(f"The label {label!r} must be one of {', '.join(sorted(declared))}.")
+            names = ", ".join(column.name for column in columns.values())
+            raise ValueError(f"The label {label!r:.100} must be one of {names}.")
         study = cls(person, columns.pop(cells.key(label)), tuple(columns.values()))
         if len(study.label.values) > MAX_CLASSES or study.parameters > MAX_PARAMETERS:
             raise ValueError(
@@ -102,9 +157,17 @@ class Study:
 
     def meaning(self) -> dict[str, Any]:
         """Return the settings by their keys, so that two spellings of one study are equal."""
-        meant = {c.name: c.meaning() for c in self.columns}
-        declared = {_PREFIX + cells.key(name): each for name, each in meant.items()}
-        return {"person": cells.key(self.person), "label": cells.key(self.label.name), **declared}
+        meant: dict[str, Any] = {
+            "person": cells.key(self.person),
+            "label": cells.key(self.label.name),
+        }
+        for column in self.columns:
+            given: list[Any] = [*map(cells.key, column.values)] or [column.low, column.high]
+            own = given, sorted(map(cells.key, column.missing)), column.combine
+            meant |= {
+                f"{t}.{cells.key(column.name)}": v for t, v in zip(_TABLES, own, strict=True) if v
+            }
+        return meant
 
     @property
     def columns(self) -> tuple[Column, ...]:

@@ -1,66 +1,71 @@
-"""One numeric column of a CSV file, for `mean`. What could be misread throughout is refused."""
+"""One numeric column of a table, for `mean`. What could be misread throughout is refused."""
 
 import math
 from array import array
-from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from flwr_mvu.data import cells
-from flwr_mvu.data.faults import Faults
-from flwr_mvu.data.rows import find_header, rows_under
-from flwr_mvu.data.totals import Summaries
+from flwr_mvu.cli.totals import Summaries
+from flwr_mvu.data import cells, columns
+from flwr_mvu.data.findings import Findings
+from flwr_mvu.data.source import Source
+from flwr_mvu.data.table import open_table
 from flwr_mvu.files import PathLike
 
 MAX_ROWS = 10**8
 _MOST_FAULTS = 0.1
 """With a larger share of bad rows, the mean of the others would mislead."""
-_number = lru_cache(maxsize=2**16)(cells.number)
 
 
 class Column(NamedTuple):
     values: np.ndarray
     missing: int
-    faults: Faults
+    faults: Findings
 
 
 def read_column(
-    path: PathLike, name: str, decimal: str | None = None, all_rows: bool = False
+    path: PathLike,
+    name: str,
+    decimal: str | None = None,
+    all_rows: bool = False,
+    bounds: tuple[float, float] = (-math.inf, math.inf),
 ) -> Column:
     """Return the numbers under the heading `name`. `decimal` is "." or ",", or None to detect."""
-    header, heading = find_header(Path(path), [name]), cells.key(name)
-    if header.headings.count(heading) > 1:
+    source, faults = Source(Path(path)).given(decimal=decimal or ""), Findings()
+    table = open_table(source, [name], faults, None, MAX_ROWS, show_progress=True)
+    if table.keys.count(cells.key(name)) > 1:
         raise ValueError(f"Several columns are headed {name!r}. Rename all but one.")
-    index, marks = header.headings.index(heading), decimal or header.marks
-    values, missing, summaries, faults = array("d"), 0, Summaries(), Faults()
-    for line, row, fault in rows_under(Path(path), header, show_progress=True):
-        if fault:
-            faults.in_row(line, fault)
-        if not row:
-            continue
-        try:
-            value = _number(cell := row.pop(index), marks)
-        except cells.AmbiguousCell as error:
-            raise ValueError(
-                f"Line {line}: {cell!r} {error}. Pass --decimal . or --decimal , to say which is "
-                "the decimal mark."
-            ) from None
-        except cells.BadCell as error:
-            if cells.key(cell) != heading:  # Joined files repeat their headings.
-                faults.in_cell(line, name, cell, error)
-            continue
-        if math.isnan(value):
-            missing += 1
-            continue
-        if row and not all_rows:
-            summaries.note(line, row[0] or "".join(row), len(values), cell)
-        if len(values) == MAX_ROWS:
-            raise ValueError(f"{path} has over {MAX_ROWS:,} rows. Split it.")
-        values.append(value)
+    index, values, missing, summaries = (
+        table.keys.index(cells.key(name)),
+        array("d"),
+        0,
+        Summaries(),
+    )
+    converter = columns.converter_for(columns.Column(name, *bounds), source, table.marks)
+    for lines, found in table.pieces:
+        own, known = found.pop(index), len(faults)
+        numbers = converter.convert(own, lines, faults)
+        missing += sum(map(math.isnan, numbers)) - (len(faults) - known)
+        for place, value in enumerate(numbers):
+            if math.isnan(value):
+                _check_ambiguity(own[place], lines[place], table.marks)
+                continue
+            if found and not all_rows:
+                label = found[0][place] or "".join(cells.text_of(each[place]) for each in found)
+                summaries.note(lines[place], cells.text_of(label), len(values), str(own[place]))
+            values.append(value)
     if not values or len(faults) > max(1, _MOST_FAULTS * len(values)):
         cause = "has too many bad rows" if values else "holds no numbers"
         raise ValueError("\n".join([f"The column {name!r} of {path} {cause}.", *faults.texts()]))
     summaries.check(np.frombuffer(values))
     return Column(np.frombuffer(values), missing, faults)
+
+
+def _check_ambiguity(cell: cells.Cell, line: int, marks: str) -> None:
+    if cell and len(cells.readings(cells.text_of(cell).lstrip("<>= "), marks)) > 1:
+        raise ValueError(
+            f"Line {line}: {cell!r} could have a decimal mark or a thousands separator. Pass "
+            "--decimal . or --decimal , to say which is the decimal mark."
+        )

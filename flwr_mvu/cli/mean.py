@@ -15,7 +15,7 @@ from flwr_mvu.progress import say
 
 
 def mean(
-    path: Annotated[Path, typer.Argument(help="A CSV file with one row for each person.")],
+    path: Annotated[Path, typer.Argument(help="A table with one row for each person.")],
     column: Annotated[str, typer.Option(help="The column's heading.")],
     low: Annotated[float, typer.Option(help="A public lower bound. Smaller values are raised.")],
     high: Annotated[float, typer.Option(help="A public upper bound. Larger values are lowered.")],
@@ -30,9 +30,9 @@ def mean(
     """Estimate a column's mean, with each row privatised on its own."""
     if decimal is not None:
         checks.choice("--decimal", decimal, (".", ","))
-    values, missing, faults = read_column(path, column, decimal, all_rows)
+    values, missing, faults = read_column(path, column, decimal, all_rows, (low, high))
     for text in faults.texts():
-        say(f"{text}\nThose are left out.")
+        say(f"{text}\nA cell or row that cannot be read is left out.")
     if bits > 1:
         say("Choosing the table. That takes a few seconds the first time.")
     mechanism = ScalarMechanism.for_epsilon(epsilon, low=low, high=high, bits=bits)

@@ -31,12 +31,17 @@ def new(
     node_config: Annotated[str, typer.Option(help="More keys: 'mvu-colluders=2 ...'.")] = "",
 ) -> None:
     """Make a node's keys and ledger, and its card for the coordinator."""
+    from flwr_mvu.analyses.folders import is_table
+    from flwr_mvu.cli.first_look import first_look
     from flwr_mvu.deploy.bundles import parse_config
     from flwr_mvu.deploy.cards import Invitation
-    from flwr_mvu.deploy.node.site import Site, node_config_for
+    from flwr_mvu.deploy.node.site import SETTINGS, Site, node_config_for
 
-    config = node_config_for(epsilon, data, person) | parse_config("--node-config", node_config)
-    site = Site.create(folder, name or folder.resolve().name, Invitation.read(invitation), config)
+    given, invited = parse_config("--node-config", node_config), Invitation.read(invitation)
+    config = node_config_for(epsilon, data, person) | given
+    if data and config.get("person") and data.is_file() and is_table(data):
+        config |= first_look(config, folder / SETTINGS)
+    site = Site.create(folder, name or folder.resolve().name, invited, config)
     print(f"The node {site.settings.name} will connect to {site.invitation.address}.")
     print(f"The invitation's fingerprint is {site.invitation.fingerprint}")
     print(f"Send the coordinator {site.card_file}. Keep the rest of the folder secret.")

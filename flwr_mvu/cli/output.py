@@ -82,4 +82,4 @@ def _format(value: object) -> str:
         return "none"
     if isinstance(value, list):
         return ", ".join(map(_format, value)) or "none"
-    return format(value, {float: ".6g", int: ","}.get(type(value), ""))
+    return printable(format(value, {float: ".6g", int: ","}.get(type(value), "")))

@@ -10,7 +10,9 @@ from flwr_mvu import checks
 from flwr_mvu.analyses.folders import site_files
 from flwr_mvu.analyses.settings import study_plan
 from flwr_mvu.cli.bundled import bundled
+from flwr_mvu.cli.first_look import look_at_simulated_sites
 from flwr_mvu.cli.live_report import live_report
+from flwr_mvu.data.source import flattened
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.coordinator.runs import run_on
 from flwr_mvu.deploy.coordinator.simulation import Simulation
@@ -49,6 +51,7 @@ def prepare(
 def _for_a_study(config: dict[str, Any], _: list[str]) -> dict[str, Any]:
     study_plan(run_settings(config))
     files = site_files(config["data"])
+    look_at_simulated_sites(flattened(config))
     del config["columns"]  # The app keeps its own.
     return config | {"data": str(files[0].parent), "num-nodes": len(files)}
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from flwr.app import Context, RecordDict
 
 from flwr_mvu.accounting.spend import EVALUATION, STATISTICS, TRAINING
-from flwr_mvu.analyses import review as table_review
+from flwr_mvu.analyses.review import review as review_table
 from flwr_mvu.analyses.settings import Study, study_plan
 from flwr_mvu.analyses.site import read_site
 from flwr_mvu.cli.checking.app import App
@@ -16,11 +16,11 @@ from flwr_mvu.cli.checking.verdicts import Verdicts
 from flwr_mvu.cli.output import paragraph, show_verdicts
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.node.records import SHORT_ID, Approval
-from flwr_mvu.deploy.node.site import Site
+from flwr_mvu.deploy.node.site import SETTINGS, Site
 from flwr_mvu.flower.node.membership import Membership
 from flwr_mvu.flower.node.prepare import Node
 from flwr_mvu.flower.node.store import Store
-from flwr_mvu.flower.node.study import site_file
+from flwr_mvu.flower.node.study import source_of
 from flwr_mvu.plans.charging import check_plan
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import plan_from, run_settings
@@ -45,6 +45,11 @@ def review(site: Site, bundle: Bundle, approval: Approval, confirm: Callable[[st
     verdicts = _study(site, context) if bundle.is_study else _code(site, bundle, context, confirm)
     show_verdicts(verdicts.facts, verdicts.notes, verdicts.findings)
     print(f"\n{len(verdicts.findings) or 'No'} finding(s). Nothing was spent or sent.")
+    if verdicts.obstacles:
+        raise ValueError(
+            f"The study cannot be approved until the first {verdicts.obstacles} finding(s) are "
+            f"settled. The settings are under [config] in {site.folder / SETTINGS}."
+        )
 
 
 def _study(site: Site, context: Context) -> Verdicts:
@@ -53,21 +58,20 @@ def _study(site: Site, context: Context) -> Verdicts:
         study_plan(run_settings(context.run_config)),
     )
     site.limits.check(plan)
-    table, verdicts = read_site(file := site_file(context, study), study), Verdicts()
+    table, verdicts = read_site(source_of(context, study), study, show_progress=True), Verdicts()
+    verdicts.on_table(review_table(table, study))
     paragraph(
         "This is a study. No code comes from the coordinator: the node answers from its own "
-        f"installed library, on a copy of {file.path.name} as it is now, which has "
-        f"{len(table.persons):,} rows of {len(table.ids):,} persons."
+        f"installed library, on a copy of {table.source.path.name} as it is now, which has "
+        f"{table.rows_in_the_file:,} rows of {len(table.ids):,} persons."
     )
-    paragraph(f"It fits a {study.kind} model of {study.label.name}, and reads only these columns:")
-    for column in study.columns:
-        declared = ", ".join(column.values) or f"{column.low:g} to {column.high:g}"
-        print(printable(f"  {column.name}: {declared}"))
+    paragraph(
+        f"It fits a {study.kind} model of {study.label.name}, and reads only the columns below."
+    )
     sums = [f"{share.reports} {_ASKED[name]}" for name, share in plan.shares.items()]
     paragraph(f"Only sums with noise leave this site: {'; '.join(sums)}.")
     _budget(site, context, plan, study.parameters, verdicts)
-    verdicts.findings += table_review.findings(table, study)
-    verdicts.notes += table_review.notes(table)
+    print()
     return verdicts
 
 

@@ -23,6 +23,8 @@ def run(
     ] = None,
 ) -> None:
     """Run an app to its end, and exit with an error if it fails."""
+    from flwr_mvu.analyses.settings import Study
+    from flwr_mvu.cli.first_look import look_at_simulated_sites
     from flwr_mvu.cli.live_report import live_report
     from flwr_mvu.deploy.bundles import Bundle, parse_overrides
     from flwr_mvu.deploy.coordinator.federation import Federation
@@ -32,6 +34,8 @@ def run(
     from flwr_mvu.deploy.processes import exit_on_signals
 
     bundle = Bundle.build(app, parse_overrides(run_config))
+    if bundle.is_study:
+        Study.from_config(bundle.config)
     exit_on_signals()
     if federation:
         if nodes is not None:
@@ -43,9 +47,10 @@ def run(
     else:
         if not find_spec("ray"):
             raise ValueError('To simulate, install "flwr-mvu[simulation]". Or give --federation.')
-        count = checks.integer(
-            "--nodes", bundle.config.get("num-nodes", 2) if nodes is None else nodes
-        )
+        wanted = bundle.config.get("num-nodes", 2) if nodes is None else nodes
+        count = checks.integer("--nodes", checks.parsed(wanted, int))
+        if bundle.is_study:
+            look_at_simulated_sites(bundle.config)
         say(f"Starting Flower with {count} simulated nodes. That can take half a minute.")
         with Simulation(cache_dir() / "logs") as flower, live_report(everything=True) as read:
             flower.run(app, count, bundle.overrides, read)

@@ -1,5 +1,8 @@
-"""Reading CSV files as people save them. No row changes how another is read.
+"""The one reader of a site's file. docs/files.md says what it does.
 
-That rules out the libraries that guess a separator, an encoding or a type from the rows.
-`lines`, `rows` and `cells` need only the standard library, as a study's predict.py holds a copy.
+    source (the site's settings) -> table (headings and cells) -> reader (persons and values)
+
+The file and the site's settings decide how rows are found. A study only says which columns it wants
+and what their cells mean. No row has a say in that, which rules out libraries that guess from rows.
+All but `isolation` and `detection` need only the standard library, as predict.py holds a copy.
 """

@@ -1,4 +1,4 @@
-"""Streaming the lines of a text file, compressed or not, in the encodings that people use."""
+"""The lines of a text file, compressed or not, within the limits on size."""
 
 import bz2
 import codecs
@@ -6,27 +6,25 @@ import gzip
 import io
 import lzma
 import re
+import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from flwr_mvu.files import unicode_encoding
 
-MAX_LINE = 2**20
-NOT_A_LINE = "\0 too long\n"
-"""Stands for a line of `MAX_LINE` characters or more."""
-_CONTROLS = re.compile("[\x01-\x08\x0e-\x1f]")
+MAX_BYTES, MAX_LINE, MAX_PACKING = 2**32, 2**24, 200
+_ANY_PACKING_UP_TO = 2**26
+_BLOCK = 2**16
 _PROGRESS_FROM_BYTES = 2**21
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
-_NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive. Save the sheet as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
-    b"PAR1": "a Parquet file. Export it as CSV",
-    b"SQLite format": "a database. Export the table as CSV",
-    b"%PDF": "a PDF. Export the table as CSV",
+_COMPRESSED: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY|\x17)": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
 }
+_DAMAGE = (EOFError, OSError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -36,53 +34,89 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
     return "".join(bytes([b]).decode("cp1252", "ignore") or chr(b) for b in stray), error.end
 
 
-codecs.register_error("flwr-mvu-1252", _as_windows_1252)
+STRAY_BYTES = "flwr-mvu-1252"
+"""A way to decode: a byte that the encoding does not know is Windows-1252."""
+codecs.register_error(STRAY_BYTES, _as_windows_1252)
 
 
 @contextmanager
-def open_lines(
-    path: Path, code_page: str | None = None, show_progress: bool = False
-) -> Iterator[Iterator[str]]:
-    """Yield the lines. Without a `code_page`, bytes that are not Unicode are Windows-1252."""
-    if not path.is_file():
-        raise ValueError(f"There is no file {path}. Give the path of a CSV file.")
-    with ExitStack() as stack:
+def naming_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except PermissionError:
+        raise
+    except _DAMAGE as error:
+        raise ValueError(f"{path} is damaged ({error}). Copy or pack it again.") from error
+
+
+@contextmanager
+def unpacked(path: Path, show_progress: bool = False) -> Iterator[IO[bytes]]:
+    """Yield the file's bytes, or those of the one file that it holds."""
+    with ExitStack() as stack, naming_damage(path):
         file: Any = stack.enter_context(path.open("rb"))
         start, size = file.peek(16), path.stat().st_size
         if show_progress and size > _PROGRESS_FROM_BYTES:
             from rich import console, progress
 
-            bar = progress.wrap_file(
-                file, size, description="Reading", console=console.Console(stderr=True)
-            )
-            file = stack.enter_context(bar)
+            errors = console.Console(stderr=True)
+            bar = progress.wrap_file(file, size, description="Reading", console=errors)
+            file = io.BufferedReader(stack.enter_context(bar))  # type: ignore[type-var]
+        for magic, opener in _COMPRESSED.items():
+            if re.match(magic, start):
+                file = stack.enter_context(opener(file))
+        if start.startswith(b"PK\x03\x04"):
+            archive = stack.enter_context(zipfile.ZipFile(file))
+            names = [n for n in archive.namelist() if not re.search("^__MACOSX|/$", n)]
+            if len(names) != 1:
+                raise ValueError(f"{path} is an archive of {len(names)} files. Unpack the table.")
+            file = stack.enter_context(archive.open(names[0]))
+        yield file
+
+
+def check_size(path: Path, size: int) -> None:
+    """Refuse a file that unpacks to this many bytes, if they are too many."""
+    if size > MAX_BYTES:
+        raise ValueError(f"{path} holds over {MAX_BYTES >> 30} GB. Leave out some columns.")
+    if size > max(_ANY_PACKING_UP_TO, MAX_PACKING * path.stat().st_size):
+        raise ValueError(
+            f"{path} unpacks to over {MAX_PACKING} times its size. If it is sound, save it as a "
+            "plain CSV file."
+        )
+
+
+def encoding_of(start: bytes, named: str) -> str:
+    """A byte-order mark comes before a named encoding."""
+    found = unicode_encoding(start)
+    has_mark = start.startswith(codecs.BOM_UTF8) or found in ("utf-16", "utf-32")
+    return found if has_mark or not named else named
+
+
+def _texts(path: Path, encoding: str, show_progress: bool = False) -> Iterator[str]:
+    """Yield whole lines, many at a time."""
+    with unpacked(path, show_progress) as file:
+        encoding = encoding_of(file.peek(4), encoding)  # type: ignore[attr-defined]
         try:
-            for magic, opener in _COMPRESSED.items():
-                if start.startswith(magic):
-                    file = stack.enter_context(opener(file))
-                    start = file.peek(16)
-                    break
-            for magic, kind in _NOT_TEXT.items():
-                if start.startswith(magic):
-                    raise ValueError(f"{path} is {kind}.")
-            text = io.TextIOWrapper(file, code_page or unicode_encoding(start), "flwr-mvu-1252")
-            yield _lines(text)
-        except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
-            raise ValueError(f"{path} is damaged ({error}). Copy or pack it again.") from error
+            text = io.TextIOWrapper(file, encoding, STRAY_BYTES)
+            while block := text.read(_BLOCK):
+                if len(rest := text.readline(MAX_LINE)) == MAX_LINE:
+                    raise ValueError(f"{path} is binary, or has a line of over 16 MB.")
+                check_size(path, file.tell())
+                yield block + rest
+        except (LookupError, UnicodeError) as error:
+            raise ValueError(f"{path} cannot be read ({error}). Set encoding.") from None
 
 
-def looks_binary(path: Path) -> bool:
-    with open_lines(path) as lines:
-        start = next(lines, "")
-        start += "" if start is NOT_A_LINE else next(lines, "") + next(lines, "")
-    return NOT_A_LINE in start or len(_CONTROLS.findall(start, 0, 256)) > 8
+def count_lines(path: Path, encoding: str, most: int) -> int:
+    """Return the number of line breaks, or one over `most` as soon as that is certain."""
+    count = 0
+    for text in _texts(path, encoding):
+        if (count := count + text.count("\n")) > most:
+            break
+    return count
 
 
-def _lines(text: io.TextIOBase) -> Iterator[str]:
-    while line := text.readline(MAX_LINE):
-        if len(line) < MAX_LINE:
-            yield line.replace("\ufeff", "").rstrip("\x1a\0")
-            continue
-        yield NOT_A_LINE
-        while line and not line.endswith("\n"):
-            line = text.readline(MAX_LINE)
+def line_blocks(path: Path, encoding: str, show_progress: bool = False) -> Iterator[list[str]]:
+    """Yield lists of lines, without their ends."""
+    for text in _texts(path, encoding, show_progress):
+        text = text.replace("\ufeff", "")  # Joined files each bring their own.
+        yield (text[:-1] if text.endswith("\n") else text.rstrip("\x1a\0")).split("\n")

@@ -1,170 +1,165 @@
-"""A file's header, and its rows. A damaged row costs that row."""
+"""From lines to rows, as RFC 4180 has it. Only a line that breaks it gets another reading."""
 
 import csv
 import itertools
-from collections import deque
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from flwr_mvu.data.cells import EITHER, key
-from flwr_mvu.data.lines import NOT_A_LINE, looks_binary, open_lines
+from flwr_mvu.data.cells import Cell
+from flwr_mvu.data.findings import Findings
+from flwr_mvu.data.lines import MAX_LINE
 
-CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk", "cp949")
-"""Beside Unicode and Windows-1252. One is taken for right if it gives the headings."""
-_SEPARATORS = ";,\t|"
-_HEADER_SEARCH_ROWS = 50
-_MOST_LINES_IN_A_ROW = 1000
-_OPEN_QUOTE = "opens a quote that does not close. Close it"
+_CELLS_IN_A_PIECE = 2**16
+_OPEN, _INVALID = "unexpected end of data", "invalid"
+_OPEN_QUOTE = "A row opens a quote that does not close, and is read as one line. Close the quote."
+_ROWS_IN_A_CELL = (
+    "A quoted cell holds lines that look like rows. It is read as one cell, so those lines are no "
+    "persons. Set multiline = true if that is right, or multiline = false if the quotes are stray "
+    "and each line is a row."
+)
+_SHORT = (
+    "A row has fewer cells than there are headings, so its cells may be in the wrong columns. Set "
+    'short-rows = "pad" if it lacks only its last cells, or "skip" to leave it out.'
+)
+_EMPTY_EXTRA = (
+    "A row has more cells than there are headings, and unlike the others it ends in empty ones. "
+    "Check that no cell of it holds a separator without quotes."
+)
+csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_LINE))
 
 
-class Row(NamedTuple):
+class Piece(NamedTuple):
+    """Some rows of a table."""
+
+    lines: Sequence[int]
+    """Where each begins."""
+    columns: list[Sequence[Cell]]
+    """One that nobody wants may be empty."""
+
+
+class Record(NamedTuple):
     line: int
-    """Its last."""
     cells: list[str]
-    """Empty if the row cannot be read."""
-    fault: str = ""
+    texts: list[str]
+    """Its lines."""
+    has_open_quote: bool = False
 
 
-class Header(NamedTuple):
-    code_page: str | None
-    separator: str
-    line: int
-    headings: list[str]
-    """As `key` gives them."""
+class Splitter:
+    """Splits blocks of lines. `line` is the number of the last one that it has passed."""
 
-    @property
-    def marks(self) -> str:
-        """Where commas or tabs separate, or nothing does, 1.234 is not taken for a thousand."""
-        return EITHER if self.separator == ";" and len(self.headings) > 1 else ""
+    def __init__(
+        self, blocks: Iterator[list[str]], separator: str, multiline: str, line: int = 0
+    ) -> None:
+        self._blocks, self._separator, self._multiline = blocks, separator, multiline.lower()
+        self.line, self._ahead, self._open_until = line, list[str](), 0
 
-
-def find_header(path: Path, names: list[str], code_page: str | None = None) -> Header:
-    """Return the first row with the first name that is no title, or raise ValueError.
-
-    The other names only choose among the code pages, so they cannot make a header of another row.
-    The error may quote a row.
-    """
-    wanted, found = {key(name) for name in names}, []
-    for page in (code_page, *(() if code_page or "".join(names).isascii() else CODE_PAGES)):
-        if header := _first_with(key(names[0]), min(len(names), 3), _first_rows(path, page)):
-            found.append(header)
-            if wanted <= {*header.headings}:
-                break
-    if found:
-        return max(found, key=lambda each: len(wanted & {*each.headings}))
-    if looks_binary(path):
-        raise ValueError(f"{path} is binary, or has a line of over 1 MB. Give a CSV file.")
-    widest = max((each.headings for each in _first_rows(path, None)), key=len, default=[])
-    raise ValueError(f"No column is headed {names[0]!r}. The headings seem to be {widest}.")
-
-
-def _first_rows(path: Path, code_page: str | None) -> list[Header]:
-    """Return all that could be the header: the first rows in order, under each separator."""
-    with open_lines(path, code_page) as lines:
-        whole = itertools.takewhile(lambda line: line is not NOT_A_LINE, lines)
-        start = list(itertools.islice(whole, 4 * _HEADER_SEARCH_ROWS))
-    found = [
-        Header(code_page, separator, row.line, [key(cell) for cell in row.cells])
-        for separator in _SEPARATORS
-        for row in itertools.islice(_split(start, separator), _HEADER_SEARCH_ROWS)
-    ]
-    return sorted(found, key=lambda each: each.line)
-
-
-def _first_with(heading: str, least: int, rows: list[Header]) -> Header | None:
-    """No title has three filled cells. A narrower row is a title if a wider one follows."""
-    best = None
-    for match in (each for each in rows if heading in each.headings and _widths(each)[0] >= least):
-        if best and _widths(best)[0] >= 3:
-            break
-        # Rows from the first number on are people's, and must not become the header.
-        index = best.headings.index(heading) if best else 0
-        has_people = best and any(
-            "".join(each.headings[index : index + 1])[:1].isdigit()
-            for each in rows
-            if each.separator == best.separator and best.line < each.line <= match.line
-        )
-        if not (best and (has_people or _widths(match) <= _widths(best))):
-            best = match
-    return best
-
-
-def _widths(header: Header) -> tuple[int, int]:
-    return sum(map(bool, header.headings)), len(header.headings)
-
-
-def rows_under(path: Path, header: Header, show_progress: bool = False) -> Iterator[Row]:
-    """Yield the rows below the header, each with its width. Comments and blank rows are skipped."""
-    width = len(header.headings)
-    with open_lines(path, header.code_page, show_progress) as lines:
-        below = itertools.islice(lines, header.line, None)
-        for row in _split(below, header.separator, width, header.line):
-            if len(cells := row.cells) in (width, 0):
-                yield row
-            elif cells[0].startswith("#"):
+    def pieces(self, headings: list[str], short_rows: str, findings: Findings) -> Iterator[Piece]:
+        """Yield the rows that have a cell for each heading, or can be given one."""
+        width, rows = len(headings), 0
+        named = max((place for place, text in enumerate(headings) if text.strip()), default=0) + 1
+        while block := self._ahead or next(self._blocks, []):
+            if cells := self._regular(block, width):
+                first, self._ahead, self.line = self.line + 1, [], self.line + len(block)
+                rows += len(block)
+                yield Piece(range(first, self.line + 1), [cells[c::width] for c in range(width)])
                 continue
-            elif "".join(cells[width:]).strip():
-                cure = f"Put quotes around cells that hold {header.separator!r}"
-                yield Row(row.line, [], f"has more cells than there are headings. {cure}")
-            else:
-                yield row._replace(cells=(cells + [""] * width)[:width])
+            records = self.records(block)
+            while some := list(itertools.islice(records, _CELLS_IN_A_PIECE // width + 1)):
+                if kept := [r for r in some if self._fits(r, width, named, short_rows, findings)]:
+                    rows += len(kept)
+                    columns = zip(*(each.cells for each in kept), strict=True)
+                    yield Piece([each.line for each in kept], list(columns))
+        findings.withdraw(_EMPTY_EXTRA, rows)
 
+    def records(self, block: list[str]) -> Iterator[Record]:
+        """Yield those that begin in this block. The last may take lines of the next."""
+        lines, place = list(block), 0
+        while place < len(block):
+            text, end, is_open = lines[place], place + 1, False
+            cells = self._parsed(text) if '"' in text else text.split(self._separator)
+            if cells == _OPEN and (closes := self._closing_line(lines, place)):
+                cells = self._parsed("\n".join(lines[place : (end := closes + 1)]))
+            if isinstance(cells, str):
+                cells, is_open = self._despite_stray_quotes(text, cells), cells == _OPEN
+            first, self.line = self.line + 1, self.line + end - place
+            yield Record(first, cells, lines[place:end], is_open)
+            place = end
+        self._ahead = lines[place:]
 
-def _split(lines: Iterable[str], separator: str, width: int = 0, line: int = 0) -> Iterator[Row]:
-    """Yield the rows that are not blank. `line` is the number of the line before the first."""
-    source, waiting = iter(lines), deque[str]()
-    while (text := waiting.popleft() if waiting else next(source, None)) is not None:
-        line, fault = line + 1, ""
-        if text is NOT_A_LINE:
-            cells, fault = [], "is over 1 MB long. Shorten it"
-        elif '"' not in text:
-            cells = text.rstrip("\n").split(separator)
-        elif (quoted := _parsed([text], separator, loose=True)) is not None:
-            cells = quoted
-        elif joined := _joined(text, source, waiting, separator, width):
-            cells, line = joined[0], line + joined[1]
-        else:
-            cells, fault = [cell.strip('" \n') for cell in text.split(separator)], _OPEN_QUOTE
-            cells = cells if len(cells) == width else []
-        if fault or "".join(cells).strip():
-            yield Row(line, cells, fault)
-
-
-def _parsed(lines: Iterable[str], separator: str, loose: bool = False) -> list[str] | None:
-    """Return the first row, or None if a quote stays open. With `loose`, text may follow one."""
-    try:
-        return next(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
-    except csv.Error as error:
-        if not (loose and "expected after" in str(error)):
+    def _regular(self, block: list[str], width: int) -> list[str] | None:
+        """Return all cells if each line is a whole row. It gives what `records` would, faster."""
+        joined = self._separator.join(block)
+        if '"' not in joined:
+            counts = set(map(str.count, block, itertools.repeat(self._separator)))
+            return joined.split(self._separator) if counts == {width - 1} else None
+        try:
+            rows = list(self._reader(block))
+        except csv.Error:
             return None
-    try:
-        return next(csv.reader(lines, delimiter=separator, skipinitialspace=True))
-    except csv.Error:
+        is_regular = len(rows) == len(block) and set(map(len, rows)) == {width}
+        return list(itertools.chain.from_iterable(rows)) if is_regular else None
+
+    def _reader(self, texts: list[str], strict: bool = True) -> Iterator[list[str]]:
+        return csv.reader(texts, delimiter=self._separator, skipinitialspace=True, strict=strict)
+
+    def _parsed(self, text: str) -> list[str] | str:
+        try:
+            return next(self._reader([text]))
+        except csv.Error as error:
+            return _OPEN if str(error) == _OPEN else _INVALID
+
+    def _despite_stray_quotes(self, text: str, fault: str) -> list[str]:
+        if fault == _OPEN:
+            return [cell.strip('" ') for cell in text.split(self._separator)]
+        return next(self._reader([text], strict=False))
+
+    def _closing_line(self, lines: list[str], place: int) -> int | None:
+        """Return the place of the line that ends a quoted cell's row, reading ahead if need be."""
+        # A search from within one that has failed would fail at the same line.
+        if self._multiline == "false" or self.line + 1 < self._open_until:
+            return None
+        end, size = place + 1, 0
+        while size <= MAX_LINE and (end < len(lines) or self._read_ahead(lines)):
+            state = self._parsed(f'"{lines[end]}') if '"' in lines[end] else _OPEN
+            if not isinstance(state, str):
+                return end
+            if state == _INVALID:
+                break
+            end, size = end + 1, size + len(lines[end]) + 1
+        self._open_until = self.line + 1 + end - place
         return None
 
+    def _read_ahead(self, lines: list[str]) -> bool:
+        lines += (block := next(self._blocks, []))
+        return bool(block)
 
-def _joined(
-    first: str, source: Iterator[str], waiting: deque[str], separator: str, width: int
-) -> tuple[list[str], int] | None:
-    """Return a row whose quoted cell runs over several lines, and how many more lines it took.
-
-    Otherwise the quote is a stray one, and the lines after it stay in `waiting` as rows.
-    """
-    taken = [first]
-
-    def lines() -> Iterator[str]:
-        yield first
-        while len(taken) < _MOST_LINES_IN_A_ROW:
-            if (text := waiting.popleft() if waiting else next(source, None)) is None:
-                return
-            taken.append(text)
-            yield text
-
-    cells = _parsed(lines(), separator)
-    is_row = [text.count(separator) + 1 == width for text in taken]
-    is_two_strays = width > 1 and is_row[0] and is_row[-1] and any(is_row[1:-1])
-    if cells and not is_two_strays and (not width or len(cells) == width):
-        return cells, len(taken) - 1
-    waiting.extendleft(reversed(taken[1:]))
-    return None
+    def _fits(self, row: Record, width: int, named: int, short: str, findings: Findings) -> bool:
+        """Give a record the header's width, or tell that it is left out."""
+        cells, separator = row.cells, self._separator
+        if row.has_open_quote and self._multiline != "false":
+            findings.add(_OPEN_QUOTE, row.line)
+        if len(row.texts) > 1 and not self._multiline:
+            like_rows = sum(text.count(separator) >= width - 1 for text in row.texts)
+            if like_rows > 1:
+                findings.add(_ROWS_IN_A_CELL, row.line, is_choice=True)
+        if len(cells) == width:
+            return True
+        is_remark = cells[0].startswith("#") or (len(cells) == 1 and " " in cells[0].strip())
+        if is_remark or not "".join(cells).strip():
+            return False
+        if "".join(cells[width:]).strip():
+            findings.add(
+                "A row has more cells than there are headings, and is left out. Put quotes around "
+                f"cells that hold {separator!r}.",
+                row.line,
+            )
+            return False
+        if len(cells) > width:
+            findings.add(_EMPTY_EXTRA, row.line)
+        if len(cells) < named and not short:
+            findings.add(_SHORT, row.line, is_choice=True)
+        if len(cells) < named and short == "skip":
+            return False
+        cells[:] = (cells + [""] * width)[:width]
+        return True

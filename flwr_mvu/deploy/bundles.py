@@ -16,10 +16,16 @@ from typing import Any
 
 from flwr_mvu import adapter
 from flwr_mvu.adapter import Config
+from flwr_mvu.data.source import flattened
 
 STUDY = "flwr_mvu.flower.node.study:app"
 MAX_BUNDLE_BYTES, MAX_UNPACKED_BYTES, MAX_CONFIG_BYTES = 10 * 2**20, 2**27, 2**20
 _PROJECT = "pyproject.toml"
+_PLACES_IN_A_STUDY = (
+    r"project\.(name|version|description|readme|license|requires-python|authors|maintainers|keywords"
+    r"|classifiers|urls|scripts|entry-points|dynamic|(optional-)?dependencies)\b|tool\.flwr\.federations"
+    r"|tool\.flwr\.app\.(config\.|components\.\w+app$|publisher$|display-name$|color$|fab-|flwr-)"
+)
 
 
 def parse_config(option: str, text: str) -> Config:
@@ -61,9 +67,23 @@ def project_in(folder: Path) -> Path:
 def run_config(project: Config, overrides: Config) -> Config:
     """Return an app's settings with these overrides."""
     config = adapter.flat_config(project["tool"]["flwr"]["app"].get("config", {}))
+    if project["tool"]["flwr"]["app"].get("components", {}).get("clientapp") == STUDY:
+        _check_for_strays(project)
     if unknown := overrides.keys() - config.keys():
         raise ValueError(f"Key {min(unknown)!r} is not in the app's [tool.flwr.app.config].")
     return config | overrides
+
+
+def _check_for_strays(project: Config) -> None:
+    """Flower passes over a study's line that stands under another table."""
+    for name, value in flattened(project).items():
+        is_ours = re.match(r"(project|tool\.flwr|columns|missing|combine|analyses)\.|[^.]*$", name)
+        if is_ours and not re.match(_PLACES_IN_A_STUDY, name):
+            raise ValueError(
+                f"{name.rpartition('.')[2]} = {value!r:.60} stands outside the study's settings, "
+                f"as {name}. Move it under [tool.flwr.app.config], or a column under "
+                "[tool.flwr.app.config.columns]."
+            )
 
 
 @dataclass(frozen=True)

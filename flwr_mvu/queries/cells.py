@@ -21,6 +21,8 @@ def number(cell: Any) -> float:
     except OverflowError:
         return math.inf if cell > 0 else -math.inf
     except Exception:
+        if isinstance(cell, str) and cell.strip().casefold() in ("true", "false"):
+            return float(cell.strip().casefold() == "true")
         with suppress(text_cells.BadCell):
             return text_cells.number(cell) if isinstance(cell, str) else math.nan
         return math.nan

@@ -1,10 +1,8 @@
 """The files that a study leaves. docs/formats.md describes them."""
 
 import datetime
-import inspect
 import json
 import math
-import re
 import tempfile
 from collections.abc import Iterator, Mapping
 from importlib.metadata import version
@@ -15,11 +13,12 @@ import numpy as np
 
 from flwr_mvu.analyses import predictor
 from flwr_mvu.analyses.prediction import Prediction
-from flwr_mvu.analyses.settings import Column, Study
-from flwr_mvu.data import cells, lines, rows
-from flwr_mvu.files import atomic_write, unicode_encoding
+from flwr_mvu.analyses.settings import Study
+from flwr_mvu.data.columns import Column
+from flwr_mvu.files import atomic_write
 from flwr_mvu.queries.estimates import DEVIATIONS, Estimate
 from flwr_mvu.queries.update import Arrays
+from flwr_mvu.reports.script import predict_script
 from flwr_mvu.reports.study import report_page
 
 FILES = ("model.json", "predict.py", "report.html", "metrics.json")
@@ -27,16 +26,6 @@ _ELSEWHERE = (
     "Make room and run again, or set output to another folder. If this one holds unfinished.npz, "
     "move that file there too, as it has the sites' answers."
 )
-_PREDICT_HELP = '''"""Predictions of the model in model.json. It needs Python 3.11, and no package.
-
-    python predict.py rows.csv > predictions.csv
-
-    from predict import Model
-    Model("model.json").predict({"age": 61, "sex": "female"})
-
-It holds a copy of the reader with which the sites read their files.
-"""
-'''
 
 
 def make_room(folder: Path) -> None:
@@ -79,7 +68,7 @@ def write_results(
     metrics |= {"classes": study.label.values, "persons": _ends(found.count)}
     metrics["cohort"] = {c.name: _described(c, found[c.name]) for c in study.columns}
     metrics["coefficients"] = list(_coefficients(study, arrays, drift))
-    model, script = _json(_saved_model(study, arrays)), _predict_script()
+    model, script = _json(_saved_model(study, arrays)), predict_script()
     for name, data in zip(
         FILES, (model, script, report_page(metrics), _json(metrics)), strict=True
     ):
@@ -138,7 +127,9 @@ def _saved_model(study: Study, arrays: Arrays) -> dict[str, Any]:
             own = {
                 "effects": dict(zip(column.values, _effects(column, slopes).tolist(), strict=True))
             }
-        columns.append({"name": column.name, **own, "missing": (centres @ slopes).tolist()})
+        own |= {"missing": (centres @ slopes).tolist()}
+        how = {"missing_codes": column.missing, "combine": column.combine}
+        columns.append({"name": column.name, **own, **{k: v for k, v in how.items() if v}})
         intercept = intercept - centres @ slopes
     bounds = {"classes": label.values} if label.values else {"low": label.low, "high": label.high}
     return {
@@ -169,9 +160,3 @@ def _coefficients(study: Study, arrays: Arrays, drift: float) -> Iterator[dict[s
         for value, effects in zip(column.values[1:], others, strict=True):
             error = margin * gain * math.sqrt(min(column.width, 2))
             yield row(column, [column.values[0], value], effects - first, error)
-
-
-def _predict_script() -> bytes:
-    parts: list[Any] = [unicode_encoding, lines, cells, rows, predictor]
-    code = "\n\n".join(map(inspect.getsource, parts))
-    return f"{_PREDICT_HELP}\n{re.sub(r'(?m)^from flwr_mvu.*$', '', code)}".encode()

@@ -60,7 +60,7 @@ def test_no_row_changes_how_another_is_read(tmp_path, odd_row):
     ],
 )
 def test_a_bad_row_costs_that_row_and_is_named(odd_row, values, named, tmp_path):
-    (tmp_path / "a.csv").write_text(f"x,a\n1,a\n{odd_row}\n<5,c\nyes,d\n")
+    (tmp_path / "a.csv").write_text(f"x,a\n1,a\n{odd_row}\n<5,c\n1,d\n")
     column = read_column(tmp_path / "a.csv", "x")
     assert (column.values.tolist(), named in column.faults.texts()[0]) == (values, True)
 
@@ -122,10 +122,10 @@ def test_a_heading_in_another_code_page_is_found(name, encoding, tmp_path):
 def test_what_is_not_text_is_named(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.xlsx", "w") as book:
         book.writestr("xl/workbook.xml", "")
-    with pytest.raises(ValueError, match="Save the sheet as CSV"):
+    with pytest.raises(ValueError, match="is damaged"):
         read_column(tmp_path / "a.xlsx", "age")
-    for content in (bytes(range(1, 256)), gzip.compress(b"a" * 2**22)):
-        with pytest.raises(ValueError, match="binary, or has a line"):
+    for content in (bytes(range(1, 256)), gzip.compress(b"a" * 2**25)):
+        with pytest.raises(ValueError, match="is binary, or"):
             read(tmp_path, content)
 
 

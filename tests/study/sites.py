@@ -9,9 +9,10 @@ import numpy as np
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.accounting.spend import total_cost
 from flwr_mvu.analyses.settings import Study
-from flwr_mvu.analyses.site import SiteFile, read_site
+from flwr_mvu.analyses.site import read_site
 from flwr_mvu.cli.bundled import bundled
 from flwr_mvu.cli.ready_apps import app_config
+from flwr_mvu.data.source import Source
 from flwr_mvu.flower.node.study import app as client
 from flwr_mvu.flower.server.study import app as server
 from flwr_mvu.masking.keys import write_new_key
@@ -54,9 +55,9 @@ def write(path, rows, headings=("id", *COLUMNS)):
     return path
 
 
-def read(path, label="ill", columns=COLUMNS, **options):
-    study = Study.from_config(config(label, columns))
-    return study, read_site(SiteFile(path, "id", **options), study)
+def read(path, label="ill", columns=COLUMNS, declared=(), **options):
+    study = Study.from_config(config(label, columns) | dict(declared))
+    return study, read_site(Source.from_config(path, {"person": "id"} | options), study)
 
 
 class Federation:

@@ -54,7 +54,7 @@ def test_each_kind_learns_and_predicts_without_the_package(
     )
     assert sorted(path.name for path in federation.output.iterdir()) == sorted(results.FILES)
 
-    rows = [*visits(5, 10), ["=1+1", "old", "", "NA", "1e9"], ["x", "<20", "C", "TRUE", ""]]
+    rows = [*visits(5, 10), ["=1+1", "old", "b", "NA", "1e9"], ["x", "<20", "C", "TRUE", ""]]
     new = write(tmp_path / "new.csv", rows)
     command = [sys.executable, "-I", "-S", federation.output / "predict.py", new]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -66,7 +66,7 @@ def test_each_kind_learns_and_predicts_without_the_package(
     assert np.array([row[2:] for row in printed], float) == pytest.approx(
         expected, rel=1e-4, abs=1e-9
     )
-    assert (printed[-2][1], "'old' in 'age'" in done.stderr) == ("'=1+1", True)
+    assert (printed[-2][1], "'old' in line" in done.stderr) == ("'=1+1", True)
 
 
 def test_a_secure_sum_with_pinned_keys(tmp_path):

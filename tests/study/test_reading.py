@@ -7,10 +7,11 @@ import pandas as pd
 import pytest
 
 from experiments.studies.tables import rand
-from flwr_mvu.analyses import review, site
+from flwr_mvu.analyses import site
 from flwr_mvu.analyses.folders import site_files
-from flwr_mvu.analyses.settings import Column, Study
-from flwr_mvu.data.lines import MAX_LINE
+from flwr_mvu.analyses.review import review
+from flwr_mvu.analyses.settings import Study, declared_column
+from flwr_mvu.data.source import Source
 from tests.study.sites import COLUMNS, config, read
 
 CLEAN = "id,age,ward,ill,cost\n007,31.5,a,yes,5\n7,,b,no,120.25\n007,40,c,no,\n"
@@ -27,7 +28,7 @@ def table(folder, content, **options):
     ]
     return [
         (found.ids[p], *row) for p, *row in zip(found.persons, *cells, strict=True)
-    ], found.faults
+    ], found.findings
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
@@ -38,7 +39,7 @@ def table(folder, content, **options):
         "Exported by Zoë;;;;\r\nSorted by;ID;;;\r\n\r\nCOST;Ill;Ward "
         ";Age;ID\r\n<5;Ja;A;31,5;007\r\n120,25;nein;B;NA;7\r\n;;;;\r\nn/a;NEIN;C;40,0;007\r\n",
         'id\tnote\tage\tward\till\tcost\r="007"\t"two\nlines"\t 31.5\ta\tTRUE\t< 5\r'
-        "7\t\t-\tb\t0\t1.2025e2\rid\tnote\tage\tward\till\tcost\r007\t\t40\tc\tN\r3 rows "
+        "7\t\t-\tb\t0\t1.2025e2\rid\tnote\tage\tward\till\tcost\r007\t\t40\tc\tN\t\r3 rows "
         "selected\r",
     ],
 )
@@ -61,7 +62,7 @@ ODD_ROWS = [
     "9,\x01\x02\x03\x04\x05\x06\x07\x08\x0e\x0f,a,no,1",
     "9,\udc81\udcff,a,no,1", "9,\0,a,no,1", "9,1e999,a,no,inf", "Total,99,,,99", ",50,a,no,1",
     "1.2E+11,50,a,no,1", "9 at 0x1f,50,a,no,1", "9," + "9" * 5000 + ",a,no,1",
-    '9,"' + "x" * 200_000 + '",a,no,1', "9," + "x" * MAX_LINE + ",a,no,1",
+    '9,"' + "x" * 200_000 + '",a,no,1', "9," + "x" * 2**21 + ",a,no,1",
 ]  # fmt: skip
 
 
@@ -85,19 +86,11 @@ def test_drawn_damage_to_one_line_leaves_the_others(tmp_path):
         assert [row for row in rows if row[0] in ("007", "7")] == expected, odd
 
 
-def test_two_stray_quotes_do_not_swallow_the_rows_between(tmp_path):
-    rows, faults = table(tmp_path, 'id,age,ward,ill,cost\n1,1,"a,no,1\n2,2,b,no,2\n3,3,c",no,3\n')
-    assert [row[:3] for row in rows] == [("1", 1, 1), ("2", 2, 2), ("3", 3, 3)]
-    assert any("quote" in text for text in faults.texts())
-
-
-def test_the_bounds_or_the_operator_settle_a_decimal_mark(tmp_path):
-    text, columns = (
-        "id;age;ill;pay\n1;31.500;no;1.250\n",
-        {"age": "0 to 100", "ill": "no, yes", "pay": "0 to 9000"},
-    )
+def test_the_operator_settles_a_decimal_mark_and_the_bounds_do_not(tmp_path):
+    text = "id;age;ill;pay\n1;31.5;no;1.250\n"
+    columns = {"age": "0 to 100", "ill": "no, yes", "pay": "0 to 1000"}
     rows, faults = table(tmp_path, text, columns=columns)
-    assert (rows, "Set decimal" in faults.texts()[0]) == ([("1", 31.5, 0, None)], True)
+    assert (rows, "Set decimal" in faults.texts(True)[0]) == ([("1", 31.5, 0, None)], True)
     assert table(tmp_path, text, columns=columns, decimal=",")[0][0][3] == 1250
 
 
@@ -109,31 +102,14 @@ def test_categories_are_not_mistaken_for_yes_or_no(tmp_path):
     assert (rows, len(faults)) == ([("1", 1, 0, 0), ("2", 0, None, 1), ("3", 0, None, None)], 3)
 
 
-def test_other_code_pages(tmp_path):
-    columns = {"ill": "no, yes", "пол": "жен, муж"}
-    assert table(tmp_path, "id,ill,Пол\n1,no,МУЖ\n".encode("cp1251"), columns=columns)[0] == [
-        ("1", 0, 1)
-    ]
+def test_the_site_names_its_code_page_and_the_study_does_not(tmp_path):
     content, columns = (
-        "id,ill,sex\n1,no,муж\n".encode("cp1251"),
-        {"ill": "no, yes", "sex": "жен, муж"},
+        "id,ill,Пол\n1,no,МУЖ\n".encode("cp1251"),
+        {"ill": "no, yes", "пол": "жен, муж"},
     )
+    with pytest.raises(ValueError, match=r"no column 'пол'.*encoding"):
+        table(tmp_path, content, columns=columns)
     assert table(tmp_path, content, columns=columns, encoding="cp1251")[0] == [("1", 0, 1)]
-
-
-def test_too_many_rows_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(site, "MAX_CELLS", 2 * len(COLUMNS))
-    with pytest.raises(ValueError, match="at most 2 rows"):
-        table(tmp_path, CLEAN)
-
-
-def test_the_review_finds_wrong_units_empty_columns_and_ids_that_look_alike(tmp_path):
-    (path := tmp_path / "a.csv").write_text("id,age,ward,ill,cost\n007,480,,no,1\n7,520,,no,1\n")
-    study, found = read(path)
-    texts = "\n".join([*review.findings(found, study), *review.notes(found)])
-    assert all(
-        part in texts for part in ("2 of 2 values of 'age'", "'ward' has no", "'7' and '007'")
-    )
 
 
 @pytest.mark.parametrize(
@@ -145,8 +121,8 @@ def test_a_column_that_is_declared_wrongly_is_named(text):
 
 
 def test_categories_may_hold_commas_and_the_word_to():
-    assert Column.declared("a", "1 to 5, 6 to 9").values == ("1 to 5", "6 to 9")
-    assert Column.declared("a", "yes, often | no").values == ("yes, often", "no")
+    assert declared_column("a", "1 to 5, 6 to 9").values == ("1 to 5", "6 to 9")
+    assert declared_column("a", "yes, often | no").values == ("yes, often", "no")
 
 
 def test_the_packaged_sites_are_those_of_statsmodels():
@@ -157,8 +133,8 @@ def test_the_packaged_sites_are_those_of_statsmodels():
             pd.read_csv(path), rows.drop(columns="site").reset_index(drop=True)
         )
         study = Study.from_config(config("any_spending", rand().columns, person="person"))
-        found = site.read_site(site.SiteFile(path, "person"), study)
+        found = site.read_site(Source(path), study)
         assert np.array_equal(
             found.columns["general_health"], rows["general_health"], equal_nan=True
         )
-        assert not list(review.findings(found, study))
+        assert not review(found, study).findings

@@ -4,6 +4,7 @@ import copy
 import logging
 import re
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 from unittest.mock import patch
@@ -15,14 +16,14 @@ from flwr.clientapp import ClientApp
 
 from flwr_mvu.accounting.spend import EXAMPLE, PERSON
 from flwr_mvu.adapter import Config
-from flwr_mvu.analyses import review
+from flwr_mvu.analyses.review import Review, review
 from flwr_mvu.analyses.settings import Study
 from flwr_mvu.analyses.site import read_site
 from flwr_mvu.cli.checking.app import App, Finish
 from flwr_mvu.flower.node import mod
 from flwr_mvu.flower.node.compute import Handler, compute
 from flwr_mvu.flower.node.prepare import Node, prepare
-from flwr_mvu.flower.node.study import site_file
+from flwr_mvu.flower.node.study import source_of
 from flwr_mvu.log import logger
 from flwr_mvu.masking.keys import public_bytes
 from flwr_mvu.protocol import refusals
@@ -87,7 +88,7 @@ class Trial:
     step: str = "train"
     failure: str | None = None
     warnings: list[str] = field(default_factory=list)
-    findings: list[str] = field(default_factory=list)
+    table: Review | None = None
     norms: list[float] = field(default_factory=list)
     left_out: dict[int, str] = field(default_factory=dict)
     sums: list[np.ndarray] = field(default_factory=list)
@@ -122,11 +123,10 @@ def trials(
     client = app.load("clientapp")
     context, start_up = app.context(node_config), time.time() - began
     found = [_trial(app, client, context, message, how, start_up) for message in messages]
-    if app.is_study and not found[0].failure:
-        study = Study.from_config(context.run_config)
-        site = read_site(site_file(context, study), study)
-        found[0].findings += review.findings(site, study)
-        found[0].warnings += review.notes(site)
+    if app.is_study:
+        with suppress(ValueError, OSError):  # The trials have said why.
+            study = Study.from_config(context.run_config)
+            found[0].table = review(read_site(source_of(context, study), study), study)
     return found
 
 

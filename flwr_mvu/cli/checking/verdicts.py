@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from flwr_mvu.analyses.review import Review
 from flwr_mvu.cli.checking.node_side import Trial
 from flwr_mvu.sums.advice import ALL_ZERO, NEARLY_ZERO
 
@@ -43,11 +44,19 @@ class Verdicts:
     facts: dict[str, Any] = field(default_factory=dict)
     findings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    obstacles: int = 0
+    """How many of the first findings forbid an approval."""
+
+    def on_table(self, table: Review) -> None:
+        self.facts |= table.facts
+        self.notes += table.notes
+        self.findings, self.obstacles = table.findings + self.findings, len(table.obstacles)
 
     def on_answers(self, trials: list[Trial]) -> bool:
         """Judge the node's answer to each message. Tell whether it gave them all."""
         for place, trial in enumerate(trials):
-            self.findings += [text for text in trial.findings if text not in self.findings]
+            if trial.table:
+                self.on_table(trial.table)
             self.notes += [text for text in trial.warnings if text not in (ALL_ZERO, *self.notes)]
             if trial.left_out:
                 self.findings.append(_left_out(trial.step, trial.left_out))

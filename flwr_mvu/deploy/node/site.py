@@ -9,15 +9,16 @@ from typing import Annotated, Any
 
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from flwr_mvu.accounting.adjacency import ADD_REMOVE
 from flwr_mvu.accounting.database import transaction
 from flwr_mvu.accounting.ledger import WHOLE_NODE, read_ledger
 from flwr_mvu.accounting.spend import PERSON
 from flwr_mvu.adapter import Config
-from flwr_mvu.analyses.folders import is_table
-from flwr_mvu.data.rows import find_header
+from flwr_mvu.data.formats import label_catalog
+from flwr_mvu.data.lines import check_size
+from flwr_mvu.data.source import flattened, is_reading_key
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.cards import Card, Invitation, Stored, site_name
 from flwr_mvu.deploy.folders import new_folder
@@ -30,6 +31,11 @@ from flwr_mvu.reports.ledger import Statement
 SETTINGS, LEDGER, RECORDS = "node.toml", "ledger.db", "records.db"
 _INVITATION, _NODE_KEY, _SUM_KEY = "invitation.toml", "node.key", "sum.key"
 _OWN_FILES = {"mvu-ledger": LEDGER, "mvu-key": _SUM_KEY, "mvu-members": "members.txt"}
+_TABLE_SETTINGS = ".settings.toml"
+_NodeConfig = Annotated[
+    dict[str, bool | int | float | str],
+    BeforeValidator(lambda table: flattened(table) if isinstance(table, dict) else table),
+]
 
 
 class NodeSettings(Stored):
@@ -37,15 +43,18 @@ class NodeSettings(Stored):
     name: Annotated[str, AfterValidator(site_name)]
     tick: float = Field(default=0.5, ge=0.05, le=600)
     """A reply leaves a whole number of these seconds after its request has come."""
-    config: dict[str, bool | int | float | str]
+    config: _NodeConfig
     """Flower's node config."""
+
+
+class _TableSettings(Stored):
+    what = "how an approved study reads its table"
+    config: _NodeConfig
 
 
 def node_config_for(epsilon: float, data: Path | None, person: str) -> Config:
     """Return the node config of a site that protects each person, or else each record."""
     config: Config = {"data": str(data.expanduser().absolute())} if data else {}
-    if person and data and is_table(data):
-        find_header(data, [person])
     config |= {"person": person, "mvu-unit": PERSON} if person else {"mvu-adjacency": ADD_REMOVE}
     return config | {"mvu-epsilon": epsilon, "mvu-block-metrics": True}
 
@@ -88,11 +97,13 @@ class Site:
         return cls(folder)
 
     def node_config(self, approval: Approval | None = None) -> Config:
-        """A study gets its own copy of the table."""
+        """A study gets its own copy of the table, and of the settings by which it was read."""
         config = self.settings.config | _own_files(self.folder)
-        if approval and approval.table:
-            config["data"] = str(self._table(approval))
-        return config
+        if not (approval and approval.table):
+            return config
+        frozen = _TableSettings.read((table := self._table(approval)).with_name(_TABLE_SETTINGS))
+        others = {name: value for name, value in config.items() if not is_reading_key(name)}
+        return others | frozen.config | {"data": str(table)}
 
     def key(self) -> Any:
         return serialization.load_ssh_private_key((self.folder / _NODE_KEY).read_bytes(), None)
@@ -127,8 +138,7 @@ class Site:
                 if not (source := self.folder / source).is_file():
                     raise ValueError(f"A study needs a table. Set data to one in {SETTINGS}.")
                 approval = approval._replace(table=source.name)
-                with source.open("rb") as table, atomic_write(self._table(approval), True) as copy:
-                    shutil.copyfileobj(table, copy)
+                self._freeze(source, self._table(approval).parent)
             yield approval
             earlier = self.records.approve(bundle, approval, self.statement().epsilon)
         except BaseException:
@@ -138,6 +148,14 @@ class Site:
 
     def withdraw(self, app: str) -> None:
         self._delete_table(self.records.withdraw(app))
+
+    def _freeze(self, table: Path, folder: Path) -> None:
+        check_size(table, table.stat().st_size)
+        for path in filter(None, [table, label_catalog(table)]):
+            with path.open("rb") as file, atomic_write(folder / path.name, True) as copy:
+                shutil.copyfileobj(file, copy)
+        own = {name: v for name, v in self.settings.config.items() if is_reading_key(name)}
+        _TableSettings(config={"site": self.settings.name} | own).write(folder / _TABLE_SETTINGS)
 
     def _table(self, approval: Approval) -> Path:
         return self.folder / "tables" / str(approval.number) / approval.table

@@ -9,10 +9,12 @@ from flwr.clientapp import ClientApp
 
 from flwr_mvu import checks
 from flwr_mvu.analyses import model
-from flwr_mvu.analyses.folders import site_files
+from flwr_mvu.analyses.folders import simulated_source, site_files
 from flwr_mvu.analyses.gradients import gradient_sum
 from flwr_mvu.analyses.settings import Study, study_plan
-from flwr_mvu.analyses.site import Site, SiteFile, UnreadableFile, read_site
+from flwr_mvu.analyses.site import Site, read_site
+from flwr_mvu.data.reader import Mismatch
+from flwr_mvu.data.source import Source
 from flwr_mvu.flower.node.compute import Handler
 from flwr_mvu.flower.node.mod import MVUMod
 from flwr_mvu.flower.node.store import say_once_a_run
@@ -29,11 +31,13 @@ from flwr_mvu.sums.persons import row_weights
 from flwr_mvu.sums.task import Task, current_task
 
 _OTHER_REQUEST = "a study answers only its own ServerApp."
+_UNREADABLE = "this node cannot read its file, or the file is empty or too large."
+_FIRST_READ = "mvu-file"
 _HELLO_OF_0_2 = "mvu-roll-call"
 
 
 class StudyMod(MVUMod):
-    """Also refuses, at no cost, what a study's settings or the file's header rule out."""
+    """Also refuses, at no cost, what a study's settings or the site's file rule out."""
 
     def __call__(self, message: Message, context: Context, call_next: Handler) -> Message:
         if is_old := _HELLO_OF_0_2 in message.content:
@@ -47,11 +51,7 @@ class StudyMod(MVUMod):
         plan, study = study_plan(settings), Study.from_config(context.run_config)
         if request.hello and _is_simulated(context):
             _check_folder(context)
-        try:
-            site_file(context, study).header(study)
-        except UnreadableFile as error:
-            logger.warning("flwr-mvu: %s", error)
-            raise ValueError(f"{error.public} Its own log has more.") from None
+        _check_file(context, study)
         return plan
 
 
@@ -105,41 +105,56 @@ def _arrays(task: Task[Any], study: Study) -> dict[str, np.ndarray]:
 
 def _read(context: Context) -> tuple[Study, Site]:
     study = Study.from_config(context.run_config)
-    site = read_site(file := site_file(context, study), study)
-    if site.faults:
-        text = f"{file.path} has {len(site.faults):,} bad cells or rows. flwr-mvu check names them."
-        say_once_a_run(context, "faults", text)
-    return study, site
+    return study, read_site(source_of(context, study), study)
+
+
+def _check_file(context: Context, study: Study) -> None:
+    """Refuse before any spend, and tell the server nothing that a row could change."""
+    source = source_of(context, study)
+    try:
+        site = read_site(source, study)
+    except (ValueError, OSError) as error:
+        logger.warning("flwr-mvu: %s", error)
+        public = error.public if isinstance(error, Mismatch) else _UNREADABLE
+        raise ValueError(f"{public} Its own log has more.") from None
+    first = context.state.config_records.get(_FIRST_READ, ConfigRecord({"sha256": site.digest}))
+    context.state[_FIRST_READ] = first
+    if first["sha256"] != site.digest:
+        raise ValueError(
+            "this node's file has changed since the run began. Put the earlier one back, and run "
+            "again."
+        )
+    if site.findings:
+        text = f"{source.path} has {len(site.findings):,} bad cells or rows."
+        say_once_a_run(context, "faults", f"{text} flwr-mvu check names them.")
 
 
 def _is_simulated(context: Context) -> bool:
     return context.node_config.keys() == {"partition-id", "num-partitions"}
 
 
-def site_file(context: Context, study: Study) -> SiteFile:
+def source_of(context: Context, study: Study) -> Source:
     """The server chooses neither the file of a real node, nor the ids of one with a limit."""
-    own = {key: str(value) for key, value in context.node_config.items()}
+    own = context.node_config
     if _is_simulated(context):
         files = site_files(str(context.run_config.get("data", "")))
-        place = checks.integer(
-            "partition-id", context.node_config["partition-id"], 0, len(files) - 1
-        )
-        return SiteFile(files[place], study.person)
+        place = checks.integer("partition-id", own["partition-id"], 0, len(files) - 1)
+        return simulated_source(files[place], study.person)
+    source = Source.from_config(Path(str(own.get("data", ""))).expanduser().absolute(), own)
     if "data" not in own:
         raise ValueError("this node names no file. Add data='FILE.csv' to its node config.")
-    if "person" not in own and own.keys() & {"mvu-epsilon", "mvu-unit"}:
+    if not source["person"] and own.keys() & {"mvu-epsilon", "mvu-unit"}:
         raise ValueError(
             "a node with a limit names its own column of ids, or the server could choose one that "
             f"protects less. Add person={study.person!r} to its node config."
         )
-    decimal = own.get("decimal") and checks.choice("decimal", own["decimal"], (".", ","))
-    path = Path(own["data"]).expanduser().absolute()
-    return SiteFile(path, own.get("person", study.person), decimal or "", own.get("encoding", ""))
+    return source
 
 
 def _check_folder(context: Context) -> None:
     files = len(site_files(str(context.run_config.get("data", ""))))
-    if {context.node_config["num-partitions"], context.run_config.get("num-nodes")} != {files}:
+    asked = checks.parsed(context.run_config.get("num-nodes"), int)
+    if {context.node_config["num-partitions"], asked} != {files}:
         raise ValueError(
             f"the folder has {files} files, so set num-nodes = {files} and give flwr run "
             f"--federation-config num-supernodes={files}."

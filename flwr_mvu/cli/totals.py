@@ -1,4 +1,4 @@
-"""Telling a spreadsheet's total or average from a person's row."""
+"""Telling a spreadsheet's total or average from a person's row, in a file without ids."""
 
 import re
 from collections import deque
@@ -7,16 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_TOTALS = {"total", "totals", "subtotal", "grand total", "sub total"}
-_SUMMARIES = _TOTALS | set(
-    """
-    average avg median stdev std sd variance minimum maximum overall summary all
-    gesamt summe gesamtsumme zwischensumme insgesamt gesamtergebnis durchschnitt mittelwert
-    somme moyenne totaux totale totali totales promedio média totaal gemiddelde totalt
-    yhteensä razem średnia celkem összesen toplam итого всего среднее 合計 合计 总计 平均 합계 평균
-    """.split()  # noqa: SIM905
-)
-_ALSO_NAMES = {"sum", "suma", "summa", "soma", "mean", "media", "min", "max", "count", "n"}
+from flwr_mvu.data.ids import ALSO_NAMES, SUMMARIES, TOTALS
+
 _LAST_ROWS = 10
 
 
@@ -38,7 +30,7 @@ class Summaries:
         """Look at the value at `place`, whose row's first other text is `label`."""
         if (key := _summary_key(label)) is None:
             return
-        if key in _TOTALS:
+        if key in TOTALS:
             _refuse(line)
         self._last.append(_Row(line, key, place, cell))
         if key:
@@ -51,7 +43,7 @@ class Summaries:
         people = values[: len(values) - len(ending)]
         categories = {row.label for row in self._labelled if row.place < len(people)}
         for row in ending:
-            is_plain = row.label in _SUMMARIES - categories
+            is_plain = row.label in SUMMARIES - categories
             if is_plain or _sums_up(row, values, people, ending=True):
                 _refuse(row.line)
         start, total = 0, values.sum()
@@ -64,18 +56,13 @@ class Summaries:
             start = row.place + 1
 
 
-def names_a_summary(cell: str) -> bool:
-    """Tell whether a cell that should hold an id is a word such as "Total"."""
-    return cell.casefold().rstrip(": ") in _SUMMARIES
-
-
 @lru_cache(maxsize=4096)
 def _summary_key(label: str) -> str | None:
     """Return a label in its plain form, if a summary might have it."""
     if label.isdigit():
         return None
     words = re.findall(r"[^\W\d_]+", label.casefold())
-    is_known = any(word in _SUMMARIES or word in _ALSO_NAMES for word in words[:1] + words[-1:])
+    is_known = any(word in SUMMARIES or word in ALSO_NAMES for word in words[:1] + words[-1:])
     return " ".join(words) if is_known or not label.strip(" -") else None
 
 

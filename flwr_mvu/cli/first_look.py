@@ -1,0 +1,47 @@
+"""Reading a site's file for its owner, before any node does."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from flwr_mvu.analyses.folders import simulated_source, site_files
+from flwr_mvu.analyses.review import describe_settings, find_alike_ids, review
+from flwr_mvu.analyses.settings import Study
+from flwr_mvu.analyses.site import read_site
+from flwr_mvu.cli.output import paragraph, show_verdicts
+from flwr_mvu.data.detection import detect
+from flwr_mvu.data.findings import Findings
+from flwr_mvu.data.reader import read_rows
+from flwr_mvu.data.source import Source
+
+
+def first_look(config: Mapping[str, Any], settings_file: Path) -> dict[str, Any]:
+    """Show how a new node would read its table, and return the settings to write down."""
+    source, findings = Source.from_config(Path(config["data"]), config), Findings()
+    found = {k: config.get(k, v) for k, v in detect(source, findings).items()}
+    source = Source.from_config(source.path, found | dict(config))
+    rows = read_rows(source, [], source["person"], show_progress=True)
+    firsts = map(rows.lines.__getitem__, rows.ids.values())
+    find_alike_ids(rows.ids, firsts, source["ids"], findings)
+    paragraph(f"{source.path.name} is read with {describe_settings(found)}.")
+    paragraph(f"Its headings are {', '.join(map(repr, rows.headings)):.1500}.")
+    paragraph(f"It has {len(rows.lines):,} rows of {len(rows.ids):,} persons.")
+    show_verdicts({}, [], findings.texts() + rows.findings.texts())
+    paragraph(f"To change or add a setting, edit [config] in {settings_file}.")
+    print()
+    return found
+
+
+def look_at_simulated_sites(config: Mapping[str, Any]) -> None:
+    """Show the findings that a simulation's nodes would keep to themselves."""
+    study = Study.from_config(config)
+    for path in site_files(str(config.get("data", ""))):
+        found = review(read_site(simulated_source(path, study.person), study, True), study)
+        if found.findings:
+            paragraph(f"In {path}:")
+            show_verdicts({}, [], found.findings)
+        if found.obstacles:
+            raise ValueError(
+                f"The study cannot start until the first {len(found.obstacles)} finding(s) are "
+                f"settled. That site's settings go in {path}.toml."
+            )

@@ -1,0 +1,187 @@
+"""A column as a study declares it, and its cells as numbers."""
+
+import math
+import re
+from array import array
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from flwr_mvu.data.cells import (
+    AmbiguousCell,
+    BadCell,
+    Cell,
+    is_missing,
+    key,
+    matcher,
+    number,
+    plain_number,
+    truth,
+)
+from flwr_mvu.data.findings import Findings
+from flwr_mvu.data.source import Source, listed
+
+_REMEMBERED = 2**14
+_MAYBE_THOUSANDS = re.compile(r"\.\d{3}(?!\d)")
+
+
+@dataclass(frozen=True)
+class Column:
+    """It has public bounds, or else public `values`."""
+
+    name: str
+    low: float = 0.0
+    high: float = 0.0
+    values: tuple[str, ...] = ()
+    missing: tuple[str, ...] = ()
+    """The codes that stand for a missing value."""
+    combine: str = ""
+    """How a person's rows become one."""
+
+    @property
+    def width(self) -> int:
+        """The inputs that it gives a model, or the outputs that it needs as the label."""
+        return len(self.values) if len(self.values) > 2 else 1
+
+
+class Converter(dict[Cell, float]):
+    """Turns cells into numbers, each distinct one once. A bad cell is NaN, and a finding."""
+
+    def __init__(self, name: str, meaning: Callable[[Cell], float]) -> None:
+        self._name, self._meaning = name, meaning
+        self._bad: dict[Cell, tuple[str, bool]] = {}
+
+    def __missing__(self, cell: Cell) -> float:
+        try:
+            self[cell] = self._meaning(cell)
+        except BadCell as error:
+            self[cell], kind = math.nan, f"A cell of {self._name!r} {error}."
+            self._bad[cell] = kind, isinstance(error, AmbiguousCell)
+        return self[cell]
+
+    def convert(self, cells: Sequence[Cell], lines: Sequence[int], findings: Findings) -> array:
+        if len(self) > _REMEMBERED:
+            self.clear()
+            self._bad.clear()
+        values = self._values(cells)
+        if self._bad and not self._bad.keys().isdisjoint(cells):
+            for line, cell in zip(lines, cells, strict=True):
+                if fault := self._bad.get(cell):
+                    findings.add(fault[0], line, cell, fault[1])
+        return values
+
+    def _values(self, cells: Sequence[Cell]) -> array:
+        return array("d", [*map(self.__getitem__, cells)])
+
+
+class _NumberConverter(Converter):
+    """Where nearly every cell differs, `float` reads the plain ones. The numbers are the same."""
+
+    def __init__(
+        self,
+        name: str,
+        meaning: Callable[[Cell], float],
+        marks: str,
+        of_plain: Callable[[float], float] | None,
+    ) -> None:
+        super().__init__(name, meaning)
+        self._marks, self._of_plain, self._is_varied = marks, of_plain, False
+        self._odd: dict[Cell, float] = {}
+        """Cells such as NA, which are not plain."""
+
+    def _values(self, cells: Sequence[Cell]) -> array:
+        self._is_varied |= len(self) > _REMEMBERED // 4
+        if self._is_varied and (plain := self._plain(cells)):
+            with suppress(ValueError, TypeError):
+                given = map(self._odd.get, cells, plain) if self._odd else plain
+                values = [*map(float, given)]  # type: ignore[arg-type]
+                return array("d", [*map(self._of_plain, values)] if self._of_plain else values)
+        values = [*map(self.__getitem__, cells)]
+        if self._is_varied and len(self._odd) < _REMEMBERED:
+            for cell in {*cells} - self._bad.keys():  # Only the slow way names a bad cell.
+                is_final = not self._of_plain or math.isnan(self[cell])
+                if is_final and plain_number(cell, self._marks) is None:
+                    self._odd[cell] = self[cell]
+        return array("d", values)
+
+    def _plain(self, cells: Any) -> Sequence[Cell] | None:
+        """Return the cells as `float` needs them, unless it could read one otherwise."""
+        try:
+            text = "\n".join(cells)
+        except TypeError:
+            return None if str in map(type, cells) else cells
+        if not text.isascii() or "_" in text or re.search("(?i)nf|[+-]n", text):
+            return None
+        has_point, has_comma = "." in text, "," in text
+        if (has_point and self._marks == ",") or (has_comma and self._marks == "."):
+            return None
+        text = text.replace(",", ".")
+        may_be_either = len(self._marks) == 2 or (has_comma and not self._marks)
+        if may_be_either and _MAYBE_THOUSANDS.search(text):
+            return None
+        plain = text.split("\n") if has_comma else cells
+        return plain if len(plain) == len(cells) else None
+
+
+def converter_for(column: Column, source: Source, marks: str) -> Converter:
+    """A cell goes through the site's codes, then the codes for missing, then the site's units."""
+    codes, (before, factor, after) = source.codes(column.name), source.units(column.name)
+    missing = [*column.missing, *filter(None, listed(source["missing", column.name]))]
+    missing_keys, missing_numbers = {*map(key, missing)}, {*map(plain_number, missing)}
+    code_of, meanings = matcher([*codes], marks), [*codes.values()]
+    read, read_declared = (_reader(column, each) for each in (marks, ""))
+
+    def is_a_missing_code(cell: Cell, marks: str) -> bool:
+        value = plain_number(cell, marks)
+        return key(cell) in missing_keys if value is None else value in missing_numbers
+
+    def meaning(cell: Cell) -> float:
+        for part in cell[::-1] if isinstance(cell, tuple) else [cell]:
+            if codes and (place := code_of(part)) is not None:
+                meant = meanings[place]
+                return math.nan if is_a_missing_code(meant, "") else read_declared(meant)
+            if missing and is_a_missing_code(part, marks):
+                return math.nan
+        return read(cell) if column.values else (read(cell) + before) * factor + after
+
+    def of_plain(value: float) -> float:
+        return math.nan if value in missing_numbers else (value + before) * factor + after
+
+    if column.values or codes:
+        return Converter(column.name, meaning)
+    is_changed = missing or source["units", column.name]
+    return _NumberConverter(column.name, meaning, marks, of_plain if is_changed else None)
+
+
+def _reader(column: Column, marks: str) -> Callable[[Cell], float]:
+    """Return a function from a cell to its number, or to its place among the categories.
+
+    Other words for yes and no count where the column is a yes and a no, or from 0 to 1. A value
+    label comes before its code.
+    """
+    place_of, yes_or_no = matcher(column.values, marks), {}
+    if not column.values and (column.low, column.high) == (0, 1):
+        yes_or_no = {0.0: 0, 1.0: 1}
+    elif len(column.values) == 2 and {*map(_truth_or_number, column.values)} == {0, 1}:
+        yes_or_no = {_truth_or_number(v): place for place, v in enumerate(column.values)}
+    unknown = f"is none of {', '.join(column.values):.200}. Mend it, or map it with codes"
+
+    def read(cell: Cell) -> float:
+        if isinstance(cell, tuple):
+            code, label = cell
+            is_meant = place_of(label) is not None or truth(label) in yes_or_no
+            return read(label if is_meant or plain_number(label) is not None else code)
+        if (place := place_of(cell) if column.values else None) is not None:
+            return place
+        if yes_or_no and (value := _truth_or_number(cell, marks)) in yes_or_no:
+            return yes_or_no[value]
+        if not column.values or is_missing(cell):
+            return number(cell, marks)
+        raise BadCell(unknown)
+
+    return read
+
+
+def _truth_or_number(cell: Cell, marks: str = "") -> Any:
+    return plain_number(cell, marks) if (value := truth(cell)) is None else value

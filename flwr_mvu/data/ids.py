@@ -1,0 +1,69 @@
+"""Whose row it is. A row's own id decides that."""
+
+import re
+from collections.abc import Collection, Sequence
+
+from flwr_mvu.data.cells import Cell, is_missing, key, text_of
+from flwr_mvu.data.findings import Findings
+
+TOTALS = {"total", "totals", "subtotal", "grand total", "sub total"}
+SUMMARIES = TOTALS | set(
+    """
+    average avg median stdev std sd variance minimum maximum overall summary all
+    gesamt summe gesamtsumme zwischensumme insgesamt gesamtergebnis durchschnitt mittelwert
+    somme moyenne totaux totale totali totales promedio média totaal gemiddelde totalt
+    yhteensä razem średnia celkem összesen toplam итого всего среднее 合計 合计 总计 平均 합계 평균
+    """.split()  # noqa: SIM905
+)
+ALSO_NAMES = {"sum", "suma", "summa", "soma", "mean", "media", "min", "max", "count", "n"}
+_USUAL_IDS = re.compile(r"(?:[A-Za-z_/-]*+[0-9][A-Za-z0-9_/-]*+\n)*+")
+_ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
+_LAST_EXACT = 1e15
+
+
+def is_usual(identity: str) -> bool:
+    return bool(_USUAL_IDS.fullmatch(f"{identity}\n"))
+
+
+def loosely(identity: str) -> str:
+    """Return what two spellings of one id share, such as 007, '7 and 7.00."""
+    bare = re.sub(r"^['`\"]+|['\"]+$|\s|[.,]0+$", "", identity.casefold())
+    return (bare.replace(",", "") if re.fullmatch(r"[\d,]+", bare) else bare).lstrip("0") or "0"
+
+
+def read_ids(
+    cells: Sequence[Cell], lines: Sequence[int], headings: Collection[str], findings: Findings
+) -> Sequence[str]:
+    """Return each row's id. A row that is no person's gets an empty one, and a finding."""
+    if isinstance(cells[0], str) and {*map(type, cells)} == {str}:
+        texts: Sequence[str] = cells  # type: ignore[assignment]
+        joined = "\n".join(texts) + "\n"
+        if joined.count("\n") == len(texts) and _USUAL_IDS.fullmatch(joined):
+            return texts
+    ids = [*map(text_of, cells)]
+    for place, (cell, identity) in enumerate(zip(cells, ids, strict=True)):
+        if fault := _fault(cell, identity, headings):
+            findings.add(fault, lines[place], identity)
+            ids[place] = ""
+    return ids
+
+
+def _fault(cell: Cell, identity: str, headings: Collection[str]) -> str:
+    if _ROUNDED.fullmatch(identity) or (isinstance(cell, float) and abs(cell) >= _LAST_EXACT):
+        return "An id was rounded by a spreadsheet, so its row is left out. Export the ids as text."
+    if is_usual(identity):
+        return ""
+    if is_missing(identity) or " at 0x" in identity:
+        return "A row holds no id, and is left out. Give each row its person's id."
+    first, *rest = re.split(r"[\s:(.]+", identity.casefold().rstrip(":."))
+    if first in SUMMARIES | {"sum", "mean", "grand"} or (first in ALSO_NAMES and not rest):
+        return (
+            "A row is headed like a total or an average, and is left out. Remove it, or give that "
+            "person another id."
+        )
+    if key(identity) in headings:
+        return (
+            "A row looks like the header of another table. It is left out, and the rows below it "
+            "are read by the first header. Keep one table in the file."
+        )
+    return ""

@@ -1,0 +1,225 @@
+"""A site's file as a study's columns: for each row, its person and its values."""
+
+import math
+from array import array
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import compress, count
+
+from flwr_mvu.data.cells import BadCell, Cell, key, number
+from flwr_mvu.data.columns import Column, Converter, converter_for
+from flwr_mvu.data.combining import combined
+from flwr_mvu.data.dates import DAYS_IN, day
+from flwr_mvu.data.findings import Findings
+from flwr_mvu.data.ids import is_usual, loosely, read_ids
+from flwr_mvu.data.rows import Piece
+from flwr_mvu.data.source import Source, nearest
+from flwr_mvu.data.table import Table, open_table
+
+SITE = "site"
+_Values = Callable[[Piece], array]
+
+
+class Mismatch(ValueError):
+    """The header or the settings do not fit the study. `public` says so without the file's text."""
+
+    def __init__(self, public: str, more: str = "") -> None:
+        super().__init__(f"{public[0].upper()}{public[1:]} {more}".strip())
+        self.public = public
+
+
+@dataclass(frozen=True)
+class Rows:
+    lines: array
+    persons: array
+    """A number that only the rows of one person share."""
+    ids: dict[str, int]
+    """Each person's number, which rises in the order of the file."""
+    values: dict[str, array]
+    """A number, or a place among the categories. NaN is a missing cell."""
+    findings: Findings
+    in_the_file: int
+    """The rows before each person's were combined."""
+    headings: list[str]
+
+
+def read_rows(
+    source: Source,
+    columns: Sequence[Column],
+    person: str,
+    names: Sequence[str] | None = None,
+    show_progress: bool = False,
+) -> Rows:
+    """Read the file, or raise. Without a `person`, each row is its own, under its line's number.
+
+    The header is found by the site's own heading of the ids, unless its owner gives other `names`.
+    Whether this raises, and a `Mismatch`'s text, depend on the study only through the header.
+    """
+    findings, names = Findings(), [*filter(None, [source["person"]])] if names is None else names
+    table = open_table(
+        source, names, findings, _wanted(source, columns, person), show_progress=show_progress
+    )
+    keys = table.keys
+    _check_headings(source, table, columns, person)
+    readers = {column.name: _values_of(column, source, table, findings) for column in columns}
+    if source["order"] and any(column.combine for column in columns):
+        readers[""] = _cells_as(
+            source["order"], partial(_rank, source, table.marks), keys, findings
+        )
+    lines, persons, numbers, ids = array("q"), array("q"), count(), dict[str, int]()
+    values, has_an_id = {name: array("d") for name in readers}, False
+    for piece in table.pieces:
+        own: Sequence[str] = (
+            [*map(str, piece.lines)]
+            if not person
+            else read_ids(piece.columns[keys.index(key(person))], piece.lines, keys, findings)
+        )
+        if not all(own):
+            cells = [[*compress(column, own)] for column in piece.columns]
+            piece, own = Piece([*compress(piece.lines, own)], [*cells]), [*filter(None, own)]
+        if not own:
+            continue
+        has_an_id, found, at = True, {n: read(piece) for n, read in readers.items()}, piece.lines
+        if kept := _without_remarks(own, [v for n, v in found.items() if n not in ("", SITE)]):
+            found = {name: array("d", compress(each, kept)) for name, each in found.items()}
+            own, at = [*compress(own, kept)], [*compress(at, kept)]
+        for name, each in found.items():
+            values[name] += each
+        lines.extend(at)
+        persons.extend(
+            map(ids.setdefault, map(loosely, own) if source["ids"] == "loose" else own, numbers)
+        )
+    if not has_an_id:
+        raise ValueError("\n".join([f"{source.path} has no usable row.", *findings.texts()]))
+    rows = Rows(lines, persons, ids, values, findings, len(lines), table.header.headings)
+    return _one_for_each(rows, columns) if any(column.combine for column in columns) else rows
+
+
+def _without_remarks(ids: Sequence[str], columns: list[array]) -> list[bool] | None:
+    """Return which rows to keep, if not all. A remark has neither a value nor a usual id."""
+    if not (columns and all(any(map(math.isnan, values)) for values in columns)):
+        return None
+    empty: Sequence[int] = range(len(ids))
+    for values in columns:
+        empty = [place for place in empty if values[place] != values[place]]
+    remarks = {place for place in empty if not is_usual(ids[place])}
+    return [place not in remarks for place in range(len(ids))] if remarks else None
+
+
+def _one_for_each(rows: Rows, columns: Sequence[Column]) -> Rows:
+    places: Sequence[int] = range(len(rows.lines))
+    if ranks := rows.values.get(""):
+        places = sorted(places, key=lambda at: ranks[at] if ranks[at] == ranks[at] else math.inf)
+    persons, each = [*map(rows.persons.__getitem__, places)], array("q", rows.ids.values())
+    values = {
+        c.name: combined(c, [*map(rows.values[c.name].__getitem__, places)], persons, each)
+        for c in columns
+    }
+    lines = array("q", map(rows.lines.__getitem__, each))  # A person's number is their first row.
+    return replace(rows, lines=lines, persons=each, values=values)
+
+
+def _rank(source: Source, marks: str, cell: Cell) -> float:
+    with suppress(BadCell):
+        return number(cell, marks)
+    return day(cell, source["dates"])
+
+
+def _wanted(source: Source, columns: Sequence[Column], person: str) -> set[str] | None:
+    if any(source["durations", column.name] for column in columns):
+        return None
+    return {*map(key, [person, source["order"], *(heading_of(c.name, source) for c in columns)])}
+
+
+def heading_of(name: str, source: Source) -> str:
+    return source["headings", name] or name
+
+
+def _is_the_site(column: Column, source: Source, keys: list[str]) -> bool:
+    """A file may have a column of that name with another meaning, such as a tumour's site."""
+    if key(column.name) != SITE or not source[SITE] or source["headings", SITE]:
+        return False
+    return SITE not in keys or key(source[SITE]) in map(key, column.values)
+
+
+def _check_headings(source: Source, table: Table, columns: Sequence[Column], person: str) -> None:
+    keys, headings = table.keys, table.header.headings
+    derived = {name for name in source.columns() if source["durations", name]}
+    for name in source.columns() - derived:
+        if key(heading_of(name, source)) not in keys:
+            close = nearest(heading_of(name, source), keys, 0.6)
+            raise Mismatch(
+                f"this node's settings for {name!r} fit no column of its file.",
+                f"Did you mean {close!r}?" if close else f"Its headings are {headings!r:.1000}.",
+            )
+    names = [
+        heading_of(column.name, source)
+        for column in columns
+        if key(column.name) not in derived and not _is_the_site(column, source, keys)
+    ]
+    counts = {name: keys.count(key(name)) for name in [person, *names, source["order"]] if name}
+    if wrong := [
+        f"{'several columns' if n else 'no column'} {name!r}"
+        for name, n in counts.items()
+        if n != 1
+    ]:
+        raise Mismatch(
+            f"this node's file has {', '.join(wrong)}.",
+            f"The headings of {source.path} are {headings!r:.1000}. Map one with headings.COLUMN = "
+            '"HEADING". If they look wrong, set header, separator or encoding.',
+        )
+
+
+def _values_of(column: Column, source: Source, table: Table, findings: Findings) -> _Values:
+    keys = table.keys
+    if duration := source["durations", column.name]:
+        if column.values:
+            raise Mismatch(f"this node has {column.name!r} as a duration, and not as categories.")
+        return _duration(duration, source, keys, findings)
+    converter = converter_for(column, source, table.marks)
+    if not _is_the_site(column, source, keys):
+        place = keys.index(key(heading_of(column.name, source)))
+        return lambda piece: converter.convert(piece.columns[place], piece.lines, findings)
+    if math.isnan(level := converter[source[SITE]]):
+        raise Mismatch(
+            f"this node's site is {source[SITE]!r}, which the study does not list.",
+            f"Set site to one of {', '.join(column.values):.500}.",
+        )
+    return lambda piece: array("d", [level]) * len(piece.lines)
+
+
+def _cells_as(
+    heading: str, meaning: Callable[[Cell], float], keys: list[str], findings: Findings
+) -> _Values:
+    converter, place = Converter(heading, meaning), keys.index(key(heading))
+    return lambda piece: converter.convert(piece.columns[place], piece.lines, findings)
+
+
+def _duration(setting: str, source: Source, keys: list[str], findings: Findings) -> _Values:
+    """Read "days from A to B or C". An end is the first of its headings or dates that is there."""
+    unit, _, ends = setting.partition(" from ")
+
+    def date_in(text: str) -> _Values:
+        if key(text) in keys:
+            return _cells_as(text, partial(day, order=source["dates"]), keys, findings)
+        fixed = day(text, source["dates"])
+        return lambda piece: array("d", [fixed]) * len(piece.lines)
+
+    def end(text: str) -> Callable[[Piece], list[float]]:
+        readers = [*map(date_in, [text] if key(text) in keys else text.split(" or "))]
+        return lambda piece: [
+            next((each for each in row if each == each), math.nan)
+            for row in zip(*(read(piece) for read in readers), strict=True)
+        ]
+
+    words = ends.split(" to ")
+    for split in range(1, len(words)):
+        with suppress(BadCell):
+            starts, stops = end(" to ".join(words[:split])), end(" to ".join(words[split:]))
+            return lambda piece: array(
+                "d",
+                [(b - a) / DAYS_IN[unit] for a, b in zip(starts(piece), stops(piece), strict=True)],
+            )
+    raise Mismatch(f"this node's duration {setting!r} names no columns of its file, and no dates.")

@@ -1,0 +1,157 @@
+"""A file of any format as headings and rows of cells."""
+
+import itertools
+import re
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
+
+from flwr_mvu.data.cells import EITHER, key, text_of
+from flwr_mvu.data.findings import Findings
+from flwr_mvu.data.formats import check_shape, format_of
+from flwr_mvu.data.header import HEADER_WITHIN, Header, find_header
+from flwr_mvu.data.isolation import isolated_table
+from flwr_mvu.data.lines import MAX_LINE, check_size, count_lines, line_blocks
+from flwr_mvu.data.rows import Piece, Splitter
+from flwr_mvu.data.source import Source
+
+MAX_ROWS = 2**22
+CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk", "cp949")
+"""Those that people use beside Unicode and Windows-1252."""
+_SEPARATORS = ";,\t|"
+_NO_TABLE = re.compile(r"SQLite format|%PDF|PAR1|\s*<(\?xml|html|!DOCTYPE|table)|\s*[\[{]\s*[{\"]")
+_CONTROLS = re.compile("[\0-\x08\x0e-\x1f]")
+
+
+class Table(NamedTuple):
+    format: str
+    header: Header
+    sheet: str
+    marks: str
+    """The decimal marks that a cell may have."""
+    pieces: Iterator[Piece]
+    """They can be read once."""
+
+    @property
+    def keys(self) -> list[str]:
+        return [*map(key, self.header.headings)]
+
+
+def open_table(
+    source: Source,
+    names: Sequence[str],
+    findings: Findings,
+    wanted: Collection[str] | None = None,
+    most_rows: int = MAX_ROWS,
+    show_progress: bool = False,
+) -> Table:
+    """Find the header, and refuse a file that is past the limits. An error may quote a row.
+
+    `names` are headings that the file's owner expects. The first finds the header, and all choose
+    among the code pages. They must not come from a server. `wanted` only saves time.
+    """
+    path, name = source.path, names[0] if names else ""
+    if not path.is_file():
+        raise ValueError(f"There is no file {path}. Give the path of a table.")
+    check_size(path, path.stat().st_size)
+    if source["format"] not in ("", kind := format_of(path)):
+        raise ValueError(f"{path} is {kind}, and its settings are for {source['format']}.")
+    if kind == "csv":
+        (header, encoding), sheets = _text_header(source, names), []
+        lines = count_lines(path, encoding, most_rows + header.last_line)
+        check_shape(path, lines - header.last_line, len(header.headings), most_rows)
+        below = _below(line_blocks(path, encoding, show_progress), header.last_line)
+        splitter = Splitter(below, header.separator, source["multiline"], header.last_line)
+        pieces = splitter.pieces(header.headings, source["short-rows"], findings)
+    else:
+        pieces = isolated_table(source, name, wanted, most_rows)
+        header, sheets = next(pieces)
+    if name and not header.has(name):
+        raise ValueError(
+            f"No column is headed {name!r} in {path}. The headings seem to be "
+            f"{header.headings!r:.1000}. If they are not, set header, separator or encoding."
+        )
+    if len(sheets) > 1:
+        findings.add(
+            f"The sheets {sheets!r:.300} could each be the table, and only the first is read. Set "
+            "sheet to the right one.",
+            is_choice=True,
+        )
+    # Where commas or tabs separate, or nothing does, 1.234 is not taken for a thousand.
+    marks = source["decimal"] or EITHER * (header.separator == ";" and len(header.headings) > 1)
+    pieces = _without_other_rows(pieces, header) if header.line else pieces
+    return Table(kind, header, "".join(sheets[:1]), marks, pieces)
+
+
+def _text_header(source: Source, names: Sequence[str]) -> tuple[Header, str]:
+    """Return the header, or else the likeliest row, with its encoding."""
+    found, is_settled = [], source["encoding"] or "".join(names).isascii()
+    for encoding in (source["encoding"], *(() if is_settled else CODE_PAGES)):
+        rows = _first_rows(source, encoding)
+        header = find_header(rows, "".join(names[:1])) or find_header(rows, "")
+        if not (header and header.filled):
+            raise ValueError(f"No column has a heading in {source.path}. Is it empty?")
+        found.append((sum(map(header.has, names)), header, encoding))
+        if found[-1][0] == len(names):
+            break
+    matches, header, encoding = max(found, key=lambda each: each[0])
+    start = "\n".join(next(line_blocks(source.path, ""))[:3])
+    if not matches and (_NO_TABLE.match(start) or len(_CONTROLS.findall(start, 0, 256)) > 8):
+        raise ValueError(
+            f"{source.path} is binary, or no table. Give CSV, which may be compressed, or Parquet, "
+            "Excel, SPSS, Stata or SAS."
+        )
+    return header, encoding
+
+
+def _first_rows(source: Source, encoding: str) -> list[Header]:
+    """Return all that could be the header: the first rows, under each separator."""
+    skipped, lines, size = max(int(source["header"] or 0) - 1, 0), list[str](), 0
+    for block in _below(line_blocks(source.path, encoding), skipped):
+        lines, size = lines + block, size + sum(map(len, block))
+        if len(lines) >= HEADER_WITHIN or size > MAX_LINE:
+            break
+    rows: list[Header] = []
+    for separator in source["separator"] or _SEPARATORS:
+        records = Splitter(iter([]), separator, "", skipped).records(lines[:HEADER_WITHIN])
+        for each in itertools.islice(records, 1 if source["header"] else None):
+            check_shape(source.path, 0, len(each.cells), 0)
+            rows.append(Header(each.line, each.line + len(each.texts) - 1, separator, each.cells))
+    return rows
+
+
+def _below(blocks: Iterator[list[str]], lines: int) -> Iterator[list[str]]:
+    for block in blocks:
+        if rest := block[max(lines, 0) :]:
+            yield rest
+        lines -= len(block)
+
+
+def _without_other_rows(pieces: Iterator[Piece], header: Header) -> Iterator[Piece]:
+    """Drop blank rows, and the header where joined files repeat it, maybe in another order."""
+    keys = [*map(key, header.headings)]
+    starts, order = {"", *(text.strip().lower() for text in header.headings)}, [*range(len(keys))]
+    for lines, columns in pieces:
+        try:
+            firsts = [*map(str.lower, map(str.strip, columns[0]))]  # type: ignore[arg-type]
+        except TypeError:
+            firsts = [text_of(cell).lower() for cell in columns[0]]
+        odd = () if starts.isdisjoint(firsts) else (n for n, c in enumerate(firsts) if c in starts)
+        start = 0
+        for place in itertools.chain(odd, [len(lines)]):
+            row = [] if place == len(lines) else _keys_if_among(columns, place, keys)
+            if row is None or (any(row) and sorted(row) != sorted(keys)):
+                continue
+            if start < place:
+                yield Piece(lines[start:place], [columns[c][start:place] for c in order])
+            start = place + 1
+            if any(row):
+                order = [c if row[c] == name else row.index(name) for c, name in enumerate(keys)]
+
+
+def _keys_if_among(columns: list, place: int, keys: list[str]) -> list[str] | None:
+    row = []
+    for column in columns:
+        row.append(key(column[place]) if column[place] != "" else "")
+        if row[-1] and row[-1] not in keys:
+            return None
+    return row
