@@ -87,7 +87,7 @@ def write_predictions(model_path: Path, path: Path, how: str = "") -> None:
     rows, label = read_rows(source, model.columns, person, names), model.saved["label"]["name"]
     results = [f"chance that {label} is {name}" for name in model.classes] or [f"predicted {label}"]
     out.writerow(["line", *[as_text(person)] * bool(person), *map(as_text, results)])
-    ids = {number: as_text(identity) for identity, number in rows.ids.items()}
+    ids = [*map(as_text, rows.ids)]
     columns = [rows.values[column.name] for column in model.columns]
     for line, number, *values in zip(rows.lines, rows.persons, *columns, strict=True):
         if all(map(math.isnan, values)):

@@ -64,7 +64,7 @@ def _read(
     rows = read_rows(source, columns, person, show_progress=show_progress)
     with source.path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
-    persons = np.unique(np.asarray(rows.persons), return_inverse=True)[1]
+    persons = np.asarray(rows.persons)
     values = {name: np.asarray(each) for name, each in rows.values.items() if name}
     told = np.asarray(rows.lines), rows.findings, rows.in_the_file
-    return Site(source, values, persons, list(rows.ids), *told, digest)
+    return Site(source, values, persons, rows.ids, *told, digest)

@@ -45,8 +45,12 @@ def read_column(
     )
     converter = columns.converter_for(columns.Column(name, *bounds), source, table.marks)
     for lines, found in table.pieces:
-        own, known = found.pop(index), len(faults)
-        numbers = converter.convert(own, lines, faults)
+        known = len(faults)
+        numbers = converter.convert(found[index], lines, faults)
+        own, found = (
+            [*found.pop(index)],
+            [[*found[0]], *found[1:]] if found and not all_rows else [],
+        )
         missing += sum(map(math.isnan, numbers)) - (len(faults) - known)
         for place, value in enumerate(numbers):
             if math.isnan(value):

@@ -21,8 +21,7 @@ def first_look(config: Mapping[str, Any], settings_file: Path) -> dict[str, Any]
     found = {k: config.get(k, v) for k, v in detect(source, findings).items()}
     source = Source.from_config(source.path, found | dict(config))
     rows = read_rows(source, [], source["person"], show_progress=True)
-    firsts = map(rows.lines.__getitem__, rows.ids.values())
-    find_alike_ids(rows.ids, firsts, source["ids"], findings)
+    find_alike_ids(rows.ids, rows.first_lines(), source["ids"], findings)
     paragraph(f"{source.path.name} is read with {describe_settings(found)}.")
     paragraph(f"Its headings are {', '.join(map(repr, rows.headings)):.1500}.")
     paragraph(f"It has {len(rows.lines):,} rows of {len(rows.ids):,} persons.")

@@ -19,6 +19,7 @@ _NUMBERS = {
     )
     for decimal, group in (".,", ",.")
 }
+_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _LIMIT_SIGN = re.compile(r"^[<>]=? ?")
 _TYPOGRAPHY = {0x2212: "-", 0x2013: "-", 0x2019: "'", 0x200B: "", 0x2264: "<=", 0x2265: ">="}
 
@@ -66,10 +67,12 @@ def number(cell: Cell, marks: str = "") -> float:
 
     `marks` are the possible decimal marks. With none, it is a point unless the cell has a comma.
     """
+    if isinstance(cell, float) or (
+        isinstance(cell, str) and marks in ("", ".") and _PLAIN.fullmatch(cell)
+    ):
+        return float(cell)
     if is_missing(cell):
         return math.nan
-    if isinstance(cell, int | float):
-        return float(cell)
     if not (values := readings(_LIMIT_SIGN.sub("", text_of(cell)), marks)):
         raise BadCell("is not a number. Write it without a unit or symbol, or leave it empty")
     if len(values) > 1:
@@ -90,7 +93,7 @@ def readings(text: str, marks: str) -> set[float]:
 
 def plain_number(cell: Cell, marks: str = "") -> float | None:
     """Return a cell's number, if it is just that and has one reading."""
-    if isinstance(cell, int | float):
+    if isinstance(cell, float):
         return float(cell)
     values = readings(text_of(cell), marks)
     return values.pop() if len(values) == 1 else None

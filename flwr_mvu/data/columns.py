@@ -1,10 +1,8 @@
 """A column as a study declares it, and its cells as numbers."""
 
 import math
-import re
 from array import array
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,10 +18,10 @@ from flwr_mvu.data.cells import (
     truth,
 )
 from flwr_mvu.data.findings import Findings
+from flwr_mvu.data.rows import Vectorised
 from flwr_mvu.data.source import Source, listed
 
 _REMEMBERED = 2**14
-_MAYBE_THOUSANDS = re.compile(r"\.\d{3}(?!\d)")
 
 
 @dataclass(frozen=True)
@@ -46,82 +44,43 @@ class Column:
 
 
 class Converter(dict[Cell, float]):
-    """Turns cells into numbers, each distinct one once. A bad cell is NaN, and a finding."""
+    """Turns cells into numbers, each distinct one once. A bad cell is NaN, and a finding.
 
-    def __init__(self, name: str, meaning: Callable[[Cell], float]) -> None:
-        self._name, self._meaning = name, meaning
-        self._bad: dict[Cell, tuple[str, bool]] = {}
-
-    def __missing__(self, cell: Cell) -> float:
-        try:
-            self[cell] = self._meaning(cell)
-        except BadCell as error:
-            self[cell], kind = math.nan, f"A cell of {self._name!r} {error}."
-            self._bad[cell] = kind, isinstance(error, AmbiguousCell)
-        return self[cell]
-
-    def convert(self, cells: Sequence[Cell], lines: Sequence[int], findings: Findings) -> array:
-        if len(self) > _REMEMBERED:
-            self.clear()
-            self._bad.clear()
-        values = self._values(cells)
-        if self._bad and not self._bad.keys().isdisjoint(cells):
-            for line, cell in zip(lines, cells, strict=True):
-                if fault := self._bad.get(cell):
-                    findings.add(fault[0], line, cell, fault[1])
-        return values
-
-    def _values(self, cells: Sequence[Cell]) -> array:
-        return array("d", [*map(self.__getitem__, cells)])
-
-
-class _NumberConverter(Converter):
-    """Where nearly every cell differs, `float` reads the plain ones. The numbers are the same."""
+    `of_plain` does to an array of plain numbers what `meaning` would do to their cells.
+    """
 
     def __init__(
         self,
         name: str,
         meaning: Callable[[Cell], float],
-        marks: str,
-        of_plain: Callable[[float], float] | None,
+        marks: str = "",
+        of_plain: Callable[[Any], Any] | None = None,
     ) -> None:
-        super().__init__(name, meaning)
-        self._marks, self._of_plain, self._is_varied = marks, of_plain, False
-        self._odd: dict[Cell, float] = {}
-        """Cells such as NA, which are not plain."""
+        self._name, self._meaning, self._marks, self._of_plain = name, meaning, marks, of_plain
+        self._bad: dict[Cell, tuple[str, bool]] = {}
 
-    def _values(self, cells: Sequence[Cell]) -> array:
-        self._is_varied |= len(self) > _REMEMBERED // 4
-        if self._is_varied and (plain := self._plain(cells)):
-            with suppress(ValueError, TypeError):
-                given = map(self._odd.get, cells, plain) if self._odd else plain
-                values = [*map(float, given)]  # type: ignore[arg-type]
-                return array("d", [*map(self._of_plain, values)] if self._of_plain else values)
-        values = [*map(self.__getitem__, cells)]
-        if self._is_varied and len(self._odd) < _REMEMBERED:
-            for cell in {*cells} - self._bad.keys():  # Only the slow way names a bad cell.
-                is_final = not self._of_plain or math.isnan(self[cell])
-                if is_final and plain_number(cell, self._marks) is None:
-                    self._odd[cell] = self[cell]
-        return array("d", values)
-
-    def _plain(self, cells: Any) -> Sequence[Cell] | None:
-        """Return the cells as `float` needs them, unless it could read one otherwise."""
+    def __missing__(self, cell: Cell) -> float:
         try:
-            text = "\n".join(cells)
-        except TypeError:
-            return None if str in map(type, cells) else cells
-        if not text.isascii() or "_" in text or re.search("(?i)nf|[+-]n", text):
-            return None
-        has_point, has_comma = "." in text, "," in text
-        if (has_point and self._marks == ",") or (has_comma and self._marks == "."):
-            return None
-        text = text.replace(",", ".")
-        may_be_either = len(self._marks) == 2 or (has_comma and not self._marks)
-        if may_be_either and _MAYBE_THOUSANDS.search(text):
-            return None
-        plain = text.split("\n") if has_comma else cells
-        return plain if len(plain) == len(cells) else None
+            value = self._meaning(cell)
+        except BadCell as error:
+            value, kind = math.nan, f"A cell of {self._name!r} {error}."
+            self._bad[cell] = kind, isinstance(error, AmbiguousCell)
+        self[cell] = value
+        return value
+
+    def convert(self, cells: Sequence[Cell], lines: Sequence[int], findings: Findings) -> array:
+        if len(self) > _REMEMBERED:
+            self.clear()
+            self._bad.clear()
+        if isinstance(cells, Vectorised):
+            values, seen = cells.numbers(self.__getitem__, self._marks, self._of_plain)
+        else:
+            values, seen = array("d", [*map(self.__getitem__, cells)]), cells  # type: ignore[assignment]
+        if self._bad and not self._bad.keys().isdisjoint(seen):
+            for line, cell in zip(lines, cells, strict=True):
+                if fault := self._bad.get(cell):
+                    findings.add(fault[0], line, cell, fault[1])
+        return values
 
 
 def converter_for(column: Column, source: Source, marks: str) -> Converter:
@@ -145,13 +104,13 @@ def converter_for(column: Column, source: Source, marks: str) -> Converter:
                 return math.nan
         return read(cell) if column.values else (read(cell) + before) * factor + after
 
-    def of_plain(value: float) -> float:
-        return math.nan if value in missing_numbers else (value + before) * factor + after
+    def of_plain(values: Any) -> Any:
+        converted = (values + before) * factor + after
+        for code in missing_numbers - {None}:
+            converted[values == code] = math.nan
+        return converted
 
-    if column.values or codes:
-        return Converter(column.name, meaning)
-    is_changed = missing or source["units", column.name]
-    return _NumberConverter(column.name, meaning, marks, of_plain if is_changed else None)
+    return Converter(column.name, meaning, marks, None if column.values or codes else of_plain)
 
 
 def _reader(column: Column, marks: str) -> Callable[[Cell], float]:

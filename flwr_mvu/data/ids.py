@@ -1,10 +1,13 @@
 """Whose row it is. A row's own id decides that."""
 
 import re
+from array import array
 from collections.abc import Collection, Sequence
+from itertools import chain
 
 from flwr_mvu.data.cells import Cell, is_missing, key, text_of
 from flwr_mvu.data.findings import Findings
+from flwr_mvu.data.rows import Vectorised
 
 TOTALS = {"total", "totals", "subtotal", "grand total", "sub total"}
 SUMMARIES = TOTALS | set(
@@ -16,13 +19,13 @@ SUMMARIES = TOTALS | set(
     """.split()  # noqa: SIM905
 )
 ALSO_NAMES = {"sum", "suma", "summa", "soma", "mean", "media", "min", "max", "count", "n"}
-_USUAL_IDS = re.compile(r"(?:[A-Za-z_/-]*+[0-9][A-Za-z0-9_/-]*+\n)*+")
+_USUAL = re.compile("[A-Za-z_/-]*[0-9][A-Za-z0-9_/-]*")
 _ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
 _LAST_EXACT = 1e15
 
 
 def is_usual(identity: str) -> bool:
-    return bool(_USUAL_IDS.fullmatch(f"{identity}\n"))
+    return bool(_USUAL.fullmatch(identity))
 
 
 def loosely(identity: str) -> str:
@@ -31,15 +34,25 @@ def loosely(identity: str) -> str:
     return (bare.replace(",", "") if re.fullmatch(r"[\d,]+", bare) else bare).lstrip("0") or "0"
 
 
+def are_usual(cells: Sequence[Cell]) -> bool:
+    """Tell whether each cell is an id as it stands."""
+    if isinstance(cells, Vectorised):
+        return cells.all_match(_USUAL.pattern)
+    return {*map(type, cells)} == {str} and all(map(_USUAL.fullmatch, cells))  # type: ignore[arg-type]
+
+
+def numbered(parts: Sequence[Sequence[str]]) -> tuple[array, list[str]]:
+    """Return each id's place among the distinct ones, and those in the order of the file."""
+    if faster := next((each for each in parts if isinstance(each, Vectorised)), None):
+        return faster.numbered(parts)
+    known: dict[str, int] = {}
+    return array("q", [known.setdefault(each, len(known)) for each in chain(*parts)]), [*known]
+
+
 def read_ids(
     cells: Sequence[Cell], lines: Sequence[int], headings: Collection[str], findings: Findings
-) -> Sequence[str]:
+) -> list[str]:
     """Return each row's id. A row that is no person's gets an empty one, and a finding."""
-    if isinstance(cells[0], str) and {*map(type, cells)} == {str}:
-        texts: Sequence[str] = cells  # type: ignore[assignment]
-        joined = "\n".join(texts) + "\n"
-        if joined.count("\n") == len(texts) and _USUAL_IDS.fullmatch(joined):
-            return texts
     ids = [*map(text_of, cells)]
     for place, (cell, identity) in enumerate(zip(cells, ids, strict=True)):
         if fault := _fault(cell, identity, headings):

@@ -60,7 +60,7 @@ def unpacked(path: Path, show_progress: bool = False) -> Iterator[IO[bytes]]:
 
             errors = console.Console(stderr=True)
             bar = progress.wrap_file(file, size, description="Reading", console=errors)
-            file = io.BufferedReader(stack.enter_context(bar))  # type: ignore[type-var]
+            file = io.BufferedReader(stack.enter_context(bar))
         for magic, opener in _COMPRESSED.items():
             if re.match(magic, start):
                 file = stack.enter_context(opener(file))
@@ -91,32 +91,28 @@ def encoding_of(start: bytes, named: str) -> str:
     return found if has_mark or not named else named
 
 
-def _texts(path: Path, encoding: str, show_progress: bool = False) -> Iterator[str]:
-    """Yield whole lines, many at a time."""
+def text_blocks(
+    path: Path, encoding: str, size: int = 0, show_progress: bool = False
+) -> Iterator[str]:
+    """Yield whole lines, about `size` characters at a time. Each ends in a line feed."""
     with unpacked(path, show_progress) as file:
         encoding = encoding_of(file.peek(4), encoding)  # type: ignore[attr-defined]
         try:
             text = io.TextIOWrapper(file, encoding, STRAY_BYTES)
-            while block := text.read(_BLOCK):
+            while block := text.read(size or _BLOCK):
                 if len(rest := text.readline(MAX_LINE)) == MAX_LINE:
                     raise ValueError(f"{path} is binary, or has a line of over 16 MB.")
                 check_size(path, file.tell())
-                yield block + rest
+                block = (block + rest).replace("\ufeff", "")  # Joined files each bring their own.
+                yield block if block.endswith("\n") else block.rstrip("\x1a\0") + "\n"
         except (LookupError, UnicodeError) as error:
             raise ValueError(f"{path} cannot be read ({error}). Set encoding.") from None
 
 
 def count_lines(path: Path, encoding: str, most: int) -> int:
-    """Return the number of line breaks, or one over `most` as soon as that is certain."""
+    """Return the number of lines, or one over `most` as soon as that is certain."""
     count = 0
-    for text in _texts(path, encoding):
+    for text in text_blocks(path, encoding):
         if (count := count + text.count("\n")) > most:
             break
     return count
-
-
-def line_blocks(path: Path, encoding: str, show_progress: bool = False) -> Iterator[list[str]]:
-    """Yield lists of lines, without their ends."""
-    for text in _texts(path, encoding, show_progress):
-        text = text.replace("\ufeff", "")  # Joined files each bring their own.
-        yield (text[:-1] if text.endswith("\n") else text.rstrip("\x1a\0")).split("\n")

@@ -6,14 +6,15 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress, count
+from itertools import compress
+from typing import Any
 
 from flwr_mvu.data.cells import BadCell, Cell, key, number
 from flwr_mvu.data.columns import Column, Converter, converter_for
 from flwr_mvu.data.combining import combined
 from flwr_mvu.data.dates import DAYS_IN, day
 from flwr_mvu.data.findings import Findings
-from flwr_mvu.data.ids import is_usual, loosely, read_ids
+from flwr_mvu.data.ids import are_usual, is_usual, loosely, numbered, read_ids
 from flwr_mvu.data.rows import Piece
 from flwr_mvu.data.source import Source, nearest
 from flwr_mvu.data.table import Table, open_table
@@ -34,15 +35,19 @@ class Mismatch(ValueError):
 class Rows:
     lines: array
     persons: array
-    """A number that only the rows of one person share."""
-    ids: dict[str, int]
-    """Each person's number, which rises in the order of the file."""
+    """For each row, its person's place among the `ids`."""
+    ids: list[str]
     values: dict[str, array]
     """A number, or a place among the categories. NaN is a missing cell."""
     findings: Findings
     in_the_file: int
     """The rows before each person's were combined."""
     headings: list[str]
+
+    def first_lines(self) -> array:
+        """Return each person's."""
+        first = dict(zip(reversed(self.persons), reversed(self.lines), strict=True))
+        return array("q", map(first.__getitem__, range(len(self.ids))))
 
 
 def read_rows(
@@ -68,57 +73,44 @@ def read_rows(
         readers[""] = _cells_as(
             source["order"], partial(_rank, source, table.marks), keys, findings
         )
-    lines, persons, numbers, ids = array("q"), array("q"), count(), dict[str, int]()
-    values, has_an_id = {name: array("d") for name in readers}, False
+    lines, id_parts, has_an_id = array("q"), list[Sequence[str]](), False
+    values = {name: array("d") for name in readers}
     for piece in table.pieces:
-        own: Sequence[str] = (
-            [*map(str, piece.lines)]
-            if not person
-            else read_ids(piece.columns[keys.index(key(person))], piece.lines, keys, findings)
-        )
-        if not all(own):
-            cells = [[*compress(column, own)] for column in piece.columns]
-            piece, own = Piece([*compress(piece.lines, own)], [*cells]), [*filter(None, own)]
-        if not own:
-            continue
-        has_an_id, found, at = True, {n: read(piece) for n, read in readers.items()}, piece.lines
-        if kept := _without_remarks(own, [v for n, v in found.items() if n not in ("", SITE)]):
+        ids: Any = piece.columns[keys.index(key(person))] if person else [*map(str, piece.lines)]
+        if not (is_plain := are_usual(ids)):
+            ids = read_ids(ids, piece.lines, keys, findings)
+            cells = [[*compress(column, ids)] for column in piece.columns]
+            piece, ids = Piece([*compress(piece.lines, ids)], [*cells]), [*filter(None, ids)]
+        found, at = {name: read(piece) for name, read in readers.items()}, piece.lines
+        has_an_id |= bool(ids)
+        if not is_plain and (own := [v for n, v in found.items() if key(n) not in ("", SITE)]):
+            # A row with neither a value nor a usual id is a remark, such as a footer.
+            kept = [
+                is_usual(i) or not all(map(math.isnan, row))
+                for i, *row in zip(ids, *own, strict=True)
+            ]
             found = {name: array("d", compress(each, kept)) for name, each in found.items()}
-            own, at = [*compress(own, kept)], [*compress(at, kept)]
+            ids, at = [*compress(ids, kept)], [*compress(at, kept)]
         for name, each in found.items():
             values[name] += each
-        lines.extend(at)
-        persons.extend(
-            map(ids.setdefault, map(loosely, own) if source["ids"] == "loose" else own, numbers)
-        )
+        lines.fromlist([*at])
+        id_parts.append([*map(loosely, ids)] if source["ids"] == "loose" else ids)
     if not has_an_id:
         raise ValueError("\n".join([f"{source.path} has no usable row.", *findings.texts()]))
-    rows = Rows(lines, persons, ids, values, findings, len(lines), table.header.headings)
+    rows = Rows(lines, *numbered(id_parts), values, findings, len(lines), table.header.headings)
     return _one_for_each(rows, columns) if any(column.combine for column in columns) else rows
-
-
-def _without_remarks(ids: Sequence[str], columns: list[array]) -> list[bool] | None:
-    """Return which rows to keep, if not all. A remark has neither a value nor a usual id."""
-    if not (columns and all(any(map(math.isnan, values)) for values in columns)):
-        return None
-    empty: Sequence[int] = range(len(ids))
-    for values in columns:
-        empty = [place for place in empty if values[place] != values[place]]
-    remarks = {place for place in empty if not is_usual(ids[place])}
-    return [place not in remarks for place in range(len(ids))] if remarks else None
 
 
 def _one_for_each(rows: Rows, columns: Sequence[Column]) -> Rows:
     places: Sequence[int] = range(len(rows.lines))
     if ranks := rows.values.get(""):
         places = sorted(places, key=lambda at: ranks[at] if ranks[at] == ranks[at] else math.inf)
-    persons, each = [*map(rows.persons.__getitem__, places)], array("q", rows.ids.values())
+    persons, each = [*map(rows.persons.__getitem__, places)], array("q", range(len(rows.ids)))
     values = {
         c.name: combined(c, [*map(rows.values[c.name].__getitem__, places)], persons, each)
         for c in columns
     }
-    lines = array("q", map(rows.lines.__getitem__, each))  # A person's number is their first row.
-    return replace(rows, lines=lines, persons=each, values=values)
+    return replace(rows, lines=rows.first_lines(), persons=each, values=values)
 
 
 def _rank(source: Source, marks: str, cell: Cell) -> float:

@@ -2,14 +2,17 @@
 
 import csv
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from abc import abstractmethod
+from array import array
+from collections import deque
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, NamedTuple
 
 from flwr_mvu.data.cells import Cell
 from flwr_mvu.data.findings import Findings
 from flwr_mvu.data.lines import MAX_LINE
 
-_CELLS_IN_A_PIECE = 2**16
+_CELLS_IN_A_PIECE, _LINES_IN_A_BLOCK = 2**16, 2**9
 _OPEN, _INVALID = "unexpected end of data", "invalid"
 _OPEN_QUOTE = "A row opens a quote that does not close, and is read as one line. Close the quote."
 _ROWS_IN_A_CELL = (
@@ -26,6 +29,28 @@ _EMPTY_EXTRA = (
     "Check that no cell of it holds a separator without quotes."
 )
 csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_LINE))
+
+
+class Vectorised(Sequence[str]):
+    """A column of text that has faster ways to do what the reader does cell by cell."""
+
+    @abstractmethod
+    def all_match(self, pattern: str) -> bool: ...
+
+    @abstractmethod
+    def maybe_among(self, texts: Collection[str]) -> list[int]:
+        """Return at least the places whose cells, stripped and in lower case, are among `texts`."""
+
+    @abstractmethod
+    def numbers(
+        self, meaning: Callable[[str], float], marks: str, of_plain: Callable[[Any], Any] | None
+    ) -> tuple[array, list[str]]:
+        """Return each cell's `meaning`, and the cells that `of_plain` did not take in its place."""
+
+    @staticmethod
+    @abstractmethod
+    def numbered(parts: Sequence[Sequence[str]]) -> tuple[array, list[str]]:
+        """Return each cell's place among the distinct ones, and those as they first occur."""
 
 
 class Piece(NamedTuple):
@@ -45,24 +70,39 @@ class Record(NamedTuple):
     has_open_quote: bool = False
 
 
+def _in_blocks(lines: list[str]) -> list[list[str]]:
+    return [
+        lines[start : start + _LINES_IN_A_BLOCK]
+        for start in range(0, len(lines), _LINES_IN_A_BLOCK)
+    ]
+
+
 class Splitter:
-    """Splits blocks of lines. `line` is the number of the last one that it has passed."""
+    """Splits blocks of text. `line` is the number of the last line that it has passed."""
 
-    def __init__(
-        self, blocks: Iterator[list[str]], separator: str, multiline: str, line: int = 0
-    ) -> None:
-        self._blocks, self._separator, self._multiline = blocks, separator, multiline.lower()
-        self.line, self._ahead, self._open_until = line, list[str](), 0
+    def __init__(self, texts: Iterator[str], separator: str, multiline: str, line: int = 0) -> None:
+        self._texts, self._separator, self._multiline = texts, separator, multiline.lower()
+        self.line, self._waiting, self._open_until = line, deque[list[str]](), 0
 
-    def pieces(self, headings: list[str], short_rows: str, findings: Findings) -> Iterator[Piece]:
+    def pieces(
+        self, headings: list[str], short_rows: str, findings: Findings, faster: Any = None
+    ) -> Iterator[Piece]:
         """Yield the rows that have a cell for each heading, or can be given one."""
         width, rows = len(headings), 0
         named = max((place for place, text in enumerate(headings) if text.strip()), default=0) + 1
-        while block := self._ahead or next(self._blocks, []):
-            if cells := self._regular(block, width):
-                first, self._ahead, self.line = self.line + 1, [], self.line + len(block)
-                rows += len(block)
-                yield Piece(range(first, self.line + 1), [cells[c::width] for c in range(width)])
+        while self._waiting or (text := next(self._texts, "")):
+            found = None
+            if not self._waiting and not (found := faster and faster(text, self._separator, width)):
+                self._put(text)
+            if not found and (cells := self._regular(block := self._waiting.popleft(), width)):
+                found = [cells[place::width] for place in range(width)]
+            if found:
+                first, self.line, rows = (
+                    self.line + 1,
+                    self.line + len(found[0]),
+                    rows + len(found[0]),
+                )
+                yield Piece(range(first, self.line + 1), found)
                 continue
             records = self.records(block)
             while some := list(itertools.islice(records, _CELLS_IN_A_PIECE // width + 1)):
@@ -85,7 +125,10 @@ class Splitter:
             first, self.line = self.line + 1, self.line + end - place
             yield Record(first, cells, lines[place:end], is_open)
             place = end
-        self._ahead = lines[place:]
+        self._waiting.extendleft(reversed(_in_blocks(lines[place:])))
+
+    def _put(self, text: str) -> None:
+        self._waiting.extend(_in_blocks(text[:-1].split("\n")))
 
     def _regular(self, block: list[str], width: int) -> list[str] | None:
         """Return all cells if each line is a whole row. It gives what `records` would, faster."""
@@ -131,7 +174,9 @@ class Splitter:
         return None
 
     def _read_ahead(self, lines: list[str]) -> bool:
-        lines += (block := next(self._blocks, []))
+        if not self._waiting and (text := next(self._texts, "")):
+            self._put(text)
+        lines += (block := self._waiting.popleft() if self._waiting else [])
         return bool(block)
 
     def _fits(self, row: Record, width: int, named: int, short: str, findings: Findings) -> bool:

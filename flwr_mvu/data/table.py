@@ -3,20 +3,22 @@
 import itertools
 import re
 from collections.abc import Collection, Iterator, Sequence
+from importlib import import_module
 from typing import NamedTuple
 
-from flwr_mvu.data.cells import EITHER, key, text_of
+from flwr_mvu.data.cells import EITHER, key
 from flwr_mvu.data.findings import Findings
 from flwr_mvu.data.formats import check_shape, format_of
 from flwr_mvu.data.header import HEADER_WITHIN, Header, find_header
 from flwr_mvu.data.isolation import isolated_table
-from flwr_mvu.data.lines import MAX_LINE, check_size, count_lines, line_blocks
-from flwr_mvu.data.rows import Piece, Splitter
+from flwr_mvu.data.lines import MAX_LINE, check_size, count_lines, text_blocks
+from flwr_mvu.data.rows import Piece, Splitter, Vectorised
 from flwr_mvu.data.source import Source
 
 MAX_ROWS = 2**22
 CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk", "cp949")
 """Those that people use beside Unicode and Windows-1252."""
+_MANY_LINES, _LARGE_BLOCK = 50_000, 2**22
 _SEPARATORS = ";,\t|"
 _NO_TABLE = re.compile(r"SQLite format|%PDF|PAR1|\s*<(\?xml|html|!DOCTYPE|table)|\s*[\[{]\s*[{\"]")
 _CONTROLS = re.compile("[\0-\x08\x0e-\x1f]")
@@ -59,9 +61,11 @@ def open_table(
         (header, encoding), sheets = _text_header(source, names), []
         lines = count_lines(path, encoding, most_rows + header.last_line)
         check_shape(path, lines - header.last_line, len(header.headings), most_rows)
-        below = _below(line_blocks(path, encoding, show_progress), header.last_line)
+        faster = _faster_way() if lines >= _MANY_LINES else None
+        texts = text_blocks(path, encoding, _LARGE_BLOCK * bool(faster), show_progress)
+        below = _below(texts, header.last_line)
         splitter = Splitter(below, header.separator, source["multiline"], header.last_line)
-        pieces = splitter.pieces(header.headings, source["short-rows"], findings)
+        pieces = splitter.pieces(header.headings, source["short-rows"], findings, faster)
     else:
         pieces = isolated_table(source, name, wanted, most_rows)
         header, sheets = next(pieces)
@@ -94,7 +98,7 @@ def _text_header(source: Source, names: Sequence[str]) -> tuple[Header, str]:
         if found[-1][0] == len(names):
             break
     matches, header, encoding = max(found, key=lambda each: each[0])
-    start = "\n".join(next(line_blocks(source.path, ""))[:3])
+    start = next(text_blocks(source.path, ""))
     if not matches and (_NO_TABLE.match(start) or len(_CONTROLS.findall(start, 0, 256)) > 8):
         raise ValueError(
             f"{source.path} is binary, or no table. Give CSV, which may be compressed, or Parquet, "
@@ -106,8 +110,8 @@ def _text_header(source: Source, names: Sequence[str]) -> tuple[Header, str]:
 def _first_rows(source: Source, encoding: str) -> list[Header]:
     """Return all that could be the header: the first rows, under each separator."""
     skipped, lines, size = max(int(source["header"] or 0) - 1, 0), list[str](), 0
-    for block in _below(line_blocks(source.path, encoding), skipped):
-        lines, size = lines + block, size + sum(map(len, block))
+    for text in _below(text_blocks(source.path, encoding), skipped):
+        lines, size = lines + text[:-1].split("\n"), size + len(text)
         if len(lines) >= HEADER_WITHIN or size > MAX_LINE:
             break
     rows: list[Header] = []
@@ -119,11 +123,20 @@ def _first_rows(source: Source, encoding: str) -> list[Header]:
     return rows
 
 
-def _below(blocks: Iterator[list[str]], lines: int) -> Iterator[list[str]]:
-    for block in blocks:
-        if rest := block[max(lines, 0) :]:
-            yield rest
-        lines -= len(block)
+def _below(texts: Iterator[str], lines: int) -> Iterator[str]:
+    for text in texts:
+        if lines:
+            *passed, text = text.split("\n", lines)
+            lines -= len(passed)
+        if text:
+            yield text
+
+
+def _faster_way() -> object:
+    try:
+        return import_module("flwr_mvu.data.arrow").regular_columns
+    except ImportError:
+        return None
 
 
 def _without_other_rows(pieces: Iterator[Piece], header: Header) -> Iterator[Piece]:
@@ -131,11 +144,9 @@ def _without_other_rows(pieces: Iterator[Piece], header: Header) -> Iterator[Pie
     keys = [*map(key, header.headings)]
     starts, order = {"", *(text.strip().lower() for text in header.headings)}, [*range(len(keys))]
     for lines, columns in pieces:
-        try:
-            firsts = [*map(str.lower, map(str.strip, columns[0]))]  # type: ignore[arg-type]
-        except TypeError:
-            firsts = [text_of(cell).lower() for cell in columns[0]]
-        odd = () if starts.isdisjoint(firsts) else (n for n, c in enumerate(firsts) if c in starts)
+        first = columns[0]
+        places = first.maybe_among(starts) if isinstance(first, Vectorised) else range(len(lines))
+        odd = [n for n in places if first[n] is None or str(first[n]).strip().lower() in starts]
         start = 0
         for place in itertools.chain(odd, [len(lines)]):
             row = [] if place == len(lines) else _keys_if_among(columns, place, keys)

@@ -46,9 +46,8 @@ def expected(rows):
 def read(path, columns=COLUMNS, **settings):
     """Return each row's id and values, and the findings."""
     found = read_rows(Source.from_config(path, {"person": "id"} | settings), columns, "id")
-    ids = {number: identity for identity, number in found.ids.items()}
     values = ([None if math.isnan(v) else v for v in found.values[c.name]] for c in columns)
-    return [*zip(map(ids.get, found.persons), *values, strict=True)], found.findings
+    return [*zip(map(found.ids.__getitem__, found.persons), *values, strict=True)], found.findings
 
 
 def zipped(data):
@@ -132,3 +131,12 @@ def write_typed(folder, suffix, rows):
     frame = frame.fillna({"ward": "", "ill": ""}) if suffix == "xpt" else frame
     WRITERS[suffix](frame, path := folder / f"table.{suffix}")
     return path
+
+
+def damaged(rng, data):
+    data = bytearray(data)
+    for _ in range(rng.choice([1, 3, 20])):
+        start = rng.randrange(len(data) + 1)
+        new = rng.choice([b"", b'"', b"\n", b",", b"\xff" * 4, b"\0" * 4, rng.randbytes(2)])
+        data[start : start + rng.choice([len(new), len(new), 0, 50])] = new
+    return data[: rng.choice([None, None, None, rng.randrange(len(data) + 1)])]

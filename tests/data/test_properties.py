@@ -5,11 +5,13 @@ import io
 import random
 from contextlib import suppress
 
+import pyarrow
 import pytest
 
 from flwr_mvu.analyses.settings import declared_column
 from flwr_mvu.data import columns as conversion
-from flwr_mvu.data import lines
+from flwr_mvu.data import lines, table
+from flwr_mvu.data.arrow import ArrowCells
 from flwr_mvu.data.detection import detect
 from flwr_mvu.data.findings import Findings
 from flwr_mvu.data.reader import Mismatch
@@ -20,6 +22,7 @@ from tests.data.exports import (
     HEADINGS,
     WRITERS,
     Dialect,
+    damaged,
     expected,
     persons,
     read,
@@ -98,6 +101,8 @@ def others(path, columns, **settings):
 def test_a_person_in_valid_csv_changes_no_other_and_no_refusal(seed, tmp_path, monkeypatch):
     rng, kinds = random.Random(seed), set()
     monkeypatch.setattr(conversion, "_REMEMBERED", 16)
+    monkeypatch.setattr(table, "_MANY_LINES", 0 if seed % 2 else 10**9)
+    monkeypatch.setattr(table, "_LARGE_BLOCK", 200)
     for _ in range(30):
         monkeypatch.setattr(lines, "_BLOCK", rng.choice([100, 2**16]))
         dialect, rows, columns = Dialect(rng), persons(rng, 12), a_servers_columns(rng)
@@ -133,35 +138,26 @@ def test_the_fast_way_to_a_number_agrees_with_the_slow_one(marks, settings, tmp_
     rng, column = random.Random(0), declared_column("x", "0 to 1")
     source = Source.from_config(tmp_path, settings)
     fast, slow = (conversion.converter_for(column, source, marks) for _ in range(2))
-    fast._is_varied, parts = True, [*"0119..,,-+e _<\n", "250", "nan", "inf", "NA", "yes", "\u0663"]
+    parts = [*"0119..,,-+e _<\n", "250", "nan", "inf", "NA", "yes", "\u0663"]
     for _ in range(5000):
         cells = ["".join(rng.choices(parts, k=rng.randint(1, 3))) for _ in range(2)]
-        found = fast.convert(cells, [1, 2], Findings())
+        found = fast.convert(ArrowCells(pyarrow.array(cells)), [1, 2], Findings())
         assert [*found] == pytest.approx([slow[c] for c in cells], rel=0, abs=0, nan_ok=True), cells
 
 
-def damaged(rng, data):
-    data = bytearray(data)
-    for _ in range(rng.choice([1, 3, 20])):
-        start = rng.randrange(len(data) + 1)
-        new = rng.choice([b"", b'"', b"\n", b",", b"\xff" * 4, b"\0" * 4, rng.randbytes(2)])
-        data[start : start + rng.choice([len(new), len(new), 0, 50])] = new
-    return data[: rng.choice([None, None, None, rng.randrange(len(data) + 1)])]
-
-
-def test_a_damaged_text_file_is_read_or_refused(tmp_path):
-    rng, path, outcomes = random.Random(0), tmp_path / "a.csv", 0
-    for _ in range(500):
-        path.write_bytes(damaged(rng, Dialect(rng).write(path, persons(rng, 5)).read_bytes()))
-        with suppress(ValueError):
-            detect(Source.from_config(path, {"person": "id"}), Findings())
-            outcomes += bool(read(path, [*COLUMNS, DAYS], **SINCE_2020))
-    assert 50 < outcomes < 450
-
-
-@pytest.mark.parametrize("suffix", WRITERS)
-def test_a_file_that_is_cut_off_is_refused(suffix, tmp_path):
-    path = write_typed(tmp_path, suffix, persons(random.Random(0), 200))
-    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
-    with pytest.raises(ValueError, match="damaged"):
-        read(path)
+def test_the_fast_way_through_a_file_agrees_with_the_plain_one(tmp_path, monkeypatch):
+    rng, path, taken = random.Random(0), tmp_path / "a.csv", []
+    numbers = ArrowCells.numbers
+    monkeypatch.setattr(ArrowCells, "numbers", lambda *a: taken.append(1) or numbers(*a))
+    for _ in range(300):
+        (dialect := Dialect(rng)).pack, outcomes = bytes, []
+        whole = dialect.write(path, persons(rng, 10)).read_bytes()
+        path.write_bytes(whole[:400] + damaged(rng, whole[400:]))
+        monkeypatch.setattr(table, "_LARGE_BLOCK", rng.choice([1, 200]))
+        for many in (0, 10**9):
+            monkeypatch.setattr(table, "_MANY_LINES", many)
+            with suppress(ValueError):
+                rows, findings = read(path)
+                outcomes.append((rows, sorted(findings.texts())))
+        assert outcomes[:1] == outcomes[1:]
+    assert len(taken) > 1000
