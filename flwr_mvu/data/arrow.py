@@ -44,19 +44,20 @@ class ArrowCells(Vectorised):
     def numbers(
         self, meaning: Callable[[str], float], marks: str, of_plain: Callable[[Any], Any] | None
     ) -> tuple[array, list[str]]:
-        values, rest, others = np.empty(len(self)), slice(None), self.cells
+        found = array("d", [0]) * len(self)
+        values, rest, others = np.frombuffer(found), slice(None), self.cells
         if of_plain and len(others[:_SAMPLE].unique()) > _FEW_DISTINCT * min(len(self), _SAMPLE):
             with suppress(arrow.ArrowInvalid):  # Such as 1.2.3.
                 is_plain = _flags(mask := self._is_plain(marks))
-                plain = others.filter(mask)
+                plain = others if is_plain.all() else others.filter(mask)
                 plain = compute.replace_substring(plain, ",", ".") if "," in marks else plain
                 with np.errstate(all="ignore"):
                     values[is_plain] = of_plain(plain.cast(arrow.float64()).to_numpy())
                 rest, others = ~is_plain, others.filter(compute.invert(mask))  # type: ignore[assignment]
         coded = others.dictionary_encode()
         distinct = coded.dictionary.to_pylist()
-        values[rest] = np.array([*map(meaning, distinct)], float)[coded.indices.to_numpy()]
-        return array("d", values.tobytes()), distinct
+        values[rest] = np.array([*map(meaning, distinct)], float).take(coded.indices.to_numpy())
+        return found, distinct
 
     def _is_plain(self, marks: str) -> Any:
         others = compute.ascii_ltrim(self.cells, f"0123456789-{marks or '.'}")
@@ -98,5 +99,6 @@ def regular_columns(text: str, separator: str, width: int) -> list[ArrowCells] |
         )
     except arrow.ArrowInvalid:
         return None
-    is_regular = table.num_rows == text.count("\n") and table.column(0).num_chunks == 1
-    return [ArrowCells(column.chunk(0)) for column in table.columns] if is_regular else None
+    if table.column(0).num_chunks != 1:
+        return None
+    return [ArrowCells(column.chunk(0)) for column in table.columns]

@@ -18,7 +18,7 @@ from flwr_mvu.data.source import Source
 MAX_ROWS = 2**22
 CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk", "cp949")
 """Those that people use beside Unicode and Windows-1252."""
-_MANY_LINES, _LARGE_BLOCK = 50_000, 2**22
+_MANY_LINES, _LARGE_BLOCK = 50_000, 2**21
 _SEPARATORS = ";,\t|"
 _NO_TABLE = re.compile(r"SQLite format|%PDF|PAR1|\s*<(\?xml|html|!DOCTYPE|table)|\s*[\[{]\s*[{\"]")
 _CONTROLS = re.compile("[\0-\x08\x0e-\x1f]")
