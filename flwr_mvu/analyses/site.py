@@ -46,13 +46,13 @@ class Site:
 def read_site(source: Source, study: Study, show_progress: bool = False) -> Site:
     """Return the file's table. A process keeps the last few, until their files change."""
     person = source["person"] or study.person
-    site = _read(source, study.columns, person, version := _version(source), show_progress)
-    if version != _version(source):
+    site = _read(source, study.columns, person, version := _stamp(source), show_progress)
+    if version != _stamp(source):
         raise ValueError(f"{source.path} changed while it was read. Try again when it is whole.")
     return site
 
 
-def _version(source: Source) -> object:
+def _stamp(source: Source) -> object:
     facts = source.path.stat() if source.path.is_file() else None
     return facts and (facts.st_ino, facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns)
 
