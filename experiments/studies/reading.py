@@ -28,7 +28,7 @@ from pathlib import Path
 from flwr_mvu.analyses.settings import Study
 from flwr_mvu.analyses.site import read_site
 from flwr_mvu.data.source import Source
-import flwr_mvu.data.arrow
+import flwr_mvu.data.arrow, pandas  # pyarrow would import it. Imports count on neither side.
 own = {"person": "person", "decimal": options.get("decimal", ".")}
 read = lambda: read_site(Source.from_config(Path(path), own), Study.from_config(config))
 """
