@@ -1,10 +1,15 @@
-"""Measure the study app: `python -m experiments.study [--only accuracy|scale|reading]`."""
+"""Measure the study app: `python -m experiments.study [--only PART]`."""
 
 import argparse
 
-from experiments.studies import accuracy, reading, scale, tables
+from experiments.studies import accuracy, coverage, reading, scale, tables
 
-_PARTS = {"accuracy": accuracy.compare, "scale": scale.compare, "reading": reading.compare}
+_PARTS = {
+    "accuracy": accuracy.compare,
+    "scale": scale.compare,
+    "reading": reading.compare,
+    "regressions": coverage.compare,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -30,7 +30,9 @@ def run_study(folder: Path, label: str, columns: dict[str, str], **settings: Any
     """Run the app with its defaults on the folder's files, and return its metrics.json."""
     logging.getLogger("flwr").setLevel(logging.ERROR)
     app, sites = bundled("strategies") / "study", len(list(folder.glob("*.csv")))
-    config = {key: value for key, value in app_config(app, []).items() if key != "columns"}
+    config = {
+        key: value for key, value in app_config(app, []).items() if not isinstance(value, dict)
+    }
     config |= {f"columns.{name}": text for name, text in columns.items()} | settings
     config |= {
         "label": label,

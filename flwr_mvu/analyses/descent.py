@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flwr_mvu.analyses.settings import Study
+from flwr_mvu.analyses.inputs import Inputs
 from flwr_mvu.queries.update import Arrays
 
 _FAINT_GRADIENT = 0.06
@@ -23,7 +23,7 @@ class Descent:
     each round, which takes the same steps on that round's noise alone.
     """
 
-    study: Study
+    inputs: Inputs
     rounds: int
     persons: float
     """That train."""
@@ -33,7 +33,7 @@ class Descent:
     @property
     def clarity(self) -> float:
         """The length of a faint mean gradient, over that of a round's noise."""
-        return _FAINT_GRADIENT * self.persons / (self.noise * math.sqrt(self.study.parameters))
+        return _FAINT_GRADIENT * self.persons / (self.noise * math.sqrt(self.inputs.parameters))
 
     @property
     def clip(self) -> float:
@@ -47,7 +47,7 @@ class Descent:
     def step(self, arrays: Arrays, total: np.ndarray, noise: float) -> dict[str, np.ndarray]:
         """Return the arrays after a step along a sum of gradients, which holds this noise."""
         (position, velocity, mean), (taken, squares) = arrays["path"], arrays["progress"]
-        distance = min(0.25 * self.clarity, 3) * (1 if self.study.label.values else 0.5)
+        distance = min(0.25 * self.clarity, 3) * (1 if self.inputs.label.values else 0.5)
         momentum = np.clip(1 - 0.5 * self.clarity**-0.4, 0.5, 0.85)
         gradient = np.concatenate([total, noise * (np.arange(self.rounds) == taken)])
         squares, velocity = squares + total @ total + 1e-12, momentum * velocity + gradient
@@ -65,9 +65,9 @@ class Descent:
 
     def drift(self, arrays: Arrays) -> float:
         """Return the deviation that the noise would give a coefficient if no step corrected it."""
-        return float(np.linalg.norm(arrays["path"][2, self.study.parameters :]))
+        return float(np.linalg.norm(arrays["path"][2, self.inputs.parameters :]))
 
     def _parameters(self, line: np.ndarray) -> dict[str, np.ndarray]:
-        outputs, size = self.study.label.width, self.study.parameters
+        outputs, size = self.inputs.label.width, self.inputs.parameters
         weight, bias = np.split(line[:size], [size - outputs])
         return {"weight": weight.reshape(outputs, -1), "bias": bias}

@@ -1,7 +1,12 @@
 """The sites of a simulation: a folder with one file for each."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
+from flwr_mvu.analyses.settings import Study
+from flwr_mvu.analyses.site import read_site
 from flwr_mvu.data.source import Source, settings_in
 
 RAND = Path(__file__).with_name("rand")
@@ -44,3 +49,15 @@ def _stem(path: Path) -> str:
     return path.name[
         : path.name.lower().rindex(min((_TEXT | _TYPED) & {*map(str.lower, path.suffixes)}))
     ]
+
+
+def pooled_table(files: Sequence[Path], study: Study) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Return the columns of all these sites together, and each row's person."""
+    sites = [read_site(simulated_source(path, study.person), study) for path in files]
+    starts = np.cumsum([0, *(len(site.ids) for site in sites)])
+    columns = {
+        c.name: np.concatenate([site.columns[c.name] for site in sites]) for c in study.columns
+    }
+    return columns, np.concatenate(
+        [site.persons + n for site, n in zip(sites, starts, strict=False)]
+    )

@@ -1,50 +1,42 @@
-"""The study's analysis: describe the cohort, train a linear model, and evaluate it.
-
-It is ordinary code that asks for sums. A run that resumes runs it again, on the stored answers.
-"""
+"""A prediction: describe its columns, train an additive model, and evaluate that."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from flwr_mvu.accounting.spend import EVALUATION, STATISTICS, TRAINING
-from flwr_mvu.aggregation.answers import Answer
-from flwr_mvu.analyses import model
+from flwr_mvu.analyses import model, scaling
+from flwr_mvu.analyses.asking import NO_ROOM, TOO_NOISY, Ask, Outcome, Unmeasurable, row
 from flwr_mvu.analyses.descent import Descent
-from flwr_mvu.analyses.settings import Study, summary_of
+from flwr_mvu.analyses.formulas import factor_of
+from flwr_mvu.analyses.inputs import Inputs
+from flwr_mvu.analyses.marginals import axis_of, find_ranges
+from flwr_mvu.analyses.settings import summary_of
 from flwr_mvu.analyses.site import HELD_OUT
 from flwr_mvu.log import logger
 from flwr_mvu.plans.plan import Plan
-from flwr_mvu.queries.query import Query
+from flwr_mvu.queries.columns import Number
 from flwr_mvu.queries.scoring import Measures, bins_for
 from flwr_mvu.queries.statistics import Columns, Statistics
 from flwr_mvu.queries.update import Arrays, Update
 
 _TRAINED = ("weight", "bias")
-_NO_ROOM = "The sites have no budget left for it."
-
-
-class Ask(Protocol):
-    def __call__(
-        self, query: Query, share: str, name: object = None, arrays: Arrays = ...
-    ) -> Answer | None:
-        """Return the sum over the sites, or None if the budget has no room for it."""
-
-
-class TooFewPersons(RuntimeError):
-    """The study ends after its first question."""
+_WIDEST = {"auc": 0.4, "accuracy": 0.4, "r2": 1.0, "mae": np.inf, "rmse": np.inf}
+"""A score whose interval is wider than this says nothing."""
 
 
 @dataclass
 class Prediction:
-    study: Study
+    inputs: Inputs
+    outcome: Outcome
     plan: Plan
     rounds: int
     ask: Ask
 
-    cohort: Statistics = field(init=False)
+    cohort: Statistics | None = None
+    """Only a prediction that `label` declares has one."""
     descent: Descent = field(init=False)
     arrays: dict[str, np.ndarray] = field(init=False)
     sites_in_rounds: list[int] = field(default_factory=list)
@@ -52,19 +44,45 @@ class Prediction:
 
     def describe(self) -> None:
         logger.info("flwr-mvu: describing the cohort.")
-        study, columns = self.study, {c.name: summary_of(c) for c in self.study.columns}
+        has_formula = self.outcome.analysis.formula_text
+        labelled, spreads = self._from_ranges() if has_formula else self._from_the_cohort()
+        noise = self.plan.deviation(self._sites) / self.plan.mechanism.clip_norm
+        self.descent = Descent(self.inputs, self.rounds, labelled * (1 - HELD_OUT), noise)
+        self.arrays = self.descent.begin(
+            scaling.first_model(self.inputs, spreads, self.descent.clip)
+        )
+
+    def _from_the_cohort(self) -> tuple[float, dict[str, scaling.Spread]]:
+        """Nodes of every release can answer this."""
+        columns = {each.name: summary_of(each) for each in self.inputs.columns}
         if not (answer := self.ask(Columns(columns, False), STATISTICS)):
-            raise RuntimeError(f"flwr-mvu: the cohort cannot be described. {_NO_ROOM}")
+            raise Unmeasurable(NO_ROOM)
         cohort = self.cohort = answer.estimate()
-        labelled = cohort.count - cohort[study.label.name].missing
+        self._sites, self._count, self._target = (
+            cohort.nodes,
+            cohort.count,
+            summary_of(self.inputs.label),
+        )
+        self.outcome.facts["persons"] = [float(cohort.count), cohort.count.low, cohort.count.high]
+        labelled = cohort.count - cohort[self.inputs.label.name].missing
         if labelled <= cohort.count.high - cohort.count:
-            raise TooFewPersons(
-                "flwr-mvu: the sites have too few persons with a label to stand out from the "
-                "noise, so the study stops after its statistics. Run flwr-mvu check at each site."
+            raise Unmeasurable(
+                "The sites have too few persons with a label to stand out from the noise, so the "
+                "prediction stops after its statistics. Run flwr-mvu check at each site."
             )
-        noise = self.plan.deviation(cohort.nodes) / self.plan.mechanism.clip_norm
-        self.descent = Descent(study, self.rounds, labelled * (1 - HELD_OUT), noise)
-        self.arrays = self.descent.begin(model.first_model(study, cohort, self.descent.clip))
+        return labelled, {name: scaling.of_a_summary(each) for name, each in cohort.items()}
+
+    def _from_ranges(self) -> tuple[float, dict[str, scaling.Spread]]:
+        variables = {each.name: factor_of(each).variable for each in self.inputs.columns}
+        ranges = find_ranges(self.ask, self.outcome, [*map(axis_of, variables.values())])
+        found, label = (
+            {name: ranges.marginals[v] for name, v in variables.items()},
+            self.inputs.label,
+        )
+        self._sites, self._count, self._target = ranges.sites, ranges.persons, summary_of(label)
+        if not label.values:  # Errors are measured within the range that the labels are seen in.
+            self._target = Number(*found[label.name].quantiles([0, 1]))
+        return ranges.persons, {name: scaling.of_a_marginal(each) for name, each in found.items()}
 
     def take_over(self, arrays: Arrays, metrics: Mapping[str, Any]) -> None:
         """Go on from a checkpoint of version 2, which holds a model in place of the answers."""
@@ -81,7 +99,6 @@ class Prediction:
         for number in range(int(self.arrays["progress"][0]) + 1, self.rounds + 1):
             if self.scores:
                 break
-            logger.info("[ROUND %d/%d]", number, self.rounds)
             sent = self._model(self.arrays)
             query = Update.of(sent, sent.keys() - _TRAINED, clip_norm)
             if not (answer := self.ask(query, TRAINING, number, sent)):
@@ -91,35 +108,43 @@ class Prediction:
             self.arrays = self.descent.step(self.arrays, gradient, noise)
             self.sites_in_rounds.append(noisy.payloads)
         if not self.arrays["progress"][0]:
-            raise RuntimeError(f"flwr-mvu: nothing was trained. {_NO_ROOM}")
+            raise RuntimeError(f"flwr-mvu: nothing was trained. {NO_ROOM}")
 
     def evaluate(self) -> str:
         """Score the mean model on the held-out persons. Return why not, if that cannot be."""
-        sent, cohort = self._model(self.descent.result(self.arrays)), self.cohort
-        bins = bins_for(cohort.count, self.plan.for_share(EVALUATION).deviation(cohort.nodes))
-        query = Measures(summary_of(self.study.label)).scoring(
-            {n: sent[n] for n in _TRAINED}, bins, False
+        sent = self._model(self.descent.result(self.arrays))
+        bins = bins_for(self._count, self.plan.for_share(EVALUATION).deviation(self._sites))
+        query = Measures(self._target).scoring(
+            scaling.as_if_standard(self.inputs, sent), bins, False
         )
         if not self.scores and (answer := self.ask(query, EVALUATION, "final", sent)):
             self.scores = answer.estimate() | {"sites_evaluated": answer.payloads}
-        return "" if self.scores else _NO_ROOM
+        return "" if self.scores else NO_ROOM
 
-    def cautions(self, sites: int) -> Iterator[str]:
-        """Yield what a reader must know before any figure."""
+    def conclude(self, sites: int) -> None:
+        """Put the scores in the outcome, with what a reader must know before any figure."""
+        for name in (name for name in _WIDEST if name in self.scores):
+            value, low, high = (self.scores[name + end] for end in ("", "-low", "-high"))
+            is_vague = high - low > _WIDEST[name]
+            self.outcome.rows.append(row(name, None if is_vague else (value, low, high)))
+            self.scores[name] = None if is_vague else value
+        self.outcome.cautions += self._cautions(sites)
+
+    def _cautions(self, sites: int) -> Iterator[str]:
         cohort, scores = self.cohort, self.scores
-        if (least := min(cohort.nodes, scores.get("sites_evaluated", sites))) < sites:
+        if (least := min(self._sites, scores.get("sites_evaluated", sites))) < sites:
             yield f"Only {least} of {sites} sites are in the cohort table or the evaluation."
         if (whole := sum(count >= sites for count in self.sites_in_rounds)) < self.rounds:
             yield f"Only {whole} of {self.rounds} rounds of training had every site."
+        cure = "More persons, a larger epsilon or a secure sum would lower the noise."
         if not scores:
             yield "The model could not be evaluated, so nothing is known of how well it predicts."
+        elif self.outcome.rows[0]["estimate"] is None:
+            yield f"How well the model predicts is {TOO_NOISY.lower()} {cure}"
         elif scores.get("auc-low", 1) <= 0.5 or scores.get("r2-low", 1) <= 0:
-            yield (
-                "The evaluation cannot tell this model from guessing. More persons, a larger "
-                "epsilon or a secure sum would lower the noise."
-            )
-        if empty := [name for name, each in cohort.items() if each.missing.low > cohort.count / 2]:
+            yield f"The evaluation cannot tell this model from guessing. {cure}"
+        if cohort and (empty := [n for n, c in cohort.items() if c.missing.low > cohort.count / 2]):
             yield f"Most values are missing or cannot be read in: {', '.join(empty)}."
 
     def _model(self, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {name: arrays[name] for name in model.shapes(self.study)}
+        return {name: arrays[name] for name in model.shapes(self.inputs)}

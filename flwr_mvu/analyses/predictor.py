@@ -1,5 +1,6 @@
 """Predictions of a study's model for raw rows."""
 
+import bisect
 import csv
 import json
 import math
@@ -17,7 +18,8 @@ from flwr_mvu.data.source import Source, settings_in
 from flwr_mvu.data.table import open_table
 from flwr_mvu.progress import printable
 
-MODEL_FORMAT, MODEL_VERSION = "flwr-mvu study model", 1
+MODEL_FORMAT, STRAIGHT, BENT = "flwr-mvu study model", 1, 2
+"""The last two are versions. Only a model with bends has the second."""
 
 
 class Model:
@@ -25,8 +27,10 @@ class Model:
 
     def __init__(self, path: str | Path, decimal: str = "") -> None:
         self.saved = saved = json.loads(Path(path).read_text("utf-8-sig"))
-        if (saved.get("format"), saved.get("version")) != (MODEL_FORMAT, MODEL_VERSION):
-            raise ValueError(f"{path} is not a model of version 1. Use the predict.py beside it.")
+        if saved.get("format") != MODEL_FORMAT or saved.get("version") not in (STRAIGHT, BENT):
+            raise ValueError(
+                f"{path} is not a model of version 1 or 2. Use the predict.py beside it."
+            )
         self.classes: list[str] = saved["label"].get("classes", [])
         self.columns = [*map(_saved_column, saved["columns"])]
         self._converters = [converter_for(c, Source(Path()), decimal) for c in self.columns]
@@ -67,7 +71,13 @@ def _effect(column: Mapping[str, Any], value: float) -> list[float]:
         return list(column["missing"])
     if "effects" in column:
         return list(list(column["effects"].values())[int(value)])
-    return [slope * min(max(value, column["low"]), column["high"]) for slope in column["slope"]]
+    value = min(max(value, column["low"]), column["high"])
+    if "slope" in column:
+        return [slope * value for slope in column["slope"]]
+    knots, heights = column["knots"], column["heights"]
+    right = bisect.bisect_left(knots, value, 1, len(knots) - 1)
+    part = (value - knots[right - 1]) / (knots[right] - knots[right - 1])
+    return [a + part * (b - a) for a, b in zip(heights[right - 1], heights[right], strict=True)]
 
 
 def as_text(cell: str) -> str:

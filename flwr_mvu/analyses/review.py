@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from flwr_mvu.analyses.declared import Analysis
 from flwr_mvu.analyses.settings import Study
 from flwr_mvu.analyses.site import Site
 from flwr_mvu.data.columns import Column
 from flwr_mvu.data.detection import detect
 from flwr_mvu.data.findings import Findings
 from flwr_mvu.data.ids import loosely
-from flwr_mvu.data.reader import heading_of
+from flwr_mvu.data.reader import SITE, heading_of
+from flwr_mvu.queries.design import usable
 
 _MANY_OUTSIDE, _A_HEAP = 0.1, 5
 _LINES_SHOWN = 5
@@ -59,7 +61,11 @@ def review(site: Site, study: Study) -> Review:
         if name in detected
     }
     facts = {"read_as": describe_settings(how | {"decimal": source["decimal"]})}
-    table = {"persons": len(site.ids), "rows": site.rows_in_the_file}
+    table: dict[str, Any] = {"persons": len(site.ids), "rows": site.rows_in_the_file}
+    table["persons_in_each_analysis"] = [
+        f"{each.name}: {len(np.unique(site.persons[_usable_rows(site, each)])):,}"
+        for each in study.analyses
+    ]
     columns = [_summary(column, site.columns[column.name]) for column in study.columns]
     return Review(
         facts | table | {"columns": columns}, notes, [*dict.fromkeys(findings)], obstacles
@@ -89,11 +95,18 @@ def _at(site: Site, chosen: np.ndarray) -> str:
     return f"in line {', '.join(map(str, lines[:_LINES_SHOWN]))}{more}"
 
 
+def _usable_rows(site: Site, analysis: Analysis) -> np.ndarray:
+    values = (variable.values(site.cells_of) for variable in analysis.required)
+    return usable(analysis.where, values, site.cells_of, len(site.persons)) == 1
+
+
 def _without_usable_rows(site: Site, study: Study) -> Iterator[str]:
-    if np.isnan(site.columns[study.label.name]).all():
+    """A site may lack what one analysis needs. It must have a row for some."""
+    is_void = all(np.isnan(each).all() for name, each in site.columns.items() if name != SITE)
+    if is_void or not any(_usable_rows(site, each).any() for each in study.analyses):
         yield (
-            f"The file has no usable row, as none has a value of {study.label.name!r}. The site "
-            "would spend its budget on noise. Mend that column, or map its cells with codes."
+            "The file has no usable row, as none has the values that an analysis needs. The site "
+            "would spend its budget on noise. Mend the columns, or map their cells with codes."
         )
 
 

@@ -3,22 +3,31 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
+from flwr_mvu.accounting.budget import TIGHT
+from flwr_mvu.accounting.shares import Share
 from flwr_mvu.accounting.spend import PERSON
+from flwr_mvu.analyses.declared import KINDS, PREDICTION, Analysis, declared_analyses
+from flwr_mvu.analyses.formulas import Formula, factor_of
+from flwr_mvu.analyses.inputs import Inputs
 from flwr_mvu.data import cells
 from flwr_mvu.data.columns import Column
 from flwr_mvu.data.combining import WAYS
 from flwr_mvu.data.source import NUMBER, is_reading_key, listed, nearest
 from flwr_mvu.mechanisms.by_name import DISCRETE
 from flwr_mvu.plans.plan import Plan
-from flwr_mvu.plans.settings import RunConfig, Settings, plan_from
+from flwr_mvu.plans.settings import RunConfig, Settings, named_shares, plan_from, run_settings
 from flwr_mvu.queries.columns import Category, Number
+from flwr_mvu.queries.design import Condition
 
-MAX_COLUMNS, MAX_VALUES, MAX_CLASSES, MAX_PARAMETERS = 200, 200, 50, 2**14
+MAX_COLUMNS, MAX_VALUES = 200, 200
 MAX_ROUNDS, MAX_NAME = 1000, 256
 _FIXED = {"mvu-unit": PERSON, "mvu-mechanism": DISCRETE, "mvu-batches": 1, "mvu-sample-rate": 1}
 _FIXED |= {"mvu-questions": 1, "mvu-evaluations": 1}
+_DEFAULTS = {"mvu-unit": PERSON, "mvu-mechanism": DISCRETE, "mvu-examples": 1000, "mvu-rounds": 30}
+_DEFAULTS |= {"mvu-statistics-share": 0.1, "mvu-evaluation-share": 0.2, "mvu-accountant": TIGHT}
 _KEYS = (
     "label",
     "person",
@@ -85,12 +94,16 @@ def _check_keys(config: Mapping[str, Any]) -> None:
     ours = [str(field.alias) for field in RunConfig.model_fields.values()]
     for name, value in config.items():
         table, _, rest = name.partition(".")
-        if name in (*_KEYS, *ours) or (rest and table in _TABLES):
+        if name in (*_KEYS, *ours) or (rest and table in (*_TABLES, "analyses")):
             continue
-        close = nearest(table, _TABLES, 0.6) if rest else nearest(name, [*_KEYS, *ours])
+        close = (
+            nearest(table, [*_TABLES, "analyses"], 0.6) if rest else nearest(name, [*_KEYS, *ours])
+        )
         close = f"{close}.{rest}" if close and rest else close or nearest(f"mvu-{name}", ours, 0.9)
         if is_reading_key(name) and table != "missing":
             cure = "Each site sets that in its own node config."
+        elif name in ("where", "formula", "kind", "weight"):
+            cure = "It belongs to one analysis, under [tool.flwr.app.config.analyses]."
         elif close:
             cure = f"Did you mean {close!r:.100}?"
         elif re.search(r"\d to [-\d]|,", str(value)[:MAX_NAME]):
@@ -106,10 +119,9 @@ def _columns(config: Mapping[str, Any]) -> dict[str, Column]:
         {name.partition(".")[2]: v for name, v in config.items() if name.startswith(f"{table}.")}
         for table in _TABLES
     )
-    if not 2 <= len(declared) <= MAX_COLUMNS:
+    if not 1 <= len(declared) <= MAX_COLUMNS:
         raise ValueError(
-            f"Declare the label and 1 to {MAX_COLUMNS - 1} other columns under "
-            "[tool.flwr.app.config.columns]."
+            f"Declare 1 to {MAX_COLUMNS} columns under [tool.flwr.app.config.columns]."
         )
     names = {cells.key(name): name for name in sorted(declared)}
     if len(names) < len(declared) or "" in names:
@@ -132,69 +144,102 @@ def _columns(config: Mapping[str, Any]) -> dict[str, Column]:
 class Study:
     person: str
     """The heading of the ids."""
-    label: Column
-    inputs: tuple[Column, ...]
+    columns: tuple[Column, ...]
+    analyses: tuple[Analysis, ...]
+    """In the order in which they run."""
+    prediction: Inputs | None
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Study":
-        _check_keys(config)
-        columns = _columns(config)
-        person, label = (str(config.get(key, "")) for key in ("person", "label"))
-        if not cells.key(person) or cells.key(person) in columns or len(person) > MAX_NAME:
-            raise ValueError(
-                "Set person to the heading of the ids, and do not declare that column."
-            )
-        if cells.key(label) not in columns:
-            names = ", ".join(column.name for column in columns.values())
-            raise ValueError(f"The label {label!r:.100} must be one of {names}.")
-        study = cls(person, columns.pop(cells.key(label)), tuple(columns.values()))
-        if len(study.label.values) > MAX_CLASSES or study.parameters > MAX_PARAMETERS:
-            raise ValueError(
-                f"A study has at most {MAX_CLASSES} classes and {MAX_PARAMETERS:,} coefficients. "
-                "Declare fewer columns or categories."
-            )
-        return study
+        return _study(tuple(sorted(config.items())))
 
     def meaning(self) -> dict[str, Any]:
         """Return the settings by their keys, so that two spellings of one study are equal."""
-        meant: dict[str, Any] = {
-            "person": cells.key(self.person),
-            "label": cells.key(self.label.name),
-        }
+        meant: dict[str, Any] = {"person": cells.key(self.person)}
         for column in self.columns:
             given: list[Any] = [*map(cells.key, column.values)] or [column.low, column.high]
             own = given, sorted(map(cells.key, column.missing)), column.combine
-            meant |= {
-                f"{t}.{cells.key(column.name)}": v for t, v in zip(_TABLES, own, strict=True) if v
-            }
+            name = cells.key(column.name)
+            meant |= {f"{table}.{name}": v for table, v in zip(_TABLES, own, strict=True) if v}
+        for each in self.analyses:
+            if not each.formula_text:
+                meant["label"] = cells.key(each.formula.outcome[0].name)
+                continue
+            texts = [
+                "".join(text.casefold().split()) for text in (each.formula_text, each.where_text)
+            ]
+            meant[f"analyses.{each.name}"] = [each.kind, *texts, each.weight]
         return meant
 
-    @property
-    def columns(self) -> tuple[Column, ...]:
-        return *self.inputs, self.label
+    def weight_of(self, analysis: Analysis) -> float:
+        """Return its part of the budget."""
+        return analysis.weight / sum(each.weight for each in self.analyses)
 
-    @property
-    def features(self) -> int:
-        return sum(column.width for column in self.inputs)
+    def plan(self, settings: Settings) -> Plan:
+        """Return the run's plan, unless it would promise what the study's code does not do."""
+        for key, value in _FIXED.items():
+            if settings[key] != value:
+                raise ValueError(f"A study needs {key} = {value!r}.")
+        shares: list[Share] = []
+        for each in self.analyses:
+            weight = self.weight_of(each)
+            shares += (
+                _prediction_shares(each, weight, settings)
+                if each.kind == PREDICTION
+                else each.shares(weight)
+            )
+        return plan_from(settings, shares)
 
-    @property
-    def parameters(self) -> int:
-        return self.label.width * (self.features + 1)
 
-    @property
-    def kind(self) -> str:
-        return {0: "linear", 2: "logistic"}.get(len(self.label.values), "multi-class")
+def study_settings(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the `mvu-*` keys. A study that lists analyses needs only its epsilon."""
+    has_analyses = any(name.startswith("analyses.") for name in config)
+    return run_settings((_DEFAULTS if has_analyses else {}) | dict(config))
 
 
-def study_plan(settings: Settings) -> Plan:
-    """Return the run's plan, unless it would promise what the study's code does not do."""
-    for key, value in _FIXED.items():
-        if settings[key] != value:
-            raise ValueError(f"A study needs {key} = {value!r}.")
-    shares = settings["mvu-statistics-share"], settings["mvu-evaluation-share"]
-    if not (all(shares) and sum(shares) < 1 and 0 < settings["mvu-rounds"] <= MAX_ROUNDS):
+@lru_cache(maxsize=8)
+def _study(settings: tuple[tuple[str, Any], ...]) -> Study:
+    _check_keys(config := dict(settings))
+    columns = _columns(config)
+    person, label = (str(config.get(key, "")) for key in ("person", "label"))
+    if not cells.key(person) or cells.key(person) in columns or len(person) > MAX_NAME:
+        raise ValueError("Set person to the heading of the ids, and do not declare that column.")
+    analyses = declared_analyses(config, columns)
+    if label or not analyses:
+        analyses.append(_prediction_of(label, columns))
+    predictions = [each for each in analyses if each.kind == PREDICTION]
+    if predictions[1:] or len({each.name.casefold() for each in analyses}) < len(analyses):
+        raise ValueError(
+            f"A study has one prediction, and label makes one that is named {PREDICTION}. Remove "
+            "label, or the other."
+        )
+    analyses.sort(key=lambda each: KINDS.index(each.kind))
+    inputs = Inputs.of(predictions[0], columns) if predictions else None
+    ordered = sorted(
+        columns.values(), key=lambda column: cells.key(column.name) == cells.key(label)
+    )
+    return Study(person, tuple(ordered), tuple(analyses), inputs)
+
+
+def _prediction_of(label: str, columns: Mapping[str, Column]) -> Analysis:
+    """`label` stands for a prediction from all other columns."""
+    others = dict(columns)
+    if not (outcome := others.pop(cells.key(label), None)) or not others:
+        names = ", ".join(column.name for column in columns.values())
+        raise ValueError(
+            f"The label {label!r:.100} must be one of {names}, beside other columns. Or list "
+            "analyses under [tool.flwr.app.config.analyses]."
+        )
+    formula = Formula((factor_of(outcome),), tuple((factor_of(each),) for each in others.values()))
+    return Analysis(PREDICTION, PREDICTION, formula, Condition())
+
+
+def _prediction_shares(analysis: Analysis, weight: float, settings: Settings) -> list[Share]:
+    parts = settings["mvu-statistics-share"], settings["mvu-evaluation-share"]
+    if not (all(parts) and sum(parts) < 1 and 0 < settings["mvu-rounds"] <= MAX_ROUNDS):
         raise ValueError(
             f"A study needs 1 to {MAX_ROUNDS:,} mvu-rounds, and an mvu-statistics-share and an "
             "mvu-evaluation-share above 0 that add up to less than 1."
         )
-    return plan_from(settings)
+    first, *others = (each._replace(weight=each.weight * weight) for each in named_shares(settings))
+    return [*(analysis.shares(first.weight) if analysis.formula_text else [first]), *others]

@@ -6,11 +6,14 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from flwr_mvu.analyses.inputs import Inputs
 from flwr_mvu.analyses.settings import Study
 from flwr_mvu.data.columns import Column
 from flwr_mvu.data.findings import Findings
-from flwr_mvu.data.reader import read_rows
+from flwr_mvu.data.reader import SITE, read_rows
 from flwr_mvu.data.source import Source
+from flwr_mvu.queries.design import usable
+from flwr_mvu.queries.regression import SLOT, SLOTS
 from flwr_mvu.sums.splitting import split_by_id
 
 HELD_OUT = 0.25
@@ -37,9 +40,20 @@ class Site:
         is_held_out[split_by_id(ids=self.ids, test_size=HELD_OUT)[1]] = True
         return is_held_out[self.persons]
 
-    def rows(self, label: Column, held_out: bool) -> np.ndarray:
-        """Return the rows of one side that have a label, each person's together."""
-        rows = np.flatnonzero((self.held_out == held_out) & ~np.isnan(self.columns[label.name]))
+    def cells_of(self, name: str) -> np.ndarray:
+        """Return a column for a query. A site's slot comes from its settings, and not its rows."""
+        if name != SLOT:
+            return self.columns[name]
+        digest = hashlib.sha256(
+            (self.source[SITE] or str(self.source.path)).encode(errors="replace")
+        )
+        return np.full(len(self.persons), digest.digest()[0] % SLOTS)
+
+    def rows(self, inputs: Inputs, held_out: bool) -> np.ndarray:
+        """Return the rows of one side that a prediction uses, each person's together."""
+        labels = self.columns[inputs.label.name]
+        is_usable = usable(inputs.where, [labels], self.cells_of, len(labels)) == 1
+        rows = np.flatnonzero((self.held_out == held_out) & is_usable)
         return rows[np.argsort(self.persons[rows], kind="stable")]
 
 

@@ -43,7 +43,7 @@ def demo(
     app, config = ready_apps.prepare(name, pairs, data, output)
     os.environ["HF_HUB_OFFLINE"] = "1"  # All that the run needs is here by now.
     (ready_apps.deploy if deploy else ready_apps.simulate)(app, config)
-    _print_results(name, config)
+    _print_results(name, app, config)
 
 
 def _check_installed(name: str, deploy: bool) -> None:
@@ -59,12 +59,10 @@ def _check_installed(name: str, deploy: bool) -> None:
         )
 
 
-def _print_results(name: str, config: dict[str, Any]) -> None:
+def _print_results(name: str, app: Path, config: dict[str, Any]) -> None:
     metrics = json.loads(Path(config["output"], "metrics.json").read_text())
     if name == "study":
-        from flwr_mvu.reports.study import summary
-
-        print(f"{summary(metrics)}\nOpen {Path(config['output'], 'report.html')}")
+        _print_the_study(app, metrics, config)
         return
     from flwr_mvu.plots import describe_run
     from flwr_mvu.vision.datasets import SAMPLE
@@ -75,6 +73,33 @@ def _print_results(name: str, config: dict[str, Any]) -> None:
             "The bundled images make only 4,000 devices, which is too few to learn well. As silos "
             "they do much better:\n  flwr-mvu demo cross_silo --set mvu-epsilon=3"
         )
+
+
+def _print_the_study(app: Path, metrics: dict[str, Any], config: dict[str, Any]) -> None:
+    """RAND's rows are public, so its regressions stand beside the fit without privacy."""
+    from flwr_mvu.analyses.folders import RAND, pooled_table, site_files
+    from flwr_mvu.analyses.planning import pooled_fit
+    from flwr_mvu.analyses.settings import Study
+    from flwr_mvu.cli.checking.app import App
+    from flwr_mvu.cli.output import show
+    from flwr_mvu.reports import views
+    from flwr_mvu.reports.study import summary
+
+    study = Study.from_config(App.read(app, {}).run_config)
+    for analysis in study.analyses if Path(config["data"]) == RAND else ():
+        if analysis.kind in views.MEASURES:
+            found = metrics["analyses"][analysis.name]
+            pooled = pooled_fit(analysis, *pooled_table(site_files(""), study)).rows
+            both = (
+                views.forest(analysis, r, found.get("steps", {})) for r in (found["rows"], pooled)
+            )
+            print(f"{views.MEASURES[analysis.kind]}s for {analysis.formula_text}")
+            rows = [
+                {"term": ours.label, "private": ours.text, "pooled,_without_privacy": plain.text}
+                for ours, plain in zip(*(each["effects"] for each in both), strict=True)
+            ]
+            show({"effects": rows}, False)
+    print(f"{summary(metrics)}\nOpen {Path(config['output'], 'report.html')}")
 
 
 def _app_name(names: list[str], deploy: bool) -> str:

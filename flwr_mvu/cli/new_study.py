@@ -19,12 +19,19 @@ smoker = "no, yes"
 "days in hospital" = "0 to 30"
 ward = "cardiology, medicine, surgery"
 """
+_ANALYSES = """# They share the budget by their weights. The prediction of the label has a weight of 1.
+[tool.flwr.app.config.analyses]
+baseline = { kind = "table", formula = "~ age + crp + ward | smoker", weight = 0.5 }
+main = { kind = "logistic", formula = "readmitted ~ smoker + age + sex + ward", weight = 1.5 }
+
+"""
 _HEADINGS = ["patient", "age", "sex", "smoker", "ward", "crp", "days in hospital", "readmitted"]
 
 
 def write_study(folder: Path, name: str) -> None:
     text = (bundled("strategies") / "study" / "pyproject.toml").read_text("utf-8")
     text = re.sub(r"(?<=\.columns\]\n)(.+\n)+", _COLUMNS, text).replace(" Empty: RAND's.", "")
+    text = text.replace("[tool.flwr.app]\n", f"{_ANALYSES}[tool.flwr.app]\n")
     text = re.sub(r"(?m)^license = .*\n", "", text)
     values = {"label": "readmitted", "person": "patient", "num-nodes": len(SITES), "name": name}
     # Flower runs an app in another folder, so these paths are whole.

@@ -5,6 +5,7 @@ import math
 import textwrap
 import warnings
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -15,7 +16,7 @@ from flwr_mvu.accounting.bounds.sampling import MIN_SAMPLE_RATE
 from flwr_mvu.accounting.budget import DEFAULT_DELTA, RDP, TIGHT
 from flwr_mvu.accounting.cost import NOTHING
 from flwr_mvu.accounting.shares import sampled_part
-from flwr_mvu.cli.output import AsJson, show
+from flwr_mvu.cli.output import AsJson, RunConfig, show
 from flwr_mvu.mechanisms.base import MAX_BATCH_SIZE, Mechanism
 from flwr_mvu.mechanisms.by_name import AUTO, DISCRETE, mechanism_for_budget, name_of
 from flwr_mvu.mechanisms.summed import MAX_MEMBERS, SecureSum
@@ -83,9 +84,10 @@ class _Run:
 
 
 def plan(
-    epsilon: Annotated[float, typer.Option(help="The budget for the whole run.")],
-    dimension: Annotated[int, _count("The number of trained parameters.")],
-    clients: Annotated[int, _count("The devices or silos in one round.")],
+    study: Annotated[Path | None, typer.Argument(help="A study's folder.")] = None,
+    epsilon: Annotated[float | None, typer.Option(help="The budget for the whole run.")] = None,
+    dimension: Annotated[int | None, _count("The number of trained parameters.")] = None,
+    clients: Annotated[int | None, _count("The devices, silos or sites in one round.")] = None,
     examples: Annotated[int | None, _count("A silo's rough size, to protect each example.")] = None,
     rounds: Annotated[int | None, _count("Default: --reports, else 60 for silos, else 1.")] = None,
     reports: Annotated[int | None, _count("The rounds of each client. Default: all.")] = None,
@@ -100,9 +102,27 @@ def plan(
     secure_sum: Annotated[bool, typer.Option("--secure-sum", help="Judge that way.")] = False,
     colluders: Annotated[int, typer.Option(min=0, help="Members that side with the server.")] = 1,
     sample_rate: Annotated[float, typer.Option(help="The share of examples in a round.")] = 1.0,
+    persons: Annotated[int | None, _count("For a study: its persons at all sites.")] = None,
+    table: Annotated[
+        Path | None, typer.Option(exists=True, help="For a study: a made-up table, or a folder.")
+    ] = None,
+    expect: Annotated[str, typer.Option(help="Without a table: 'died=0.15 age=12'.")] = "",
+    width: Annotated[float | None, typer.Option(help="For a study: a wanted width.")] = None,
+    term: Annotated[str, typer.Option(help="The term that --width is for.")] = "",
+    run_config: RunConfig = None,
     as_json: AsJson = False,
 ) -> None:
-    """Say whether a run is likely to learn, with which mechanism, and at what error and size."""
+    """Say how wide a study's intervals will be, or whether a run is likely to learn, and how."""
+    if study:
+        from flwr_mvu.cli.plan_study import plan_study, scenario_for
+        from flwr_mvu.deploy.bundles import parse_overrides
+
+        given = {"mvu-epsilon": epsilon, "num-nodes": clients, "mvu-secure-sum": secure_sum or None}
+        changes = parse_overrides(run_config), {k: v for k, v in given.items() if v is not None}
+        plan_study(*scenario_for(study, *changes, persons, table, expect), width, term, as_json)
+        return
+    if epsilon is None or dimension is None or clients is None:
+        raise ValueError("Give a study's folder, or --epsilon, --dimension and --clients.")
     adjacency = adjacency or (ADD_REMOVE if examples else REPLACE)
     if (checks.choice("--adjacency", adjacency, DISTANCES) == ADD_REMOVE) != bool(examples):
         raise ValueError("--adjacency add-remove goes with --examples, a silo's rough size.")

@@ -8,7 +8,7 @@ from typing import Any
 
 from flwr_mvu import checks
 from flwr_mvu.analyses.folders import site_files
-from flwr_mvu.analyses.settings import study_plan
+from flwr_mvu.analyses.settings import Study, study_settings
 from flwr_mvu.cli.bundled import bundled
 from flwr_mvu.cli.first_look import look_at_simulated_sites
 from flwr_mvu.cli.live_report import live_report
@@ -17,8 +17,22 @@ from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.coordinator.runs import run_on
 from flwr_mvu.deploy.coordinator.simulation import Simulation
 from flwr_mvu.deploy.local import LocalFederation
+from flwr_mvu.files import atomic_write
 from flwr_mvu.plans.settings import plan_from, run_settings
 from flwr_mvu.progress import say
+
+_QUESTION = """
+# Does paying a share of the bill keep people from using care? RAND gave out its plans by lot.
+[tool.flwr.app.config.analyses.baseline]
+kind = "table"
+formula = "~ age + sex + health"
+weight = 0.25
+
+[tool.flwr.app.config.analyses.use]
+kind = "logistic"
+formula = "any_spending ~ coinsurance + child + sex + chronic_diseases"
+weight = 0.75
+"""
 
 
 def app_config(app: Path, pairs: list[str]) -> dict[str, Any]:
@@ -26,7 +40,7 @@ def app_config(app: Path, pairs: list[str]) -> dict[str, Any]:
     project = tomllib.loads((app / "pyproject.toml").read_text(encoding="utf-8"))
     config: dict[str, Any] = project["tool"]["flwr"]["app"]["config"]
     for key, _, text in (pair.partition("=") for pair in pairs):
-        if key not in (known := [name for name in config if name != "columns"]):
+        if key not in (known := [n for n, v in config.items() if not isinstance(v, dict)]):
             raise ValueError(f"Unknown key {key!r}. The app has {', '.join(known)}.")
         kind = type(config[key])
         if type(value := checks.parsed(text, kind)) is not kind:
@@ -40,6 +54,8 @@ def prepare(
 ) -> tuple[Path, dict[str, Any]]:
     """Return an app's folder and its checked run config, once its data is ready."""
     app = bundled("strategies") / name
+    if name == "study" and not (data or app_config(app, pairs)["data"]):
+        app = _with_the_question(app, (output or Path(app_config(app, pairs)["output"])) / "app")
     config = app_config(app, pairs)
     config |= {
         "data": data or config["data"],
@@ -48,11 +64,19 @@ def prepare(
     return app, (_for_a_study if name == "study" else _for_images)(config, pairs)
 
 
+def _with_the_question(app: Path, folder: Path) -> Path:
+    """Write the ready study with analyses of RAND's rows, where its user can read and edit it."""
+    text = (app / "pyproject.toml").read_text("utf-8")
+    with atomic_write(folder / "pyproject.toml") as file:
+        file.write((text.replace("sum = false ", "sum = true  ") + _QUESTION).encode())
+    return folder.absolute()
+
+
 def _for_a_study(config: dict[str, Any], _: list[str]) -> dict[str, Any]:
-    study_plan(run_settings(config))
+    Study.from_config(flat := flattened(config)).plan(study_settings(flat))
     files = site_files(config["data"])
-    look_at_simulated_sites(flattened(config))
-    del config["columns"]  # The app keeps its own.
+    look_at_simulated_sites(flat)
+    config = {name: value for name, value in config.items() if name in flat}  # Its tables stay.
     return config | {"data": str(files[0].parent), "num-nodes": len(files)}
 
 

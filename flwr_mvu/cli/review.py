@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from flwr.app import Context, RecordDict
 
-from flwr_mvu.accounting.spend import EVALUATION, STATISTICS, TRAINING
+from flwr_mvu.accounting.spend import TRAINING
 from flwr_mvu.analyses.review import review as review_table
-from flwr_mvu.analyses.settings import Study, study_plan
+from flwr_mvu.analyses.settings import Study, study_settings
 from flwr_mvu.analyses.site import read_site
 from flwr_mvu.cli.checking.app import App
 from flwr_mvu.cli.checking.trials import STEPS, run_trials
@@ -27,11 +27,6 @@ from flwr_mvu.plans.settings import plan_from, run_settings
 from flwr_mvu.progress import printable, steps
 from flwr_mvu.reports import guarantee
 
-_ASKED = {
-    STATISTICS: "of counts and moments",
-    TRAINING: "of gradients, to fit the model",
-    EVALUATION: "of the model's scores on persons who are held out",
-}
 _TRUSTED = (
     "APPROVED CODE IS TRUSTED. It can read and send whatever this account can, and it can go "
     "round the limit and the ledger. The check finds mistakes, not malice. Read the files first."
@@ -53,10 +48,8 @@ def review(site: Site, bundle: Bundle, approval: Approval, confirm: Callable[[st
 
 
 def _study(site: Site, context: Context) -> Verdicts:
-    study, plan = (
-        Study.from_config(context.run_config),
-        study_plan(run_settings(context.run_config)),
-    )
+    study = Study.from_config(context.run_config)
+    plan = study.plan(study_settings(context.run_config))
     site.limits.check(plan)
     table, verdicts = read_site(source_of(context, study), study, show_progress=True), Verdicts()
     verdicts.on_table(review_table(table, study))
@@ -65,12 +58,20 @@ def _study(site: Site, context: Context) -> Verdicts:
         f"installed library, on a copy of {table.source.path.name} as it is now, which has "
         f"{table.rows_in_the_file:,} rows of {len(table.ids):,} persons."
     )
+    paragraph("It reads only the columns below, for these analyses:")
+    for each in study.analyses:
+        formula = each.formula_text or f"{each.formula.outcome[0].name} from all other columns"
+        where = f", where {each.where_text}" * bool(each.where_text)
+        print(
+            printable(f"  {each.name} ({each.kind}, {study.weight_of(each):.0%}): {formula}{where}")
+        )
     paragraph(
-        f"It fits a {study.kind} model of {study.label.name}, and reads only the columns below."
+        f"Only sums with noise leave this site: {sum(s.reports for s in plan.shares.values())} of "
+        "them, which hold counts, histograms and the steps of the fits."
     )
-    sums = [f"{share.reports} {_ASKED[name]}" for name, share in plan.shares.items()]
-    paragraph(f"Only sums with noise leave this site: {'; '.join(sums)}.")
-    _budget(site, context, plan, study.parameters, verdicts)
+    _budget(
+        site, context, plan, study.prediction.parameters if study.prediction else None, verdicts
+    )
     print()
     return verdicts
 

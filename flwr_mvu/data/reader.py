@@ -159,8 +159,8 @@ def _check_headings(source: Source, table: Table, columns: Sequence[Column], per
     ]:
         raise Mismatch(
             f"this node's file has {', '.join(wrong)}.",
-            f"The headings of {source.path.name} are {headings!r:.1000}. Map one with headings.COLUMN = "
-            '"HEADING". If they look wrong, set header, separator or encoding.',
+            f"The headings of {source.path.name} are {headings!r:.1000}. Map one with "
+            'headings.COLUMN = "HEADING". If they look wrong, set header, separator or encoding.',
         )
 
 

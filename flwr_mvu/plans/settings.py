@@ -96,7 +96,7 @@ def plan_from(settings: Settings, shares: Sequence[Share] = ()) -> Plan:
         }
         split = BudgetSplit(
             budget := Budget(settings["mvu-epsilon"], given.delta, given.accountant),
-            tuple(share for share in shares or _named_shares(given) if share.weight),
+            tuple(share for share in shares or named_shares(settings) if share.weight),
             given.mechanism,
             tuple(options.items()),
             given.spent,
@@ -111,7 +111,8 @@ def plan_from(settings: Settings, shares: Sequence[Share] = ()) -> Plan:
         raise ValueError(f"In the run config's mvu-* keys: {error}") from error
 
 
-def _named_shares(given: RunConfig) -> list[Share]:
+def named_shares(settings: Settings) -> list[Share]:
+    given = RunConfig.model_construct(**settings)
     if (rest := round(1 - given.statistics_share - given.evaluation_share, 9)) < 0:
         raise ValueError("mvu-statistics-share and mvu-evaluation-share add up to over 1.")
     if given.questions > 1 and not given.statistics_share:

@@ -79,6 +79,10 @@ class TableQuery(Query):
 
         return self.bounded_sum(vectors_of, weights)
 
+    def total_by_person(self, cells_of: Cells, persons: np.ndarray) -> np.ndarray:
+        """Return the sum in a study. `persons` has a number from 0 for each row."""
+        return self.total(cells_of, 1 / np.bincount(persons)[persons])
+
 
 def exact(values: np.ndarray) -> np.ndarray:
     """Cut values of at most 1 towards zero, so that `MAX_ROWS` of them add up without rounding."""

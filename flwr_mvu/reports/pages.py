@@ -11,14 +11,15 @@ from flwr_mvu.reports import guarantee
 def render(template: str, **values: object) -> bytes:
     loader = PackageLoader("flwr_mvu.reports")
     pages = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    pages.filters["rounded"] = _rounded
+    pages.filters |= {"rounded": _rounded, "plain": "{:,.10g}".format}
     text = pages.get_template(template).render(values, guarantee=guarantee, zip=zip)
     return text.encode(errors="replace")
 
 
-def _rounded(ends: Sequence[float], least_step: float) -> list[str]:
+def _rounded(ends: Sequence[float], least_step: float, is_ratio: bool = False) -> list[str]:
     """Return a number and its interval, with as many digits as the interval's width supports."""
     value, low, high = ends
     step = max((high - low) / 10, least_step, abs(value) * 1e-6, 1e-12)
+    step = min(step, max(low / 10, 1e-6)) if is_ratio else step
     digits = max(-math.floor(math.log10(step)), 0)
     return [f"{each:z,.{digits}f}".replace("-", "\u2212") for each in ends]

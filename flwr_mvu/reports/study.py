@@ -4,7 +4,12 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from flwr_mvu.reports import guarantee
+from flwr_mvu.analyses.asking import TOO_NOISY
+from flwr_mvu.analyses.declared import CURVES, PREDICTION, TABLE
+from flwr_mvu.analyses.settings import Study
+from flwr_mvu.queries.regression import HAZARD, LINEAR, LOGISTIC, POISSON
+from flwr_mvu.reports import guarantee, views
+from flwr_mvu.reports.methods import methods_paragraph
 from flwr_mvu.reports.pages import render
 
 Metrics = Mapping[str, Any]
@@ -15,24 +20,45 @@ _SCORES = {
     "rmse": ("Root mean squared error", "In the label's own unit."),
     "accuracy": ("Accuracy", "How often the likeliest class is the true one."),
 }
+_TITLES = {
+    TABLE: "Baseline table",
+    CURVES: "Kaplan-Meier curves",
+    LOGISTIC: "Logistic regression",
+    LINEAR: "Linear regression",
+    POISSON: "Poisson regression",
+    HAZARD: "Proportional hazards",
+    PREDICTION: "Prediction",
+}
 
 
-def report_page(metrics: Metrics) -> bytes:
-    effects = (end for row in metrics["coefficients"] for ends in row["effects"] for end in ends)
+def report_page(metrics: Metrics, study: Study) -> bytes:
+    rows = metrics.get("coefficients", ())
+    effects = (abs(end) for row in rows for ends in row["effects"] for end in ends)
     values = {"m": metrics, "summary": summary(metrics), "ends": partial(_ends, metrics)}
-    values |= {"scores": _SCORES, "reach": max(map(abs, effects)) or 1, **_roc(metrics)}
-    return render("study.html", predicted=[f"Predicted {c}" for c in metrics["classes"]], **values)
+    values |= {"scores": _SCORES, "reach": max(effects, default=0) or 1, **_roc(metrics)}
+    values |= {
+        "study": study,
+        "titles": _TITLES,
+        "views": views,
+        "methods": methods_paragraph(metrics),
+    }
+    values |= {"others": any(each.kind != PREDICTION for each in study.analyses)}
+    return render(
+        "study.html", predicted=[f"Predicted {c}" for c in metrics.get("classes", ())], **values
+    )
 
 
 def summary(metrics: Metrics) -> str:
-    """Return the study's result in two or three sentences."""
-    text = (
-        f"A {metrics['model']} model of {metrics['label']}, from about "
-        f"{metrics['persons'][0]:,.0f} persons at {metrics['sites']} site(s)."
+    """Return what the study is, in two or three sentences."""
+    what = (
+        f"A {metrics['model']} model of {metrics['label']}" if "label" in metrics else "1 analysis"
     )
+    what = f"{count} analyses" if (count := len(metrics["analyses"])) > 1 else what
+    text = f"{what}, from about {metrics['persons'][0]:,.0f} persons at {metrics['sites']} site(s)."
     for name in [name for name in _SCORES if name in metrics][:1]:
         value, low, high = _ends(metrics, name)
-        text += f" {_SCORES[name][0]} on held-out persons: {value:.3f} ({low:.3f} to {high:.3f})."
+        found = TOO_NOISY if value is None else f"{value:.3f} ({low:.3f} to {high:.3f})."
+        text += f" {_SCORES[name][0]} on held-out persons: {found}"
     text += (
         f" Epsilon is {guarantee.upward(metrics['epsilon'])} for each person, at delta "
         f"{metrics['delta']:g}"

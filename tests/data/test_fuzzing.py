@@ -1,4 +1,4 @@
-"""A damaged file is read or refused, and nothing crashes. FLWR_MVU_FUZZ=100 tries 100 times more."""
+"""A damaged file is read or refused, and nothing crashes. FLWR_MVU_FUZZ=100 tries more."""
 
 import io
 import os

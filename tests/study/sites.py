@@ -24,6 +24,7 @@ COLUMNS = {"age": "0 to 100", "ward": "a, b, c", "ill": "no, yes", "cost": "0 to
 def config(label="ill", columns=COLUMNS, **settings):
     found = app_config(bundled("strategies") / "study", [])
     del found["columns"]
+    found.pop("analyses", None)
     found |= {f"columns.{name}": text for name, text in columns.items()}
     return (
         found

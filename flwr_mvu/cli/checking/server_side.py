@@ -62,8 +62,11 @@ class _Grid:
             return refusal_reply(message, "this is a dry run.")
         self.seen.setdefault(request.question, message)
         if kind in (self._last, MessageType.EVALUATE):
-            self._finish([self.seen[key] for key in sorted(self.seen, key=bool)])
+            self.end()
         return None
+
+    def end(self, *_: object) -> NoReturn:
+        self._finish([self.seen[key] for key in sorted(self.seen, key=bool)])
 
 
 def first_messages(app: App, finish: Finish, arrays: Path | None) -> object:
@@ -84,7 +87,7 @@ def first_messages(app: App, finish: Finish, arrays: Path | None) -> object:
 
     with (
         patch.multiple(Checkpoint, load=lambda _: False, save=lambda _: None),
-        patch.object(results, "make_room"),
+        patch.multiple(results, make_room=lambda *_: None, about_the_run=grid.end),
         patch.object(Collector, "finish", _made_up),
         patch.object(MVUStrategy, "configure_train", also_evaluating),
     ):

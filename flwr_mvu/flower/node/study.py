@@ -11,7 +11,8 @@ from flwr_mvu import checks
 from flwr_mvu.analyses import model
 from flwr_mvu.analyses.folders import simulated_source, site_files
 from flwr_mvu.analyses.gradients import gradient_sum
-from flwr_mvu.analyses.settings import Study, study_plan
+from flwr_mvu.analyses.inputs import Inputs
+from flwr_mvu.analyses.settings import Study, study_settings
 from flwr_mvu.analyses.site import Site, read_site
 from flwr_mvu.data.reader import Mismatch
 from flwr_mvu.data.source import Source
@@ -24,6 +25,7 @@ from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import Settings
 from flwr_mvu.protocol.messages import Request
 from flwr_mvu.queries.query import TableQuery
+from flwr_mvu.queries.regression import SLOT
 from flwr_mvu.queries.scoring import Scoring
 from flwr_mvu.queries.update import Update
 from flwr_mvu.sums import Unsuitable
@@ -48,7 +50,8 @@ class StudyMod(MVUMod):
         return reply
 
     def _plan(self, context: Context, settings: Settings, request: Request) -> Plan:
-        plan, study = study_plan(settings), Study.from_config(context.run_config)
+        study = Study.from_config(context.run_config)
+        plan = study.plan(study_settings(context.run_config))
         if request.hello and _is_simulated(context):
             _check_folder(context)
         _check_file(context, study)
@@ -62,19 +65,19 @@ app = ClientApp(mods=[StudyMod()])
 def describe(message: Message, context: Context) -> Message:
     with current_task(TableQuery, _OTHER_REQUEST) as task:
         site = _read(context)[1]
-        if set(task.query.names) - site.columns.keys():
+        if set(task.query.names) - {SLOT, *site.columns}:
             raise Unsuitable(_OTHER_REQUEST)
-    task.total = task.query.total(site.columns.__getitem__, row_weights(site.persons))
+    task.total = task.query.total_by_person(site.cells_of, site.persons)
     return Message(RecordDict(), reply_to=message)
 
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
     with current_task(Update, _OTHER_REQUEST) as task:
-        study, site = _read(context)
+        inputs, site = _for_the_prediction(context)
         if list(task.query.shapes) != ["weight", "bias"]:
             raise Unsuitable(_OTHER_REQUEST)
-        total, norms = gradient_sum(study, _arrays(task, study), site)
+        total, norms = gradient_sum(inputs, _arrays(task, inputs), site)
     task.total, task.outcome.norms = total * task.query.bound, (norms * task.query.bound).tolist()
     return Message(RecordDict(), reply_to=message)
 
@@ -82,10 +85,10 @@ def train(message: Message, context: Context) -> Message:
 @app.evaluate()
 def evaluate(message: Message, context: Context) -> Message:
     with current_task(Scoring, _OTHER_REQUEST) as task:
-        study, site = _read(context)
-        rows = site.rows(study.label, held_out=True)
-        predicted = model.predictions(study, _arrays(task, study), site, rows)
-    query, labels = task.query, site.columns[study.label.name][rows]
+        inputs, site = _for_the_prediction(context)
+        rows = site.rows(inputs, held_out=True)
+        predicted = model.predictions(inputs, _arrays(task, inputs), site, rows)
+    query, labels = task.query, site.columns[inputs.label.name][rows]
 
     def vector(place: int) -> np.ndarray:
         own = task.outcome.attempt(rows[place], query.vector, predicted[place], labels[place], {})
@@ -96,11 +99,18 @@ def evaluate(message: Message, context: Context) -> Message:
     return Message(RecordDict(), reply_to=message)
 
 
-def _arrays(task: Task[Any], study: Study) -> dict[str, np.ndarray]:
-    shapes = model.shapes(study)
+def _arrays(task: Task[Any], inputs: Inputs) -> dict[str, np.ndarray]:
+    shapes = model.shapes(inputs)
     if any(np.shape(task.arrays.get(name, 0)) != shape for name, shape in shapes.items()):
         raise Unsuitable(_OTHER_REQUEST)
     return {name: task.arrays[name].astype(np.float64) for name in shapes}
+
+
+def _for_the_prediction(context: Context) -> tuple[Inputs, Site]:
+    study, site = _read(context)
+    if not study.prediction:
+        raise Unsuitable(_OTHER_REQUEST)
+    return study.prediction, site
 
 
 def _read(context: Context) -> tuple[Study, Site]:

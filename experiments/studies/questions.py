@@ -1,0 +1,148 @@
+"""Regressions on real tables. The defaults were chosen on `TUNING`, and `HELD_BACK` came after."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from experiments.studies.public import r_table
+from experiments.studies.tables import rand
+from flwr_mvu.analyses.settings import declared_column
+
+_YES, _BIT = "no, yes", "0, 1"
+
+
+class Question(NamedTuple):
+    table: str
+    kind: str
+    formula: str
+    columns: dict[str, str]
+    """Generous bounds, as a study would write them without seeing the data."""
+    person: str = ""
+
+    def frame(self) -> pd.DataFrame:
+        """Return the complete rows, with each category as its place, and a `person` from 0."""
+        table = rand().table if self.table == "RAND" else r_table(self.table)
+        table = table.rename(columns=lambda name: name.replace(".", "_"))
+        found = {"person": table[self.person] if self.person else range(len(table))}
+        for name, text in self.columns.items():
+            column = declared_column(name, text)
+            places = {value: place for place, value in enumerate(column.values)}
+            found[name] = table[name].astype(str).map(places) if places else table[name]
+        frame = pd.DataFrame(found).dropna().sort_values("person", kind="stable")
+        frame = frame.astype(dict.fromkeys(self.columns, float))
+        return frame.assign(person=np.unique(frame["person"], return_inverse=True)[1])
+
+
+_WILMS = {"rel": _BIT, "histol": "1, 2", "stage": "1, 2, 3, 4", "age": "0 to 300"}
+_FLCHAIN = {"death": _BIT, "age": "0 to 120", "sex": "F, M", "kappa": "0 to 100", "mgus": _BIT}
+TUNING = {
+    "Wilms tumour, relapse": Question(
+        "survival::nwtco", "logistic", "rel ~ histol + stage + age", _WILMS
+    ),
+    "Wilms tumour, time to relapse": Question(
+        "survival::nwtco",
+        "hazard",
+        "Surv(edrel, rel) ~ histol + stage + age",
+        _WILMS | {"edrel": "0 to 10000"},
+    ),
+    "Light chains, time to death": Question(
+        "survival::flchain",
+        "hazard",
+        "Surv(futime, death) ~ age + sex + log(kappa) + creatinine",
+        {k: v for k, v in _FLCHAIN.items() if k != "mgus"}
+        | {"futime": "0 to 7300", "creatinine": "0 to 30"},
+    ),
+    "Light chains, death": Question(
+        "survival::flchain", "logistic", "death ~ age + sex + kappa + mgus", _FLCHAIN
+    ),
+    "Wages, 1988": Question(
+        "AER::CPS1988",
+        "linear",
+        "wage ~ education + experience + ethnicity + smsa + parttime",
+        {
+            "wage": "0 to 100000",
+            "education": "0 to 25",
+            "experience": "-10 to 80",
+            "ethnicity": "cauc, afam",
+        }
+        | {"smsa": _YES, "parttime": _YES},
+    ),
+    "Visits of the elderly": Question(
+        "AER::NMES1988",
+        "poisson",
+        "visits ~ health + chronic + gender + insurance",
+        {"visits": "0 to 365", "health": "average, poor, excellent", "chronic": "0 to 20"}
+        | {"gender": "female, male", "insurance": _YES},
+    ),
+    "RAND, spending by year": Question(
+        "RAND",
+        "linear",
+        "spending ~ coinsurance + age + sex + chronic_diseases",
+        {
+            "spending": "0 to 1e6",
+            "coinsurance": "0 to 100",
+            "age": "0 to 100",
+            "sex": "male, female",
+        }
+        | {"chronic_diseases": "0 to 100"},
+        "person",
+    ),
+}
+HELD_BACK = {
+    "Breast cancer, time to death": Question(
+        "survival::rotterdam",
+        "hazard",
+        "Surv(dtime, death) ~ age + size + nodes + hormon",
+        {"dtime": "0 to 10000", "death": _BIT, "age": "18 to 110", "size": "<=20, 20-50, >50"}
+        | {"nodes": "0 to 100", "hormon": _BIT},
+    ),
+    "Fatty liver, time to death": Question(
+        "survival::nafld1",
+        "hazard",
+        "Surv(futime, status) ~ age + male + bmi",
+        {
+            "futime": "0 to 10000",
+            "status": _BIT,
+            "age": "0 to 120",
+            "male": _BIT,
+            "bmi": "5 to 150",
+        },
+    ),
+    "Quitting smoking, weight gain": Question(
+        "causaldata::nhefs",
+        "linear",
+        "wt82_71 ~ qsmk + sex + age + smokeintensity + wt71",
+        {"wt82_71": "-100 to 100", "qsmk": _BIT, "sex": _BIT, "age": "0 to 120"}
+        | {"smokeintensity": "0 to 200", "wt71": "20 to 300"},
+    ),
+    "Health insurance": Question(
+        "AER::HealthInsurance",
+        "logistic",
+        "insurance ~ age + gender + married + selfemp + family",
+        {"insurance": _YES, "age": "0 to 120", "gender": "female, male", "married": _YES}
+        | {"selfemp": _YES, "family": "0 to 50"},
+    ),
+    "German visits by year": Question(
+        "COUNT::rwm5yr",
+        "poisson",
+        "docvis ~ age + female + outwork + married + educ",
+        {"docvis": "0 to 365", "age": "0 to 120", "female": _BIT, "outwork": _BIT, "married": _BIT}
+        | {"educ": "0 to 30"},
+        "id",
+    ),
+    "Australian visits": Question(
+        "AER::DoctorVisits",
+        "poisson",
+        "visits ~ gender + age + illness + health + private",
+        {"visits": "0 to 100", "gender": "male, female", "age": "0 to 1.2", "illness": "0 to 20"}
+        | {"health": "0 to 12", "private": _YES},
+    ),
+    "Diamonds, price": Question(
+        "ggplot2::diamonds",
+        "linear",
+        "price ~ carat + cut",
+        {"price": "0 to 1e6", "carat": "0 to 50", "cut": "Ideal, Premium, Very Good, Good, Fair"},
+    ),
+}
+QUESTIONS = TUNING | HELD_BACK

@@ -1,0 +1,135 @@
+"""The logistic, linear, Poisson and hazard analyses."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from flwr_mvu.analyses.asking import NOBODY, TOO_NOISY, Ask, Outcome, Unmeasurable, asked, row
+from flwr_mvu.analyses.baseline import find_baseline
+from flwr_mvu.analyses.declared import RESULT, STEPS, Analysis
+from flwr_mvu.analyses.formulas import Factor
+from flwr_mvu.analyses.guesses import Guesses
+from flwr_mvu.analyses.marginals import Marginal, Ranges, axis_of, find_ranges
+from flwr_mvu.analyses.newton import Newton
+from flwr_mvu.analyses.pooling import Fit
+from flwr_mvu.data.cells import key
+from flwr_mvu.data.reader import SITE
+from flwr_mvu.queries.design import Design, Variable
+from flwr_mvu.queries.estimates import DEVIATIONS
+from flwr_mvu.queries.regression import HAZARD, Model, Scores, Sums
+
+INTERCEPT = "(Intercept)"
+_WEAK = (
+    "The data say too little about it at this budget: it is rare, it repeats other terms, or it "
+    "separates the outcomes."
+)
+_UNSETTLED = "The fit did not settle. The term may separate the outcomes, or have extreme values."
+_SITES_DIFFER = (
+    "The sites differ in this outcome by more than the terms explain, and site is not a term. If "
+    "they also differ in an exposure, its estimate is confounded. Declare site, and add it."
+)
+
+
+def term_names(analysis: Analysis) -> list[str]:
+    return [INTERCEPT] * (analysis.kind != HAZARD) + analysis.formula.coefficients
+
+
+def regress(ask: Ask, outcome: Outcome) -> None:
+    analysis, formula = outcome.analysis, outcome.analysis.formula
+    outcome.rows = [row(name, std_error=None, p_value=None) for name in term_names(analysis)]
+    *times, event = (factor.variable for factor in formula.outcome)
+    axes = [axis_of(each) for each in dict.fromkeys(analysis.required) if each not in times[-1:]]
+    by_event = replace(event, levels=2)
+    ranges = find_ranges(ask, outcome, axes + [axis_of(each, by_event, 2) for each in times[-1:]])
+    factors = formula.factors
+    variables = tuple(_with_knots(factor, ranges.marginals[factor.variable]) for factor in factors)
+    design = Design(variables, tuple(tuple(map(factors.index, term)) for term in formula.terms))
+    baseline = find_baseline(ranges, times[-1], [None, *times][-2]) if times else None
+    offset = formula.offset.variable if formula.offset else None
+    model = Model(analysis.kind, event, design, analysis.where, offset, baseline)
+
+    def ask_for(is_early: bool, number: int, query: Scores) -> Sums:
+        return asked(ask, analysis, STEPS if is_early else RESULT, number, query)
+
+    guesses = Guesses(model, [factor.variable for factor in factors], ranges)
+    newton = Newton(model, float(ranges.persons), guesses, ranges.noise)
+    try:
+        fit = newton.fit(ask_for, analysis.questions(STEPS), analysis.questions(RESULT))
+    except np.linalg.LinAlgError:
+        raise Unmeasurable(TOO_NOISY) from None
+    outcome.rows = [*_rows(analysis, fit, ranges)][analysis.kind == HAZARD :]
+    outcome.facts["splines"] = dict(_splines(analysis, design, fit, ranges, outcome.rows))
+    spreads = {f.name: ranges.marginals[f.variable].evenly.std() for f in factors if not f.levels}
+    outcome.facts["steps"] = {
+        name: 10.0 ** round(math.log10(each or 1)) for name, each in spreads.items()
+    }
+    if fit.sites_differ and not any(key(each.column) == SITE for each in variables):
+        outcome.cautions.append(_SITES_DIFFER)
+
+
+def _with_knots(factor: Factor, found: Marginal) -> Variable:
+    """Released knots are at Harrell's quantiles, or evenly spread where those fall together."""
+    if not (count := factor.free_knots):
+        return factor.variable
+    outer = 0.1 if count == 3 else 0.05
+    knots = found.quantiles(np.linspace(outer, 1 - outer, count))
+    if np.diff(knots).min() < 0.01 * np.ptp(knots):
+        above = (found.evenly < knots[0] + 0.01 * np.ptp(knots)).mean()
+        knots = found.quantiles([outer, *np.linspace(above, 1, count + 1)[1:-1]])
+    if np.diff(knots).min() < 0.01 * np.ptp(knots):
+        knots = np.linspace(knots[0], knots[-1], count)
+    digits = 2 - math.floor(math.log10(np.diff(knots).min()))
+    return replace(factor.variable, knots=tuple(knots.round(digits).tolist()))
+
+
+def _empty_levels(analysis: Analysis, ranges: Ranges) -> Iterator[str]:
+    """Yield how each coefficient starts that is of nobody, or compares with nobody."""
+    for factor in (each for each in analysis.formula.factors if each.levels):
+        found = ranges.marginals[factor.variable]
+        for place in np.flatnonzero(found.raw < max(found.noise, 0.5)).tolist():
+            level = "" if place == factor.variable.reference else f"{factor.levels[place]}]"
+            yield f"{factor.name}[{level}"
+
+
+def _rows(analysis: Analysis, fit: Fit, ranges: Ranges) -> Iterator[dict[str, Any]]:
+    empty = tuple(_empty_levels(analysis, ranges))
+    for place, name in enumerate([INTERCEPT, *analysis.formula.coefficients]):
+        value, sampling = float(fit.coefficients[place]), fit.sampling[place, place]
+        error = math.sqrt(sampling + fit.privacy[place, place])
+        if fit.is_weak[place] or fit.is_unsettled[place] or not 0 < error < math.inf:
+            is_empty = any(part.startswith(empty) for part in name.split(":"))
+            note = NOBODY if is_empty else _WEAK if fit.is_weak[place] else _UNSETTLED
+            yield row(name, None, note, std_error=None, p_value=None)
+            continue
+        ends = value, value - DEVIATIONS * error, value + DEVIATIONS * error
+        more: dict[str, Any] = {"std_error": error, "p_value": float(2 * ndtr(-abs(value) / error))}
+        yield row(name, ends, **more, sampling_error=math.sqrt(sampling))
+
+
+def _splines(
+    analysis: Analysis, design: Design, fit: Fit, ranges: Ranges, rows: list[dict[str, Any]]
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield each spline's knots, and its effect against the median as [x, value, low, high]."""
+    names, unknown = (
+        [INTERCEPT, *analysis.formula.coefficients],
+        {r["term"] for r in rows if "note" in r},
+    )
+    for factor, variable in zip(analysis.formula.factors, design.variables, strict=True):
+        if not variable.knots:
+            continue
+        curve = []
+        if {*factor.coefficients} <= {*names} - unknown:
+            low, middle, high = ranges.marginals[factor.variable].quantiles([0.02, 0.5, 0.98])
+            grid, places = np.linspace(low, high, 41), [*map(names.index, factor.coefficients)]
+            lines = np.array(variable.lines(grid)) - np.array(variable.lines(np.array([middle])))
+            covariance = (fit.sampling + fit.privacy)[np.ix_(places, places)]
+            margins = DEVIATIONS * np.sqrt(
+                np.einsum("in,ij,jn->n", lines, covariance, lines).clip(0)
+            )
+            values = fit.coefficients[places] @ lines
+            curve = np.array([grid, values, values - margins, values + margins]).T.tolist()
+        yield factor.name, {"knots": variable.knots, "curve": curve}
