@@ -2,13 +2,14 @@
 
 import argparse
 
-from experiments.studies import accuracy, coverage, reading, scale, tables
+from experiments.studies import accuracy, coverage, predictions, reading, scale, tables
 
 _PARTS = {
     "accuracy": accuracy.compare,
     "scale": scale.compare,
     "reading": reading.compare,
     "regressions": coverage.compare,
+    "predictions": predictions.compare,
 }
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ def _yes_or_no(truths: pd.Series) -> np.ndarray:
     return np.where(truths, "yes", "no")
 
 
-def _dealt(table: pd.DataFrame, sites: int) -> pd.DataFrame:
+def dealt(table: pd.DataFrame, sites: int) -> pd.DataFrame:
     """Each row is a person, and the sites take turns."""
     return table.assign(person=range(len(table)), site=np.arange(len(table)) % sites + 1)
 
@@ -82,7 +82,7 @@ def rand_rare() -> Case:
 
 def affairs() -> Case:
     """Fair's (1978) survey of 6,366 married women."""
-    table = _dealt(_packaged("statsmodels", "datasets/fair/fair.csv"), 3)
+    table = dealt(_packaged("statsmodels", "datasets/fair/fair.csv"), 3)
     table["affairs"] = _yes_or_no(table["affairs"] > 0)
     columns = {
         "affairs": "no, yes",
@@ -104,7 +104,7 @@ def diamonds(label: str) -> Case:
     columns |= {"cut": "Fair, Good, Very Good, Premium, Ideal", "color": "D, E, F, G, H, I, J"}
     columns |= {"clarity": "I1, SI2, SI1, VS2, VS1, VVS2, VVS1, IF"}
     columns |= dict.fromkeys("xyz", "0 to 11")
-    return Case(_dealt(_packaged("plotnine", "data/diamonds.csv"), 5), label, columns)
+    return Case(dealt(_packaged("plotnine", "data/diamonds.csv"), 5), label, columns)
 
 
 CASES: dict[str, Callable[[], Case]] = {

@@ -37,7 +37,12 @@ class Descent:
 
     @property
     def clip(self) -> float:
-        """Where the noise is high, some bias is a good price for less of it."""
+        """Where the noise is high, some bias is a good price for less of it. But not for classes.
+
+        There the longest gradients are the rare class's, and to clip them would lower every risk.
+        """
+        if self.inputs.label.values:
+            return 1.0
         return float(np.clip(0.5 * self.clarity**0.35, 0.5, 1))
 
     def begin(self, model: Arrays) -> dict[str, np.ndarray]:

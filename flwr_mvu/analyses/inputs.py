@@ -10,7 +10,7 @@ from flwr_mvu.data.columns import Column
 from flwr_mvu.queries.design import Condition
 
 MAX_CLASSES, MAX_PARAMETERS = 50, 2**14
-_USUAL_KNOTS = 12
+_USUAL_KNOTS = 10
 
 
 @dataclass(frozen=True)

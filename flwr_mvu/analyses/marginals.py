@@ -16,7 +16,7 @@ from flwr_mvu.queries.design import Variable
 from flwr_mvu.queries.estimates import Estimate, Noisy, NoisySum
 from flwr_mvu.queries.histograms import ROW_COUNTS, Axis, Counts, Histograms
 
-CLEAR = 3.0
+_CLEAR = 3.5
 """A count stands out from the noise at this many deviations."""
 _EVEN_CELLS, _HALVINGS = 12, 30
 _TOO_FEW = (
@@ -53,8 +53,13 @@ class Marginal:
 
     @cached_property
     def is_seen(self) -> np.ndarray:
-        """The cells that stand out. If none does, the fullest."""
-        return self.raw >= min(max((CLEAR + 0.5) * self.noise, 0.5), self.raw.max())
+        """The cells that stand out, alone or three together. If none does, the fullest."""
+        least = max(_CLEAR * self.noise, 0.5)
+        alone = self.raw >= min(least, self.raw.max())
+        together = np.convolve(np.pad(self.raw * ~alone, 1), np.ones(3), "valid") > least * 3**0.5
+        return alone | (np.convolve(np.pad(together, 1), np.ones(3), "valid") > 0) & (
+            self.raw > self.noise
+        )
 
     @cached_property
     def shares(self) -> np.ndarray:

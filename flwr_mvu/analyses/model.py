@@ -29,11 +29,15 @@ def knots_of(inputs: Inputs, arrays: Arrays) -> list[np.ndarray]:
 
 
 def raw_features(column: Column, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return a line for each category, or for the number and then for the hat at each knot."""
+    """Return a line for each category, or for the number and then for the hat at each knot.
+
+    Beyond the outer knots an effect stays as it is there.
+    """
     if column.width > 1:
         return np.where(np.isnan(values), np.nan, values == np.arange(column.width)[:, None])
     values = values if column.values else values.clip(column.low, column.high)
-    return np.array([values, *(np.interp(values, knots, hat) for hat in np.eye(len(knots)))])
+    hats = (np.interp(values, knots, hat) for hat in np.eye(len(knots)))
+    return np.array([values.clip(*knots[[0, -1]]) if len(knots) else values, *hats])
 
 
 def features(inputs: Inputs, arrays: Arrays, site: Site, rows: np.ndarray) -> np.ndarray:

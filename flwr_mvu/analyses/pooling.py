@@ -10,6 +10,9 @@ from scipy.linalg import eigh
 from flwr_mvu.analyses.tails import Tail
 from flwr_mvu.queries.regression import LENGTH_EDGES, Scores, Sums, unpacked
 
+_COLLAPSED = 0.35
+"""Whitened information that is under this has fallen faster than the basis may follow."""
+
 
 class Fit(NamedTuple):
     coefficients: np.ndarray
@@ -93,7 +96,8 @@ class Pool:
 
         values, vectors = np.linalg.eigh(self._matrix("information"))
         parts = np.square(basis.T @ vectors / values.clip(least))
-        is_weak = parts[:, values < least].sum(axis=1) > 0.5 * parts.sum(axis=1)
+        faint = max(least, min(5 * self.mean("information")[1], _COLLAPSED))
+        is_weak = parts[:, values < faint].sum(axis=1) > 0.5 * parts.sum(axis=1)
         by_chance = 8 * noise * np.sqrt(len(self.rounds) * np.diag(unit))
         is_unsettled = np.abs(basis.T @ step) > by_chance + 0.5 * np.sqrt(np.diag(sampling))
         found = anchor + basis.T @ (self.centre + step)

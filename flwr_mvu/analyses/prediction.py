@@ -74,7 +74,8 @@ class Prediction:
 
     def _from_ranges(self) -> tuple[float, dict[str, scaling.Spread]]:
         variables = {each.name: factor_of(each).variable for each in self.inputs.columns}
-        ranges = find_ranges(self.ask, self.outcome, [*map(axis_of, variables.values())])
+        axes = [axis_of(each, weight=1 if each.levels else 4) for each in variables.values()]
+        ranges = find_ranges(self.ask, self.outcome, axes)
         found, label = (
             {name: ranges.marginals[v] for name, v in variables.items()},
             self.inputs.label,

@@ -20,12 +20,17 @@ from flwr_mvu.data.cells import key
 from flwr_mvu.data.reader import SITE
 from flwr_mvu.queries.design import Design, Variable
 from flwr_mvu.queries.estimates import DEVIATIONS
-from flwr_mvu.queries.regression import HAZARD, Model, Scores, Sums
+from flwr_mvu.queries.regression import HAZARD, LINEAR, LOGISTIC, Model, Scores, Sums
 
 INTERCEPT = "(Intercept)"
+_HUGE_EFFECT, _BLURRED = 2.8, 0.7
 _WEAK = (
     "The data say too little about it at this budget: it is rare, it repeats other terms, or it "
     "separates the outcomes."
+)
+_ONE_OUTCOME = (
+    "Too few persons have the event, or lack it, to stand out from the noise. Nothing more was "
+    "spent on it."
 )
 _UNSETTLED = "The fit did not settle. The term may separate the outcomes, or have extreme values."
 _SITES_DIFFER = (
@@ -45,6 +50,8 @@ def regress(ask: Ask, outcome: Outcome) -> None:
     axes = [axis_of(each) for each in dict.fromkeys(analysis.required) if each not in times[-1:]]
     by_event = replace(event, levels=2)
     ranges = find_ranges(ask, outcome, axes + [axis_of(each, by_event, 2) for each in times[-1:]])
+    if analysis.kind != LINEAR:
+        _check_events(ranges.marginals[event], analysis.kind == LOGISTIC)
     factors = formula.factors
     variables = tuple(_with_knots(factor, ranges.marginals[factor.variable]) for factor in factors)
     design = Design(variables, tuple(tuple(map(factors.index, term)) for term in formula.terms))
@@ -71,6 +78,18 @@ def regress(ask: Ask, outcome: Outcome) -> None:
         outcome.cautions.append(_SITES_DIFFER)
 
 
+def _check_events(found: Marginal, needs_others: bool) -> None:
+    """Stop while nearly all of the budget is left, if all persons seem to have one outcome."""
+    if found.axis.variable.levels:
+        is_seen = found.raw > max(2 * found.noise, 0.5)
+        has_others, has_events = is_seen[0], is_seen[1]
+    else:
+        low, high = found.quantiles([0, 1]) / found.edges[-1]
+        has_others, has_events = low < 0.9, high > 1e-7
+    if not has_events or (needs_others and not has_others):
+        raise Unmeasurable(_ONE_OUTCOME)
+
+
 def _with_knots(factor: Factor, found: Marginal) -> Variable:
     """Released knots are at Harrell's quantiles, or evenly spread where those fall together."""
     if not (count := factor.free_knots):
@@ -95,14 +114,28 @@ def _empty_levels(analysis: Analysis, ranges: Ranges) -> Iterator[str]:
             yield f"{factor.name}[{level}"
 
 
+def _usual_steps(analysis: Analysis, ranges: Ranges) -> Iterator[tuple[str, float]]:
+    """Yield a usual change of each feature whose coefficient is a log ratio by itself."""
+    crossed = {factor for term in analysis.formula.terms if term[1:] for factor in term}
+    for factor in analysis.formula.factors if analysis.kind != LINEAR else ():
+        if not (factor.is_spline or factor in crossed):
+            spread = 0.7 * float(ranges.marginals[factor.variable].evenly.std())
+            yield from ((name, 1 if factor.levels else spread) for name in factor.coefficients)
+
+
 def _rows(analysis: Analysis, fit: Fit, ranges: Ranges) -> Iterator[dict[str, Any]]:
-    empty = tuple(_empty_levels(analysis, ranges))
+    empty, steps = tuple(_empty_levels(analysis, ranges)), dict(_usual_steps(analysis, ranges))
     for place, name in enumerate([INTERCEPT, *analysis.formula.coefficients]):
         value, sampling = float(fit.coefficients[place]), fit.sampling[place, place]
         error = math.sqrt(sampling + fit.privacy[place, place])
-        if fit.is_weak[place] or fit.is_unsettled[place] or not 0 < error < math.inf:
+        # A separated term runs off until the noise hides that it has no events left.
+        size, blur = (
+            each * steps.get(name, 0) for each in (abs(value), fit.privacy[place, place] ** 0.5)
+        )
+        is_weak = fit.is_weak[place] or (size > _HUGE_EFFECT and size * blur > _BLURRED)
+        if is_weak or fit.is_unsettled[place] or not 0 < error < math.inf:
             is_empty = any(part.startswith(empty) for part in name.split(":"))
-            note = NOBODY if is_empty else _WEAK if fit.is_weak[place] else _UNSETTLED
+            note = NOBODY if is_empty else _WEAK if is_weak else _UNSETTLED
             yield row(name, None, note, std_error=None, p_value=None)
             continue
         ends = value, value - DEVIATIONS * error, value + DEVIATIONS * error

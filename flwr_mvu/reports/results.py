@@ -23,7 +23,7 @@ from flwr_mvu.reports.model import coefficients, saved_model
 from flwr_mvu.reports.script import predict_script
 from flwr_mvu.reports.study import report_page
 
-FILES = ("model.json", "predict.py", "report.html", "metrics.json")
+_FILES = ("model.json", "predict.py", "report.html", "metrics.json")
 """Beside a CSV file for each analysis."""
 _HEADINGS = "term group time estimate low high std_error p_value sampling_error at_risk note"
 _ELSEWHERE = (
@@ -40,7 +40,7 @@ def make_room(folder: Path, study: Study) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
-        ours = {*FILES, *(f"{name}.csv" for name in names)}
+        ours = {*_FILES, *(f"{name}.csv" for name in names)}
         if earlier := [path for path in folder.iterdir() if path.name in ours]:
             written = datetime.datetime.fromtimestamp(earlier[0].stat().st_mtime)
             aside = Path(tempfile.mkdtemp(prefix=f"earlier-{written:%Y-%m-%d-%H%M}-", dir=folder))

@@ -19,12 +19,12 @@ from flwr_mvu.masking.keys import write_new_key
 from tests.flower.fakes import Grid, context
 
 COLUMNS = {"age": "0 to 100", "ward": "a, b, c", "ill": "no, yes", "cost": "0 to 400"}
+FILES = ("metrics.json", "model.json", "predict.py", "prediction.csv", "report.html")
 
 
 def config(label="ill", columns=COLUMNS, **settings):
     found = app_config(bundled("strategies") / "study", [])
     del found["columns"]
-    found.pop("analyses", None)
     found |= {f"columns.{name}": text for name, text in columns.items()}
     return (
         found
@@ -59,6 +59,11 @@ def write(path, rows, headings=("id", *COLUMNS)):
 def read(path, label="ill", columns=COLUMNS, declared=(), **options):
     study = Study.from_config(config(label, columns) | dict(declared))
     return study, read_site(Source.from_config(path, {"person": "id"} | options), study)
+
+
+def read_for_prediction(*arguments, **options):
+    study, site = read(*arguments, **options)
+    return study.prediction, site
 
 
 class Federation:

@@ -19,7 +19,7 @@ from flwr_mvu.analyses.predictor import Model
 from flwr_mvu.cli.checking.node_side import DryRun
 from flwr_mvu.reports import results
 from tests.flower.fakes import context, request
-from tests.study.sites import COLUMNS, Federation, client, read, visits, write
+from tests.study.sites import COLUMNS, FILES, Federation, client, read, visits, write
 
 
 def spent(ledger):
@@ -39,7 +39,7 @@ def test_each_kind_learns_and_predicts_without_the_package(
 ):
     kept, write_results = [], results.write_results
     monkeypatch.setattr(
-        results, "write_results", lambda *a: (kept.append(a[1]), write_results(*a))[1]
+        results, "write_results", lambda *a: (kept.append(a[-1]), write_results(*a))[1]
     )
     federation = Federation(tmp_path, persons=3000, label=label)
     with caplog.at_level(logging.INFO, "flwr"):
@@ -52,7 +52,7 @@ def test_each_kind_learns_and_predicts_without_the_package(
     assert all(
         7.9 < spent(ledger) <= metrics["epsilon"] + 1e-9 <= 8 for ledger in federation.ledgers
     )
-    assert sorted(path.name for path in federation.output.iterdir()) == sorted(results.FILES)
+    assert sorted(path.name for path in federation.output.iterdir()) == sorted(FILES)
 
     rows = [*visits(5, 10), ["=1+1", "old", "b", "NA", "1e9"], ["x", "<20", "C", "TRUE", ""]]
     new = write(tmp_path / "new.csv", rows)
@@ -61,7 +61,7 @@ def test_each_kind_learns_and_predicts_without_the_package(
     printed = list(csv.reader(io.StringIO(done.stdout)))[1:]
     study, site = read(new, label)
     expected = model.predictions(
-        study, kept[0].descent.result(kept[0].arrays), site, np.arange(len(rows))
+        study.prediction, kept[0].descent.result(kept[0].arrays), site, np.arange(len(rows))
     ).clip(0, 400)
     assert np.array([row[2:] for row in printed], float) == pytest.approx(
         expected, rel=1e-4, abs=1e-9
@@ -142,7 +142,7 @@ def test_a_run_that_fails_leaves_no_results_and_loses_none(tmp_path):
         federation.run()
     assert not (federation.output / "metrics.json").exists()
     [aside] = federation.output.glob("earlier-*")
-    assert sorted(path.name for path in aside.iterdir()) == sorted(results.FILES)
+    assert sorted(path.name for path in aside.iterdir()) == sorted(FILES)
 
 
 def test_a_model_without_an_evaluation_is_kept_and_the_run_fails(tmp_path):

@@ -4,7 +4,8 @@ import torch
 
 from flwr_mvu.analyses import model
 from flwr_mvu.analyses.gradients import gradient_sum
-from tests.study.sites import read, visits, write
+from tests.study.sites import read_for_prediction as read
+from tests.study.sites import visits, write
 
 LABELS = ["ill", "ward", "cost"]
 
@@ -19,7 +20,7 @@ def drawn_arrays(study, rng):
 def test_the_sum_is_that_of_autograd(label, tmp_path, monkeypatch):
     monkeypatch.setattr("flwr_mvu.queries.query._PIECE_NUMBERS", 30)  # So that persons span pieces.
     study, site = read(write(tmp_path / "a.csv", visits(0, 40)), label)
-    arrays, rows = drawn_arrays(study, np.random.default_rng(0)), site.rows(study.label, False)
+    arrays, rows = drawn_arrays(study, np.random.default_rng(0)), site.rows(study, False)
     weights = [torch.tensor(arrays[name], requires_grad=True) for name in ("weight", "bias")]
     expected, functional = 0, torch.nn.functional
     for person in np.unique(site.persons[rows]):

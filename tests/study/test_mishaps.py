@@ -12,9 +12,8 @@ import pytest
 from flwr_mvu.accounting import ledger
 from flwr_mvu.flower.records import read_request
 from flwr_mvu.masking.keys import write_new_key
-from flwr_mvu.reports.results import FILES
 from tests.flower.fakes import Grid, is_hello
-from tests.study.sites import COLUMNS, Federation, client
+from tests.study.sites import COLUMNS, FILES, Federation, client
 
 pytestmark = pytest.mark.usefixtures("no_waiting")
 ROUNDS = 2

@@ -144,7 +144,9 @@ def test_the_script_has_each_name_once():
 
 def test_the_script_reads_a_file_as_the_study_does(tmp_path, monkeypatch):
     kept, write_results, rng = [], results.write_results, random.Random(0)
-    monkeypatch.setattr(results, "write_results", lambda *a: kept.append(a[1]) or write_results(*a))
+    monkeypatch.setattr(
+        results, "write_results", lambda *a: kept.append(a[-1]) or write_results(*a)
+    )
     declared = {"missing.age": "0.5", "combine.cost": "mean"}
     federation = Federation(tmp_path, sites=1, columns=exports.DECLARED)
     federation.config |= declared
@@ -159,6 +161,6 @@ def test_the_script_reads_a_file_as_the_study_does(tmp_path, monkeypatch):
         study, site = read(path, "ill", exports.DECLARED, declared, **{"units.cost": "x * 50"})
         arrays, places = kept[0].descent.result(kept[0].arrays), np.arange(len(site.persons))
         printed = [row[2:] for row in csv.reader(io.StringIO(done.stdout))][1:]
-        wanted = model.predictions(study, arrays, site, places)
+        wanted = model.predictions(study.prediction, arrays, site, places)
         assert np.array(printed, float) == pytest.approx(wanted, rel=1e-4, abs=1e-9)
         assert "\x1b" not in done.stdout + done.stderr
