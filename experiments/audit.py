@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 from threadpoolctl import threadpool_limits
 
 from experiments.auditing.attack import Finding, audit
+from experiments.auditing.study import STUDY_TARGETS
 from experiments.auditing.targets import FAULTS, NO_FAULT, NO_MASK, PER_ROW, TARGETS, Target
 from experiments.support.results import RESULTS, Row, save_rows
 from flwr_mvu import checks
@@ -19,8 +20,11 @@ from flwr_mvu.accounting.bounds.gaussian_dp import largest_mu
 from flwr_mvu.mechanisms.by_name import DISCRETE
 from flwr_mvu.plots import new_figure, save_figure
 
-_SHARES = {"silo": 10, "discrete": 8, "example": 8, "person": 8, "secure sum": 10}
+_SHARES = {"silo": 10, "discrete": 8, "example": 8, "person": 8, "secure sum": 10} | dict.fromkeys(
+    STUDY_TARGETS, 8
+)
 """Slower replies get this fraction of the trials."""
+_ALL = TARGETS | STUDY_TARGETS
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -28,7 +32,7 @@ def parse_arguments() -> argparse.Namespace:
         description="Bound epsilon from below by telling neighbouring inputs apart, with and "
         "without planted faults. Exits with 1 if a claim is broken or a fault is missed."
     )
-    parser.add_argument("--only", nargs="+", choices=TARGETS, default=list(TARGETS))
+    parser.add_argument("--only", nargs="+", choices=_ALL, default=list(_ALL))
     parser.add_argument("--trials", type=int, default=20_000, help="replies to each input")
     parser.add_argument("--confidence", type=float, default=0.999, help="of each bound")
     parser.add_argument("--output", type=Path, default=RESULTS)
@@ -79,14 +83,18 @@ def audited(targets: list[Target], trials: int, risk: float, path: Path) -> list
     return rows
 
 
+def _file_of(name: str) -> str:
+    is_discrete = _ALL[name].options["name"] == DISCRETE
+    return "audit_study" if name in STUDY_TARGETS else "audit_discrete" if is_discrete else "audit"
+
+
 def main() -> None:
     arguments, rows = parse_arguments(), list[Row]()
     risk = 1 - checks.number("--confidence", arguments.confidence, 0.5, 1 - 1e-12)
     checks.integer("--trials", arguments.trials, 100)
     logging.getLogger("flwr").setLevel(logging.ERROR)
-    for file, is_discrete in (("audit", False), ("audit_discrete", True)):
-        chosen = [TARGETS[name] for name in arguments.only]
-        if targets := [t for t in chosen if (t.options["name"] == DISCRETE) == is_discrete]:
+    for file in ("audit", "audit_discrete", "audit_study"):
+        if targets := [_ALL[name] for name in arguments.only if _file_of(name) == file]:
             rows += audited(targets, arguments.trials, risk, arguments.output / file)
     for row in rows:
         if row["claim_broken"] == (row["fault"] == NO_FAULT):

@@ -16,6 +16,7 @@ from flwr_mvu import Budget, MVUMod, example_gradients_reply, example_level_repl
 from flwr_mvu.accounting.adjacency import ADD_REMOVE
 from flwr_mvu.accounting.budget import TIGHT
 from flwr_mvu.accounting.search import last_true
+from flwr_mvu.analyses.site import Site, read_site
 from flwr_mvu.flower import records
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.by_name import DISCRETE, mechanism_for_budget
@@ -53,21 +54,21 @@ class Target:
         """A unit vector along which the first input's update exceeds the second's."""
         return _direction(self.dimension)
 
-    def mechanism(self, fault: str = NO_FAULT) -> Mechanism:
-        def build(epsilon: float) -> Mechanism:
-            budget = replace(self.budget, epsilon=epsilon)
-            if self.members:
-                return collusion.mechanism(budget)
-            return mechanism_for_budget(budget=budget, **self.options)
+    def built(self, epsilon: float) -> Mechanism:
+        budget = replace(self.budget, epsilon=epsilon)
+        if self.members:
+            return collusion.mechanism(budget)
+        return mechanism_for_budget(budget=budget, **self.options)
 
+    def mechanism(self, fault: str = NO_FAULT) -> Mechanism:
         def noise(epsilon: float) -> float:
-            return build(epsilon).expected_error(dimension=self.dimension) ** 0.5
+            return self.built(epsilon).expected_error(dimension=self.dimension) ** 0.5
 
         epsilon = self.budget.epsilon
         if fault == LESS_NOISE:
             least = 0.8 * noise(epsilon)
             epsilon = last_true(lambda more: noise(more) >= least, epsilon, 2 * epsilon, 12)
-        return build(epsilon)
+        return self.built(epsilon)
 
     def node(self, mechanism: Mechanism) -> Callable[[int], bytes]:
         """Return the black box: from a sign, which picks the input, to the reply's payload."""
@@ -135,12 +136,19 @@ def planted(fault: str) -> Iterator[None]:
                 stack.enter_context(patch(name, lambda vector, norm: (vector, 1 / norm)))
         elif fault == PER_ROW:
             stack.enter_context(patch("flwr_mvu.sums.task.Task.persons", lambda *_: None))
+            stack.enter_context(
+                patch("flwr_mvu.flower.node.study.read_site", _with_a_person_for_each_row)
+            )
         elif fault == NO_MASK:
             stack.enter_context(patch("flwr_mvu.masking.masks.Masks.add_to", lambda *_: None))
         elif fault == REPEATS:
             system = stack.enter_context(patch("flwr_mvu.mechanisms.steps.randomness.os"))
             system.urandom = bytes  # The same key each time.
         yield
+
+
+def _with_a_person_for_each_row(*arguments: Any) -> Site:
+    return replace(site := read_site(*arguments), persons=np.arange(len(site.persons)))
 
 
 @cache

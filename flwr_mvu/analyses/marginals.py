@@ -151,6 +151,7 @@ def _finer_edges(found: Marginal) -> tuple[float, ...]:
         return ()
     counts = found.raw * found.is_seen
     cells = np.clip(counts.sum() / (12 * found.noise + 1e-9), 6, 200)
+    cells *= 3 if found.shares.max() > 0.9 else 1
     parts = np.ceil(cells * found.shares * found.is_seen).clip(1 + found.is_seen).astype(int)
     ranges = zip(found.edges, found.edges[1:], parts + 1, strict=False)
     return tuple(np.unique(np.concatenate([np.linspace(*each) for each in ranges])).tolist())

@@ -188,7 +188,8 @@ class Study:
                 if each.kind == PREDICTION
                 else each.shares(weight)
             )
-        return plan_from(settings, shares)
+        has_only_a_label = not any(each.formula_text for each in self.analyses)
+        return plan_from(settings, () if has_only_a_label else shares)
 
 
 def study_settings(config: Mapping[str, Any]) -> dict[str, Any]:

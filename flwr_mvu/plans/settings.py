@@ -78,7 +78,7 @@ def decisive(settings: Settings) -> dict[str, Any]:
 
 
 def plan_from(settings: Settings, shares: Sequence[Share] = ()) -> Plan:
-    """Build the plan from `run_settings`. `shares` take the place of those that it names."""
+    """Build the plan from `run_settings`. `shares` take the place of its own, in their order."""
     if missing := [key for key, value in settings.items() if value is None]:
         keys = " and ".join(missing).replace("mvu-reports", "mvu-rounds (or mvu-reports)")
         raise ValueError(f"The run config lacks {keys}. Add to pyproject.toml.")
@@ -102,6 +102,7 @@ def plan_from(settings: Settings, shares: Sequence[Share] = ()) -> Plan:
             given.spent,
             given.colluders if given.secure_sum else None,
             given.sample_rate,
+            in_order=bool(shares),
         )
         mechanisms = {share.name: split.mechanisms(share.name)[0][0] for share in split.shares}
         mechanism = mechanisms.get(TRAINING) or next(iter(mechanisms.values()))

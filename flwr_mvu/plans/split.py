@@ -39,6 +39,8 @@ class BudgetSplit:
     """With a number, every report is part of a secure sum."""
     sample_rate: float = 1.0
     """Below 1, the whole run is planned by Renyi DP, which alone gives credit for it."""
+    in_order: bool = False
+    """Whether the first share is asked first."""
 
     def __post_init__(self) -> None:
         options, names = dict(self.options), {share.name for share in self.shares}
@@ -128,7 +130,19 @@ class BudgetSplit:
         total = self._total(costs)
         if self.spent and not math.isfinite(total.pure):
             total += cost_of(budget, 1 - self._room(self._whole))
-        return all(admits(budget, total, first, budget.accountant) for first in costs.values())
+        firsts = [costs[self.shares[0].name]] if self.in_order else costs.values()
+        return all(admits(budget, total, first, budget.accountant) for first in firsts)
+
+    @lru_cache(maxsize=16)  # noqa: B019
+    def _usable(self) -> float:
+        """Return how much of the budget a node's filter passes, after the first share's report."""
+        budget, first, room = self.budget, self.shares[0], self._room(self._whole)
+        for scale in _TRIES if self.in_order else ():
+            report = cost_of(budget, room * scale * first.weight / first.reports)
+            total = cost_of(budget, (1 - room + room * scale) * (1 - 1e-6))
+            if all(admits(budget, total, report * each, budget.accountant) for each in (1, 0.999)):
+                return scale
+        return 1
 
     def _room(self, whole: Budget) -> float:
         """Return the share of `whole` that earlier runs have left."""
@@ -139,7 +153,7 @@ class BudgetSplit:
 
     def _part(self, weight: float, is_pure: bool, scale: float = 1) -> Budget:
         whole = replace(self.budget, delta=0) if is_pure else self._whole
-        return part_of(whole, self._room(whole) * weight * scale)
+        return part_of(whole, self._room(whole) * self._usable() * weight * scale)
 
     def _for_vectors(self, share: Share, is_pure: bool) -> Mechanism:
         part, adjacency = self._part(share.weight, is_pure), dict(self.options)["adjacency"]

@@ -3,7 +3,16 @@
 import pytest
 
 from experiments.auditing.attack import audit
-from experiments.auditing.targets import LESS_NOISE, NO_CLIP, NO_MASK, PER_ROW, REPEATS, TARGETS
+from experiments.auditing.study import STUDY_TARGETS
+from experiments.auditing.targets import (
+    LESS_NOISE,
+    NO_CLIP,
+    NO_FAULT,
+    NO_MASK,
+    PER_ROW,
+    REPEATS,
+    TARGETS,
+)
 
 RISK = 1e-7
 
@@ -39,3 +48,9 @@ def test_the_audit_never_passes_the_claim(name, trials, share):
 def test_planted_faults_are_caught(name, fault, trials):
     finding = audit(TARGETS[name], trials, RISK, fault)
     assert finding.lower_bound > finding.claim
+
+
+@pytest.mark.parametrize("target", STUDY_TARGETS.values(), ids=STUDY_TARGETS)
+def test_a_studys_queries_keep_their_claim_and_a_fault_in_them_is_caught(target):
+    sound, faulty = (audit(target, 200, RISK, fault) for fault in (NO_FAULT, PER_ROW))
+    assert sound.lower_bound <= sound.claim < faulty.lower_bound

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -114,7 +115,10 @@ class Federation:
     def reports(self):
         """Return each ledger's reports, by share."""
         accounts = (read_ledger(p).get("", {}) if p.exists() else {} for p in self.ledgers)
-        return [{scheme.share: entry.reports for scheme, entry in a.items()} for a in accounts]
+        return [
+            Counter(s.share for s, entry in a.items() for _ in range(entry.reports))
+            for a in accounts
+        ]
 
     def spent(self):
         costs = (total_cost(read_ledger(path)[""].values()) for path in self.ledgers)
