@@ -58,7 +58,7 @@ def _last_question(kind: str, formula: str) -> tuple[Any, np.ndarray]:
         np.random.default_rng(0),
         [],
     )
-    table = {"x": random.normal(size=5000), "days": random.uniform(0, 10, 5000)}
+    table: dict[str, Any] = {"x": random.normal(size=5000), "days": random.uniform(0, 10, 5000)}
     table["died"] = 1.0 * (random.logistic(size=5000) < -table["x"])
     rehearsal = Rehearsal(lambda _: 10.0, table, np.arange(5000), random)
 

@@ -1,4 +1,4 @@
-"""A study's prediction at epsilon 1: its AUC and its mean risk, scored exactly on held-out persons."""
+"""A study's prediction at epsilon 1: its exact AUC and mean risk on held-out persons."""
 
 import tempfile
 from collections.abc import Callable

@@ -19,7 +19,7 @@ smoker = "no, yes"
 "days in hospital" = "0 to 30"
 ward = "cardiology, medicine, surgery"
 """
-_ANALYSES = """# They share the budget by their weights. The prediction of the label has a weight of 1.
+_ANALYSES = """# They share the budget by weight. The prediction of the label has 1.
 [tool.flwr.app.config.analyses]
 baseline = { kind = "table", formula = "~ age + crp + ward | smoker", weight = 0.5 }
 main = { kind = "logistic", formula = "readmitted ~ smoker + age + sex + ward", weight = 1.5 }

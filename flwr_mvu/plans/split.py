@@ -138,9 +138,10 @@ class BudgetSplit:
         """Return how much of the budget a node's filter passes, after the first share's report."""
         budget, first, room = self.budget, self.shares[0], self._room(self._whole)
         for scale in _TRIES if self.in_order else ():
-            report = cost_of(budget, room * scale * first.weight / first.reports)
+            report = room * scale * first.weight / first.reports
             total = cost_of(budget, (1 - room + room * scale) * (1 - 1e-6))
-            if all(admits(budget, total, report * each, budget.accountant) for each in (1, 0.999)):
+            firsts = (cost_of(budget, report * rounding) for rounding in (1, 0.999))
+            if all(admits(budget, total, each, budget.accountant) for each in firsts):
                 return scale
         return 1
 

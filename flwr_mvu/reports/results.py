@@ -80,7 +80,7 @@ def write_results(
         {f"{each.analysis.name}.csv": _table(each.rows) for each in outcomes},
     )
     counts = [each.facts["persons"] for each in outcomes if "persons" in each.facts]
-    metrics["persons"] = max(counts, default=[0, 0, 0])
+    metrics["persons"] = max(counts, key=lambda ends: ends[1], default=[0, 0, 0])
     metrics["cautions"] = [
         f"{each.analysis.name}: " * bool(outcomes[1:]) + text
         for each in outcomes

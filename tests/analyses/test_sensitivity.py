@@ -1,4 +1,4 @@
-"""Whatever a server puts in an analysis's queries, a person moves the sum by their own part alone."""
+"""Whatever a server puts in an analysis's queries, a person adds their own part alone."""
 
 import json
 import random
