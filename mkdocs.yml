@@ -21,7 +21,7 @@ plugins:
             inherited_members: false
 nav:
   - index.md
-  - Studies: [tutorial.md, study.md, files.md]
+  - Studies: [tutorial.md, study.md, files.md, methods.md]
   - Your own app: [guide.md, analysis.md]
   - Real nodes: [deployment.md, secure-sum.md, recovery.md]
   - The promise: [privacy.md, auditor.md, proofs.md, audit.md, glossary.md]

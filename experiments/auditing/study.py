@@ -94,7 +94,9 @@ class StudyTarget(Target):
         OneProcess(app, config, 0)  # It lets this process make messages.
 
         def ask(sign: int) -> bytes:
-            content = with_request(RecordDict(), Request(question=question, share=_SHARE))
+            content = with_request(
+                RecordDict(), Request(public_seed=1, question=question, share=_SHARE)
+            )
             own: Any = {"data": str(_file(sign > 0)), "person": "id"}
             reply = app(
                 Message(content, 1, MessageType.QUERY), Context(1, 1, own, RecordDict(), config)

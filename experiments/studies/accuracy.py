@@ -137,7 +137,7 @@ def repeated(name: str, secure_sum: bool) -> Row:
                 [list(p.values()) if model.classes else p for p in map(model.predict, rows)]
             )
             scores.append(score := truth.score(predicted))
-            errors.append(metrics[truth.measure] - score)
+            errors += [metrics[truth.measure] - score] if metrics[truth.measure] is not None else []
             covered["score"].append(
                 metrics[f"{truth.measure}-low"] <= score <= metrics[f"{truth.measure}-high"]
             )
@@ -165,7 +165,10 @@ def repeated(name: str, secure_sum: bool) -> Row:
         "without_privacy": round(truth.without_privacy(), 4),
         "mean": round(float(np.mean(scores)), 4),
         "deviation": round(float(np.std(scores, ddof=1)), 4),
-        "error_of_the_estimate": round(float(np.sqrt(np.mean(np.square(errors)))), 4),
+        "error_of_the_estimate": round(float(np.sqrt(np.mean(np.square(errors)))), 4)
+        if errors
+        else "",
+        "withheld": 1 - len(errors) / RUNS,
     } | {
         f"{part}_covered": round(float(np.mean(each)), 3) if each else ""
         for part, each in covered.items()
@@ -175,5 +178,5 @@ def repeated(name: str, secure_sum: bool) -> Row:
 def compare() -> None:
     """Write study.csv. An interrupted comparison resumes."""
     jobs = [(name, False) for name in CASES] + [(name, True) for name in CASES if "RAND" in name]
-    rows = Study(RESULTS, cache_dir() / "study-jobs", {}, workers=1).run("Studies", repeated, jobs)
+    rows = Study(RESULTS, cache_dir() / "study-jobs", {}).run("Studies", repeated, jobs)
     save_rows(RESULTS / "study.csv", rows, show=True)

@@ -33,6 +33,14 @@ _ONE_OUTCOME = (
     "spent on it."
 )
 _UNSETTLED = "The fit did not settle. The term may separate the outcomes, or have extreme values."
+_EXTREMES = (
+    "A few persons have extreme values, whose influence had to be bounded. The intervals allow for "
+    "that by an estimate, and the pooled fit may lie outside them. A log would give a surer answer."
+)
+_SEVERAL_SPELLS = (
+    "Persons have several rows, and each counts as a spell of its own from time 0. If the rows are "
+    "periods or visits, use Surv(start, stop, event) or combine."
+)
 _SITES_DIFFER = (
     "The sites differ in this outcome by more than the terms explain, and site is not a term. If "
     "they also differ in an exposure, its estimate is confounded. Declare site, and add it."
@@ -74,8 +82,19 @@ def regress(ask: Ask, outcome: Outcome) -> None:
     outcome.facts["steps"] = {
         name: 10.0 ** round(math.log10(each or 1)) for name, each in spreads.items()
     }
-    if fit.sites_differ and not any(key(each.column) == SITE for each in variables):
-        outcome.cautions.append(_SITES_DIFFER)
+    outcome.cautions += _cautions(outcome, fit, ranges)
+
+
+def _cautions(outcome: Outcome, fit: Fit, ranges: Ranges) -> Iterator[str]:
+    formula = outcome.analysis.formula
+    if lacking := [each["term"] for each in outcome.rows if each["estimate"] is None]:
+        yield f"There is no estimate of {', '.join(lacking):.300}. Its table says why."
+    if fit.sites_differ and not any(key(f.variable.column) == SITE for f in formula.factors):
+        yield _SITES_DIFFER
+    if fit.has_extremes:
+        yield _EXTREMES
+    if len(formula.outcome) == 2 and ranges.rows > 1.05:
+        yield _SEVERAL_SPELLS
 
 
 def _check_events(found: Marginal, needs_others: bool) -> None:

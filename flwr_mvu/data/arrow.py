@@ -45,7 +45,7 @@ class ArrowCells(Vectorised):
         self, meaning: Callable[[str], float], marks: str, of_plain: Callable[[Any], Any] | None
     ) -> tuple[array, list[str]]:
         found = array("d", [0]) * len(self)
-        values, rest, others = np.frombuffer(found), slice(None), self.cells
+        values, rest, others = np.frombuffer(found), None, self.cells
         if of_plain and len(others[:_SAMPLE].unique()) > _FEW_DISTINCT * min(len(self), _SAMPLE):
             with suppress(arrow.ArrowInvalid):  # Such as 1.2.3.
                 is_plain = _flags(mask := self._is_plain(marks))
@@ -53,10 +53,14 @@ class ArrowCells(Vectorised):
                 plain = compute.replace_substring(plain, ",", ".") if "," in marks else plain
                 with np.errstate(all="ignore"):
                     values[is_plain] = of_plain(plain.cast(arrow.float64()).to_numpy())
-                rest, others = ~is_plain, others.filter(compute.invert(mask))  # type: ignore[assignment]
+                rest, others = ~is_plain, others.filter(compute.invert(mask))
         coded = others.dictionary_encode()
         distinct = coded.dictionary.to_pylist()
-        values[rest] = np.array([*map(meaning, distinct)], float).take(coded.indices.to_numpy())
+        known, places = np.array([*map(meaning, distinct)], float), coded.indices.to_numpy()
+        if rest is None:
+            known.take(places, out=values, mode="clip")
+        else:
+            values[rest] = known[places]
         return found, distinct
 
     def _is_plain(self, marks: str) -> Any:

@@ -109,6 +109,11 @@ def text_blocks(
             raise ValueError(f"{path} cannot be read ({error}). Set encoding.") from None
 
 
+def is_packed(path: Path) -> bool:
+    with path.open("rb") as file:
+        return bool(re.match(b"|".join([b"PK\x03\x04", *_COMPRESSED]), file.read(16)))
+
+
 def count_lines(path: Path, encoding: str, most: int) -> int:
     """Return the number of lines, or one over `most` as soon as that is certain."""
     count = 0

@@ -106,10 +106,9 @@ class Splitter:
                 continue
             records = self.records(block)
             while some := list(itertools.islice(records, _CELLS_IN_A_PIECE // width + 1)):
-                if kept := [r for r in some if self._fits(r, width, named, short_rows, findings)]:
-                    rows += len(kept)
-                    columns = zip(*(each.cells for each in kept), strict=True)
-                    yield Piece([each.line for each in kept], list(columns))
+                kept = [r for r in some if self._fits(r, width, named, short_rows, findings)]
+                rows, columns = rows + len(kept), zip(*(each.cells for each in kept), strict=True)
+                yield Piece([each.line for each in kept], [*columns] or [()] * width)
         findings.withdraw(_EMPTY_EXTRA, rows)
 
     def records(self, block: list[str]) -> Iterator[Record]:

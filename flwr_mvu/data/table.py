@@ -11,14 +11,14 @@ from flwr_mvu.data.findings import Findings
 from flwr_mvu.data.formats import check_shape, format_of
 from flwr_mvu.data.header import HEADER_WITHIN, Header, find_header
 from flwr_mvu.data.isolation import isolated_table
-from flwr_mvu.data.lines import MAX_LINE, check_size, count_lines, text_blocks
+from flwr_mvu.data.lines import MAX_LINE, check_size, count_lines, is_packed, text_blocks
 from flwr_mvu.data.rows import Piece, Splitter, Vectorised
 from flwr_mvu.data.source import Source
 
 MAX_ROWS = 2**22
 CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk", "cp949")
 """Those that people use beside Unicode and Windows-1252."""
-_MANY_LINES, _LARGE_BLOCK = 50_000, 2**21
+_MANY_LINES, _LARGE_BLOCK, _SOON_READ = 50_000, 2**21, 2**27
 _SEPARATORS = ";,\t|"
 _NO_TABLE = re.compile(r"SQLite format|%PDF|PAR1|\s*<(\?xml|html|!DOCTYPE|table)|\s*[\[{]\s*[{\"]")
 _CONTROLS = re.compile("[\0-\x08\x0e-\x1f]")
@@ -46,7 +46,7 @@ def open_table(
     most_rows: int = MAX_ROWS,
     show_progress: bool = False,
 ) -> Table:
-    """Find the header, and refuse a file that is past the limits. An error may quote a row.
+    """Find the header. This or the pieces refuse a file past the limits, and may quote a row.
 
     `names` are headings that the file's owner expects. The first finds the header, and all choose
     among the code pages. They must not come from a server. `wanted` only saves time.
@@ -59,13 +59,7 @@ def open_table(
         raise ValueError(f"{path} is {kind}, and its settings are for {source['format']}.")
     if kind == "csv":
         (header, encoding), sheets = _text_header(source, names), []
-        lines = count_lines(path, encoding, most_rows + header.last_line)
-        check_shape(path, lines - header.last_line, len(header.headings), most_rows)
-        faster = _faster_way() if lines >= _MANY_LINES else None
-        texts = text_blocks(path, encoding, _LARGE_BLOCK * bool(faster), show_progress)
-        below = _below(texts, header.last_line)
-        splitter = Splitter(below, header.separator, source["multiline"], header.last_line)
-        pieces = splitter.pieces(header.headings, source["short-rows"], findings, faster)
+        pieces = _text_pieces(source, header, encoding, findings, most_rows, show_progress)
     else:
         pieces = isolated_table(source, name, wanted, most_rows)
         header, sheets = next(pieces)
@@ -84,6 +78,30 @@ def open_table(
     marks = source["decimal"] or EITHER * (header.separator == ";" and len(header.headings) > 1)
     pieces = _without_other_rows(pieces, header) if header.line else pieces
     return Table(kind, header, "".join(sheets[:1]), marks, pieces)
+
+
+def _text_pieces(
+    source: Source,
+    header: Header,
+    encoding: str,
+    findings: Findings,
+    most_rows: int,
+    show_progress: bool,
+) -> Iterator[Piece]:
+    path, width, size = source.path, len(header.headings), source.path.stat().st_size
+    if size > _SOON_READ or is_packed(path):  # Then count first, so that a refusal is quick.
+        lines = count_lines(path, encoding, most_rows + header.last_line)
+        check_shape(path, lines - header.last_line, width, most_rows)
+    else:
+        lines = size * (first := next(text_blocks(path, encoding))).count("\n") // len(first)
+    faster = _faster_way() if lines >= _MANY_LINES else None
+    texts = _below(
+        text_blocks(path, encoding, _LARGE_BLOCK * bool(faster), show_progress), header.last_line
+    )
+    splitter = Splitter(texts, header.separator, source["multiline"], header.last_line)
+    for piece in splitter.pieces(header.headings, source["short-rows"], findings, faster):
+        check_shape(path, splitter.line - header.last_line, width, most_rows)
+        yield piece
 
 
 def _text_header(source: Source, names: Sequence[str]) -> tuple[Header, str]:

@@ -215,6 +215,9 @@ def test_what_is_too_large_is_refused(tmp_path):
     (path := tmp_path / "a").write_bytes(gzip.compress(b"id,x\n" + b"1,\n" * (MAX_ROWS + 1)))
     with pytest.raises(ValueError, match="over 4,194,304 rows"):
         read(path, [X])
+    path.write_bytes(b"id,x\n" + b"1,\n" * (MAX_ROWS + 1))
+    with pytest.raises(ValueError, match="over 4,194,304 rows"):
+        read(path, [X])
     path.write_bytes(gzip.compress(b"id,x\n" + (b"1," + b" " * 10**4 + b"\n") * 10**4))
     with pytest.raises(ValueError, match="times its size"):
         read(path, [X])

@@ -45,7 +45,7 @@ def test_the_tutorial(tmp_path):
         True,
         30,
     )
-    assert "readmitted" in rendered(tmp_path / "visits/outputs/report.html")["title"]
+    assert "smoker: yes against no" in rendered(tmp_path / "visits/outputs/report.html")["text"]
     assert len((tmp_path / "predictions.csv").read_text().splitlines()) > 3000
 
 

@@ -68,7 +68,7 @@ def test_both_walk_throughs(tmp_path):
             [waiting] = re.findall(r"waiting:.*?\b([0-9a-f]{12})\b", do(site, status), re.S)
             assert waiting in refused
             assert "No code comes from the coordinator" in do(site, approve.replace("ID", waiting))
-        assert "Round 30 of 30" in do("coordinator", run)
+        assert "Round 48 of 48" in do("coordinator", run)
         for process in reversed(running):
             process.send_signal(signal.SIGTERM)
             assert process.wait(60) == int(re.findall(r"SuccessExitStatus=(\d+)", GUIDE)[0])
@@ -83,4 +83,4 @@ def test_both_walk_throughs(tmp_path):
     do("north", report)
     page = rendered(tmp_path / "north/north.html")
     events = [row[1].split()[0] for row in page["tables"]["audit"][1:]]
-    assert events == ["offer", "refusal", "approval", "offer", "reply", "reply", "reply"]
+    assert events == ["offer", "refusal", "approval", "offer", *["reply"] * 8]
