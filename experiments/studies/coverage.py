@@ -112,7 +112,8 @@ def measured(
         "intercept": covers.get("(Intercept)", np.nan),
         "withheld": slopes["low"].isna().mean(),
         "width": widths.median(),
-        "plan_over_measured": (_planned_widths(config, frame, persons) / plain_widths).median(),
+        "plan": (_planned_widths(config, frame, persons, False) / plain_widths).median(),
+        "plan_unrelated": (_planned_widths(config, frame, persons, True) / plain_widths).median(),
     }
     rounded = {
         key: "" if np.isnan(value) else round(float(value), 3) for key, value in figures.items()
@@ -120,13 +121,15 @@ def measured(
     return about | {"epsilon": epsilon, "secure_sum": secure} | rounded
 
 
-def _planned_widths(config: dict[str, Any], frame: pd.DataFrame, persons: int) -> pd.Series:
-    """`plan` gets a made-up table: each column shuffled by itself, so that no effect is known."""
+def _planned_widths(
+    config: dict[str, Any], frame: pd.DataFrame, persons: int, unrelated: bool
+) -> pd.Series:
+    """For a made-up table, `plan` gets 2,000 drawn persons, whose terms may be shuffled."""
     random, (study, _) = np.random.default_rng(4), _planned(tuple(config.items()))
-    outcome = {factor.variable.column for factor in study.analyses[0].formula.outcome}
-    columns = {
-        n: frame[n].to_numpy() if n in outcome else random.permutation(frame[n]) for n in frame
-    }
+    frame, terms = sample(frame, random, 2000), study.analyses[0].formula.factors
+    columns = {name: frame[name].to_numpy() for name in frame}
+    for name in [factor.variable.column for factor in terms] if unrelated else ():
+        columns[name] = random.permutation(columns[name])
     for_plan = Scenario(
         config, columns, frame["person"].to_numpy(), persons, SITES, config["mvu-epsilon"]
     )

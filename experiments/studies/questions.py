@@ -53,6 +53,13 @@ TUNING = {
         {k: v for k, v in _FLCHAIN.items() if k != "mgus"}
         | {"futime": "0 to 7300", "creatinine": "0 to 30"},
     ),
+    "Breast cancer, time to death": Question(
+        "survival::rotterdam",
+        "hazard",
+        "Surv(dtime, death) ~ age + size + nodes + hormon",
+        {"dtime": "0 to 10000", "death": _BIT, "age": "18 to 110", "size": "<=20, 20-50, >50"}
+        | {"nodes": "0 to 100", "hormon": _BIT},
+    ),
     "Light chains, death": Question(
         "survival::flchain", "logistic", "death ~ age + sex + kappa + mgus", _FLCHAIN
     ),
@@ -90,12 +97,18 @@ TUNING = {
     ),
 }
 HELD_BACK = {
-    "Breast cancer, time to death": Question(
-        "survival::rotterdam",
+    "Gammopathy, time to death": Question(
+        "survival::mgus2",
         "hazard",
-        "Surv(dtime, death) ~ age + size + nodes + hormon",
-        {"dtime": "0 to 10000", "death": _BIT, "age": "18 to 110", "size": "<=20, 20-50, >50"}
-        | {"nodes": "0 to 100", "hormon": _BIT},
+        "Surv(futime, death) ~ age + sex + hgb + mspike",
+        {
+            "futime": "0 to 600",
+            "death": _BIT,
+            "age": "0 to 120",
+            "sex": "F, M",
+            "hgb": "0 to 30",
+            "mspike": "0 to 10",
+        },
     ),
     "Fatty liver, time to death": Question(
         "survival::nafld1",
@@ -137,6 +150,19 @@ HELD_BACK = {
         "visits ~ gender + age + illness + health + private",
         {"visits": "0 to 100", "gender": "male, female", "age": "0 to 1.2", "illness": "0 to 20"}
         | {"health": "0 to 12", "private": _YES},
+    ),
+    "Smoking bans": Question(
+        "AER::SmokeBan",
+        "logistic",
+        "smoker ~ ban + age + afam + hispanic + gender",
+        {
+            "smoker": _YES,
+            "ban": _YES,
+            "age": "0 to 120",
+            "afam": _YES,
+            "hispanic": _YES,
+            "gender": "male, female",
+        },
     ),
     "Diamonds, price": Question(
         "ggplot2::diamonds",

@@ -23,6 +23,8 @@ class Fit(NamedTuple):
     """For each coefficient: the data's information on it is lost in the noise."""
     is_unsettled: np.ndarray
     sites_differ: bool
+    room: float
+    """The bound on a score, in usual lengths of one."""
     has_extremes: bool
     """What the bounds cut off may matter more than sampling and noise."""
 
@@ -103,9 +105,17 @@ class Pool:
         by_chance = 8 * noise * np.sqrt(len(self.rounds) * np.diag(unit))
         is_unsettled = np.abs(basis.T @ step) > by_chance + 0.5 * np.sqrt(np.diag(sampling))
         found = anchor + basis.T @ (self.centre + step)
+        room = float(np.mean(bounds)) / math.sqrt(squares)
         has_extremes = bool(bias**2 > 2 * (squares / size / self.persons + noise**2))
         return Fit(
-            found, sampling, privacy, is_weak, is_unsettled, self._sites_differ(), has_extremes
+            found,
+            sampling,
+            privacy,
+            is_weak,
+            is_unsettled,
+            self._sites_differ(),
+            room,
+            has_extremes,
         )
 
     def _products(self, information: np.ndarray, squares: float) -> np.ndarray:

@@ -23,6 +23,7 @@ from flwr_mvu.queries.estimates import DEVIATIONS
 from flwr_mvu.queries.regression import HAZARD, LINEAR, LOGISTIC, Model, Scores, Sums
 
 INTERCEPT = "(Intercept)"
+_PULL, _IN_A_NORMAL_TAIL = 0.6, 0.03
 _HUGE_EFFECT, _BLURRED = 2.8, 0.7
 _WEAK = (
     "The data say too little about it at this budget: it is rare, it repeats other terms, or it "
@@ -76,6 +77,7 @@ def regress(ask: Ask, outcome: Outcome) -> None:
         fit = newton.fit(ask_for, analysis.questions(STEPS), analysis.questions(RESULT))
     except np.linalg.LinAlgError:
         raise Unmeasurable(TOO_NOISY) from None
+    fit = _allowing_for_skew(analysis, fit, ranges)
     outcome.rows = [*_rows(analysis, fit, ranges)][analysis.kind == HAZARD :]
     outcome.facts["splines"] = dict(_splines(analysis, design, fit, ranges, outcome.rows))
     spreads = {f.name: ranges.marginals[f.variable].evenly.std() for f in factors if not f.levels}
@@ -131,6 +133,25 @@ def _empty_levels(analysis: Analysis, ranges: Ranges) -> Iterator[str]:
         for place in np.flatnonzero(found.raw < max(found.noise, 0.5)).tolist():
             level = "" if place == factor.variable.reference else f"{factor.levels[place]}]"
             yield f"{factor.name}[{level}"
+
+
+def _allowing_for_skew(analysis: Analysis, fit: Fit, ranges: Ranges) -> Fit:
+    """Widen the interval of a number with a long tail, in a model of ratios.
+
+    If its effect flattens there, a few persons pull the pooled fit. The bound takes their pull
+    away, and they are too few to be seen.
+    """
+    names, privacy = [INTERCEPT, *analysis.formula.coefficients], fit.privacy.copy()
+    for factor in analysis.formula.factors if analysis.kind != LINEAR else ():
+        if factor.name in names and (values := ranges.marginals[factor.variable].evenly).std():
+            squares, place = (
+                np.square((values - values.mean()) / values.std()),
+                names.index(factor.name),
+            )
+            in_the_tail = max(np.mean(squares * (squares > 9)) - _IN_A_NORMAL_TAIL, 0)
+            pull = _PULL * in_the_tail * abs(fit.coefficients[place]) * min(6 / fit.room, 1) ** 2
+            privacy[place, place] += min(pull**2, 3 * (fit.sampling + fit.privacy)[place, place])
+    return fit._replace(privacy=privacy)
 
 
 def _usual_steps(analysis: Analysis, ranges: Ranges) -> Iterator[tuple[str, float]]:
