@@ -15,6 +15,7 @@ from flwr_mvu.queries.estimates import DEVIATIONS, Estimate, Noisy, NoisySum, to
 from flwr_mvu.queries.histograms import Axis, Histograms
 
 QUANTILES = {"median": 0.5, "q1": 0.25, "q3": 0.75}
+_AT_THE_ENDS = 0.5
 _Rows = Iterator[dict[str, Any]]
 
 
@@ -47,7 +48,7 @@ def describe(ask: Ask, outcome: Outcome) -> None:
         for factor, own in blocks.items():
             lines = [_line(*each, place) for each in own]
             if factor.levels:
-                rows += _of_a_category(factor, lines[0], size)
+                rows += _of_a_category(factor, lines[0])
             else:
                 rows += _of_a_number(
                     factor, [axis for axis, _ in own], lines, size, cuts[factor] / ranges.persons
@@ -129,7 +130,7 @@ def _share(part: Noisy, whole: Noisy) -> Estimate:
     return _widened(found, math.sqrt(smoothed * (1 - smoothed) / count), 0, 1)
 
 
-def _of_a_category(factor: Factor, line: list[Noisy], size: Noisy) -> _Rows:
+def _of_a_category(factor: Factor, line: list[Noisy]) -> _Rows:
     """A percentage is of those who have a value."""
     (*cells, missing), terms = line, iter(_terms(factor))
     for cell in cells:
@@ -160,13 +161,19 @@ def _of_a_number(
     )
     by_chance = math.sqrt(max(squares, (squares.low + squares.high) / 2) / present.value)
     mean = _widened(x.mapped(lambda v: low + half * (v + 1)), math.hypot(by_chance, cut[0] / 1.5))
-    yield row(next(terms), _ends(mean))
-    # The fourth moment is not asked for. This is the most that the range allows it, up to a point.
+    # A small group may lie where few others do, at an end of the range and beyond it.
+    end, bound = (high, axes[1].edges[-1]) if x > 0 else (low, axes[1].edges[0])
+    is_cut_off = end != bound and x**2 + squares.low / half**2 > _AT_THE_ENDS
+    yield row(next(terms), None if is_cut_off else _ends(mean))
+    # The fourth moment is not asked for. This guess grows with the range that it has room in.
     kurtosis = min((half * (1 + abs(x))) ** 2 / max(squares, 1e-300) / 4 + 2, 100)
     variance = _widened(
         squares, math.hypot(squares * math.sqrt(kurtosis / present.value), cut[1] / 1.5), 0
     )
-    yield row(next(terms), _ends(variance.mapped(math.sqrt)) if variance.low > 0 else None)
+    yield row(
+        next(terms),
+        _ends(variance.mapped(math.sqrt)) if variance.low > 0 and not is_cut_off else None,
+    )
     edges, everybody = np.array(axes[1].edges), total(cells)
     sums = np.cumsum([cell.value for cell in cells]) / max(everybody.value, 1)
     places, deviation = np.arange(1, len(cells) + 1), cells[0].margin / max(everybody.value, 1)

@@ -83,9 +83,8 @@ def _run(aggregator: Aggregator, study: Study, rounds: int, folder: Path) -> tup
             prediction, outcome.cautions = None, [str(error)]
     if prediction:
         failure, is_over = _predict(prediction, aggregator.journal)
-    sites = aggregator.sites.first or [{"limited": False, "pinned": False}] * max(
-        ask.sites.values()
-    )
+    most = max(ask.sites.values(), default=0)
+    sites = aggregator.sites.first or [{"limited": False, "pinned": False}] * most
     if prediction:
         prediction.conclude(len(sites))
     for outcome in outcomes:
@@ -95,7 +94,7 @@ def _run(aggregator: Aggregator, study: Study, rounds: int, folder: Path) -> tup
         failure += f" {own.name}: {NO_ROOM}" * (NO_ROOM in outcome.cautions)
     about = results.about_the_run(plan, aggregator.spending.metrics(), sites)
     for caution in results.write_results(
-        folder, about | {"sites": max(ask.sites.values(), default=0)}, study, outcomes, prediction
+        folder, about | {"sites": most}, study, outcomes, prediction
     ):
         logger.warning("flwr-mvu: %s", caution)
     return failure.strip(), is_over

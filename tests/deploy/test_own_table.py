@@ -1,0 +1,73 @@
+"""An operator's way from an export to an approval."""
+
+import json
+import tomllib
+
+import pytest
+
+from flwr_mvu.deploy.bundles import Bundle
+from flwr_mvu.deploy.node.site import Site
+from tests.deploy.helpers import cli
+
+EXPORT = """Export vom 1. Mai
+Nr;Alter;Geschlecht;smoker;ward;crp;days in hospital;readmitted;Notiz
+1;61;w;nein;surgery;12,5;3;ja;"Schmerz
+2;47;m;ja;medicine;4,25;8;nein;ok
+3;80;w;nein;medicine;30;2;nein;Narbe 2"
+4;55;m;nein;medicine;7,5;1;nein;Größe
+"""
+OWN = """
+[config.headings]
+age = "Alter"
+sex = "Geschlecht"
+[config.codes]
+sex = "w -> female, m -> male"
+"""
+
+
+@pytest.fixture
+def north(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "export.csv").write_text(EXPORT, "cp1252")
+    cli("new", "visits", "--study")
+    cli("federation", "new", "fed", "--host", "localhost", "--port", 8443)
+    given = ["--data", "export.csv", "--person", "Nr", "--epsilon", 3]
+    shown = cli("node", "new", "north", "--invitation", "fed/invitation.toml", *given)
+    (settings := tmp_path / "north/node.toml").write_text(settings.read_text() + OWN)
+    return settings, " ".join(shown.split())
+
+
+def test_node_new_shows_and_writes_down_how_it_reads(north):
+    settings, shown = north
+    written = tomllib.loads(settings.read_text())["config"]
+    wanted = {"format": "csv", "encoding": "cp1252", "separator": ";", "header": 2, "decimal": ","}
+    assert wanted.items() <= written.items()
+    assert all(part in shown for part in ("encoding 'cp1252'", "2 rows of 2 persons", "multiline"))
+
+
+def test_approve_waits_for_a_choice_and_then_keeps_it(north, tmp_path):
+    settings, text = north[0], north[0].read_text()
+    with pytest.raises(ValueError, match="cannot be approved until"):
+        cli("node", "approve", "north", "visits", "--yes")
+    assert json.loads(cli("node", "status", "north", "--json"))["approved"] == []
+    settings.write_text(text.replace("[config]\n", "[config]\nmultiline = false\n"))
+    shown = " ".join(cli("node", "approve", "north", "visits", "--yes").split())
+    assert all(part in shown for part in ("4 rows of 4 persons", "female: 2, male: 2", "47 to 80"))
+    settings.write_text(text.replace("w -> female", "w -> male"))
+    site = Site(tmp_path / "north")
+    own = site.node_config(site.records.approval(Bundle.build(tmp_path / "visits", {}).id))
+    assert (own["multiline"], own["codes.sex"][:11], own["site"]) == (False, "w -> female", "north")
+
+
+def test_approve_refuses_a_file_without_a_usable_row(north, tmp_path):
+    (tmp_path / "export.csv").write_text("\n".join(EXPORT.splitlines()[:2]))
+    with pytest.raises(ValueError, match="no usable row"):
+        cli("node", "approve", "north", "visits", "--yes")
+
+
+def test_check_works_on_a_study_with_a_secure_sum(north):
+    own = 'data="visits/sites/east.csv" person="patient"'
+    found = json.loads(
+        cli("check", "visits", "-c", "mvu-secure-sum=true", "--node-config", own, "--json")
+    )
+    assert (found["persons"], found["findings"], len(found["columns"])) == (2000, [], 7)
