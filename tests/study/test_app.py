@@ -182,3 +182,13 @@ def test_a_model_of_version_1_predicts(tmp_path):
         + ward["effects"]["c"][0]
     )
     assert saved.predict(row)["yes"] == pytest.approx(1 / (1 + np.exp(-score)))
+
+
+def test_a_model_of_version_2_bends():
+    saved = Model(Path(__file__).parents[1] / "formats/v2/model.json")
+    age, sex = saved.saved["columns"]
+    effects = np.interp(63.5, age["knots"], np.ravel(age["heights"])) + sex["effects"]["m"][0]
+    score = saved.saved["intercept"][0] + effects
+    assert saved.predict({"age": 63.5, "sex": "M"})["yes"] == pytest.approx(
+        1 / (1 + np.exp(-score))
+    )
