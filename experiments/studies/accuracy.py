@@ -137,7 +137,8 @@ def repeated(name: str, secure_sum: bool) -> Row:
                 [list(p.values()) if model.classes else p for p in map(model.predict, rows)]
             )
             scores.append(score := truth.score(predicted))
-            errors += [metrics[truth.measure] - score] if metrics[truth.measure] is not None else []
+            is_given = metrics["analyses"]["prediction"]["rows"][0]["estimate"] is not None
+            errors += [metrics[truth.measure] - score] if is_given else []
             covered["score"].append(
                 metrics[f"{truth.measure}-low"] <= score <= metrics[f"{truth.measure}-high"]
             )

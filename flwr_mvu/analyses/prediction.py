@@ -128,7 +128,9 @@ class Prediction:
             value, low, high = (self.scores[name + end] for end in ("", "-low", "-high"))
             is_vague = high - low > _WIDEST[name]
             self.outcome.rows.append(row(name, None if is_vague else (value, low, high)))
-            self.scores[name] = None if is_vague else value
+            # Programs read a score's own key as a number, so it stays one if it means anything.
+            if is_vague and (value >= 1 or high - low > 2 * _WIDEST[name]):
+                self.scores[name] = None
         self.outcome.cautions += self._cautions(sites)
 
     def _cautions(self, sites: int) -> Iterator[str]:

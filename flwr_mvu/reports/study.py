@@ -32,7 +32,7 @@ _TITLES = {
 
 
 def report_page(metrics: Metrics, study: Study) -> bytes:
-    rows = metrics.get("coefficients", ())
+    metrics, rows = _without_vague_scores(metrics), metrics.get("coefficients", ())
     effects = (abs(end) for row in rows for ends in row["effects"] for end in ends)
     values = {"m": metrics, "summary": summary(metrics), "ends": partial(_ends, metrics)}
     values |= {"scores": _SCORES, "reach": max(effects, default=0) or 1, **_roc(metrics)}
@@ -56,7 +56,7 @@ def summary(metrics: Metrics) -> str:
     what = f"{count} analyses" if (count := len(metrics["analyses"])) > 1 else what
     text = f"{what}, from about {metrics['persons'][0]:,.0f} persons at {metrics['sites']} site(s)."
     for name in [name for name in _SCORES if name in metrics][:1]:
-        value, low, high = _ends(metrics, name)
+        value, low, high = _ends(_without_vague_scores(metrics), name)
         found = TOO_NOISY if value is None else f"{value:.3f} ({low:.3f} to {high:.3f})."
         text += f" {_SCORES[name][0]} on held-out persons: {found}"
     text += (
@@ -64,6 +64,11 @@ def summary(metrics: Metrics) -> str:
         f"{metrics['delta']:g}"
     )
     return text + (", with a secure sum." if "colluders" in metrics else ".")
+
+
+def _without_vague_scores(metrics: Metrics) -> Metrics:
+    found = (each for each in metrics["analyses"].values() if each["kind"] == PREDICTION)
+    return {**metrics, **{row["term"]: row["estimate"] for each in found for row in each["rows"]}}
 
 
 def _ends(metrics: Metrics, name: str) -> Any:

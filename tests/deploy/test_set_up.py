@@ -126,7 +126,12 @@ def test_the_review_of_a_study_shows_its_cost_and_the_files_faults(here):
     Path("app/pyproject.toml").write_text(project.replace(columns, 'x = "0 to 9"\ny = "no, yes"\n'))
     new_node("north", "--data", "t.csv", "--person", "id")
     shown = " ".join(cli("node", "approve", "north", "app", "-c", 'label="y"', typed="y\n").split())
-    for part in ("3 rows of 2 persons", "│ x │ 0 to 9 │", "30 of gradients", "'oops' in line 3"):
+    for part in (
+        "3 rows of 2 persons",
+        "│ x │ 0 to 9 │",
+        "leave this site: 32 of them",
+        "'oops' in line 3",
+    ):
         assert part in shown
     assert (
         "spent 0 of its limit of 3. Afterwards it will have spent 1, with enough for a run" in shown

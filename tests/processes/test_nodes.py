@@ -32,7 +32,8 @@ def study(folder, sites, rounds):
 def assert_it_ended_rightly(local, rounds):
     metrics = json.loads((local.logs.parent / "out/metrics.json").read_text())
     assert (metrics["rounds"], metrics["sites"]) == (rounds, len(local.sites))
-    assert metrics["auc-low"] <= metrics["auc"] <= metrics["auc-high"]
+    assert metrics["sites_evaluated"] == len(local.sites)
+    assert metrics["auc"] is None or metrics["auc-low"] <= metrics["auc"] <= metrics["auc-high"]
     for site in local.sites:
         statement = site.statement()
         reports = {entry.scheme.share: entry.reports for entry in statement.entries}

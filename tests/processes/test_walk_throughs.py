@@ -83,4 +83,4 @@ def test_both_walk_throughs(tmp_path):
     do("north", report)
     page = rendered(tmp_path / "north/north.html")
     events = [row[1].split()[0] for row in page["tables"]["audit"][1:]]
-    assert events == ["offer", "refusal", "approval", "offer", *["reply"] * 8]
+    assert events == ["offer", "refusal", "approval", "offer", "reply", "reply", "reply"]

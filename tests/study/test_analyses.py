@@ -107,7 +107,10 @@ def test_a_prediction_bends_and_its_script_agrees(tmp_path):
 def test_a_score_that_the_budget_cannot_measure_is_no_figure(tmp_path):
     sites = study(tmp_path, ["risk"], 400, lambda t, _: t.assign(ill=t.index < 4), mvu_epsilon=1.0)
     metrics = sites.run()
-    assert (metrics["auc"], "not measurable" in metrics["cautions"][0]) == (None, True)
+    assert (
+        terms(metrics, "risk")["auc"]["estimate"],
+        "not measurable" in metrics["cautions"][0],
+    ) == (None, True)
     assert "persons: Not measurable at this budget" in (sites.output / "report.html").read_text()
 
 
