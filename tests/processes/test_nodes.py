@@ -119,11 +119,11 @@ def test_a_study_ends_rightly_although_its_processes_are_killed(tmp_path):
         local.approve(bundle := study(tmp_path, 3, 10))
         seen = []
         faults = {
-            "[ROUND 1/": lambda: seen.extend(running()),
-            "[ROUND 2/": lambda: kill(local, "spawn_main"),
-            "[ROUND 4/": restart_node,
-            "[ROUND 6/": lambda: kill_superlink(local),
-            "[ROUND 8/": restart_federation,
+            "[ROUND 2/": lambda: seen.extend(running()),
+            "[ROUND 3/": lambda: kill(local, "spawn_main"),
+            "[ROUND 5/": restart_node,
+            "[ROUND 7/": lambda: kill_superlink(local),
+            "[ROUND 9/": restart_federation,
         }
         run_on(local.federation, bundle, once_each(faults))
         soon(lambda: not running())

@@ -29,7 +29,7 @@ def test_the_tutorial(tmp_path):
                     stdout=subprocess.PIPE, stderr=subprocess.STDOUT, timeout=600,
                 )  # fmt: skip
                 printed = done.stdout
-                assert done.returncode == ("FINDING" in printed), printed
+                assert done.returncode == ("flwr-mvu check" in text), printed
             else:
                 whole = (
                     printed
