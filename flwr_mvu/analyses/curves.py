@@ -8,6 +8,7 @@ from flwr_mvu.analyses.asking import NOBODY, Ask, Outcome, asked, row
 from flwr_mvu.analyses.declared import RESULT
 from flwr_mvu.analyses.marginals import axis_of, find_ranges
 from flwr_mvu.queries.curves import Curves
+from flwr_mvu.queries.estimates import with_interval
 from flwr_mvu.queries.survival import Survival
 
 TERM = "survival"
@@ -34,7 +35,7 @@ def find_curves(ask: Ask, outcome: Outcome) -> None:
     outcome.rows = []
     for named, steps in zip(groups, curves.values(), strict=True):
         outcome.rows += [
-            row(TERM, (found, found.low, found.high), **named, time=at, at_risk=round(float(risk)))
+            row(TERM, with_interval(found), **named, time=at, at_risk=round(float(risk)))
             for at, found, risk in steps
         ] or [row(TERM, None, NOBODY, **named, time=None)]
 

@@ -13,7 +13,7 @@ import numpy as np
 from flwr_mvu.analyses.asking import Ask, Outcome, Unmeasurable, asked
 from flwr_mvu.analyses.declared import RANGES
 from flwr_mvu.queries.design import Variable
-from flwr_mvu.queries.estimates import Estimate, Noisy, NoisySum
+from flwr_mvu.queries.estimates import Estimate, Noisy, NoisySum, with_interval
 from flwr_mvu.queries.histograms import ROW_COUNTS, Axis, Counts, Histograms
 
 _CLEAR = 3.5
@@ -112,7 +112,7 @@ def find_ranges(ask: Ask, outcome: Outcome, axes: Sequence[Axis]) -> Ranges:
         axes = [replace(each.axis, edges=_finer_edges(each)) for each in found]
     ruled_out, lacking, persons = (each.as_count() for each in _mean([a.persons for a in answers]))
     counts = {"persons": persons, "missing": lacking, "not_selected": ruled_out}
-    outcome.facts |= {name: [float(each), each.low, each.high] for name, each in counts.items()}
+    outcome.facts |= {name: with_interval(each) for name, each in counts.items()}
     if persons <= max(2 * (persons.high - persons), 0.5):
         raise Unmeasurable(_TOO_FEW)
     sizes = np.array(

@@ -18,6 +18,7 @@ from flwr_mvu.analyses.site import HELD_OUT
 from flwr_mvu.log import logger
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.queries.columns import Number
+from flwr_mvu.queries.estimates import with_interval
 from flwr_mvu.queries.scoring import Measures, bins_for
 from flwr_mvu.queries.statistics import Columns, Statistics
 from flwr_mvu.queries.update import Arrays, Update
@@ -63,7 +64,7 @@ class Prediction:
             cohort.count,
             summary_of(self.inputs.label),
         )
-        self.outcome.facts["persons"] = [float(cohort.count), cohort.count.low, cohort.count.high]
+        self.outcome.facts["persons"] = with_interval(cohort.count)
         labelled = cohort.count - cohort[self.inputs.label.name].missing
         if labelled <= cohort.count.high - cohort.count:
             raise Unmeasurable(

@@ -11,7 +11,7 @@ from flwr_mvu.analyses.declared import RESULT
 from flwr_mvu.analyses.formulas import Factor
 from flwr_mvu.analyses.marginals import Marginal, axis_of, find_ranges
 from flwr_mvu.analyses.tails import Tail
-from flwr_mvu.queries.estimates import DEVIATIONS, Estimate, Noisy, NoisySum, total
+from flwr_mvu.queries.estimates import DEVIATIONS, Estimate, Noisy, NoisySum, total, with_interval
 from flwr_mvu.queries.histograms import Axis, Histograms
 
 QUANTILES = {"median": 0.5, "q1": 0.25, "q3": 0.75}
@@ -44,7 +44,7 @@ def describe(ask: Ask, outcome: Outcome) -> None:
     groups = [(None, counts.persons.cell(2)), *zip(range(len(sizes) - 1), sizes, strict=False)]
     outcome.rows = []
     for place, size in groups:
-        rows = [row("n", _ends(size.as_count()))]
+        rows = [row("n", with_interval(size.as_count()))]
         for factor, own in blocks.items():
             lines = [_line(*each, place) for each in own]
             if factor.levels:
@@ -112,10 +112,6 @@ def _line(axis: Axis, noisy: NoisySum, group: int | None) -> list[Noisy]:
     return [*map(total, zip(*lines, strict=True))]
 
 
-def _ends(estimate: Estimate) -> tuple[float, float, float]:
-    return float(estimate), estimate.low, estimate.high
-
-
 def _widened(
     found: Estimate, error: float, low: float = -math.inf, high: float = math.inf
 ) -> Estimate:
@@ -135,12 +131,14 @@ def _of_a_category(factor: Factor, line: list[Noisy]) -> _Rows:
     (*cells, missing), terms = line, iter(_terms(factor))
     for cell in cells:
         share = _share(cell, total(cells))
-        yield row(next(terms), _ends(cell.as_count()))
+        yield row(next(terms), with_interval(cell.as_count()))
         yield row(
             next(terms),
-            _ends(share.mapped(lambda x: 100 * x)) if share.high - share.low < 0.8 else None,
+            with_interval(share.mapped(lambda x: 100 * x))
+            if share.high - share.low < 0.8
+            else None,
         )
-    yield row(next(terms), _ends(missing.as_count()))
+    yield row(next(terms), with_interval(missing.as_count()))
 
 
 def _of_a_number(
@@ -151,7 +149,7 @@ def _of_a_number(
     present, (low, high) = size - missing, axes[0].edges
     if present.value <= max(2 * present.margin, 1.5):
         yield from (row(term) for term in _terms(factor)[:-1])
-        yield row(_terms(factor)[-1], _ends(missing.as_count()))
+        yield row(_terms(factor)[-1], with_interval(missing.as_count()))
         return
     half, x = (high - low) / 2, first.over(present, -1, 1)
     squares = (
@@ -164,7 +162,7 @@ def _of_a_number(
     # A small group may lie where few others do, at an end of the range and beyond it.
     end, bound = (high, axes[1].edges[-1]) if x > 0 else (low, axes[1].edges[0])
     is_cut_off = end != bound and x**2 + squares.low / half**2 > _AT_THE_ENDS
-    yield row(next(terms), None if is_cut_off else _ends(mean))
+    yield row(next(terms), None if is_cut_off else with_interval(mean))
     # The fourth moment is not asked for. This guess grows with the range that it has room in.
     kurtosis = min((half * (1 + abs(x))) ** 2 / max(squares, 1e-300) / 4 + 2, 100)
     variance = _widened(
@@ -172,7 +170,7 @@ def _of_a_number(
     )
     yield row(
         next(terms),
-        _ends(variance.mapped(math.sqrt)) if variance.low > 0 and not is_cut_off else None,
+        with_interval(variance.mapped(math.sqrt)) if variance.low > 0 and not is_cut_off else None,
     )
     edges, everybody = np.array(axes[1].edges), total(cells)
     sums = np.cumsum([cell.value for cell in cells]) / max(everybody.value, 1)
@@ -186,4 +184,4 @@ def _of_a_number(
         value = float(np.interp(share, np.sort([0, *sums]), edges))
         is_known = (least, most) != (edges[0], edges[-1]) and least < most
         yield row(next(terms), (np.clip(value, least, most), least, most) if is_known else None)
-    yield row(next(terms), _ends(missing.as_count()))
+    yield row(next(terms), with_interval(missing.as_count()))

@@ -33,7 +33,7 @@ def read_column(
     bounds: tuple[float, float] = (-math.inf, math.inf),
 ) -> Column:
     """Return the numbers under the heading `name`. `decimal` is "." or ",", or None to detect."""
-    source, faults = Source(Path(path)).given(decimal=decimal or ""), Findings()
+    source, faults = Source.from_config(Path(path), {"decimal": decimal or ""}), Findings()
     table = open_table(source, [name], faults, None, MAX_ROWS, show_progress=True)
     if table.keys.count(cells.key(name)) > 1:
         raise ValueError(f"Several columns are headed {name!r}. Rename all but one.")

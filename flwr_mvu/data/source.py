@@ -108,9 +108,6 @@ class Source:
             name if isinstance(name, str) else f"{name[0]}.{key(name[1])}", ""
         )
 
-    def given(self, **settings: str) -> "Source":
-        return Source(self.path, tuple(sorted((dict(self.settings) | settings).items())))
-
     def columns(self) -> set[str]:
         """Return the columns that have settings."""
         return {name.partition(".")[2] for name, _ in self.settings} - {""}

@@ -27,7 +27,6 @@ _CONTROLS = re.compile("[\0-\x08\x0e-\x1f]")
 class Table(NamedTuple):
     format: str
     header: Header
-    sheet: str
     marks: str
     """The decimal marks that a cell may have."""
     pieces: Iterator[Piece]
@@ -77,7 +76,7 @@ def open_table(
     # Where commas or tabs separate, or nothing does, 1.234 is not taken for a thousand.
     marks = source["decimal"] or EITHER * (header.separator == ";" and len(header.headings) > 1)
     pieces = _without_other_rows(pieces, header) if header.line else pieces
-    return Table(kind, header, "".join(sheets[:1]), marks, pieces)
+    return Table(kind, header, marks, pieces)
 
 
 def _text_pieces(
@@ -116,13 +115,16 @@ def _text_header(source: Source, names: Sequence[str]) -> tuple[Header, str]:
         if found[-1][0] == len(names):
             break
     matches, header, encoding = max(found, key=lambda each: each[0])
-    start = next(text_blocks(source.path, ""))
-    if not matches and (_NO_TABLE.match(start) or len(_CONTROLS.findall(start, 0, 256)) > 8):
+    if not matches and _is_no_table(next(text_blocks(source.path, ""))):
         raise ValueError(
             f"{source.path} is binary, or no table. Give CSV, which may be compressed, or Parquet, "
             "Excel, SPSS, Stata or SAS."
         )
     return header, encoding
+
+
+def _is_no_table(start: str) -> bool:
+    return bool(_NO_TABLE.match(start)) or len(_CONTROLS.findall(start, 0, 256)) > 8
 
 
 def _first_rows(source: Source, encoding: str) -> list[Header]:

@@ -36,6 +36,11 @@ class Estimate(float):
         return self.mapped(lambda value: min(max(value, low), high))
 
 
+def with_interval(estimate: Estimate) -> list[float]:
+    """Return [value, low, high], as results are written."""
+    return [float(estimate), estimate.low, estimate.high]
+
+
 @dataclass(frozen=True)
 class Noisy:
     """A linear function of the sum's coordinates. It keeps track of the noise that it holds."""

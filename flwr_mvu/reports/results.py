@@ -18,7 +18,7 @@ from flwr_mvu.analyses.settings import Study
 from flwr_mvu.data.columns import Column
 from flwr_mvu.files import atomic_write
 from flwr_mvu.plans.plan import Plan
-from flwr_mvu.queries.estimates import Estimate
+from flwr_mvu.queries.estimates import with_interval
 from flwr_mvu.reports.model import coefficients, saved_model
 from flwr_mvu.reports.script import predict_script
 from flwr_mvu.reports.study import report_page
@@ -126,14 +126,14 @@ def _table(rows: Sequence[Mapping[str, Any]]) -> bytes:
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
-def _ends(estimate: Estimate) -> list[float]:
-    return [float(estimate), estimate.low, estimate.high]
-
-
 def _described(column: Column, summary: Any) -> dict[str, Any]:
-    missing = {"missing": _ends(summary.missing)}
+    missing = {"missing": with_interval(summary.missing)}
     if column.values:
-        counts = zip(column.values, map(_ends, summary.counts.values()), strict=True)
+        counts = zip(column.values, map(with_interval, summary.counts.values()), strict=True)
         return {"counts": dict(counts)} | missing
     bounds = {"bounds": [column.low, column.high]}
-    return {"mean": _ends(summary.mean), "deviation": _ends(summary.std)} | missing | bounds
+    return (
+        {"mean": with_interval(summary.mean), "deviation": with_interval(summary.std)}
+        | missing
+        | bounds
+    )
