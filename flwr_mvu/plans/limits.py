@@ -18,7 +18,7 @@ _WITH_A_LIMIT = {
     "mvu-adjacency": REPLACE,
     "mvu-colluders": 1,
     "mvu-hide-failures": True,
-    "mvu-one-at-a-time": True,
+    "mvu-one-at-a-time": None,
 }
 
 
@@ -38,7 +38,7 @@ class NodeLimits(Keys):
     """The least that a secure sum must withstand."""
     block_metrics: Flag = False
     hide_failures: Flag = False
-    one_at_a_time: Flag = False
+    one_at_a_time: Flag | None = False
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Self:

@@ -1,6 +1,5 @@
-"""What a sum draws in secret: its examples, their order, and a seed for each."""
+"""What a sum draws in secret: its examples, their order, and a seed and a lane for each."""
 
-import itertools
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,12 +20,22 @@ def insecure_fixed_chances(seed: int, shuffled: bool = False) -> Iterator[None]:
         _fixed.reset(token)
 
 
+def drawn_seeds(count: int) -> np.ndarray:
+    """Return 32-bit seeds, which is all that NumPy's and torch's global generators take."""
+    fixed = _fixed.get()
+    return np.full(count, fixed[0]) if fixed else np.frombuffer(os.urandom(4 * count), np.uint32)
+
+
 def example_seeds() -> Iterator[int]:
-    """Yield 32-bit seeds, which is all that NumPy's and torch's global generators take."""
-    if fixed := _fixed.get():
-        yield from itertools.repeat(fixed[0])
     while True:
-        yield from np.frombuffer(os.urandom(4096), np.uint32).tolist()
+        yield from drawn_seeds(256).tolist()
+
+
+def drawn_lanes(count: int, width: int) -> np.ndarray:
+    """Return a lane for each example, whatever those of the others are."""
+    if fixed := _fixed.get():
+        return np.random.default_rng(fixed[0]).integers(width, size=count)
+    return drawn_seeds(count).astype(np.int64) % width
 
 
 def drawn(rows: Sequence[int], rate: float = 1.0) -> Sequence[int]:

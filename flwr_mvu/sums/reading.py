@@ -1,12 +1,12 @@
 """Reading one batch of a data set, each example on its own."""
 
 import sys
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,14 @@ _Part = tuple[int, int, float]
 """The batch, the number of batches and the sample rate."""
 
 
+class Tables(NamedTuple):
+    """Arrays that hold a whole data set, so that many rows can be fetched at once."""
+
+    columns: Sequence[Any]
+    places: np.ndarray
+    """Of each row in the arrays, or -1 if it points past them."""
+
+
 @dataclass(frozen=True)
 class Source:
     """The rows of a data set, and the user's code that reading one of them runs."""
@@ -42,6 +50,24 @@ class Source:
     """Of the whole data set."""
     persons: Any = None
     """The id of each row's person, if persons are protected."""
+    tables: Tables | None = None
+
+
+@dataclass(frozen=True)
+class TableUnits:
+    """Drawn rows that are each a unit, and are not read yet."""
+
+    source: Source
+    tables: Tables
+    rows: Sequence[int]
+    outcome: Outcome
+
+    def unit(self, number: int) -> Unit:
+        example = self.outcome.attempt(row := self.rows[number], self.source.read, row)
+        return [] if example is None else [(row, example)]
+
+    def __iter__(self) -> Iterator[Unit]:
+        return map(self.unit, range(len(self.rows)))
 
 
 def indexer(dataset: Any, ids: Sequence[object] | None) -> tuple[Callable[[int], Any], list[Any]]:
@@ -78,7 +104,9 @@ def _origins(part: Any, rows: np.ndarray, data: Any) -> np.ndarray:
     found = np.stack([np.full(len(rows), id(part)), rows])
     if isinstance(part, data.Subset):
         is_inside = (rows >= 0) & (rows < len(part.indices))
-        found[:, is_inside] = _origins(part.dataset, _numbers(part.indices)[rows[is_inside]], data)
+        found[:, is_inside] = _origins(
+            part.dataset, whole_numbers(part.indices)[rows[is_inside]], data
+        )
     elif isinstance(part, data.ConcatDataset):
         for piece, (start, stop) in zip(
             part.datasets, pairwise([0, *part.cumulative_sizes]), strict=True
@@ -88,7 +116,7 @@ def _origins(part: Any, rows: np.ndarray, data: Any) -> np.ndarray:
     return found
 
 
-def _numbers(indices: Any) -> np.ndarray:
+def whole_numbers(indices: Any) -> np.ndarray:
     """An index that is no number becomes one past any end. Reading it fails, and leaves it out."""
     with suppress(Exception):
         return np.asarray(indices, np.int64).reshape(len(indices))
@@ -99,23 +127,32 @@ def _numbers(indices: Any) -> np.ndarray:
     return numbers
 
 
+@contextmanager
 def units_in_batch(
     source: Source, batch: int, batches: int, outcome: Outcome, rate: float = 1.0
-) -> Generator[Unit, None, None]:
-    """Yield one batch's examples or persons, in a secret order. A row that raises is left out.
+) -> Iterator[Iterable[Unit]]:
+    """Give one batch's examples or persons, in a secret order. A row that raises is left out.
 
     Each is taken with the chance `rate`, and the others are not read.
     """
+    if source.persons is None and len(source.rows) > MAX_EXAMPLES * batches:
+        raise Unsuitable(_TOO_MANY)
+    if source.tables and source.persons is None and batches == 1:
+        yield TableUnits(source, source.tables, drawn(source.rows, rate), outcome)
+        return
     with Isolation(source.code, reading=True) as isolation:
         read = partial(isolation.call, source.read) if source.code else source.read
         if source.persons is None:
-            units = _examples(source, read, isolation, (batch, batches, rate), outcome)
+            yield _counted(_examples(source, read, isolation, (batch, batches, rate), outcome))
         else:
-            units = _persons(source, read, (batch, batches, rate), outcome)
-        for count, unit in enumerate(units):
-            if count == MAX_EXAMPLES:
-                raise Unsuitable(_TOO_MANY)
-            yield unit
+            yield _counted(_persons(source, read, (batch, batches, rate), outcome))
+
+
+def _counted(units: Iterable[Unit]) -> Iterator[Unit]:
+    for count, unit in enumerate(units):
+        if count == MAX_EXAMPLES:
+            raise Unsuitable(_TOO_MANY)
+        yield unit
 
 
 def _persons(
@@ -140,8 +177,6 @@ def _examples(
     outcome: Outcome,
 ) -> Iterator[Unit]:
     batch, batches, rate = part
-    if len(source.rows) > MAX_EXAMPLES * batches:
-        raise Unsuitable(_TOO_MANY)
 
     def read_without_chance(row: int) -> Any:
         before = isolation.generators.fingerprint()

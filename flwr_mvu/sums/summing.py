@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 T = TypeVar("T")
+Part = TypeVar("Part", contravariant=True)
 FAILURES = (Exception, SystemExit)
 """What an app's code may raise for one example."""
 Unit = Iterable[tuple[int, Any]]
@@ -17,7 +18,7 @@ Unit = Iterable[tuple[int, Any]]
 NOT_FINITE = "Its gradient holds NaN or infinity."
 _BLOCK = 2**11
 MAX_EXAMPLES = _BLOCK**2
-"""Blocks are summed on their own, so no gradient passes through over 2 * _BLOCK additions."""
+"""Blocks are summed on their own, so no gradient passes through over 3 * _BLOCK additions."""
 
 
 @dataclass
@@ -52,24 +53,26 @@ class Outcome:
         return False
 
 
-class Summer(Protocol):
+class Summer(Protocol[Part]):
     """Clips each unit's vector and adds it up, in float64."""
 
-    def add(self, unit: Unit) -> None:
-        """Add a unit, now or by the next `take`. A row that fails adds nothing."""
+    def add(self, part: Part, /) -> None:
+        """Add a unit, or a chunk of them. A row that fails adds nothing."""
 
     def take(self) -> np.ndarray:
         """Return the flat sum since the last call."""
 
 
-def clipped_sum(units: Iterable[Unit], summer: Summer) -> np.ndarray:
+def clipped_sum(
+    parts: Iterable[T], summer: Summer[T], units_in: Callable[[T], int] = lambda _: 1
+) -> np.ndarray:
     """Return the sum of the units' clipped vectors. No units give zeros."""
-    total: np.ndarray | None = None
+    total, count = None, 0
     with _old_objects_uncollected():
-        for count, unit in enumerate(units, start=1):
-            summer.add(unit)
-            if count % _BLOCK == 0:
-                total = _added(summer.take(), total)
+        for part in parts:
+            summer.add(part)
+            if (count := count + units_in(part)) >= _BLOCK:
+                total, count = _added(summer.take(), total), 0
         return _added(summer.take(), total)
 
 

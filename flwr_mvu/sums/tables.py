@@ -1,7 +1,6 @@
 """A table's columns, from a DataFrame or from rows that are dicts."""
 
 from collections.abc import Callable, Collection, Mapping
-from contextlib import closing
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,5 +60,5 @@ def _rows(source: Source, outcome: Outcome) -> dict[int, Mapping[str, Any]]:
     if not source.code:
         read = ((row, outcome.attempt(row, source.read, row)) for row in source.rows)
         return {row: cells for row, cells in read if cells is not None}
-    with closing(units_in_batch(source, 0, 1, outcome)) as units:
+    with units_in_batch(source, 0, 1, outcome) as units:
         return {row: cells for unit in units for row, cells in unit}

@@ -1,7 +1,7 @@
 """What the mod asks of the app's handler, and reading the app's data as the run's units."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
@@ -33,7 +33,10 @@ class Task(Generic[Q]):
     batches: int
     devices: range | None
     sample_rate: float
-    one_at_a_time: bool
+    expected: float
+    """The number of units that the run's public settings speak of."""
+    one_at_a_time: bool | None
+    """None: unless the model is on a CPU, where the assumption behind lanes is tested."""
     hides_failures: bool
 
     total: np.ndarray | None = None
@@ -51,7 +54,7 @@ class Task(Generic[Q]):
         return given
 
     @contextmanager
-    def units(self, source: Source, persons: Any) -> Iterator[Iterator[Unit]]:
+    def units(self, source: Source, persons: Any) -> Iterator[Iterable[Unit]]:
         """Yield the units of the batch. Afterwards, log the rows that have failed."""
         source, ids = replace(source, persons=self.persons(persons, source.length)), source.ids
         if self.batches > 1 and ids and all(str(x) == str(i) for i, x in enumerate(ids)):
@@ -59,8 +62,8 @@ class Task(Generic[Q]):
                 "The ids look like positions. If removing an example would renumber the others, "
                 "epsilon does not hold. Give lasting ids, or none."
             )
-        found = units_in_batch(source, self.batch, self.batches, self.outcome, self.sample_rate)
-        with closing(found):
+        part = self.batch, self.batches, self.outcome, self.sample_rate
+        with units_in_batch(source, *part) as found:
             yield found
         self.log_left_out(len(self.outcome.norms))
 

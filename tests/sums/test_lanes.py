@@ -171,24 +171,36 @@ def test_terms_that_cancel_cannot_hide_a_norm():
     big = torch.randn(200, 1, 50) * 1e12
     left = torch.cat([big, -big, torch.randn(200, 1, 50)], dim=1)
     right = torch.randn(200, 1, 50).expand(200, 3, 50)
-    assert trusted_norms([Products(left, right)], 1.0).isnan().all()
+    lanes = torch.arange(200)
+    assert np.isnan(trusted_norms([Products(left, right)], lanes, 1.0)).all()
     exact = left[:, 2].double().norm(dim=1) * right[:, 2].double().norm(dim=1)
     left[:, :2] /= 1e12
-    assert trusted_norms([Products(left, right)], 1.0).numpy() == pytest.approx(exact.numpy())
+    assert trusted_norms([Products(left, right)], lanes, 1.0) == pytest.approx(exact.numpy())
 
 
-def test_a_chunks_size_follows_the_bytes_that_an_example_needs(monkeypatch):
-    sizes, add = [], Together._add_chunk
-    monkeypatch.setattr(Together, "_add_chunk", lambda *c: sizes.append(len(c[1])) or add(*c))
+def test_a_chunks_width_follows_the_model_and_the_public_size_and_not_the_data(monkeypatch):
+    chunks, add = [], Together._add_chunk
+    monkeypatch.setattr(Together, "_add_chunk", lambda *c: chunks.append(c[1]) or add(*c))
+
+    def width(model, examples, expected, limit=None):
+        chunks.clear()
+        data = [(torch.ones(4), 0)] * examples
+        MVUMod(type(quiet())(1.0, adjacency="add-remove", batch_size=expected))(
+            model_request(model),
+            context(),
+            lambda m, _: example_level_reply(
+                m, model, F.cross_entropy, data, physical_batch_size=limit
+            ),
+        )
+        assert sum(len(each.lanes) for each in chunks) == examples
+        [only] = {len(each.numbers) for each in chunks}
+        return only
+
+    small = nn.Linear(4, 3)
     wide = chain(nn.Linear(4, 3), Apply(lambda x: x[..., None].repeat(1, 1, 2**19).mean(2)))
-    for model, limit, most in (
-        (wide, None, 10),
-        (nn.Linear(4, 3), None, 40),
-        (nn.Linear(4, 3), 7, 7),
-    ):
-        sizes.clear()
-        sum_of(model, F.cross_entropy, [(torch.ones(4), 0)] * 40, physical_batch_size=limit)
-        assert (sum(sizes), max(sizes)) == (40, most)
+    assert width(small, 3, 1) == width(small, 300, 1) < width(small, 3, 5000)
+    assert width(small, 40, 5000, limit=7) == 7
+    assert width(wide, 12, 5000) <= 10  # 6 MB for each example.
 
 
 @pytest.mark.parametrize(
@@ -196,8 +208,8 @@ def test_a_chunks_size_follows_the_bytes_that_an_example_needs(monkeypatch):
     [
         ({}, 0),
         ({"mvu_one_at_a_time": True}, 5),
-        ({"mvu_epsilon": 1e6}, 5),
-        ({"mvu_epsilon": 1e6, "mvu_one_at_a_time": False}, 0),
+        ({"mvu_epsilon": 1e6}, 0),
+        ({"mvu_epsilon": 1e6, "mvu_one_at_a_time": True}, 5),
     ],
 )
 def test_the_operator_can_ask_for_one_example_at_a_time(config, count, alone):

@@ -63,7 +63,7 @@ class DryRun:
         with node.store.open(writes=False) as balance:
             self.reports_left = prepared.charge.times_left(balance)
         self.sample_rate = task.sample_rate
-        task.one_at_a_time |= self.one_at_a_time
+        task.one_at_a_time = self.one_at_a_time or task.one_at_a_time
         task.devices = task.devices and prepared.charge.plan.devices_in(self.batch)
         self.task = replace(task, batch=self.batch, sample_rate=1, hides_failures=False)
         with insecure_fixed_chances(0, self.shuffled):
@@ -152,7 +152,7 @@ def _trial(
             found.seconds = start_up + found.handler_seconds
             found.unit, found.clip_norm = task.unit, task.query.bound
             found.sample_rate, found.reports_left = run.sample_rate, run.reports_left
-            found.one_at_a_time = task.one_at_a_time
+            found.one_at_a_time = bool(task.one_at_a_time)
         vectors = run.vectors / found.clip_norm
         if task.unit not in (EXAMPLE, PERSON):
             found.norms = np.linalg.norm(vectors, axis=1).tolist()

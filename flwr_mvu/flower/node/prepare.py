@@ -121,7 +121,8 @@ def prepare(node: Node, request: Request, message: Message) -> tuple[Task[Any], 
     with node.store.open(request.run, only_once, writes=False) as balance:
         batch = prepared.book(balance)
     devices = plan.devices_in(batch) if plan.devices else None
-    how = plan.mechanism.sample_rate, node.limits.one_at_a_time, node.limits.hide_failures
+    sample = plan.mechanism.sample_rate, plan.mechanism.divisor
+    how = *sample, node.limits.one_at_a_time, node.limits.hide_failures
     task = Task(query, arrays, plan.unit, batch, plan.batches, devices, *how)
     return task, replace(prepared, batch=batch)
 

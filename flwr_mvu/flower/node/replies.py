@@ -88,10 +88,12 @@ def example_level_reply(
             raise Unsuitable(_FOR_EXAMPLES)
         if physical_batch_size is not None:
             checks.integer("physical_batch_size", physical_batch_size)
-        at_once, query = 1 if task.one_at_a_time else physical_batch_size, task.query
+        query, is_on_a_cpu = task.query, all(each.is_cpu for each in model.parameters())
+        is_alone = not is_on_a_cpu if task.one_at_a_time is None else task.one_at_a_time
+        at_once = 1 if is_alone else physical_batch_size
         source = torch_source(dataset, prepare, ids, Arguments.of(plain_model(model), loss is None))
         with bound(model, task.arrays, query.shapes) as own, task.units(source, persons) as units:
-            total = model_sum(own, loss, units, query.bound, task.outcome, at_once)
+            total = model_sum(own, loss, units, query.bound, task.outcome, task.expected, at_once)
     task.total = query.spread(total, list(own.trained))
     task.structure = Structure(own.frozen, own.copies)
     task.advice.update(advise_on_sum(task))

@@ -10,14 +10,6 @@ from torch import Tensor
 
 _NUMBERS = (float, int, bool)
 _LEAF = "leaf"
-_STORED = (tuple, (_LEAF,), (_LEAF,))
-
-
-class StoredRow(NamedTuple):
-    """A leaf that is still in its table. Many are fetched at once."""
-
-    table: Tensor
-    row: int
 
 
 @dataclass(frozen=True)
@@ -46,11 +38,6 @@ class Example(NamedTuple):
         return cls(leaves, form, collated)
 
     @classmethod
-    def stored(cls, inputs: Tensor, targets: Tensor, row: int) -> "Example":
-        """Return a row of two tables. All of their rows have one form."""
-        return cls([StoredRow(inputs, row), StoredRow(targets, row)], _STORED, False)
-
-    @classmethod
     def joined(cls, rows: Sequence["Example"]) -> "Example":
         """Return one person's rows as one example."""
         if len(rows) == 1:
@@ -58,13 +45,9 @@ class Example(NamedTuple):
         leaves = [leaf for row in rows for leaf in row.leaves]
         return cls(leaves, (list, *(row.form for row in rows)), rows[0].collated)
 
-    @property
-    def values(self) -> list[Any]:
-        return [each.table[each.row] if type(each) is StoredRow else each for each in self.leaves]
-
     def filled_with(self, value: int) -> "Example":
         """Return an example of the same form that holds nothing of this one."""
-        return self._replace(leaves=[_filled(leaf, value) for leaf in self.values])
+        return self._replace(leaves=[_filled(leaf, value) for leaf in self.leaves])
 
     def pairs(self, leaves: Sequence[Any]) -> list[tuple[Any, Any]]:
         """Return each (input, target), with other leaves in their places."""
@@ -80,29 +63,32 @@ def stack(examples: Sequence[Example], like: Tensor) -> list[Any]:
     """Return, for each leaf, copies of the examples' batches of one, on `like`'s device."""
     columns = []
     for column in zip(*(example.leaves for example in examples), strict=True):
-        if type(column[0]) is StoredRow:
-            table = column[0].table.detach()
-            rows = torch.from_numpy(np.array([each.row for each in column]))
-            stacked = table.index_select(0, rows.to(table.device))
-        elif isinstance(column[0], Tensor):
-            stacked = torch.stack(column)
+        if isinstance(first := column[0], Tensor):
+            # Left to itself, torch picks the strides, and so the kernels, by those of all examples.
+            is_plain = type(first) is Tensor and first.layout == torch.strided
+            out = first.new_empty(len(column), *first.shape) if is_plain else None
+            stacked = torch.stack(column, out=out)
         elif type(column[0]) in _NUMBERS:
             stacked = torch.from_numpy(np.array(column, type(column[0])))
         else:
             columns.append([leaf if examples[0].collated else [leaf] for leaf in column])
             continue
-        if stacked.dtype == torch.float64 and like.dtype == torch.float32:
-            stacked = stacked.float()  # NumPy's default, which the model would refuse.
-        stacked = stacked.to(like.device)
-        columns.append(stacked if examples[0].collated else stacked.unsqueeze(1))  # type: ignore[arg-type]
+        columns.append(as_batches(stacked, like, examples[0].collated))
     return columns
+
+
+def as_batches(stacked: Tensor, like: Tensor, collated: bool = False) -> Any:
+    """Return the examples along the first axis as batches of one, on `like`'s device."""
+    if stacked.dtype == torch.float64 and like.dtype == torch.float32:
+        stacked = stacked.float()  # NumPy's default, which the model would refuse.
+    return (stacked if collated else stacked.unsqueeze(1)).to(like.device)
 
 
 def _filled(leaf: Any, value: int) -> Any:
     if type(leaf) in _NUMBERS:
         return type(leaf)(value)
     if type(leaf) is Tensor and leaf.layout == torch.strided:
-        return torch.full(leaf.shape, value, dtype=leaf.dtype)
+        return torch.full(leaf.shape, value, dtype=leaf.dtype, device=leaf.device)
     raise TypeError("Only numbers and plain tensors can be made up.")
 
 
@@ -135,7 +121,7 @@ def _flatten(value: Any, leaves: list[Any], collated: bool) -> tuple[Any, ...]:
             "set's transform or in `prepare`."
         )
     leaves.append(tensor)
-    return _LEAF, tensor.shape, tensor.dtype, tensor.layout, type(tensor)
+    return _LEAF, tensor.shape, tensor.dtype, tensor.layout, tensor.device, type(tensor)
 
 
 def _holds_numbers(value: Any) -> bool:

@@ -1,13 +1,15 @@
 """The gradients of many examples for one parameter, held in whatever form is cheapest.
 
-Each form gives every example's squared norm, and adds the examples up with a weight for each.
+Each form gives the squared norms in some lanes, and adds those lanes up with a weight for each.
 Beside the norm comes the squared mass: the sum of the norms of the terms that make up the gradient.
 All are in float64, from float32 values. docs/proofs.md bounds the rounding.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,25 +21,24 @@ PIECE = 2**17
 
 
 class Dense(NamedTuple):
-    """One whole gradient for each example."""
+    """One whole gradient in each lane."""
 
     gradients: Tensor
 
-    def squares(self) -> Tensor:
-        rows = self.gradients.reshape(len(self.gradients), -1)
-        return torch.cat([_squares(rows[part].double()) for part in _parts(rows)]).expand(2, -1)
+    def squares(self, lanes: Tensor) -> Tensor:
+        return _squares_in(self.gradients, lanes).expand(2, -1)
 
-    def add_to(self, total: Tensor, weights: Tensor) -> None:
-        rows = self.gradients.reshape(len(weights), -1)
-        for part in _parts(rows):
-            total.view(-1).addmv_(rows[part].double().T, weights[part])
+    def add_to(self, total: Tensor, lanes: Tensor, weights: Tensor) -> None:
+        for part in _parts(len(lanes), PIECE // max(total.numel(), 1)):
+            rows = _widened(self.gradients, lanes[part])
+            total.view(-1).addmv_(rows.reshape(len(rows), -1).T, weights[part])
 
     def dense(self, shape: torch.Size) -> Tensor:
         return self.gradients
 
 
 class Products(NamedTuple):
-    """Example i's gradient is the sum over positions t of `outer(left[i, t], right[i, t])`."""
+    """Lane i's gradient is the sum over positions t of `outer(left[i, t], right[i, t])`."""
 
     left: Tensor
     right: Tensor
@@ -46,71 +47,78 @@ class Products(NamedTuple):
     def pays(self) -> bool:
         return factors_pay(self.left.shape[1], self.left.shape[2], self.right.shape[2])
 
-    def squares(self) -> Tensor:
-        return torch.cat([self._squares(*pair) for _, *pair in self._widened()], dim=1)
+    def squares(self, lanes: Tensor) -> Tensor:
+        if self.left.shape[1] == 1:
+            return (_squares_in(self.left, lanes) * _squares_in(self.right, lanes)).expand(2, -1)
+        # These decide whether a norm is trusted, so their shapes must not depend on the gaps.
+        pairs = ([side[part].double() for side in self] for part in self._parts(len(self.left)))
+        return torch.cat([self._squares(*pair) for pair in pairs], dim=1)[:, lanes]
 
-    def add_to(self, total: Tensor, weights: Tensor) -> None:
-        for part, left, right in self._widened():
+    def add_to(self, total: Tensor, lanes: Tensor, weights: Tensor) -> None:
+        for part in self._parts(len(lanes)):
+            left, right = (_widened(side, lanes[part]) for side in self)
             (left if left.shape[2] < right.shape[2] else right).mul_(weights[part, None, None])
-            total += (left.flatten(0, 1).T.contiguous() @ right.flatten(0, 1)).view_as(total)
+            factors = left.flatten(0, 1).T.contiguous(), right.flatten(0, 1)
+            if left.shape[1] == 1:
+                total.view(left.shape[2], -1).addmm_(*factors)
+            else:  # Each term by itself would count as one more addition to the total.
+                total += torch.mm(*factors).view_as(total)
 
     def dense(self, shape: torch.Size) -> Tensor:
         return (self.left.mT @ self.right).view(-1, *shape)
 
-    def _widened(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        (count, positions, rows), columns = self.left.shape, self.right.shape[2]
+    def _parts(self, count: int) -> Iterator[slice]:
+        (_, positions, rows), columns = self.left.shape, self.right.shape[2]
         # A thin product waits on memory, and a wide one on the processor.
         products = min(max(PIECE // (rows + columns), min(rows, columns)), _ROWS)
-        for start in range(0, count, step := max(products // positions, 1)):
-            part = slice(start, start + step)
-            yield part, self.left[part].double(), self.right[part].double()
+        return _parts(count, products // positions)
 
     @staticmethod
     def _squares(left: Tensor, right: Tensor) -> Tensor:
-        if left.shape[1] == 1:
-            return (_squares(left[:, 0]) * _squares(right[:, 0])).expand(2, -1)
         products = (left @ left.mT) * (right @ right.mT)
         mass = products.diagonal(dim1=1, dim2=2).sqrt().sum(dim=1)
         return torch.stack([products.sum(dim=(1, 2)).clamp(min=0), mass.square()])
 
 
 class Rows(NamedTuple):
-    """Example `owners[k]` has `values[k]` in row `rows[k]` of an embedding. No pair repeats."""
+    """Lane i has `values[i, k]` in row `rows[i, k]` of an embedding. A repeated row has zeros."""
 
-    examples: int
-    owners: Tensor
     rows: Tensor
     values: Tensor
 
     @classmethod
-    def of(cls, indices: Tensor, gradients: Tensor, size: int) -> "Rows":
-        """Merge the positions of an example that look up the same row."""
-        count = len(indices)
-        keys = indices + size * torch.arange(count, device=indices.device)[:, None]
-        keys, places = keys.flatten().unique(return_inverse=True)
-        values = gradients.new_zeros(len(keys), gradients.shape[2])
-        values.index_add_(0, places, gradients.flatten(0, 1))
-        return cls(count, keys // size, keys % size, values)
+    def of(cls, indices: Tensor, gradients: Tensor) -> "Rows":
+        """Merge the positions of a lane that look up the same row, into the first of them."""
+        rising, order = indices.contiguous().sort(dim=1, stable=True)
+        firsts = order.gather(1, torch.searchsorted(rising, indices.contiguous()))
+        places = (
+            firsts + indices.shape[1] * torch.arange(len(firsts), device=firsts.device)[:, None]
+        )
+        values = gradients.new_zeros(gradients.shape)
+        values.flatten(0, 1).index_add_(0, places.flatten(), gradients.flatten(0, 1))
+        return cls(indices, values)
 
-    def squares(self) -> Tensor:
-        squares = _squares(self.values.double())
-        return squares.new_zeros(self.examples).index_add_(0, self.owners, squares).expand(2, -1)
+    def squares(self, lanes: Tensor) -> Tensor:
+        return _squares_in(self.values, lanes).expand(2, -1)
 
-    def add_to(self, total: Tensor, weights: Tensor) -> None:
-        total.index_add_(0, self.rows, self.values.double().mul_(weights[self.owners, None]))
+    def add_to(self, total: Tensor, lanes: Tensor, weights: Tensor) -> None:
+        for part in _parts(len(lanes), PIECE // self.values[0].numel()):
+            values = _widened(self.values, lanes[part]).mul_(weights[part, None, None])
+            total.index_add_(0, self.rows[lanes[part]].flatten(), values.flatten(0, 1))
 
     def dense(self, shape: torch.Size) -> Tensor:
-        gradients = self.values.new_zeros(self.examples, *shape)
-        return gradients.index_put_((self.owners, self.rows), self.values)
+        places = self.rows[..., None].long().expand_as(self.values)
+        return self.values.new_zeros(len(places), *shape).scatter_add_(1, places, self.values)
 
 
 Form = Dense | Products | Rows
 
 
-def trusted_norms(forms: Iterable[Form], clip_norm: float) -> Tensor:
-    """Return each example's norm, or NaN where terms so nearly cancel that rounding may hide it."""
-    norms, masses = torch.stack([each.squares() for each in forms]).sum(dim=0).sqrt()
-    return norms.where(masses <= _CANCELLATION * norms.clamp(min=clip_norm), torch.nan)
+def trusted_norms(forms: Iterable[Form], lanes: Tensor, clip_norm: float) -> np.ndarray:
+    """Return the lanes' norms, or NaN where terms so nearly cancel that rounding may hide one."""
+    squares = reduce(torch.add, (each.squares(lanes) for each in forms))
+    norms, masses = squares.sqrt().cpu().numpy()
+    return np.where(masses <= _CANCELLATION * np.maximum(norms, clip_norm), norms, np.nan)
 
 
 def factors_pay(positions: int, rows: int, columns: int) -> bool:
@@ -134,10 +142,16 @@ def held_bytes(form: Form) -> int:
     return sum(part.nbytes for part in form if isinstance(part, Tensor))
 
 
-def _squares(rows: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(rows, dim=1).square()
+def _widened(values: Tensor, lanes: Tensor) -> Tensor:
+    return values.index_select(0, lanes).double()
 
 
-def _parts(rows: Tensor) -> Iterator[slice]:
-    step = max(PIECE // max(rows.shape[1], 1), 1)
-    return (slice(start, start + step) for start in range(0, len(rows), step))
+def _squares_in(values: Tensor, lanes: Tensor) -> Tensor:
+    rows = values.reshape(len(values), -1)
+    parts = _parts(len(lanes), PIECE // max(rows.shape[1], 1))
+    norms = [torch.linalg.vector_norm(_widened(rows, lanes[part]), dim=1) for part in parts]
+    return torch.cat(norms).square()
+
+
+def _parts(count: int, size: int) -> Iterator[slice]:
+    return (slice(start, start + max(size, 1)) for start in range(0, count, max(size, 1)))

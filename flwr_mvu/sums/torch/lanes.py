@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd.graph import GradientEdge, get_gradient_edge
@@ -32,13 +33,14 @@ _NOT_IN_LANES = {
 """Autograd's graph lies below the lanes, out of their sight. For the last, see `_embedding`."""
 _REQUIRES_GRAD = Tensor.requires_grad.__get__  # type: ignore[attr-defined]
 _THIN = 16
+functorch: Any = torch._C._functorch
 _redispatch = getattr(torch.overrides, "redispatch_function", None)
 
 
 class Diverged(BaseException):
     """The examples take different sides of an `if`. It passes the model's `except Exception`."""
 
-    def __init__(self, sides: Tensor) -> None:
+    def __init__(self, sides: np.ndarray) -> None:
         self.sides = sides
 
 
@@ -50,38 +52,46 @@ class Use(NamedTuple):
     form: Callable[[Tensor], Form]
 
 
-class _Across(torch.autograd.Function):
-    """Calls `action` on the values of all lanes, which lie along a new first axis."""
-
-    @staticmethod
-    def forward(action: Any, lane: Tensor, value: Tensor) -> Tensor:
-        raise RuntimeError("This runs only under vmap.")
-
-    @staticmethod
-    def setup_context(*_: Any) -> None: ...
-
-    @staticmethod
-    def vmap(info: Any, axes: Any, action: Any, lane: Tensor, value: Tensor) -> Any:
-        if axes[2] is None:
-            return action(value.expand(info.batch_size, *value.shape)), 0
-        return action(value.movedim(axes[2], 0)), 0
-
-
 class Lanes(TorchFunctionMode):
-    """Active inside `vmap`, where `lane` and `views` differ from lane to lane."""
+    """Runs one chunk. `views` and `seeds` have a first axis for the lanes.
+
+    `seeds` has a negative number for each gap. At an `if`, gaps follow the others, or else `path`.
+    """
 
     def __init__(
-        self, parameters: Sequence[Tensor], views: Sequence[Tensor], lane: Tensor, seeds: list[int]
+        self,
+        parameters: Sequence[Tensor],
+        views: Sequence[Tensor],
+        seeds: np.ndarray,
+        path: Sequence[bool],
     ) -> None:
         super().__init__()
         self._numbers = {id(parameter): number for number, parameter in enumerate(parameters)}
-        self._views, self._lane, self._seeds = views, lane, seeds
+        self._views, self._device, self._level = views, parameters[0].device, 0
+        self._seeds, self._given_path = seeds, iter(path)
+        self.path: list[bool] = []
+        """The side that was taken at each `if`."""
         self.uses: list[Use] = []
         self.bytes = 0
         """What the operations have produced for one example."""
         self.has_failed = False
         """An operation has raised, which the model may have caught for all lanes, or has rounded
         to half precision, where a lane's place shows in the result."""
+
+    def run(self, function: Callable[..., Sequence[Tensor]], leaves: list[Tensor]) -> list[Tensor]:
+        """Return the results of `function(leaves)` in all lanes, as `torch.vmap` would.
+
+        That, and the vmap rule of an `autograd.Function`, take longer than a small model does. If
+        torch changes these private calls, they raise, and examples run one at a time.
+        """
+        from torch._functorch import vmap
+
+        vmap.lazy_load_decompositions()
+        with vmap.vmap_increment_nesting(len(self._seeds), "error") as self._level:
+            self._views, own = (list(map(self._split, each)) for each in (self._views, leaves))
+            with self:
+                results = function(own)
+            return list(map(self._values, results))
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
@@ -119,6 +129,8 @@ class Lanes(TorchFunctionMode):
             return self._convolution(function, *args, **kwargs)
         if function in _DROPOUTS:
             return self._dropout(_DROPOUTS[function], *args, **kwargs)
+        if function is F.cross_entropy:
+            return self._cross_entropy(*args, **kwargs)
         if function is Tensor.__bool__:
             return self._truth(self._own(args[0]))
         if function is F.scaled_dot_product_attention:
@@ -129,8 +141,17 @@ class Lanes(TorchFunctionMode):
                 return _redispatch(function, types, args, kwargs)
         return None
 
-    def _across(self, action: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
-        return _Across.apply(action, self._lane, self._own(value))
+    def _across(self, action: Callable[..., Tensor], *values: Tensor) -> Tensor:
+        """Call `action` on the values of all lanes, which lie along a new first axis."""
+        whole, layer = list(map(self._values, values)), functorch.pop_dynamic_layer_stack()
+        try:
+            result = action(*whole)
+        finally:
+            functorch.push_dynamic_layer_stack(layer)
+        return self._split(result)
+
+    def _split(self, values: Tensor) -> Tensor:
+        return functorch._add_batch_dim(values, 0, self._level)
 
     def _note(self, weight: Tensor, output: Tensor, form: Callable[[Tensor], Form]) -> None:
         self.uses.append(Use(self._numbers[id(weight)], get_gradient_edge(output), form))
@@ -207,12 +228,25 @@ class Lanes(TorchFunctionMode):
                 gradients = gradients.reshape(*flat.shape, -1)
                 if padding_idx is not None:
                     gradients = gradients * (flat != padding_idx % len(weight))[..., None]
-                return Rows.of(flat, gradients, len(weight))
+                return Rows.of(flat, gradients)
 
             self._note(weight, outputs, form)
             return outputs.view(*indices.shape, -1)
 
         return self._across(action, input)
+
+    def _cross_entropy(self, input: Tensor, target: Tensor, **options: Any) -> Tensor | None:
+        """vmap would put the commonest loss together from a dozen operations."""
+        is_plain = options.get("reduction") in ("mean", "sum") and all(
+            options.get(name) is None for name in ("weight", "size_average", "reduce")
+        )
+        if not (is_plain and input.ndim == 2 and len(input) == 1 and target.shape == (1,)):
+            return None
+
+        def action(scores: Tensor, labels: Tensor) -> Tensor:
+            return F.cross_entropy(scores[:, 0], labels[:, 0], **options | {"reduction": "none"})
+
+        return self._across(action, input, target)
 
     def _dropout(
         self,
@@ -227,38 +261,35 @@ class Lanes(TorchFunctionMode):
         shape = input.shape if channel_axes is None else (*input.shape[:2], *[1] * (input.ndim - 2))
 
         def action(inputs: Tensor) -> Tensor:
-            masks = inputs.new_empty(len(inputs), *shape)
-            for mask, generator in zip(masks, self._generators, strict=True):
-                mask.bernoulli_(1 - p, generator=generator)
+            masks = inputs.new_ones(len(inputs), *shape)
+            for lane, generator in self._generators.items():
+                masks[lane].bernoulli_(1 - p, generator=generator)
             return masks.div_(1 - p)
 
         masks = self._across(action, input)
         return input.mul_(masks) if inplace else self._own(input) * masks
 
     @cached_property
-    def _generators(self) -> list[torch.Generator]:
-        device = self._lane.device
-        return [torch.Generator(device).manual_seed(torch_seed(seed)) for seed in self._seeds]
+    def _generators(self) -> dict[int, torch.Generator]:
+        new, seeds = partial(torch.Generator, self._device), enumerate(self._seeds.tolist())
+        return {lane: new().manual_seed(torch_seed(seed)) for lane, seed in seeds if seed >= 0}
 
     def _truth(self, value: Tensor) -> bool | None:
-        """Return what all lanes agree on."""
+        """Return what all examples agree on."""
         if value.numel() != 1:
             return None
-        sides = self._values(value).flatten() != 0
-        if sides.any() != sides.all():
+        sides = (self._values(value).flatten() != 0).cpu().numpy()
+        taken = {*sides[self._seeds >= 0].tolist()} or {next(self._given_path, bool(sides[0]))}
+        if len(taken) > 1:
             raise Diverged(sides)
-        return bool(sides[0])
+        self.path.append(*taken)
+        return self.path[-1]
 
     def _values(self, value: Tensor) -> Tensor:
         """Return the values of all lanes."""
-        seen = []
-
-        def action(values: Tensor) -> Tensor:
-            seen.append(values)
-            return values
-
-        self._across(action, value)
-        return seen[0]
+        if functorch.maybe_current_level() != self._level:
+            raise NotImplementedError("The model has a transform of its own.")
+        return functorch._remove_batch_dim(self._own(value), self._level, len(self._seeds), 0)
 
 
 def _stand_in(weight: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
 Loss = Callable[[Any, Any], Tensor]
+_WHOLE = torch.ones(())
 _SIGNATURES = {
     function: inspect.signature(function)
     for function in (F.cross_entropy, F.nll_loss, F.binary_cross_entropy_with_logits)
@@ -59,20 +60,19 @@ class Objective:
     def __call__(self, inputs: Any, target: Any) -> tuple[Tensor, Tensor]:
         """Return the loss of a batch of one, and the share of the clip norm that it may use."""
         if self.loss is None:
-            value = judged(None, labelled(self.model, inputs, target), target).sum()
-            return value, value.new_ones(()).detach()
+            return judged(None, labelled(self.model, inputs, target), target).sum(), _WHOLE
         outputs = outputs_of(self.model, inputs)
         with _ClassWeights() as weights:
             value = judged(self.loss, outputs, target).sum()
-        share = value.new_ones(()) if weights.share is None else weights.share
-        return value, share.detach().nan_to_num(0.0).clamp(0, 1)
+        share = weights.share
+        return value, _WHOLE if share is None else share.detach().nan_to_num(0.0).clamp(0, 1)
 
     def mean(self, pairs: Sequence[tuple[Any, Any]]) -> tuple[Tensor, Tensor]:
         """Return the means of both over one person's rows."""
         if len(pairs) == 1:
             return self(*pairs[0])
         values, shares = zip(*starmap(self, pairs), strict=True)
-        return torch.stack(values).mean(), torch.stack(shares).mean().clamp(max=1)
+        return torch.stack(values).mean(), (sum(shares[1:], shares[0]) / len(shares)).clamp(max=1)
 
 
 class _ClassWeights(TorchFunctionMode):
@@ -88,10 +88,11 @@ class _ClassWeights(TorchFunctionMode):
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        value = function(*args, **(kwargs or {}))
-        if function not in _SIGNATURES:
+        value = function(*args, **(kwargs := kwargs or {}))
+        has_weights = args[2:] or any(kwargs.get(k) is not None for k in ("weight", "pos_weight"))
+        if not (function in _SIGNATURES and has_weights):
             return value
-        call = _SIGNATURES[function].bind(*args, **(kwargs or {}))
+        call = _SIGNATURES[function].bind(*args, **kwargs)
         call.apply_defaults()
         given = call.arguments
         target, weight = given["target"], given["weight"]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils import data
 
 from flwr_mvu.sums import Unsuitable
-from flwr_mvu.sums.reading import Source, distinct_rows, indexer
+from flwr_mvu.sums.reading import Source, Tables, distinct_rows, indexer, whole_numbers
 from flwr_mvu.sums.torch.arguments import Arguments
 from flwr_mvu.sums.torch.examples import Example
 
@@ -35,12 +35,11 @@ def torch_source(
     rows = distinct_rows(dataset, range(len(dataset)) if rows is None else rows)
     listed = None if ids is None else list(ids)
     if not (prepare or collate) and (stored := _tables(dataset)):
-        inputs, targets, place = stored
 
         def fetch(row: int) -> Example:
-            return Example.stored(inputs, targets, place(row))
+            return Example.of(get(row), collated=False, copy=False)
 
-        return Source(rows, fetch, [], listed, _values, len(dataset))
+        return Source(rows, fetch, [], listed, _values, len(dataset), tables=stored)
     code += filter(None, (prepare, collate))
 
     def read(row: int) -> Example:
@@ -52,16 +51,17 @@ def torch_source(
 
 
 def _values(example: Example) -> list[Any]:
-    return example.values
+    return example.leaves
 
 
-def _tables(dataset: Any) -> tuple[Tensor, Tensor, Callable[[int], int]] | None:
-    """Return the inputs, the targets and an item's row in them, if reading runs no user's code."""
+def _tables(dataset: Any) -> Tables | None:
+    """Return the inputs and the targets, if reading runs no user's code."""
     if type(dataset) is data.Subset and (whole := _tables(dataset.dataset)):
-        inputs, targets, place = whole
-        return inputs, targets, lambda row: place(int(dataset.indices[row]))
+        count, indices = len(whole.places), whole_numbers(dataset.indices)
+        indices = np.where((-count <= indices) & (indices < count), indices % max(count, 1), count)
+        return whole._replace(places=np.append(whole.places, -1)[indices])
     if type(dataset) is data.TensorDataset and list(map(type, dataset.tensors)) == [Tensor] * 2:
-        return dataset.tensors[0], dataset.tensors[1], range(len(dataset)).__getitem__
+        return Tables([each.detach() for each in dataset.tensors], np.arange(len(dataset)))
     return None
 
 

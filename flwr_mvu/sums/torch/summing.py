@@ -26,15 +26,20 @@ def model_sum(
     units: Iterable[Unit],
     clip_norm: float,
     outcome: Outcome,
+    expected: float,
     most_at_once: int | None,
 ) -> np.ndarray:
-    """Return the flat sum of the units' clipped gradients, over `binding.trained`."""
+    """Return the flat sum of the units' clipped gradients, over `binding.trained`.
+
+    `expected` is the number of units by public knowledge. Only the speed depends on it.
+    """
     objective, parameters = Objective(binding.model, loss), list(binding.trained.values())
     guards = isolated([binding.model, loss], parameters)
     with guards as isolation, torch.enable_grad(), _plain_checkpoints():
         alone = OneAtATime(objective, parameters, clip_norm, isolation, outcome)
-        in_lanes = most_at_once != 1 and _suits_lanes(_modules([binding.model, loss]), parameters)
-        return clipped_sum(units, Together(alone, most_at_once) if in_lanes else alone)
+        if most_at_once != 1 and _suits_lanes(_modules([binding.model, loss]), parameters):
+            return Together(alone, expected, most_at_once).sum(units)
+        return clipped_sum(units, alone)
 
 
 def isolated(roots: Sequence[object], trained: Sequence[Tensor] = ()) -> Isolation:

@@ -1,0 +1,142 @@
+"""In lanes, no example changes one bit of another's gradient. This tests the proof's assumption."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from torch import nn
+from torch.nn import functional as F
+from torch.utils.data import TensorDataset
+
+from flwr_mvu.sums.chance import drawn_lanes, insecure_fixed_chances
+from flwr_mvu.sums.reading import units_in_batch
+from flwr_mvu.sums.summing import Outcome
+from flwr_mvu.sums.torch import chunks, together
+from flwr_mvu.sums.torch.arguments import Arguments
+from flwr_mvu.sums.torch.binding import Binding
+from flwr_mvu.sums.torch.lanes import Lanes
+from flwr_mvu.sums.torch.one_at_a_time import OneAtATime
+from flwr_mvu.sums.torch.sources import torch_source
+from flwr_mvu.sums.torch.summing import model_sum
+from flwr_mvu.sums.torch.together import Together
+from tests.sums.test_lanes import FAST, Then, chain, floats
+from tests.sums.test_sensitivity import Apply
+
+WIDTH = 13
+"""No multiple of a vector register, so kernels round the last lanes differently."""
+MODELS = FAST | {
+    "wide MLP": (lambda: chain(nn.Linear(700, 301), nn.GELU(), nn.Linear(301, 3)), floats(700)),
+    "ConvNet": (
+        lambda: chain(nn.Conv2d(1, 16, 8, 2, 2), nn.Tanh(), nn.MaxPool2d(2), nn.Conv2d(16, 5, 3)),
+        floats(1, 28, 28),
+    ),
+}
+
+
+@pytest.fixture
+def gradient_of_the_first(monkeypatch):
+    """Sum a data set with given lanes, and return the bytes of what its first row had in its own.
+
+    None means that the row has left the lanes.
+    """
+    seen, add, add_alone = {}, Together._add_clipped, OneAtATime.add
+
+    def noting(self, computed, chunk):
+        for lane in np.flatnonzero(chunk.numbers == 0):
+            forms = computed.gradients.values()
+            seen["bytes"] = b"".join(part[lane].numpy().tobytes() for f in forms for part in f)
+        return add(self, computed, chunk)
+
+    def noting_alone(self, unit, seed=None):
+        unit = list(unit)
+        if unit[0][0] == 0:
+            seen["bytes"] = None
+        return add_alone(self, unit, seed)
+
+    monkeypatch.setattr(Together, "_add_clipped", noting)
+    monkeypatch.setattr(OneAtATime, "add", noting_alone)
+    monkeypatch.setattr(together, "lane_count", lambda *_: WIDTH)
+
+    def run(model, data, lanes):
+        seen.clear()
+        monkeypatch.setattr(chunks, "drawn_lanes", lambda *_: np.array(lanes))
+        source = torch_source(data, None, None, Arguments.of(model, False))
+        trained = {name: each for name, each in model.named_parameters() if each.requires_grad}
+        with insecure_fixed_chances(7), units_in_batch(source, 0, 1, Outcome()) as units:
+            model_sum(
+                Binding(model, trained, [], {}), F.cross_entropy, units, 1, Outcome(), 1, None
+            )
+        return seen["bytes"]
+
+    return run
+
+
+def hostile(draw):
+    """Yield a kind of neighbour at a time."""
+    if not draw().is_floating_point():
+        yield from (draw, lambda: 0 * draw(), lambda: draw() + 20 * (torch.rand(()) < 0.3))
+        return
+    for factor in (1.0, torch.nan, torch.inf, 1e37, 1e-42):
+        yield lambda factor=factor: draw() * factor
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_hostile_neighbours_change_no_bit(name, gradient_of_the_first):
+    torch.manual_seed(0)
+    build, draw = MODELS[name]
+    model, own, threads = build(), draw(), torch.get_num_threads()
+    try:
+        for lane, count, as_data in (
+            (0, 1, lambda x, y: list(zip(x, y, strict=True))),
+            (WIDTH - 1, 2, lambda x, y: TensorDataset(torch.stack(x), torch.tensor(y))),
+        ):
+            torch.set_num_threads(count)
+            alone = gradient_of_the_first(model, as_data([own], [1]), [lane])
+            assert alone
+            others = [each for each in range(WIDTH) if each != lane]
+            for neighbour in hostile(draw):
+                data = as_data([own, *(neighbour() for _ in others)], [1, *(n % 3 for n in others)])
+                assert gradient_of_the_first(model, data, [lane, *others]) == alone
+    finally:
+        torch.set_num_threads(threads)
+
+
+def test_the_test_sees_a_kernel_that_mixes_lanes(gradient_of_the_first, monkeypatch):
+    def mixing(self, action, *values):
+        return across(self, lambda x, *rest: action(x + 1e-6 * x.detach().mean(0), *rest), *values)
+
+    across = Lanes._across
+    monkeypatch.setattr(Lanes, "_across", mixing)
+    torch.manual_seed(0)
+    model, data = nn.Linear(4, 3), [(torch.randn(4), 1) for _ in range(WIDTH)]
+    whole = gradient_of_the_first(model, data, range(WIDTH))
+    assert whole != gradient_of_the_first(model, data[:1], [0])
+
+
+def test_a_neighbours_strides_choose_no_kernel(gradient_of_the_first):
+    torch.manual_seed(0)
+    model = Then(lambda x, f: f(x[0]).sum(0)[None], nn.Conv2d(8, 8, 3))
+    images = [torch.randn(2, 8, 9, 9) for _ in range(WIDTH)]
+    last = [(each.contiguous(memory_format=torch.channels_last), 0) for each in images]
+    assert gradient_of_the_first(model, last, range(WIDTH)) == gradient_of_the_first(
+        model, last[:1], [0]
+    )
+
+
+def test_a_branch_that_fillers_cannot_take_leaves_the_lanes_in_any_company(gradient_of_the_first):
+    """Without gaps nothing would fail, so the other examples would decide the first one's path."""
+
+    def root(x):
+        return torch.linalg.cholesky(x[:, :1, None])[0] * x if x[0, 0] > 0 else x
+
+    model, data = chain(Apply(root), nn.Linear(4, 3)), [(torch.rand(4) + 1, 0)] * WIDTH
+    assert gradient_of_the_first(model, data[:1], [0]) is None
+    assert gradient_of_the_first(model, data, range(WIDTH)) is None
+    assert gradient_of_the_first(model, [(-data[0][0], 0), *data[1:]], range(WIDTH))
+
+
+def test_lanes_are_uniform_and_independent():
+    """Each of the two tests has a false-alarm rate of 1e-9."""
+    lanes = drawn_lanes(200_000, WIDTH)
+    assert stats.chisquare(np.bincount(lanes)).pvalue > 1e-9
+    assert stats.chisquare(np.bincount(lanes[::2] * WIDTH + lanes[1::2])).pvalue > 1e-9
