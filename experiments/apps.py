@@ -3,9 +3,19 @@
 import argparse
 from collections.abc import Callable
 
-from experiments.benchmarks import backbone, devices, examples, sampling, secure, silos, verdicts
+from experiments.benchmarks import (
+    auto_step,
+    backbone,
+    devices,
+    examples,
+    sampling,
+    secure,
+    silos,
+    verdicts,
+)
 
 PARTS: dict[str, Callable[[str], None]] = {
+    "auto_step": auto_step.compare,
     "cross_device": devices.compare,
     "cross_silo": silos.compare,
     "convnet": lambda data: silos.compare(data, only="ConvNet"),

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         example_level_reply,
         example_statistics_reply,
     )
+    from flwr_mvu.flower.server.auto_step import FedAutoStep
     from flwr_mvu.flower.server.legacy import LegacyMVUStrategy
     from flwr_mvu.flower.server.strategy import MVUStrategy
     from flwr_mvu.flower.trainable import trainable_arrays
@@ -33,6 +34,7 @@ __all__ = [
     "Budget",
     "Category",
     "DiscreteGaussianMechanism",
+    "FedAutoStep",
     "GaussianMechanism",
     "IndexMechanism",
     "LegacyMVUStrategy",
@@ -56,6 +58,7 @@ __all__ = [
 
 # Flower takes seconds to import, and the mechanisms do not need it.
 _FLOWER_MODULES = {
+    "FedAutoStep": "server.auto_step",
     "LegacyMVUStrategy": "server.legacy",
     "MVUMod": "node.mod",
     "MVUStrategy": "server.strategy",

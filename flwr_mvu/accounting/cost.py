@@ -2,8 +2,9 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import astuple, dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -120,10 +121,7 @@ class Cost:
     @classmethod
     def from_json(cls, rdp: np.ndarray, text: str = "{}") -> "Cost":
         """Read what `to_json` wrote. A bound that is not there is infinite."""
-        bounds = {
-            name: [checks.number(name, value, 0, 1e100) for value in row]
-            for name, row in dict(json.loads(text)).items()
-        }
+        bounds = _checked_bounds(text)
         [pure], draws = bounds.get("pure", [math.inf]), None
         if "draws" in bounds:
             loss, hit, count = bounds["draws"]
@@ -164,3 +162,10 @@ class Cost:
 
 
 NOTHING = Cost(np.zeros(len(ORDERS)), 0.0, Letters(0.0), Draws(0.0, 0.0, 0))
+
+
+@lru_cache(maxsize=32)
+def _checked_bounds(text: str) -> Mapping[str, tuple[float, ...]]:
+    """Each message reads the same few texts several times, and a sampled cost's is long."""
+    rows = dict(json.loads(text)).items()
+    return {name: tuple(checks.number(name, each, 0, 1e100) for each in row) for name, row in rows}

@@ -206,6 +206,8 @@ class Aggregator:
         request |= {"excluded": list(query.excluded) if isinstance(query, Update) else []}
         request |= {"question": to_text(query), "counted": self.spending.counted(), "members": ""}
         request |= {"share": share, "run": sites.run, "reads_spend": 1, "dimension": size}
+        if isinstance(query, Update) and query.threshold:
+            request["threshold"] = query.threshold
         if plan.is_secure:
             narrow = plan.secure_sum.bits_for(size, len(nodes), self._peaks[share])
             request["word_bits"] = narrow if isinstance(query, Update) else WIDE

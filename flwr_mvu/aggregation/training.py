@@ -1,5 +1,6 @@
 """From a round's answer to the next model, whichever of Flower's two APIs drives the rounds."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,9 @@ class Training:
         self.aggregator, self._selection = aggregator, selection
         self.guess = True
         """Whether arrays that look constant or tied are left out."""
+        self.threshold = (
+            aggregator.plan.mechanism.clip_norm if aggregator.plan.adapts_clip else None
+        )
         self.has_begun = self.has_trained = self.is_hopeless = self.is_interrupted = False
         self.last_error, self._fruitless = "", 0
 
@@ -36,7 +40,11 @@ class Training:
             clip_norm = self.aggregator.plan.mechanism.clip_norm
             self.model = GlobalModel(arrays, self._selection, self.guess, clip_norm)
             self.has_begun = True
-        return self.model.query
+        return self.query
+
+    @property
+    def query(self) -> Update:
+        return replace(self.model.query, threshold=self.threshold)
 
     def close_round(self, answer: Answer) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """Return the trainable arrays plus the mean update if there is one, and the metrics."""
@@ -54,7 +62,11 @@ class Training:
             return {}, metrics
         if answer.structure is not None:
             self.model.follow(answer.structure)
-        return self.model.plus(answer.estimate(), self.aggregator.plan.mechanism.divisor), metrics
+        divisor = self.aggregator.plan.mechanism.divisor
+        if self.threshold:
+            metrics["mvu-threshold"] = self.threshold
+            self.threshold = self.query.next_threshold(answer.noisy.values[-1] / used / divisor)
+        return self.model.plus(answer.estimate(), divisor), metrics
 
     def note(self, interruption: Interrupted) -> None:
         logger.error("%s", interruption)

@@ -28,6 +28,7 @@ class Plan:
     share: str = TRAINING
     share_budget: Budget | None = None
     """The most that a run may spend on that share."""
+    adapts_clip: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.mechanism, Mechanism):
@@ -49,6 +50,8 @@ class Plan:
                 )
         if self.per_person and self.mechanism.adjacency != ADD_REMOVE:
             raise ValueError('mvu-unit = "person" needs mvu-examples, a rough count of persons.')
+        if self.adapts_clip and self.mechanism.adjacency != ADD_REMOVE:
+            raise ValueError("mvu-adaptive-clip is for examples or persons. Set mvu-examples.")
         if self.unit == CLIENT and self.batches > 1:
             raise ValueError(
                 "batches needs disjoint data: use add-remove adjacency or a pool of devices."

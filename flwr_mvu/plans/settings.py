@@ -1,6 +1,7 @@
 """The `mvu-*` keys of the run config. docs/configuration.md lists them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 from pydantic import Field
@@ -16,8 +17,9 @@ from flwr_mvu.plans.split import BudgetSplit
 
 Settings = Mapping[str, Any]
 _FLOWERS_ROUNDS = "num-server-rounds"
-_FREE_TO_CHANGE = "rounds examples on-top block-metrics checkpoint exclude tied"
-"""The keys that a resumed run may change, as no stored answer or spend depends on them."""
+_FREE_TO_CHANGE = "rounds examples on-top block-metrics checkpoint exclude tied adaptive-clip"
+"""The keys that a resumed run may change, as no stored answer or spend depends on them. Those
+that change the size of a payload are refused for that."""
 
 
 class RunConfig(Keys):
@@ -38,6 +40,7 @@ class RunConfig(Keys):
     on_top: Flag = False
     spent: Real = Field(default=0.0, ge=0)
     clip_norm: Real = 1.0
+    adaptive_clip: Flag = False
     adjacency: str = REPLACE
     bits: Whole = Field(default=1, ge=1)
     max_bytes: Whole = Field(default=0, ge=0)
@@ -107,7 +110,8 @@ def plan_from(settings: Settings, shares: Sequence[Share] = ()) -> Plan:
         mechanisms = {share.name: split.mechanisms(share.name)[0][0] for share in split.shares}
         mechanism = mechanisms.get(TRAINING) or next(iter(mechanisms.values()))
         schedule = given.batches, given.devices or None
-        return Plan(mechanism, budget, *schedule, given.unit == PERSON, given.on_top, split)
+        plan = Plan(mechanism, budget, *schedule, given.unit == PERSON, given.on_top, split)
+        return replace(plan, adapts_clip=given.adaptive_clip)
     except ValueError as error:
         raise ValueError(f"In the run config's mvu-* keys: {error}") from error
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 
 from pydantic import BeforeValidator, Field, PlainSerializer, StringConstraints
 
+from flwr_mvu.mechanisms.steps.clipping import CLIP_NORMS
 from flwr_mvu.mechanisms.steps.payload import MAX_SEED
 from flwr_mvu.plans.keys import Keys
 
@@ -26,6 +27,8 @@ class Request(Keys):
 
     public_seed: int = Field(default=0, ge=0, le=MAX_SEED)
     excluded: _Json[list[str]] | None = None
+    threshold: float | None = Field(default=None, ge=CLIP_NORMS[0], le=CLIP_NORMS[1])
+    """The length at which gradients are clipped, before they are scaled to the clip norm."""
     signature: str | None = None
     batch: int | None = Field(default=None, ge=-1, lt=2**53)
     """The batch that is due, or -1 for any. A node skips ahead, and pays for those it skips."""

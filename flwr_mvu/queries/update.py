@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
+from flwr_mvu.mechanisms.steps.clipping import CLIP_NORMS
 from flwr_mvu.queries.estimates import NoisySum
 from flwr_mvu.queries.query import Query
 
 Arrays = Mapping[str, np.ndarray]
+_VOTES_SHARE, _FOLLOWS = 0.05, 0.7
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,9 @@ class Update(Query):
     shapes: Mapping[str, tuple[int, ...]]
     excluded: tuple[str, ...]
     clip_norm: float
+    threshold: float | None = None
+    """With one, gradients are clipped at this length and then scaled to `clip_norm`. A last
+    coordinate holds each unit's vote on the next threshold, so that it follows their median."""
 
     @classmethod
     def of(cls, arrays: Arrays, excluded: Collection[str], clip_norm: float) -> Self:
@@ -36,11 +41,31 @@ class Update(Query):
 
     @property
     def dimension(self) -> int:
-        return sum(map(math.prod, self.shapes.values()))
+        return sum(map(math.prod, self.shapes.values())) + bool(self.threshold)
 
     @property
     def bound(self) -> float:
         return self.clip_norm
+
+    @property
+    def gradients(self) -> Self:
+        """The query for the clipped gradients alone."""
+        return replace(self, clip_norm=self.threshold or self.clip_norm, threshold=None)
+
+    def with_votes(self, total: np.ndarray, norms: Sequence[float]) -> np.ndarray:
+        """Return this query's sum, from that of `gradients` and the lengths before clipping."""
+        if not self.threshold:
+            return total
+        votes = np.log(np.clip(np.divide(norms, self.threshold), 1 / math.e, math.e))
+        scaled = total * (math.sqrt(1 - _VOTES_SHARE) / self.threshold)
+        return np.append(scaled, math.sqrt(_VOTES_SHARE) * math.fsum(votes)) * self.clip_norm
+
+    def next_threshold(self, last: float) -> float | None:
+        """`last` is the payloads' last coordinate for a mean unit. They hold minus the sum."""
+        vote = np.clip(-last / math.sqrt(_VOTES_SHARE) / self.clip_norm, -1, 1)
+        return self.threshold and float(
+            np.clip(self.threshold * math.exp(_FOLLOWS * vote), *CLIP_NORMS)
+        )
 
     def estimate(self, noisy: NoisySum) -> dict[str, np.ndarray]:
         """Return the mean of the payloads, for each array."""

@@ -19,15 +19,15 @@ ALL_ZERO = (
     "examples, as Cox's or a contrastive one does, has nothing to compare in a batch of one. Use "
     "a loss for one example: see 'Losses' in docs/guide.md."
 )
-_GUIDE = "See docs/guide.md, 'The clip norm and the step size'."
+_GUIDE = "See docs/guide.md, 'The step size and the clip norm'."
 
 
 def advise_on_sum(task: Task[Update]) -> Iterator[tuple[str, str]]:
     """Yield what is amiss with an example-level report, each with its topic."""
     norms = np.array(task.outcome.norms)
-    if len(norms) and norms.max() <= NEARLY_ZERO * task.query.bound:
+    if len(norms) and norms.max() <= NEARLY_ZERO * task.query.gradients.bound:
         yield "zero", ALL_ZERO
-    else:
+    elif not task.query.threshold:
         yield from _on_the_clip_norm(norms, task.query.bound, "gradient")
     if task.structure:
         text = (

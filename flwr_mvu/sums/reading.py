@@ -14,6 +14,7 @@ from flwr_mvu.sums import Unsuitable
 from flwr_mvu.sums.batches import batch_of, content_id
 from flwr_mvu.sums.chance import drawn
 from flwr_mvu.sums.isolation import Isolation
+from flwr_mvu.sums.isolation.generators import UNUSED_SEED
 from flwr_mvu.sums.persons import NO_ID, NOBODY, person_numbers, person_text, rows_by_person
 from flwr_mvu.sums.summing import MAX_EXAMPLES, Outcome, Unit
 
@@ -178,19 +179,14 @@ def _examples(
 ) -> Iterator[Unit]:
     batch, batches, rate = part
 
-    def read_without_chance(row: int) -> Any:
-        before = isolation.generators.fingerprint()
-        example = source.read(row)
-        if isolation.generators.fingerprint() != before:
-            raise ValueError(_RANDOM_CONTENT)
-        return example
-
     def read_if_in_batch(row: int) -> Any:
         if batches == 1:
             return read(row)
         if source.ids is not None:
             return read(row) if batch_of(source.ids[row], batches) == batch else None
-        example = isolation.call(read_without_chance, row)
+        example = isolation.call(source.read, row, seed=UNUSED_SEED)
+        if isolation.generators.were_used():
+            raise ValueError(_RANDOM_CONTENT)
         identity = content_id(source.content(example))
         if batch_of(identity, batches) != batch:
             return None

@@ -171,11 +171,10 @@ def test_terms_that_cancel_cannot_hide_a_norm():
     big = torch.randn(200, 1, 50) * 1e12
     left = torch.cat([big, -big, torch.randn(200, 1, 50)], dim=1)
     right = torch.randn(200, 1, 50).expand(200, 3, 50)
-    lanes = torch.arange(200)
-    assert np.isnan(trusted_norms([Products(left, right)], lanes, 1.0)).all()
+    assert np.isnan(trusted_norms([Products(left, right)], 1.0)).all()
     exact = left[:, 2].double().norm(dim=1) * right[:, 2].double().norm(dim=1)
     left[:, :2] /= 1e12
-    assert trusted_norms([Products(left, right)], lanes, 1.0) == pytest.approx(exact.numpy())
+    assert trusted_norms([Products(left, right)], 1.0) == pytest.approx(exact.numpy())
 
 
 def test_a_chunks_width_follows_the_model_and_the_public_size_and_not_the_data(monkeypatch):

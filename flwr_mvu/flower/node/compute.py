@@ -47,7 +47,8 @@ def compute(
         reply = call_handler(handler, message, context, task)
         if trains and task.unit in (CLIENT, DEVICE):
             return _updates(task, reply.content, model_key, update)
-        if task.total is None:
+        if task.total is None or len(task.total) != task.query.dimension:
+            task.total = None
             raise Refusal(_WRONG_HANDLER.get(type_of(message), _WRONG_HANDLER["query"]))
     except Refusal as refusal:
         if not task.hides_failures:

@@ -101,7 +101,9 @@ def prepare(node: Node, request: Request, message: Message) -> tuple[Task[Any], 
     share = request.share or _USUAL_SHARES.get(kind, STATISTICS)
     if kind == MessageType.TRAIN:
         excluded = left_out(arrays) if request.excluded is None else request.excluded
-        update = Update.of(arrays, excluded, 1)
+        if request.threshold and not node.plan.adapts_clip:
+            raise Refusal("the message adapts the clip norm, and this node's run does not.")
+        update = replace(Update.of(arrays, excluded, 1), threshold=request.threshold)
         plan = node.plan_for(share, update.dimension, request.signature)
         query: Query = replace(update, clip_norm=plan.mechanism.clip_norm)
         say_once_a_run(context, "mechanism", f"This run uses {plan.mechanism}.", warn=False)

@@ -88,13 +88,13 @@ def example_level_reply(
             raise Unsuitable(_FOR_EXAMPLES)
         if physical_batch_size is not None:
             checks.integer("physical_batch_size", physical_batch_size)
-        query, is_on_a_cpu = task.query, all(each.is_cpu for each in model.parameters())
+        query, is_on_a_cpu = task.query.gradients, all(each.is_cpu for each in model.parameters())
         is_alone = not is_on_a_cpu if task.one_at_a_time is None else task.one_at_a_time
         at_once = 1 if is_alone else physical_batch_size
         source = torch_source(dataset, prepare, ids, Arguments.of(plain_model(model), loss is None))
         with bound(model, task.arrays, query.shapes) as own, task.units(source, persons) as units:
             total = model_sum(own, loss, units, query.bound, task.outcome, task.expected, at_once)
-    task.total = query.spread(total, list(own.trained))
+    task.total = task.query.with_votes(query.spread(total, list(own.trained)), task.outcome.norms)
     task.structure = Structure(own.frozen, own.copies)
     task.advice.update(advise_on_sum(task))
     return Message(RecordDict(), reply_to=message)
@@ -125,8 +125,8 @@ def example_gradients_reply(
             raise Unsuitable(_FOR_EXAMPLES)
         flat = flat_gradient(gradient, task.arrays, list(task.query.shapes))
         with task.units(plain_source(dataset, ids), persons) as units, Isolation([gradient]) as own:
-            total = function_sum(flat, own, task.query, units, task.outcome)
-    task.total, task.structure = total, Structure()
+            total = function_sum(flat, own, task.query.gradients, units, task.outcome)
+    task.total, task.structure = task.query.with_votes(total, task.outcome.norms), Structure()
     task.advice.update(advise_on_sum(task))
     return Message(RecordDict(), reply_to=message)
 

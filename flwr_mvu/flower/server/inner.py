@@ -5,13 +5,20 @@ from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
 
-_AVERAGING = {"FedAvg", "FedAvgM", "FedOpt", "FedAdam", "FedYogi", "FedAdagrad", "FedProx"}
-_OPTIMISER_STATE = {"FedAvgM": ("momentum_vector",), "FedOpt": ("m_t", "v_t")}
+_AVERAGING = {
+    *("FedAvg", "FedAvgM", "FedOpt", "FedAdam", "FedYogi", "FedAdagrad", "FedProx", "FedAutoStep")
+}
+_OPTIMISER_STATE = {
+    "FedAvgM": ("momentum_vector",),
+    "FedOpt": ("m_t", "v_t"),
+    "FedAutoStep": ("velocity", "last_update", "mean_model"),
+}
 Methods = Mapping[str, Callable[..., Any]]
 
 
 def _is_flowers(kind: type) -> bool:
-    return kind.__module__.startswith("flwr.")
+    """`FedAutoStep` is driven like Flower's own classes."""
+    return kind.__module__.startswith(("flwr.", "flwr_mvu."))
 
 
 def check_inner(inner: object, fed_avg: type) -> None:
@@ -26,7 +33,7 @@ def check_inner(inner: object, fed_avg: type) -> None:
     if not isinstance(inner, fed_avg) or flower_classes - _AVERAGING - {"Strategy"}:
         raise ValueError(
             f"{kind.__name__} cannot be wrapped: it may need individual updates, and only their "
-            "mean is decoded. Use FedAvg, FedAvgM, FedAdam, FedYogi or FedAdagrad."
+            "mean is decoded. Use FedAutoStep, FedAvg, FedAvgM, FedAdam, FedYogi or FedAdagrad."
         )
 
 

@@ -106,6 +106,7 @@ class Rounds:
             "rounds": rounds,
             "strategy": type(inner).__name__,
             "guess": self.training.guess,
+            "threshold": self.training.threshold,
             "metrics": {k: {n: dict(each) for n, each in h.items()} for k, h in histories.items()},
             "changed": {  # Such as a decaying rate.
                 owner: dict(numbers.items() - self._first_numbers[owner].items())
@@ -126,6 +127,8 @@ class Rounds:
                 f"({state['strategy']}). Use the same ones, or choose a new path."
             )
         self.training.guess = state.get("guess", False)
+        if self.training.threshold:
+            self.training.threshold = state.get("threshold") or self.training.threshold
         self.training.open_round(given)
         result.arrays = replaced(result.arrays, model)
         for name, history in state["metrics"].items():

@@ -20,6 +20,7 @@ from flwr_mvu.aggregation.training import Training, marked_exact
 from flwr_mvu.arrays.selection import Selection
 from flwr_mvu.files import PathLike
 from flwr_mvu.flower.records import replaced, to_record, view_arrays, with_request
+from flwr_mvu.flower.server.auto_step import ROUNDS, VARIANCE
 from flwr_mvu.flower.server.inner import GridView, check_inner
 from flwr_mvu.flower.server.link import DEFAULT_TIMEOUT, GridLink, read_replies
 from flwr_mvu.flower.server.rounds import Evaluate, Rounds
@@ -49,7 +50,7 @@ class MVUStrategy(Strategy):
 
     Parameters
     ----------
-    strategy : FedAvg, FedAvgM, FedAdam, FedYogi, FedAdagrad or a subclass
+    strategy : FedAutoStep, FedAvg, FedAvgM, FedAdam, FedYogi, FedAdagrad or a subclass
         Sets the sampling and the server's step. It sees one reply: the model plus the mean update.
     mechanism, budget, batches, devices
         As given to `MVUMod`. Nodes that are out of budget are no longer sampled.
@@ -165,9 +166,9 @@ class MVUStrategy(Strategy):
         query = training.open_round(view_arrays(arrays))
         if not inner.fraction_train or training.is_hopeless:
             return []
+        self._wrapped.open_round(trainable := to_record(training.model.trainable()))
 
         def drafts(chosen: Grid) -> list[Message]:
-            trainable = to_record(training.model.trainable())
             found = self._wrapped.configure_train(server_round, arrays, trainable, config, chosen)
             for message in found:
                 message.content = RecordDict({**message.content, inner.arrayrecord_key: arrays})
@@ -184,7 +185,11 @@ class MVUStrategy(Strategy):
         (averaged, counted), trained, metrics = self._training.close_round(answer), None, None
         if averaged:
             request, mean = self._a_request(MessageType.TRAIN), to_record(averaged)
-            trained, metrics = self._wrapped.step(server_round, request, mean, self._whole)
+            variance = (
+                answer.variance / answer.payloads / self._aggregator.plan.mechanism.divisor**2
+            )
+            facts = {VARIANCE: variance, ROUNDS: self._aggregator.rounds or 0}
+            trained, metrics = self._wrapped.step(server_round, request, mean, facts, self._whole)
         return self._whole(trained), MetricRecord({**(metrics or {}), **counted})
 
     def configure_evaluate(

@@ -1,14 +1,16 @@
 """The strategy inside `MVUStrategy`, called as if nodes had sent it one plain reply."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, cast
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, FedAvgM, Result, Strategy
+from flwr.serverapp.strategy.fedopt import FedOpt
 
+from flwr_mvu.flower.server.auto_step import FedAutoStep
 from flwr_mvu.flower.server.inner import GridView, Layers, metrics_explained, overriding
 from flwr_mvu.log import logger
 
@@ -36,6 +38,14 @@ class Wrapped:
         self._inner, self._layers = inner, Layers(inner)
         self.has_own_start = self._layers.overrides("start")
 
+    def open_round(self, trainable: ArrayRecord) -> None:
+        """Set what the step starts from. A resumed round may have its answer, and send nothing."""
+        inner: Any = self._inner
+        if isinstance(inner, FedOpt):
+            inner.current_arrays = {name: array.numpy() for name, array in trainable.items()}
+        elif isinstance(inner, FedAvgM | FedAutoStep):
+            inner.current_arrays = trainable
+
     def configure_train(
         self,
         server_round: int,
@@ -46,8 +56,6 @@ class Wrapped:
     ) -> list[Message]:
         """Return its messages for all of the grid's nodes."""
         inner = self._inner
-        if isinstance(inner, FedAvgM):
-            inner.current_arrays = None  # Otherwise it steps from its own unrounded copy.
 
         def flowers_part(server_round: int, arrays: object, config: Any, grid: Grid) -> Any:
             return self._layers.flowers("configure_train")(server_round, trainable, config, grid)
@@ -64,19 +72,20 @@ class Wrapped:
         server_round: int,
         request: Message,
         averaged: ArrayRecord,
+        facts: Mapping[str, float],
         whole: Callable[[ArrayRecord | None], ArrayRecord],
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Answer `request` with the mean. `whole` puts trained arrays into the round's model."""
         inner, shows_whole = self._inner, self._layers.shows_whole
 
-        def reply_with(arrays: ArrayRecord) -> Message:
+        def reply_with(arrays: ArrayRecord, **metrics: float) -> Message:
             content = RecordDict({inner.arrayrecord_key: arrays})
-            content["metrics"] = MetricRecord({inner.weighted_by_key: 1})
+            content["metrics"] = MetricRecord({inner.weighted_by_key: 1, **metrics})
             return Message(content, reply_to=request)
 
         def flowers_part(server_round: int, replies: Iterable[Message]) -> Any:
             sent = [record for reply in replies for record in reply.content.array_records.values()]
-            parts = [reply_with(ArrayRecord({n: each[n] for n in averaged})) for each in sent]
+            parts = [reply_with(ArrayRecord({n: r[n] for n in averaged}), **facts) for r in sent]
             trained, metrics = self._layers.flowers("aggregate_train")(server_round, parts)
             return whole(trained) if shows_whole else trained, metrics
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from flwr_mvu import checks
 
 MAX_DIMENSION = 2**31
+CLIP_NORMS = 1e-9, 1e12
 _ROW = 1024
 logger = logging.getLogger(__name__)
 
@@ -30,7 +31,7 @@ def check_dimension(dimension: object) -> int:
 
 def check_clip_norm(clip_norm: object) -> float:
     """Return `clip_norm` as a float. The lower limit makes underflow in `l2_norm` harmless."""
-    return checks.number("clip_norm", clip_norm, 1e-9, 1e12)
+    return checks.number("clip_norm", clip_norm, *CLIP_NORMS)
 
 
 def as_vector(values: ArrayLike) -> np.ndarray:

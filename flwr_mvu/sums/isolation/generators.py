@@ -9,11 +9,16 @@ import numpy as np
 
 from flwr_mvu.sums.chance import example_seeds
 
+UNUSED_SEED = 20_220_801
+"""For a call whose result is thrown away if it draws a random number."""
+
 
 class _Generator(NamedTuple):
     seed: Callable[[int], object]
     get_state: Callable[[], Any]
     set_state: Callable[[Any], object]
+    mark: Callable[[], object]
+    """Returns what tells one state from another. The next number is quicker to get than it."""
 
 
 class Generators:
@@ -27,17 +32,20 @@ class Generators:
                 shared.append(torch.mps)
         self._generators = [each for each in map(_adapt, [*shared, *objects]) if each]
         self._originals = [each.get_state() for each in self._generators]
-        self.seeds = example_seeds()
+        self._seeds = example_seeds()
+        self.reseed(UNUSED_SEED)
+        self._unused = [each.mark() for each in self._generators]
+        self.reseed()
 
     def reseed(self, seed: int | None = None) -> None:
         """Seed all from the operating system, or else from `seed`, each with another stream."""
-        seed = next(self.seeds) if seed is None else seed
+        seed = next(self._seeds) if seed is None else seed
         for offset, generator in enumerate(self._generators):
             generator.seed((seed + offset) % 2**32)  # Equal seeds would give equal numbers.
 
-    def fingerprint(self) -> list[object]:
-        """Return a value that changes when any generator is used or seeded."""
-        return [_comparable(each.get_state()) for each in self._generators]
+    def were_used(self) -> bool:
+        """Tell whether any has been used or seeded since `reseed(UNUSED_SEED)`. Ask only once."""
+        return [each.mark() for each in self._generators] != self._unused
 
     def close(self) -> None:
         """Give the app its own streams back."""
@@ -55,9 +63,11 @@ def _adapt(item: Any) -> _Generator | None:
     if item is random or (
         isinstance(item, random.Random) and type(item) is not random.SystemRandom
     ):
-        return _Generator(item.seed, item.getstate, item.setstate)
+        return _Generator(item.seed, item.getstate, item.setstate, item.random)
     if item is np.random or isinstance(item, np.random.RandomState):
-        return _Generator(item.seed, lambda: item.get_state(legacy=False), item.set_state)
+        return _Generator(
+            item.seed, lambda: item.get_state(legacy=False), item.set_state, item.rand
+        )
     if isinstance(item, np.random.Generator | np.random.BitGenerator):
         bits: Any = getattr(item, "bit_generator", item)
 
@@ -65,16 +75,17 @@ def _adapt(item: Any) -> _Generator | None:
             bits.state = state
 
         return _Generator(
-            lambda seed: set_state(type(bits)(seed).state), lambda: bits.state, set_state
+            lambda seed: set_state(type(bits)(seed).state),
+            lambda: bits.state,
+            set_state,
+            bits.random_raw,
         )
     if torch and isinstance(item, torch.Generator):
-        return _Generator(item.manual_seed, item.get_state, item.set_state)
+        return _of_torch(item.manual_seed, item.get_state, item.set_state)
     if torch and item is torch.mps and torch.backends.mps.is_available():
-        return _Generator(item.manual_seed, item.get_rng_state, item.set_rng_state)
+        return _of_torch(item.manual_seed, item.get_rng_state, item.set_rng_state)
     return None
 
 
-def _comparable(state: Any) -> object:
-    if isinstance(state, dict):
-        return [_comparable(value) for value in state.values()]
-    return np.asarray(state).tobytes() if hasattr(state, "shape") else state
+def _of_torch(seed: Any, get_state: Any, set_state: Any) -> _Generator:
+    return _Generator(seed, get_state, set_state, lambda: get_state().numpy().tobytes())

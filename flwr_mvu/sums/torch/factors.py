@@ -1,6 +1,6 @@
 """The gradients of many examples for one parameter, held in whatever form is cheapest.
 
-Each form gives the squared norms in some lanes, and adds those lanes up with a weight for each.
+Each form gives every lane's squared norm, and adds some lanes up with a weight for each.
 Beside the norm comes the squared mass: the sum of the norms of the terms that make up the gradient.
 All are in float64, from float32 values. docs/proofs.md bounds the rounding.
 """
@@ -25,8 +25,8 @@ class Dense(NamedTuple):
 
     gradients: Tensor
 
-    def squares(self, lanes: Tensor) -> Tensor:
-        return _squares_in(self.gradients, lanes).expand(2, -1)
+    def squares(self) -> Tensor:
+        return _squares(self.gradients).expand(2, -1)
 
     def add_to(self, total: Tensor, lanes: Tensor, weights: Tensor) -> None:
         for part in _parts(len(lanes), PIECE // max(total.numel(), 1)):
@@ -47,12 +47,11 @@ class Products(NamedTuple):
     def pays(self) -> bool:
         return factors_pay(self.left.shape[1], self.left.shape[2], self.right.shape[2])
 
-    def squares(self, lanes: Tensor) -> Tensor:
+    def squares(self) -> Tensor:
         if self.left.shape[1] == 1:
-            return (_squares_in(self.left, lanes) * _squares_in(self.right, lanes)).expand(2, -1)
-        # These decide whether a norm is trusted, so their shapes must not depend on the gaps.
+            return (_squares(self.left) * _squares(self.right)).expand(2, -1)
         pairs = ([side[part].double() for side in self] for part in self._parts(len(self.left)))
-        return torch.cat([self._squares(*pair) for pair in pairs], dim=1)[:, lanes]
+        return torch.cat([self._squares(*pair) for pair in pairs], dim=1)
 
     def add_to(self, total: Tensor, lanes: Tensor, weights: Tensor) -> None:
         for part in self._parts(len(lanes)):
@@ -98,8 +97,8 @@ class Rows(NamedTuple):
         values.flatten(0, 1).index_add_(0, places.flatten(), gradients.flatten(0, 1))
         return cls(indices, values)
 
-    def squares(self, lanes: Tensor) -> Tensor:
-        return _squares_in(self.values, lanes).expand(2, -1)
+    def squares(self) -> Tensor:
+        return _squares(self.values).expand(2, -1)
 
     def add_to(self, total: Tensor, lanes: Tensor, weights: Tensor) -> None:
         for part in _parts(len(lanes), PIECE // self.values[0].numel()):
@@ -114,9 +113,9 @@ class Rows(NamedTuple):
 Form = Dense | Products | Rows
 
 
-def trusted_norms(forms: Iterable[Form], lanes: Tensor, clip_norm: float) -> np.ndarray:
+def trusted_norms(forms: Iterable[Form], clip_norm: float) -> np.ndarray:
     """Return the lanes' norms, or NaN where terms so nearly cancel that rounding may hide one."""
-    squares = reduce(torch.add, (each.squares(lanes) for each in forms))
+    squares = reduce(torch.add, (each.squares() for each in forms))
     norms, masses = squares.sqrt().cpu().numpy()
     return np.where(masses <= _CANCELLATION * np.maximum(norms, clip_norm), norms, np.nan)
 
@@ -146,11 +145,10 @@ def _widened(values: Tensor, lanes: Tensor) -> Tensor:
     return values.index_select(0, lanes).double()
 
 
-def _squares_in(values: Tensor, lanes: Tensor) -> Tensor:
+def _squares(values: Tensor) -> Tensor:
     rows = values.reshape(len(values), -1)
-    parts = _parts(len(lanes), PIECE // max(rows.shape[1], 1))
-    norms = [torch.linalg.vector_norm(_widened(rows, lanes[part]), dim=1) for part in parts]
-    return torch.cat(norms).square()
+    parts = rows.split(max(PIECE // max(rows.shape[1], 1), 1))
+    return torch.cat([torch.linalg.vector_norm(part.double(), dim=1) for part in parts]).square()
 
 
 def _parts(count: int, size: int) -> Iterator[slice]:

@@ -242,9 +242,10 @@ class Lanes(TorchFunctionMode):
         )
         if not (is_plain and input.ndim == 2 and len(input) == 1 and target.shape == (1,)):
             return None
+        options["reduction"] = "none"
 
         def action(scores: Tensor, labels: Tensor) -> Tensor:
-            return F.cross_entropy(scores[:, 0], labels[:, 0], **options | {"reduction": "none"})
+            return F.cross_entropy(scores[:, 0], labels[:, 0], **options)
 
         return self._across(action, input, target)
 

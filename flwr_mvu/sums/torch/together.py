@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from flwr_mvu.mechanisms.steps.clipping import clip_factor
+from flwr_mvu.sums.isolation.generators import UNUSED_SEED
 from flwr_mvu.sums.summing import FAILURES, Unit, clipped_sum
 from flwr_mvu.sums.torch.chunks import GAP, MOST_LANES, Chunk, Layout, in_chunks, lane_count
 from flwr_mvu.sums.torch.examples import Example
@@ -24,8 +25,6 @@ from flwr_mvu.sums.torch.one_at_a_time import OneAtATime
 
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**26, 2**30
 """What a chunk's activations and gradients may take. Waiting examples may take as much again."""
-_UNUSED_SEED = 20_220_801
-"""A chunk that draws from a shared generator is thrown away, so any seed will do."""
 Path = tuple[bool, ...]
 
 
@@ -45,7 +44,6 @@ class Together:
         """`expected` is the number of units by public knowledge, and never their count."""
         self._alone, self._expected, self._most = alone, expected, most_lanes or MOST_LANES
         self._room = _CPU_BYTES if alone.parameters[0].is_cpu else _ACCELERATOR_BYTES
-        self._unused: list[object] = []
         self.take = alone.take
 
     def sum(self, units: Iterable[Unit]) -> np.ndarray:
@@ -108,25 +106,24 @@ class Together:
 
     def _add_clipped(self, computed: _Computed, chunk: Chunk) -> None:
         alone, lanes, device = self._alone, chunk.lanes, self._alone.totals[0].device
-        picked = torch.from_numpy(lanes).to(device)
-        norms = trusted_norms(computed.gradients.values(), picked, alone.clip_norm)
-        if not (trusted := np.isfinite(norms)).all():
-            self._add_alone(chunk, lanes[~trusted])
-            lanes, norms, picked = lanes[trusted], norms[trusted], picked[trusted]
+        norms = trusted_norms(computed.gradients.values(), alone.clip_norm)[lanes]
+        trusted = np.isfinite(norms)
+        self._add_alone(chunk, lanes[~trusted])
+        lanes, norms = lanes[trusted], norms[trusted]
         alone.outcome.norms += norms.tolist()
-        weights = torch.from_numpy(clip_factor(norms, alone.clip_norm * computed.shares[lanes]))
+        weights = clip_factor(norms, alone.clip_norm * computed.shares[lanes])
+        picked = [torch.from_numpy(each).to(device) for each in (lanes, weights)]
         for number, each in computed.gradients.items():
-            each.add_to(alone.totals[number], picked, weights.to(device))
+            each.add_to(alone.totals[number], *picked)
 
     def _computed(self, chunk: Chunk, path: Path = ()) -> _Computed:
         """A chunk of nothing but fillers takes `path`, and goes on as its first lane would."""
         call = self._alone.isolation.call
-        return call(self._in_lanes, chunk, path, seed=_UNUSED_SEED, may_log=False)
+        return call(self._in_lanes, chunk, path, seed=UNUSED_SEED, may_log=False)
 
     def _in_lanes(self, chunk: Chunk, path: Path) -> _Computed:
         alone, layout = self._alone, chunk.pool.layout
         parameters, generators, views = alone.parameters, alone.isolation.generators, layout.views
-        self._unused = self._unused or generators.fingerprint()
         mode = Lanes(parameters, views, np.where(chunk.numbers == GAP, GAP, chunk.seeds), path)
         losses, shares = mode.run(
             lambda leaves: alone.objective.mean(layout.filler.pairs(leaves)),
@@ -136,7 +133,7 @@ class Together:
         wanted = [*parameters, *views, *(use.output for use in uses)]
         found = torch.autograd.grad(losses.sum(), wanted, allow_unused=True)  # type: ignore[arg-type]
         is_bypassed = any(each is not None for each in found[: len(parameters)])
-        if is_bypassed or mode.has_failed or generators.fingerprint() != self._unused:
+        if is_bypassed or mode.has_failed or generators.were_used():
             raise NotImplementedError("The lanes have shared a parameter, an error or a chance.")
 
         forms: dict[int, list[Form]] = defaultdict(list)
