@@ -23,6 +23,7 @@ PARTS: dict[str, Callable[[str], None]] = {
     "backbone": backbone.compare,
     "secure_sum": secure.compare,
     "examples": lambda _: examples.compare(),
+    "sklearn_table": lambda _: examples.compare(only="sklearn_table"),
     "verdicts": verdicts.compare,
 }
 

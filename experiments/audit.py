@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 from threadpoolctl import threadpool_limits
 
 from experiments.auditing.attack import Finding, audit
+from experiments.auditing.sampling import SAMPLED
 from experiments.auditing.study import STUDY_TARGETS
 from experiments.auditing.targets import FAULTS, NO_FAULT, NO_MASK, PER_ROW, TARGETS, Target
 from experiments.support.results import RESULTS, Row, save_rows
@@ -20,11 +21,11 @@ from flwr_mvu.accounting.bounds.gaussian_dp import largest_mu
 from flwr_mvu.mechanisms.by_name import DISCRETE
 from flwr_mvu.plots import new_figure, save_figure
 
-_SHARES = {"silo": 10, "discrete": 8, "example": 8, "person": 8, "secure sum": 10} | dict.fromkeys(
-    STUDY_TARGETS, 8
-)
+_SHARES = {"silo": 10, "secure sum": 10, "sampled": 4}
+_SHARES |= dict.fromkeys(["discrete", "example", "person", *STUDY_TARGETS], 8)
 """Slower replies get this fraction of the trials."""
-_ALL = TARGETS | STUDY_TARGETS
+_ALL = TARGETS | STUDY_TARGETS | {SAMPLED.name: SAMPLED}
+_COLOURED = *FAULTS, PER_ROW, NO_MASK, *SAMPLED.faults[1:]
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -44,7 +45,9 @@ def draw(axes: Axes, target: Target, findings: dict[str, Finding]) -> None:
     alarms = np.geomspace(1e-3, 1, 400)
     epsilon, delta = findings[NO_FAULT].claim, target.budget.delta
     if target.is_gaussian:
-        claimed = ndtr(-ndtri(alarms) - largest_mu(epsilon, delta))
+        rate = target.sample_rate
+        mu = largest_mu(math.log1p(math.expm1(epsilon) / rate), delta / rate)
+        claimed = rate * ndtr(-ndtri(alarms) - mu) + (1 - rate) * (1 - alarms)
     else:
         growth = math.exp(epsilon)
         claimed = np.maximum(1 - delta - growth * alarms, (1 - delta - alarms) / growth)
@@ -53,14 +56,14 @@ def draw(axes: Axes, target: Target, findings: dict[str, Finding]) -> None:
         first, second = np.sort(finding.scores)
         misses = first.searchsorted(np.quantile(second, 1 - alarms), "right") / len(first)
         label = "measured" if fault == NO_FAULT else f"planted: {fault}"
-        axes.plot(alarms, misses, f"C{(*FAULTS, PER_ROW, NO_MASK).index(fault)}", label=label)
+        axes.plot(alarms, misses, f"C{_COLOURED.index(fault)}", label=label)
     axes.set(xscale="log", xlabel="false alarms", title=f"{target.name}, epsilon {epsilon:.3g}")
     axes.grid(alpha=0.3)
 
 
 def audited(targets: list[Target], trials: int, risk: float, path: Path) -> list[Row]:
     """Audit the targets, and write a table and a figure under this name."""
-    figure, rows = new_figure(1, len(targets), (3.1, 3.4))[0], list[Row]()
+    figure, rows = new_figure(1, len(targets), (3.1 if targets[1:] else 6.5, 3.4))[0], list[Row]()
     for axes, target in zip(figure.axes, targets, strict=True):
         count = trials // _SHARES.get(target.name, 1)
         with threadpool_limits(1):
@@ -84,6 +87,8 @@ def audited(targets: list[Target], trials: int, risk: float, path: Path) -> list
 
 
 def _file_of(name: str) -> str:
+    if name == SAMPLED.name:
+        return "audit_sampled"
     is_discrete = _ALL[name].options["name"] == DISCRETE
     return "audit_study" if name in STUDY_TARGETS else "audit_discrete" if is_discrete else "audit"
 
@@ -93,7 +98,7 @@ def main() -> None:
     risk = 1 - checks.number("--confidence", arguments.confidence, 0.5, 1 - 1e-12)
     checks.integer("--trials", arguments.trials, 100)
     logging.getLogger("flwr").setLevel(logging.ERROR)
-    for file in ("audit", "audit_discrete", "audit_study"):
+    for file in ("audit", "audit_discrete", "audit_study", "audit_sampled"):
         if targets := [_ALL[name] for name in arguments.only if _file_of(name) == file]:
             rows += audited(targets, arguments.trials, risk, arguments.output / file)
     for row in rows:

@@ -98,6 +98,11 @@ def set_identity(run: int, node: int) -> None:
     TaskIdentity.run_id, TaskIdentity.task_id, TaskIdentity.node_id = run, 1, node
 
 
+def handlers(client: object) -> list[str]:
+    """Return the types of message that a ClientApp has handlers for, as far as that can be seen."""
+    return list(getattr(client, "_registered_funcs", ()))
+
+
 def hasten(grid: Any) -> bool:
     """Tell whether to poll a grid oneself, as its `send_and_receive` looks only every 3 s.
 

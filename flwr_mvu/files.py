@@ -3,10 +3,13 @@
 import codecs
 import os
 import secrets
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, Any, BinaryIO
+
+from flwr_mvu.log import log_once
 
 PathLike = str | os.PathLike[str]
 
@@ -28,12 +31,31 @@ def atomic_write(path: PathLike, private: bool = False) -> Iterator[BinaryIO]:
         partial.touch(0o600 if private else 0o666)
         with partial.open("wb") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            sync_file(file)
         partial.replace(path)
         sync_folder(path.parent)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def sync_file(file: IO[Any]) -> None:
+    """Put what was written on the disk. On macOS, fsync stops at the disk's own cache."""
+    file.flush()
+    os.fsync(file.fileno())
+    if sys.platform == "darwin":
+        import fcntl
+
+        with suppress(OSError):  # Not every file system can.
+            fcntl.fcntl(file, fcntl.F_FULLFSYNC)
+
+
+def warn_unless_private(path: Path) -> None:
+    """Modes mean nothing on Windows, and on some shared or removable disks."""
+    if path.stat().st_mode & 0o077:
+        log_once(
+            f"{path} is secret, and file modes do not protect it here. Make sure that only your "
+            "account can read it. On Windows, keep it under your user profile."
+        )
 
 
 def sync_folder(folder: Path) -> None:

@@ -6,10 +6,12 @@ import sys
 import tomllib
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pytest
 import torch
 from sklearn.datasets import load_digits
+from sklearn.metrics import roc_auc_score
 
 from experiments.training.whole_app import run_here
 from tests.flower.fakes import Grid, context
@@ -116,3 +118,21 @@ server_app.app(grid, context(run_config=config))
     done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert float(done.stdout.split()[-1]) > 0.75
+
+
+def test_the_scikit_learn_recipe_gives_a_pipeline(tmp_path, capsys):
+    """One node's file has a cell that is no number. The AUC is 0.85."""
+    page = (ROOT / "docs/scikit-learn.md").read_text("utf-8")
+    [code], [toml] = (re.findall(rf"```{k}\n(.*?)```", page, re.DOTALL) for k in ("python", "toml"))
+    config = tomllib.loads(toml)["tool"]["flwr"]["app"]["config"] | {"output": f"{tmp_path}/model"}
+    exec(code, names := {})
+    grid = Grid([names["client"]] * 3, config)
+    for number, node in enumerate(grid.contexts.values()):
+        patients(number, 1200).to_csv(path := tmp_path / f"{number}.csv", index=False)
+        node.node_config["data"] = str(path)
+    path.write_text(path.read_text() + "x,old\n")
+    names["server"](grid, context(run_config=config))
+    fresh, model = patients(9, 3000), joblib.load(config["output"])
+    exact = roc_auc_score(fresh["ill"], model.predict_proba(fresh[["age", "dose"]].values)[:, 1])
+    assert exact > 0.8
+    assert float(capsys.readouterr().out.split()[-1]) == pytest.approx(exact, abs=0.15)

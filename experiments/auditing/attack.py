@@ -1,5 +1,6 @@
 """The test that tells two inputs apart from their payloads, and the epsilon that it proves."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -55,8 +56,15 @@ def audit(
         rounds = track(range(trials), f"{target.name}, {fault}") if progress else range(trials)
         scores = np.array([[statistics[name](ask(sign)) for sign in (1, -1)] for _ in rounds]).T
     strength = max(_strength(target, scores, threshold, risk), 0)
-    bound = Letters(strength**2).epsilon(target.budget.delta) if target.is_gaussian else strength
+    bound = _epsilon_of(target, strength) if target.is_gaussian else strength
     return Finding(claim, bound, name, scores)
+
+
+def _epsilon_of(target: Target, mu: float) -> float:
+    """Return the exact epsilon of two normal laws at this distance, if the canary is sampled."""
+    rate = target.sample_rate
+    unsampled = Letters(mu**2).epsilon(target.budget.delta / rate)
+    return unsampled + math.log(rate + (1 - rate) * math.exp(-unsampled))
 
 
 def _statistics(
@@ -93,5 +101,7 @@ def _strength(target: Target, scores: np.ndarray, threshold: float, risk: float)
     power = betaincinv(hits, trials - hits + 1, risk / 2)
     size = 1 - betaincinv(trials - alarms, alarms + 1, risk / 2)
     if target.is_gaussian:
+        # A reply whose sample lacks the canary is a hit no more often than a false alarm.
+        power = np.clip(size + (power - size) / target.sample_rate, 0, 1 - 1e-9)
         return float(ndtri(power) - ndtri(size))
     return float(np.log(max(power - target.budget.delta, 1e-300) / size))

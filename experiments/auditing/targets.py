@@ -20,6 +20,7 @@ from flwr_mvu.analyses.site import Site, read_site
 from flwr_mvu.flower import records
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.by_name import DISCRETE, mechanism_for_budget
+from flwr_mvu.sums.chance import drawn
 
 NO_FAULT, LESS_NOISE, NO_CLIP, REPEATS = FAULTS = (
     "none",
@@ -28,9 +29,10 @@ NO_FAULT, LESS_NOISE, NO_CLIP, REPEATS = FAULTS = (
     "repeated randomness",
 )
 PER_ROW, NO_MASK = "rows count alone", "no masks"
-_OVERSHOOT = 100
+TWICE_THE_RATE, ALL_READ = "twice the sample rate", "no sampling"
+OVERSHOOT = 100
 """Inputs are this many clip norms long, so that a missing clip shows."""
-_OTHER_EXAMPLES = 3
+OTHER_EXAMPLES = 3
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Target:
     """With more than one, they are one person's."""
     members: int = 0
     """Of a secure sum, one of which sides with the server."""
+    sample_rate: float = 1.0
 
     @property
     def direction(self) -> np.ndarray:
@@ -74,28 +77,30 @@ class Target:
         """Return the black box: from a sign, which picks the input, to the reply's payload."""
         mod, config = MVUMod(mechanism), {"mvu-unit": "person"} if self.canary_rows > 1 else {}
         model = records.to_record({"1.weight": np.zeros((1, self.dimension), np.float32)})
-        handlers = _silo_handler if mechanism.adjacency == ADD_REMOVE else _client_handler
+        handlers = silo_handler if mechanism.adjacency == ADD_REMOVE else _client_handler
         handlers = _persons_handler if self.canary_rows > 1 else handlers
         by_sign = {
-            sign: handlers(sign * _OVERSHOOT * self.direction, sign, self) for sign in (1, 0, -1)
+            sign: handlers(sign * OVERSHOOT * self.direction, sign, self) for sign in (1, 0, -1)
         }
 
         if self.members:
-            return collusion.view(mechanism, self.members, model, self.direction * _OVERSHOOT)
+            return collusion.view(mechanism, self.members, model, self.direction * OVERSHOOT)
 
         def ask(sign: int) -> bytes:
-            reply = mod(
-                train_message(model), Context(1, 1, {}, RecordDict(), dict(config)), by_sign[sign]
-            )
-            if reply.has_error():
-                raise RuntimeError(f"The node refused: {reply.error.reason}")
-            return bytes(reply.content["mvu"]["payloads"][0])  # type: ignore[index, arg-type]
+            context = Context(1, 1, {}, RecordDict(), dict(config))
+            return payload_of(mod(train_message(model), context, by_sign[sign]))
 
         return ask
 
 
+def payload_of(reply: Message) -> bytes:
+    if reply.has_error():
+        raise RuntimeError(f"The node refused: {reply.error.reason}")
+    return bytes(reply.content["mvu"]["payloads"][0])  # type: ignore[index, arg-type]
+
+
 _EIGHT = Budget(8, accountant=TIGHT)
-_DISCRETE_SUM = {"name": DISCRETE, "adjacency": ADD_REMOVE, "batch_size": _OTHER_EXAMPLES}
+_DISCRETE_SUM = {"name": DISCRETE, "adjacency": ADD_REMOVE, "batch_size": OTHER_EXAMPLES}
 TARGETS = {
     target.name: target
     for target in (
@@ -112,7 +117,7 @@ TARGETS = {
             "silo",
             Budget(2, accountant=TIGHT),
             256,
-            {"name": "mvu", "adjacency": ADD_REMOVE, "batch_size": _OTHER_EXAMPLES},
+            {"name": "mvu", "adjacency": ADD_REMOVE, "batch_size": OTHER_EXAMPLES},
             False,
             (NO_FAULT, NO_CLIP, REPEATS),
         ),
@@ -141,6 +146,12 @@ def planted(fault: str) -> Iterator[None]:
             )
         elif fault == NO_MASK:
             stack.enter_context(patch("flwr_mvu.masking.masks.Masks.add_to", lambda *_: None))
+        elif fault in (TWICE_THE_RATE, ALL_READ):
+
+            def more(rows: Any, rate: float) -> Any:
+                return drawn(rows, 1 if fault == ALL_READ else 2 * rate)
+
+            stack.enter_context(patch("flwr_mvu.sums.reading.drawn", more))
         elif fault == REPEATS:
             system = stack.enter_context(patch("flwr_mvu.mechanisms.steps.randomness.os"))
             system.urandom = bytes  # The same key each time.
@@ -162,13 +173,13 @@ def _client_handler(update: np.ndarray, *_: object) -> Callable[[Message, Contex
     return lambda message, _: Message(RecordDict({"arrays": arrays}), reply_to=message)
 
 
-def _silo_handler(
+def silo_handler(
     canary: np.ndarray, sign: int, target: Target
 ) -> Callable[[Message, Context], Message]:
     """A silo that seeds torch, with dropout. It has the canary, as its first example, or not."""
     import torch
 
-    others = np.random.default_rng(1).standard_normal((_OTHER_EXAMPLES, len(canary)), np.float32)
+    others = np.random.default_rng(1).standard_normal((OTHER_EXAMPLES, len(canary)), np.float32)
     inputs = torch.tensor(np.vstack([canary, others]) if sign > 0 else others)
     data = torch.utils.data.TensorDataset(inputs, torch.zeros(len(inputs)))
     model = torch.nn.Sequential(
@@ -188,7 +199,7 @@ def _persons_handler(
 ) -> Callable[[Message, Context], Message]:
     """A silo that has the canary as all rows of one person, or not."""
     own = [canary] * (target.canary_rows if sign > 0 else 0)
-    others = list(np.random.default_rng(1).standard_normal((_OTHER_EXAMPLES, len(canary))))
+    others = list(np.random.default_rng(1).standard_normal((OTHER_EXAMPLES, len(canary))))
     persons = [0] * len(own) + list(range(1, 1 + len(others)))
 
     def gradient(weights: dict[str, np.ndarray], row: np.ndarray) -> dict[str, np.ndarray]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from experiments.benchmarks import lora_peer
 from experiments.support.jobs import Job, Study
-from experiments.support.results import RESULTS, Row, save_rows
+from experiments.support.results import RESULTS, Row, read_rows, save_rows
 from flwr_mvu.deploy.coordinator.simulation import Simulation
 from flwr_mvu.files import cache_dir
 
@@ -56,9 +56,15 @@ def row_of(name: str, method: str, config: dict[str, Any]) -> Row:
     return {"example": name, "method": method, "score": score, "first": before, "final": final}
 
 
-def compare() -> None:
-    """Write examples.csv. An interrupted comparison resumes."""
+def compare(only: str = "") -> None:
+    """Write examples.csv. An interrupted comparison resumes.
+
+    With `only`, the other examples keep their rows.
+    """
     jobs: list[Job] = [(name, method, {}) for name in NAMES for method in (_OURS, _PLAIN)]
     jobs += [("lora_text", _PEER, {}), ("lora_text", _OURS, _CAUSAL)]
-    rows = Study(RESULTS, cache_dir() / "example-jobs", {}, workers=1).run("Examples", row_of, jobs)
+    study = Study(RESULTS, cache_dir() / "example-jobs", {}, workers=1)
+    new = iter(study.run("Examples", row_of, [job for job in jobs if only in job[0]]))
+    earlier = read_rows(RESULTS / "examples.csv") if only else []
+    rows = [next(new) if only in job[0] else earlier[place] for place, job in enumerate(jobs)]
     save_rows(RESULTS / "examples.csv", rows, show=True)

@@ -35,11 +35,13 @@ def save_rows(path: Path, rows: Sequence[Mapping[str, Any]], show: bool = False)
 
 
 def read_rows(path: Path) -> list[Row]:
-    """Return what `save_rows` wrote."""
+    """Return what `save_rows` wrote, so that it would write the same again."""
     with path.open(encoding="utf-8", newline="") as file:
-        return [
-            {k: checks.parsed(v, float) for k, v in row.items()} for row in csv.DictReader(file)
-        ]
+        return [{key: _value(text) for key, text in row.items()} for row in csv.DictReader(file)]
+
+
+def _value(text: str) -> Any:
+    return int(text) if text.isdigit() else checks.parsed(text, float)
 
 
 def spread(name: str, values: Sequence[float]) -> Row:

@@ -91,7 +91,8 @@ class Aggregator:
         self.journal.load()
         plan, question = self.spending.plan_for(share, query.dimension), to_text(query)
         self._key, self._arrays = answer_key(share, name, question), arrays
-        self._kind = {Update: TRAIN, Scoring: EVALUATE}.get(type(query), QUERY)
+        kinds = {Update: TRAIN, Scoring: EVALUATE}.items()
+        self._kind = next((name for kind, name in kinds if isinstance(query, kind)), QUERY)
         if stored := self.answers.get(self._key):
             stored.query = query
             if stored.question and stored.question != question:

@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from flwr_mvu.files import sync_folder
+from flwr_mvu.files import sync_folder, warn_unless_private
 
 _LOCK = "running.lock"
 
@@ -31,6 +31,7 @@ def new_folder(folder: Path) -> Iterator[Path]:
         else:
             os.rename(draft, folder)
         sync_folder(folder if is_given else folder.parent)
+        warn_unless_private(folder)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
 

@@ -3,10 +3,12 @@
 import contextlib
 import hashlib
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
+import sysconfig
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -40,6 +42,7 @@ class Processes:
         for folder in (home, logs):
             folder.mkdir(parents=True, exist_ok=True)
         hosts = ",".join(filter(None, [LOOPBACK, os.environ.get("NO_PROXY")]))
+        scripts = str(Path(sys.executable).parent), sysconfig.get_path("scripts")
         self.environment = os.environ | {
             "FLWR_HOME": str(home.absolute()),
             "FLWR_MVU_CACHE": str(cache_dir()),
@@ -49,16 +52,18 @@ class Processes:
             "NO_PROXY": hosts,
             "no_proxy": hosts,
             "PYTHONUNBUFFERED": "1",
-            "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
+            "PATH": os.pathsep.join([*scripts, os.environ.get("PATH", os.defpath)]),
         }
         self._started: list[subprocess.Popen[bytes]] = []
 
     def start(
         self, name: str, command: Sequence[object], folder: Path | None = None
     ) -> "subprocess.Popen[bytes]":
+        program, *words = map(str, command)
+        program = shutil.which(program, path=self.environment["PATH"]) or program  # For Windows.
         with (self.logs / f"{name}.log").open("ab") as log:
             process = subprocess.Popen(
-                [str(part) for part in command],
+                [program, *words],
                 cwd=folder,
                 env=self.environment | {self._mark: name},
                 stdin=subprocess.DEVNULL,

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from flwr_mvu.files import PathLike, read_text, sync_folder
+from flwr_mvu.files import PathLike, read_text, sync_file, sync_folder
 
 KEY_BYTES = 32
 _PUBLIC, _SECRET = "mvu-public-1-", "mvu-secret-1-"
@@ -37,8 +37,7 @@ def write_new_key(path: PathLike) -> str:
     with open(file, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as out:
         out.write(f"# Keep this file secret. Its public key is:\n# {public}\n")
         out.write(f"{_SECRET}{_encoded(key.private_bytes_raw())}\n")
-        out.flush()
-        os.fsync(out.fileno())
+        sync_file(out)
     sync_folder(file.parent)
     return public
 

@@ -121,6 +121,6 @@ class ManyClasses:
 
 
 def likely_classes(arrays: Mapping[str, np.ndarray]) -> list[int]:
-    """Return 2 and the axes of the model's last layer, among which is its number of classes."""
+    """Return 2, 3 and the axes of the model's last layer, among which is its number of classes."""
     axes = {axis for array in list(arrays.values())[-2:] for axis in array.shape}
-    return sorted({2, *(axis for axis in axes if 2 < axis <= MAX_CLASSES)})
+    return sorted({2, 3, *(axis for axis in axes if 2 < axis <= MAX_CLASSES)})

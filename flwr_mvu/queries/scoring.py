@@ -20,6 +20,15 @@ from flwr_mvu.queries.statistics import Columns
 _ERROR, _TARGET = "the error", "the target"
 _TAKEN = {"accuracy", "auc", "confusion", "calibration", "mae", "rmse", "r2", _ERROR, _TARGET}
 _DECLARE = "Give from_run_config target=Category([...]), or Number(low, high) for regression."
+SEVERAL = (
+    "For several labels or outputs, give from_run_config a target for each, as in "
+    "target=[Category([0, 1])] * 5 or [Number(0, 100)] * 2."
+)
+_BEYOND_NOISE = 5
+
+
+class SeveralLabels(ValueError):
+    """The sum shows that the model is not the classifier that it was taken for."""
 
 
 @dataclass(frozen=True)
@@ -106,23 +115,33 @@ class Scoring(Query):
         return cls(measures, tuple(classes), tuple(edges), counts_itself)
 
     @property
-    def classifies(self) -> bool:
-        return bool(self._classifiers)
-
-    @property
     def needs_scores(self) -> bool:
         return bool(self._classifiers or self.measures.target)
+
+    @property
+    def targets(self) -> Mapping[str, Category | Number]:
+        """The declared target of each output."""
+        return {_TARGET: self.measures.target} if self.measures.target else {}
+
+    def label_columns(self, scores: int) -> list[int] | None:
+        """Return which scores are for yes or no, or None if there is one for each class."""
+        if not self._classifiers:
+            if scores != 1:
+                raise ValueError(f"The model has {scores} outputs. {SEVERAL}")
+            return []
+        if (classes := max(scores, 2)) not in self._classifiers:
+            raise ValueError(f"The server expects no model with {classes} classes. {_DECLARE}")
+        return [0] if scores == 1 else None
+
+    def has_several_labels(self, scores: int, target: Any) -> bool:
+        """Tell whether a guessed classifier meets a target for each score that is no one class."""
+        return len(self.classes) > 1 and 1 < scores == np.size(target) and not _is_one_class(target)
 
     def vector(self, scores: Any, target: Any, own: Mapping[str, float]) -> np.ndarray:
         """Return one example's vector, or raise if its scores or its target make no sense."""
         parts, row = [], dict(own)
         if self._classifiers:
-            logits = _logits(np.asarray(scores, np.float64).ravel())
-            if (classes := len(logits)) not in self._classifiers:
-                raise ValueError(f"The server expects no model with {classes} classes. {_DECLARE}")
-            vector = self._classifiers[classes].vector(logits, self._label(target, classes))
-            after = self._size - self._starts[classes] - len(vector)
-            parts.append(np.concatenate([np.zeros(self._starts[classes]), vector, np.zeros(after)]))
+            parts.append(self._classified(np.asarray(scores, np.float64).ravel(), target))
         elif isinstance(bounds := self.measures.target, Number):
             pair = [np.asarray(each, np.float64).item() for each in (scores, target)]
             guess, truth = np.clip(pair, bounds.low, bounds.high)
@@ -130,6 +149,17 @@ class Scoring(Query):
                 raise FloatingPointError("Its prediction or its target is NaN.")
             row |= {_ERROR: abs(guess - truth), _TARGET: truth}
         return self._blocks.join(parts + ([self._means.vector(row)] if self._means else []))
+
+    def _classified(self, scores: np.ndarray, target: Any) -> np.ndarray:
+        self.label_columns(len(scores))
+        vector, logits = np.zeros(self._size), _logits(scores)
+        if self.has_several_labels(len(scores), target):
+            # To leave it out would look like success. So it shows in every classifier.
+            vector[list(self._starts.values())] = len(self._starts) ** -0.5
+        else:
+            own = self._classifiers[len(logits)].vector(logits, self._label(target, len(logits)))
+            vector[self._starts[len(logits)] :][: len(own)] = own
+        return vector
 
     def blank(self) -> np.ndarray:
         parts = [np.zeros(self._size)] * bool(self._classifiers)
@@ -151,6 +181,9 @@ class Scoring(Query):
             }
             counts = {classifier: classifier.count(part) for classifier, part in parts.items()}
             classifier = max(counts, key=lambda each: counts[each].value - counts[each].margin)
+            unused = [part.values[0] for each, part in parts.items() if each is not classifier]
+            if sum(unused) > _BEYOND_NOISE * blocks[0].deviation * math.sqrt(len(unused)) + 1e-6:
+                raise SeveralLabels(f"some examples have a target that is no one class. {SEVERAL}")
             found = (
                 classifier.read(parts[classifier])
                 | found
@@ -161,6 +194,8 @@ class Scoring(Query):
     def _label(self, target: Any, classes: int) -> int:
         cells = np.asarray(target).ravel().tolist()
         if len(cells) == classes:
+            if not _is_one_class(cells):
+                raise ValueError(f"Its target is no one class. {SEVERAL}")
             return int(np.argmax(cells))
         declared = self.measures.target
         if len(cells) == 1 and isinstance(declared, Category):
@@ -173,6 +208,12 @@ class Scoring(Query):
 def bins_for(units: float, deviation: float) -> int:
     """More bins add noise, and fewer lose more of the order. A quarter may be held out."""
     return int(np.clip(1.4 * (max(units, 0) / 4 / deviation) ** 0.4, 8, 64))
+
+
+def _is_one_class(target: Any) -> bool:
+    """One-hot and smoothed targets are."""
+    cells = np.asarray(target, np.float64)
+    return bool(cells.min() >= 0 and abs(cells.sum() - 1) < 0.01)
 
 
 def _logits(scores: np.ndarray) -> np.ndarray:

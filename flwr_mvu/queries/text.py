@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from flwr_mvu import checks, queries
+from flwr_mvu.queries.outputs import OutputsScoring
 from flwr_mvu.queries.query import MAX_DIMENSION, Query, TableQuery
 from flwr_mvu.queries.scoring import Scoring
 from flwr_mvu.queries.statistics import Columns
@@ -32,6 +33,8 @@ def from_text(text: str, about_a_model: bool, counts_itself: bool) -> Query:
         version, fields = json.loads(text)
         if version == 1:
             return (Scoring if about_a_model else Columns).from_json(fields, counts_itself)
+        if version == 3 and about_a_model:
+            return OutputsScoring.from_json(fields, counts_itself)
         if version != 2 or (kind := _table_queries().get(dict(fields).get("kind", ""))) is None:
             raise ValueError("The question is of a later version. Upgrade flwr-mvu on this node.")
         query: Query = TypeAdapter(kind).validate_python(fields["fields"])

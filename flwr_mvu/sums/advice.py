@@ -1,10 +1,13 @@
 """What a node can see and the server cannot. It depends on the data, so it stays in the log."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from flwr_mvu.arrays.structure import Structure
+from flwr_mvu.queries.columns import Number
+from flwr_mvu.queries.scoring import SEVERAL, Scoring
 from flwr_mvu.queries.update import Update
 from flwr_mvu.sums.task import Task
 
@@ -19,6 +22,7 @@ ALL_ZERO = (
     "examples, as Cox's or a contrastive one does, has nothing to compare in a batch of one. Use "
     "a loss for one example: see 'Losses' in docs/guide.md."
 )
+IN_THE_EVALUATION, CLAMPED_TARGET = "In the evaluation", "have a target outside"
 _GUIDE = "See docs/guide.md, 'The step size and the clip norm'."
 
 
@@ -47,6 +51,29 @@ def advise_on_updates(task: Task[Update], updates: np.ndarray) -> Iterator[tuple
     if 0 < len(still) < len(task.query.shapes):
         text = "Training left some arrays unchanged, but they get noise like the others."
         yield "structure", f"{text} If they are frozen, add {Structure(still).advice(task.arrays)}."
+
+
+def oddities(query: Scoring, scores: Any, target: Any, own: Mapping[str, float]) -> Iterator[str]:
+    """Yield what keeps one example from counting as it is, as the end of a sentence."""
+    for name, value in own.items():
+        if not (bounds := query.measures.metrics[name]).low <= value <= bounds.high:
+            yield (
+                f"have a value of the metric {name!r} that is not within {bounds.low:g} to "
+                f"{bounds.high:g}, so its mean is wrong. Widen its Number in from_run_config."
+            )
+    if query.has_several_labels(np.size(scores), target):
+        yield f"have a target that is no single class, so the server gets no metrics. {SEVERAL}"
+    for each, cell in zip(query.targets.values(), np.ravel(target), strict=False):
+        is_number = isinstance(each, Number) and cell is not None
+        if is_number and (float(cell) < each.low or float(cell) > each.high):  # type: ignore[union-attr]
+            yield f"{CLAMPED_TARGET} {each}, and count as its nearer bound."
+
+
+def advise_on_scores(odd: Mapping[str, int]) -> Iterator[tuple[str, str]]:
+    """Take how often each of the `oddities` was seen."""
+    return (
+        (text, f"{IN_THE_EVALUATION}, {count:,} example(s) {text}") for text, count in odd.items()
+    )
 
 
 def _on_the_clip_norm(norms: np.ndarray, clip_norm: float, what: str) -> Iterator[tuple[str, str]]:

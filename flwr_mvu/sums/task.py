@@ -14,6 +14,7 @@ from flwr_mvu.log import log_once, logger
 from flwr_mvu.queries.query import Query
 from flwr_mvu.queries.update import Arrays
 from flwr_mvu.sums import Unsuitable
+from flwr_mvu.sums.batches import warn_of_numeric_ids
 from flwr_mvu.sums.reading import Source, units_in_batch
 from flwr_mvu.sums.summing import Outcome, Unit
 
@@ -51,6 +52,7 @@ class Task(Generic[Q]):
             return np.zeros(rows, np.int8)
         if (self.unit == PERSON) != (given is not None):
             raise Unsuitable('persons= goes with mvu-unit = "person": give both or neither.')
+        warn_of_numeric_ids(given)
         return given
 
     @contextmanager

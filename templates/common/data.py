@@ -8,7 +8,11 @@ _CENTRES = np.random.default_rng(0).normal(0, 0.7, (CLASSES, FEATURES))
 
 
 def node_data(partition: int, size: int) -> Table:
-    """Return a node's inputs and labels. Scale inputs by public constants, not by their mean."""
+    """Return a node's inputs and labels. No record may change another.
+
+    So scale inputs by public constants, not by their mean. To hold rows out, read their ids as
+    text, as `pd.read_csv(path, dtype={"id": str})` does, and use `flwr_mvu.split_by_id`.
+    """
     rng = np.random.default_rng(partition + 2)
     labels = rng.integers(CLASSES, size=size)
     return (_CENTRES[labels] + rng.normal(size=(size, FEATURES))).astype(np.float32), labels

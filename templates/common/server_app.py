@@ -5,9 +5,8 @@ from pathlib import Path
 import numpy as np
 from flwr.app import ArrayRecord, Context, MetricRecord
 from flwr.serverapp import Grid, ServerApp
-from flwr.serverapp.strategy import FedAvgM
 
-from flwr_mvu import MVUStrategy
+from flwr_mvu import FedAutoStep, MVUStrategy
 
 from .data import evaluation_data
 from .model import first_arrays, predict
@@ -23,12 +22,7 @@ def accuracy(arrays: ArrayRecord) -> float:
 @app.main()
 def main(grid: Grid, context: Context) -> None:
     config = context.run_config
-    inner = FedAvgM(
-        server_learning_rate=float(config["learning-rate"]),
-        server_momentum=0.5,
-        min_available_nodes=int(config["min-nodes"]),
-        fraction_evaluate=0.0,
-    )
+    inner = FedAutoStep(min_available_nodes=int(config["min-nodes"]), fraction_evaluate=0.0)
     result = MVUStrategy.from_run_config(inner, config).start(
         grid,
         first_arrays(),

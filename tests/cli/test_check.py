@@ -166,6 +166,55 @@ def test_a_split_by_position_and_a_nodes_own_scaler_are_found(tried, code):
     assert ["split_by_id" in text for text in report["findings"]] == [True]
 
 
+def test_a_nodes_own_scaler_is_found_although_the_sum_hardly_moves(tried, tmp_path):
+    """The record lies at the mean, and the changes in the others cancel."""
+    rows = np.random.default_rng(0).normal(size=(2000, 5))
+    np.savetxt(tmp_path / "less.csv", rows := np.vstack([rows, -rows]), delimiter=",")
+    np.savetxt(tmp_path / "all.csv", np.vstack([rows, np.zeros(5)]), delimiter=",")
+    report = tried("data = lambda t: list((t - t.mean(0)) / t.std(0))", *tried.neighbour)
+    assert report["move_by_one_record"] < 0.01
+    assert ["changes other examples" in text for text in report["findings"]] == [True]
+
+
+EXACT = """
+    from flwr.app import Message, MetricRecord, RecordDict
+    @client.evaluate()
+    def evaluate(message, context):
+        metrics = MetricRecord({"accuracy": 0.9, "num-examples": 200})
+        return Message(RecordDict({"metrics": metrics}), reply_to=message)
+    client.query("sizes")(evaluate)
+    """
+
+
+def test_exact_metrics_are_found_unless_the_node_blocks_them(tried, tmp_path):
+    findings = tried(EXACT, node=f"mvu-ledger='{tmp_path}/node.db'")["findings"]
+    assert [text.split()[1] for text in findings] == ["evaluate", "query.sizes"]
+    assert "accuracy, num-examples" in findings[0]
+    assert not (tmp_path / "node.db").exists()
+    assert not tried(EXACT, node="mvu-block-metrics=true")["findings"]
+
+
+def test_a_clamped_metric_is_a_finding_and_numeric_ids_are_a_note(tried, tmp_path):
+    (tmp_path / "pyproject.toml").write_text(f"{PROJECT}mvu-evaluation-share = 0.5\n")
+    report = tried("""
+        import pandas as pd
+        split_by_id(ids=pd.Series([7, 8]))
+        server = ServerApp()
+        @server.main()
+        def main(grid, context):
+            bounds = {"hits": Number(0, 1)}
+            strategy = MVUStrategy.from_run_config(FedAvg(), context.run_config, metrics=bounds)
+            strategy.start(grid, ArrayRecord({"weight": Array(np.ones((1, 4), np.float32))}), 4)
+        @client.evaluate()
+        def evaluate(message, context):
+            own = {"hits": lambda _, target: target}
+            return example_evaluation_reply(message, max, [(0, 1), (0, 70)], metrics=own)
+        max = lambda *_: 0
+        """)
+    assert ["1 example(s) have a value of the metric" in t for t in report["findings"]] == [True]
+    assert any("Read ids as text" in text for text in report["notes"])
+
+
 def test_a_split_by_id_passes_and_nothing_is_spent_or_saved(tried, tmp_path):
     code = "data = lambda table: list(split_by_id(table, ids=table[:, 4])[0])"
     limit = f"mvu-epsilon=1.0 mvu-adjacency='add-remove' mvu-ledger='{tmp_path}/node.db'"

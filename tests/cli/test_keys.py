@@ -2,6 +2,7 @@ import stat
 
 import pytest
 
+from flwr_mvu.files import warn_unless_private
 from flwr_mvu.masking import keys
 
 
@@ -51,3 +52,12 @@ def test_plan_compares_both_ways(command):
     assert rows["secure-sum"]["bytes_per_report"] == 40_040
     assert plan["run_config"]["mvu-secure-sum"] is True
     assert "at most 1 client(s) side with the server" in plan["verdict"]
+
+
+def test_a_key_that_file_modes_cannot_protect_is_warned_of(tmp_path, caplog):
+    (path := tmp_path / "key").touch(0o600)
+    warn_unless_private(path)
+    assert not caplog.text
+    path.chmod(0o666)  # As Windows reports every file.
+    warn_unless_private(path)
+    assert "only your account" in caplog.text

@@ -3,8 +3,10 @@
 import pytest
 
 from experiments.auditing.attack import audit
+from experiments.auditing.sampling import SAMPLED
 from experiments.auditing.study import STUDY_TARGETS
 from experiments.auditing.targets import (
+    ALL_READ,
     LESS_NOISE,
     NO_CLIP,
     NO_FAULT,
@@ -53,4 +55,9 @@ def test_planted_faults_are_caught(name, fault, trials):
 @pytest.mark.parametrize("target", STUDY_TARGETS.values(), ids=STUDY_TARGETS)
 def test_a_studys_queries_keep_their_claim_and_a_fault_in_them_is_caught(target):
     sound, faulty = (audit(target, 200, RISK, fault) for fault in (NO_FAULT, PER_ROW))
+    assert sound.lower_bound <= sound.claim < faulty.lower_bound
+
+
+def test_a_sampled_silo_keeps_its_claim_and_one_that_reads_every_example_is_caught():
+    sound, faulty = (audit(SAMPLED, 400, RISK, fault) for fault in (NO_FAULT, ALL_READ))
     assert sound.lower_bound <= sound.claim < faulty.lower_bound

@@ -6,6 +6,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -90,7 +91,8 @@ def test_the_pytorch_quickstart_needs_only_the_mod_and_the_wrapper(tmp_path):
     with Simulation(tmp_path) as flower:
         flower.run(ROOT / "examples/quickstart", 2, {"output": str(tmp_path / "model.pt")})
     log, state = (tmp_path / "run.log").read_text(), torch.load(tmp_path / "model.pt")
-    assert log.count("'mvu-payloads': 2") == log.count("Client evaluation") == 3
+    assert log.count("'mvu-payloads': 2") == log.count("Server evaluation") - 1 == 3
+    assert "Client evaluation" not in log
     assert log.count("noise will swamp") == log.count("running statistics") == 1
     assert state["1.running_var"].tolist() == [1] * 6
     assert state["1.num_batches_tracked"].dtype == torch.int64
@@ -100,7 +102,10 @@ def test_an_example_starts_to_learn_under_flwr_run():
     assert examples.accuracy("torch_cnn", **{"num-server-rounds": 8}) > 30
 
 
-def test_the_readmes_example(tmp_path):
+def test_the_readmes_example_under_a_long_temporary_folder(tmp_path, monkeypatch):
+    (long := tmp_path / ("folders" * 8)).mkdir()
+    monkeypatch.setenv("TMPDIR", str(long))
+    monkeypatch.setattr(tempfile, "tempdir", None)
     readme, app = (ROOT / "README.md").read_text("utf-8"), tmp_path / "app"
     app.mkdir()
     for language, name in (("python", "private.py"), ("toml", "pyproject.toml")):

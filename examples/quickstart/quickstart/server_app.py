@@ -9,16 +9,20 @@ from flwr.serverapp.strategy import FedAvg
 
 from flwr_mvu import MVUStrategy
 
-from .task import network
+from .task import evaluate, network
 
 app = ServerApp()
 
 
 @app.main()
 def main(grid: Grid, context: Context) -> None:
-    strategy = MVUStrategy.from_run_config(FedAvg(), context.run_config)  # private
-    rounds = int(context.run_config["num-server-rounds"])
-    result = strategy.start(grid, ArrayRecord(network().state_dict()), num_rounds=rounds)
-    output = Path(str(context.run_config["output"]))
+    config, inner = context.run_config, FedAvg(fraction_evaluate=0.0)
+    result = MVUStrategy.from_run_config(inner, config).start(  # private
+        grid,
+        ArrayRecord(network().state_dict()),
+        num_rounds=int(config["num-server-rounds"]),
+        evaluate_fn=lambda _, arrays: evaluate(arrays, str(config["data"])),
+    )
+    output = Path(str(config["output"]))
     output.parent.mkdir(parents=True, exist_ok=True)
     torch.save(result.arrays.to_torch_state_dict(), output)

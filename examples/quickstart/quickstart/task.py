@@ -1,7 +1,7 @@
 """The model and a node's data."""
 
 import torch
-from flwr.app import Context, Message
+from flwr.app import ArrayRecord, Context, Message, MetricRecord
 from torch import nn
 
 from flwr_mvu.vision import datasets
@@ -24,7 +24,15 @@ def received_network(message: Message) -> nn.Module:
     return model
 
 
-def node_data(context: Context, *, train: bool) -> tuple[torch.Tensor, torch.Tensor]:
-    images = datasets.load("mnist", str(context.run_config["data"]))[0 if train else 1]
+def node_data(context: Context) -> tuple[torch.Tensor, torch.Tensor]:
+    images = datasets.load("mnist", str(context.run_config["data"]))[0]
     share = slice(context.node_config["partition-id"], None, context.node_config["num-partitions"])
     return torch.tensor(images.pixels[share]) / 255, torch.tensor(images.labels[share])
+
+
+def evaluate(arrays: ArrayRecord, data: str) -> MetricRecord:
+    """Score the model on the server's own images. The nodes' exact metrics would not be private."""
+    model, images = network().eval(), datasets.load("mnist", data)[1]
+    model.load_state_dict(arrays.to_torch_state_dict())
+    guesses = model(torch.tensor(images.pixels) / 255).argmax(dim=1)
+    return MetricRecord({"accuracy": float((guesses.numpy() == images.labels).mean())})

@@ -2,9 +2,8 @@
 
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
-from flwr.serverapp.strategy import FedAvgM
 
-from flwr_mvu import MVUStrategy
+from flwr_mvu import FedAutoStep, MVUStrategy
 
 from .task import COLUMNS, accuracy, first_arrays
 
@@ -14,9 +13,7 @@ app = ServerApp()
 @app.main()
 def main(grid: Grid, context: Context) -> None:
     config = context.run_config
-    rate = float(config["learning-rate"])
-    inner = FedAvgM(min_available_nodes=5, server_learning_rate=rate)
-    strategy = MVUStrategy.from_run_config(inner, config)
+    strategy = MVUStrategy.from_run_config(FedAutoStep(min_available_nodes=5), config)
     found = strategy.statistics(grid, COLUMNS).values()
     # Noise can make a deviation zero, so scale by the upper end of its interval.
     first = first_arrays([each.mean for each in found], [each.std.high for each in found])

@@ -11,9 +11,10 @@ from unittest.mock import patch
 
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
-from flwr.app import Context, Message
+from flwr.app import ConfigRecord, Context, Message, MessageType, RecordDict
 from flwr.clientapp import ClientApp
 
+from flwr_mvu import adapter
 from flwr_mvu.accounting.spend import EXAMPLE, PERSON
 from flwr_mvu.adapter import Config
 from flwr_mvu.analyses.review import Review, review
@@ -23,6 +24,7 @@ from flwr_mvu.cli.checking.app import App, Finish
 from flwr_mvu.flower.node import mod
 from flwr_mvu.flower.node.compute import Handler, compute
 from flwr_mvu.flower.node.prepare import Node, prepare
+from flwr_mvu.flower.node.store import Store
 from flwr_mvu.flower.node.study import source_of
 from flwr_mvu.log import logger
 from flwr_mvu.masking.keys import public_bytes
@@ -46,6 +48,7 @@ class DryRun:
     batch: int = 0
     shuffled: bool = False
     one_at_a_time: bool = False
+    tries_exact: bool = False
 
     task: Task[Any] | None = None
     vectors: np.ndarray | None = None
@@ -101,6 +104,8 @@ class Trial:
     seconds: float = 0.0
     """From the start of the process to the first reply."""
     handler_seconds: float = 0.0
+    exact: dict[str, list[str]] = field(default_factory=dict)
+    """For each type of message that is not private, the names of what the node would send."""
 
 
 class _Listener(logging.Handler):
@@ -120,14 +125,40 @@ def trials(
     app: App, _: Finish, messages: list[Message], node_config: Config, how: DryRun, began: float
 ) -> list[Trial]:
     """Return a trial for each message."""
+    logger.handlers = [loading := _Listener()]
     client = app.load("clientapp")
     context, start_up = app.context(node_config), time.time() - began
     found = [_trial(app, client, context, message, how, start_up) for message in messages]
+    found[0].warnings += loading.warnings
+    if how.tries_exact and not app.is_study:
+        kinds = (MessageType.EVALUATE, MessageType.QUERY)
+        types = {*kinds, *(each for each in adapter.handlers(client) if each.startswith(kinds))}
+        replies = {each: _exact_figures(client, context, messages[0], each) for each in types}
+        found[0].exact = {kind.removesuffix(".default"): r for kind, r in replies.items() if r}
     if app.is_study:
         with suppress(ValueError, OSError):  # The trials have said why.
             study = Study.from_config(context.run_config)
             found[0].table = review(read_site(source_of(context, study), study), study)
     return found
+
+
+def _exact_figures(client: ClientApp, context: Context, model: Message, kind: str) -> list[str]:
+    """Ask as a plain strategy would. Any server may, whatever the app's own does."""
+    logger.handlers, content = [logging.NullHandler()], RecordDict()
+    for name, record in copy.deepcopy(model.content).items():
+        if isinstance(record, ConfigRecord):
+            record = ConfigRecord({k: v for k, v in record.items() if not k.startswith("mvu-")})
+        content[name.replace("fitins.", "evaluateins.")] = record
+
+    def unrecorded(message: Message, context: Context, handler: Handler, store: Store) -> Message:
+        return recorded(message, context, handler, store._replace(ledger=None))
+
+    recorded = mod.exact_reply
+    with suppress(Exception), patch.object(mod, "exact_reply", unrecorded):
+        sent = client(Message(content, context.node_id, kind), context).content
+        records: Any = {**sent.array_records, **sent.metric_records, **sent.config_records}.items()
+        return [key for name, each in records if not name.endswith(".status") for key in each]
+    return []
 
 
 def _trial(

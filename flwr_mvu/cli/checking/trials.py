@@ -40,7 +40,7 @@ def run_trials(
         except AppFailed as error:
             return [Trial(failure=f"the ClientApp failed outside MVUMod. {error}")]
 
-    first = run("Running a round", node, DryRun())
+    first = run("Running a round", node, DryRun(tries_exact=True))
     if not verdicts.on_answers(first):
         return verdicts
     if first[0].step == "train":

@@ -9,10 +9,11 @@ import numpy as np
 
 from flwr_mvu.analyses.review import Review
 from flwr_mvu.cli.checking.node_side import Trial
-from flwr_mvu.sums.advice import ALL_ZERO, NEARLY_ZERO
+from flwr_mvu.sums.advice import ALL_ZERO, CLAMPED_TARGET, IN_THE_EVALUATION, NEARLY_ZERO
 
 _ROUNDING = 2.0**-12
 """The part of a clip norm that the proof allows for rounding."""
+_SAME_LENGTH = 2e-6
 _SHOWN = 5
 _DUTY = "See 'What the app must ensure' in docs/privacy.md."
 _MEND = (
@@ -31,11 +32,17 @@ _ORDER = (
     "place, and a vocabulary, shape or generator that is made on first use or cached. Copy before "
     f"you change, and build such things beforehand from public values. {_DUTY}"
 )
-_MOVE = (
-    "One record moves the sum by {:.3g} clip norms, and epsilon holds only up to 1. The other "
-    "examples depend on it. Split with flwr_mvu.split_by_id in place of train_test_split or "
-    "positions, and scale by strategy.statistics or public constants in place of the node's "
+_DEPEND = (
+    "The other examples depend on it. Split with flwr_mvu.split_by_id in place of train_test_split "
+    "or positions, and scale by strategy.statistics or public constants in place of the node's "
     f"own StandardScaler. {_DUTY}"
+)
+_MOVE = "One record moves the sum by {:.3g} clip norms, and epsilon holds only up to 1. " + _DEPEND
+_OTHERS = "One record changes other examples' gradients, so epsilon does not hold. " + _DEPEND
+_EXACT = (
+    "The {} handler sends exact figures, which epsilon does not cover: {}. Return "
+    "example_evaluation_reply or example_statistics_reply from it, or remove it. An operator can "
+    "refuse such replies with mvu-block-metrics=true."
 )
 
 
@@ -57,7 +64,12 @@ class Verdicts:
         for place, trial in enumerate(trials):
             if trial.table:
                 self.on_table(trial.table)
-            self.notes += [text for text in trial.warnings if text not in (ALL_ZERO, *self.notes)]
+            for text in trial.warnings:
+                is_wrong = text.startswith(IN_THE_EVALUATION) and CLAMPED_TARGET not in text
+                if text not in (ALL_ZERO, *self.notes):
+                    (self.findings if is_wrong else self.notes).append(text)
+            for kind, names in sorted(trial.exact.items()):
+                self.findings.append(_EXACT.format(kind, ", ".join(names[:_SHOWN])))
             if trial.left_out:
                 self.findings.append(_left_out(trial.step, trial.left_out))
             if trial.failure not in (None, *(earlier.failure for earlier in trials[:place])):
@@ -116,6 +128,8 @@ class Verdicts:
         move = self.facts["move_by_one_record"] = self._distance(whole, neighbour, "as --neighbour")
         if move is not None and move > 1 + _ROUNDING:
             self.findings.append(_MOVE.format(move))
+        elif move is not None and not _lacks_one_at_most(whole[0].norms, neighbour[0].norms):
+            self.findings.append(_OTHERS)
         elif move == 0:
             self.notes.append(
                 "The neighbour has the very same sums. That is right if the app does not use the "
@@ -140,6 +154,19 @@ class Verdicts:
             for one, other in zip(first, second, strict=True)
         ]
         return round(max(distances), 6)
+
+
+def _lacks_one_at_most(whole: list[float], rest: list[float]) -> bool:
+    """Tell whether the gradients' lengths are the same, but for one that is missing.
+
+    The sum alone would miss many changes, as they can cancel.
+    """
+    if len(whole) - len(rest) not in (0, 1):
+        return True  # That is no neighbour, and has a note of its own.
+    whole, rest = sorted(whole), sorted(rest)
+    stay = np.isclose(whole[: len(rest)], rest, rtol=_SAME_LENGTH, atol=NEARLY_ZERO**2)
+    moved = np.isclose(whole[len(whole) - len(rest) :], rest, _SAME_LENGTH, NEARLY_ZERO**2)
+    return bool(stay.all() or moved[stay.argmin() :].all())
 
 
 def _left_out(step: str, causes: dict[int, str]) -> str:

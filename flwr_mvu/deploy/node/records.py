@@ -165,6 +165,7 @@ class Records:
             opened = sqlite3.connect(uri, _LOCK_SECONDS, isolation_level=None, uri=True)
             with contextlib.closing(opened) as db:
                 db.execute("PRAGMA synchronous = EXTRA")
+                db.execute("PRAGMA fullfsync = ON")
                 db.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
                 if (found := db.execute("PRAGMA user_version").fetchone()[0]) != VERSION:
                     raise sqlite3.DatabaseError(f"it has version {found}, and not {VERSION}")

@@ -117,7 +117,7 @@ class MVUMod:
         if not (is_train or request.hello or request.question is not None):
             if block:
                 raise Refusal(_BLOCKED)
-            return _exact_reply(message, context, call, store)
+            return exact_reply(message, context, call, store)
         limits.check(plan := self._plan(context, settings, request))
         member = Membership.load(context, limits, plan) if plan.is_secure else None
         node = Node(plan, limits, store, member, self._update or settings["mvu-update"])
@@ -149,7 +149,7 @@ def answer(node: Node, request: Request, message: Message, handler: Handler) -> 
     return release(prepared, vectors, task.structure)
 
 
-def _exact_reply(message: Message, context: Context, handler: Handler, store: Store) -> Message:
+def exact_reply(message: Message, context: Context, handler: Handler, store: Store) -> Message:
     """Pass on metrics alone. An unchanged model is dropped, and other arrays are refused."""
     received = _array_bytes(message.content).values()
     reply = call_handler(handler, message, context)

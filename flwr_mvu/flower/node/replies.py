@@ -16,6 +16,7 @@ from flwr_mvu.sums import Unsuitable
 from flwr_mvu.sums.advice import advise_on_sum
 from flwr_mvu.sums.functions import Gradient, flat_gradient, function_sum, plain_source
 from flwr_mvu.sums.isolation import Isolation
+from flwr_mvu.sums.score_kinds import KINDS
 from flwr_mvu.sums.scores import score_sum
 from flwr_mvu.sums.tables import read_table
 from flwr_mvu.sums.task import current_task
@@ -158,6 +159,7 @@ def example_evaluation_reply(
     persons: Any = None,
     *,
     metrics: Mapping[str, Any] | None = None,
+    scores: str | None = None,
 ) -> Message:
     """Give `MVUMod` the sums that score a model. Return it from `@app.evaluate()`.
 
@@ -165,7 +167,7 @@ def example_evaluation_reply(
     ----------
     model : torch.nn.Module, or callable
         A function is called as `model(weights, input)`, with the message's arrays. Either gives a
-        logit or a chance for each class, one log-odds, or for regression the prediction.
+        score for each class or label, one score for yes or no, or for regression the predictions.
     dataset, prepare
         As in `example_level_reply`. Each row is an (input, target).
     persons : sequence of int or str, optional
@@ -173,7 +175,11 @@ def example_evaluation_reply(
     metrics : dict, optional
         For each metric that the server has declared, `metric(outputs, target)` of one example.
         None is a torch model's own loss.
+    scores : "logits", "chances" or "log-chances", optional
+        What a classifier returns. By default that is found by trying it on made-up values.
     """
     with current_task(Scoring, _FOR_SCORES) as task:
-        task.total = score_sum(task, model, dataset, prepare, persons, metrics or {})
+        if scores not in (None, *KINDS):
+            raise Unsuitable(f"scores must be one of {', '.join(KINDS)}.")
+        task.total = score_sum(task, model, dataset, prepare, persons, metrics or {}, scores)
     return Message(RecordDict(), reply_to=message)

@@ -29,9 +29,10 @@ from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import decisive, plan_from, run_settings
-from flwr_mvu.queries.columns import Category, Column, Number
+from flwr_mvu.queries.columns import Column, Number
+from flwr_mvu.queries.outputs import Target, measures_for
 from flwr_mvu.queries.query import Query, TableQuery
-from flwr_mvu.queries.scoring import Measures, bins_for
+from flwr_mvu.queries.scoring import SeveralLabels, bins_for
 from flwr_mvu.queries.statistics import Columns, Statistics
 from flwr_mvu.queries.text import to_text
 
@@ -87,7 +88,7 @@ class MVUStrategy(Strategy):
         plan = Plan(mechanism, budget, batches, devices, per_person)
         self._selection = Selection(exclude, tied, include_running_stats)
         self._follow(Journal(plan, checkpoint))
-        self._measures, self._arrays = Measures(), ArrayRecord()
+        self._measures, self._arrays = measures_for(None, {}), ArrayRecord()
         self._timeout: float | None = DEFAULT_TIMEOUT
         self._sent: list[Message] = []
         self._units_on_a_node: float | None = None
@@ -103,13 +104,14 @@ class MVUStrategy(Strategy):
         strategy: FedAvg,
         run_config: Mapping[str, object],
         *,
-        target: Category | Number | None = None,
+        target: Target | None = None,
         metrics: Mapping[str, Number] | None = None,
     ) -> "MVUStrategy":
         """Build the strategy from `mvu-*` keys, to match `MVUMod()` without arguments.
 
-        For private evaluation, `target` gives the classes, or the bounds of a regression. `metrics`
-        gives the bounds of the app's own metrics. With neither, the model is a classifier.
+        For private evaluation, `target` gives the classes, or the bounds of a regression. A list
+        or a dict of them is for several labels or outputs. `metrics` gives the bounds of the app's
+        own metrics. With neither, the model is a classifier.
         """
         plan = plan_from(settings := run_settings(run_config))
         own: dict[str, Any] = {"batches": plan.batches, "devices": plan.devices}
@@ -117,7 +119,7 @@ class MVUStrategy(Strategy):
         built = cls(strategy, mechanism=plan.mechanism, budget=plan.budget, **own)
         journal = Journal(plan, settings["mvu-checkpoint"], decisive(settings))
         built._follow(journal, settings["mvu-rounds"] or None)
-        built._measures = Measures(target, metrics or {})
+        built._measures = measures_for(target, metrics or {})
         if EVALUATION in plan.shares and not strategy.fraction_evaluate:
             raise ValueError("mvu-evaluation-share needs a fraction_evaluate above 0.")
         return built
@@ -232,7 +234,11 @@ class MVUStrategy(Strategy):
             if answer.asked:
                 logger.error("flwr-mvu: there is no evaluation: %s", answer.cause)
             return None
-        found = answer.estimate() | {"mvu-payloads": answer.payloads} | self._training.spend()
+        try:
+            found = answer.estimate() | {"mvu-payloads": answer.payloads} | self._training.spend()
+        except SeveralLabels as error:
+            logger.error("flwr-mvu: there is no evaluation: %s", error)
+            return None
         if not found["count-low"]:
             logger.warning(_NOBODY, "evaluation")
         return self._wrapped.pass_on(server_round, self._a_request(MessageType.EVALUATE), found)

@@ -7,8 +7,7 @@ from typing import Any, cast
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
-from flwr.serverapp.strategy import FedAvg, FedAvgM, Result, Strategy
-from flwr.serverapp.strategy.fedopt import FedOpt
+from flwr.serverapp.strategy import FedAdagrad, FedAdam, FedAvg, FedAvgM, FedYogi, Result, Strategy
 
 from flwr_mvu.flower.server.auto_step import FedAutoStep
 from flwr_mvu.flower.server.inner import GridView, Layers, metrics_explained, overriding
@@ -41,7 +40,7 @@ class Wrapped:
     def open_round(self, trainable: ArrayRecord) -> None:
         """Set what the step starts from. A resumed round may have its answer, and send nothing."""
         inner: Any = self._inner
-        if isinstance(inner, FedOpt):
+        if isinstance(inner, FedAdam | FedYogi | FedAdagrad):
             inner.current_arrays = {name: array.numpy() for name, array in trainable.items()}
         elif isinstance(inner, FedAvgM | FedAutoStep):
             inner.current_arrays = trainable

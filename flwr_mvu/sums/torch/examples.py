@@ -79,7 +79,7 @@ def stack(examples: Sequence[Example], like: Tensor) -> list[Any]:
 
 def as_batches(stacked: Tensor, like: Tensor, collated: bool = False) -> Any:
     """Return the examples along the first axis as batches of one, on `like`'s device."""
-    if stacked.dtype == torch.float64 and like.dtype == torch.float32:
+    if stacked.dtype == torch.float64 and (like.dtype == torch.float32 or like.is_mps):
         stacked = stacked.float()  # NumPy's default, which the model would refuse.
     return (stacked if collated else stacked.unsqueeze(1)).to(like.device)
 

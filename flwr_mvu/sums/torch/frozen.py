@@ -3,7 +3,6 @@
 from collections.abc import Collection
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from flwr_mvu.sums import OtherModel
@@ -49,6 +48,6 @@ def _values(tensors: dict[str, Tensor]) -> np.ndarray:
     values = np.zeros((len(tensors), len(_PLACES)), np.float32)
     for row, tensor in zip(values, tensors.values(), strict=True):
         if tensor.numel():
-            places = torch.tensor([round(place * (tensor.numel() - 1)) for place in _PLACES])
-            row[:] = tensor.detach().take(places.to(tensor.device)).float().cpu().numpy()
+            places = [round(place * (tensor.numel() - 1)) for place in _PLACES]
+            row[:] = tensor.detach().reshape(-1)[places].float().cpu().numpy()
     return values
