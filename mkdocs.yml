@@ -22,9 +22,9 @@ plugins:
 nav:
   - index.md
   - Studies: [tutorial.md, study.md, files.md, methods.md]
-  - Your own app: [guide.md, analysis.md]
-  - Real nodes: [deployment.md, secure-sum.md, recovery.md]
+  - Your own app: [guide.md, analysis.md, scikit-learn.md]
+  - Real nodes: [deployment.md, secure-sum.md, recovery.md, systems.md]
   - The promise: [privacy.md, auditor.md, proofs.md, audit.md, glossary.md]
   - Look up: [commands.md, configuration.md, api.md, reference.md, formats.md, tables.md]
-  - Measurements: [apps.md, performance.md, results.md]
+  - Measurements: [step.md, apps.md, performance.md, results.md]
   - Development: [architecture.md, contributing.md]

@@ -1,6 +1,7 @@
-"""A whole example-level reply beside an epoch of Opacus, in time and in memory."""
+"""A whole example-level reply of a node with a limit, beside an epoch of Opacus."""
 
 import multiprocessing
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,6 +15,7 @@ from torch.utils.data import DataLoader, Dataset, TensorDataset
 
 from experiments.benchmarks.measuring import extra_megabytes, milliseconds, row, train_message
 from experiments.support.results import Row
+from experiments.training.whole_app import limit
 from flwr_mvu import Budget, MVUMechanism, MVUMod, example_level_reply
 from flwr_mvu.vision.models import model_for
 
@@ -139,17 +141,20 @@ def _fastest_opacus(name: str, data: Any) -> tuple[str, Callable[[], object]]:
 
 
 def replies(name: str) -> Iterator[Row]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder:
         torch.set_num_threads(1)
         data: Any = _data(name)
         mode, epoch = _fastest_opacus(name, data)
-        times = milliseconds(our_reply(name, data), epoch, repeats=3)
-    yield row(f"example-level reply, {name} (Opacus: {mode})", len(data), "ms", times, 0.83)
+        node = limit(1e6) | {"mvu-ledger": f"{folder}/ledger.db"}
+        works = our_reply(name, data, **node), epoch, our_reply(name, data)
+        ours, opacus, unlimited = milliseconds(*works, repeats=5, warm_up=False)
+    work, size = f"example-level reply, {name}", len(data)
+    yield row(f"{work} (Opacus: {mode})", size, "ms", [ours, opacus], 0.83)
+    yield row(f"{work} (a node without a limit)", size, "ms", [ours, unlimited], 0.5)
 
 
 def _extra_megabytes(name: str) -> float:
-    return extra_megabytes(our_reply(name, _data(name)))
+    return extra_megabytes(our_reply(name, _data(name), **limit(1e6)))
 
 
 def reply_memory(name: str) -> Iterator[Row]:

@@ -4,6 +4,7 @@ import statistics
 import time
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 from experiments.benchmarks import silos
 from experiments.benchmarks.apps import RUNS
@@ -17,23 +18,25 @@ from flwr_mvu.plots import new_figure, save_figure
 from flwr_mvu.vision import datasets
 
 _OURS, _PEER = "flwr-mvu, one bit", "Opacus, FedAvg"
-_SCHEDULES = ((30, 0.1), (60, 0.1), (60, 0.2), (60, 1.0))
-"""Our rounds and sample rates. The peer makes as many passes, but for the last."""
+_SCHEDULES = ((20, 0.15), (20, 0.3), (24, 0.5), (30, 1.0))
+"""Our rounds and sample rates. The peer makes as many passes."""
 _PASSES, _LOCAL_STEPS, _FACTORS = (3, 6, 12, 30), 10, (0.85, 1.25, 1.7)
 
 
 def timed(run: SiloRun | PeerRun, _: int) -> Row:
-    """Time all nodes and the server in one process, once imports and features are loaded."""
+    """Time all nodes and the server in one process, once imports and features are loaded.
+
+    Each of our nodes has a limit and a ledger. The app draws no plot, as the peer draws none.
+    """
     if isinstance(run, PeerRun):
         run.federation.examples(), calibrated(run)
         start, accuracy = time.process_time(), train_peer(run)["accuracy"]
     else:
         settings, data = f"{silos.overrides(run)} evaluate-every=1000", run.federation.data
         run_ready_app("cross_silo", f"{settings} mvu-rounds=1 mvu-sample-rate=0.01", data)
-        start, accuracy = (
-            time.process_time(),
-            run_ready_app("cross_silo", settings, data)["accuracy"],
-        )
+        with patch("flwr_mvu.flower.server.sgd.plot_training"):
+            start = time.process_time()
+            accuracy = run_ready_app("cross_silo", settings, data, limited=True)["accuracy"]
     return {"accuracy": 100 * accuracy, "seconds": time.process_time() - start}
 
 
@@ -74,8 +77,8 @@ def compare(data: str) -> None:
     peers = [PeerRun(federation, factor, _LOCAL_STEPS, 6) for factor in _FACTORS]
     best, peer = silos.best(study, ours), silos.best(study, peers)
     runs = [replace(best, rounds=rounds, sample_rate=rate) for rounds, rate in _SCHEDULES]
-    runs += [replace(peer, rounds=passes) for passes in _PASSES]
-    rows = [_row(study, run) for run in runs]
+    pairs = zip(runs, (replace(peer, rounds=passes) for passes in _PASSES), strict=True)
+    rows = [_row(study, run) for pair in pairs for run in pair]  # In turns, as machines drift.
     save_rows(RESULTS / "cpu_time.csv", rows, show=True)
     _plot(rows, RESULTS / "cpu_time.png")
     save_rows(RESULTS / "sampled.csv", [silos.through_flower(best)], show=True)

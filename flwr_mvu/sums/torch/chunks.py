@@ -152,12 +152,14 @@ def _from_tables(units: TableUnits, layout_of: LayoutOf) -> Iterator[Chunk | Uni
         return
 
     def stacked(numbers: np.ndarray, like: Tensor) -> list[Any]:
-        picked = torch.from_numpy(places[numbers].clip(0))
-        gaps, columns = torch.from_numpy(np.flatnonzero(numbers == GAP)), []
+        # The filler takes the place of one more row. To write it into each gap would be slower.
+        is_member, columns = numbers != GAP, []
+        picked = torch.from_numpy(np.append(places[numbers[is_member]], 0))
+        dealt = torch.from_numpy(np.where(is_member, is_member.cumsum(), len(picked)) - 1)
         for table, filler in zip(tables.columns, layout.filler.leaves, strict=True):
             column = table.index_select(0, picked.to(table.device))
-            fillers = torch.as_tensor(filler, device=table.device).expand_as(column)[: len(gaps)]
-            columns.append(as_batches(column.index_copy_(0, gaps.to(table.device), fillers), like))
+            column[-1] = filler
+            columns.append(as_batches(column.index_select(0, dealt.to(table.device)), like))
         return columns
 
     yield from map(units.unit, np.flatnonzero(~is_there).tolist())
