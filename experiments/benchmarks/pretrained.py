@@ -1,4 +1,4 @@
-"""Clipped sums of real pretrained models on a node with a limit, beside Opacus, in time and in memory."""
+"""Clipped sums of real pretrained models on a node with a limit, beside Opacus."""
 
 import multiprocessing
 import warnings

@@ -141,6 +141,11 @@ def _cnn(_: int) -> nn.Module:
     return nn.Sequential(*first, nn.Conv2d(16, 16, 3), nn.ReLU(), nn.Flatten(), nn.Linear(256, 10))
 
 
+def _colour_cnn(_: int) -> nn.Module:
+    first = nn.Conv2d(3, 16, 3), nn.GroupNorm(4, 16), nn.Tanh(), nn.MaxPool2d(2)
+    return nn.Sequential(*first, nn.Conv2d(16, 16, 3), nn.Tanh(), nn.Flatten(), nn.Linear(400, 10))
+
+
 _digits, _ten = partial(_flat, "mnist", 2, False), partial(_linear, 10)
 TUNED_ON = {
     "MNIST, linear": Task(_digits, _ten),
@@ -149,6 +154,9 @@ TUNED_ON = {
     "MNIST, CNN": Task(partial(_images, "mnist", 2), _small_cnn),
     "MNIST, sampled": Task(_digits, _ten, rounds=60, settings={"mvu-sample-rate": 0.1}),
     "MNIST, epsilon 0.5": Task(_digits, _ten, settings={"mvu-epsilon": 0.5}, middle_rate=1),
+    "Fashion-MNIST, CNN": Task(
+        partial(_images, "fashion", 1), _cnn, 6000, settings={"mvu-sample-rate": 0.25}, rounds=40
+    ),
     "Wages, three classes": Task(partial(_wages, 3), partial(_linear, 3)),
     "Wages, regression": Task(partial(_wages, 0), partial(_linear, 1), middle_rate=1),
 }
@@ -158,8 +166,8 @@ HELD_BACK = {
     "Diamonds' price, MLP": Task(
         partial(_diamonds, "price"), partial(_perceptron, 1), middle_rate=0.3
     ),
-    "Fashion-MNIST, CNN": Task(
-        partial(_images, "fashion", 1), _cnn, 6000, settings={"mvu-sample-rate": 0.25}, rounds=40
+    "CIFAR-10 (JPEG), CNN": Task(
+        partial(_images, "cifar10", 2), _colour_cnn, 12_000, 4, settings={"mvu-sample-rate": 0.15}
     ),
     "CIFAR-10 (JPEG), MLP": Task(
         partial(_flat, "cifar10", 4, False), partial(_perceptron, 10), 12_000, 4

@@ -13,19 +13,18 @@ from flwr_mvu.flower.records import to_record, view_arrays
 
 VARIANCE, ROUNDS = "mvu-variance", "mvu-rounds"
 """What `MVUStrategy` says beside the mean: the noise in each coordinate, and the run's length."""
-_MOMENTUM, _FIRST_STEP, _AVERAGED = 0.5, 0.1, 0.25
+_MOMENTUM, _FIRST_STEP, _AVERAGED = 0.7, 0.06, 0.25
 _GAIN, _GAIN_HALVES_AFTER = 0.6, 10
-_AGREEMENT = -1.5, 1.0
-_CAUTION = 0.1
-"""Noise also piles up where the loss is flat, which no agreement shows."""
+_CAUTION = 0.15
+"""Noise also piles up where the loss is flat, which no angle shows."""
 Arrays = dict[str, np.ndarray]
 
 
 class FedAutoStep(FedAvg):
     """A strategy for `MVUStrategy` to wrap. It has the options of FedAvg, and no learning rate.
 
-    It steps along the mean update, with momentum. The rate grows while one round's update points
-    the way of the last, and shrinks when it points back. The last round returns the mean of the
+    It steps along the mean update, with momentum. The rate grows while a round's update points
+    the way of the momentum, and shrinks when it points back. The last round returns the mean of the
     last quarter of the models. All of that follows from the noisy updates, so it costs no budget.
     Each round's metrics have the rate, as "mvu-rate".
     """
@@ -33,9 +32,8 @@ class FedAutoStep(FedAvg):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.current_arrays: ArrayRecord | None = None
-        self.rate, self.last_signal, self.models_in_mean = 0.0, 0.0, 0
+        self.rate, self.velocity_variance, self.models_in_mean = 0.0, 0.0, 0
         self.velocity: Arrays | None = None
-        self.last_update: Arrays | None = None
         self.mean_model: Arrays | None = None
 
     def configure_train(
@@ -43,7 +41,7 @@ class FedAutoStep(FedAvg):
     ) -> Iterable[Message]:
         """Return FedAvg's messages. The first round starts afresh."""
         if server_round == 1:
-            self.velocity = self.last_update = self.mean_model = None
+            self.velocity = self.mean_model = None
         self.current_arrays = arrays
         return super().configure_train(server_round, arrays, config, grid)
 
@@ -58,8 +56,8 @@ class FedAutoStep(FedAvg):
         told: Any = next(records)
         before, after = view_arrays(self.current_arrays), view_arrays(averaged)
         update = {n: after[n] - array for n, array in before.items() if array.dtype.kind == "f"}
-        moving = {name: each for name, each in update.items() if each.any()}
-        self._adapt(moving, told.get(VARIANCE, 0), server_round)
+        if moving := {name: each for name, each in update.items() if each.any()}:
+            self._adapt(moving, told.get(VARIANCE, 0), server_round)
         earlier = self.velocity or {}
         self.velocity = {n: each + _MOMENTUM * earlier.get(n, 0) for n, each in update.items()}
         model = {n: before[n] + self.rate * each for n, each in self.velocity.items()}
@@ -67,20 +65,22 @@ class FedAutoStep(FedAvg):
         return to_record(after | model), MetricRecord({**(metrics or {}), "mvu-rate": self.rate})
 
     def _adapt(self, update: Arrays, variance: float, number: int) -> None:
-        """Set the rate. Two rounds have independent noise, which their product does not hold."""
-        if not 0 < (square := _product(update, update)) < math.inf:
-            return
-        size = sum(each.size for each in update.values())
-        signal = max(square - size * variance, 3 * math.sqrt(size) * variance)
-        if self.last_update:
-            agreement = _product(update, self.last_update) / min(signal, self.last_signal)
-            agreement -= _CAUTION * min(size * variance / square, 1)
-            gain = _GAIN / (1 + (number - 1) / _GAIN_HALVES_AFTER)
-            self.rate *= math.exp(gain * float(np.clip(agreement, *_AGREEMENT)))
+        """Set the rate. The update's noise is new, so its product with the velocity holds none."""
+        size, square = sum(each.size for each in update.values()), _product(update, update)
+
+        def without_noise(square: float, variance: float) -> float:
+            return max(square - size * variance, 3 * math.sqrt(size) * variance)
+
+        signal, velocity = without_noise(square, variance), self.velocity or {}
+        if moved := _product(velocity, velocity):
+            lengths = math.sqrt(signal * without_noise(moved, self.velocity_variance))
+            cosine = _product(update, velocity) / lengths
+            lean = np.clip(cosine - _CAUTION * min(size * variance / square, 1), -1, 1)
+            self.rate *= math.exp(lean * _GAIN / (1 + (number - 1) / _GAIN_HALVES_AFTER))
         else:
             length = math.sqrt(sum(map(_outputs, update.values())))
             self.rate = _FIRST_STEP * length / (square * signal) ** 0.25
-        self.last_update, self.last_signal = update, signal
+        self.velocity_variance = variance + _MOMENTUM**2 * self.velocity_variance * bool(moved)
 
     def _averaged(self, model: Arrays, number: int, rounds: int) -> Arrays:
         """Return the mean of the late models after the last round, and `model` before that."""

@@ -11,7 +11,7 @@ _AVERAGING = {
 _OPTIMISER_STATE = {
     "FedAvgM": ("momentum_vector",),
     "FedOpt": ("m_t", "v_t"),
-    "FedAutoStep": ("velocity", "last_update", "mean_model"),
+    "FedAutoStep": ("velocity", "mean_model"),
 }
 Methods = Mapping[str, Callable[..., Any]]
 

@@ -79,7 +79,7 @@ def test_it_is_told_the_variance_of_the_noise_in_the_mean():
 def test_noise_alone_does_not_drive_the_rate_up():
     result, _ = run(auto(), 200, 0, GaussianMechanism(1.0))
     rates = [each["mvu-rate"] for each in result.train_metrics_clientapp.values()]
-    assert rates[-1] < 30 * rates[0]  # Its logarithm drifts to -2, with a deviation of 0.6.
+    assert rates[-1] < 30 * rates[0]  # Its logarithm drifts to -2.7, with a deviation of 0.6.
 
 
 @pytest.mark.parametrize("stop", [1, 5, 11])
