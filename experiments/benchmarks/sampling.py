@@ -18,7 +18,7 @@ from flwr_mvu.plots import new_figure, save_figure
 from flwr_mvu.vision import datasets
 
 _OURS, _PEER = "flwr-mvu, one bit", "Opacus, FedAvg"
-_SCHEDULES = ((20, 0.15), (20, 0.3), (24, 0.5), (30, 1.0))
+_SCHEDULES = ((30, 0.1), (30, 0.2), (30, 0.4), (30, 1.0))
 """Our rounds and sample rates. The peer makes as many passes."""
 _PASSES, _LOCAL_STEPS, _FACTORS = (3, 6, 12, 30), 10, (0.85, 1.25, 1.7)
 

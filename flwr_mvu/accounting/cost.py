@@ -121,7 +121,7 @@ class Cost:
     @classmethod
     def from_json(cls, rdp: np.ndarray, text: str = "{}") -> "Cost":
         """Read what `to_json` wrote. A bound that is not there is infinite."""
-        bounds = _checked_bounds(text)
+        bounds = read_bounds(text)
         [pure], draws = bounds.get("pure", [math.inf]), None
         if "draws" in bounds:
             loss, hit, count = bounds["draws"]
@@ -165,7 +165,7 @@ NOTHING = Cost(np.zeros(len(ORDERS)), 0.0, Letters(0.0), Draws(0.0, 0.0, 0))
 
 
 @lru_cache(maxsize=32)
-def _checked_bounds(text: str) -> Mapping[str, tuple[float, ...]]:
+def read_bounds(text: str) -> Mapping[str, tuple[float, ...]]:
     """Each message reads the same few texts several times, and a sampled cost's is long."""
     rows = dict(json.loads(text)).items()
     return {name: tuple(checks.number(name, each, 0, 1e100) for each in row) for name, row in rows}

@@ -12,7 +12,7 @@ from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import REPLACE
 from flwr_mvu.accounting.bounds.renyi import ORDERS
 from flwr_mvu.accounting.budget import RDP, Budget
-from flwr_mvu.accounting.cost import NOTHING, Cost
+from flwr_mvu.accounting.cost import NOTHING, Cost, read_bounds
 from flwr_mvu.accounting.filters import admits
 
 CLIENT, DEVICE, EXAMPLE, PERSON = "client", "device", "example", "person"
@@ -81,7 +81,10 @@ class Entry:
         bounds: str = "{}",
         accountant: str = RDP,
     ) -> "Entry":
-        cost, planned = Cost.from_json(np.array(rdp), bounds), json.loads(bounds).get("planned", ())
+        cost, planned = (
+            Cost.from_json(np.array(rdp), bounds),
+            read_bounds(bounds).get("planned", ()),
+        )
         return cls(Scheme(*scheme), cost, reports, accountant, tuple(planned))
 
     @property

@@ -16,7 +16,7 @@ from torch import Tensor
 _ROWS = 2**9
 """The most outer products in one matrix product."""
 _CANCELLATION = 64
-PIECE = 2**17
+PIECE = 2**19
 """The values that are widened at once, so that they stay in the processor's cache."""
 
 
@@ -147,8 +147,9 @@ def _widened(values: Tensor, lanes: Tensor) -> Tensor:
 
 def _squares(values: Tensor) -> Tensor:
     rows = values.reshape(len(values), -1)
-    parts = rows.split(max(PIECE // max(rows.shape[1], 1), 1))
-    return torch.cat([torch.linalg.vector_norm(part.double(), dim=1) for part in parts]).square()
+    if rows.numel() > PIECE and len(rows) > 1:
+        return torch.cat(list(map(_squares, rows.split(max(PIECE // rows.shape[1], 1)))))
+    return torch.linalg.vector_norm(rows.double(), dim=1).square_()
 
 
 def _parts(count: int, size: int) -> Iterator[slice]:
