@@ -61,6 +61,8 @@ def oddities(query: Scoring, scores: Any, target: Any, own: Mapping[str, float])
                 f"have a value of the metric {name!r} that is not within {bounds.low:g} to "
                 f"{bounds.high:g}, so its mean is wrong. Widen its Number in from_run_config."
             )
+    if not query.needs_scores:
+        return
     if query.has_several_labels(np.size(scores), target):
         yield f"have a target that is no single class, so the server gets no metrics. {SEVERAL}"
     for each, cell in zip(query.targets.values(), np.ravel(target), strict=False):

@@ -100,6 +100,7 @@ def current_task(kind: type[Q], otherwise: str) -> Iterator[Task[Q]]:
     try:
         if not (call.task and isinstance(call.task.query, kind)):
             raise Unsuitable(otherwise)
+        call.task.outcome = Outcome()  # If a handler makes two replies, the last one counts alone.
         yield call.task
     except Unsuitable as error:
         call.explanation = str(error)

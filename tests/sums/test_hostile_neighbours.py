@@ -14,7 +14,6 @@ from flwr_mvu.sums.summing import Outcome
 from flwr_mvu.sums.torch import chunks, together
 from flwr_mvu.sums.torch.arguments import Arguments
 from flwr_mvu.sums.torch.binding import Binding
-from flwr_mvu.sums.torch.factors import trusted_norms
 from flwr_mvu.sums.torch.lanes import Lanes
 from flwr_mvu.sums.torch.one_at_a_time import OneAtATime
 from flwr_mvu.sums.torch.sources import torch_source
@@ -46,7 +45,7 @@ def gradient_of_the_first(monkeypatch):
         for lane in np.flatnonzero(chunk.numbers == 0):
             forms = computed.gradients.values()
             seen["bytes"] = b"".join(part[lane].numpy().tobytes() for f in forms for part in f)
-            seen["bytes"] += trusted_norms(forms, 1.0)[lane].tobytes()
+            seen["bytes"] += computed.norms[lane].tobytes()
         return add(self, computed, chunk)
 
     def noting_alone(self, unit, seed=None):

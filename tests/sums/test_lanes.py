@@ -8,6 +8,7 @@ import transformers
 from opacus.layers import DPMultiheadAttention
 from torch import nn
 from torch.nn import functional as F
+from torch.utils.data import Subset, TensorDataset
 
 from flwr_mvu import MVUMod, example_level_reply
 from flwr_mvu.sums.chance import insecure_fixed_chances
@@ -222,3 +223,11 @@ def test_the_operator_can_ask_for_one_example_at_a_time(config, count, alone):
     )
     assert reply.has_content()
     assert len(alone) == count
+
+
+def test_a_subsets_odd_indices_cost_only_their_own_rows():
+    torch.manual_seed(0)
+    model, rows = nn.Linear(4, 3), TensorDataset(torch.randn(9, 4), torch.arange(9) % 3)
+    expected = sum_of(model, F.cross_entropy, [rows[n] for n in (1, 2, 8)])
+    odd = Subset(Subset(rows, range(9)), [1.0, 2, -1, 9, -10, None])
+    assert sum_of(model, F.cross_entropy, odd) == pytest.approx(expected, abs=1e-3)

@@ -37,7 +37,9 @@ def torch_source(
     if not (prepare or collate) and (stored := _tables(dataset)):
 
         def fetch(row: int) -> Example:
-            return Example.of(get(row), collated=False, copy=False)
+            if (place := int(stored.places[row])) < 0:
+                raise IndexError("A Subset's index lies outside its data set.")
+            return Example.of([each[place] for each in stored.columns], collated=False, copy=False)
 
         return Source(rows, fetch, [], listed, _values, len(dataset), tables=stored)
     code += filter(None, (prepare, collate))

@@ -31,6 +31,8 @@ Path = tuple[bool, ...]
 class _Computed(NamedTuple):
     gradients: dict[int, Form]
     """Of each parameter that was used, in all lanes."""
+    norms: np.ndarray
+    """NaN where rounding may hide one."""
     shares: np.ndarray
     """Of the clip norm."""
     path: Path
@@ -106,7 +108,7 @@ class Together:
 
     def _add_clipped(self, computed: _Computed, chunk: Chunk) -> None:
         alone, lanes, device = self._alone, chunk.lanes, self._alone.totals[0].device
-        norms = trusted_norms(computed.gradients.values(), alone.clip_norm)[lanes]
+        norms = computed.norms[lanes]
         trusted = np.isfinite(norms)
         self._add_alone(chunk, lanes[~trusted])
         lanes, norms = lanes[trusted], norms[trusted]
@@ -145,4 +147,7 @@ class Together:
             raise NotImplementedError("No parameter has a gradient.")
         gradients = {n: merged(each, parameters[n].shape) for n, each in forms.items()}
         need = mode.bytes + sum(map(held_bytes, gradients.values())) // layout.width + 1
-        return _Computed(gradients, shares.cpu().numpy().astype(float), tuple(mode.path), need)
+        norms = trusted_norms(gradients.values(), alone.clip_norm)
+        return _Computed(
+            gradients, norms, shares.cpu().numpy().astype(float), tuple(mode.path), need
+        )

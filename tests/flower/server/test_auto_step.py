@@ -13,6 +13,7 @@ from flwr_mvu import (
     example_gradients_reply,
 )
 from flwr_mvu.aggregation.training import Training
+from flwr_mvu.cli.checking.node_side import DryRun
 from flwr_mvu.protocol.messages import Request
 from flwr_mvu.queries.update import Update
 from tests.flower.fakes import Grid, answer, client_app, context, numpy, record, request
@@ -186,3 +187,15 @@ def test_a_threshold_that_the_run_does_not_allow_is_refused(config, threshold):
         Request(public_seed=1).to_config() | {"mvu-threshold": threshold}
     )
     assert MVUMod()(message, context(run_config=config), pytest.fail).has_error()
+
+
+def test_a_handler_that_replies_twice_does_not_vote_twice():
+    def twice(message, _):
+        for _ in range(2):
+            reply = example_gradients_reply(message, lambda _, x: {"w": x * GOAL}, [100])
+        return reply
+
+    message, run = request(MODEL), DryRun()
+    message.content["config"].update(Request(public_seed=1, threshold=1.0).to_config())
+    run.send(lambda *call: MVUMod()(*call, twice), message, context(run_config=ADAPTIVE))
+    assert np.linalg.norm(run.vectors) == pytest.approx(1)
