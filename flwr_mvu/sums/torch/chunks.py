@@ -27,6 +27,8 @@ _FEWEST, MOST_LANES = 4, 512
 """If fewer examples fit into a chunk, one at a time is faster."""
 _MOST_ROWS = 16
 """Of a person in a lane."""
+_SHARE_OF_A_FORM = 1 / 8
+"""Texts have a form for each length. To count them would let the data choose a width."""
 _START = 1 / 40
 """To start a chunk takes about as long as to fill this part of its room."""
 _WEIGHTS_FOR_A_BYTE = 12
@@ -88,7 +90,8 @@ class Chunk(NamedTuple):
         return self._replace(numbers=np.where(is_kept, self.numbers, GAP))
 
 
-LayoutOf = Callable[[Example], Layout | None]
+LayoutOf = Callable[[Example, float], Layout | None]
+"""From an example, and the share of all that its form is taken to have."""
 
 
 def lane_count(expected: float, example_bytes: int, weights: int, room: int, most: int) -> int:
@@ -130,7 +133,7 @@ def in_chunks(units: Iterable[Unit], layout_of: LayoutOf, room: int) -> Iterator
             continue
         example = Example.joined([each for _, each in rows])
         if example.form not in layouts:
-            layouts[example.form] = layout_of(example)
+            layouts[example.form] = layout_of(example, _SHARE_OF_A_FORM)
         if (layout := layouts[example.form]) is None:
             yield rows
             continue
@@ -147,7 +150,7 @@ def _from_tables(units: TableUnits, layout_of: LayoutOf) -> Iterator[Chunk | Uni
     places = tables.places[rows]
     is_there = places >= 0
     first = rows[is_there][:1].tolist()
-    if not (layout := first and layout_of(units.source.read(*first))):
+    if not (layout := first and layout_of(units.source.read(*first), 1)):
         yield from units
         return
 

@@ -60,7 +60,7 @@ class Together:
         else:
             self._alone.add(part)
 
-    def _layout(self, example: Example) -> Layout | None:
+    def _layout(self, example: Example, share: float) -> Layout | None:
         """Try a made-up example of this form, so that no real one decides for the others."""
         parameters = [each.detach() for each in self._alone.parameters]
         weights = sum(map(Tensor.numel, parameters))
@@ -73,7 +73,7 @@ class Together:
             with suppress(*FAILURES):
                 filler = example.filled_with(value)
                 need = self._computed(Chunk.of_fillers(with_lanes(filler, 1))).bytes_each
-                width = lane_count(self._expected, need, weights, self._room, self._most)
+                width = lane_count(share * self._expected, need, weights, self._room, self._most)
                 return with_lanes(filler, width) if width else None
         return None
 
