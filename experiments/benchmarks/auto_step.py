@@ -62,11 +62,11 @@ def trained(name: str, rate: float | None, seed: int, clip_norm: float | None, d
 
 
 def _rows(study: Study, name: str, data: str) -> list[Row]:
-    is_slow = "LoRA" in name
-    runs = 1 if is_slow or name in TUNED_ON else 3
+    is_brief = "LoRA" in name or name in TUNED_ON
+    runs = 1 if is_brief else 3
     rates = [float(f"{TASKS[name].middle_rate * each:.2g}") for each in _RATES]
     settings: list[tuple[float | None, float | None]] = [(rate, 1.0) for rate in (None, *rates)]
-    settings += [(None, norm) for norm in (None, *([] if is_slow else _CLIP_NORMS))]
+    settings += [(None, norm) for norm in (None, *([] if is_brief else _CLIP_NORMS))]
     jobs = [(name, rate, run, clip, data) for rate, clip in settings for run in range(runs)]
     found, rows = study.run(name, trained, jobs), []
     for place, (rate, clip_norm) in enumerate(settings):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.utils.data import TensorDataset
@@ -88,6 +89,11 @@ def _flat(name: str, shrink: int, unit: bool, data: str) -> Table:
     return F.normalize(inputs) if unit else inputs, labels
 
 
+def _uci_digits(_: str) -> Table:
+    digits = load_digits()
+    return torch.tensor(digits.images[:, None] / 8 - 1).float(), torch.tensor(digits.target)
+
+
 def _table(frame: pd.DataFrame, target: Any, columns: Sequence[str]) -> Table:
     """Columns are scaled by their own moments, which stand for public ones here."""
     inputs = pd.get_dummies(frame[list(columns)], drop_first=True).astype(float)
@@ -146,6 +152,11 @@ def _colour_cnn(_: int) -> nn.Module:
     return nn.Sequential(*first, nn.Conv2d(16, 16, 3), nn.Tanh(), nn.Flatten(), nn.Linear(400, 10))
 
 
+def _deeper_cnn(_: int) -> nn.Module:
+    layers = nn.Conv2d(1, 12, 3, padding=1), nn.ELU(), nn.Conv2d(12, 12, 3, stride=2), nn.ELU()
+    return nn.Sequential(*layers, nn.Flatten(), nn.LayerNorm(108), nn.Linear(108, 10))
+
+
 _digits, _ten = partial(_flat, "mnist", 2, False), partial(_linear, 10)
 TUNED_ON = {
     "MNIST, linear": Task(_digits, _ten),
@@ -157,6 +168,9 @@ TUNED_ON = {
     "Fashion-MNIST, CNN": Task(
         partial(_images, "fashion", 1), _cnn, 6000, settings={"mvu-sample-rate": 0.25}, rounds=40
     ),
+    "CIFAR-10 (JPEG), CNN": Task(
+        partial(_images, "cifar10", 2), _colour_cnn, 12_000, 4, settings={"mvu-sample-rate": 0.15}
+    ),
     "Wages, three classes": Task(partial(_wages, 3), partial(_linear, 3)),
     "Wages, regression": Task(partial(_wages, 0), partial(_linear, 1), middle_rate=1),
 }
@@ -166,8 +180,8 @@ HELD_BACK = {
     "Diamonds' price, MLP": Task(
         partial(_diamonds, "price"), partial(_perceptron, 1), middle_rate=0.3
     ),
-    "CIFAR-10 (JPEG), CNN": Task(
-        partial(_images, "cifar10", 2), _colour_cnn, 12_000, 4, settings={"mvu-sample-rate": 0.15}
+    "UCI digits, CNN": Task(
+        _uci_digits, _deeper_cnn, 1200, 2, settings={"mvu-epsilon": 6.0}, middle_rate=1
     ),
     "CIFAR-10 (JPEG), MLP": Task(
         partial(_flat, "cifar10", 4, False), partial(_perceptron, 10), 12_000, 4

@@ -13,7 +13,7 @@ from flwr_mvu.flower.records import to_record, view_arrays
 
 VARIANCE, ROUNDS = "mvu-variance", "mvu-rounds"
 """What `MVUStrategy` says beside the mean: the noise in each coordinate, and the run's length."""
-_MOMENTUM, _FIRST_STEP, _AVERAGED = 0.7, 0.06, 0.25
+_MOMENTUM, _FIRST_STEP, _AVERAGED = 0.7, 0.05, 0.25
 _GAIN, _GAIN_HALVES_AFTER = 0.6, 10
 _CAUTION = 0.15
 """Noise also piles up where the loss is flat, which no angle shows."""
@@ -24,7 +24,7 @@ class FedAutoStep(FedAvg):
     """A strategy for `MVUStrategy` to wrap. It has the options of FedAvg, and no learning rate.
 
     It steps along the mean update, with momentum. The rate grows while a round's update points
-    the way of the momentum, and shrinks when it points back. The last round returns the mean of the
+    the way of the momentum, and shrinks when it points back or grows long. The last round returns the mean of the
     last quarter of the models. All of that follows from the noisy updates, so it costs no budget.
     Each round's metrics have the rate, as "mvu-rate".
     """
@@ -32,7 +32,8 @@ class FedAutoStep(FedAvg):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.current_arrays: ArrayRecord | None = None
-        self.rate, self.velocity_variance, self.models_in_mean = 0.0, 0.0, 0
+        self.rate = self.velocity_variance = self.largest_signal = 0.0
+        self.models_in_mean = 0
         self.velocity: Arrays | None = None
         self.mean_model: Arrays | None = None
 
@@ -77,7 +78,11 @@ class FedAutoStep(FedAvg):
             cosine = _product(update, velocity) / lengths
             lean = np.clip(cosine - _CAUTION * min(size * variance / square, 1), -1, 1)
             self.rate *= math.exp(lean * _GAIN / (1 + (number - 1) / _GAIN_HALVES_AFTER))
+            # An update that is longer than any before is the first sign of divergence.
+            self.rate *= math.sqrt(min(self.largest_signal / signal, 1))
+            self.largest_signal = max(self.largest_signal, signal)
         else:
+            self.largest_signal = signal
             length = math.sqrt(sum(map(_outputs, update.values())))
             self.rate = _FIRST_STEP * length / (square * signal) ** 0.25
         self.velocity_variance = variance + _MOMENTUM**2 * self.velocity_variance * bool(moved)
