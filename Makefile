@@ -6,7 +6,8 @@ LONG := processes experiments cli/test_check.py tables/test_design.py test_guide
 	study/test_mishaps.py deploy/test_service.py releases flower/server/test_stated_epsilon.py \
 	flower/test_shares.py flower/test_one_budget.py sums/test_sensitivity.py \
 	analyses/test_regression.py analyses/test_odd_tables.py study/test_analyses.py \
-	data/test_fuzzing.py
+	data/test_fuzzing.py queries/test_model_outputs.py sums/test_hostile_neighbours.py \
+	sums/test_drawn_models.py sums/test_pretrained_forms.py
 READY := $(VENV)/.ready
 
 .PHONY: demo demo-silo demo-deploy reproduce reproduce-quick test test-fast lint docs

@@ -24,9 +24,9 @@ class FedAutoStep(FedAvg):
     """A strategy for `MVUStrategy` to wrap. It has the options of FedAvg, and no learning rate.
 
     It steps along the mean update, with momentum. The rate grows while a round's update points
-    the way of the momentum, and shrinks when it points back or grows long. The last round returns the mean of the
-    last quarter of the models. All of that follows from the noisy updates, so it costs no budget.
-    Each round's metrics have the rate, as "mvu-rate".
+    the way of the momentum, and shrinks when it points back or grows long. The last round returns
+    the mean of the last quarter of the models. All of that follows from the noisy updates, so it
+    costs no budget. Each round's metrics have the rate, as "mvu-rate".
     """
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
