@@ -63,7 +63,7 @@ def draw(axes: Axes, target: Target, findings: dict[str, Finding]) -> None:
 
 def audited(targets: list[Target], trials: int, risk: float, path: Path) -> list[Row]:
     """Audit the targets, and write a table and a figure under this name."""
-    figure, rows = new_figure(1, len(targets), (3.1 if targets[1:] else 6.5, 3.4))[0], list[Row]()
+    figure, rows = new_figure(1, len(targets), (max(3.1, 8 / len(targets)), 3.4))[0], list[Row]()
     for axes, target in zip(figure.axes, targets, strict=True):
         count = trials // _SHARES.get(target.name, 1)
         with threadpool_limits(1):
