@@ -81,11 +81,9 @@ class Entry:
         bounds: str = "{}",
         accountant: str = RDP,
     ) -> "Entry":
-        cost, planned = (
-            Cost.from_json(np.array(rdp), bounds),
-            read_bounds(bounds).get("planned", ()),
-        )
-        return cls(Scheme(*scheme), cost, reports, accountant, tuple(planned))
+        cost = Cost.from_json(np.array(rdp), bounds)
+        planned = read_bounds(bounds).get("planned", ())
+        return cls(Scheme(*scheme), cost, reports, accountant, planned)
 
     @property
     def batch(self) -> int:

@@ -1,7 +1,6 @@
 """The `mvu-*` keys of the run config. docs/configuration.md lists them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Literal
 
 from pydantic import Field
@@ -109,9 +108,8 @@ def plan_from(settings: Settings, shares: Sequence[Share] = ()) -> Plan:
         )
         mechanisms = {share.name: split.mechanisms(share.name)[0][0] for share in split.shares}
         mechanism = mechanisms.get(TRAINING) or next(iter(mechanisms.values()))
-        schedule = given.batches, given.devices or None
-        plan = Plan(mechanism, budget, *schedule, given.unit == PERSON, given.on_top, split)
-        return replace(plan, adapts_clip=given.adaptive_clip)
+        schedule = given.batches, given.devices or None, given.unit == PERSON, given.on_top
+        return Plan(mechanism, budget, *schedule, split, adapts_clip=given.adaptive_clip)
     except ValueError as error:
         raise ValueError(f"In the run config's mvu-* keys: {error}") from error
 

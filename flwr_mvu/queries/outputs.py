@@ -134,9 +134,8 @@ class OutputsScoring(Scoring):
         each, metrics = found[: len(self._parts)], found[-1] if self._own else {}
         for key in (name + end for name in _AVERAGED for end in _ENDS):
             if values := [one[key] for one in each if key in one]:
-                metrics[key] = statistics.fmean(
-                    values
-                )  # The mean's noise is less than this allows.
+                # The mean of the intervals is wider than the mean's own noise needs.
+                metrics[key] = statistics.fmean(values)
         for name, one in zip(self.targets, each, strict=True):
             for key, value in one.items():
                 end = next(end for end in reversed(_ENDS) if key.endswith(end))

@@ -10,6 +10,7 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
 from flwr_mvu.flower.records import to_record, view_arrays
+from flwr_mvu.queries.update import Arrays
 
 VARIANCE, ROUNDS = "mvu-variance", "mvu-rounds"
 """What `MVUStrategy` says beside the mean: the noise in each coordinate, and the run's length."""
@@ -17,7 +18,6 @@ _MOMENTUM, _FIRST_STEP, _AVERAGED = 0.7, 0.05, 0.25
 _GAIN, _GAIN_HALVES_AFTER = 0.6, 10
 _CAUTION = 0.15
 """Noise also piles up where the loss is flat, which no angle shows."""
-Arrays = dict[str, np.ndarray]
 
 
 class FedAutoStep(FedAvg):
@@ -62,8 +62,8 @@ class FedAutoStep(FedAvg):
         earlier = self.velocity or {}
         self.velocity = {n: each + _MOMENTUM * earlier.get(n, 0) for n, each in update.items()}
         model = {n: before[n] + self.rate * each for n, each in self.velocity.items()}
-        model = self._averaged(model, server_round, told.get(ROUNDS, 0))
-        return to_record(after | model), MetricRecord({**(metrics or {}), "mvu-rate": self.rate})
+        after.update(self._averaged(model, server_round, told.get(ROUNDS, 0)))
+        return to_record(after), MetricRecord({**(metrics or {}), "mvu-rate": self.rate})
 
     def _adapt(self, update: Arrays, variance: float, number: int) -> None:
         """Set the rate. The update's noise is new, so its product with the velocity holds none."""

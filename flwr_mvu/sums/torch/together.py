@@ -36,7 +36,8 @@ class _Computed(NamedTuple):
     shares: np.ndarray
     """Of the clip norm."""
     path: Path
-    bytes_each: int
+    activation_bytes: int
+    """Of one lane."""
 
 
 class Together:
@@ -72,7 +73,8 @@ class Together:
         for value in (0, 1):
             with suppress(*FAILURES):
                 filler = example.filled_with(value)
-                need = self._computed(Chunk.of_fillers(with_lanes(filler, 1))).bytes_each
+                trial = self._computed(Chunk.of_fillers(with_lanes(filler, 1)))
+                need = trial.activation_bytes + sum(map(held_bytes, trial.gradients.values())) + 1
                 width = lane_count(share * self._expected, need, weights, self._room, self._most)
                 return with_lanes(filler, width) if width else None
         return None
@@ -146,8 +148,7 @@ class Together:
         if not forms:
             raise NotImplementedError("No parameter has a gradient.")
         gradients = {n: merged(each, parameters[n].shape) for n, each in forms.items()}
-        need = mode.bytes + sum(map(held_bytes, gradients.values())) // layout.width + 1
         norms = trusted_norms(gradients.values(), alone.clip_norm)
         return _Computed(
-            gradients, norms, shares.cpu().numpy().astype(float), tuple(mode.path), need
+            gradients, norms, shares.cpu().numpy().astype(float), tuple(mode.path), mode.bytes
         )
