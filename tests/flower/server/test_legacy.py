@@ -47,6 +47,8 @@ def run(strategy, apps, rounds, run_config=None):
     for node in grid.apps:
         manager.register(GridClientProxy(node, grid, 1))
     server = Server(client_manager=manager, strategy=strategy)
+    # Real nodes share no process. In Python 3.11, threads that read arrays at once can fail.
+    server.set_max_workers(1)
     history, _ = server.fit(rounds, None)
     return parameters_to_ndarrays(server.parameters), history
 
