@@ -113,11 +113,11 @@ class Vector:
 
     def sums(self, cells: Any, weights: np.ndarray) -> list[np.ndarray]:
         found = np.zeros(self.size + 1)
-        for cell, weight in zip(cells, weights, strict=True):
+        for cell, weight in zip(cells, weights.tolist(), strict=True):
             length = math.nan
             with suppress(Exception), np.errstate(all="ignore"):
                 vector = np.asarray(cell, np.float64).reshape(self.size)
-                length = float(np.linalg.norm(vector))
+                length = math.sqrt(vector @ vector)
             if math.isfinite(length):
                 found[:-1] += exact(vector * (weight * clip_factor(length, self.norm) / self.norm))
             else:

@@ -86,7 +86,7 @@ class TableQuery(Query):
 
 def exact(values: np.ndarray) -> np.ndarray:
     """Cut values of at most 1 towards zero, so that `MAX_ROWS` of them add up without rounding."""
-    return np.trunc(values * _STEPS) / _STEPS
+    return np.trunc(values * _STEPS) * (1 / _STEPS)
 
 
 def pieces(rows: int, numbers_in_a_row: int) -> Iterator[slice]:

@@ -142,9 +142,12 @@ class MVUMod:
 
 def answer(node: Node, request: Request, message: Message, handler: Handler) -> Report:
     """The one way by which a sum leaves a node."""
-    if stored := stored_reply(node, request):
-        return stored
-    task, prepared = prepare(node, request, message)
+    try:
+        task, prepared = prepare(node, request, message)
+    except ValueError:  # A request that was answered before is always refused.
+        if stored := stored_reply(node, request):
+            return stored
+        raise
     vectors = compute(task, node.update, message, node.store.context, handler)
     return release(prepared, vectors, task.structure)
 

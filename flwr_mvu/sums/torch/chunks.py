@@ -29,7 +29,7 @@ _MOST_ROWS = 16
 """Of a person in a lane."""
 _SHARE_OF_A_FORM = 1 / 8
 """Texts have a form for each length. To count them would let the data choose a width."""
-_START = 1 / 40
+_START = 1 / 28
 """To start a chunk takes about as long as to fill this part of its room."""
 _WEIGHTS_FOR_A_BYTE = 12
 """A lane multiplies by so many weights in the time in which it writes a byte."""
@@ -102,8 +102,9 @@ def lane_count(expected: float, example_bytes: int, weights: int, room: int, mos
     start, lane = room * _START + 4 * weights, example_bytes + weights / _WEIGHTS_FOR_A_BYTE
 
     def time(width: int) -> float:
-        depth = expected / width
-        return max(depth + math.sqrt(1.5 * depth * math.log(width)), 1) * (start + width * lane)
+        mean, spread = expected / width, math.log(width)
+        longest_lane = mean + math.sqrt(1.5 * mean * spread) + spread / 6  # Of Poisson counts.
+        return max(longest_lane, 1) * (start + width * lane)
 
     if (fitting := room // example_bytes) < _FEWEST:
         return 0
