@@ -1,6 +1,7 @@
 """A site's table, as the arrays that its sums are made from."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -26,7 +27,7 @@ class Site:
     """A number, or a place among the categories. NaN is a missing cell."""
     persons: np.ndarray
     """For each row, its person's place among the `ids`."""
-    ids: list[str]
+    ids: Sequence[str]
     lines: np.ndarray
     findings: Findings
     rows_in_the_file: int

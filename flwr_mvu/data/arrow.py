@@ -48,12 +48,12 @@ class ArrowCells(Vectorised):
         values, rest, others = np.frombuffer(found), None, self.cells
         if of_plain and len(others[:_SAMPLE].unique()) > _FEW_DISTINCT * min(len(self), _SAMPLE):
             with suppress(arrow.ArrowInvalid):  # Such as 1.2.3.
-                is_plain = _flags(mask := self._is_plain(marks))
-                plain = others if is_plain.all() else others.filter(mask)
+                is_plain = self._is_plain(marks)
+                plain = others if is_plain.all() else others.filter(is_plain)
                 plain = compute.replace_substring(plain, ",", ".") if "," in marks else plain
                 with np.errstate(all="ignore"):
                     values[is_plain] = of_plain(plain.cast(arrow.float64()).to_numpy())
-                rest, others = ~is_plain, others.filter(compute.invert(mask))
+                rest, others = ~is_plain, others.filter(~is_plain)
         coded = others.dictionary_encode()
         distinct = coded.dictionary.to_pylist()
         known, places = np.array([*map(meaning, distinct)], float), coded.indices.to_numpy()
@@ -63,26 +63,29 @@ class ArrowCells(Vectorised):
             values[rest] = known[places]
         return found, distinct
 
-    def _is_plain(self, marks: str) -> Any:
+    def _is_plain(self, marks: str) -> np.ndarray:
+        """A cell of one character is left out, as a lone point or dash stands for missing."""
         others = compute.ascii_ltrim(self.cells, f"0123456789-{marks or '.'}")
-        is_plain = compute.equal(compute.binary_length(others), 0)
-        is_plain = compute.and_not(is_plain, compute.is_in(self.cells, arrow.array(["", ".", "-"])))
+        is_plain = (_lengths(others) == 0) & (_lengths(self.cells) > 1)
         if len(marks) < 2:
             return is_plain
-        return compute.and_not(is_plain, compute.match_substring_regex(self.cells, r"[.,]\d{3}$"))
+        return is_plain & ~_flags(compute.match_substring_regex(self.cells, r"[.,]\d{3}$"))
 
     @staticmethod
-    def numbered(parts: Sequence[Sequence[str]]) -> tuple[array, list[str]]:
+    def numbered(parts: Sequence[Sequence[str]]) -> tuple[array, Sequence[str]]:
         chunks = [p.cells if isinstance(p, ArrowCells) else arrow.array(p) for p in parts]
         whole = arrow.concat_arrays([each.cast(arrow.large_string()) for each in chunks])
         coded = whole.dictionary_encode()
-        return array(
-            "q", coded.indices.to_numpy().astype(np.int64).tobytes()
-        ), coded.dictionary.to_pylist()
+        places = array("q", coded.indices.to_numpy().astype(np.int64).tobytes())
+        return places, ArrowCells(coded.dictionary)
 
 
 def _flags(mask: Any) -> np.ndarray:
     return mask.to_numpy(zero_copy_only=False)
+
+
+def _lengths(cells: Any) -> np.ndarray:
+    return compute.binary_length(cells).to_numpy()
 
 
 def regular_columns(text: str, separator: str, width: int) -> list[ArrowCells] | None:

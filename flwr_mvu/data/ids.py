@@ -41,7 +41,7 @@ def are_usual(cells: Sequence[Cell]) -> bool:
     return {*map(type, cells)} == {str} and all(map(_USUAL.fullmatch, cells))  # type: ignore[arg-type]
 
 
-def numbered(parts: Sequence[Sequence[str]]) -> tuple[array, list[str]]:
+def numbered(parts: Sequence[Sequence[str]]) -> tuple[array, Sequence[str]]:
     """Return each id's place among the distinct ones, and those in the order of the file."""
     if faster := next((each for each in parts if isinstance(each, Vectorised)), None):
         return faster.numbered(parts)

@@ -36,7 +36,7 @@ class Rows:
     lines: array
     persons: array
     """For each row, its person's place among the `ids`."""
-    ids: list[str]
+    ids: Sequence[str]
     values: dict[str, array]
     """A number, or a place among the categories. NaN is a missing cell."""
     findings: Findings

@@ -49,7 +49,7 @@ class Vectorised(Sequence[str]):
 
     @staticmethod
     @abstractmethod
-    def numbered(parts: Sequence[Sequence[str]]) -> tuple[array, list[str]]:
+    def numbered(parts: Sequence[Sequence[str]]) -> tuple[array, Sequence[str]]:
         """Return each cell's place among the distinct ones, and those as they first occur."""
 
 

@@ -16,6 +16,7 @@ import pytest
 from flwr_mvu.analyses import model
 from flwr_mvu.analyses.review import review
 from flwr_mvu.analyses.settings import Study
+from flwr_mvu.data import table
 from flwr_mvu.deploy import bundles
 from flwr_mvu.reports import results
 from flwr_mvu.reports.script import predict_script
@@ -39,6 +40,17 @@ def test_a_sound_file_has_a_summary_and_no_finding(tmp_path):
         "0 to 100",
         f"no: {counts['no']}, yes: {counts['yes']}",
     )
+
+
+def test_a_large_file_is_reviewed_and_split_like_a_small_one(tmp_path, monkeypatch):
+    rows, found = [*visits(0, 300), *[["7", 30, "a", "no", 5]] * 99, ["007", 40, "b", "no", 5]], []
+    for many in (0, 10**9):
+        monkeypatch.setattr(table, "_MANY_LINES", many)
+        study, site = read(write(tmp_path / f"{many}.csv", rows))
+        found.append((review(site, study).findings, [*site.ids], site.held_out.tolist()))
+        assert isinstance(site.ids, list) == bool(many)
+    assert found[0] == found[1]
+    assert all(text in " ".join(found[0][0]) for text in ("007 and 7", "The id '7' has 99 rows"))
 
 
 @pytest.mark.parametrize(
