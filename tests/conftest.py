@@ -1,4 +1,5 @@
 import os
+import tempfile
 import time
 from collections import Counter
 from itertools import count
@@ -57,3 +58,10 @@ def no_waiting(monkeypatch):
     hours = count(step=3600)
     clock = SimpleNamespace(time=lambda: time.time(), monotonic=lambda: next(hours))
     monkeypatch.setattr("flwr_mvu.flower.server.link.time", clock)
+
+
+@pytest.fixture
+def long_temporary_folder(tmp_path_factory, monkeypatch):
+    """As on macOS. The path of a socket in it would be too long."""
+    monkeypatch.setenv("TMPDIR", str(tmp_path_factory.mktemp("folders" * 8)))
+    monkeypatch.setattr(tempfile, "tempdir", None)

@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from flwr_mvu import Budget, GaussianMechanism, MVUMod, cli
+from flwr_mvu import Budget, GaussianMechanism, MVUMod, cli, example_gradients_reply
+from flwr_mvu.cli.checking.node_side import DryRun, Trial
+from flwr_mvu.cli.checking.verdicts import Verdicts
 from tests.flower.fakes import add_one, context, request
 
 ROOT = Path(__file__).parents[2]
@@ -174,6 +176,32 @@ def test_a_nodes_own_scaler_is_found_although_the_sum_hardly_moves(tried, tmp_pa
     report = tried("data = lambda t: list((t - t.mean(0)) / t.std(0))", *tried.neighbour)
     assert report["move_by_one_record"] < 0.01
     assert ["changes other examples" in text for text in report["findings"]] == [True]
+
+
+def trial_of(features, labels):
+    """A dry run of a logistic model, in this process."""
+
+    def gradient(weights, example):
+        x, y = example
+        return {"w": (1 / (1 + np.exp(-x @ weights["w"])) - y) * x}
+
+    def train(message, _):
+        return example_gradients_reply(message, gradient, [*zip(features, labels, strict=True)])
+
+    mod, run = MVUMod(GaussianMechanism(1.0, 1.0, "add-remove", batch_size=500)), DryRun()
+    run.send(lambda *call: mod(*call, train), request({"w": np.zeros(4)}), context())
+    return [Trial(norms=run.task.outcome.norms, sums=list(run.vectors))]
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_nodes_own_scaler_is_found_whichever_record_is_removed(seed):
+    rng = np.random.default_rng(seed)
+    table = rng.lognormal(size=(size := rng.integers(100, 1000), 4))
+    labels = rng.random(size) < 0.3
+    for scaled, is_own in ((lambda t: (t - t.mean(0)) / t.std(0), True), (np.log, False)):
+        whole, less = (trial_of(scaled(table[start:]), labels[start:]) for start in (0, 1))
+        (verdicts := Verdicts()).on_neighbour(whole, less)
+        assert len(verdicts.findings) == is_own
 
 
 EXACT = """

@@ -6,7 +6,6 @@ import os
 import re
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -42,6 +41,7 @@ def is_alive(process):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
 
 
+@pytest.mark.usefixtures("long_temporary_folder")
 @pytest.mark.parametrize(
     ("module", "app", "settings", "unit"),
     [
@@ -102,10 +102,8 @@ def test_an_example_starts_to_learn_under_flwr_run():
     assert examples.accuracy("torch_cnn", **{"num-server-rounds": 8}) > 30
 
 
-def test_the_readmes_example_under_a_long_temporary_folder(tmp_path, monkeypatch):
-    (long := tmp_path / ("folders" * 8)).mkdir()
-    monkeypatch.setenv("TMPDIR", str(long))
-    monkeypatch.setattr(tempfile, "tempdir", None)
+@pytest.mark.usefixtures("long_temporary_folder")
+def test_the_readmes_example(tmp_path):
     readme, app = (ROOT / "README.md").read_text("utf-8"), tmp_path / "app"
     app.mkdir()
     for language, name in (("python", "private.py"), ("toml", "pyproject.toml")):

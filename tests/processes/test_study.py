@@ -15,6 +15,7 @@ from flwr_mvu.deploy.coordinator.simulation import Simulation
 from tests.browser import rendered
 
 TUTORIAL = Path(__file__).parents[2] / "docs/tutorial.md"
+pytestmark = pytest.mark.usefixtures("long_temporary_folder")
 
 
 def test_the_tutorial(tmp_path):
