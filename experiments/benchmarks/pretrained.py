@@ -1,4 +1,4 @@
-"""Clipped sums of real pretrained models beside Opacus, in time and in memory."""
+"""Clipped sums of pretrained models on a node with a limit, beside Opacus: time and memory."""
 
 import multiprocessing
 import warnings
@@ -14,13 +14,10 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from experiments.benchmarks.measuring import extra_megabytes, milliseconds, row, train_message
 from experiments.support.results import Row
+from experiments.training.whole_app import limit
 from flwr_mvu import MVUMod, example_level_reply, trainable_arrays
 
 _TOKENS, _OPACUS_BATCH = 64, 16
-_NODES: dict[str, dict[str, Any]] = {
-    "": {},
-    ", node with a limit": {"mvu-epsilon": 3.0, "mvu-adjacency": "add-remove"},
-}
 
 
 def _minilm() -> nn.Module:
@@ -63,7 +60,7 @@ def _data(name: str) -> TensorDataset:
     return TensorDataset(inputs, inputs if "gpt2" in name else torch.randint(10, (len(inputs),)))
 
 
-def _our_reply(name: str, node: str) -> Callable[[], object]:
+def _our_reply(name: str) -> Callable[[], object]:
     model, data = CASES[name][0](), _data(name)
     config = {"mvu-epsilon": 3.0, "mvu-rounds": 30, "mvu-examples": len(data)}
     message, loss = (
@@ -75,7 +72,7 @@ def _our_reply(name: str, node: str) -> Callable[[], object]:
         return example_level_reply(message, model, loss, data)
 
     def reply() -> object:
-        context = Context(1, 1, _NODES[node], RecordDict(), config)  # type: ignore[arg-type]
+        context = Context(1, 1, limit(3.0), RecordDict(), config)  # type: ignore[arg-type]
         return MVUMod()(message, context, handler).content
 
     return reply
@@ -120,14 +117,12 @@ def replies(name: str) -> Iterator[Row]:
     """Opacus runs in both of its modes. Memory is the growth of a new process."""
     torch.set_num_threads(1)
     with warnings.catch_warnings(action="ignore"):
-        works = [_our_reply(name, node) for node in _NODES]
-        works += [_opacus_pass(name, mode) for mode in ("hooks", "ghost")]
-        *ours, hooks, ghost = milliseconds(*works, repeats=3, warm_up=False)
+        works = _our_reply(name), _opacus_pass(name, "hooks"), _opacus_pass(name, "ghost")
+        ours, hooks, ghost = milliseconds(*works, repeats=3, warm_up=False)
     mode, size = "hooks" if hooks < ghost else "ghost", len(_data(name))
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         theirs = pool.apply(_megabytes, [_opacus_pass, name, mode])
-        for node, own in zip(_NODES, ours, strict=True):
-            work = f"{name}{node} (Opacus: {mode})"
-            yield row(f"example-level reply, {work}", size, "ms", [own, min(hooks, ghost)], 0.91)
-            extra = pool.apply(_megabytes, [_our_reply, name, node])
-            yield row(f"extra memory, {work}", size, "MB", [extra, theirs], 1)
+        extra = pool.apply(_megabytes, [_our_reply, name])
+    work = f"{name} (Opacus: {mode})"
+    yield row(f"example-level reply, {work}", size, "ms", [ours, min(hooks, ghost)], 0.91)
+    yield row(f"extra memory, {work}", size, "MB", [extra, theirs], 1)
