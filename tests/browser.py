@@ -40,8 +40,10 @@ def rendered(page, width=1000):
             "--host-resolver-rules=MAP * ~NOTFOUND",
         ]
         flags += ["--no-sandbox"] * (os.geteuid() == 0)
+        # Chromium has a socket in its temporary folder, which a test may have made too long.
+        own = {name: value for name, value in os.environ.items() if name != "TMPDIR"}
         done = subprocess.run(
-            [browser, *flags, probe.as_uri()], capture_output=True, timeout=120, check=True
+            [browser, *flags, probe.as_uri()], env=own, capture_output=True, timeout=120, check=True
         )
     found = json.loads(
         html.unescape(re.search(r'id="found">(.*?)</pre>', done.stdout.decode(), re.DOTALL)[1])
