@@ -7,7 +7,9 @@ LONG := processes experiments cli/test_check.py tables/test_design.py test_guide
 	flower/test_shares.py flower/test_one_budget.py sums/test_sensitivity.py \
 	analyses/test_regression.py analyses/test_odd_tables.py study/test_analyses.py \
 	data/test_fuzzing.py queries/test_model_outputs.py sums/test_hostile_neighbours.py \
-	sums/test_drawn_models.py sums/test_pretrained_forms.py
+	sums/test_drawn_models.py sums/test_pretrained_forms.py data/test_properties.py \
+	mechanisms/test_mechanisms.py mechanisms/test_pure.py flower/test_secure_sum.py \
+	queries/test_scoring.py accounting/test_tight.py
 READY := $(VENV)/.ready
 
 .PHONY: demo demo-silo demo-deploy reproduce reproduce-quick test test-fast lint docs
