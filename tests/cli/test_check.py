@@ -194,7 +194,7 @@ def trial_of(features, labels):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_a_nodes_own_scaler_is_found_whichever_record_is_removed(seed):
+def test_a_nodes_own_scaler_is_found_in_any_drawn_table(seed):
     rng = np.random.default_rng(seed)
     table = rng.lognormal(size=(size := rng.integers(100, 1000), 4))
     labels = rng.random(size) < 0.3
