@@ -9,6 +9,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
+from flwr_mvu.flower import simulation
 from flwr_mvu.log import log_once
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # Threads that wait for a busy core are slow.
@@ -50,6 +51,19 @@ def tiny_encoder(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def forget_warnings():
     log_once.cache_clear()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def in_the_strategys_process():
+    """Many tests play the server themselves. A node with no limit or ledger is then simulated."""
+    simulation.note_strategy()
+
+
+@pytest.fixture
+def outside_a_simulation(monkeypatch):
+    """Every node is real, even if a strategy runs in this process."""
+    monkeypatch.setattr(simulation, "_strategy_processes", set())
+    monkeypatch.setattr("flwr_mvu.flower.server.link.note_strategy", lambda: None)
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ from flwr_mvu.deploy.node.site import SETTINGS, Site
 from flwr_mvu.flower.node.membership import Membership
 from flwr_mvu.flower.node.prepare import Node
 from flwr_mvu.flower.node.store import Store
-from flwr_mvu.flower.node.study import source_of
+from flwr_mvu.flower.node.study_file import source_of
 from flwr_mvu.plans.charging import check_plan
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import plan_from, run_settings

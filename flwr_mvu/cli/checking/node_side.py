@@ -25,7 +25,7 @@ from flwr_mvu.flower.node import mod
 from flwr_mvu.flower.node.compute import Handler, compute
 from flwr_mvu.flower.node.prepare import Node, prepare
 from flwr_mvu.flower.node.store import Store
-from flwr_mvu.flower.node.study import source_of
+from flwr_mvu.flower.node.study_file import source_of
 from flwr_mvu.log import logger
 from flwr_mvu.masking.keys import public_bytes
 from flwr_mvu.protocol import refusals

@@ -14,6 +14,7 @@ from flwr_mvu.flower.node.compute import Handler, call_handler, compute
 from flwr_mvu.flower.node.membership import Membership
 from flwr_mvu.flower.node.placement import Placement, placement
 from flwr_mvu.flower.node.prepare import Node, prepare, readiness
+from flwr_mvu.flower.node.questions import Admit, admit
 from flwr_mvu.flower.node.release import release, stored_reply
 from flwr_mvu.flower.node.store import Store, say_once_a_run
 from flwr_mvu.flower.records import LEGACY_MODEL, read_request, type_of
@@ -120,13 +121,18 @@ class MVUMod:
             return exact_reply(message, context, call, store)
         limits.check(plan := self._plan(context, settings, request))
         member = Membership.load(context, limits, plan) if plan.is_secure else None
-        node = Node(plan, limits, store, member, self._update or settings["mvu-update"])
+        update = self._update or settings["mvu-update"]
+        node = Node(plan, limits, store, member, update, self._questions(context))
         if request.hello:
             return Message(readiness(node, request, message, place.handlers), reply_to=message)
         report = answer(node, request, message, call)
         return Message(
             records.report_content(report, LEGACY_MODEL in message.content), reply_to=message
         )
+
+    def _questions(self, context: Context) -> Admit:
+        """Return the rule for the questions that this run may ask."""
+        return admit
 
     def _plan(self, context: Context, settings: Settings, request: Request) -> Plan:
         if self._given is None:

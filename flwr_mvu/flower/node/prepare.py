@@ -16,7 +16,8 @@ from flwr_mvu.accounting.spend import CLIENT, EVALUATION, STATISTICS, TRAINING
 from flwr_mvu.arrays.constants import left_out
 from flwr_mvu.flower.node.compute import OTHER_MODEL, OTHER_MODEL_KEY
 from flwr_mvu.flower.node.membership import Membership
-from flwr_mvu.flower.node.store import Store, say_once_a_run
+from flwr_mvu.flower.node.questions import Admit, admit
+from flwr_mvu.flower.node.store import Store, question_name, say_once_a_run
 from flwr_mvu.flower.records import RECORD, type_of, view_arrays
 from flwr_mvu.mechanisms.by_name import TYPICAL_DIMENSION
 from flwr_mvu.plans.charging import Charge, check_plan
@@ -42,6 +43,7 @@ class Node:
     store: Store
     member: Membership | None
     update: str
+    admit: Admit = admit
 
     def plan_for(self, share: str, dimension: int, signature: str | None) -> Plan:
         plan = self.plan.for_share(share, dimension, signature)
@@ -112,6 +114,7 @@ def prepare(node: Node, request: Request, message: Message) -> tuple[Task[Any], 
     else:
         plan = node.plan_for(share, 1, request.signature)
         query = from_text(request.question or "", kind in _USUAL_SHARES, plan.unit == CLIENT)
+    question_name.set(node.admit(share, query, arrays))
     if not query.bound <= plan.mechanism.clip_norm:
         raise Refusal("the query's bound is above the mechanism's clip norm.")
     only_once = {f"request-{request.request}"} if request.request and node.store.ledger else set()

@@ -23,6 +23,8 @@ from flwr_mvu.plans.limits import NodeLimits
 
 app_name: ContextVar[str | None] = ContextVar("app_name", default=None)
 """The running app's name, where the node knows it."""
+question_name: ContextVar[str] = ContextVar("question_name", default="")
+"""The name of the last question that the node has admitted, for its audit log."""
 
 
 class Store(NamedTuple):

@@ -1,26 +1,20 @@
 """The study's ClientApp. All that touches a site's rows is the library's own code."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from flwr.app import ConfigRecord, Context, Message, RecordDict
 from flwr.clientapp import ClientApp
 
-from flwr_mvu import checks
 from flwr_mvu.analyses import model
-from flwr_mvu.analyses.folders import simulated_source, site_files
 from flwr_mvu.analyses.gradients import gradient_sum
 from flwr_mvu.analyses.inputs import Inputs
 from flwr_mvu.analyses.settings import Study, study_settings
-from flwr_mvu.analyses.site import Site, read_site
-from flwr_mvu.data.reader import Mismatch
-from flwr_mvu.data.source import Source
+from flwr_mvu.analyses.site import Site
 from flwr_mvu.flower.node.compute import Handler
 from flwr_mvu.flower.node.mod import MVUMod
-from flwr_mvu.flower.node.store import say_once_a_run
+from flwr_mvu.flower.node.study_file import check_file, site_of
 from flwr_mvu.flower.records import RECORD, with_request
-from flwr_mvu.log import logger
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import Settings
 from flwr_mvu.protocol.messages import Request
@@ -33,8 +27,6 @@ from flwr_mvu.sums.persons import row_weights
 from flwr_mvu.sums.task import Task, current_task
 
 _OTHER_REQUEST = "a study answers only its own ServerApp."
-_UNREADABLE = "this node cannot read its file, or the file is empty or too large."
-_FIRST_READ = "mvu-file"
 _HELLO_OF_0_2 = "mvu-roll-call"
 
 
@@ -52,9 +44,7 @@ class StudyMod(MVUMod):
     def _plan(self, context: Context, settings: Settings, request: Request) -> Plan:
         study = Study.from_config(context.run_config)
         plan = study.plan(study_settings(context.run_config))
-        if request.hello and _is_simulated(context):
-            _check_folder(context)
-        _check_file(context, study)
+        check_file(context, study, request)
         return plan
 
 
@@ -115,57 +105,4 @@ def _for_the_prediction(context: Context) -> tuple[Inputs, Site]:
 
 def _read(context: Context) -> tuple[Study, Site]:
     study = Study.from_config(context.run_config)
-    return study, read_site(source_of(context, study), study)
-
-
-def _check_file(context: Context, study: Study) -> None:
-    """Refuse before any spend, and tell the server nothing that a row could change."""
-    source = source_of(context, study)
-    try:
-        site = read_site(source, study)
-    except (ValueError, OSError) as error:
-        logger.warning("flwr-mvu: %s", error)
-        public = error.public if isinstance(error, Mismatch) else _UNREADABLE
-        raise ValueError(f"{public} Its own log has more.") from None
-    first = context.state.config_records.get(_FIRST_READ, ConfigRecord({"sha256": site.digest}))
-    context.state[_FIRST_READ] = first
-    if first["sha256"] != site.digest:
-        raise ValueError(
-            "this node's file has changed since the run began. Put the earlier one back, and run "
-            "again."
-        )
-    if site.findings:
-        text = f"{source.path} has {len(site.findings):,} bad cells or rows."
-        say_once_a_run(context, "faults", f"{text} flwr-mvu check names them.")
-
-
-def _is_simulated(context: Context) -> bool:
-    return context.node_config.keys() == {"partition-id", "num-partitions"}
-
-
-def source_of(context: Context, study: Study) -> Source:
-    """The server chooses neither the file of a real node, nor the ids of one with a limit."""
-    own = context.node_config
-    if _is_simulated(context):
-        files = site_files(str(context.run_config.get("data", "")))
-        place = checks.integer("partition-id", own["partition-id"], 0, len(files) - 1)
-        return simulated_source(files[place], study.person)
-    source = Source.from_config(Path(str(own.get("data", ""))).expanduser().absolute(), own)
-    if "data" not in own:
-        raise ValueError("this node names no file. Add data='FILE.csv' to its node config.")
-    if not source["person"] and own.keys() & {"mvu-epsilon", "mvu-unit"}:
-        raise ValueError(
-            "a node with a limit names its own column of ids, or the server could choose one that "
-            f"protects less. Add person={study.person!r} to its node config."
-        )
-    return source
-
-
-def _check_folder(context: Context) -> None:
-    files = len(site_files(str(context.run_config.get("data", ""))))
-    asked = checks.parsed(context.run_config.get("num-nodes"), int)
-    if {context.node_config["num-partitions"], asked} != {files}:
-        raise ValueError(
-            f"the folder has {files} files, so set num-nodes = {files} and give flwr run "
-            f"--federation-config num-supernodes={files}."
-        )
+    return study, site_of(context, study)

@@ -10,6 +10,7 @@ from flwr.serverapp import Grid
 
 from flwr_mvu.aggregation.link import Reply
 from flwr_mvu.flower.records import RECORD, read_request, to_record, with_request
+from flwr_mvu.flower.simulation import note_strategy
 from flwr_mvu.log import logger
 from flwr_mvu.protocol.messages import Request
 from flwr_mvu.queries.update import Arrays
@@ -29,6 +30,9 @@ class GridLink:
     drafts: dict[int, Message] = field(default_factory=dict)
     """A strategy's own messages for the open sum, which its requests are added to."""
     _slowest: float = 0.0
+
+    def __post_init__(self) -> None:
+        note_strategy()
 
     def wait(self, needed: int) -> list[int]:
         deadline = time.monotonic() + (self.timeout or DEFAULT_TIMEOUT)
