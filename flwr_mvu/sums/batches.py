@@ -12,7 +12,6 @@ from uuid import UUID
 
 import numpy as np
 
-from flwr_mvu.log import log_once
 from flwr_mvu.sums.isolation.reachable import is_tensor
 
 _LASTING = (str, bytes, Real, Decimal, UUID, PurePath, datetime.date, np.datetime64)
@@ -33,17 +32,6 @@ def id_text(identity: object) -> str:
             "Give ids that are whole numbers or text."
         )
     return text
-
-
-def warn_of_numeric_ids(ids: Any) -> None:
-    """A column's type follows from all of its cells, so one record can change the others' ids."""
-    is_column = hasattr(ids, "iloc") or (hasattr(ids, "get_loc") and ids.name is not None)
-    if is_column and getattr(getattr(ids, "dtype", None), "kind", "O") in "iuf":
-        log_once(
-            "The ids are a table's column of numbers. If it was read from text, one id that is no "
-            "number would turn all others into text, 7 back into 0007, and epsilon would not hold. "
-            'Read ids as text: pd.read_csv(path, dtype={"id": str}).'
-        )
 
 
 def plain_id(identity: Any) -> object:

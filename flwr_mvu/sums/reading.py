@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flwr_mvu.sums import Unsuitable
-from flwr_mvu.sums.batches import batch_of, content_id, warn_of_numeric_ids
+from flwr_mvu.sums.batches import batch_of, content_id
 from flwr_mvu.sums.chance import drawn
 from flwr_mvu.sums.isolation import Isolation
 from flwr_mvu.sums.isolation.generators import UNUSED_SEED
@@ -80,7 +80,6 @@ def indexer(dataset: Any, ids: Sequence[object] | None) -> tuple[Callable[[int],
         raise Unsuitable("The data set must hold rows, not columns. Pass list(zip(X, y)).")
     if ids is not None and len(ids) != len(dataset):
         raise Unsuitable("ids and the data set differ in length. Give one id for each example.")
-    warn_of_numeric_ids(ids)
     if hasattr(dataset, "iloc"):  # A DataFrame's own index picks columns.
         return dataset.iloc.__getitem__, []
     return dataset.__getitem__, [] if type(dataset) in (list, tuple, np.ndarray) else [dataset]

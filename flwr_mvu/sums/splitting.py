@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from flwr_mvu import checks
-from flwr_mvu.sums.batches import id_text, plain_id, warn_of_numeric_ids
+from flwr_mvu.sums.batches import id_text, plain_id
 
 
 def split_by_id(
@@ -32,7 +32,6 @@ def split_by_id(
     >>> split_by_id([31, 58, 44, 60], ids=["p1", "p2", "p3", "p2"], test_size=0.5)
     [[58, 60], [31, 44]]
     """
-    warn_of_numeric_ids(ids)
     bound = checks.number("test_size, a share,", test_size, 0, 1) * 2**64
     prefix = f"split {checks.integer('seed', seed, 0)} "
     digests = (hashlib.sha256((prefix + id_text(plain_id(each))).encode()).digest() for each in ids)

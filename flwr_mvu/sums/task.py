@@ -10,11 +10,10 @@ import numpy as np
 
 from flwr_mvu.accounting.spend import CLIENT, PERSON
 from flwr_mvu.arrays.structure import Structure
-from flwr_mvu.log import log_once, logger
+from flwr_mvu.log import logger
 from flwr_mvu.queries.query import Query
 from flwr_mvu.queries.update import Arrays
-from flwr_mvu.sums import Unsuitable
-from flwr_mvu.sums.batches import warn_of_numeric_ids
+from flwr_mvu.sums import UnfitApp, Unsuitable
 from flwr_mvu.sums.reading import Source, units_in_batch
 from flwr_mvu.sums.summing import Outcome, Unit
 
@@ -45,25 +44,22 @@ class Task(Generic[Q]):
     structure: Structure | None = None
     advice: dict[str, str] = field(default_factory=dict)
     """For the node's own log, by topic."""
+    findings: dict[str, str] = field(default_factory=dict)
+    """What voids epsilon, by topic. It depends on the data: only the log and `check` see it."""
+    has_read_rows: bool = False
+    """Whether the library has begun to read rows or ids. From then on no refusal is free."""
 
     def persons(self, given: Any, rows: int) -> Any:
         """Return each row's person, or None if each row stands for itself."""
-        if self.unit == CLIENT:
-            return np.zeros(rows, np.int8)
-        if (self.unit == PERSON) != (given is not None):
-            raise Unsuitable('persons= goes with mvu-unit = "person": give both or neither.')
-        warn_of_numeric_ids(given)
-        return given
+        if self.unit != CLIENT and (self.unit == PERSON) != (given is not None):
+            raise UnfitApp('persons= goes with mvu-unit = "person": give both or neither.')
+        self.has_read_rows = True
+        return np.zeros(rows, np.int8) if self.unit == CLIENT else given
 
     @contextmanager
     def units(self, source: Source, persons: Any) -> Iterator[Iterable[Unit]]:
         """Yield the units of the batch. Afterwards, log the rows that have failed."""
-        source, ids = replace(source, persons=self.persons(persons, source.length)), source.ids
-        if self.batches > 1 and ids and all(str(x) == str(i) for i, x in enumerate(ids)):
-            log_once(
-                "The ids look like positions. If removing an example would renumber the others, "
-                "epsilon does not hold. Give lasting ids, or none."
-            )
+        source = replace(source, persons=self.persons(persons, source.length))
         part = self.batch, self.batches, self.outcome, self.sample_rate
         with units_in_batch(source, *part) as found:
             yield found
