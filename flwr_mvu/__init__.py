@@ -10,6 +10,7 @@ from flwr_mvu.mechanisms.gaussian import GaussianMechanism, SignMechanism
 from flwr_mvu.mechanisms.index import IndexMechanism
 from flwr_mvu.mechanisms.mvu import MVUMechanism
 from flwr_mvu.mechanisms.scalar import ScalarMechanism
+from flwr_mvu.outputs import set_aside
 from flwr_mvu.queries.columns import Category, Number, Vector
 from flwr_mvu.sums.splitting import split_by_id
 from flwr_mvu.tables.closed_forms import randomized_response_table
@@ -52,6 +53,7 @@ __all__ = [
     "example_level_reply",
     "example_statistics_reply",
     "randomized_response_table",
+    "set_aside",
     "split_by_id",
     "trainable_arrays",
 ]

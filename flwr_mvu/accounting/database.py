@@ -58,6 +58,12 @@ def write(connection: sqlite3.Connection, table: str, *row: object) -> None:
     connection.execute(query, (*row, _checksum(row)))
 
 
+def delete(connection: sqlite3.Connection, table: str, **where: object) -> None:
+    """Remove the rows with these values."""
+    condition = " AND ".join(f"{column} = :{column}" for column in where)
+    connection.execute(f"DELETE FROM {table} WHERE {condition}", where)
+
+
 @contextlib.contextmanager
 def transaction(path: Path, writes: bool) -> Iterator[sqlite3.Connection]:
     """Yield a checked ledger under a lock, and commit unless the block raises."""

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flwr_mvu.accounting.bounds.renyi import ORDERS
-from flwr_mvu.accounting.database import read, transaction, write
+from flwr_mvu.accounting.database import delete, read, transaction, write
 from flwr_mvu.accounting.spend import Account, Entry, Scheme
 from flwr_mvu.files import PathLike
 
@@ -36,7 +36,8 @@ class Session:
     """The reports that the run still plans."""
     request: str = ""
     reply: bytes = b""
-    """The last request that was answered, and all that left the node for it."""
+    """The last request that was answered, and all that left the node for it. While a request is
+    paid for and not yet answered, they are its receipt and the facts for its reply."""
 
 
 @dataclass
@@ -124,10 +125,14 @@ def open_ledger(
         for scheme, entry in account.entries.items():
             if entry is not before.get(scheme):
                 _write_entry(connection, name, entry)
+        for scheme in before.keys() - account.entries.keys():
+            _delete_entry(connection, name, scheme)
         if balance.session:
             _write_session(connection, name, session, balance.session)
         changed = json.dumps(balance.run.to_json()), balance.exact_replies
-        if changed != (entries, exact):
+        if changed == ("[]", 0) and entries != "[]":  # Its only report was taken back.
+            delete(connection, "runs", account=name, run=run)
+        elif changed != (entries, exact):
             write(connection, "runs", name, run, began, *changed)
             if (entries, exact) == ("[]", 0):
                 write(connection, "run_notes", name, run, json.dumps(notes()))
@@ -149,6 +154,11 @@ def _write_entry(connection: sqlite3.Connection, name: str, entry: Entry) -> Non
     write(connection, "bounds", key, entry.bounds_to_json(), entry.accountant)
     if entry.cost.local:
         connection.execute("PRAGMA user_version = 2")
+
+
+def _delete_entry(connection: sqlite3.Connection, name: str, scheme: Scheme) -> None:
+    delete(connection, "spend", account=name, **scheme._asdict())
+    delete(connection, "bounds", scheme=json.dumps([name, *scheme]))
 
 
 def _load_sessions(connection: sqlite3.Connection, balance: Balance, name: str, own: str) -> None:

@@ -1,6 +1,5 @@
 """The one way in which a server gets a sum. docs/architecture.md has the whole picture."""
 
-import random
 import secrets
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -9,10 +8,10 @@ from typing import Any
 from flwr_mvu.accounting.spend import CLIENT, TRAINING
 from flwr_mvu.aggregation.answers import Answer, Owed, answer_key
 from flwr_mvu.aggregation.collector import Collector
-from flwr_mvu.aggregation.forecast import log_guarantee, warn_of_the_run
+from flwr_mvu.aggregation.forecast import forecast, log_guarantee
 from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.link import Link, Reply
-from flwr_mvu.aggregation.readiness import TRIES, Interrupted, Readiness
+from flwr_mvu.aggregation.readiness import TRIES, Interrupted, NotReady, Readiness
 from flwr_mvu.log import log_once, logger
 from flwr_mvu.mechanisms.summed import MAX_MEMBERS, WIDE
 from flwr_mvu.plans.plan import Plan
@@ -35,6 +34,8 @@ class Aggregator:
         self.journal, self.readiness = journal, Readiness(journal)
         self.spending, self.sites, self.answers = journal.spending, journal.sites, journal.answers
         self.rounds: int | None = None
+        self.allows_noisy = False
+        self.sums_closed = 0
         self.asked_all = False
         """Whether the last sum went to every node that could be asked."""
         self._key, self._kind = "", QUERY
@@ -103,6 +104,7 @@ class Aggregator:
                 self.link.wait(stored.asked)
         connected, ready = self.readiness.nodes(self.link, self._kind, share, minimum)
         if (nodes := self._take_up(ready)) is not None:
+            nodes = self.readiness.with_the_mod(self.link, self._kind, nodes)
             return self._requests(select(nodes) if nodes else [])
         nodes = self._draw(plan, query, connected, ready, wanted(len(connected)), minimum)
         if not (nodes := select(nodes) if nodes else []):
@@ -191,14 +193,33 @@ class Aggregator:
                 plan.secure_sum.among(count)
             except ValueError as error:
                 raise Interrupted(f"flwr-mvu: {error} {self.sites.causes()}".strip()) from None
-        nodes = random.sample(eligible, min(count, len(eligible)))
-        self.asked_all = len(nodes) == len(eligible)
-        if share not in self._peaks:
-            self._peaks[share] = 0
+        nodes = self.readiness.draw(self.link, self._kind, share, eligible, count, least)
+        self.asked_all = len(nodes) == sum(node not in self.sites.refusing for node in eligible)
+        if nodes and share not in self._peaks:
             log_guarantee(plan, plan.mechanism.cost(query.dimension), spending.delta)
             if share == TRAINING:
-                warn_of_the_run(plan, query.dimension, len(connected), len(nodes), self.rounds)
+                self._forecast(plan, query.dimension, connected, nodes)
+            self._peaks[share] = 0
         return nodes
+
+    def _forecast(self, plan: Plan, dimension: int, connected: list[int], nodes: list[int]) -> None:
+        """Stop a run that is too noisy to learn, if it is about to spend from ledgers."""
+        answers = [self.sites.said(node) for node in nodes]
+        is_new = not self.spending.counts.passes()
+        left = [each.get("left") for each in answers]
+        most_left = max(left) if is_new and all(type(each) is int for each in left) else None  # type: ignore[type-var]
+        present = sum(node not in self.sites.refusing for node in connected)
+        noise = forecast(plan, dimension, present, len(nodes), self.rounds, most_left)
+        if noise.learns:
+            return
+        is_costly = any(each["ledger"] and not each.get("allows_noisy") for each in answers)
+        if is_costly and is_new and not self.allows_noisy:
+            raise NotReady(
+                "flwr-mvu: nothing was trained, as the nodes' ledgers would pay for a run that "
+                f"cannot work. {noise.verdict()} To spend all the same, as on toy data, set "
+                "mvu-allow-noisy = true in the run config."
+            )
+        logger.warning("flwr-mvu: %s", noise.verdict())
 
     def _open(self, plan: Plan, query: Query, nodes: list[int]) -> None:
         """Charge these nodes for a new sum."""
@@ -221,6 +242,7 @@ class Aggregator:
     def _close(self, collector: Collector) -> Answer:
         """Only a sum that is of use is kept."""
         collector.finish()
+        self.sums_closed += 1
         self._collector, answer = None, collector.answer
         if collector.peak:
             self._peaks[answer.share] = collector.peak

@@ -79,7 +79,8 @@ class Collector:
                 continue
             else:
                 owed, refusal = self.answer.owed[name], refusals.refusal_in(error)
-                owed.error, owed.may_be_spent = error, was_spent or not refusal
+                is_free = bool(refusal) and refusal not in refusals.MAY_BE_SPENT
+                owed.error, owed.may_be_spent = error, was_spent or not is_free
                 if error == refusals.NO_MOD or refusal.startswith(_FINAL):
                     owed.token = ""
                 if refusal == refusals.OTHER_LEDGER:

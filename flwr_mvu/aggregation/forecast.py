@@ -41,10 +41,18 @@ def log_guarantee(plan: Plan, report: Cost, delta: float) -> None:
         )
 
 
-def warn_of_the_run(
-    plan: Plan, dimension: int, connected: int, sampled: int, rounds: int | None
-) -> None:
-    """Warn if the run does not suit its budget or its mechanism, or is too noisy to learn."""
+def forecast(
+    plan: Plan,
+    dimension: int,
+    connected: int,
+    sampled: int,
+    rounds: int | None,
+    reports_left: int | None = None,
+) -> RunNoise:
+    """Return the run's noise, and warn if it does not suit its budget or its mechanism.
+
+    `reports_left` is the most that a node's ledger has room for, if every node has said.
+    """
     limits, passes = [sampled * rounds] if rounds else [], rounds or 1
     if budget := plan.share_budget or plan.budget:
         passes = max(1, plan.mechanism.cost(dimension).times_within(budget))
@@ -66,14 +74,14 @@ def warn_of_the_run(
                 *(passes, sampled, connected, rounds, used, used),
             )
     _warn_of_few_bits(plan, dimension, passes)
+    if reports_left:
+        limits.append(connected * reports_left)
     devices = len(plan.devices_in(0))
     payloads = min(limits, default=sampled) * devices
     mechanism = plan.mechanism
     if plan.is_secure and plan.secure_sum.colluders < sampled:
         mechanism = plan.secure_sum.among(min(sampled, MAX_MEMBERS))
-    noise = RunNoise(mechanism, dimension, payloads, sampled * devices)
-    if not noise.learns:
-        logger.warning("flwr-mvu: %s", noise.verdict())
+    return RunNoise(mechanism, dimension, payloads, sampled * devices)
 
 
 def _warn_of_few_bits(plan: Plan, dimension: int, passes: int) -> None:
@@ -91,7 +99,7 @@ def _warn_of_few_bits(plan: Plan, dimension: int, passes: int) -> None:
     if mechanism.saturates(dimension) or ratio > _MUCH_MORE_ERROR:
         logger.warning(
             "flwr-mvu: one bit is too little for sums of %d examples in %d parameters. It "
-            "saturates, which cuts large sums short, and its error is %.2g times the least. Set "
-            'mvu-mechanism = "auto", or use DiscreteGaussianMechanism.',
+            "saturates, which cuts large sums short, and its error is %.2g times the least. Leave "
+            "mvu-mechanism out, or use DiscreteGaussianMechanism.",
             *(mechanism.divisor, dimension, ratio),
         )

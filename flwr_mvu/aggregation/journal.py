@@ -8,6 +8,7 @@ from flwr_mvu.aggregation.checkpoint import Checkpoint
 from flwr_mvu.aggregation.sites import Sites
 from flwr_mvu.aggregation.spending import Spending
 from flwr_mvu.files import PathLike
+from flwr_mvu.mechanisms.by_name import DEFAULT
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import Settings
 
@@ -46,7 +47,9 @@ class Journal:
         checkpoint.save()
 
     def _restore(self, state: Mapping[str, Any]) -> None:
-        earlier, now = state.get("settings"), self._settings
+        earlier, now = state.get("settings"), dict(self._settings)
+        if earlier and now.get("mvu-mechanism") == DEFAULT:  # It goes on with the stored one.
+            now["mvu-mechanism"] = earlier.get("mvu-mechanism")
         try:
             for key in sorted(earlier.keys() | now.keys()) if earlier and now else ():
                 if (then := state["settings"].get(key)) != now.get(key):

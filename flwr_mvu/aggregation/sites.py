@@ -13,13 +13,9 @@ from flwr_mvu.plans.plan import Plan
 from flwr_mvu.protocol import refusals
 from flwr_mvu.protocol.messages import Request
 
-_EARLIER_RELEASES = ("This run has no secure sum", "must hold exactly one ArrayRecord")
-"""How they refuse a hello that they cannot understand."""
 _RELEASE_SECONDS = 60
-_UNCHECKED = (
-    "Some nodes cannot say beforehand whether the whole run fits their budget, so they may drop "
-    "out of it. Upgrade flwr-mvu there, and list MVUMod first."
-)
+_CHANCES = 3
+"""How often a node is greeted again after an error that may pass."""
 _RELAYED = (
     "Some members of the secure sum take each other's keys from this server. For them, mvu-epsilon "
     "holds only because this server follows the protocol. Real nodes should list the keys: see "
@@ -37,7 +33,11 @@ class Sites:
         """Of each node with which the run began: whether it is "limited", and "pinned"."""
         self.ready: dict[int, Mapping[str, Any]] = {}
         """What each node has said of itself."""
+        self.verified: dict[int, Mapping[str, Any]] = {}
+        """The same, for nodes that are greeted only when they are drawn, and reserve nothing."""
         self.refusing: dict[int, str] = {}
+        self._passing_errors: set[int] = set()
+        self._chances_given: Counter[int] = Counter()
         self.failures: Counter[str] = Counter()
         """The sums that a node has missed in a row."""
         self._sitting_out: Counter[str] = Counter()
@@ -58,7 +58,8 @@ class Sites:
         said = self._ask(link, kind, nodes, hello)
         keepers = [node for node, each in said.items() if each.get("ledger")]
         if keepers and hello.plan is not None and not (every and self.refusing):
-            owners = {each["key"]: n for n, each in (self.ready | said).items() if "key" in each}
+            everyone = self.ready | said if self._plan.is_secure else {}
+            owners = {each["key"]: node for node, each in everyone.items()}
             members = {"members": b"".join(owners)} if 0 < len(owners) <= MAX_MEMBERS else {}
             self._reserved |= Counter(dict.fromkeys(keepers, sum(hello.plan.values())))
             said = {node: each for node, each in said.items() if node not in keepers}
@@ -67,6 +68,25 @@ class Sites:
                 named = (n for key, n in owners.items() if cause.endswith(f"{public_text(key)}."))
                 self.refusing[node] += "".join(f" That is the key of node {n}." for n in named)
         self._admit(said)
+
+    def verify(self, link: Link, kind: str, nodes: Iterable[int], hello: Request) -> dict[int, str]:
+        """Greet those that have not yet shown the mod. Return the errors of those that refuse."""
+        errors: dict[int, str] = {}
+        if new := [node for node in nodes if not (self.said(node) or node in self.refusing)]:
+            self.verified |= self._ask(link, kind, new, hello, errors)
+        return errors
+
+    def said(self, node: int) -> Mapping[str, Any]:
+        """Return a node's answer to its hello. No model goes to a node without one."""
+        return self.ready.get(node) or self.verified.get(node, {})
+
+    def forgive(self, connected: Collection[int]) -> None:
+        """Forget the refusals of nodes that have left, and a few times those that may pass."""
+        again = {node for node in self._passing_errors if self._chances_given[node] < _CHANCES}
+        self._chances_given.update(again)
+        self._passing_errors = set()
+        kept = self.refusing.keys() & {*connected} - again
+        self.refusing = {node: cause for node, cause in self.refusing.items() if node in kept}
 
     def recognise(self, link: Link, kind: str, nodes: list[int]) -> None:
         """Ask nodes with new ids for their ledgers, if a known ledger's node has vanished."""
@@ -81,7 +101,7 @@ class Sites:
         if holding and (nodes := [node for node in link.wait(0) if node in holding]):
             link.timeout = min(link.timeout or _RELEASE_SECONDS, _RELEASE_SECONDS)
             self._ask(link, kind, nodes, Request(hello=2, run=self.run, plan={}))
-        self.ready, self.refusing = {}, {}
+        self.ready, self.verified, self.refusing = {}, {}, {}
 
     def describe(self, nodes: Iterable[int]) -> list[dict[str, bool]]:
         return [{k: bool(self.ready[n].get(k)) for k in ("limited", "pinned")} for n in nodes]
@@ -113,25 +133,42 @@ class Sites:
             self._sitting_out.update({name: 4 ** (self.failures[name] - 1) for name in again})
 
     def _ask(
-        self, link: Link, kind: str, nodes: list[int], hello: Request
+        self,
+        link: Link,
+        kind: str,
+        nodes: list[int],
+        hello: Request,
+        errors: dict[int, str] | None = None,
     ) -> dict[int, Mapping[str, Any]]:
-        requests, is_secure = dict.fromkeys(nodes, hello), self._plan.is_secure
+        """Return what the mod of each node says. Any other reply counts as a refusal."""
+        requests = dict.fromkeys(nodes, hello)
         self.ready = {node: each for node, each in self.ready.items() if node not in requests}
         found: dict[int, Mapping[str, Any]] = {}
         for node, said, error in link.exchange(kind, requests):
             if node is None or node not in requests:
                 continue
-            key, is_old = (said or {}).get("key"), any(t in error for t in _EARLIER_RELEASES)
-            is_refusal = refusals.refusal_in(error) or refusals.will_repeat(error)
-            if said == {}:
-                self.refusing[node] = refusals.NO_MOD
-            elif not is_secure and (is_old or not is_refusal):
-                found[node] = {name: (said or {})[name] for name in said or () if name != "key"}
-            elif said and isinstance(key, bytes) and len(key) == KEY_BYTES:
-                found[node] = said
-            else:
-                self.refusing[node] = refusals.explained(error or "It sent no key.")
+            if not (cause := self._fault_of(said, error)):
+                found[node] = said or {}
+                continue
+            self.refusing[node] = cause
+            if error and not refusals.will_repeat(error):
+                self._passing_errors.add(node)
+            if errors is not None:
+                errors[node] = error
         return found
+
+    def _fault_of(self, said: Mapping[str, Any] | None, error: str) -> str:
+        """Return why an answer to a hello will not do, or nothing."""
+        if said is None:
+            has_a_cause = refusals.refusal_in(error) or refusals.will_repeat(error)
+            cause = refusals.explained(error)
+            return cause if has_a_cause else f"{refusals.NO_MOD} It failed with: {cause}"
+        if "ledger" not in said:
+            return refusals.NO_MOD
+        key = said.get("key")
+        if self._plan.is_secure and not (isinstance(key, bytes) and len(key) == KEY_BYTES):
+            return "It sent no key."
+        return ""
 
     def _admit(self, said: dict[int, Mapping[str, Any]]) -> None:
         known, taken = {token: name for name, token in self.tokens.items()}, set[str]()
@@ -141,12 +178,11 @@ class Sites:
                 name += "+"
             taken.add(name)
             self._names[node], self.tokens[name] = name, token
-            if "ledger" not in said[node]:
-                log_once(_UNCHECKED)
             if self._plan.is_secure and not said[node].get("pinned"):
                 log_once(_RELAYED)
         self.tokens = {name: token for name, token in self.tokens.items() if token}
         # A node that has restarted under a new id may still be listed under its old one.
         everyone = {n: each for n, each in self.ready.items() if self.name(n) not in taken} | said
-        latest = {each.get("key", node): node for node, each in everyone.items()}
+        is_secure = self._plan.is_secure
+        latest = {each["key"] if is_secure else node: node for node, each in everyone.items()}
         self.ready = {node: everyone[node] for node in latest.values()}

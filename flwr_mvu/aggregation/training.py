@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from flwr_mvu.accounting.spend import EVALUATION
+from flwr_mvu.accounting.spend import CLIENT, DEVICE, EVALUATION
 from flwr_mvu.aggregation.aggregator import Aggregator
 from flwr_mvu.aggregation.answers import Answer
+from flwr_mvu.aggregation.link import Link
 from flwr_mvu.aggregation.readiness import Interrupted
 from flwr_mvu.arrays.global_model import GlobalModel
 from flwr_mvu.arrays.selection import Selection
@@ -16,6 +17,10 @@ from flwr_mvu.protocol import refusals
 from flwr_mvu.queries.update import Arrays, Update
 
 _PATIENCE = 3
+_NO_UPDATE = (
+    "no node sent an update. Check that enough nodes are connected, have budget left and answer "
+    "within the timeout."
+)
 
 
 class Training:
@@ -24,7 +29,7 @@ class Training:
     model: GlobalModel
 
     def __init__(self, aggregator: Aggregator, selection: Selection) -> None:
-        self.aggregator, self._selection = aggregator, selection
+        self.aggregator, self.selection = aggregator, selection
         self.guess = True
         """Whether arrays that look constant or tied are left out."""
         self.threshold = (
@@ -38,7 +43,9 @@ class Training:
             self.model.replace(arrays)
         else:
             clip_norm = self.aggregator.plan.mechanism.clip_norm
-            self.model = GlobalModel(arrays, self._selection, self.guess, clip_norm)
+            if self.aggregator.plan.unit in (CLIENT, DEVICE):
+                self.selection.check_running_statistics(arrays, self.guess)
+            self.model = GlobalModel(arrays, self.selection, self.guess, clip_norm)
             self.has_begun = True
         return self.query
 
@@ -71,8 +78,7 @@ class Training:
     def note(self, interruption: Interrupted) -> None:
         logger.error("%s", interruption)
         self.is_interrupted = True
-        if self.aggregator.sites.ready or self.aggregator.answers:  # Somebody is there.
-            self.last_error = str(interruption)
+        self.last_error = str(interruption)
 
     def is_evaluation_due(self, number: int) -> bool:
         """They are spread evenly over the rounds, and the last one follows the last round."""
@@ -88,18 +94,18 @@ class Training:
 
     def close_run(self) -> None:
         """Make sure that a run without any payload does not look like a success."""
-        if not self.has_trained and self.last_error:
-            cause = refusals.explained(self.last_error).removeprefix("flwr-mvu: ")
+        if not self.has_trained:
+            cause = refusals.explained(self.last_error).removeprefix("flwr-mvu: ") or _NO_UPDATE
             logger.error("%s", text := f"flwr-mvu: nothing was trained: {cause}")
             raise RuntimeError(text)
-        if not self.has_trained:
-            logger.error("flwr-mvu: no node sent an update. The model is as it was.")
 
     def _judge(self, answer: Answer, used: int) -> None:
         """A spent budget is no fault."""
         errors = filter(None, [*answer.errors, answer.failure])
         faults = [error for error in errors if not refusals.is_out_of_budget(error)]
         self.has_trained |= used > 0
+        if answer.is_out_of_budget:
+            self.last_error = answer.errors[0]
         self._fruitless = self._fruitless + 1 if faults and not used else 0
         if self._fruitless:
             self.last_error = max(faults, key=faults.count)
@@ -112,6 +118,18 @@ class Training:
                 logger.error("flwr-mvu: training stops here, as every reply fails: %s", cause)
         if answer.asked and not (used or self.is_hopeless):
             logger.warning("flwr-mvu: no usable reply this round. The model stays as it is.")
+
+
+def exact_evaluators(aggregator: Aggregator, link: Link, kind: str, nodes: list[int]) -> list[int]:
+    """Return those of the nodes that have shown the mod, and that send metrics without noise."""
+    shown = aggregator.readiness.with_the_mod(link, kind, nodes)
+    willing = [node for node in shown if not aggregator.sites.said(node).get("blocks")]
+    if len(willing) < len(shown):
+        log_once(
+            "Some nodes block metrics, as real ones do, so they do not evaluate. For a private "
+            "evaluation, set mvu-evaluation-share and use example_evaluation_reply."
+        )
+    return willing
 
 
 def marked_exact() -> dict[str, int]:

@@ -6,20 +6,19 @@ from itertools import groupby
 
 import numpy as np
 
-from flwr_mvu.log import log_once
 from flwr_mvu.queries.update import Arrays
 
 _MEANS = ("*running_mean", "*moving_mean*")
 _VARIANCES = ("*running_var", "*moving_var*")
 
 
-def _matching(names: Collection[str], patterns: Collection[str]) -> set[str]:
+def matching(names: Collection[str], patterns: Collection[str]) -> set[str]:
     return {n for n in names if any(n == p or fnmatchcase(n, p) for p in patterns)}
 
 
 def running_statistics(arrays: Arrays) -> tuple[set[str], set[str]]:
     """Return the names of BatchNorm's running means and of its running variances."""
-    means, variances = _matching(arrays, _MEANS), _matching(arrays, _VARIANCES)
+    means, variances = matching(arrays, _MEANS), matching(arrays, _VARIANCES)
     # A NumPyClient's arrays are only numbered. PyTorch lists mean, variance, 0-d step count.
     numbered = [name for name in arrays if name.isdigit()]
     for mean, variance, steps in zip(numbered, numbered[1:], numbered[2:], strict=False):
@@ -59,17 +58,12 @@ def left_out(
     Those hold infinity or, by default, running statistics.
     """
     for pattern in patterns:
-        if not _matching(arrays, [pattern]):
+        if not matching(arrays, [pattern]):
             raise ValueError(
                 f"The exclude pattern {pattern!r} matches no array. The model has names such as "
                 f"{', '.join(list(arrays)[:5])}."
             )
     statistics = set() if include_running_stats else set().union(*running_statistics(arrays))
-    if statistics:
-        log_once(
-            "BatchNorm's running statistics are left out, so the server's never change and "
-            "evaluation with them may be poor. Prefer GroupNorm."
-        )
     # A constant such as an attention mask of -inf would make every difference NaN.
     masks = {name for name, a in arrays.items() if a.dtype.kind == "f" and np.isinf(a).any()}
-    return _matching(arrays, patterns) - _matching(arrays, kept) | statistics | masks
+    return matching(arrays, patterns) - matching(arrays, kept) | statistics | masks

@@ -38,8 +38,8 @@ class GlobalModel:
         if news:
             log_once(
                 "The nodes say that some arrays are frozen or tied, so those are kept as they are. "
-                f"Add {news.advice(self._arrays)}. That saves their bytes, and nodes that hide "
-                "failures need it."
+                f"Add {news.advice(self._arrays)}. That saves their bytes, and real nodes "
+                "refuse the run without it."
             )
 
     def trainable(self) -> dict[str, np.ndarray]:

@@ -11,16 +11,13 @@ from typing import Any
 import numpy as np
 
 from flwr_mvu import checks
-from flwr_mvu.arrays.constants import keras_statistics, left_out
-from flwr_mvu.arrays.structure import Structure
+from flwr_mvu.arrays.constants import keras_statistics, left_out, matching, running_statistics
+from flwr_mvu.arrays.structure import Structure, patterns_for
 from flwr_mvu.log import log_once
 from flwr_mvu.queries.update import Arrays
 
 _KEEP = "!"
-_STATISTICS = (
-    "BatchNorm's moving statistics, so they never change and evaluation with them may be poor. "
-    "Prefer GroupNormalization"
-)
+_STATISTICS = "BatchNorm's moving statistics, so they never change"
 
 
 @dataclass(frozen=True)
@@ -53,8 +50,7 @@ class Selection:
 
     def apply(self, model: Arrays, guess: bool = True) -> Structure:
         """Return the arrays that are left out. With `guess`, their values count too."""
-        patterns = [pattern for pattern in self.exclude if not pattern.startswith(_KEEP)]
-        kept = [pattern[1:] for pattern in self.exclude if pattern.startswith(_KEEP)]
+        patterns, kept = self._patterns()
         frozen = left_out(model, patterns, self.include_running_stats, kept)
         copies = self._ties(model)
         free = {
@@ -78,6 +74,32 @@ class Selection:
         if guessed:
             _announce(f"look tied to {', '.join(guessed.values())}, and are kept equal", [*guessed])
         return Structure(sorted(frozen), copies | guessed)
+
+    def check_running_statistics(self, model: Arrays, guess: bool = True) -> None:
+        """Refuse BatchNorm's statistics where nodes train by themselves, unless the user chose.
+
+        The nodes would normalise by their own batches, and the server's model by stale statistics.
+        """
+        if self.include_running_stats:
+            return
+        patterns, kept = self._patterns()
+        statistics = set().union(*running_statistics(model))
+        if guess:
+            statistics |= set().union(*keras_statistics(model)) - matching(model, kept)
+        if unchosen := [name for name in model if name in statistics - matching(model, patterns)]:
+            raise ValueError(
+                f"The model has BatchNorm's running statistics, such as {unchosen[0]!r}. The "
+                "server's would never change, and its model would predict badly, so nothing was "
+                "spent. Use GroupNorm. If those layers stay in eval mode, add "
+                f'"{", ".join(patterns_for(unchosen, model))}" to mvu-exclude. To train the '
+                "statistics with noise, set mvu-include-running-stats = true."
+            )
+
+    def _patterns(self) -> tuple[list[str], list[str]]:
+        """Return the patterns that leave arrays out, and those that keep them in."""
+        patterns = [pattern for pattern in self.exclude if not pattern.startswith(_KEEP)]
+        kept = [pattern[1:] for pattern in self.exclude if pattern.startswith(_KEEP)]
+        return patterns, kept
 
     def _ties(self, model: Arrays) -> dict[str, str]:
         """Return the declared ties. A pair names two arrays, or two modules."""

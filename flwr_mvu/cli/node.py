@@ -92,8 +92,13 @@ def approve(folder: Folder, app: AppOrId, run_config: RunConfig = None, yes: Yes
 
     bundle = _bundle(site := Site(folder), app, run_config)
     with site.approving(bundle) as approval:
-        review(site, bundle, approval, lambda question: _confirm(question, yes))
-        _confirm("Approve it?", yes)
+        findings = review(site, bundle, approval, lambda question: _confirm(question, yes))
+        if findings and yes:
+            raise ValueError(
+                f"It is not approved, as --yes does not skip its {findings} finding(s). Mend them, "
+                "or leave --yes out and decide for yourself."
+            )
+        _confirm("Approve it despite the findings?" if findings else "Approve it?", yes)
     print(f"Approved. To undo that: flwr-mvu node withdraw {folder} {bundle.id[:SHORT_ID]}")
 
 

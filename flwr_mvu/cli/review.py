@@ -33,8 +33,8 @@ _TRUSTED = (
 )
 
 
-def review(site: Site, bundle: Bundle, approval: Approval, confirm: Callable[[str], None]) -> None:
-    """Print the review. No code of the bundle runs before `confirm` has returned."""
+def review(site: Site, bundle: Bundle, approval: Approval, confirm: Callable[[str], None]) -> int:
+    """Print the review, and count its findings. No code runs before `confirm` has returned."""
     context = Context(approval.number, 1, site.node_config(approval), RecordDict(), bundle.config)
     print(f"{printable(bundle.name)}, id {bundle.id[:SHORT_ID]}")
     verdicts = _study(site, context) if bundle.is_study else _code(site, bundle, context, confirm)
@@ -45,6 +45,7 @@ def review(site: Site, bundle: Bundle, approval: Approval, confirm: Callable[[st
             f"The study cannot be approved until the first {verdicts.obstacles} finding(s) are "
             f"settled. The settings are under [config] in {site.folder / SETTINGS}."
         )
+    return len(verdicts.findings)
 
 
 def _study(site: Site, context: Context) -> Verdicts:

@@ -3,6 +3,7 @@
 import io
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
@@ -12,6 +13,10 @@ from flwr_mvu.protocol.refusals import PREFIX
 
 RECORD = "mvu"
 LEGACY_MODEL, LEGACY_TENSOR_TYPE = "fitins.parameters", "flwr-mvu"
+_LEGACY_HELLO = "getpropertiesins.config"
+_LEGACY_READINESS = "getpropertiesres.properties"
+_LEGACY_STATUS = "getpropertiesres.status"
+_SUCCESS: dict[str, Any] = {"code": 0, "message": "Success"}
 _MOD_FAILED_PRECONDITION = 6
 
 
@@ -37,15 +42,26 @@ def report_content(report: Report, legacy: bool) -> RecordDict:
             "fitres.parameters": ArrayRecord({str(n): each for n, each in enumerate(tensors)}),
             "fitres.num_examples": MetricRecord({"num_examples": 1}),
             "fitres.metrics": ConfigRecord(dict(report.facts)),
-            "fitres.status": ConfigRecord({"code": 0, "message": "Success"}),
+            "fitres.status": ConfigRecord(dict(_SUCCESS)),
         }
     )
 
 
+def readiness_content(said: Mapping[str, Any], hello: Message) -> RecordDict:
+    """Return the answer to a hello. Flower's older API has it among a client's properties."""
+    if _LEGACY_HELLO not in hello.content:
+        return RecordDict({RECORD: ConfigRecord(dict(said))})
+    status = ConfigRecord(dict(_SUCCESS))
+    return RecordDict({_LEGACY_READINESS: ConfigRecord(dict(said)), _LEGACY_STATUS: status})
+
+
 def is_from_the_mod(content: RecordDict) -> bool:
-    """Tell whether a reply has the form of the mod's, in either API."""
-    arrays = (each for record in content.array_records.values() for each in record.values())
-    return RECORD in content or any(each.stype == LEGACY_TENSOR_TYPE for each in arrays)
+    """Tell whether a reply has the form of the mod's, in either API, and nothing beside it."""
+    if content.keys() in ({RECORD}, {_LEGACY_READINESS, _LEGACY_STATUS}):
+        return True
+    arrays = [each for record in content.array_records.values() for each in record.values()]
+    has_only_payloads = bool(arrays) and all(each.stype == LEGACY_TENSOR_TYPE for each in arrays)
+    return has_only_payloads and all(name.startswith("fitres.") for name in content)
 
 
 def refusal_reply(message: Message, reason: str) -> Message:

@@ -14,6 +14,8 @@ from flwr_mvu.mechanisms.index import IndexMechanism
 from flwr_mvu.mechanisms.mvu import MVUMechanism
 
 AUTO, DISCRETE = "auto", "discrete-gaussian"
+DEFAULT = ""
+"""No name: MVU wherever that is near the least error, and elsewhere what "auto" picks."""
 KINDS: dict[str, Any] = {
     "mvu": MVUMechanism,
     "index": IndexMechanism,
@@ -25,13 +27,16 @@ NAMES = (*KINDS, AUTO)
 TYPICAL_DIMENSION = 2**16
 _CLOSE_ENOUGH = 1.08
 """A smaller payload wins if its error is within this factor of the least."""
+NEAR = 1.2
+"""By default, MVU wins if its error is within this factor of the least."""
 
 
 def mechanism_for_budget(
     name: str, budget: Budget, *, dimension: int = TYPICAL_DIMENSION, **options: Any
 ) -> Mechanism:
     """Return the named mechanism, or for "auto" the best for a model of this size."""
-    return best(options_for(name, budget, **options), dimension, options.get("max_bytes"))
+    found = options_for(name, budget, **options)
+    return best(found, dimension, options.get("max_bytes"), prefers_mvu=name == DEFAULT)
 
 
 def _named(
@@ -70,6 +75,8 @@ def options_for(
 ) -> list[Mechanism]:
     """Return the named mechanism, or for "auto" all among which `best` chooses."""
     own: dict[str, Any] = {"bits": bits, "max_bytes": max_bytes, "rotate": rotate}
+    if name == DEFAULT:
+        name = AUTO if bits == 1 and rotate else "mvu"  # Those two settings are the table's own.
     if checks.choice("mechanism", name, NAMES) != AUTO:
         return [_named(name, budget, **own, **shared)]
     is_sum = shared.get("adjacency") == ADD_REMOVE
@@ -80,7 +87,12 @@ def options_for(
     return [mvu, *(_named(other, budget, **shared) for other in others)]
 
 
-def best(options: Sequence[Mechanism], dimension: int, max_bytes: int | None = None) -> Mechanism:
+def best(
+    options: Sequence[Mechanism],
+    dimension: int,
+    max_bytes: int | None = None,
+    prefers_mvu: bool = False,
+) -> Mechanism:
     """Return the option with the least error for this model, with few bytes as the second aim."""
     if len(options) == 1:
         return options[0]
@@ -91,7 +103,11 @@ def best(options: Sequence[Mechanism], dimension: int, max_bytes: int | None = N
             for each in options
             if sizes[each] <= (max_bytes or sizes[each]) and not each.saturates(dimension)
         }
-    good = [each for each in errors if errors[each] <= _CLOSE_ENOUGH * min(errors.values())]
+    least = min(errors.values())
+    for each, error in errors.items():
+        if prefers_mvu and isinstance(each, MVUMechanism) and error <= NEAR * least:
+            return each
+    good = [each for each in errors if errors[each] <= _CLOSE_ENOUGH * least]
     return min(good, key=sizes.__getitem__)
 
 

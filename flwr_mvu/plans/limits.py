@@ -13,13 +13,9 @@ from flwr_mvu.plans.keys import Flag, Keys, Real, Whole
 from flwr_mvu.plans.plan import Plan
 
 _Path = Annotated[str, BeforeValidator(lambda path, at: checks.path(f"mvu-{at.field_name}", path))]
-# A limit says that the server is not trusted, also not to send an ordinary model.
-_WITH_A_LIMIT = {
-    "mvu-adjacency": REPLACE,
-    "mvu-colluders": 1,
-    "mvu-hide-failures": True,
-    "mvu-one-at-a-time": None,
-}
+STRICT_DEFAULTS = {"mvu-block-metrics": True, "mvu-hide-failures": True, "mvu-one-at-a-time": None}
+"""Those of a real node. It does not trust the server, not even to send an ordinary model."""
+_WITH_A_LIMIT = STRICT_DEFAULTS | {"mvu-adjacency": REPLACE, "mvu-colluders": 1}
 
 
 class NodeLimits(Keys):
@@ -68,7 +64,9 @@ class NodeLimits(Keys):
                 "run may not fit. Leave mvu-accountant out of the node config."
             )
         if self.adjacency and plan.devices is not None:
-            raise ValueError("A node with privacy limits in its config hosts no pool of devices.")
+            raise ValueError(
+                "A real node hosts no pool of devices. Set mvu-devices = 0 and mvu-batches = 1."
+            )
         if self.adjacency and adjacency not in (REPLACE, self.adjacency):
             raise ValueError(
                 f"The run uses {adjacency} adjacency, and this node's mvu-adjacency is "
@@ -86,14 +84,12 @@ class NodeLimits(Keys):
             f"This node's limit is epsilon {self.budget.epsilon:g} at delta "
             f"{self.budget.delta:g}, with {self.adjacency} adjacency."
             if self.budget
-            else "This node has no limit, so the app sets its budget. To set one, give "
-            "--node-config 'mvu-epsilon=1.0', with no spaces around the equals sign."
+            else "This node is simulated, so the run sets its budget."
         )
         memory = (
             f"Its ledger is {ledger}, chosen by the {'node config' if self.ledger else 'app'}."
             if ledger
-            else "It has no ledger, so its budget holds for this run only, and not over a "
-            "restart. Set mvu-ledger in the node config."
+            else "It has no ledger, so each run has a fresh budget."
         )
         failures = "hidden from" if self.hide_failures else "shown to"
         metrics = "blocked" if block_metrics else "not blocked"

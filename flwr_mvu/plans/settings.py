@@ -10,19 +10,22 @@ from flwr_mvu.accounting.bounds.sampling import MIN_SAMPLE_RATE
 from flwr_mvu.accounting.budget import DEFAULT_DELTA, RDP, Budget
 from flwr_mvu.accounting.shares import Share
 from flwr_mvu.accounting.spend import EVALUATION, PERSON, STATISTICS, TRAINING, passes
+from flwr_mvu.mechanisms.by_name import DEFAULT
 from flwr_mvu.plans.keys import Flag, Keys, Real, Whole
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.split import BudgetSplit
 
 Settings = Mapping[str, Any]
 _FLOWERS_ROUNDS = "num-server-rounds"
-_FREE_TO_CHANGE = "rounds examples on-top block-metrics checkpoint exclude tied adaptive-clip"
+_FREE_TO_CHANGE = (
+    "rounds examples on-top block-metrics allow-noisy checkpoint exclude tied adaptive-clip"
+)
 """The keys that a resumed run may change, as no stored answer or spend depends on them. Those
 that change the size of a payload are refused for that."""
 
 
 class RunConfig(Keys):
-    mechanism: str = "mvu"
+    mechanism: str = DEFAULT
     epsilon: Real | None = None
     delta: Real = DEFAULT_DELTA
     accountant: str = RDP
@@ -50,6 +53,7 @@ class RunConfig(Keys):
     devices: Whole = Field(default=0, ge=0)
     update: Literal["weights", "gradients"] = "weights"
     block_metrics: Flag = False
+    allow_noisy: Flag = False
     exclude: str = ""
     tied: str = ""
     include_running_stats: Flag = False

@@ -14,7 +14,7 @@ from flwr_mvu.accounting.filters import admits
 from flwr_mvu.accounting.shares import Share, cost_of, part_of, sampled_part, size_of
 from flwr_mvu.accounting.spend import TRAINING
 from flwr_mvu.mechanisms.base import Mechanism
-from flwr_mvu.mechanisms.by_name import AUTO, DISCRETE, best, options_for
+from flwr_mvu.mechanisms.by_name import AUTO, DEFAULT, DISCRETE, NEAR, best, options_for
 from flwr_mvu.mechanisms.index import IndexMechanism
 from flwr_mvu.mechanisms.summed import SecureSum
 
@@ -82,7 +82,7 @@ class BudgetSplit:
                 found = [each for each in found if not isinstance(each, IndexMechanism)]
             if dimension is None:
                 return found, part
-            first = best(found, dimension, options["max_bytes"])
+            first = best(found, dimension, options["max_bytes"], self.mechanism == DEFAULT)
             if self._samples or not self._is_shared or self._admits(first.cost(dimension)):
                 ranked = sorted(found, key=lambda each: each is not first)
                 return ranked, part if self._is_shared else None
@@ -174,8 +174,12 @@ class BudgetSplit:
             return False
         if not self.budget.delta or self.mechanism == "index":
             return True
-        if self.mechanism != AUTO or dict(self.options)["adjacency"] == ADD_REMOVE:
+        options = dict(self.options)
+        if self.mechanism not in (AUTO, DEFAULT) or options["adjacency"] == ADD_REMOVE:
             return False
         largest = max(self.shares, key=lambda share: (share.weight, share.name == TRAINING))
         index, normal = (self._for_vectors(largest, each) for each in (True, False))
-        return index.expected_error(dimension=1) < normal.expected_error(dimension=1)
+        margin = 1.0
+        if self.mechanism == DEFAULT:  # MVU cannot run beside pure shares.
+            margin = NEAR if options["bits"] == 1 and options["rotate"] else math.inf
+        return margin * index.expected_error(dimension=1) < normal.expected_error(dimension=1)

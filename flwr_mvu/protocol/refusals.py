@@ -15,15 +15,32 @@ NOT_A_MEMBER = "this node's key is not among the members."
 ANSWERED = "this node has already answered that very request."
 OTHER_LEDGER = "this node does not have the ledger that it had earlier in this run."
 NOT_APPROVED = "this node's operator has not approved this app with these settings."
-NO_MOD = "It holds no payload. Add MVUMod to the node's ClientApp."
-_MAY_PASS = (HANDLER_FAILED, LEDGER_FAILED, OVERTAKEN, EXPIRED, OTHER_LEDGER)
+UNFINISHED = "this node did not finish a question that it may have paid for. Its own log says why."
+NO_MOD = "It has not shown that it has MVUMod. List that first in ClientApp(mods=[...])."
+OUTSIDE_THE_MOD = (
+    "the app failed or replied outside MVUMod, and this node sends only what is private. List "
+    "MVUMod first in ClientApp(mods=[...]). The node's own log has more."
+)
+MAY_BE_SPENT = (UNFINISHED, ANSWERED, OUTSIDE_THE_MOD)
+"""Every other refusal tells the server that the request has cost nothing."""
+_MAY_PASS = (
+    HANDLER_FAILED,
+    LEDGER_FAILED,
+    OVERTAKEN,
+    EXPIRED,
+    OTHER_LEDGER,
+    UNFINISHED,
+    OUTSIDE_THE_MOD,
+)
 _CURES = {
     "attempting to load|LoadClientAppError|ModuleNotFoundError|No module named": (
         "Install the app's dependencies on the nodes. example_level_reply needs flwr-mvu[torch]."
     ),
     "secaggplus": "Remove secaggplus_mod: it cannot be combined with MVUMod.",
     "(query|evaluate)\\S* function registered": "Add a handler that returns a private reply.",
-    "unknown key 'mvu-questions'": "That node runs flwr-mvu 0.2 or earlier. Upgrade it.",
+    "unknown key 'mvu-|exactly one ArrayRecord, the model|run has no secure sum": (
+        "If that node runs an earlier flwr-mvu, upgrade it."
+    ),
 }
 PREFIX, _SPEND = "flwr-mvu: ", " mvu-spend:"
 

@@ -4,7 +4,6 @@ import csv
 import datetime
 import io
 import json
-import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from importlib.metadata import version
@@ -17,6 +16,7 @@ from flwr_mvu.analyses.predictor import as_text
 from flwr_mvu.analyses.settings import Study
 from flwr_mvu.data.columns import Column
 from flwr_mvu.files import atomic_write
+from flwr_mvu.outputs import check_writable, set_aside
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.queries.estimates import with_interval
 from flwr_mvu.reports.model import coefficients, saved_model
@@ -38,14 +38,8 @@ def make_room(folder: Path, study: Study) -> None:
     with suppress(OSError, ValueError, LookupError, TypeError):
         names |= {*json.loads((folder / "metrics.json").read_text("utf-8"))["analyses"]}
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-        ours = {*_FILES, *(f"{name}.csv" for name in names)}
-        if earlier := [path for path in folder.iterdir() if path.name in ours]:
-            written = datetime.datetime.fromtimestamp(earlier[0].stat().st_mtime)
-            aside = Path(tempfile.mkdtemp(prefix=f"earlier-{written:%Y-%m-%d-%H%M}-", dir=folder))
-            for path in earlier:
-                path.rename(aside / path.name)
+        check_writable(folder)
+        set_aside(*(folder / name for name in [*_FILES, *(f"{name}.csv" for name in names)]))
     except OSError as error:
         raise ValueError(f"Cannot write to {folder}: {error}. {_ELSEWHERE}") from None
 

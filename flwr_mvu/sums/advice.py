@@ -33,12 +33,6 @@ def advise_on_sum(task: Task[Update]) -> Iterator[tuple[str, str]]:
         yield "zero", ALL_ZERO
     elif not task.query.threshold:
         yield from _on_the_clip_norm(norms, task.query.bound, "gradient")
-    if task.structure:
-        text = (
-            "Some arrays are frozen or tied, and the server does not know. A node that hides "
-            "failures does not tell it, and noise then spoils them."
-        )
-        yield "structure", f"{text} Add {task.structure.advice(task.arrays)}."
 
 
 def advise_on_updates(task: Task[Update], updates: np.ndarray) -> Iterator[tuple[str, str]]:

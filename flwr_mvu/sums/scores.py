@@ -11,7 +11,7 @@ import numpy as np
 
 from flwr_mvu.accounting.spend import CLIENT
 from flwr_mvu.queries.scoring import Scoring
-from flwr_mvu.sums import Unsuitable
+from flwr_mvu.sums import UnfitApp
 from flwr_mvu.sums.advice import advise_on_scores, oddities
 from flwr_mvu.sums.functions import function_sum, plain_source, read_only
 from flwr_mvu.sums.isolation import Isolation
@@ -37,7 +37,7 @@ def score_sum(
     """The arguments are those of `example_evaluation_reply`."""
     query, torch, odd = task.query, sys.modules.get("torch"), Counter[str]()
     if missing := query.measures.metrics.keys() - metrics.keys():
-        raise Unsuitable(f"Give example_evaluation_reply metrics={{{min(missing)!r:.100}: ...}}.")
+        raise UnfitApp(f"Give example_evaluation_reply metrics={{{min(missing)!r:.100}: ...}}.")
     asked = {name: metrics[name] for name in query.measures.metrics}
     scored = _by_module if torch and isinstance(model, torch.nn.Module) else _by_function
     with scored(task, model, dataset, prepare, asked) as (source, score, probe, guards):

@@ -95,7 +95,7 @@ def current_task(kind: type[Q], otherwise: str) -> Iterator[Task[Q]]:
     call = current_call.get() or Call(None)
     try:
         if not (call.task and isinstance(call.task.query, kind)):
-            raise Unsuitable(otherwise)
+            raise UnfitApp(otherwise)
         call.task.outcome = Outcome()  # If a handler makes two replies, the last one counts alone.
         yield call.task
     except Unsuitable as error:

@@ -7,7 +7,7 @@ from flwr.app import ArrayRecord, Context
 from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import FedAvg
 
-from flwr_mvu import MVUStrategy
+from flwr_mvu import MVUStrategy, set_aside
 
 from .task import evaluate, network
 
@@ -25,4 +25,5 @@ def main(grid: Grid, context: Context) -> None:
     )
     output = Path(str(config["output"]))
     output.parent.mkdir(parents=True, exist_ok=True)
+    set_aside(output)
     torch.save(result.arrays.to_torch_state_dict(), output)

@@ -10,7 +10,7 @@ from flwr_mvu.vision import datasets
 def network() -> nn.Module:
     return nn.Sequential(
         nn.Conv2d(1, 6, 5, stride=2),
-        nn.BatchNorm2d(6),
+        nn.GroupNorm(2, 6),
         nn.ReLU(),
         nn.MaxPool2d(2),
         nn.Flatten(),

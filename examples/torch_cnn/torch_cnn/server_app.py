@@ -3,7 +3,7 @@
 from flwr.app import ArrayRecord, Context
 from flwr.serverapp import Grid, ServerApp
 
-from flwr_mvu import MVUStrategy
+from flwr_mvu import MVUStrategy, set_aside
 
 from .strategy import DecayAndKeepBest
 from .task import accuracy, network
@@ -19,6 +19,7 @@ def main(grid: Grid, context: Context) -> None:
     )
     strategy = MVUStrategy.from_run_config(inner, config)
     arrays = ArrayRecord(network().state_dict())
+    set_aside(str(config["output"]))  # The strategy would overwrite an earlier run's model.
     result = strategy.start(grid, arrays, int(config["num-server-rounds"]))
     *_, metrics = result.evaluate_metrics_clientapp.values()
     print(

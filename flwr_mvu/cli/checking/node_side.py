@@ -22,10 +22,11 @@ from flwr_mvu.analyses.settings import Study
 from flwr_mvu.analyses.site import read_site
 from flwr_mvu.cli.checking.app import App, Finish
 from flwr_mvu.flower.node import mod
-from flwr_mvu.flower.node.compute import Handler, compute
+from flwr_mvu.flower.node.compute import Handler, vectors_of
 from flwr_mvu.flower.node.prepare import Node, prepare
 from flwr_mvu.flower.node.store import Store
 from flwr_mvu.flower.node.study_file import source_of
+from flwr_mvu.flower.simulation import in_a_check
 from flwr_mvu.log import logger
 from flwr_mvu.masking.keys import public_bytes
 from flwr_mvu.protocol import refusals
@@ -68,9 +69,9 @@ class DryRun:
         self.sample_rate = task.sample_rate
         task.one_at_a_time = self.one_at_a_time or task.one_at_a_time
         task.devices = task.devices and prepared.charge.plan.devices_in(self.batch)
-        self.task = replace(task, batch=self.batch, sample_rate=1, hides_failures=False)
+        self.task = replace(task, batch=self.batch, sample_rate=1)
         with insecure_fixed_chances(0, self.shuffled):
-            self.vectors = compute(self.task, node.update, message, node.store.context, handler)
+            self.vectors = vectors_of(self.task, node.update, message, node.store.context, handler)
         raise refusals.Refusal("this is a dry run.")
 
     def send(self, client: Handler, message: Message, context: Context) -> str:
@@ -126,6 +127,7 @@ def trials(
 ) -> list[Trial]:
     """Return a trial for each message."""
     logger.handlers = [loading := _Listener()]
+    in_a_check.set(True)
     client = app.load("clientapp")
     context, start_up = app.context(node_config), time.time() - began
     found = [_trial(app, client, context, message, how, start_up) for message in messages]

@@ -9,13 +9,19 @@ from typing import Any, NoReturn
 from unittest.mock import patch
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType
 from flwr.serverapp.strategy import FedAvg
 
 from flwr_mvu.aggregation.checkpoint import Checkpoint
 from flwr_mvu.aggregation.collector import Collector
 from flwr_mvu.cli.checking.app import App, AppFailed, Finish
-from flwr_mvu.flower.records import RECORD, read_request, refusal_reply, to_record, type_of
+from flwr_mvu.flower.records import (
+    read_request,
+    readiness_content,
+    refusal_reply,
+    to_record,
+    type_of,
+)
 from flwr_mvu.flower.server.strategy import MVUStrategy
 from flwr_mvu.masking.keys import KEY_BYTES
 from flwr_mvu.plans.settings import run_settings
@@ -56,8 +62,8 @@ class _Grid:
     def _reply(self, message: Message) -> Message | None:
         request, kind = read_request(message.content), type_of(message)
         if request.hello:
-            said = ConfigRecord({"key": message.metadata.dst_node_id.to_bytes(KEY_BYTES)})
-            return Message(RecordDict({RECORD: said}), reply_to=message)
+            said = {"ledger": False, "key": message.metadata.dst_node_id.to_bytes(KEY_BYTES)}
+            return Message(readiness_content(said, message), reply_to=message)
         if not (kind == MessageType.TRAIN or request.question):
             return refusal_reply(message, "this is a dry run.")
         self.seen.setdefault(request.question, message)

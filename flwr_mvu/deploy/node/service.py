@@ -36,6 +36,8 @@ class Service:
         self._reply: Envelope | None = None
         self._is_on, self._condition, self._last_request = False, "", 0.0
         self._next_look = 0.0
+        self._may_have_paid = False
+        """Whether a worker that is gone has had the request in hand."""
         self._scratch, self._stopped = site.folder / "running", threading.Event()
 
     def serve(self) -> None:
@@ -53,6 +55,7 @@ class Service:
         shutil.rmtree(self._scratch, ignore_errors=True)
         self._fleet.node_id = self._records.facts().get("node_id", 0)
         self._request, self._reply = self._records.unfinished()
+        self._may_have_paid = self._request is not None
         self._records.note(running=[], condition="starting")
 
     def stop(self) -> None:
@@ -98,6 +101,7 @@ class Service:
         except Exception as error:  # Its run has ended, or it is not what Flower would send.
             say(f"Dropped a message: {printable(error)}")
         self._request, self._last_request = None, time.monotonic()
+        self._may_have_paid = False
         self._records.hold(None)
 
     def _sign_on(self) -> None:
@@ -139,6 +143,10 @@ class Service:
         else:
             outcome = Outcome.refusing(request, cause)
         note = outcome.refusal or (metadata.message_type if outcome.is_private else NOT_PRIVATE)
+        if outcome.question:
+            note = f"{note} ({outcome.question})" if outcome.refusal else outcome.question
+        if outcome.refusal and self._may_have_paid:  # The server must go on counting it.
+            outcome = outcome._replace(reply=Outcome.refusing(request, refusals.UNFINISHED).reply)
         app, name = (bundle.id, bundle.name) if bundle else ("", "")
         size = sum(map(len, outcome.reply.objects.values()))
         kind = REFUSAL if outcome.refusal else REPLY
@@ -176,7 +184,7 @@ class Service:
         return bundle
 
     def _work(self, request: Envelope, bundle: Bundle, approval: Approval) -> Outcome:
-        """A new worker repeats no spend of a dead one: the ledger has its reply."""
+        """A new worker repeats no spend of a dead one: the ledger has its receipt or its reply."""
         metadata = request.message.metadata
         key, closes = (metadata.run_id, approval), time.time() + metadata.ttl
 
@@ -194,6 +202,7 @@ class Service:
                 self._note_workers()
             if outcome := self._workers[key].answer(request, is_wanted):
                 return outcome
+            self._may_have_paid = True
             self._keep_workers(self._workers.keys() - {key})
             if not is_wanted():
                 reason = refusals.NOT_APPROVED if time.time() < closes else refusals.EXPIRED

@@ -20,6 +20,7 @@ from flwr_mvu.flower.node import store
 from flwr_mvu.flower.node.compute import Handler
 from flwr_mvu.flower.records import is_from_the_mod, refusal_reply
 from flwr_mvu.log import logger
+from flwr_mvu.plans.limits import NodeLimits
 from flwr_mvu.protocol import refusals
 
 _NOT_LOADED = "this node cannot load the app. The cause is in its own log."
@@ -36,6 +37,8 @@ class Outcome(NamedTuple):
     reply: Envelope
     refusal: str = ""
     is_private: bool = True
+    question: str = ""
+    """The name under which the mod has admitted it."""
     state: Objects | None = None
     """The run's state, if it has changed."""
 
@@ -88,8 +91,11 @@ def _serve(pipe: Connection, folder: Path) -> None:
             job.approval, metadata.dst_node_id, job.node_config, state, job.bundle.config
         )
         while True:
-            outcome, now = _answer(client, request, context), adapter.deflate(context.state)
-            pipe.send(tuple(outcome._replace(state=None if now == known else now)))
+            store.question_name.set("")
+            outcome = _answer(client, request, context)
+            now = adapter.deflate(context.state)
+            changed = None if now == known else now
+            pipe.send(tuple(outcome._replace(question=store.question_name.get(), state=changed)))
             known, request = now, pipe.recv()[1]
     os._exit(0)  # No thread of the app outlives the node.
 
@@ -107,18 +113,20 @@ def _client(bundle: Bundle, folder: Path) -> Handler:
 
 
 def _answer(client: Handler, request: Envelope, context: Context) -> Outcome:
-    """No exception's text leaves the node."""
+    """No text of the app's leaves the node, and no reply but the mod's unless the operator says."""
     try:
         reply: Message = client(request.open(request.objects), context)
         if reply.has_error():
-            return Outcome(request.answered(reply), refusals.explained(reply.error.reason or "?"))
-        return Outcome(
-            request.answered(reply),
-            "",
-            is_from_the_mod(reply.content) or not any(reply.content.values()),
-        )
+            reason = reply.error.reason or ""
+            if not refusals.refusal_in(reason):
+                raise RuntimeError(f"The app returned an error: {reason}")
+            return Outcome(request.answered(reply), refusals.explained(reason))
+        is_private = is_from_the_mod(reply.content) or not any(reply.content.values())
+        if not is_private and NodeLimits.from_config(context.node_config).block_metrics:
+            raise RuntimeError("Its reply is not the mod's, so it stays here.")
+        return Outcome(request.answered(reply), "", is_private)
     except refusals.Refusal as refusal:
         return Outcome.refusing(request, refusals.refusal_in(str(refusal)) or str(refusal))
     except Exception:
         logger.exception("flwr-mvu: the app has failed.")
-        return Outcome.refusing(request, refusals.HANDLER_FAILED)
+        return Outcome.refusing(request, refusals.OUTSIDE_THE_MOD)

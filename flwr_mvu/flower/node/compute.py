@@ -1,6 +1,8 @@
 """The second step: have the app's handler turn each unit into a bounded vector, and add them."""
 
+import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,12 @@ from flwr_mvu.flower.records import RECORD, type_of, view_arrays
 from flwr_mvu.log import logger
 from flwr_mvu.protocol.refusals import HANDLER_FAILED, Refusal
 from flwr_mvu.queries.update import Update
-from flwr_mvu.sums import OtherModel
+from flwr_mvu.sums import OtherModel, UnfitApp
 from flwr_mvu.sums.advice import advise_on_updates
 from flwr_mvu.sums.task import Call, Task, current_call
 
 Handler = Callable[[Message, Context], Message]
-OTHER_MODEL_KEY = "mvu-other-model"
+_UNFIT_KEY = "mvu-unfit"
 OTHER_MODEL = (
     "this node's frozen weights are not the server's. Its own log names the first, and the cure."
 )
@@ -31,43 +33,66 @@ _WRONG_HANDLER = {
 }
 
 
-class _OtherModelRefusal(Refusal):
-    """No row has been read."""
+class UnfitRefusal(Refusal):
+    """The app cannot work, whatever its rows hold. The library has read none of them."""
+
+
+def check_fit(context: Context, kind: str) -> None:
+    """Repeat the refusal that this type of message has met in this run, without the handler."""
+    if reason := context.state.config_records.get(_UNFIT_KEY, ConfigRecord()).get(kind):
+        raise Refusal(str(reason))
 
 
 def compute(
     task: Task[Any], update: str, message: Message, context: Context, handler: Handler
 ) -> np.ndarray:
     """Return one row for each payload. If the task hides failures, no row can make this raise."""
-    trains, model_key = isinstance(task.query, Update), [*message.content.array_records, ""][0]
-    if task.devices is not None:
-        due = ConfigRecord({"devices": list(task.devices)})
-        message.content = RecordDict({**message.content, RECORD: due})
     try:
-        reply = call_handler(handler, message, context, task)
-        if trains and task.unit in (CLIENT, DEVICE):
-            return _updates(task, reply.content, model_key, update)
-        if task.total is None or len(task.total) != task.query.dimension:
-            task.total = None
-            raise Refusal(_WRONG_HANDLER.get(type_of(message), _WRONG_HANDLER["query"]))
+        return vectors_of(task, update, message, context, handler)
     except Refusal as refusal:
         if not task.hides_failures:
             raise
-        if isinstance(refusal, _OtherModelRefusal):
+        if isinstance(refusal, UnfitRefusal):
             # This shows that the handler got as far as the reply, so a run may see it once.
-            context.state[OTHER_MODEL_KEY] = ConfigRecord()
-            raise Refusal(OTHER_MODEL) from None
+            earlier = context.state.config_records.get(_UNFIT_KEY, ConfigRecord())
+            context.state[_UNFIT_KEY] = ConfigRecord({**earlier, type_of(message): str(refusal)})
+            raise
         logger.error(
             "flwr-mvu: %s The failure is hidden from the server: this round is charged, and "
             "sends %s. Try the app with flwr-mvu check, which spends nothing.",
             *(refusal, "nothing but noise" if task.total is None else "the finished sum"),
         )
+    if task.total is None:
+        return np.tile(task.query.blank(), (len(task.devices or [0]), 1))
+    return _as_vectors(task, task.total)
+
+
+def vectors_of(
+    task: Task[Any], update: str, message: Message, context: Context, handler: Handler
+) -> np.ndarray:
+    """Call the handler, and return one row for each payload. Any failure raises `Refusal`."""
+    model_key = next(iter(message.content.array_records), "")
+    if task.devices is not None:
+        due = ConfigRecord({"devices": list(task.devices)})
+        message.content = RecordDict({**message.content, RECORD: due})
+    try:
+        if isinstance(task.query, Update) and task.unit in (CLIENT, DEVICE):
+            with _frozen_layers_refused(task):
+                reply = call_handler(handler, message, context, task)
+            return _updates(task, reply.content, model_key, update)
+        call_handler(handler, message, context, task)
+        if task.total is None or len(task.total) != task.query.dimension:
+            task.total = None
+            raise Refusal(_WRONG_HANDLER.get(type_of(message), _WRONG_HANDLER["query"]))
+        return _as_vectors(task, task.total)
     finally:
         for topic, text in task.advice.items():
             say_once_a_run(context, topic, text)
-    if task.total is None:
-        return np.tile(task.query.blank(), (len(task.devices or [0]), 1))
-    return (np.negative(task.total, out=task.total) if trains else task.total)[None]
+
+
+def _as_vectors(task: Task[Any], total: np.ndarray) -> np.ndarray:
+    """An update points against the sum of the gradients."""
+    return (np.negative(total, out=total) if isinstance(task.query, Update) else total)[None]
 
 
 def call_handler(
@@ -87,12 +112,23 @@ def call_handler(
     except (Exception, SystemExit) as error:
         if isinstance(error, ModuleNotFoundError):
             call.explanation = _NO_TORCH if error.name == "torch" else _NO_PACKAGE
-        kind = _OtherModelRefusal if isinstance(error, OtherModel) else Refusal
         logger.exception("flwr-mvu: the handler failed. This cause stays on the node.")
-        raise kind(call.explanation or HANDLER_FAILED) from None
+        if isinstance(error, UnfitApp) and not (task and task.has_read_rows):
+            is_public = not (isinstance(error, OtherModel) and task and task.hides_failures)
+            raise UnfitRefusal(str(error) if is_public else OTHER_MODEL) from None
+        raise Refusal(call.explanation or HANDLER_FAILED) from None
     finally:
         current_call.reset(token)
         context.state.update(saved)  # The handler may have cleared or replaced the state.
+
+
+def _frozen_layers_refused(task: Task[Update]) -> AbstractContextManager[None]:
+    """A handler that trains by itself shows its model only when it loads the weights into it."""
+    if "torch" not in sys.modules:
+        return nullcontext()
+    from flwr_mvu.sums.torch.frozen import refused_on_loading
+
+    return refused_on_loading(list(task.arrays), task.query.shapes)
 
 
 def _updates(task: Task[Update], content: RecordDict, model_key: str, update: str) -> np.ndarray:

@@ -10,14 +10,16 @@ from flwr_mvu.accounting.database import LedgerError
 from flwr_mvu.accounting.spend import PERSON
 from flwr_mvu.files import PathLike
 from flwr_mvu.flower import records
-from flwr_mvu.flower.node.compute import Handler, call_handler, compute
+from flwr_mvu.flower.node.compute import Handler, UnfitRefusal, call_handler, compute
 from flwr_mvu.flower.node.membership import Membership
 from flwr_mvu.flower.node.placement import Placement, placement
+from flwr_mvu.flower.node.policy import real_limits
 from flwr_mvu.flower.node.prepare import Node, prepare, readiness
 from flwr_mvu.flower.node.questions import Admit, admit
-from flwr_mvu.flower.node.release import release, stored_reply
+from flwr_mvu.flower.node.release import pay, release, stored_reply, take_back
 from flwr_mvu.flower.node.store import Store, say_once_a_run
 from flwr_mvu.flower.records import LEGACY_MODEL, read_request, type_of
+from flwr_mvu.flower.simulation import is_simulated
 from flwr_mvu.log import log_once, logger
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.plans.limits import NodeLimits
@@ -28,38 +30,34 @@ from flwr_mvu.protocol.messages import Report, Request
 from flwr_mvu.protocol.refusals import Refusal
 from flwr_mvu.sums.task import current_call
 
-_SECURE_AGGREGATION = {"secaggplus_mod", "secagg_mod"}
-_READ_EVERY_REPLY = {"message_size_mod", "arrays_size_mod", *_SECURE_AGGREGATION}
-"""Flower's mods that crash on an error reply. An exception passes through them."""
 _TWICE = "MVUMod is registered twice. List it once, on the ClientApp."
 _BLOCKED = (
-    "this node blocks metrics. Evaluate in private with mvu-evaluation-share, or on the server."
-)
-_UNCHECKED = (
-    "This node could not check that MVUMod sees the messages of every handler, or that no "
-    "secure-aggregation mod surrounds it, as this version of Flower nests mods in another way. "
-    "Make sure that the app lists MVUMod first in ClientApp(mods=[...]), or upgrade flwr-mvu."
+    "this node blocks metrics. Evaluate in private with mvu-evaluation-share, or on the server. "
+    "Only its operator can allow exact ones, with mvu-block-metrics=false in the node config."
 )
 
 
 class MVUMod:
     """Replaces each train reply with a private payload, and keeps the node within its budget.
 
-    List it first in `ClientApp(mods=[...])`, so that it sees every reply last.
+    List it first in `ClientApp(mods=[...])`, so that it sees every reply last. Outside a
+    simulation a node needs a limit and a ledger, from its node config or from these arguments.
 
     Parameters
     ----------
     mechanism : MVUMechanism, IndexMechanism or another vector mechanism, optional
         Without one, the mod builds itself from the run config's `mvu-*` keys.
     budget : Budget, optional
-        The node refuses to train once a report would exceed it.
+        The node refuses to train once a report would exceed it. It is a real node's limit, unless
+        the node config has one.
     ledger : path, optional
         An SQLite file that keeps the spend over restarts and runs. The node config's comes first.
+        On a real node the path must be absolute.
     update : "weights" or "gradients", optional
         What the handler returns. The mod encodes the change in weights (the default), or minus
         the gradient.
     block_metrics : bool
-        Refuse evaluate and query messages that are not private, as epsilon does not cover them.
+        Refuse evaluate and query messages that are not private, also in a simulation.
     batches : int
         The number of disjoint batches of examples or devices that reports take in turn.
     devices : int, optional
@@ -100,20 +98,23 @@ class MVUMod:
         except ValueError as error:  # `call_handler` lets no other text through.
             logger.warning("flwr-mvu: refusing a message: %s", error)
             reason = refusals.reason_for(error, request)
-        if _READ_EVERY_REPLY.intersection(place.outer):
+        if place.needs_exceptions:
             raise refusals.raised_refusal(reason)
         return records.refusal_reply(message, reason)
 
     def _reply(
         self, request: Request, message: Message, context: Context, call: Handler, place: Placement
     ) -> Message:
-        limits = NodeLimits.from_config(context.node_config)
-        settings = run_settings(context.run_config)
+        settings = self._settings(context)
+        is_real = not is_simulated(context.node_config)
+        if is_real:
+            limits = real_limits(context.node_config, settings, self._given, self._ledger)
+        else:
+            limits = NodeLimits.from_config(context.node_config)
         store = Store.choose(context, limits, self._ledger)
         block = self._block_metrics or limits.block_metrics or settings["mvu-block-metrics"]
-        is_bound = bool(store.ledger and limits.budget)
-        say_once_a_run(context, "limits", limits.describe(store.ledger, block), warn=not is_bound)
-        _check_placement(place, context, block, limited=limits.budget is not None)
+        say_once_a_run(context, "limits", limits.describe(store.ledger, block), warn=False)
+        place.check(is_real, block)
         is_train = type_of(message) == MessageType.TRAIN
         if not (is_train or request.hello or request.question is not None):
             if block:
@@ -124,11 +125,16 @@ class MVUMod:
         update = self._update or settings["mvu-update"]
         node = Node(plan, limits, store, member, update, self._questions(context))
         if request.hello:
-            return Message(readiness(node, request, message, place.handlers), reply_to=message)
+            said = readiness(node, request, message, place.handlers)
+            said |= {"blocks": block, "allows_noisy": settings["mvu-allow-noisy"]}
+            return Message(records.readiness_content(said, message), reply_to=message)
         report = answer(node, request, message, call)
         return Message(
             records.report_content(report, LEGACY_MODEL in message.content), reply_to=message
         )
+
+    def _settings(self, context: Context) -> Settings:
+        return run_settings(context.run_config)
 
     def _questions(self, context: Context) -> Admit:
         """Return the rule for the questions that this run may ask."""
@@ -154,8 +160,20 @@ def answer(node: Node, request: Request, message: Message, handler: Handler) -> 
         if stored := stored_reply(node, request):
             return stored
         raise
-    vectors = compute(task, node.update, message, node.store.context, handler)
-    return release(prepared, vectors, task.structure)
+    if not (task.hides_failures and node.store.ledger):
+        vectors = compute(task, node.update, message, node.store.context, handler)
+        return release(prepared, vectors, task.structure)
+
+    # A row could crash the process, or keep it until it is killed. That must not be free.
+    payment = pay(prepared)
+    try:
+        vectors = compute(task, node.update, message, node.store.context, handler)
+        return release(prepared, vectors, None, payment)
+    except (ValueError, MemoryError) as error:
+        if isinstance(error, UnfitRefusal) and take_back(prepared, payment):
+            raise
+        logger.error("flwr-mvu: cannot finish a question that is charged: %r", error)
+        raise Refusal(refusals.UNFINISHED) from None
 
 
 def exact_reply(message: Message, context: Context, handler: Handler, store: Store) -> Message:
@@ -173,8 +191,8 @@ def exact_reply(message: Message, context: Context, handler: Handler, store: Sto
     if values or has_metrics:
         log_once(
             "Evaluate and query replies leave this node without noise, and epsilon does not "
-            "cover them. Use example_evaluation_reply, or block them with mvu-block-metrics=true "
-            "in the node config."
+            "cover them. A real node sends them only with mvu-block-metrics=false in its node "
+            "config. For private ones, use example_evaluation_reply."
         )
         if store.ledger:
             with store.open() as balance:
@@ -186,19 +204,3 @@ def _array_bytes(content: RecordDict) -> dict[str, dict[str, bytes]]:
     """A handler cannot change these."""
     records = content.array_records.items()
     return {key: {name: bytes(a.data) for name, a in record.items()} for key, record in records}
-
-
-def _check_placement(place: Placement, context: Context, blocks: bool, limited: bool) -> None:
-    """Refuse an app in which another mod or handler would break what the node promises."""
-    if _SECURE_AGGREGATION.intersection(place.outer + place.inner):
-        raise Refusal("secaggplus_mod cannot be combined with MVUMod, which sends bits. Remove it.")
-    if not place.is_known and (blocks or limited):
-        say_once_a_run(context, "placement", _UNCHECKED)
-    if place.unguarded:
-        text = (
-            f"MVUMod does not see the messages of {', '.join(place.unguarded)}, so their replies "
-            "leave unchecked. List it in ClientApp(mods=[...]), not on a handler."
-        )
-        if blocks or (limited and any(name.startswith("train.") for name in place.unguarded)):
-            raise Refusal(text)
-        log_once(text)

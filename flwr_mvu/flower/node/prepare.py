@@ -3,22 +3,25 @@
 It sees no row, so each of its refusals is for a public reason.
 """
 
+import hashlib
+import json
 import time
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
-from flwr.app import ConfigRecord, Message, MessageType, RecordDict
+from flwr.app import Array, Message, MessageType
 
 from flwr_mvu.accounting.budget import TIGHT
 from flwr_mvu.accounting.ledger import Balance, Session
 from flwr_mvu.accounting.spend import CLIENT, EVALUATION, STATISTICS, TRAINING
 from flwr_mvu.arrays.constants import left_out
-from flwr_mvu.flower.node.compute import OTHER_MODEL, OTHER_MODEL_KEY
+from flwr_mvu.flower.node.compute import check_fit
 from flwr_mvu.flower.node.membership import Membership
 from flwr_mvu.flower.node.questions import Admit, admit
 from flwr_mvu.flower.node.store import Store, question_name, say_once_a_run
-from flwr_mvu.flower.records import RECORD, type_of, view_arrays
+from flwr_mvu.flower.records import type_of, view_arrays
+from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.by_name import TYPICAL_DIMENSION
 from flwr_mvu.plans.charging import Charge, check_plan
 from flwr_mvu.plans.limits import NodeLimits
@@ -79,7 +82,12 @@ class Prepared:
     only_once: frozenset[str]
     """The request's id and its masks' context. Two payloads under one mask would reveal much."""
     closes: float
+    receipt: str = ""
+    """It stands in the ledger while this very message is paid for and not yet answered."""
     batch: int = 0
+
+    def is_paid_in(self, balance: Balance) -> bool:
+        return bool(self.receipt and balance.session and balance.session.request == self.receipt)
 
     def book(self, balance: Balance) -> int:
         """Add the report to `balance` and return its batch, or refuse."""
@@ -95,8 +103,7 @@ class Prepared:
 def prepare(node: Node, request: Request, message: Message) -> tuple[Task[Any], Prepared]:
     """Work out what is asked and what it costs, from the message and the configs alone."""
     kind, models, context = type_of(message), message.content.array_records, node.store.context
-    if OTHER_MODEL_KEY in context.state:
-        raise Refusal(OTHER_MODEL)
+    check_fit(context, kind)
     if kind in _USUAL_SHARES and len(models) != 1:
         raise Refusal("the message must hold exactly one ArrayRecord, the model.")
     arrays = view_arrays(*models.values()) if kind in _USUAL_SHARES else {}
@@ -114,7 +121,9 @@ def prepare(node: Node, request: Request, message: Message) -> tuple[Task[Any], 
     else:
         plan = node.plan_for(share, 1, request.signature)
         query = from_text(request.question or "", kind in _USUAL_SHARES, plan.unit == CLIENT)
-    question_name.set(node.admit(share, query, arrays))
+    question_name.set(name := node.admit(share, query, arrays))
+    if node.limits.budget:
+        logger.info("flwr-mvu: asked for %s", name)
     if not query.bound <= plan.mechanism.clip_norm:
         raise Refusal("the query's bound is above the mechanism's clip norm.")
     only_once = {f"request-{request.request}"} if request.request and node.store.ledger else set()
@@ -122,9 +131,14 @@ def prepare(node: Node, request: Request, message: Message) -> tuple[Task[Any], 
         plan, masks_context = node.member.join(plan, request, query.dimension, arrays)
         only_once.add(masks_context)
     charge = node.charge(plan, query.dimension)
-    prepared = Prepared(node, request, charge, frozenset(only_once), check_open(message))
+    is_known_again = node.limits.hide_failures and request.run and request.request
+    receipt = _receipt(message) if is_known_again else ""
+    prepared = Prepared(node, request, charge, frozenset(only_once), check_open(message), receipt)
     with node.store.open(request.run, only_once, writes=False) as balance:
-        batch = prepared.book(balance)
+        if balance.session and prepared.is_paid_in(balance):
+            batch = json.loads(balance.session.reply)["batch"]
+        else:
+            batch = prepared.book(balance)
     devices = plan.devices_in(batch) if plan.devices else None
     sample = plan.mechanism.sample_rate, plan.mechanism.divisor
     how = *sample, node.limits.one_at_a_time, node.limits.hide_failures
@@ -134,10 +148,12 @@ def prepare(node: Node, request: Request, message: Message) -> tuple[Task[Any], 
 
 def readiness(
     node: Node, request: Request, message: Message, handlers: Collection[str]
-) -> RecordDict:
-    """Refuse a run that would fail for any reason that the node can know without a row."""
+) -> dict[str, Any]:
+    """Answer a hello, or refuse a run that the node knows, without a row, would fail."""
     check_open(message)
     wanted, member = {k: n for k, n in (request.plan or {}).items() if n}, node.member
+    if TRAINING in wanted:
+        check_fit(node.store.context, MessageType.TRAIN)
     for share, kind in ((STATISTICS, MessageType.QUERY), (EVALUATION, MessageType.EVALUATE)):
         if share in wanted and handlers and not any(h.startswith(kind) for h in handlers):
             raise Refusal(f"the app has no @app.{kind} handler, which the {share} needs.")
@@ -149,12 +165,30 @@ def readiness(
     said["limited"] = has_ledger and bool(node.limits.budget)
     with node.store.open(request.run, writes=reserves and has_ledger) as balance:
         planned = check_plan(balance, charges, wanted)
+        if has_ledger and TRAINING in charges and not reserves:
+            said["left"] = charges[TRAINING].times_left(balance)
         if reserves and has_ledger:
             balance.session = replace(balance.session or Session(), reserved=planned)
             said["token"] = balance.session.token
     if member:
         said |= {"key": member.public, "pinned": member.listed is not None}
-    return RecordDict({RECORD: ConfigRecord(said)})
+    return said
+
+
+def _receipt(message: Message) -> str:
+    """Return a hash of all that a message holds but the ledger's token.
+
+    It is longer than a request's id can be, so no request is taken for it.
+    """
+    digest = hashlib.sha512(message.metadata.message_type.encode())
+    for name, record in sorted(message.content.items()):
+        for key, value in sorted(record.items()):
+            if isinstance(value, Array):
+                digest.update(repr((name, key, value.dtype, value.shape, len(value.data))).encode())
+                digest.update(value.data)
+            elif key != "mvu-token":
+                digest.update(repr((name, key, value)).encode())
+    return digest.hexdigest()
 
 
 def check_open(message: Message) -> float:

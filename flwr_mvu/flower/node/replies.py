@@ -12,7 +12,7 @@ from flwr_mvu.arrays.structure import Structure
 from flwr_mvu.queries.query import MAX_ROWS, TableQuery
 from flwr_mvu.queries.scoring import Scoring
 from flwr_mvu.queries.update import Update
-from flwr_mvu.sums import Unsuitable
+from flwr_mvu.sums import UnfitApp
 from flwr_mvu.sums.advice import advise_on_sum
 from flwr_mvu.sums.functions import Gradient, flat_gradient, function_sum, plain_source
 from flwr_mvu.sums.isolation import Isolation
@@ -81,20 +81,29 @@ def example_level_reply(
     """
     from flwr_mvu.sums.torch.arguments import Arguments
     from flwr_mvu.sums.torch.binding import bound, plain_model
+    from flwr_mvu.sums.torch.frozen import refuse_noise_on
     from flwr_mvu.sums.torch.sources import torch_source
-    from flwr_mvu.sums.torch.summing import model_sum
+    from flwr_mvu.sums.torch.summing import model_sum, refuse_unless_it_runs
 
     with current_task(Update, _FOR_EXAMPLES) as task:
         if task.unit not in (EXAMPLE, PERSON):
-            raise Unsuitable(_FOR_EXAMPLES)
+            raise UnfitApp(_FOR_EXAMPLES)
         if physical_batch_size is not None:
             checks.integer("physical_batch_size", physical_batch_size)
         query, is_on_a_cpu = task.query.gradients, all(each.is_cpu for each in model.parameters())
         is_alone = not is_on_a_cpu if task.one_at_a_time is None else task.one_at_a_time
         at_once = 1 if is_alone else physical_batch_size
-        source = torch_source(dataset, prepare, ids, Arguments.of(plain_model(model), loss is None))
-        with bound(model, task.arrays, query.shapes) as own, task.units(source, persons) as units:
-            total = model_sum(own, loss, units, query.bound, task.outcome, task.expected, at_once)
+        arguments = Arguments.of(plain_model(model), loss is None)
+        with bound(model, task.arrays, query.shapes) as own:
+            unknown_ties = {copy: to for copy, to in own.copies.items() if copy in query.shapes}
+            if task.hides_failures:  # Any other node tells the server with its payload.
+                refuse_noise_on(Structure(own.frozen, unknown_ties), task.arrays)
+            source = torch_source(dataset, prepare, ids, arguments)
+            if task.hides_failures and source.tables:
+                refuse_unless_it_runs(own, loss, source.tables)
+            with task.units(source, persons) as units:
+                outcome, expected = task.outcome, task.expected
+                total = model_sum(own, loss, units, query.bound, outcome, expected, at_once)
     task.total = task.query.with_votes(query.spread(total, list(own.trained)), task.outcome.norms)
     task.structure = Structure(own.frozen, own.copies)
     task.advice.update(advise_on_sum(task))
@@ -123,7 +132,7 @@ def example_gradients_reply(
     """
     with current_task(Update, _FOR_EXAMPLES) as task:
         if task.unit not in (EXAMPLE, PERSON):
-            raise Unsuitable(_FOR_EXAMPLES)
+            raise UnfitApp(_FOR_EXAMPLES)
         flat = flat_gradient(gradient, task.arrays, list(task.query.shapes))
         with task.units(plain_source(dataset, ids), persons) as units, Isolation([gradient]) as own:
             total = function_sum(flat, own, task.query.gradients, units, task.outcome)
@@ -180,6 +189,6 @@ def example_evaluation_reply(
     """
     with current_task(Scoring, _FOR_SCORES) as task:
         if scores not in (None, *KINDS):
-            raise Unsuitable(f"scores must be one of {', '.join(KINDS)}.")
+            raise UnfitApp(f"scores must be one of {', '.join(KINDS)}.")
         task.total = score_sum(task, model, dataset, prepare, persons, metrics or {}, scores)
     return Message(RecordDict(), reply_to=message)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from flwr.common import (
     EvaluateIns,
     FitIns,
     FitRes,
+    GetPropertiesIns,
     Parameters,
     Scalar,
     Status,
@@ -26,16 +28,19 @@ from flwr_mvu.aggregation.aggregator import Aggregator
 from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.link import Reply
 from flwr_mvu.aggregation.readiness import Interrupted
-from flwr_mvu.aggregation.training import Training, marked_exact
+from flwr_mvu.aggregation.training import Training, exact_evaluators, marked_exact
 from flwr_mvu.arrays.selection import Selection
 from flwr_mvu.flower.records import LEGACY_TENSOR_TYPE
 from flwr_mvu.flower.server.inner import Layers, check_inner, metrics_explained, overriding
+from flwr_mvu.flower.simulation import note_strategy
 from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import plan_from, run_settings
+from flwr_mvu.protocol.messages import EVALUATE, Request
 
 _CONNECT_SECONDS = 3600
+_HELLOS_AT_ONCE = 32
 
 
 class LegacyMVUStrategy(Strategy):
@@ -83,6 +88,7 @@ class LegacyMVUStrategy(Strategy):
         own = Selection.arguments(settings)
         wrapped = cls(strategy, mechanism=plan.mechanism, budget=plan.budget, **own)
         wrapped._follow(plan, settings["mvu-rounds"] or None)
+        wrapped._aggregator.allows_noisy = settings["mvu-allow-noisy"]
         return wrapped
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
@@ -112,7 +118,9 @@ class LegacyMVUStrategy(Strategy):
             requests = self._aggregator.begin(query, TRAINING, server_round, **how)
         except Interrupted as error:
             self._training.note(error)
-            return []
+            requests = None
+        if requests is None:  # The older server would go on, and end as if it had trained.
+            self._training.close_run()
         return [
             (link.clients[node], FitIns(parameters, configs[node] | request.to_config()))
             for node, request in (requests or {}).items()
@@ -126,12 +134,13 @@ class LegacyMVUStrategy(Strategy):
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
         replies = [Reply(self._link.node(client), _said(result)) for client, result in results]
         for failure in failures:
-            text = str(failure) if isinstance(failure, BaseException) else "Failed."
-            wrapped = re.search(r"\(reason: (.*)\)\. It originated", text, re.DOTALL)
-            replies.append(Reply(None, None, wrapped[1] if wrapped else text))
+            reason = _reason(failure) if isinstance(failure, BaseException) else "Failed."
+            replies.append(Reply(None, None, reason))
         trained: dict[str, np.ndarray] = {}
         metrics: dict[str, Scalar] = {}
         averaged, counted = self._training.close_round(self._aggregator.finish(replies))
+        if server_round == self._aggregator.rounds:
+            self._training.close_run()
         if counted["mvu-dropped"] and not self._inner.accept_failures:
             logger.warning("flwr-mvu: the model stays as it is, because accept_failures is False.")
         elif averaged:
@@ -151,7 +160,9 @@ class LegacyMVUStrategy(Strategy):
         if len(connected) < needed or len(nodes) < least:
             return []
         with overriding(inner, min_available_clients=0):
-            return inner.configure_evaluate(server_round, parameters, link.only(nodes))
+            pairs = inner.configure_evaluate(server_round, parameters, link.only(nodes))
+        drafted = {link.node(pair[0]): pair for pair in pairs}
+        return [drafted[n] for n in exact_evaluators(self._aggregator, link, EVALUATE, [*drafted])]
 
     def aggregate_evaluate(
         self, server_round: int, results: Any, failures: Any
@@ -205,7 +216,10 @@ class LegacyMVUStrategy(Strategy):
 
 
 class _ClientLink:
-    """Flower's older server does each exchange itself, so no node is greeted or asked again."""
+    """Flower's older server does each round's exchange itself, so no node is asked again.
+
+    A hello asks for a client's properties, which a client without the mod answers harmlessly.
+    """
 
     manager: ClientManager
     timeout: float | None = None
@@ -215,12 +229,25 @@ class _ClientLink:
         self._nodes: dict[str, int] = {}
 
     def wait(self, needed: int) -> list[int]:
+        note_strategy()
         self.manager.wait_for(needed, _CONNECT_SECONDS)
         self.clients = {self.node(client): client for client in [*self.manager.all().values()]}
         return list(self.clients)
 
-    def exchange(self, *_: object, **__: object) -> list[Reply]:
-        return []
+    def exchange(
+        self, kind: str, requests: Mapping[int, Request], *_: object, **__: object
+    ) -> list[Reply]:
+        hellos = {node: request for node, request in requests.items() if request.hello}
+        with ThreadPoolExecutor(_HELLOS_AT_ONCE) as pool:
+            return list(pool.map(self._greet, hellos, hellos.values()))
+
+    def _greet(self, node: int, hello: Request) -> Reply:
+        question = GetPropertiesIns(hello.to_config())
+        try:
+            answer = self.clients[node].get_properties(question, _CONNECT_SECONDS, None)
+        except Exception as failure:  # Flower's own server takes any as the client's failure.
+            return Reply(node, None, _reason(failure))
+        return Reply(node, answer.properties)
 
     def node(self, client: ClientProxy) -> int:
         own = int(client.cid) if client.cid.isdecimal() else -len(self._nodes) - 1
@@ -231,6 +258,12 @@ class _ClientLink:
         for node in nodes:
             manager.register(self.clients[node])
         return manager
+
+
+def _reason(failure: BaseException) -> str:
+    """Return a node's error without the words that Flower has put around it."""
+    wrapped = re.search(r"\(reason: (.*)\)\. It originated", str(failure), re.DOTALL)
+    return wrapped[1] if wrapped else str(failure)
 
 
 def _said(result: FitRes) -> dict[str, Any]:

@@ -1,9 +1,11 @@
 """The loop of `MVUStrategy.start`. It is Flower's, but it saves as it goes and can end early."""
 
+import hashlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, Result, Strategy
@@ -11,11 +13,13 @@ from flwr.serverapp.strategy import FedAvg, Result, Strategy
 from flwr_mvu.accounting.spend import EVALUATION, TRAINING
 from flwr_mvu.aggregation.readiness import Interrupted
 from flwr_mvu.aggregation.training import Training
+from flwr_mvu.files import atomic_write
 from flwr_mvu.flower.records import replaced, view_arrays
 from flwr_mvu.flower.server.inner import optimiser_state
 from flwr_mvu.log import logger
 
 Evaluate = Callable[[int, ArrayRecord], MetricRecord | None]
+_FIRST_MODEL = "first model"
 _HISTORIES = ("train_metrics_clientapp", "evaluate_metrics_clientapp", "evaluate_metrics_serverapp")
 
 
@@ -41,7 +45,9 @@ class Rounds:
         aggregator, strategy, result = self.aggregator, self.strategy, self.result
         self.inner.summary()
         self.training.is_interrupted = False
-        self._snapshot(done := self._restore())
+        origin = self._origin(count)
+        self._snapshot(resumed := self._restore())
+        done, sums_before = resumed, aggregator.sums_closed
         try:
             if aggregator.has(EVALUATION, done):
                 self._evaluate_on_nodes(done)
@@ -59,6 +65,7 @@ class Rounds:
                 logger.info("\t└──> Train: %s", metrics)
                 result.arrays = arrays or result.arrays
                 result.train_metrics_clientapp[number] = metrics or MetricRecord()
+                aggregator.journal.checkpoint.state["origin"] = origin
                 self._snapshot(done := number)
                 self._evaluate_on_nodes(done)
                 self._evaluate_on_server(done)
@@ -72,6 +79,49 @@ class Rounds:
             aggregator.save()
         except Interrupted as error:
             self.training.note(error)
+        if resumed and done == resumed:
+            self._account_for_an_old_result(origin, done, aggregator.sums_closed > sums_before)
+
+    def _origin(self, count: int) -> dict[str, str]:
+        """Return what a result follows from, beside the settings that a resumed run must keep."""
+        if not self.aggregator.journal.checkpoint.path:
+            return {}
+        digest = hashlib.sha256()
+        for array in self.result.arrays.values():
+            digest.update(array.data)
+        attributes = self._first_numbers["strategy"].items()
+        origin = {name: repr(value) for name, value in attributes if not name.startswith("_")}
+        origin |= {f"train_config's {key}": repr(value) for key, value in self.train_config.items()}
+        origin.pop("train_config's server-round", None)  # Flower sets that itself.
+        origin |= {"num_rounds": str(count), "choice of arrays": repr(self.training.selection)}
+        origin |= {"mvu-adaptive-clip": str(self.aggregator.plan.adapts_clip)}
+        return origin | {_FIRST_MODEL: digest.hexdigest()}
+
+    def _account_for_an_old_result(
+        self, origin: dict[str, str], rounds: int, is_news: bool
+    ) -> None:
+        """No round was added to the checkpoint's. Its model is the result only of its own run.
+
+        A first model may be random, so it can differ in a run that has got its last evaluation.
+        """
+        checkpoint = self.aggregator.journal.checkpoint
+        stored = checkpoint.state.get("origin", origin)
+        changed = {name for name in {*stored, *origin} if stored.get(name) != origin.get(name)}
+        if is_news:
+            changed.discard(_FIRST_MODEL)
+        state = "was cut short" if self.training.is_interrupted else "had finished"
+        facts = f"the run in {checkpoint.path} {state} after round {rounds}"
+        if not changed:
+            logger.warning("flwr-mvu: %s. Its model is returned, and no round is added.", facts)
+            return
+        copy = f"{checkpoint.path}.model.npz"
+        with atomic_write(copy) as file:
+            np.savez(file, **checkpoint.arrays["model"])
+        raise RuntimeError(
+            f"flwr-mvu: nothing was trained: {facts}, and had another "
+            f"{', '.join(sorted(changed))}. Its model is now in {copy}. For a new run, choose "
+            "another checkpoint."
+        )
 
     def _evaluate_on_nodes(self, number: int) -> None:
         strategy, config = self.strategy, self.evaluate_config

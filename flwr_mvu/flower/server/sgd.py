@@ -17,6 +17,7 @@ from flwr_mvu.flower.records import view_arrays
 from flwr_mvu.flower.server.inner import optimiser_state
 from flwr_mvu.flower.server.strategy import MVUStrategy
 from flwr_mvu.log import logger
+from flwr_mvu.outputs import check_writable, set_aside
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import run_settings
 from flwr_mvu.plots import plot_training
@@ -51,6 +52,8 @@ def run_sgd(
     model in place of `model`.
     """
     inner = _optimiser(config)
+    folder = Path(config["output"]).expanduser().absolute()
+    check_writable(folder)
 
     class Restarting(MVUStrategy):
         def aggregate_train(self, server_round: int, replies: Iterable[Message]) -> Any:
@@ -71,11 +74,9 @@ def run_sgd(
 
     model = begin(strategy) if begin else model
     result = strategy.start(grid, model, planned_rounds(config), 600, evaluate_fn=evaluate)
-    if not any(metrics["mvu-payloads"] for metrics in result.train_metrics_clientapp.values()):
-        raise RuntimeError("No node sent a usable report. The warnings above say why.")
     last = max(result.train_metrics_clientapp)
     result.evaluate_metrics_serverapp[last] = MetricRecord({"accuracy": accuracy(result.arrays)})
-    _save(result, finish(view_arrays(result.arrays)), config, strategy._aggregator.plan)
+    _save(result, finish(view_arrays(result.arrays)), folder, strategy._aggregator.plan)
 
 
 def _optimiser(config: Mapping[str, Any]) -> FedAvg:
@@ -90,8 +91,7 @@ def _optimiser(config: Mapping[str, Any]) -> FedAvg:
     return FedAvgM(**nodes, server_learning_rate=step, server_momentum=momentum)
 
 
-def _save(result: Result, arrays: Arrays, config: Mapping[str, Any], plan: Plan) -> None:
-    folder = Path(config["output"]).expanduser().absolute()
+def _save(result: Result, arrays: Arrays, folder: Path, plan: Plan) -> None:
     rounds: list[dict[str, Any]] = [
         {"round": number, **metrics, **result.evaluate_metrics_serverapp.get(number, {})}
         for number, metrics in result.train_metrics_clientapp.items()
@@ -112,6 +112,7 @@ def _save(result: Result, arrays: Arrays, config: Mapping[str, Any], plan: Plan)
     if plan.is_secure:
         summary["colluders"] = plan.secure_sum.colluders
         summary["local_epsilon"] = rounds[-1]["mvu-local-epsilon"]
+    set_aside(*(folder / name for name in ("model.npz", "metrics.json", "training.png")))
     with atomic_write(folder / "model.npz") as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]
     with atomic_write(folder / "metrics.json") as file:

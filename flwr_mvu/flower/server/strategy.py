@@ -16,7 +16,7 @@ from flwr_mvu.aggregation.aggregator import Aggregator
 from flwr_mvu.aggregation.answers import Answer, answer_key
 from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.readiness import Interrupted
-from flwr_mvu.aggregation.training import Training, marked_exact
+from flwr_mvu.aggregation.training import Training, exact_evaluators, marked_exact
 from flwr_mvu.arrays.selection import Selection
 from flwr_mvu.files import PathLike
 from flwr_mvu.flower.records import replaced, to_record, view_arrays, with_request
@@ -37,8 +37,8 @@ from flwr_mvu.queries.statistics import Columns, Statistics
 from flwr_mvu.queries.text import to_text
 
 _OWN_START = (
-    "flwr-mvu: the start method of %s is not called, as it cannot resume from a checkpoint. Leave "
-    "the checkpoint out, or move that method's work into evaluate_fn or aggregate_train."
+    "The start method of {} cannot resume from a checkpoint, so nothing was spent. Leave the "
+    "checkpoint out, or move that method's work into evaluate_fn or aggregate_train."
 )
 _NOBODY = (
     "flwr-mvu: the %s may hold no data at all, as its count is within the noise. Nodes with a "
@@ -119,6 +119,7 @@ class MVUStrategy(Strategy):
         built = cls(strategy, mechanism=plan.mechanism, budget=plan.budget, **own)
         journal = Journal(plan, settings["mvu-checkpoint"], decisive(settings))
         built._follow(journal, settings["mvu-rounds"] or None)
+        built._aggregator.allows_noisy = settings["mvu-allow-noisy"]
         built._measures = measures_for(target, metrics or {})
         if EVALUATION in plan.shares and not strategy.fraction_evaluate:
             raise ValueError("mvu-evaluation-share needs a fraction_evaluate above 0.")
@@ -203,10 +204,14 @@ class MVUStrategy(Strategy):
         drafts = partial(self._wrapped.configure_evaluate, server_round, arrays, config)
         if fraction and EVALUATION not in plan.shares:
             needed = max(least, inner.min_available_nodes)
-            connected = self._link(grid, self._timeout).wait(needed)
+            link = self._link(grid, self._timeout)
+            connected = link.wait(needed)
             nodes = [node for node in connected if str(node) not in aggregator.spending.unprotected]
-            is_enough = len(connected) >= needed and len(nodes) >= least
-            return drafts(_only(grid, nodes), fraction) if is_enough else []
+            if len(connected) < needed or len(nodes) < least:
+                return []
+            drafted = {m.metadata.dst_node_id: m for m in drafts(_only(grid, nodes), fraction)}
+            kind = MessageType.TRAIN if inner.fraction_train else MessageType.EVALUATE
+            return [drafted[node] for node in exact_evaluators(aggregator, link, kind, [*drafted])]
         if not (fraction and self._training.is_evaluation_due(server_round)):
             return []
         count = max(int(len(list(grid.get_node_ids())) * fraction), least)
@@ -257,7 +262,8 @@ class MVUStrategy(Strategy):
         """Run as Flower's strategies do, but end early with the last model if too few nodes remain.
 
         `timeout` also bounds the wait for nodes to connect. A subclass's own `start` is called, and
-        gets `more`. If a site is not ready, or if nothing is trained, this raises `RuntimeError`.
+        gets `more`. This raises `RuntimeError` if a site is not ready, if ledgers would pay for a
+        run that is too noisy to learn, or if nothing is trained.
         """
         inner, aggregator, has_own = self._inner, self._aggregator, self._wrapped.has_own_start
         aggregator.rounds = aggregator.readiness.rounds_left = num_rounds
@@ -267,17 +273,17 @@ class MVUStrategy(Strategy):
         given = {k: v for k, v in (given | {"evaluate_fn": evaluate_fn}).items() if v is not None}
         if more and not has_own:
             raise TypeError(f"start() takes no argument {min(more)!r}.")
+        if has_own and aggregator.journal.checkpoint.path:
+            raise ValueError(_OWN_START.format(type(inner).__name__))
 
         def send(messages: Iterable[Message], timeout: float | None = None) -> Iterable[Message]:
             return link.send(messages, timeout, aggregator.reply_bytes, aggregator.save)
 
         with aggregator.running(link):
-            if has_own and not aggregator.journal.checkpoint.path:
+            if has_own:
                 given |= more | ({} if timeout == DEFAULT_TIMEOUT else {"timeout": timeout})
                 result = self._wrapped.start(self, grid, send, initial_arrays, num_rounds, **given)
             else:
-                if has_own:
-                    logger.warning(_OWN_START, type(inner).__name__)
                 result = Result(initial_arrays)
                 Rounds(self, inner, self._training, grid, send, result, **given).run(num_rounds)
             history = result.train_metrics_clientapp

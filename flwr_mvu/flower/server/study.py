@@ -48,6 +48,7 @@ def main(grid: Grid, context: Context) -> None:
     meaning = decisive(settings) | study.meaning() | {"mvu-rounds": rounds}
     meaning["data"] = config.get("data") and str(Path(config["data"]).expanduser().resolve())
     aggregator = Aggregator(Journal(plan, path, meaning))
+    aggregator.allows_noisy = settings["mvu-allow-noisy"]
     aggregator.readiness.min_nodes, aggregator.readiness.needs_all = needed, True
     try:
         with aggregator.running(link):

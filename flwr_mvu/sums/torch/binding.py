@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from flwr_mvu.sums import Unsuitable
+from flwr_mvu.sums import UnfitApp
 from flwr_mvu.sums.torch import frozen
 
 _OTHER_SHAPES = "The model and the message differ in shape. Build the same model on both sides."
@@ -36,7 +36,7 @@ def bound(
     """Load `received` into the model. Parameters that it lacks must be frozen."""
     layers = list(_unwrapped(model))
     if any(isinstance(module, _BatchNorm) and module.training for module in model.modules()):
-        raise Unsuitable(
+        raise UnfitApp(
             "BatchNorm mixes examples. Use GroupNorm, or put it in eval mode and exclude its "
             "running statistics."
         )
@@ -44,14 +44,14 @@ def bound(
     covered = set(map(id, tensors.values()))
     parameters = layers[-1].named_parameters()
     if left := [name for name, p in parameters if p.requires_grad and id(p) not in covered]:
-        raise Unsuitable(
+        raise UnfitApp(
             f"The message has no array for {_some(left)}. Send these too, or freeze them with "
             "requires_grad_(False)."
         )
     # Of tied names the last is trained, as that is the one that load_state_dict keeps.
     names = {id(tensors[name]): name for name in privatised if tensors[name].requires_grad}
     if not names:
-        raise Unsuitable("Every array that is sent is frozen or excluded, so nothing would train.")
+        raise UnfitApp("Every array that is sent is frozen or excluded, so nothing would train.")
     trained = {name: tensors[name] for name in names.values()}
     still = [name for name in privatised if not tensors[name].requires_grad]
     copies = {n: names[id(t)] for n, t in tensors.items() if id(t) in names and n not in trained}
@@ -125,14 +125,14 @@ def _matched(layers: list[nn.Module], received: Mapping[str, np.ndarray]) -> dic
             try:
                 layer.load_state_dict(weights, strict=False)
             except RuntimeError as error:
-                raise Unsuitable(_OTHER_SHAPES) from error
+                raise UnfitApp(_OTHER_SHAPES) from error
             state = layer.state_dict(keep_vars=True)
             return {name: state[key] for name, key in names.items()}
     adapter = _adapter(layers[-1])
     if list(received) == [str(position) for position in range(len(adapter))]:
         adapter = dict(zip(received, adapter.values(), strict=True))
     if unknown := [name for name in received if name not in adapter]:
-        raise Unsuitable(
+        raise UnfitApp(
             f"The model has no array named {_some(unknown)}. Start the server from "
             "flwr_mvu.trainable_arrays(model)."
         )
@@ -155,7 +155,7 @@ def _adapter(model: nn.Module) -> dict[str, Tensor]:
 def _copy_into(tensors: Mapping[str, Tensor], received: Mapping[str, np.ndarray]) -> None:
     for name, tensor in tensors.items():
         if tensor.shape != received[name].shape:
-            raise Unsuitable(_OTHER_SHAPES)
+            raise UnfitApp(_OTHER_SHAPES)
         tensor.detach().copy_(torch.tensor(received[name]))
 
 

@@ -1,11 +1,16 @@
-"""Sending only what trains, with a few frozen values by which a node knows the server's model."""
+"""Frozen weights: that the node has the server's, and that no noise falls on them."""
 
-from collections.abc import Collection
+import threading
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+from unittest import mock
 
 import numpy as np
 from torch import Tensor, nn
 
-from flwr_mvu.sums import OtherModel
+from flwr_mvu.arrays.structure import Structure
+from flwr_mvu.sums import OtherModel, UnfitApp
 
 SAMPLES = "mvu-frozen"
 """The name of an array of integers, which no strategy trains."""
@@ -37,6 +42,48 @@ def check_same(model: nn.Module, sent: Collection[Tensor], samples: np.ndarray) 
         name for name, *signs in zip(frozen, differs, is_float, strict=True) if all(signs)
     ]:
         raise OtherModel(f"The frozen {names[0]} on this node is not the server's. {_CURE}")
+
+
+def refuse_noise_on(structure: Structure, names: Collection[str]) -> None:
+    """Raise `UnfitApp` for frozen or tied arrays among `names` that the server would train."""
+    if structure:
+        raise UnfitApp(
+            "Some arrays are frozen or tied and the server does not know, so noise would spoil "
+            f"them. Add {structure.advice(names)}."
+        )
+
+
+@contextmanager
+def refused_on_loading(names: Sequence[str], privatised: Collection[str]) -> Iterator[None]:
+    """Check the first model that this thread loads weights into, for frozen ones that get noise.
+
+    This is a best effort for handlers with their own training loop. Later loads are left alone,
+    as the handler's rows may decide them.
+    """
+    load = nn.Module.load_state_dict
+    watched = [threading.get_ident()]
+
+    def checked(model: nn.Module, *arguments: Any, **named: Any) -> Any:
+        if threading.get_ident() in watched:
+            watched.clear()
+            refuse_noise_on(Structure(_frozen_among(model, names, privatised)), names)
+        return load(model, *arguments, **named)
+
+    try:
+        with mock.patch.object(nn.Module, "load_state_dict", checked):
+            yield
+    finally:
+        watched.clear()
+
+
+def _frozen_among(model: nn.Module, names: Sequence[str], privatised: Collection[str]) -> list[str]:
+    """A model in which nothing trains is taken for a copy to compare with, as FedProx has one."""
+    own = model.state_dict(keep_vars=True)
+    if list(names) == [str(position) for position in range(len(own))]:
+        own = dict(zip(names, own.values(), strict=True))
+    parameters = [name for name in privatised if isinstance(own.get(name), nn.Parameter)]
+    frozen = [name for name in parameters if not own[name].requires_grad]
+    return frozen if len(frozen) < len(parameters) else []
 
 
 def _others(model: nn.Module, sent: Collection[Tensor]) -> dict[str, Tensor]:

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils import data
 
-from flwr_mvu.sums import Unsuitable
+from flwr_mvu.sums import UnfitApp
 from flwr_mvu.sums.reading import Source, Tables, distinct_rows, indexer, whole_numbers
 from flwr_mvu.sums.torch.arguments import Arguments
 from flwr_mvu.sums.torch.examples import Example
@@ -30,7 +30,7 @@ def torch_source(
             collate = dataset.collate_fn
         rows, dataset = _sampled_rows(dataset), dataset.dataset
     if isinstance(dataset, data.IterableDataset):
-        raise Unsuitable("A stream cannot be read one row at a time. Pass list(dataset).")
+        raise UnfitApp("A stream cannot be read one row at a time. Pass list(dataset).")
     get, code = indexer(dataset, ids)
     rows = distinct_rows(dataset, range(len(dataset)) if rows is None else rows)
     listed = None if ids is None else list(ids)
@@ -80,6 +80,6 @@ def _sampled_rows(loader: data.DataLoader[Any]) -> list[int] | None:
     is_poisson = type(sampler).__module__.startswith("opacus.")
     if isinstance(sampler, _WHOLE_SAMPLERS) or is_poisson or not hasattr(loader.dataset, "__len__"):
         return None
-    raise Unsuitable(
+    raise UnfitApp(
         "The DataLoader's sampler may leave rows out. Pass loader.dataset, or a Subset of it."
     )

@@ -10,14 +10,21 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import CheckpointFunction, checkpoint
 
+from flwr_mvu.sums import UnfitApp
 from flwr_mvu.sums.isolation import Isolation
-from flwr_mvu.sums.summing import Outcome, Unit, clipped_sum
+from flwr_mvu.sums.reading import Tables
+from flwr_mvu.sums.summing import FAILURES, Outcome, Unit, clipped_sum
 from flwr_mvu.sums.torch.binding import Binding
+from flwr_mvu.sums.torch.examples import Example
 from flwr_mvu.sums.torch.objective import Loss, Objective
 from flwr_mvu.sums.torch.one_at_a_time import OneAtATime
 from flwr_mvu.sums.torch.together import Together
 
 _BACKBONE = 2**22
+_CANNOT_RUN = (
+    "The model or its loss cannot run on rows of this data set's shapes and types. The node's own "
+    "log has torch's error. Make the layers, the inputs and the targets fit each other."
+)
 
 
 def model_sum(
@@ -40,6 +47,37 @@ def model_sum(
         if most_at_once != 1 and _suits_lanes(_modules([binding.model, loss]), parameters):
             return Together(alone, expected, most_at_once).sum(units)
         return clipped_sum(units, alone)
+
+
+def refuse_unless_it_runs(binding: Binding, loss: Loss | None, tables: Tables) -> None:
+    """Raise `UnfitApp` if the model fails on made-up rows of the tables' shapes and types.
+
+    No row is read. Layers, inputs and targets that do not fit each other fail for any values.
+    """
+    if tables.columns[0].shape == (0,):  # Such a table does not say what its rows would be like.
+        return
+    objective = Objective(binding.model, loss)
+    parameters = list(binding.trained.values())
+
+    def gradient(example: Example) -> None:
+        value, _ = objective(*example.batch_of_one(parameters[0]))
+        torch.autograd.grad(value, parameters, allow_unused=True)
+
+    with isolated([binding.model, loss], parameters) as guards:
+        for make_up in (torch.zeros, torch.ones, _uneven):
+            row = [make_up(each.shape[1:]).to(each.dtype) for each in tables.columns]
+            try:
+                with torch.enable_grad(), _plain_checkpoints():
+                    guards.call(gradient, Example.of(row, collated=False, copy=False))
+                return
+            except FAILURES as error:
+                cause = error
+    if isinstance(cause, RuntimeError):  # The type of torch's own errors.
+        raise UnfitApp(_CANNOT_RUN) from cause
+
+
+def _uneven(shape: torch.Size) -> Tensor:
+    return torch.rand(shape, generator=torch.Generator().manual_seed(0)) * 2
 
 
 def isolated(roots: Sequence[object], trained: Sequence[Tensor] = ()) -> Isolation:

@@ -13,16 +13,16 @@ from flwr_mvu.vision.linear import per_example_gradients
 from .task import examples, with_pool_size
 
 
-def size_pool(
+def private(
     message: Message, context: Context, call_next: Callable[[Message, Context], Message]
 ) -> Message:
-    """Tell MVUMod the pool's size. Flower forbids changing the run config, hence the copy."""
+    """MVUMod, told the pool's size. Flower forbids changing the run config, hence the copy."""
     context = copy.copy(context)
     context.run_config = with_pool_size(context.run_config)
-    return call_next(message, context)
+    return MVUMod()(message, context, call_next)
 
 
-app = ClientApp(mods=[size_pool, MVUMod()])
+app = ClientApp(mods=[private])
 
 
 @app.train()

@@ -24,16 +24,16 @@ from flwr_mvu.vision.features import (
 from .task import with_centring
 
 
-def share_budget(
+def private(
     message: Message, context: Context, call_next: Callable[[Message, Context], Message]
 ) -> Message:
-    """Tell MVUMod the centring's share. Flower forbids changing the run config, hence the copy."""
+    """MVUMod, told the centring's share. Flower forbids changing the run config, hence the copy."""
     context = copy.copy(context)
     context.run_config = with_centring(context.run_config)
-    return call_next(message, context)
+    return MVUMod()(message, context, call_next)
 
 
-app = ClientApp(mods=[share_budget, MVUMod()])
+app = ClientApp(mods=[private])
 
 
 @app.query()
