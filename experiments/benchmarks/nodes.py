@@ -10,7 +10,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from experiments.support.results import RESULTS, Row, save_rows
-from flwr_mvu.adapter import LOOPBACK
+from flwr_mvu.adapter import LOOPBACK, Config
 from flwr_mvu.analyses.folders import site_files
 from flwr_mvu.cli.live_report import live_report
 from flwr_mvu.cli.ready_apps import prepare
@@ -24,11 +24,11 @@ from flwr_mvu.deploy.processes import free_port
 SITES, ROUNDS = 3, 9
 
 
-def start_supernode(local: LocalFederation, site: Site) -> None:
+def start_supernode(local: LocalFederation, site: Site, node_config: Config | None = None) -> None:
     """Start Flower's own node with a site's keys and ledger. It asks for no approval."""
     authority, config = site.folder / "ca.crt", site.folder / "supernode.toml"
     authority.write_text(site.invitation.authority)
-    config.write_text(to_toml(site.node_config()), "utf-8")
+    config.write_text(to_toml(node_config or site.node_config()), "utf-8")
     command = [
         *("flower-supernode", "--superlink", site.invitation.address),
         *("--host", LOOPBACK, "--port", free_port(), "--root-certificates", authority),

@@ -203,7 +203,7 @@ class Aggregator:
         return nodes
 
     def _forecast(self, plan: Plan, dimension: int, connected: list[int], nodes: list[int]) -> None:
-        """Stop a run that is too noisy to learn, if it is about to spend from ledgers."""
+        """Stop a run that is too noisy to learn, if it is about to spend from real ledgers."""
         answers = [self.sites.said(node) for node in nodes]
         is_new = not self.spending.counts.passes()
         left = [each.get("left") for each in answers]

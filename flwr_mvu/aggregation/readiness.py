@@ -120,7 +120,7 @@ class Readiness:
 
     def _not_ready(self) -> NotReady:
         return NotReady(
-            "flwr-mvu: not every site is ready, so nothing was trained and nothing was spent. "
+            "flwr-mvu: nothing was trained: not every site is ready, so nothing was spent. "
             f"{self.journal.sites.causes()}"
         )
 

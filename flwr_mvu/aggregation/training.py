@@ -96,8 +96,16 @@ class Training:
         """Make sure that a run without any payload does not look like a success."""
         if not self.has_trained:
             cause = refusals.explained(self.last_error).removeprefix("flwr-mvu: ") or _NO_UPDATE
-            logger.error("%s", text := f"flwr-mvu: nothing was trained: {cause}")
-            raise RuntimeError(text)
+            raise self.failure(cause)
+
+    def failure(self, cause: str) -> RuntimeError:
+        """Return the error of a run that has trained nothing. It states the spend, too."""
+        text = f"flwr-mvu: nothing was trained: {cause}"
+        if not self.aggregator.spending.is_unspent:
+            rounded_up = np.ceil(self.spend()["mvu-epsilon"] * 1000) / 1000
+            text += f" Nodes may have spent epsilon {rounded_up:.3f}."
+        logger.error("%s", text)
+        return RuntimeError(text)
 
     def _judge(self, answer: Answer, used: int) -> None:
         """A spent budget is no fault."""

@@ -1,8 +1,10 @@
 """The node's loop, with real workers, against a server that the test plays."""
 
 import io
+import time
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -21,6 +23,7 @@ from flwr_mvu.queries.text import to_text
 from tests.deploy.helpers import STUDY, federation_in, raw_app
 
 NODE = 7
+with_exact_replies = pytest.mark.parametrize("local", [{"mvu-block-metrics": False}], indirect=True)
 
 
 class Killed(BaseException):
@@ -80,8 +83,8 @@ class Server:
 
 
 @pytest.fixture
-def local(tmp_path):
-    return federation_in(tmp_path, 1)
+def local(tmp_path, request):
+    return federation_in(tmp_path, 1, **getattr(request, "param", {}))
 
 
 @pytest.fixture
@@ -101,6 +104,7 @@ def question():
     return with_request(RecordDict(), Request(question=text, batch=-1, public_seed=1))
 
 
+@with_exact_replies
 def test_an_app_runs_only_while_it_is_approved_and_loses_nothing(local, server, tmp_path):
     app, mark = raw_app(tmp_path)
     bundle, refused = Bundle.build(app, {}), refusals.PREFIX + refusals.NOT_APPROVED
@@ -112,7 +116,7 @@ def test_an_app_runs_only_while_it_is_approved_and_loses_nothing(local, server, 
     # Neither the time that it took nor an exception's text is in a reply.
     assert server.pushed[-1].message.metadata.created_at == server.sent.message.metadata.created_at
     failed = server.ask(1, bundle, RecordDict({"fail": ConfigRecord()}))
-    assert failed == refusals.PREFIX + refusals.HANDLER_FAILED
+    assert failed == refusals.PREFIX + refusals.OUTSIDE_THE_MOD
 
     workers()[0].kill()
     assert server.ask(1, bundle)["all"]["seen"] == 3
@@ -131,6 +135,47 @@ def test_an_app_runs_only_while_it_is_approved_and_loses_nothing(local, server, 
     assert sizes == [sum(map(len, reply.objects.values())) for reply in server.pushed]
 
 
+def test_a_reply_that_is_not_the_mods_stays_on_the_node(local, server, tmp_path):
+    local.approve(bundle := Bundle.build(raw_app(tmp_path)[0], {}))
+    assert server.ask(1, bundle) == refusals.PREFIX + refusals.OUTSIDE_THE_MOD
+
+
+_SLOW_FOR_ONE_PERSON = """
+import time
+from flwr.clientapp import ClientApp
+from flwr_mvu import MVUMod, example_statistics_reply
+
+app = ClientApp(mods=[MVUMod()])
+
+class Rows(list):
+    def __getitem__(self, row):
+        time.sleep(600)
+
+@app.query()
+def query(message, context):
+    return example_statistics_reply(message, Rows([{}]), persons=["a"])
+"""
+
+
+def test_a_question_whose_worker_is_killed_stays_charged(local, server, tmp_path, monkeypatch):
+    app, _ = raw_app(tmp_path)
+    (app / "raw_client.py").write_text(_SLOW_FOR_ONE_PERSON)
+    settings = "mvu-epsilon = 1.0\nmvu-examples = 9\nmvu-statistics-share = 1.0\n"
+    with (app / "pyproject.toml").open("a") as project:
+        project.write(f'{settings}mvu-unit = "person"\n')
+    local.approve(bundle := Bundle.build(app, {}))
+
+    def now():
+        """The message's time is up once the ledger has been charged."""
+        return time.time() + 10**6 * bool(server.site.statement().epsilon)
+
+    clock = SimpleNamespace(time=now, monotonic=time.monotonic, sleep=time.sleep)
+    monkeypatch.setattr(service, "time", clock)
+    assert server.ask(1, bundle, question()) == refusals.PREFIX + refusals.UNFINISHED
+    assert 0.9 < server.site.statement().epsilon == server.site.records.audit()[-1].spend
+
+
+@with_exact_replies
 def test_no_reply_leaves_without_its_line_in_the_log(local, server, tmp_path, monkeypatch):
     def on_a_full_disk(*arguments):
         monkeypatch.undo()

@@ -138,11 +138,11 @@ def test_the_review_of_a_study_shows_its_cost_and_the_files_faults(here):
     )
     assert (status("north")["epsilon"], len(status("north")["approved"])) == (0, 1)
 
-    secure = ["-c", 'label="y" mvu-secure-sum=true', "--yes"]
+    secure = ["-c", 'label="y" mvu-secure-sum=true']
     assert "needs flwr-mvu node join" in " ".join(
-        cli("node", "approve", "north", "app", *secure).split()
+        cli("node", "approve", "north", "app", *secure, typed="y\n").split()
     )
-    for settings in (secure[:2], ["-c", 'label="y"']):
+    for settings in (secure, ["-c", 'label="y"']):
         cli("node", "withdraw", "north", "app", *settings)
     assert not status("north")["approved"] + [*Path("north/tables").iterdir()]
 
@@ -156,8 +156,11 @@ def test_no_code_runs_in_a_review_before_the_operator_trusts_it(here, tmp_path, 
     assert not mark.exists()
     [copy] = Path("north/review").iterdir()
     assert (copy / "raw_client.py").read_bytes() == (app / "raw_client.py").read_bytes()
-    shown = cli("node", "approve", "north", app, "--yes")
+    with pytest.raises(ValueError, match="--yes does not skip its 1 finding"):
+        cli("node", "approve", "north", app, "--yes")
     assert mark.exists()
+    assert not status("north")["approved"]
+    shown = cli("node", "approve", "north", app, typed="y\ny\n")
     for part in ("APPROVED CODE IS TRUSTED", "raw_client.py (", "rate = 1", "FINDING"):
         assert part in shown
 
@@ -204,7 +207,7 @@ def test_a_run_that_cannot_work_is_not_submitted(here):
 def test_a_ledger_that_is_brought_along_counts(here):
     new_node("north")
     shutil.copyfile(Path(__file__).parents[1] / "formats/v1/node/ledger.db", "north/ledger.db")
-    shown = " ".join(cli("node", "approve", "north", STUDY, "--yes").split())
+    shown = " ".join(cli("node", "approve", "north", STUDY, typed="y\n").split())
     assert "FINDING: The node would refuse the run as it stands" in shown
     assert "mvu-on-top=true" in shown
     assert Site(Path("north")).records.audit()[0].epsilon == status("north")["epsilon"] > 0.99

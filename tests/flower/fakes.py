@@ -1,5 +1,8 @@
 """Flower's real messages, apps and strategies, joined by a grid inside this process."""
 
+import tempfile
+import uuid
+
 import numpy as np
 import pytest
 from flwr.app import (
@@ -7,6 +10,7 @@ from flwr.app import (
     ArrayRecord,
     ConfigRecord,
     Context,
+    Error,
     Message,
     MetricRecord,
     RecordDict,
@@ -15,11 +19,14 @@ from flwr.clientapp import ClientApp
 from flwr.supercore.task_identity import TaskIdentity
 
 from flwr_mvu import GaussianMechanism
-from flwr_mvu.flower.records import read_request
+from flwr_mvu.flower.records import read_request, readiness_content
 
 TaskIdentity.run_id = TaskIdentity.task_id = TaskIdentity.node_id = 1
 NEARLY_EXACT = GaussianMechanism(1e-4, clip_norm=10.0)
 """Noise with a deviation of 0.001: results are compared to within 10 of them."""
+TOY = {"mvu-allow-noisy": True}
+"""Most runs of the tests are far too small to learn."""
+_LEDGERS = tempfile.TemporaryDirectory()
 
 
 def record(arrays):
@@ -31,8 +38,15 @@ def numpy(array_record):
 
 
 def context(node=7, run_config=None, **node_config):
-    config = {key.replace("_", "-"): value for key, value in node_config.items()}
-    return Context(1, node, config, RecordDict(), run_config or {})
+    return Context(1, node, node_config_of(**node_config), RecordDict(), run_config or {})
+
+
+def node_config_of(**keys):
+    """A node with a limit is real, so it gets a new ledger unless it names one."""
+    config = {key.replace("_", "-"): value for key, value in keys.items()}
+    if "mvu-epsilon" in config:
+        config.setdefault("mvu-ledger", f"{_LEDGERS.name}/{uuid.uuid4()}.db")
+    return config
 
 
 def request(arrays=None, kind="train"):
@@ -72,6 +86,29 @@ def is_hello(message):
     return bool(read_request(message.content).hello)
 
 
+def after_the_hello(node):
+    """Return a node that shows the mod, and then behaves as `node` does."""
+
+    def greeted(message, where):
+        if is_hello(message):
+            return Message(readiness_content({"ledger": False}, message), reply_to=message)
+        return node(message, where)
+
+    return greeted
+
+
+def catching(node):
+    """Return a node whose exceptions become error replies, as Flower makes them."""
+
+    def caught(message, where):
+        try:
+            return node(message, where)
+        except Exception as error:
+            return Message(Error(2, f"{type(error)}:<'{error}'>"), reply_to=message)
+
+    return caught
+
+
 def payloads(reply):
     return reply.content["mvu"]["payloads"]
 
@@ -81,8 +118,9 @@ class Grid:
 
     def __init__(self, apps, run_config=None):
         self.apps = dict(enumerate(apps, start=10))
-        self.contexts = {n: context(n, run_config, partition_id=n - 10) for n in self.apps}
-        self.asked, self.largest_wave = [], 0
+        config = TOY | (run_config or {})
+        self.contexts = {n: context(n, config, partition_id=n - 10) for n in self.apps}
+        self.greeted, self.asked, self.largest_wave = [], [], 0
 
     def get_node_ids(self):
         return list(self.apps)
@@ -92,7 +130,7 @@ class Grid:
         self.largest_wave = max(self.largest_wave, len(messages))
         for message in messages:
             node = message.metadata.dst_node_id
-            self.asked.append(node)
+            (self.greeted if is_hello(message) else self.asked).append(node)
             reply = self.apps[node](message, self.contexts[node])
             replies += reply if isinstance(reply, list) else [reply] * (reply is not None)
         return replies

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import flwr_mvu
 from flwr_mvu import MVUMod, MVUStrategy
-from tests.flower.fakes import Grid, record
+from tests.flower.fakes import Grid, node_config_of, record
 
 STUDY = {"mvu-epsilon": 3.0, "mvu-rounds": 4, "mvu-examples": 300, "mvu-accountant": "tight"}
 STUDY |= {"mvu-mechanism": "auto", "mvu-statistics-share": 0.2, "mvu-evaluation-share": 0.3}
@@ -67,7 +67,7 @@ class Study:
         self.grid = Grid([app] * nodes, config)
         for context in self.grid.contexts.values():
             context.run_id = run_id
-            context.node_config |= {k.replace("_", "-"): v for k, v in node_config.items()}
+            context.node_config |= node_config_of(**node_config)
         evaluates = float(bool(config.get("mvu-evaluation-share")))
         least = {"min_train_nodes": 1, "min_evaluate_nodes": 1, "min_available_nodes": 1}
         self.inner = FedAvgM(fraction_evaluate=evaluates, server_learning_rate=2.0, **least)

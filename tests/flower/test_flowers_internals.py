@@ -17,7 +17,7 @@ def test_this_flower_shows_where_the_mod_stands(caplog):
     assert app(request(), context(mvu_epsilon=9.0)).has_content()
     app.train("raw")(add_one)
     assert "train.raw" in app(request(), context(mvu_epsilon=9.0)).error.reason
-    assert "could not check" not in caplog.text
+    assert "cannot see" not in caplog.text
 
 
 def nested_by_another_name(app):
@@ -30,12 +30,11 @@ def with_handlers_elsewhere(app):
 
 
 @pytest.mark.parametrize("change", [nested_by_another_name, with_handlers_elsewhere])
-def test_on_another_flower_a_node_with_a_limit_says_what_it_could_not_check(change, caplog):
+def test_on_another_flower_a_real_node_refuses_what_it_cannot_check(change, caplog):
     change(app := client_app(MVUMod(MECHANISM)))
     assert app(request(), context()).has_content()
-    assert "could not check" not in caplog.text
-    assert app(request(), context(mvu_epsilon=9.0)).has_content()
-    assert "could not check that MVUMod sees" in caplog.text
+    assert "A real node would refuse" in caplog.text
+    assert "cannot see where MVUMod stands" in app(request(), context(mvu_epsilon=9.0)).error.reason
 
 
 @pytest.mark.parametrize(

@@ -174,8 +174,11 @@ def test_a_hidden_failure_looks_like_any_answer_and_is_charged(requests, kind, h
     failed = MVUMod()(copy.deepcopy(requests[kind]), where, handler).content
     for content in (usual, failed):
         content["mvu"]["payloads"] = list(map(len, content["mvu"]["payloads"]))
+        content["mvu"]["token"] = len(content["mvu"]["token"])
     assert {k: dict(v) for k, v in failed.items()} == {k: dict(v) for k, v in usual.items()}
-    assert MVUMod()(copy.deepcopy(requests[kind]), where, never_called).has_error()
+    another = copy.deepcopy(requests[kind])
+    another.content["config"]["mvu-request"] = "another"
+    assert "out of privacy budget" in MVUMod()(another, where, never_called).error.reason
     shown = MVUMod()(copy.deepcopy(requests[kind]), context(run_config=STUDY), handler)
     assert "42" not in shown.error.reason
 
@@ -248,6 +251,8 @@ def test_an_operator_can_require_persons(tmp_path):
     with pytest.raises(RuntimeError, match="requires each person"):
         Study(STUDY, **node).statistics()
     study = Study(STUDY | {"mvu-unit": "person"}, ledger=tmp_path / "node.db", **node)
+    for where in study.grid.contexts.values():
+        del where.node_config["mvu-ledger"]  # The mod's own will do.
     assert study.statistics().count == pytest.approx(300, abs=80)
     assert [scheme.unit for scheme in read_ledger(tmp_path / "node.db")["0"]] == ["person"]
     with pytest.raises(RuntimeError, match="Keep to the earlier unit"):

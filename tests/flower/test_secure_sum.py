@@ -109,7 +109,7 @@ def test_a_spend_counts_in_full_for_a_run_that_assumes_less(later, tmp_path):
     [
         ({"mvu-key": None}, "only with mvu-key"),
         ({"mvu-members": None}, "only with mvu-key"),
-        ({"mvu-ledger": None}, "only with mvu-key"),
+        ({"mvu-ledger": None}, "needs a ledger"),
         ({"mvu-key": None, "mvu-members": None}, "only with mvu-key"),
         ({"mvu-members": "absent.txt"}, "cannot read its keys"),
         ({"mvu-colluders": 2}, "requires mvu-colluders=2"),
@@ -222,14 +222,17 @@ def test_two_processes_cannot_both_answer_one_request(tmp_path):
 
     liar = Liar(tmp_path)
 
+    rivals = []
+
     class Racing(list):
         def __getitem__(self, index):
             liar.study.tables = list(self)
-            assert Context().run(liar.ask, 0).has_content()
+            rivals.append(Context().run(liar.ask, 0))
             return list.__getitem__(self, index)
 
     liar.study.tables = Racing(liar.study.tables)
-    assert "already answered" in liar.ask(0).error.reason
+    assert liar.ask(0).has_content()
+    assert "already answered" in rivals[0].error.reason
 
 
 def test_false_dropouts_are_all_charged(tmp_path):

@@ -16,7 +16,7 @@ from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.flower.server.link import GridLink
 from flwr_mvu.plans.settings import plan_from, run_settings
 from flwr_mvu.queries.statistics import Columns
-from tests.flower.fakes import Grid, is_hello, payloads
+from tests.flower.fakes import Grid, is_hello, node_config_of, payloads
 from tests.flower.studies import STUDY, Study, patients
 from tests.flower.test_one_budget import ask, last, recorded, spent
 from tests.flower.test_secure_sum import SECURE, TRAINING, Liar, payload_counts, pinned, spend
@@ -94,7 +94,9 @@ def test_a_missing_handler_is_found_before_anything_is_spent(tmp_path):
 @pytest.mark.parametrize("needed", [2, 3])
 def test_a_run_that_only_trains_may_leave_a_site_out_whole(needed, tmp_path, caplog):
     study = Study(TRAINING | {"mvu-secure-sum": False})
-    study.grid.contexts[11].node_config |= {"mvu-epsilon": 2.0, "mvu-adjacency": "add-remove"}
+    study.grid.contexts[11].node_config |= node_config_of(
+        mvu_epsilon=2.0, mvu_adjacency="add-remove"
+    )
     study.inner.min_available_nodes = needed
     if needed == 3:
         with pytest.raises(RuntimeError, match=r"nothing was spent. Node 11: The run asks"):
@@ -147,7 +149,8 @@ def test_a_repeated_request_gets_the_same_bytes_whatever_else_has_changed(tmp_pa
 
 def test_two_nodes_that_share_a_ledger_each_send_their_own_sum(tmp_path):
     config = TRAINING | {"mvu-secure-sum": False, "mvu-epsilon": 1.0, "mvu-reports": 4}
-    study = Study(config, nodes=2, mvu_ledger=str(tmp_path / "node.db"))
+    limit = {"mvu_epsilon": 1.0, "mvu_adjacency": "add-remove"}
+    study = Study(config, nodes=2, mvu_ledger=str(tmp_path / "node.db"), **limit)
     assert payload_counts(study.train(2)) == [2, 2]
     assert len(study.reads) == 4
 

@@ -13,6 +13,8 @@ from tests.processes.faults import kill_superlink, once_each
 
 APP = Path(__file__).parent / "app"
 NODES, REPORTS = 3, 5
+LIMIT = {"mvu-epsilon": 8.0, "mvu-block-metrics": False}
+"""Each test begins with a run without privacy."""
 
 
 def run(local, config, on_line=lambda line: None):
@@ -30,7 +32,7 @@ def test_the_budget_survives_a_killed_node_a_killed_server_and_a_second_run(tmp_
         local.kill("site-1")
         local.start_node(local.sites[0])
 
-    with LocalFederation(tmp_path, [{"mvu-epsilon": 8.0}] * NODES) as local:
+    with LocalFederation(tmp_path, [LIMIT] * NODES) as local:
         local.start_federation()
         local.start_node(local.sites[0]), local.start_node(local.sites[1])
         start_supernode(local, local.sites[2])
@@ -58,7 +60,7 @@ def test_the_budget_survives_a_killed_node_a_killed_server_and_a_second_run(tmp_
 
 def test_a_secure_sum_goes_on_without_a_member_that_has_left(tmp_path):
     config = {"mvu-secure-sum": True, "mvu-reports": 5, "rounds": 4, "nodes": 2, "timeout": 40}
-    with LocalFederation(tmp_path, [{"mvu-epsilon": 8.0}] * NODES) as local:
+    with LocalFederation(tmp_path, [LIMIT] * NODES) as local:
         local.start_federation()
         local.start_node(local.sites[0]), local.start_node(local.sites[1])
         start_supernode(local, local.sites[2])

@@ -93,9 +93,8 @@ def test_the_pytorch_quickstart_needs_only_the_mod_and_the_wrapper(tmp_path):
     log, state = (tmp_path / "run.log").read_text(), torch.load(tmp_path / "model.pt")
     assert log.count("'mvu-payloads': 2") == log.count("Server evaluation") - 1 == 3
     assert "Client evaluation" not in log
-    assert log.count("noise will swamp") == log.count("running statistics") == 1
-    assert state["1.running_var"].tolist() == [1] * 6
-    assert state["1.num_batches_tracked"].dtype == torch.int64
+    assert log.count("noise will swamp") == 1
+    assert state["1.weight"].tolist() != [1] * 6
 
 
 def test_an_example_starts_to_learn_under_flwr_run():

@@ -15,7 +15,7 @@ from flwr_mvu.plans.settings import plan_from, run_settings
 from tests.flower.fakes import context
 from tests.flower.studies import STUDY, Study
 from tests.releases.worker import call
-from tests.study.sites import Federation, client
+from tests.study.sites import Federation
 
 ROOT, RELEASE = Path(__file__).parents[2], "55e3fdf"
 PLANNED = {"statistics": 1, "training": 3, "evaluation": 1}
@@ -67,7 +67,12 @@ def federation(folder, secure):
 def test_the_same_settings_give_the_same_mechanisms(earlier):
     shares = [{}, {"mvu-statistics-share": 0.1, "mvu-evaluation-share": 0.2}]
     silo = {"mvu-examples": 500, "mvu-mechanism": "auto"}
-    kinds = [{}, {"mvu-mechanism": "auto"}, {"mvu-mechanism": "auto", "mvu-delta": 0}, silo]
+    kinds = [
+        {"mvu-mechanism": "mvu"},
+        {"mvu-mechanism": "auto"},
+        {"mvu-mechanism": "auto", "mvu-delta": 0},
+        silo,
+    ]
     kinds += [silo | each for each in ({"mvu-sample-rate": 0.1}, {"mvu-secure-sum": True})]
     kinds += [silo | {"mvu-spent": 1, "mvu-batches": 2, "mvu-unit": "person"}]
     for share, kind, accountant in itertools.product(shares, kinds, ["rdp", "tight"]):
@@ -79,14 +84,12 @@ def test_the_same_settings_give_the_same_mechanisms(earlier):
         assert found == earlier.run("signatures", config, 30), config
 
 
-@pytest.mark.parametrize("secure", [False, True])
-def test_a_study_on_nodes_of_both_releases(earlier, secure, tmp_path, caplog):
-    sites = federation(tmp_path, secure)
+def test_an_earlier_node_is_refused_with_the_cure(earlier, tmp_path):
+    sites = federation(tmp_path, secure=False)
     (grid := sites.grid()).apps[10] = earlier.node("study_node")
-    metrics = sites.run(grid=grid)
-    assert (metrics["sites_evaluated"], sites.reports()) == (3, [PLANNED] * 3)
-    assert metrics["epsilon"] == pytest.approx(sites.spent())
-    assert "cannot say beforehand" in caplog.text
+    with pytest.raises(RuntimeError, match=r"nothing was spent. Node 10.*upgrade it"):
+        sites.run(grid=grid)
+    assert not any(sites.reports())
 
 
 @pytest.mark.parametrize("secure", [False, True])
@@ -119,29 +122,8 @@ def test_an_earlier_servers_study_runs_here_and_can_be_resumed(earlier, dies, se
 
 
 @pytest.mark.parametrize("secure", [False, True])
-@pytest.mark.parametrize("side", ["node", "server"])
-def test_an_app_of_ones_own_across_releases(earlier, side, secure):
+def test_an_earlier_servers_app_runs_here(earlier, secure):
     study = Study(config := STUDY | {"mvu-secure-sum": secure})
-    if side == "node":
-        study.grid.apps[10] = earlier.node("app_node")
-        study.statistics()
-        metrics = study.train().evaluate_metrics_clientapp[4]
-    else:
-        nodes, exchange = list(study.grid.apps), study.grid.send_and_receive
-        metrics = earlier.run("app_server", nodes, config, exchange=exchange)
+    nodes, exchange = list(study.grid.apps), study.grid.send_and_receive
+    metrics = earlier.run("app_server", nodes, config, exchange=exchange)
     assert (metrics["mvu-payloads"], 2.95 < metrics["mvu-epsilon"] <= 3) == (3, True)
-
-
-def test_what_an_earlier_node_cannot_do_is_refused_with_the_cure(earlier):
-    study = Study(STUDY | {"mvu-questions": 2})
-    study.grid.apps[10] = lambda message, where: earlier.node("study_node")(message, where)
-    with pytest.raises(RuntimeError, match=r"nothing was spent. Node 10.*Upgrade it"):
-        study.statistics()
-
-
-def test_the_earlier_release_goes_on_with_a_ledger_of_this_one(earlier, tmp_path):
-    sites = federation(tmp_path, secure=False)
-    sites.config |= {"mvu-epsilon": 3.0, "mvu-on-top": True}
-    for node in (client, earlier.node("study_node")):
-        sites.run(node)
-    assert sites.reports() == [{share: 2 * count for share, count in PLANNED.items()}] * 3

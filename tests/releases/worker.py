@@ -42,12 +42,6 @@ def study_server(nodes, context):
     app(RemoteGrid(nodes), context)
 
 
-def app_node(message, context):
-    from tests.flower.studies import Study
-
-    return Study(context.run_config, nodes=3).app(message, context), context
-
-
 def app_server(nodes, config):
     from tests.flower.studies import Study
 

@@ -126,7 +126,7 @@ class MVUMod:
         node = Node(plan, limits, store, member, update, self._questions(context))
         if request.hello:
             said = readiness(node, request, message, place.handlers)
-            said |= {"blocks": block, "allows_noisy": settings["mvu-allow-noisy"]}
+            said |= {"blocks": block, "allows_noisy": settings["mvu-allow-noisy"] or not is_real}
             return Message(records.readiness_content(said, message), reply_to=message)
         report = answer(node, request, message, call)
         return Message(

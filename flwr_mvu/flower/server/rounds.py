@@ -117,10 +117,9 @@ class Rounds:
         copy = f"{checkpoint.path}.model.npz"
         with atomic_write(copy) as file:
             np.savez(file, **checkpoint.arrays["model"])
-        raise RuntimeError(
-            f"flwr-mvu: nothing was trained: {facts}, and had another "
-            f"{', '.join(sorted(changed))}. Its model is now in {copy}. For a new run, choose "
-            "another checkpoint."
+        raise self.training.failure(
+            f"{facts}, and had another {', '.join(sorted(changed))}. Its model is now in {copy}. "
+            "For a new run, choose another checkpoint."
         )
 
     def _evaluate_on_nodes(self, number: int) -> None:

@@ -123,7 +123,7 @@ def test_the_node_says_once_what_is_in_force(tmp_path, caplog):
     assert "epsilon 100000 at delta 1e-05, with replace adjacency" in line
     assert f"{tmp_path / 'node.db'}, chosen by the node config" in line
     MVUMod(QUIET)(request(), context(), add_one)
-    assert "has no limit" in caplog.text
+    assert "is simulated" in caplog.text
 
 
 def test_a_path_that_backslashes_have_mangled_is_refused(tmp_path):

@@ -164,7 +164,7 @@ def test_bad_run_config_is_a_clear_error(change, text):
     assert text in reply.error.reason
 
 
-def test_the_node_stops_at_its_budget_even_if_the_handler_clears_the_state(caplog):
+def test_the_node_stops_at_its_budget_even_if_the_handler_clears_the_state():
     def forgetful(message, where):
         where.state.clear()
         return add_one(message, where)
@@ -172,7 +172,6 @@ def test_the_node_stops_at_its_budget_even_if_the_handler_clears_the_state(caplo
     mod, where = MVUMod(), context(run_config=RUN_CONFIG)
     assert not any(mod(request(), where, forgetful).has_error() for _ in range(3))
     assert "out of privacy budget" in mod(request(), where, never_called).error.reason
-    assert caplog.text.count("this run only") == 1
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import pytest
 from flwr.serverapp.strategy import FedAdam, FedAvg, FedAvgM
 
 from flwr_mvu import GaussianMechanism, MVUMod, MVUStrategy
-from tests.flower.fakes import NEARLY_EXACT, Grid, client_app, record
+from tests.flower.fakes import NEARLY_EXACT, Grid, after_the_hello, client_app, record
 
 MODEL = {"a/b.c": np.zeros(3, np.float32), "state": np.array(2)}
 
@@ -29,7 +29,7 @@ def test_a_round_cut_short_counts_as_spent(tmp_path):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        run(tmp_path / "server.npz", 1, grid=Grid([crash] * 2))
+        run(tmp_path / "server.npz", 1, grid=Grid([after_the_hello(crash)] * 2))
     epsilon = run(tmp_path / "server.npz", 1).train_metrics_clientapp[1]["mvu-epsilon"]
     assert epsilon == NEARLY_EXACT.epsilon(1e-5, 2, dimension=3)
 

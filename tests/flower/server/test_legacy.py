@@ -12,10 +12,11 @@ from flwr.server import strategy as flower
 from flwr.server.compat.grid_client_proxy import GridClientProxy
 
 from flwr_mvu import LegacyMVUStrategy, MVUMod, MVUStrategy
-from tests.flower.fakes import NEARLY_EXACT, Grid, context
+from tests.flower.fakes import NEARLY_EXACT, Grid, after_the_hello, context
 
 # A weight, a scalar, and BatchNorm's mean, variance and step count.
 MODEL = [np.zeros((2, 2), np.float32), np.array(1.0), np.zeros(2), np.ones(2), np.array(0)]
+STATISTICS = ["2", "3"]
 
 
 class Client(NumPyClient):
@@ -27,6 +28,13 @@ class Client(NumPyClient):
 
     def evaluate(self, parameters, config):
         return 0.25, 5, {}
+
+
+class Untouchable(NumPyClient):
+    def fit(self, parameters, config):
+        pytest.fail("A client without the mod must get no model.")
+
+    evaluate = fit
 
 
 def app(*mods):
@@ -64,7 +72,7 @@ def run(strategy, apps, rounds, run_config=None):
     ],
 )
 def test_numpy_clients_train_privately(kind, options, moved):
-    strategy = LegacyMVUStrategy(inner(kind, **options), NEARLY_EXACT)
+    strategy = LegacyMVUStrategy(inner(kind, **options), NEARLY_EXACT, exclude=STATISTICS)
     model, history = run(strategy, [app(MVUMod(NEARLY_EXACT))] * 2, 2)
     assert [(a.shape, a.dtype) for a in model] == [(a.shape, a.dtype) for a in MODEL]
     assert model[0] == pytest.approx(np.full((2, 2), moved), abs=0.02)
@@ -74,12 +82,16 @@ def test_numpy_clients_train_privately(kind, options, moved):
     assert history.losses_distributed == [(1, 0.25), (2, 0.25)]
 
 
-def test_training_stops_at_the_budget_and_a_node_without_the_mod_is_dropped():
-    config = {"mvu-epsilon": 3.0, "mvu-reports": 2}
+def test_training_stops_at_the_budget_and_a_node_without_the_mod_gets_no_model(caplog):
+    config = {"mvu-exclude": "2, 3", "mvu-epsilon": 3.0, "mvu-reports": 2}
+    unguarded = ClientApp(lambda context: Untouchable().to_client())
     strategy = LegacyMVUStrategy.from_run_config(inner(), config)
-    metrics = run(strategy, [app(MVUMod()), app()], 4, config)[1].metrics_distributed_fit
-    assert metrics["mvu-payloads"] == metrics["mvu-raw-updates"] == [(1, 1), (2, 1)]
-    assert metrics["mvu-dropped"] == [(1, 1), (2, 0)]
+    metrics = run(strategy, [app(MVUMod())] * 2 + [unguarded], 4, config)[1].metrics_distributed_fit
+    assert metrics["mvu-payloads"] == [(1, 2), (2, 2)]
+    assert metrics["mvu-raw-updates"] == metrics["mvu-dropped"] == [(1, 0), (2, 0)]
+    assert "Node 12: It has not shown that it has MVUMod" in caplog.text
+    with pytest.raises(RuntimeError, match="has not shown that it has MVUMod"):
+        run(LegacyMVUStrategy.from_run_config(inner(), config), [unguarded] * 2, 4, config)
     metrics = run(
         LegacyMVUStrategy.from_run_config(inner(), config), [app(MVUMod())] * 2, 4, config
     )
@@ -96,9 +108,9 @@ def test_mistakes_name_their_cure():
     with pytest.raises(ValueError, match="LegacyMVUStrategy"):
         MVUStrategy(inner(), NEARLY_EXACT)
     with pytest.raises(ValueError, match="initial_parameters"):
-        LegacyMVUStrategy(flower.FedAvg(), NEARLY_EXACT)
+        LegacyMVUStrategy(flower.FedAvg(), NEARLY_EXACT, exclude=STATISTICS)
     with pytest.raises(ValueError, match="individual updates"):
-        LegacyMVUStrategy(inner(flower.FedMedian), NEARLY_EXACT)
+        LegacyMVUStrategy(inner(flower.FedMedian), NEARLY_EXACT, exclude=STATISTICS)
 
 
 def test_a_subclass_adds_a_metric_and_saves_the_whole_model():
@@ -110,30 +122,31 @@ def test_a_subclass_adds_a_metric_and_saves_the_whole_model():
 
     strategy = inner(Saving, server_momentum=0.5)
     nodes = [app(arrays_size_mod, MVUMod(NEARLY_EXACT))] * 2
-    model, history = run(LegacyMVUStrategy(strategy, NEARLY_EXACT), nodes, 2)
+    model, history = run(LegacyMVUStrategy(strategy, NEARLY_EXACT, exclude=STATISTICS), nodes, 2)
     assert all(np.array_equal(*pair) for pair in zip(strategy.saved, model, strict=True))
     assert history.metrics_distributed_fit["round"] == [(1, 1), (2, 2)]
 
 
 @pytest.mark.parametrize("accept", [True, False])
 def test_accept_failures_is_honoured(accept):
-    strategy = LegacyMVUStrategy(inner(accept_failures=accept), NEARLY_EXACT)
-    model, _ = run(strategy, [app(MVUMod(NEARLY_EXACT)), app(MVUMod())], 1)
+    strategy = LegacyMVUStrategy(inner(accept_failures=accept), NEARLY_EXACT, exclude=STATISTICS)
+    model, _ = run(strategy, [app(MVUMod(NEARLY_EXACT)), after_the_hello(app(MVUMod()))], 1)
     assert model[0] == pytest.approx(np.full((2, 2), float(accept)), abs=0.01)
 
 
 def test_a_failure_counts_once_and_a_run_of_failures_stops():
-    strategy = LegacyMVUStrategy(inner(), NEARLY_EXACT)
-    metrics = run(strategy, [app(MVUMod(NEARLY_EXACT)), app(MVUMod())], 1)[
+    strategy = LegacyMVUStrategy(inner(), NEARLY_EXACT, exclude=STATISTICS)
+    metrics = run(strategy, [app(MVUMod(NEARLY_EXACT)), after_the_hello(app(MVUMod()))], 1)[
         1
     ].metrics_distributed_fit
     assert (metrics["mvu-dropped"], metrics["mvu-missing"]) == ([(1, 1)], [(1, 0)])
     with pytest.raises(RuntimeError, match="lacks mvu-epsilon"):
-        run(LegacyMVUStrategy(inner(), NEARLY_EXACT), [app(MVUMod())] * 2, 1)
+        run(LegacyMVUStrategy(inner(), NEARLY_EXACT, exclude=STATISTICS), [app(MVUMod())] * 2, 1)
 
 
 def test_the_index_mechanism_is_chosen_and_counted_as_pure():
-    config = {"mvu-mechanism": "auto", "mvu-epsilon": 8, "mvu-delta": 0, "mvu-reports": 1}
+    config = {"mvu-exclude": "2, 3"}
+    config |= {"mvu-mechanism": "auto", "mvu-epsilon": 8, "mvu-delta": 0, "mvu-reports": 1}
     strategy = LegacyMVUStrategy.from_run_config(inner(), config)
     metrics = run(strategy, [app(MVUMod())] * 2, 2, config)[-1].metrics_distributed_fit
     assert [value for _, value in metrics["mvu-pure-epsilon"]] == pytest.approx([8])

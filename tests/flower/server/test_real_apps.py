@@ -19,7 +19,9 @@ from tests.flower.fakes import (
     NEARLY_EXACT,
     Grid,
     add_one,
+    after_the_hello,
     answer,
+    catching,
     client_app,
     context,
     never_called,
@@ -102,12 +104,12 @@ def test_a_subclass_with_its_own_optimiser():
     )
 
 
-def test_a_start_that_cannot_resume_is_named(tmp_path, caplog):
+def test_a_start_that_cannot_resume_is_refused(tmp_path):
     class Own(FedAvg):
         start = never_called
 
-    run(Own(fraction_evaluate=0.0), checkpoint=tmp_path / "run.npz")
-    assert "Leave the checkpoint out" in caplog.text
+    with pytest.raises(ValueError, match="Leave the checkpoint out"):
+        run(Own(fraction_evaluate=0.0), checkpoint=tmp_path / "run.npz")
 
 
 def test_reading_client_metrics_is_explained():
@@ -120,15 +122,16 @@ def test_reading_client_metrics_is_explained():
 
 
 @pytest.mark.parametrize("trained_before", [False, True])
-def test_keras_moving_statistics_stay(trained_before, caplog):
+def test_keras_moving_statistics_are_refused_until_they_are_excluded(trained_before):
     rng = np.random.default_rng(0)
     norm = [np.ones(4), np.zeros(4), np.zeros(4), np.ones(4)]
     norm = [each + trained_before * rng.random(4) for each in norm]
     arrays = [rng.normal(size=(3, 4)), np.zeros(4), *norm, rng.normal(size=(4, 2)), np.zeros(2)]
     model = {str(index): array for index, array in enumerate(arrays)}
-    result = numpy(run(model=model, mechanism=LOUD).arrays)
+    with pytest.raises(ValueError, match='add "4, 5" to mvu-exclude'):
+        run(model=model, mechanism=LOUD)
+    result = numpy(run(model=model, mechanism=LOUD, exclude=["4", "5"]).arrays)
     assert [name for name in model if np.array_equal(model[name], result[name])] == ["4", "5"]
-    assert "arrays 4, 5 look like BatchNorm's moving statistics" in caplog.text
 
 
 class Language(nn.Module):
@@ -246,11 +249,11 @@ def unloadable(message, _):
     ("node", "rounds", "cure"),
     [
         (client_app(MVUMod(NEARLY_EXACT), handler=without_torch), 1, r"flwr-mvu\[torch\]"),
-        (unloadable, 1, r"flwr-mvu\[torch\]"),
-        (client_app(MVUMod(LOUD)), 1, "Give both sides the same"),
+        (unloadable, 0, r"flwr-mvu\[torch\]"),
+        (client_app(MVUMod(LOUD)), 0, "Give both sides the same"),
         (client_app(MVUMod(NEARLY_EXACT), handler=lambda *_: 1 / 0), 3, "node's own log"),
-        (client_app(), 1, "Add MVUMod"),
-        (client_app(MVUMod(NEARLY_EXACT), secaggplus_mod), 1, "secaggplus_mod cannot"),
+        (catching(client_app()), 0, "has not shown that it has MVUMod"),
+        (client_app(MVUMod(NEARLY_EXACT), secaggplus_mod), 0, "secaggplus_mod cannot"),
     ],
 )
 def test_a_run_in_which_every_reply_fails_stops_with_the_cure(node, rounds, cure):
@@ -262,7 +265,7 @@ def test_a_run_in_which_every_reply_fails_stops_with_the_cure(node, rounds, cure
 
 def test_a_run_that_fails_later_keeps_its_model(caplog):
     def node(message, where):
-        is_first = message.content["config"]["server-round"] == 1
+        is_first = message.content["config"].get("server-round", 1) == 1
         return (client_app(MVUMod(NEARLY_EXACT)) if is_first else unloadable)(message, where)
 
     result = run(rounds=50, nodes=[node] * 2)
@@ -281,7 +284,9 @@ def test_the_superlinks_error_counts_once_under_the_nodes_id(code, key, caplog):
         reply.metadata.__dict__["_src_node_id"] = 1
         return reply
 
-    metrics = run(nodes=[client_app(MVUMod(NEARLY_EXACT)), dead]).train_metrics_clientapp[1]
+    metrics = run(
+        nodes=[client_app(MVUMod(NEARLY_EXACT)), after_the_hello(dead)]
+    ).train_metrics_clientapp[1]
     assert metrics[key] == metrics["mvu-dropped"] + metrics["mvu-missing"] == 1
     assert "node 11" in caplog.text
 
@@ -322,7 +327,9 @@ def test_flowers_size_mods_pass_payloads_and_refusals(size_mod):
 )
 def test_the_noise_warning_holds_until_learning_is_likely(nodes, dimension, warned, caplog):
     mechanism = MVUMechanism.for_budget(Budget(8), reports=3)
-    run(None, {"w": np.zeros(dimension)}, 3, [lambda *_: None] * nodes, mechanism, budget=Budget(8))
+    silent = [after_the_hello(lambda *_: None)] * nodes
+    with pytest.raises(RuntimeError, match="nothing was trained"):
+        run(None, {"w": np.zeros(dimension)}, 3, silent, mechanism, budget=Budget(8))
     assert caplog.text.count("example_level_reply or") == caplog.text.count("guide.md") == warned
 
 

@@ -8,7 +8,7 @@ from flwr_mvu import Budget, IndexMechanism, MVUMechanism, MVUMod, MVUStrategy
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.accounting.spend import total_cost
 from flwr_mvu.protocol import refusals
-from tests.flower.fakes import Grid, add_one, client_app, context, record, request
+from tests.flower.fakes import Grid, add_one, client_app, context, is_hello, record, request
 from tests.flower.server.test_stated_epsilon import crash_after_the_replies
 
 MODEL = {"w": [0.0] * 300}
@@ -26,6 +26,9 @@ class Federation(Grid):
         *_, last = strategy.start(self, record(MODEL), rounds).train_metrics_clientapp.values()
         return last
 
+    def add_a_new_node(self):
+        self.apps[11], self.contexts[11] = self.apps[10], context(11, partition_id=1)
+
     def spent(self):
         cost = total_cost(read_ledger(self.ledger)["0"].values())
         return cost.epsilon(self.budget.delta, self.budget.accountant)
@@ -38,7 +41,11 @@ def test_a_server_that_died_in_its_last_round_states_that_round(tmp_path, rounds
         federation.run(rounds - 1, checkpoint)
     crash_after_the_replies(federation, rounds, checkpoint)
     for _ in range(2):
-        assert federation.run(rounds, checkpoint)["mvu-epsilon"] == federation.spent() > 7.8
+        if rounds == 1:
+            with pytest.raises(RuntimeError, match=r"spent epsilon (7\.[89]|8\.000)"):
+                federation.run(rounds, checkpoint)
+        else:
+            assert federation.run(rounds, checkpoint)["mvu-epsilon"] == federation.spent() > 7.8
 
 
 @pytest.mark.parametrize(
@@ -50,12 +57,14 @@ def test_a_server_that_died_in_its_last_round_states_that_round(tmp_path, rounds
     ],
 )
 def test_a_node_that_an_earlier_run_used_up_tells_its_spend(tmp_path, budget, kind):
-    federation, checkpoint = Federation(tmp_path, budget, 1, kind), tmp_path / "server.npz"
+    federation = Federation(tmp_path, budget, 1, kind)
     federation.run(1)
-    for _ in range(2):
-        last = federation.run(1, checkpoint)
-        assert last["mvu-epsilon"] == federation.spent() > 1.9
-        assert (last["mvu-payloads"], last["mvu-unknown-ledgers"]) == (0, 0)
+    with pytest.raises(RuntimeError, match=r"nothing was trained.*has spent epsilon 2,"):
+        federation.run(1)
+    federation.add_a_new_node()
+    last = federation.run(1)
+    assert last["mvu-epsilon"] == federation.spent() > 1.9
+    assert (last["mvu-payloads"], last["mvu-unknown-ledgers"]) == (1, 0)
 
 
 def test_the_spend_survives_a_refusal_that_is_raised(tmp_path):
@@ -81,7 +90,13 @@ def test_the_server_says_whose_ledger_it_does_not_know(tmp_path, caplog):
     federation = Federation(tmp_path, Budget(8), 4)
     assert federation.run(3)["mvu-unknown-ledgers"] == 0
     app = federation.apps[10]
-    federation.apps[10] = lambda *call: app(*call) and None  # Its replies come too late.
+    federation.add_a_new_node()
+
+    def too_late(message, where):
+        reply = app(message, where)
+        return reply if is_hello(message) else None
+
+    federation.apps[10] = too_late
     last = federation.run(1)
     assert last["mvu-epsilon"] < federation.spent()
     assert last["mvu-unknown-ledgers"] == 1

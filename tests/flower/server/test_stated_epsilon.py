@@ -1,6 +1,7 @@
 """`mvu-epsilon` beside a tally of how often each example was really part of a payload."""
 
 import math
+import re
 import tempfile
 from collections import Counter
 from pathlib import Path
@@ -14,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from flwr_mvu import Budget, GaussianMechanism, MVUMod, MVUStrategy, example_level_reply
-from tests.flower.fakes import Grid, client_app, context, record
+from tests.flower.fakes import Grid, after_the_hello, client_app, context, is_hello, record
 
 EXAMPLES = 12
 MECHANISM = GaussianMechanism(4.0, adjacency="add-remove", batch_size=3)
@@ -48,7 +49,7 @@ class Silo:
         ledger = self.folder / f"{id(self)}-{self.ledgers}.db" if self.has_ledger else None
         reply = MVUMod(MECHANISM, batches=self.batches, ledger=ledger)(message, where, handler)
         self.uses.update(data.read)
-        return None if self.mute else reply
+        return None if self.mute and not is_hello(message) else reply
 
 
 class Federation(Grid):
@@ -119,14 +120,19 @@ def test_the_server_never_understates(batches, kinds, earlier_rounds, fraction, 
                     federation.restart(each, new_id=event == "new ids")
                 if event == "crash":
                     crash_after_the_replies(federation, rounds + 1, checkpoint)
-            stated = federation.run(rounds + 1, checkpoint, fraction=fraction)
-            rounds = len(stated)
-            assert stated[-1] >= federation.spent()
+            try:
+                stated = federation.run(rounds + 1, checkpoint, fraction=fraction)
+                rounds, epsilon = len(stated), stated[-1]
+            except RuntimeError as error:  # No round was added.
+                epsilon = float(re.search(r"spent epsilon ([\d.]+\d)", str(error))[1])
+            assert epsilon >= federation.spent()
 
 
 def crash_after_the_replies(federation, rounds, checkpoint):
     def crashing(messages, timeout):
-        Grid.send_and_receive(federation, messages)
+        replies = Grid.send_and_receive(federation, messages)
+        if is_hello(messages[0]):
+            return replies
         raise KeyboardInterrupt
 
     federation.send_and_receive = crashing
@@ -188,9 +194,9 @@ def test_a_ledgers_other_mechanisms_count(tmp_path):
     assert result.train_metrics_clientapp[1]["mvu-epsilon"] == pytest.approx(both)
 
 
-def test_a_node_without_the_mod_is_asked_once_and_the_result_says_so(tmp_path):
+def test_a_node_that_loses_the_mod_is_asked_once_and_the_result_says_so(tmp_path):
     mechanism = GaussianMechanism(1.0)
-    grid = Grid([client_app(MVUMod(mechanism)), client_app()])
+    grid = Grid([client_app(MVUMod(mechanism)), after_the_hello(client_app())])
     for rounds in (2, 3):
         inner = FedAvg(fraction_evaluate=0.0)
         strategy = MVUStrategy(inner, mechanism, checkpoint=tmp_path / "server.npz")

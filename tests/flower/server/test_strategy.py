@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from flwr.app import Error, Message, MetricRecord, RecordDict
+from flwr.app import Error, Message
 from flwr.serverapp import strategy as flower
 
 from flwr_mvu import Budget, GaussianMechanism, MVUMechanism, MVUMod, MVUStrategy
@@ -8,6 +8,7 @@ from tests.flower.fakes import (
     NEARLY_EXACT,
     Grid,
     add_one,
+    after_the_hello,
     client_app,
     numpy,
     payloads,
@@ -29,6 +30,7 @@ TRAINED = ["z.half", "fortran", "scalar"]
 SMALL = {"w": np.zeros(3, np.float32)}
 BUDGET = Budget(4)
 MECHANISM = MVUMechanism.for_budget(BUDGET, reports=2)
+SILENT = after_the_hello(lambda *_: None)
 
 
 def fed_avg(**options):
@@ -49,10 +51,10 @@ def good_node(mechanism=NEARLY_EXACT, budget=None):
         (flower.FedAdagrad, {}),
     ],
 )
-def test_result_matches_the_unwrapped_strategy_and_keeps_the_models_form(kind, options, caplog):
+def test_result_matches_the_unwrapped_strategy_and_keeps_the_models_form(kind, options):
     floats = record({name: MODEL[name].astype(float) for name in TRAINED})
     plain = kind(fraction_evaluate=0.0, **options).start(Grid([client_app()] * 3), floats, 3)
-    wrapped = MVUStrategy(kind(fraction_evaluate=0.0, **options), NEARLY_EXACT)
+    wrapped = MVUStrategy(kind(fraction_evaluate=0.0, **options), NEARLY_EXACT, exclude="bn.*")
     result = numpy(wrapped.start(Grid([good_node()] * 3), record(MODEL), 3).arrays)
     assert list(result) == list(MODEL)
     for name, array in result.items():
@@ -61,7 +63,6 @@ def test_result_matches_the_unwrapped_strategy_and_keeps_the_models_form(kind, o
             assert array == pytest.approx(plain.arrays[name].numpy(), abs=0.015)
         else:
             assert np.array_equal(array, MODEL[name])
-    assert caplog.text.count("running statistics") == 1
 
 
 @pytest.mark.parametrize("kind", ["FedMedian", "FedTrimmedAvg", "Krum", "Bulyan", "FedXgbBagging"])
@@ -71,12 +72,14 @@ def test_strategies_that_need_individual_updates_are_refused(kind):
 
 
 def test_arrays_are_left_out_by_name():
-    strategy = MVUStrategy(fed_avg(), NEARLY_EXACT, exclude=["z.*", "scalar"])
+    strategy = MVUStrategy(fed_avg(), NEARLY_EXACT, exclude=["z.*", "scalar", "bn.*"])
     result = strategy.start(Grid([good_node()] * 2), record(MODEL), 1)
     assert result.arrays["z.half"].numpy().tolist() == [1, 1]
     assert result.train_metrics_clientapp[1]["mvu-upload-bytes"] == 2 * (32 + 4 * 6)
     with pytest.raises(ValueError, match="matches no array"):
-        MVUStrategy(fed_avg(), NEARLY_EXACT, exclude="typo").start(Grid([]), record(MODEL))
+        MVUStrategy(fed_avg(), NEARLY_EXACT, exclude=["typo", "bn.*"]).start(
+            Grid([]), record(MODEL)
+        )
 
 
 def test_included_running_variances_are_never_negative():
@@ -117,6 +120,7 @@ def test_nodes_that_refuse_for_their_own_budget_are_not_asked_again():
 
 def test_both_sides_build_from_the_run_config():
     config = {"mvu-epsilon": 2.0, "mvu-reports": 4, "mvu-max-bytes": 64, "mvu-exclude": "a, b"}
+    config["mvu-mechanism"] = "mvu"
     model = record({"a": np.zeros(2), "b": np.zeros(2), "w": np.zeros(1000)})
     strategy = MVUStrategy.from_run_config(fed_avg(), config)
     metrics = strategy.start(
@@ -155,45 +159,38 @@ def tampering(change):
 )
 def test_a_bad_reply_is_dropped_logged_and_counted(bad_node, caplog):
     result = MVUStrategy(fed_avg(), NEARLY_EXACT).start(
-        Grid([good_node(), bad_node]), record(SMALL), 1
+        Grid([good_node(), after_the_hello(bad_node)]), record(SMALL), 1
     )
     assert result.arrays["w"].numpy() == pytest.approx(np.ones(3), abs=0.01)
     assert result.train_metrics_clientapp[1]["mvu-dropped"] == 1
     assert "dropped the reply of node 11" in caplog.text
 
 
-def test_silent_nodes_leave_the_model_unchanged_and_count_as_spent():
-    strategy = MVUStrategy(fed_avg(), MECHANISM, BUDGET)
-    result = strategy.start(Grid([lambda *_: None] * 2), record(SMALL), 5)
-    assert result.arrays["w"].numpy().tolist() == [0, 0, 0]
-    assert [m["mvu-missing"] for m in result.train_metrics_clientapp.values()] == [2, 2]
+def test_silent_nodes_count_as_spent_and_the_run_fails():
+    grid = Grid([SILENT] * 2)
+    with pytest.raises(RuntimeError, match=r"nothing was trained.*spent epsilon (4|3\.9)"):
+        MVUStrategy(fed_avg(), MECHANISM, BUDGET).start(grid, record(SMALL), 5)
+    assert len(grid.asked) == 4
 
 
-def test_the_wait_for_nodes_ends():
-    result = MVUStrategy(fed_avg(), MECHANISM).start(Grid([]), record(SMALL), timeout=0.01)
-    assert list(result.arrays) == ["w"]
-
-
-def test_client_evaluation_passes_and_cannot_end_the_run():
-    def run(examples):
-        app = good_node()
-        metrics = MetricRecord({"loss": 0.5, "num-examples": examples})
-        app.evaluate()(lambda message, _: Message(RecordDict({"m": metrics}), reply_to=message))
-        return MVUStrategy(flower.FedAvg(), NEARLY_EXACT).start(Grid([app] * 2), record(SMALL), 1)
-
-    assert run(4).evaluate_metrics_clientapp[1]["loss"] == 0.5
-    assert run(0).evaluate_metrics_clientapp == {}
+@pytest.mark.parametrize("nodes", [[], [lambda *_: None] * 2])
+def test_the_wait_for_nodes_ends_and_nothing_is_asked(nodes):
+    grid = Grid(nodes)
+    with pytest.raises(RuntimeError, match=r"nothing was trained.*answered in time"):
+        MVUStrategy(fed_avg(), MECHANISM).start(grid, record(SMALL), timeout=0.01)
+    assert not grid.asked
 
 
 @pytest.mark.parametrize(("nodes", "warned"), [(2, 1), (6000, 0)])
 def test_swamping_noise_is_announced_once(nodes, warned, caplog):
     strategy = MVUStrategy(fed_avg(), MECHANISM, BUDGET)
-    strategy.start(Grid([lambda *_: None] * nodes), record({"w": np.zeros(30)}), 2)
+    with pytest.raises(RuntimeError, match="nothing was trained"):
+        strategy.start(Grid([SILENT] * nodes), record({"w": np.zeros(30)}), 2)
     assert caplog.text.count("noise will swamp") == warned
 
 
 def test_many_nodes_are_asked_in_waves():
-    grid = Grid([lambda *_: None] * 3000)
+    grid = Grid([SILENT] * 2999 + [good_node(MECHANISM)])
     MVUStrategy(fed_avg(), MECHANISM).start(grid, record(SMALL), 1)
     assert (len(grid.asked), grid.largest_wave) == (3000, 1024)
 
