@@ -3,6 +3,7 @@
 import codecs
 import os
 import secrets
+import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,6 +13,7 @@ from typing import IO, Any, BinaryIO
 from flwr_mvu.log import log_once
 
 PathLike = str | os.PathLike[str]
+_RIGHTS_OF_OTHERS = 0o077
 
 
 def cache_dir() -> Path:
@@ -49,12 +51,22 @@ def sync_file(file: IO[Any]) -> None:
             fcntl.fcntl(file, fcntl.F_FULLFSYNC)
 
 
-def warn_unless_private(path: Path) -> None:
-    """Modes mean nothing on Windows, and on some shared or removable disks."""
-    if path.stat().st_mode & 0o077:
-        log_once(
-            f"{path} is secret, and file modes do not protect it here. Make sure that only your "
-            "account can read it. On Windows, keep it under your user profile."
+def require_private(path: PathLike) -> None:
+    """Raise ValueError if other accounts have any right to a secret file or folder.
+
+    A disk that keeps no modes shows those of its mount, and the system enforces them, so it is
+    judged alike. Windows has access lists in place of modes, which Python cannot read.
+    """
+    path = Path(path).expanduser()
+    if sys.platform == "win32":
+        log_once(f"{path} is secret. Keep it under your user profile, where only you can read it.")
+        return
+    if path.stat().st_mode & _RIGHTS_OF_OTHERS:
+        mode = "700" if path.is_dir() else "600"
+        raise ValueError(
+            f"{path} is secret, and other accounts have access to it. "
+            f"Run: chmod {mode} {shlex.quote(str(path))}\n"
+            "If its disk keeps no file modes, use one that does."
         )
 
 

@@ -11,12 +11,10 @@ def keygen(
     file: Annotated[Path, typer.Argument(help="A new file for the secret key.")],
 ) -> None:
     """Make a node's key for secure sums, and print its public half."""
-    from flwr_mvu.files import warn_unless_private
     from flwr_mvu.masking.keys import write_new_key
 
     try:
         print(write_new_key(file.expanduser()))
-        warn_unless_private(file.expanduser())
     except FileExistsError:
         raise ValueError(
             f"{file} exists, and is left as it is. If it is a key, its second line has the public "

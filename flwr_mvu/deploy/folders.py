@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from flwr_mvu.files import sync_folder, warn_unless_private
+from flwr_mvu.files import require_private, sync_folder
 
 _LOCK = "running.lock"
 
@@ -22,6 +22,7 @@ def new_folder(folder: Path) -> Iterator[Path]:
     is_given = folder.exists()  # Its parent may be another user's.
     draft = Path(tempfile.mkdtemp(prefix=".new-", dir=folder if is_given else folder.parent))
     try:
+        require_private(draft)  # Before it holds a key: its disk may keep no modes.
         (draft / ".gitignore").write_text("# This folder holds secret keys.\n*\n")
         yield draft
         if is_given:
@@ -31,7 +32,6 @@ def new_folder(folder: Path) -> Iterator[Path]:
         else:
             os.rename(draft, folder)
         sync_folder(folder if is_given else folder.parent)
-        warn_unless_private(folder)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
 

@@ -1,14 +1,13 @@
 """A node's X25519 key, and the file that lists its peers' public keys."""
 
 import base64
-import os
 import re
 import zlib
 from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from flwr_mvu.files import PathLike, read_text, sync_file, sync_folder
+from flwr_mvu.files import PathLike, read_text, require_private, sync_file, sync_folder
 
 KEY_BYTES = 32
 _PUBLIC, _SECRET = "mvu-public-1-", "mvu-secret-1-"
@@ -34,7 +33,13 @@ def write_new_key(path: PathLike) -> str:
     key, file = X25519PrivateKey.generate(), Path(path)
     public = public_text(public_bytes(key))
     file.parent.mkdir(parents=True, exist_ok=True)
-    with open(file, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as out:
+    file.touch(0o600, exist_ok=False)
+    try:
+        require_private(file)  # Before it holds the key: its disk may keep no modes.
+    except ValueError:
+        file.unlink()
+        raise
+    with file.open("w") as out:
         out.write(f"# Keep this file secret. Its public key is:\n# {public}\n")
         out.write(f"{_SECRET}{_encoded(key.private_bytes_raw())}\n")
         sync_file(out)
@@ -43,8 +48,14 @@ def write_new_key(path: PathLike) -> str:
 
 
 def read_key(path: PathLike) -> X25519PrivateKey:
-    if len(keys := _keys_in(path, _SECRET)) != 1:
+    """Return the secret key in a file, which only its owner may be able to read."""
+    keys = _keys_in(path, _SECRET)
+    if len(keys) != 1:
         raise KeyFileError(f"{path} must hold one secret key. Make one with flwr-mvu keygen.")
+    try:
+        require_private(path)
+    except ValueError as error:
+        raise KeyFileError(str(error)) from None
     return X25519PrivateKey.from_private_bytes(keys[0])
 
 

@@ -9,7 +9,7 @@ from flwr_mvu.adapter import Control, Unreachable
 from flwr_mvu.deploy.cards import Card, Invitation, host_name
 from flwr_mvu.deploy.coordinator import certificates
 from flwr_mvu.deploy.folders import is_running, new_folder
-from flwr_mvu.files import atomic_write
+from flwr_mvu.files import atomic_write, require_private
 
 _INVITATION, _AUTHORITY, _SERVER = "invitation.toml", "authority.pem", "server.pem"
 
@@ -23,6 +23,9 @@ class Federation:
         """Where the SuperLink listens, while it is up."""
         if not self.authority.is_file():
             raise ValueError(f"{folder} is no federation. Make one with flwr-mvu federation new.")
+        for secret in (self.authority, self.certificate):
+            if secret.exists():  # `renew` makes a lost certificate anew.
+                require_private(secret)
         self.invitation = Invitation.read(self.invitation_file)
 
     @classmethod
