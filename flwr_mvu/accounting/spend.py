@@ -17,6 +17,8 @@ from flwr_mvu.accounting.filters import admits
 
 CLIENT, DEVICE, EXAMPLE, PERSON = "client", "device", "example", "person"
 TRAINING, STATISTICS, EVALUATION = "training", "statistics", "evaluation"
+BATCH_RULE = 2
+"""The version of the rule that puts an example or a person into a batch: `batch_of`."""
 
 
 class OutOfBudget(ValueError):
@@ -44,6 +46,11 @@ class Scheme(NamedTuple):
         return name if colon and "(" not in name else TRAINING
 
     @property
+    def has_batches_by_id(self) -> bool:
+        """Whether `BATCH_RULE` decides who is in a report. Devices go by their numbers."""
+        return self.batches > 1 and self.unit in (EXAMPLE, PERSON)
+
+    @property
     def key(self) -> str:
         """A short name, by which the server says what it has counted."""
         return hashlib.sha256(repr(tuple(self)).encode()).hexdigest()[:16]
@@ -60,6 +67,8 @@ class Entry:
     """Of the run that began the entry. That of a node's first entry decides its filter."""
     planned: tuple[float, ...] = ()
     """If that run samples, the divergences of all of it. They then decide the filter too."""
+    batch_rule: int = BATCH_RULE
+    """The rule under which the latest report was sent."""
 
     def admits(self, budget: Budget, total: Cost) -> bool:
         """Tell whether the filter of a node that began with this entry passes `total`."""
@@ -69,8 +78,12 @@ class Entry:
 
     def bounds_to_json(self) -> str:
         """Return what a ledger keeps beside the divergences."""
-        planned = {"planned": self.planned} if self.planned else {}
-        return json.dumps(json.loads(self.cost.to_json()) | planned)
+        bounds = json.loads(self.cost.to_json())
+        if self.planned:
+            bounds["planned"] = self.planned
+        if self.scheme.has_batches_by_id:
+            bounds["batch-rule"] = [self.batch_rule]
+        return json.dumps(bounds)
 
     @classmethod
     def from_row(
@@ -82,8 +95,21 @@ class Entry:
         accountant: str = RDP,
     ) -> "Entry":
         cost = Cost.from_json(np.array(rdp), bounds)
-        planned = read_bounds(bounds).get("planned", ())
-        return cls(Scheme(*scheme), cost, reports, accountant, planned)
+        stored = read_bounds(bounds)
+        [batch_rule] = stored.get("batch-rule", [1])
+        planned = stored.get("planned", ())
+        return cls(Scheme(*scheme), cost, reports, accountant, planned, int(batch_rule))
+
+    @property
+    def used_slots(self) -> int:
+        """The count from which the next report goes on.
+
+        A pass that was begun under another rule counts as finished. An example that has reported
+        in it may now be in a later batch, and would otherwise report twice for the price of once.
+        """
+        if self.batch_rule == BATCH_RULE or not self.scheme.has_batches_by_id:
+            return self.reports
+        return passes(self.reports, self.scheme.batches) * self.scheme.batches
 
     @property
     def batch(self) -> int:
@@ -187,7 +213,7 @@ class Account:
             for scheme, entry in self.entries.items()
             if scheme != own
         ]
-        reports = self.entries[own].reports if own and own in self.entries else 0
+        reports = self.entries[own].used_slots if own and own in self.entries else 0
         other_spend = total_cost(others + self._inherited).against(report.cost.colluders)
         cost = self.entries.get(report.scheme, report).cost.at_least(report.cost)
         counters = Counters.of(reports, other_spend, has_ledger)
@@ -221,8 +247,9 @@ class Account:
                     f"{scheme.unit}. Keep to the earlier unit and adjacency."
                 )
         before = self.entries.get(scheme, report)
-        slot = next_slot(before.reports, batch, scheme.batches)
-        after = replace(before, cost=before.cost.at_least(report.cost), reports=slot + count)
+        slot = next_slot(before.used_slots, batch, scheme.batches)
+        cost = before.cost.at_least(report.cost)
+        after = replace(before, cost=cost, reports=slot + count, batch_rule=BATCH_RULE)
         planned = [*self._inherited, *(self.entries | {scheme: after}).values()]
         first, total = self.first or after, total_cost(planned).against(report.cost.colluders)
         # A rule that gives no credit for sampling would use up the budget in a few rounds.

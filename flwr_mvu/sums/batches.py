@@ -1,51 +1,23 @@
 """Disjoint batches in which an example's place depends on that example alone."""
 
-import datetime
 import hashlib
-import re
 from collections.abc import Iterator, Mapping
-from decimal import Decimal
 from numbers import Real
-from pathlib import PurePath
 from typing import Any
-from uuid import UUID
 
 import numpy as np
 
+from flwr_mvu.sums.ids import LASTING_TYPES, id_text
 from flwr_mvu.sums.isolation.reachable import is_tensor
-
-_LASTING = (str, bytes, Real, Decimal, UUID, PurePath, datetime.date, np.datetime64)
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 def batch_of(identity: object, batches: int) -> int:
-    """Return the batch of the example with this id. Privacy does not need it to be secret."""
-    return int.from_bytes(hashlib.sha256(id_text(identity).encode()).digest()[:8]) % batches
+    """Return the batch of the example with this id. Privacy does not need it to be secret.
 
-
-def id_text(identity: object) -> str:
-    """Return an id as text that is the same in every process."""
-    text = str(identity)
-    if not _is_lasting(identity) or _ADDRESS.search(text):
-        raise ValueError(
-            f"The id {text:.80} may read differently in another process, and move its example. "
-            "Give ids that are whole numbers or text."
-        )
-    return text
-
-
-def plain_id(identity: Any) -> object:
-    """Return 7 for 7.0 or tensor(7): one missing id makes pandas read all others as floats."""
-    value = identity.item() if getattr(identity, "ndim", None) == 0 else identity
-    if value is None or "NAType" in type(value).__name__:
-        return float("nan")
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def _is_lasting(identity: Any) -> bool:
-    if isinstance(identity, tuple):
-        return all(map(_is_lasting, identity))
-    return isinstance(identity, _LASTING) or (is_tensor(identity) and identity.ndim == 0)
+    Ledgers rely on it. Any change that can move an example needs a new `spend.BATCH_RULE`.
+    """
+    digest = hashlib.sha256(id_text(identity).encode(errors="surrogatepass")).digest()
+    return int.from_bytes(digest[:8]) % batches
 
 
 def content_id(example: object) -> str:
@@ -71,7 +43,7 @@ def _bytes(value: Any, outermost: bool = False) -> Iterator[bytes]:
         yield (array.astype(np.float32) if is_python else array).astype(np.float64).tobytes()
     elif array.ndim:
         yield from _bytes(array.tolist())
-    elif value is None or isinstance(value, _LASTING):
+    elif value is None or isinstance(value, LASTING_TYPES):
         yield str(value).encode()
     else:
         raise ValueError(f"A {type(value).__name__} cannot decide an example's batch. Pass ids.")

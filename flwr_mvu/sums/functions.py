@@ -26,8 +26,8 @@ def plain_source(
         item = copy.deepcopy(get(row))
         return (copy.deepcopy(prepare(item)) if prepare else item,)
 
-    rows, listed = distinct_rows(dataset, range(len(dataset))), None if ids is None else list(ids)
-    return Source(rows, read, [*code, *filter(None, [prepare])], listed, length=len(dataset))
+    rows = distinct_rows(dataset, range(len(dataset)))
+    return Source(rows, read, [*code, *filter(None, [prepare])], ids, length=len(dataset))
 
 
 def flat_gradient(

@@ -1,41 +1,67 @@
 """Which rows belong to one person. A row's person depends on that row's id alone."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from flwr_mvu.sums import Unsuitable
-from flwr_mvu.sums.batches import id_text, plain_id
+from flwr_mvu.sums.ids import MISSING, id_text
 
 NOBODY = -1
 NO_ID = "Its person's id is missing, or is neither a whole number nor text."
+MERGED = (
+    "Ids that differ count as one person, as pandas would read them as one value: 007 and 7, or "
+    "numbers that differ only after 15 digits. If they are two persons, epsilon does not hold "
+    'for them: read the ids with dtype={"id": str}, and put a letter before each. If they are '
+    "one person, spell them alike."
+)
+_EXACT_IN_A_FLOAT = 2**53
 
 
 def person_text(identity: object) -> str | None:
     """Return an id as text, or None if it is missing or would not last."""
     try:
-        value = plain_id(identity)
-        is_missing = isinstance(value, float) and math.isnan(value)
-        return None if is_missing else id_text(value).strip() or None
+        text = id_text(identity)
     except ValueError:
         return None
+    return None if text == MISSING else text
 
 
 def person_numbers(persons: Any, rows: int) -> np.ndarray:
     """Return a number for each row, which only the rows of one person share, or `NOBODY`."""
     if isinstance(persons, str) or not hasattr(persons, "__len__") or len(persons) != rows:
         raise Unsuitable("persons and the data differ in length. Give one id for each row.")
-    if (
-        hasattr(persons, "dtype")
-        and (ids := np.asarray(persons)).dtype.kind in "iuf"
-        and ids.ndim == 1
-    ):
-        return np.where(np.isnan(ids), NOBODY, np.unique(ids, return_inverse=True)[1])
+    if (numbers := _as_numbers(persons)) is not None:
+        floats = numbers.astype(np.float64)  # As in `id_text`.
+        return np.where(np.isnan(floats), NOBODY, np.unique(floats, return_inverse=True)[1])
     known: dict[str | None, int] = {None: NOBODY}
     texts = map(person_text, persons)
     return np.fromiter((known.setdefault(text, len(known)) for text in texts), int, rows)
+
+
+def has_merged_ids(persons: Any) -> bool:
+    """Tell whether ids that differ count as one person. No reply may depend on this."""
+    if (numbers := _as_numbers(persons)) is not None:
+        long_ids = numbers[np.abs(numbers.astype(np.float64)) >= _EXACT_IN_A_FLOAT]
+        if numbers.dtype.kind == "f":
+            return bool(len(long_ids))  # They were rounded before the library saw them.
+        spellings = set(long_ids.tolist())
+    else:
+        spellings = {each.strip() for each in persons if isinstance(each, str)}
+        spellings |= {
+            each for each in persons if isinstance(each, int) and abs(each) >= _EXACT_IN_A_FLOAT
+        }
+    texts = [text for text in map(person_text, spellings) if text]
+    return len(set(texts)) < len(texts)
+
+
+def _as_numbers(persons: Any) -> np.ndarray | None:
+    """Return the ids as an array if they are a column of numbers, which is quick to go through."""
+    if not hasattr(persons, "dtype"):
+        return None
+    ids = np.asarray(persons)
+    return ids if ids.dtype.kind in "iuf" and ids.ndim == 1 else None
 
 
 def row_weights(numbers: np.ndarray) -> np.ndarray:

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from flwr_mvu.sums import Unsuitable
+from flwr_mvu.sums import UnfitApp, Unsuitable
 from flwr_mvu.sums.batches import batch_of, content_id
 from flwr_mvu.sums.chance import drawn
+from flwr_mvu.sums.ids import refuse_positions
 from flwr_mvu.sums.isolation import Isolation
 from flwr_mvu.sums.isolation.generators import UNUSED_SEED
 from flwr_mvu.sums.persons import NO_ID, NOBODY, person_numbers, person_text, rows_by_person
@@ -44,7 +45,7 @@ class Source:
     """Returns a row's example, which later reading cannot change."""
     code: Sequence[object]
     ids: Sequence[object] | None
-    """One for each row of the whole data set."""
+    """One for each row of the whole data set, in the type in which the app gave them."""
     content: Callable[[Any], object] = lambda example: example
     """Returns the values that stand for an example's id if there are no `ids`."""
     length: int = 0
@@ -74,10 +75,13 @@ class TableUnits:
 def indexer(dataset: Any, ids: Sequence[object] | None) -> tuple[Callable[[int], Any], list[Any]]:
     """Check a data set. Return a function from a position to its row, and the code behind it."""
     if not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")):
-        raise Unsuitable("The data set needs a length and rows by number. Pass list(dataset).")
+        raise UnfitApp("The data set needs a length and rows by number. Pass list(dataset).")
     are_columns = isinstance(dataset, tuple) and all(hasattr(part, "shape") for part in dataset)
     if (are_columns and dataset) or (isinstance(dataset, Mapping) and 0 not in dataset and dataset):
         raise Unsuitable("The data set must hold rows, not columns. Pass list(zip(X, y)).")
+    if ids is not None and not hasattr(ids, "__len__"):
+        refuse_positions(ids)
+        raise UnfitApp("ids needs a length. Pass list(ids).")
     if ids is not None and len(ids) != len(dataset):
         raise Unsuitable("ids and the data set differ in length. Give one id for each example.")
     if hasattr(dataset, "iloc"):  # A DataFrame's own index picks columns.
@@ -178,12 +182,13 @@ def _examples(
     outcome: Outcome,
 ) -> Iterator[Unit]:
     batch, batches, rate = part
+    ids = None if source.ids is None or batches == 1 else list(source.ids)
 
     def read_if_in_batch(row: int) -> Any:
         if batches == 1:
             return read(row)
-        if source.ids is not None:
-            return read(row) if batch_of(source.ids[row], batches) == batch else None
+        if ids is not None:
+            return read(row) if batch_of(ids[row], batches) == batch else None
         example = isolation.call(source.read, row, seed=UNUSED_SEED)
         if isolation.generators.were_used():
             raise ValueError(_RANDOM_CONTENT)

@@ -1,7 +1,7 @@
 """What the mod asks of the app's handler, and reading the app's data as the run's units."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
@@ -14,6 +14,8 @@ from flwr_mvu.log import logger
 from flwr_mvu.queries.query import Query
 from flwr_mvu.queries.update import Arrays
 from flwr_mvu.sums import UnfitApp, Unsuitable
+from flwr_mvu.sums.ids import LOOK_LIKE_POSITIONS, look_like_positions, refuse_positions
+from flwr_mvu.sums.persons import MERGED, has_merged_ids
 from flwr_mvu.sums.reading import Source, units_in_batch
 from flwr_mvu.sums.summing import Outcome, Unit
 
@@ -45,7 +47,7 @@ class Task(Generic[Q]):
     advice: dict[str, str] = field(default_factory=dict)
     """For the node's own log, by topic."""
     findings: dict[str, str] = field(default_factory=dict)
-    """What voids epsilon, by topic. It depends on the data: only the log and `check` see it."""
+    """What voids epsilon or loses data, by topic. Only the node's log and `check` see it."""
     has_read_rows: bool = False
     """Whether the library has begun to read rows or ids. From then on no refusal is free."""
 
@@ -54,12 +56,23 @@ class Task(Generic[Q]):
         if self.unit != CLIENT and (self.unit == PERSON) != (given is not None):
             raise UnfitApp('persons= goes with mvu-unit = "person": give both or neither.')
         self.has_read_rows = True
-        return np.zeros(rows, np.int8) if self.unit == CLIENT else given
+        if self.unit == CLIENT:
+            return np.zeros(rows, np.int8)
+        with suppress(Exception):  # Ids that cannot be read fail later, with their cause.
+            if hasattr(given, "__len__") and has_merged_ids(given):
+                self.findings["merged persons"] = MERGED
+        return given
 
     @contextmanager
     def units(self, source: Source, persons: Any) -> Iterator[Iterable[Unit]]:
         """Yield the units of the batch. Afterwards, log the rows that have failed."""
+        batch_ids: Any = None  # With one batch, renumbering moves nobody.
+        if self.batches > 1:
+            batch_ids = source.ids if persons is None else persons
+        refuse_positions(batch_ids)
         source = replace(source, persons=self.persons(persons, source.length))
+        if hasattr(batch_ids, "__len__") and look_like_positions(batch_ids):
+            self.findings["positions"] = LOOK_LIKE_POSITIONS
         part = self.batch, self.batches, self.outcome, self.sample_rate
         with units_in_batch(source, *part) as found:
             yield found
@@ -87,6 +100,15 @@ class Call:
 
 
 current_call: ContextVar[Call | None] = ContextVar("current_call", default=None)
+
+
+def note_finding(topic: str, text: str) -> None:
+    """Add to the findings. Outside a task, as on import, it goes to the log with a mark."""
+    call = current_call.get()
+    if call and call.task:
+        call.task.findings[topic] = text
+    else:
+        logger.warning("flwr-mvu: %s", text, extra={"is_finding": True})
 
 
 @contextmanager

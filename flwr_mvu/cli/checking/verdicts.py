@@ -64,9 +64,12 @@ class Verdicts:
         for place, trial in enumerate(trials):
             if trial.table:
                 self.on_table(trial.table)
+            for text in trial.findings:
+                if text not in self.findings:
+                    self.findings.append(text)
             for text in trial.warnings:
                 is_wrong = text.startswith(IN_THE_EVALUATION) and CLAMPED_TARGET not in text
-                if text not in (ALL_ZERO, *self.notes):
+                if text not in (ALL_ZERO, *self.notes, *self.findings):
                     (self.findings if is_wrong else self.notes).append(text)
             for kind, names in sorted(trial.exact.items()):
                 self.findings.append(_EXACT.format(kind, ", ".join(names[:_SHOWN])))
@@ -135,13 +138,12 @@ class Verdicts:
                 "The neighbour has the very same sums. That is right if the app does not use the "
                 "record. Otherwise its config names the same data, and nothing was tested."
             )
-        if (missing := len(whole[0].norms) - len(neighbour[0].norms)) not in (
-            0,
-            1,
-        ) and move is not None:
-            self.notes.append(
+        missing = len(whole[0].norms) - len(neighbour[0].norms)
+        if move is not None and missing not in (0, 1):
+            self.findings.append(
                 f"The neighbour trains on {len(neighbour[0].norms):,} {whole[0].unit}s, which is "
-                f"{abs(missing):,} {'fewer' if missing > 0 else 'more'}. It must lack just one."
+                f"{abs(missing):,} {'fewer' if missing > 0 else 'more'}. It must lack just one. "
+                f"If its data lacks just one record, epsilon does not hold. {_DEPEND}"
             )
 
     def _distance(self, first: list[Trial], second: list[Trial], case: str) -> float | None:
@@ -162,7 +164,7 @@ def _lacks_one_at_most(whole: list[float], rest: list[float]) -> bool:
     The sum alone would miss many changes, as they can cancel.
     """
     if len(whole) - len(rest) not in (0, 1):
-        return True  # That is no neighbour, and has a note of its own.
+        return True  # That is no neighbour, and has a finding of its own.
     whole, rest = sorted(whole), sorted(rest)
     stay = np.isclose(whole[: len(rest)], rest, rtol=_SAME_LENGTH, atol=NEARLY_ZERO**2)
     moved = np.isclose(whole[len(whole) - len(rest) :], rest, _SAME_LENGTH, NEARLY_ZERO**2)
