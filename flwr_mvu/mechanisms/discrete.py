@@ -6,7 +6,7 @@ import numpy as np
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, REPLACE
-from flwr_mvu.accounting.bounds.lattice import hiding_deviation, lattice_rdp
+from flwr_mvu.accounting.bounds.lattice import hiding_deviation
 from flwr_mvu.mechanisms.base import Tally
 from flwr_mvu.mechanisms.normal import NormalNoise, WordTally
 from flwr_mvu.mechanisms.steps import discrete_gaussian
@@ -52,7 +52,7 @@ class DiscreteGaussianMechanism(NormalNoise):
         super().__init__(noise_multiplier, clip_norm, adjacency, batch_size=batch_size)
         self._step = self.noise_multiplier / WIDTH
         self._reach = (LARGEST_SUM if adjacency == ADD_REMOVE else 1) / self._step
-        largest = self._reach + 32 * WIDTH  # The sampler never goes this far from its centre.
+        largest = self._reach + 32 * WIDTH  # Noise goes further with a chance below 2^-700.
         self._word = next(np.dtype(f"<i{n}") for n in (2, 4, 8) if largest < 2 ** (8 * n - 1))
 
     def _encode(self, vector: np.ndarray, factor: float, header: Header) -> Iterator[bytes]:
@@ -60,13 +60,11 @@ class DiscreteGaussianMechanism(NormalNoise):
         for segment in segments(len(vector)):
             with np.errstate(over="ignore"):
                 centres = (vector[segment] * (factor / self._step)).clip(-self._reach, self._reach)
-            yield discrete_gaussian.draw(centres, WIDTH, stream).astype(self._word).tobytes()
+            letters = discrete_gaussian.draw(centres, WIDTH, stream).astype(np.int64)
+            yield letters.astype(self._word).tobytes()
 
     def _tally(self, dimension: int, public_seed: int) -> Tally:
         return WordTally(dimension, self._word, self._step)
 
     def body_bytes(self, dimension: int) -> int:
         return self._word.itemsize * dimension
-
-    def _rdp(self, orders: np.ndarray, dimension: int) -> np.ndarray:
-        return lattice_rdp(self._mu_squared, orders)

@@ -8,6 +8,7 @@ import numpy as np
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import DISTANCES, REPLACE
 from flwr_mvu.accounting.bounds.gaussian_dp import Letters, largest_mu
+from flwr_mvu.accounting.bounds.lattice import lattice_rdp
 from flwr_mvu.accounting.bounds.renyi import ORDERS
 from flwr_mvu.accounting.budget import TIGHT, Budget, rho_per_report
 from flwr_mvu.accounting.cost import Cost
@@ -64,7 +65,7 @@ class NormalNoise(Mechanism):
         return self._sigma**2
 
     def _rdp(self, orders: np.ndarray, dimension: int) -> np.ndarray:
-        return orders * self._mu_squared / 2
+        return lattice_rdp(self._mu_squared, orders)
 
     def _cost(self, dimension: int) -> Cost:
         return Cost(self._rdp(ORDERS, dimension), letters=Letters(self._mu_squared))

@@ -152,9 +152,6 @@ class SecureSum(NormalNoise):
     def _variance(self, dimension: int) -> float:
         return (self._width * self._step) ** 2
 
-    def _rdp(self, orders: np.ndarray, dimension: int) -> np.ndarray:
-        return lattice_rdp(self._mu_squared, orders)
-
     def _cost(self, dimension: int) -> Cost:
         """Return the bounds on the sum, and beside them those on one member's letters alone."""
         alone = hiding_deviation(self._width * self._step, self._width)

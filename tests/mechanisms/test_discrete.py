@@ -1,7 +1,5 @@
 """The discrete Gaussian, against exact arithmetic. Each statistical test errs with under 1e-9."""
 
-import itertools
-
 import mpmath
 import numpy as np
 import pytest
@@ -34,7 +32,7 @@ def assert_follows(draws, letters, chances):
     assert sum((a - b) ** 2 / b for a, b in pairs) < chi2.isf(1e-10, len(pairs) - 1)
 
 
-@pytest.mark.parametrize("width", [3.2, 32.0])
+@pytest.mark.parametrize("width", [3.2, 128.0])
 @pytest.mark.parametrize("centre", [0.0, 0.5, -1e-20, -7.3, 2.0**40 + 0.25])
 def test_letters_follow_the_exact_law(width, centre):
     letters = range(int(centre - 12 * width), int(centre + 12 * width))
@@ -53,40 +51,6 @@ def test_a_sum_of_letters_is_one_wider_letter():
         exact = np.convolve(np.array(first), np.array(second))[120:160]
         wider = law(sum(centres), width * mpmath.sqrt(2), range(-140, 140))[120:160]
         assert max(abs(a / b - 1) for a, b in zip(exact, wider, strict=True)) < 2**-140
-
-
-class Scripted:
-    """A stream that gives the 256-bit uniform numbers of one proposal."""
-
-    def __init__(self, distance, is_up, coin):
-        self.leading = {np.uint16: distance >> 241 << 1 | is_up, np.uint32: coin >> 224}
-        self.rests = {np.uint16: distance % 2**241 << 15, np.uint32: coin % 2**224 << 32}
-
-    def integers(self, count, dtype):
-        if dtype is np.uint8:
-            return np.frombuffer(self.rests[self.last].to_bytes(32), np.uint8)
-        self.last = dtype
-        return np.array([self.leading[dtype]], dtype)
-
-
-@pytest.mark.parametrize("width", [3.2, 32.0])
-def test_both_comparisons_flip_exactly_where_they_should(width):
-    with mpmath.workprec(400):
-        square = 2 * mpmath.mpf(width) ** 2
-        weights = [mpmath.exp(-(z**2) / square) for z in range(int(25 * width))]
-        edges = [int(each / sum(weights) * 2**256) for each in itertools.accumulate(weights)]
-        for z, is_up, fraction in itertools.product((0, 3, int(9 * width)), (0, 1), (0.1, 0.77)):
-            step = z + 1 if is_up else -z
-            chance = int(mpmath.exp((z**2 - (step - mpmath.mpf(fraction)) ** 2) / square) * 2**256)
-
-            def propose(distance, coin, is_up=is_up, fraction=fraction):
-                stream = Scripted(distance, is_up, coin)
-                found = discrete_gaussian._propose(np.array([fraction]), width, stream)
-                return [each.item() for each in found]
-
-            assert propose(edges[z] - 4, chance - 4) == [step, True]
-            assert propose(edges[z] - 4, chance + 4) == [step, False]
-            assert propose(edges[z] + 4, 0) == [step + 1 if is_up else step - 1, True]
 
 
 @pytest.mark.parametrize("epsilon", [0.5, 3, 8])

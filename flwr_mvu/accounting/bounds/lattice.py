@@ -10,6 +10,11 @@ RADIUS = 1 + 2.0**-12
 """Bounds, in clip norms, what rounding makes of a distance of 1."""
 
 
+def hiding_width(width: float) -> float:
+    """Return the deviation, in steps, of normal noise that hides as well as these letters."""
+    return math.sqrt(width**2 - _SMOOTHING)
+
+
 def hiding_deviation(deviation: float, width: float) -> float:
     """Return the deviation of normal noise that hides as well as letters of this one."""
     return deviation * math.sqrt(1 - _SMOOTHING / width**2) / RADIUS

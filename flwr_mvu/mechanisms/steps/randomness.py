@@ -55,12 +55,6 @@ class SecretStream(KeyStream):
             pass
         return value
 
-    def normal(self, count: int) -> np.ndarray:
-        """Return `count` standard normal numbers, by the inverse CDF of 52 random bits."""
-        from scipy.special import ndtri  # Slow to import, and MVU nodes never need it.
-
-        return ndtri(((self.integers(count, np.uint64) >> 12) + 0.5) * 2.0**-52)
-
 
 def public_bytes(seed: int, purpose: str, count: int) -> bytes:
     """Return bytes that depend on the arguments alone, on every platform and NumPy version."""
