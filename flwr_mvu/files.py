@@ -14,6 +14,7 @@ from flwr_mvu.log import log_once
 
 PathLike = str | os.PathLike[str]
 _RIGHTS_OF_OTHERS = 0o077
+_PRIVATE_CACHES = ("features", "unpacked", "logs")
 
 
 def cache_dir() -> Path:
@@ -23,11 +24,45 @@ def cache_dir() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "flwr-mvu"
 
 
+def private_cache(name: str) -> Path:
+    """Return a folder in the cache for what is made from a node's data. Only its owner can enter.
+
+    Any such folder that is open to others is closed first, with all that it holds.
+    """
+    root = cache_dir()
+    if sys.platform == "win32":  # It has no modes, and the default cache is in the user's profile.
+        (root / name).mkdir(0o700, parents=True, exist_ok=True)
+        return root / name
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        (root / name).mkdir(0o700, exist_ok=True)
+        for folder in (root / each for each in {name, *_PRIVATE_CACHES}):
+            if folder.is_dir() and folder.stat().st_mode & _RIGHTS_OF_OTHERS:
+                make_private(folder)
+        require_private(root / name)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"Cannot keep private files in {root}. Set FLWR_MVU_CACHE to a folder of your own, on "
+            "a disk that keeps file modes."
+        ) from error
+    return root / name
+
+
+def make_private(folder: Path) -> None:
+    """Close a folder and all that it holds to other accounts. Links are not followed."""
+    folder.chmod(0o700)
+    for parent, folders, files in os.walk(folder):
+        for path in (Path(parent, name) for name in [*folders, *files]):
+            with suppress(FileNotFoundError):  # Another process may be writing here.
+                if not path.is_symlink():
+                    path.chmod(0o700 if path.is_dir() else 0o600)
+
+
 @contextmanager
 def atomic_write(path: PathLike, private: bool = False) -> Iterator[BinaryIO]:
     """Yield a file that replaces `path` once it is complete and on disk."""
     path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
+    path.parent.mkdir(0o700 if private else 0o777, parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
         partial.touch(0o600 if private else 0o666)

@@ -1,16 +1,17 @@
 """Reading `train/<class>/` and `test/<class>/` folders of images."""
 
 import hashlib
-import logging
 import math
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageOps
 
-from flwr_mvu.files import atomic_write, cache_dir
+from flwr_mvu.files import atomic_write, private_cache
 from flwr_mvu.progress import track
+from flwr_mvu.sums.task import note_finding
 from flwr_mvu.vision.formats import MAX_IMAGE_BYTES, Images, Shape
 from flwr_mvu.vision.labels import class_labels
 
@@ -20,7 +21,6 @@ _SPLIT_NAMES = {
 }
 _NOT_IMAGES = {".db", ".ini", ".txt", ".md", ".csv", ".json", ".xml", ".pdf", ".h5", ".zip"}
 _LIGHT = 200
-logger = logging.getLogger(__name__)
 
 
 def subfolders(folder: Path) -> list[Path]:
@@ -50,28 +50,56 @@ def read_class_folders(folder: Path, shape: Shape, shared: bool) -> tuple[Images
         pairs = [(path, labels[name]) for name, paths in files[split].items() for path in paths]
         if len(pairs) * math.prod(shape) > MAX_IMAGE_BYTES:
             raise ValueError(f"{roots[split]} holds more than {MAX_IMAGE_BYTES:,} bytes of pixels.")
-        pixels = _decoded([path for path, _ in pairs], shape, f"Reading {split} images")
-        return Images(pixels, np.array([label for _, label in pairs], np.int64))
+        paths = [path for path, _ in pairs]
+        pixels, is_read = _decoded(paths, shape, f"Reading {split} images")
+        if not is_read.all():
+            cause = _fault_of(paths[is_read.argmin()], shape)
+            if shared or not is_read.any():
+                raise ValueError(cause)
+            # On a node, one bad file must not decide whether all others count.
+            count = np.count_nonzero(~is_read)
+            note_finding(f"bad {split} images", f"Left out {count:,} image(s). {cause}")
+        return Images(pixels, np.array([label for _, label in pairs], np.int64)[is_read])
 
     return read("train"), read("test")
 
 
-def _decoded(paths: list[Path], shape: Shape, title: str) -> np.ndarray:
-    """A deployed node starts afresh each round, so the pixels are cached until a file changes."""
-    try:
-        stamps = [
-            (str(p), s.st_size, s.st_mtime_ns, s.st_ctime_ns) for p in paths for s in [p.stat()]
-        ]
-    except OSError as error:
-        raise ValueError(f"{error.filename} cannot be read. Replace or remove it.") from error
+def _decoded(paths: list[Path], shape: Shape, title: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pixels of the readable images, and for each path whether it is one.
+
+    A deployed node starts afresh each round, so both are cached until a file changes.
+    """
+    stamps = [_stamp(path) for path in paths]
     digest = hashlib.sha256(repr((shape, stamps)).encode()).hexdigest()[:24]
-    cached = cache_dir() / "features" / f"pixels-v1-{digest}.uint8"
-    if cached.exists() and cached.stat().st_size == len(paths) * math.prod(shape):
-        return np.fromfile(cached, np.uint8).reshape(-1, *shape)
-    pixels = np.stack([_read_image(path, shape) for path in track(paths, title)])
-    with atomic_write(cached) as file:
-        file.write(pixels.tobytes())
-    return pixels
+    cached = private_cache("features") / f"pixels-v2-{digest}.uint8"
+    layout = np.dtype([("is_read", bool), ("pixels", np.uint8, shape)])
+    if cached.exists() and cached.stat().st_size == len(paths) * layout.itemsize:
+        images = np.fromfile(cached, layout)
+    else:
+        images = np.zeros(len(paths), layout)
+        for place, path in enumerate(track(paths, title)):
+            with suppress(ValueError):
+                images[place] = True, _read_image(path, shape)
+        with atomic_write(cached, private=True) as file:
+            file.write(images.tobytes())
+    return images["pixels"][images["is_read"]], images["is_read"]
+
+
+def _stamp(path: Path) -> object:
+    """Return what changes when the file does."""
+    try:
+        facts = path.stat()
+    except OSError:
+        return str(path)
+    return str(path), facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns
+
+
+def _fault_of(path: Path, shape: Shape) -> str:
+    try:
+        _read_image(path, shape)
+    except ValueError as error:
+        return str(error)
+    return f"{path} could not be read earlier. Save it again."
 
 
 def _files_by_class(root: Path) -> dict[str, list[Path]]:
@@ -89,8 +117,10 @@ def _files_by_class(root: Path) -> dict[str, list[Path]]:
             elif path.suffix.lower() not in _NOT_IMAGES:
                 skipped.append(path)
     if skipped:
-        logger.warning(
-            "Left out %d file(s) of an unknown kind or class, such as %s.", len(skipped), skipped[0]
+        note_finding(
+            f"other files in {root}",
+            f"Left out {len(skipped)} file(s) of an unknown kind or class, such as {skipped[0]}. "
+            "Save each as a PNG in the folder of its class, or move it away.",
         )
     if not found:
         raise ValueError(f"{root} holds no images in its class folders.")
@@ -116,7 +146,7 @@ def _read_image(path: Path, shape: Shape) -> np.ndarray:
             if image.size != (width, height):
                 raise ValueError(f"{path} is {image.size}. Resize it to {width}x{height} pixels.")
             pixels = np.asarray(_as_seen(image).convert("L" if channels == 1 else "RGB"))
-    except (OSError, Image.DecompressionBombError) as error:
+    except (OSError, SyntaxError, Image.DecompressionBombError) as error:
         raise ValueError(f"{path} is not a readable image. Replace or remove it.") from error
     return pixels.reshape(height, width, channels).transpose(2, 0, 1)
 

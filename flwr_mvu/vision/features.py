@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flwr_mvu import checks
-from flwr_mvu.files import atomic_write, cache_dir
+from flwr_mvu.files import atomic_write, private_cache
 from flwr_mvu.progress import track
 from flwr_mvu.vision import datasets
 from flwr_mvu.vision.extractors import Backbone, Extractor, Scattering
@@ -49,9 +49,9 @@ def load_examples(
 def training_ids(dataset: str, data: str, shared: bool = True) -> np.ndarray:
     """Return a lasting id for each training example of `load_examples`."""
     pixels, labels = datasets.load(dataset, datasets.locate(dataset, data), shared)[0]
-    path = cache_dir() / "features" / f"ids-v1-{_digest(pixels)}-{_digest(labels)}.int64"
+    path = private_cache("features") / f"ids-v1-{_digest(pixels)}-{_digest(labels)}.int64"
     if not (path.exists() and path.stat().st_size == 8 * len(labels)):
-        with atomic_write(path) as file:
+        with atomic_write(path, private=True) as file:
             file.write(image_ids(pixels, labels).astype("<i8").tobytes())
     return np.fromfile(path, "<i8")
 
@@ -81,7 +81,8 @@ def scattering_features(pixels: np.ndarray) -> np.ndarray:
 
 def cached_features(pixels: np.ndarray, extractor: Extractor) -> np.ndarray:
     """Return one row of features for each image."""
-    path = cache_dir() / "features" / f"{extractor.key(pixels.shape[1:])}-{_digest(pixels)}.float16"
+    name = f"{extractor.key(pixels.shape[1:])}-{_digest(pixels)}.float16"
+    path = private_cache("features") / name
     if not (path.exists() and (size := path.stat().st_size) and size % (2 * len(pixels)) == 0):
         _write_features(pixels, extractor, path)
     features = np.memmap(path, "<f2", "c")  # torch wants it writable.
@@ -98,7 +99,7 @@ def _write_features(pixels: np.ndarray, extractor: Extractor, path: Path) -> Non
     parts = {start: folder / str(start) for start in range(0, len(pixels), _BATCH)}
     try:
         _write_parts(pixels, extractor, {k: part for k, part in parts.items() if not part.exists()})
-        with atomic_write(path) as file:
+        with atomic_write(path, private=True) as file:
             for part in parts.values():
                 file.write(part.read_bytes())
     except FileNotFoundError:
@@ -117,7 +118,7 @@ def _write_parts(pixels: np.ndarray, extractor: Extractor, parts: dict[int, Path
         if not parts[start].exists():
             batch = torch.tensor(pixels[start : start + _BATCH], device=device).contiguous() / 255
             features = extract(batch)
-            with atomic_write(parts[start]) as file:
+            with atomic_write(parts[start], private=True) as file:
                 file.write(features.cpu().numpy().astype("<f2").tobytes())
 
     # Torch's own threads wait for each other at every step, which is slow on a busy machine.

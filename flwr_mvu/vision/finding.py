@@ -10,7 +10,7 @@ import zipfile
 import zlib
 from pathlib import Path
 
-from flwr_mvu.files import cache_dir
+from flwr_mvu.files import make_private, private_cache
 from flwr_mvu.progress import track
 from flwr_mvu.vision.class_folders import split_folders, subfolders
 from flwr_mvu.vision.formats import CIFAR_BATCHES, idx_files
@@ -74,13 +74,13 @@ def _search(dataset: str, root: Path) -> Path | None:
 def _unpacked(archives: list[Path]) -> Path:
     """Return a folder in the cache with the contents of all these archives."""
     stamps = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in archives]
-    folder = cache_dir() / "unpacked" / hashlib.sha256(repr(stamps).encode()).hexdigest()[:24]
+    folder = private_cache("unpacked") / hashlib.sha256(repr(stamps).encode()).hexdigest()[:24]
     if not folder.exists():
-        folder.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
             (draft := Path(scratch, "draft")).mkdir()
             for path in archives:
                 _unpack(path, draft)
+            make_private(draft)
             with contextlib.suppress(OSError):  # Another process was first.
                 draft.rename(folder)
     return folder

@@ -7,7 +7,7 @@ from PIL import Image, ImageDraw
 from scipy.interpolate import make_interp_spline
 from scipy.linalg import eigh
 
-from flwr_mvu.files import atomic_write, cache_dir
+from flwr_mvu.files import atomic_write, private_cache
 from flwr_mvu.vision.features import Examples, load_examples, scattering_features
 
 COMPONENTS = 383
@@ -34,7 +34,7 @@ def _stroke(rng: np.random.Generator) -> np.ndarray:
 @cache
 def stroke_statistics() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the mean of the strokes' features, and their main variances and directions."""
-    path = cache_dir() / "features" / "strokes-v1.npz"
+    path = private_cache("features") / "strokes-v1.npz"
     if not path.exists():
         rng = np.random.default_rng(0)
         images = np.stack([_stroke(rng) for _ in range(_IMAGES)])
@@ -44,7 +44,7 @@ def stroke_statistics() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         largest = (len(mean) - COMPONENTS, len(mean) - 1)
         variances, directions = eigh(features.T @ features / _IMAGES, subset_by_index=largest)
         directions *= np.sign(mean @ directions)  # A solver may give either sign.
-        with atomic_write(path) as file:
+        with atomic_write(path, private=True) as file:
             np.savez(file, mean=mean, variances=variances, directions=directions)
     with np.load(path) as stored:
         return stored["mean"], stored["variances"], stored["directions"]

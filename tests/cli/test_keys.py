@@ -1,8 +1,11 @@
 import stat
+import subprocess
+from types import SimpleNamespace
 
 import pytest
 
-from flwr_mvu.files import warn_unless_private
+from flwr_mvu import files
+from flwr_mvu.deploy.coordinator.federation import Federation
 from flwr_mvu.masking import keys
 
 
@@ -54,10 +57,44 @@ def test_plan_compares_both_ways(command):
     assert "at most 1 client(s) side with the server" in plan["verdict"]
 
 
-def test_a_key_that_file_modes_cannot_protect_is_warned_of(tmp_path, caplog):
-    (path := tmp_path / "key").touch(0o600)
-    warn_unless_private(path)
-    assert not caplog.text
-    path.chmod(0o666)  # As Windows reports every file.
-    warn_unless_private(path)
-    assert "only your account" in caplog.text
+def follow_the_advice(refusal):
+    subprocess.run(str(refusal.value).split("Run: ")[1].splitlines()[0], shell=True, check=True)
+
+
+@pytest.mark.parametrize("mode", [0o640, 0o604, 0o620])
+def test_a_key_that_others_can_use_is_refused_with_the_cure(mode, tmp_path):
+    path = tmp_path / "the site's key"
+    public = keys.write_new_key(path)
+    path.chmod(mode)
+    with pytest.raises(keys.KeyFileError, match="chmod 600") as refusal:
+        keys.read_key(path)
+    follow_the_advice(refusal)
+    assert keys.public_text(keys.public_bytes(keys.read_key(path))) == public
+
+
+@pytest.mark.parametrize("name", ["authority.pem", "server.pem"])
+def test_so_is_a_federations(name, tmp_path):
+    folder = Federation.create(tmp_path / "federation", "localhost", 9092).folder
+    (folder / name).chmod(0o644)
+    with pytest.raises(ValueError, match=f"chmod 600 .*{name}") as refusal:
+        Federation(folder)
+    follow_the_advice(refusal)
+    assert Federation(folder).invitation.port == 9092
+
+
+def test_no_key_is_written_to_a_disk_that_keeps_no_modes(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "_RIGHTS_OF_OTHERS", 0o777)  # So every mode counts as open.
+    assert "keeps no file modes" in command("keygen", tmp_path / "key")
+    with pytest.raises(ValueError, match="keeps no file modes"):
+        Federation.create(tmp_path / "federation", "localhost", 9092)
+    assert not list(tmp_path.iterdir())
+
+
+def test_windows_which_shows_every_file_as_open_is_told_where_keys_belong(
+    tmp_path, monkeypatch, caplog
+):
+    monkeypatch.setattr(files, "sys", SimpleNamespace(platform="win32"))
+    (tmp_path / "key").touch()
+    (tmp_path / "key").chmod(0o666)
+    files.require_private(tmp_path / "key")
+    assert "under your user profile" in caplog.text
