@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from flwr_mvu import MVUMod, example_gradients_reply, split_by_id
+from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.cli.checking.node_side import DryRun, Trial
 from flwr_mvu.cli.checking.verdicts import Verdicts
 from flwr_mvu.sums import UnfitApp
@@ -115,6 +116,20 @@ def test_positions_are_refused_by_their_type_before_a_row_is_read(make):
         assert not task.has_read_rows
     with pytest.raises(UnfitApp, match="lasting ids"):
         split_by_id(ROWS, ids=make())
+
+
+@pytest.mark.parametrize("splits", [False, True])
+def test_a_real_node_tells_the_server_of_positions_and_spends_nothing(splits, tmp_path):
+    def handler(message, _):
+        rows = split_by_id(ROWS, ids=range(6))[0] if splits else ROWS
+        return example_gradients_reply(message, lambda *_: {"w": np.ones(3)}, rows, range(6))
+
+    config = {"mvu-epsilon": 1.0, "mvu-rounds": 4, "mvu-examples": 6, "mvu-batches": 2}
+    ledger = tmp_path / "node.db"
+    node = context(7, config, mvu_epsilon=1.0, mvu_adjacency="add-remove", mvu_ledger=str(ledger))
+    assert "lasting ids" in MVUMod()(request(), node, handler).error.reason
+    accounts = read_ledger(ledger).values() if ledger.exists() else []
+    assert not any(entry.reports for account in accounts for entry in account.values())
 
 
 @pytest.mark.parametrize("name", ["ids", "persons"])
