@@ -25,6 +25,6 @@ nav:
   - Your own app: [guide.md, analysis.md, scikit-learn.md]
   - Real nodes: [deployment.md, secure-sum.md, recovery.md, systems.md]
   - The promise: [privacy.md, auditor.md, proofs.md, audit.md, glossary.md]
-  - Look up: [commands.md, configuration.md, api.md, reference.md, formats.md, tables.md]
+  - Look up: [commands.md, configuration.md, api.md, reference.md, formats.md, tables.md, changelog.md]
   - Measurements: [step.md, apps.md, performance.md, results.md]
   - Development: [architecture.md, contributing.md]

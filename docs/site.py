@@ -7,7 +7,11 @@ from typing import Any
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
-_PAGES = {"index.md": "README.md", "contributing.md": "CONTRIBUTING.md"}
+_PAGES = {
+    "index.md": "README.md",
+    "contributing.md": "CONTRIBUTING.md",
+    "changelog.md": "CHANGELOG.md",
+}
 _LINK = re.compile(r"\]\((?!https:|#)([^)#]+)")
 
 

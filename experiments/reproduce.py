@@ -37,7 +37,7 @@ def parse_arguments() -> argparse.Namespace:
 
 def find_data(folder: str, quick: bool) -> dict[str, str]:
     """Locate the data sets and cache their features, before workers race to do so."""
-    sources = {"mnist": datasets.locate("mnist", folder)}
+    sources = {"mnist": datasets.locate("mnist", folder, or_sample=quick)}
     load_examples("mnist", sources["mnist"])
     strokes.stroke_statistics()
     if not quick:

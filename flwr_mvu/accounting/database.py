@@ -11,8 +11,9 @@ from typing import Any
 
 from flwr_mvu.files import sync_folder
 
-VERSIONS = (1, 2)
-"""A spend under a secure sum makes it 2, as a reader of 1 would take that for a local spend."""
+VERSIONS = (1, 2, 3)
+"""A spend under a secure sum makes it 2, as a reader of 1 would take that for a local spend. One in
+batches by id makes it 3, as a reader of 2 would go on with the pass under another batch rule."""
 _APPLICATION_ID = int.from_bytes(b"MVUL")
 _LOCK_TIMEOUT_SECONDS = 60
 _TABLES = {
@@ -129,7 +130,7 @@ def _check(connection: sqlite3.Connection) -> None:
     if pragma("application_id") != _APPLICATION_ID:
         raise sqlite3.DatabaseError("it is not a flwr-mvu ledger")
     if (version := pragma("user_version")) not in VERSIONS:
-        raise sqlite3.DatabaseError(f"it has version {version}, and this flwr-mvu reads 1 and 2")
+        raise sqlite3.DatabaseError(f"it has version {version}, and this flwr-mvu reads 1 to 3")
     if pragma("integrity_check") != "ok":
         raise sqlite3.DatabaseError("it fails SQLite's integrity check")
 

@@ -152,8 +152,10 @@ def _write_entry(connection: sqlite3.Connection, name: str, entry: Entry) -> Non
     rdp, key = entry.cost.rdp.astype("<f8").tobytes(), json.dumps([name, *entry.scheme])
     write(connection, "spend", name, *entry.scheme, entry.reports, rdp)
     write(connection, "bounds", key, entry.bounds_to_json(), entry.accountant)
-    if entry.cost.local:
-        connection.execute("PRAGMA user_version = 2")
+    needed = 3 if entry.scheme.has_batches_by_id else 2 if entry.cost.local else 1
+    [version] = connection.execute("PRAGMA user_version").fetchone()
+    if needed > version:
+        connection.execute(f"PRAGMA user_version = {needed}")
 
 
 def _delete_entry(connection: sqlite3.Connection, name: str, scheme: Scheme) -> None:

@@ -157,6 +157,13 @@ class ReportCounts:
         overlap = passes(max(inherited - node.start, 0), batches)
         return node.end + batches * (overlap + node.foreign + (node.unplaced if batches > 1 else 0))
 
+    def finish_passes(self) -> None:
+        """Count each node's current pass as finished, so that its next report begins a new one."""
+        for node in self._nodes.values():
+            skipped = -node.end % self._batches
+            node.end += skipped
+            node.asked += skipped
+
     def to_json(self) -> dict[str, Any]:
         """Return the keys of a checkpoint that hold the spend."""
         nodes = {name: astuple(node) for name, node in self._nodes.items()}

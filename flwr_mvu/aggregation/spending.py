@@ -13,7 +13,7 @@ from typing import Any
 from flwr_mvu.accounting.budget import DEFAULT_DELTA, TIGHT
 from flwr_mvu.accounting.cost import NOTHING, Cost
 from flwr_mvu.accounting.search import last_count
-from flwr_mvu.accounting.spend import TRAINING, Account, Counters, Entry, passes
+from flwr_mvu.accounting.spend import BATCH_RULE, TRAINING, Account, Counters, Entry, passes
 from flwr_mvu.aggregation.counts import ReportCounts
 from flwr_mvu.log import log_once, logger
 from flwr_mvu.plans.plan import Plan
@@ -196,6 +196,7 @@ class Spending:
     def to_json(self) -> dict[str, Any]:
         """Return the keys of a checkpoint that hold the spend."""
         state = self.counts.to_json() | {"unprotected": sorted(self.unprotected)}
+        state["batch_rule"] = BATCH_RULE
         state["questions"] = {"entries": self._questions.to_json(), "told": self._told}
         state |= {"setup": self._setup()} if self.training else {}
         return state | ({"secure": self._report.to_text()} if self._report.local else {})
@@ -206,6 +207,9 @@ class Spending:
             self.training = None
             self.plan_for(TRAINING, setup["dimension"], setup["mechanism"])
             self.counts.restore(state)
+        has_other_batches = state.get("batch_rule", 1) != BATCH_RULE
+        if self.training and self.training.scheme.has_batches_by_id and has_other_batches:
+            self.counts.finish_passes()  # As each node's ledger does.
         if self.training and "secure" in state:
             self._add(replace(self.training, cost=Cost.from_text(state["secure"])), 0)
         questions = state.get("questions", {"entries": [], "told": {}})

@@ -15,7 +15,7 @@ from flwr_mvu.data.reader import SITE, read_rows
 from flwr_mvu.data.source import Source
 from flwr_mvu.queries.design import usable
 from flwr_mvu.queries.regression import SLOT, SLOTS
-from flwr_mvu.sums.splitting import split_by_id
+from flwr_mvu.sums.splitting import in_test_part
 
 HELD_OUT = 0.25
 
@@ -36,10 +36,8 @@ class Site:
 
     @cached_property
     def held_out(self) -> np.ndarray:
-        """For each row."""
-        is_held_out = np.zeros(len(self.ids), bool)
-        is_held_out[split_by_id(ids=self.ids, test_size=HELD_OUT)[1]] = True
-        return is_held_out[self.persons]
+        """For each row. The reader keeps ids as text, so they count as they are spelled."""
+        return in_test_part(self.ids, HELD_OUT)[self.persons]
 
     def cells_of(self, name: str) -> np.ndarray:
         """Return a column for a query. A site's slot comes from its settings, and not its rows."""

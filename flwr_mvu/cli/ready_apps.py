@@ -87,7 +87,7 @@ def _for_images(config: dict[str, Any], pairs: list[str]) -> dict[str, Any]:
     from flwr_mvu.vision.features import load_examples, model_in
     from flwr_mvu.vision.strokes import stroke_examples
 
-    source = datasets.locate(config["dataset"], config["data"])
+    source = datasets.locate(config["dataset"], config["data"], or_sample=True)
     train = load_examples(config["dataset"], source, model_in(config))[0]
     if config.get("strokes"):
         stroke_examples(config["dataset"], source)

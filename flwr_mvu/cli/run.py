@@ -8,7 +8,7 @@ import typer
 
 from flwr_mvu import checks
 from flwr_mvu.cli.output import RunConfig
-from flwr_mvu.files import cache_dir
+from flwr_mvu.files import private_cache
 from flwr_mvu.progress import say
 
 
@@ -52,6 +52,6 @@ def run(
         if bundle.is_study:
             look_at_simulated_sites(bundle.config)
         say(f"Starting Flower with {count} simulated nodes. That can take half a minute.")
-        with Simulation(cache_dir() / "logs") as flower, live_report(everything=True) as read:
+        with Simulation(private_cache("logs")) as flower, live_report(everything=True) as read:
             flower.run(app, count, bundle.overrides, read)
     print("The run has completed.")

@@ -1,5 +1,6 @@
 """Which rows belong to one person. A row's person depends on that row's id alone."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,10 +18,16 @@ MERGED = (
     "one person, spell them alike."
 )
 _EXACT_IN_A_FLOAT = 2**53
+_LONG_NUMBER = re.compile(r"0*([1-9][0-9]{15,})")
 
 
 def person_text(identity: object) -> str | None:
-    """Return an id as text, or None if it is missing or would not last."""
+    """Return an id as text, or None if it is missing or would not last.
+
+    Text keeps all of its digits. A float would make one person of many with long ids.
+    """
+    if isinstance(identity, str) and (digits := _LONG_NUMBER.fullmatch(identity.strip())):
+        return digits[1]
     try:
         text = id_text(identity)
     except ValueError:

@@ -10,8 +10,8 @@ _CENTRES = np.random.default_rng(0).normal(0, 0.7, (CLASSES, FEATURES))
 def node_data(partition: int, size: int) -> Table:
     """Return a node's inputs and labels. No record may change another.
 
-    So scale inputs by public constants, not by their mean. To hold rows out, read their ids as
-    text, as `pd.read_csv(path, dtype={"id": str})` does, and use `flwr_mvu.split_by_id`.
+    So scale inputs by public constants, not by their mean. To hold rows out, use
+    `flwr_mvu.split_by_id` with lasting ids, such as record numbers.
     """
     rng = np.random.default_rng(partition + 2)
     labels = rng.integers(CLASSES, size=size)

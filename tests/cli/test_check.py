@@ -222,11 +222,9 @@ def test_exact_metrics_are_found_unless_the_node_blocks_them(tried, tmp_path):
     assert not tried(EXACT, node="mvu-block-metrics=true")["findings"]
 
 
-def test_a_clamped_metric_is_a_finding_and_numeric_ids_are_a_note(tried, tmp_path):
+def test_a_clamped_metric_is_a_finding(tried, tmp_path):
     (tmp_path / "pyproject.toml").write_text(f"{PROJECT}mvu-evaluation-share = 0.5\n")
     report = tried("""
-        import pandas as pd
-        split_by_id(ids=pd.Series([7, 8]))
         server = ServerApp()
         @server.main()
         def main(grid, context):
@@ -240,7 +238,21 @@ def test_a_clamped_metric_is_a_finding_and_numeric_ids_are_a_note(tried, tmp_pat
         max = lambda *_: 0
         """)
     assert ["1 example(s) have a value of the metric" in t for t in report["findings"]] == [True]
-    assert any("Read ids as text" in text for text in report["notes"])
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "split_by_id(ids=np.arange(9))",
+        "data = lambda table: list(split_by_id(table, ids=np.arange(200))[0])",
+        "reply = lambda m, t: example_gradients_reply(m, gradient, list(t), np.arange(200))",
+    ],
+    ids=["on import", "split", "batches"],
+)
+def test_ids_that_look_like_positions_are_a_finding(tried, code):
+    report = tried(code, "-c", "mvu-batches=2")
+    assert ["as positions are" in text for text in report["findings"]] == [True]
+    assert not any("positions" in text for text in report["notes"])
 
 
 def test_a_split_by_id_passes_and_nothing_is_spent_or_saved(tried, tmp_path):

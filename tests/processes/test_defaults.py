@@ -83,9 +83,7 @@ def test_no_mistake_leaks_or_spends_on_real_nodes(tmp_path):
         assert "BatchNorm mixes examples" in refusal
 
         cli("new", devices := tmp_path / "devices", "--devices", "--no-torch")
-        with (devices / "pyproject.toml").open("a") as project:
-            project.write("mvu-allow-noisy = true\n")
-        real = {"mvu-devices": 0, "mvu-batches": 1, "num-server-rounds": 1}
+        real = {"mvu-allow-noisy": True, "mvu-devices": 0, "mvu-batches": 1, "num-server-rounds": 1}
         nodes.run(devices, **real)
         paid_for = (devices / "model.npz").read_bytes()
         assert nodes.reports() == [1, 1]

@@ -18,7 +18,7 @@ from flwr_mvu.cli.checking.verdicts import Verdicts
 from flwr_mvu.sums import UnfitApp
 from flwr_mvu.sums.batches import batch_of
 from flwr_mvu.sums.ids import LOOK_LIKE_POSITIONS, id_text
-from flwr_mvu.sums.persons import MERGED, person_numbers
+from flwr_mvu.sums.persons import MERGED, has_merged_ids, person_numbers
 from tests.flower.fakes import context, request
 
 ROWS = [1.0] * 6
@@ -52,7 +52,18 @@ def fates(ids, count):
 def test_an_id_falls_alike_however_pandas_typed_its_column(cells, other):
     expected = fates(cells, len(cells))
     for more in ([], [other], ["A1"], [""], ["0.5"]):
-        assert fates(column(cells + more), len(cells)) == expected
+        ids = column(cells + more)
+        found = fates(ids, len(cells))
+        assert found[:2] == expected[:2]
+        # Long numbers that differ may be rounded to one, and `check` then has a finding.
+        assert found[2:] == expected[2:] or has_merged_ids(ids)
+
+
+def test_long_ids_that_are_read_as_text_stay_different_persons():
+    ids = [str(10**17 + number) for number in range(50)]
+    assert len(set(person_numbers([*ids, f"00{ids[0]} "], 51))) == 50
+    assert not has_merged_ids(ids)
+    assert has_merged_ids(column(ids))
 
 
 @pytest.mark.filterwarnings("ignore:Could not infer format")

@@ -295,9 +295,10 @@ def test_ids_that_may_not_last_are_refused(make_id, caplog):
     assert "whole numbers or text" in caplog.text
 
 
-def test_positions_as_ids_are_warned_of(caplog):
+def test_a_range_of_ids_is_refused_and_positions_by_value_are_logged(caplog):
+    assert "positions and not ids" in reply_with(rows(8), 2, range(8)).error.reason
     assert reply_with(rows(8), 2, np.arange(8)).has_content()
-    assert "look like positions" in caplog.text
+    assert "as positions are" in caplog.text
 
 
 def test_rare_augmentation_cannot_move_an_example_between_batches(caplog):

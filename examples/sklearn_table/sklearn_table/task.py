@@ -22,7 +22,7 @@ COLUMNS = {
 @cache
 def _table() -> Any:
     """The index stands for the patients' record numbers."""
-    return load_breast_cancer(as_frame=True).frame
+    return load_breast_cancer(as_frame=True).frame.rename_axis("record")
 
 
 def node_table(context: Context) -> list[Any]:

@@ -92,6 +92,8 @@ class Trial:
     step: str = "train"
     failure: str | None = None
     warnings: list[str] = field(default_factory=list)
+    findings: list[str] = field(default_factory=list)
+    """Those of the task, and any that were noted on import."""
     table: Review | None = None
     norms: list[float] = field(default_factory=list)
     left_out: dict[int, str] = field(default_factory=dict)
@@ -113,11 +115,14 @@ class _Listener(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.warnings: list[str] = []
+        self.findings: list[str] = []
         self.cause: BaseException | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.exc_info:
             self.cause = record.exc_info[1]
+        elif hasattr(record, "is_finding"):
+            self.findings.append(record.getMessage().removeprefix("flwr-mvu: "))
         elif (text := record.getMessage()).startswith("flwr-mvu: ") and not _ECHOES.search(text):
             self.warnings.append(text.removeprefix("flwr-mvu: "))
 
@@ -132,6 +137,7 @@ def trials(
     context, start_up = app.context(node_config), time.time() - began
     found = [_trial(app, client, context, message, how, start_up) for message in messages]
     found[0].warnings += loading.warnings
+    found[0].findings += loading.findings
     if how.tries_exact and not app.is_study:
         kinds = (MessageType.EVALUATE, MessageType.QUERY)
         types = {*kinds, *(each for each in adapter.handlers(client) if each.startswith(kinds))}
@@ -175,6 +181,7 @@ def _trial(
         message.metadata.created_at = time.time()
         reason = run.send(client, copy.deepcopy(message), context)
         found.left_out |= run.task.outcome.left_out if run.task else {}
+        found.findings += run.task.findings.values() if run.task else ()
         if (task := run.task) is None or run.vectors is None:
             if reason == refusals.HANDLER_FAILED and listener.cause:
                 reason = f"the handler raised {app.describe(listener.cause)}"

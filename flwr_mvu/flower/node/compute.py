@@ -86,7 +86,7 @@ def vectors_of(
             raise Refusal(_WRONG_HANDLER.get(type_of(message), _WRONG_HANDLER["query"]))
         return _as_vectors(task, task.total)
     finally:
-        for topic, text in task.advice.items():
+        for topic, text in (task.advice | task.findings).items():
             say_once_a_run(context, topic, text)
 
 

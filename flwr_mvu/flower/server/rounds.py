@@ -116,7 +116,7 @@ class Rounds:
             return
         copy = f"{checkpoint.path}.model.npz"
         with atomic_write(copy) as file:
-            np.savez(file, **checkpoint.arrays["model"])
+            np.savez(file, **checkpoint.arrays["model"])  # type: ignore[arg-type]
         raise self.training.failure(
             f"{facts}, and had another {', '.join(sorted(changed))}. Its model is now in {copy}. "
             "For a new run, choose another checkpoint."

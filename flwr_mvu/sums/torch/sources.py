@@ -33,7 +33,6 @@ def torch_source(
         raise UnfitApp("A stream cannot be read one row at a time. Pass list(dataset).")
     get, code = indexer(dataset, ids)
     rows = distinct_rows(dataset, range(len(dataset)) if rows is None else rows)
-    listed = None if ids is None else list(ids)
     if not (prepare or collate) and (stored := _tables(dataset)):
 
         def fetch(row: int) -> Example:
@@ -41,7 +40,7 @@ def torch_source(
                 raise IndexError("A Subset's index lies outside its data set.")
             return Example.of([each[place] for each in stored.columns], collated=False, copy=False)
 
-        return Source(rows, fetch, [], listed, _values, len(dataset), tables=stored)
+        return Source(rows, fetch, [], ids, _values, len(dataset), tables=stored)
     code += filter(None, (prepare, collate))
 
     def read(row: int) -> Example:
@@ -49,7 +48,7 @@ def torch_source(
         pair = arguments.pair(prepare(item) if prepare else item, collate is not None)
         return Example.of(pair, collate is not None, bool(code))
 
-    return Source(rows, read, code, listed, _values, len(dataset))
+    return Source(rows, read, code, ids, _values, len(dataset))
 
 
 def _values(example: Example) -> list[Any]:

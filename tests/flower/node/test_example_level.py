@@ -72,7 +72,7 @@ def test_one_example_moves_one_batchs_encoder_input_by_at_most_the_clip_norm(
         return pipeline.encode(vector, factor, header)
 
     monkeypatch.setattr(MVUMechanism, "_encode", spy)
-    for data, ids in [(DATA, range(40)), ([(extra, 1), *DATA], ["new", *range(40)])]:
+    for data, ids in [(DATA, [*range(40)]), ([(extra, 1), *DATA], ["new", *range(40)])]:
         mod, where = MVUMod(MECHANISM, BUDGET, batches=BATCHES), context()
         for _ in range(BATCHES):
             handler = silo(model, data, ids=ids if with_ids else None, physical_batch_size=3)
@@ -155,7 +155,7 @@ def test_the_schedule_survives_restarts_and_a_repeated_round_pays_again(tmp_path
         return mod(model_request(model), context(), handler)
 
     for _ in range(BATCHES):
-        assert restarted_node(silo(model, Watched(DATA), ids=range(40))).has_content()
+        assert restarted_node(silo(model, Watched(DATA), ids=[*range(40)])).has_content()
     assert sorted(read) == list(range(40))
     assert "out of privacy budget" in restarted_node(never_called).error.reason
 

@@ -150,7 +150,7 @@ def edit(statement):
         edit("UPDATE spend SET reports = 0"),
         edit("UPDATE spend SET account = 'other'"),
         edit("DROP TABLE spend"),
-        edit("PRAGMA user_version = 3"),
+        edit("PRAGMA user_version = 4"),
     ],
 )
 def test_an_unreadable_ledger_stops_the_node_and_is_left_alone(path, damage):

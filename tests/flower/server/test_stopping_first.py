@@ -162,7 +162,10 @@ def test_the_default_is_mvu_where_that_is_near_the_least_error(dimension, unit, 
     errors = {n: chosen(**{"mvu-mechanism": n}).expected_error(dimension=dimension) for n in names}
     default, least = chosen(), min(errors.values())
     assert default.expected_error(dimension=dimension) <= 1.2 * least
-    assert isinstance(default, MVUMechanism) == (errors["mvu"] <= 1.2 * least)
+    cuts_sums_short = chosen(**{"mvu-mechanism": "mvu"}).saturates(dimension)
+    assert isinstance(default, MVUMechanism) == (
+        errors["mvu"] <= 1.2 * least and not cuts_sums_short
+    )
 
 
 @pytest.mark.parametrize("setting", [{"mvu-bits": 2}, {"mvu-rotate": False}])
