@@ -214,12 +214,15 @@ EXACT = """
     """
 
 
-def test_exact_metrics_are_found_unless_the_node_blocks_them(tried, tmp_path):
-    findings = tried(EXACT, node=f"mvu-ledger='{tmp_path}/node.db'")["findings"]
+def test_exact_metrics_are_found_if_the_operator_allows_them(tried, tmp_path):
+    allowed = f"mvu-ledger='{tmp_path}/node.db' mvu-block-metrics=false"
+    findings = tried(EXACT, node=allowed)["findings"]
     assert [text.split()[1] for text in findings] == ["evaluate", "query.sizes"]
     assert "accuracy, num-examples" in findings[0]
     assert not (tmp_path / "node.db").exists()
-    assert not tried(EXACT, node="mvu-block-metrics=true")["findings"]
+    report = tried(EXACT)
+    assert not report["findings"]
+    assert any("--node-config 'mvu-epsilon=" in note for note in report["notes"])
 
 
 def test_a_clamped_metric_is_a_finding(tried, tmp_path):

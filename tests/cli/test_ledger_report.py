@@ -26,7 +26,7 @@ def test_each_run_is_listed_and_what_is_left_is_true(command, tmp_path, monkeypa
     )
     federation.run()
     [ledger] = federation.ledgers
-    node = context(mvu_ledger=str(ledger), mvu_epsilon=5.0)
+    node = context(mvu_ledger=str(ledger), mvu_epsilon=5.0, mvu_block_metrics=False)
     MVUMod()(request(kind="evaluate"), node, lambda message, _: answer(message, {"w": [0.0] * 3}))
     command("ledger", ledger, "--report", report)
     page = rendered(report)

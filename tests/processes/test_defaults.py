@@ -15,7 +15,7 @@ from tests.deploy.helpers import cli
 from tests.flower.node.test_real_nodes import reports
 
 APP = Path(__file__).parent / "mistakes"
-LIMIT = {"mvu-epsilon": 8.0, "mvu-adjacency": "add-remove", "partition-id": 0}
+LIMIT = {"mvu-epsilon": 30.0, "mvu-adjacency": "add-remove", "partition-id": 0}
 
 
 def app_with(folder, client, server="train"):

@@ -41,8 +41,8 @@ _MOVE = "One record moves the sum by {:.3g} clip norms, and epsilon holds only u
 _OTHERS = "One record changes other examples' gradients, so epsilon does not hold. " + _DEPEND
 _EXACT = (
     "The {} handler sends exact figures, which epsilon does not cover: {}. Return "
-    "example_evaluation_reply or example_statistics_reply from it, or remove it. An operator can "
-    "refuse such replies with mvu-block-metrics=true."
+    "example_evaluation_reply or example_statistics_reply from it, or remove it. Or take "
+    "mvu-block-metrics=false out of the node config."
 )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, ZERO_OUT
 from flwr_mvu.accounting.budget import Budget
 from flwr_mvu.accounting.spend import PERSON
-from flwr_mvu.flower.simulation import OPERATORS_KEYS, in_a_check
+from flwr_mvu.flower.simulation import in_a_check
 from flwr_mvu.log import log_once, logger
 from flwr_mvu.plans.limits import STRICT_DEFAULTS, NodeLimits
 from flwr_mvu.plans.plan import Plan
@@ -49,7 +49,7 @@ def real_limits(
 
     pairs = " ".join(f"{key}={json.dumps(value)}" for key, value in missing.items())
     advice = f"A real node needs a limit and a ledger of your choice. Add: --node-config '{pairs}'"
-    if in_a_check.get() and not config.keys() & OPERATORS_KEYS:
+    if in_a_check.get():
         log_once(advice)  # An app is also checked before any node is set up for it.
         return limits
     logger.error("flwr-mvu: %s", advice)
