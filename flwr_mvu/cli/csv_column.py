@@ -31,9 +31,14 @@ def read_column(
     decimal: str | None = None,
     all_rows: bool = False,
     bounds: tuple[float, float] = (-math.inf, math.inf),
+    multiline: bool | None = None,
 ) -> Column:
-    """Return the numbers under the heading `name`. `decimal` is "." or ",", or None to detect."""
-    source, faults = Source.from_config(Path(path), {"decimal": decimal or ""}), Findings()
+    """Return the numbers under the heading `name`. `decimal` is "." or ",", or None to detect.
+
+    Without `multiline`, a quoted cell may hold line breaks unless its lines look like rows.
+    """
+    settings = {"decimal": decimal or "", "multiline": multiline is not False}
+    source, faults = Source.from_config(Path(path), settings), Findings()
     table = open_table(source, [name], faults, None, MAX_ROWS, show_progress=True)
     if table.keys.count(cells.key(name)) > 1:
         raise ValueError(f"Several columns are headed {name!r}. Rename all but one.")
@@ -60,11 +65,26 @@ def read_column(
                 label = found[0][place] or "".join(cells.text_of(each[place]) for each in found)
                 summaries.note(lines[place], cells.text_of(label), len(values), str(own[place]))
             values.append(value)
+    _check_structure(faults, multiline)
     if not values or len(faults) > max(1, _MOST_FAULTS * len(values)):
         cause = "has too many bad rows" if values else "holds no numbers"
         raise ValueError("\n".join([f"The column {name!r} of {path} {cause}.", *faults.texts()]))
     summaries.check(np.frombuffer(values))
     return Column(np.frombuffer(values), missing, faults)
+
+
+def _check_structure(faults: Findings, multiline: bool | None) -> None:
+    """Refuse where one row would decide how others are read."""
+    if multiline is None and (notes := faults.notes()):
+        raise ValueError(
+            f"A quoted cell holds lines that look like rows, {notes[0].splitlines()[1]}. Pass "
+            "--multiline if it is one cell, or --no-multiline if each line is a row."
+        )
+    if "repeated-header" in faults.open_choices():
+        raise ValueError(
+            "A row repeats the header in another order, so the rows below it may have either. "
+            "Give the joined tables one order of columns, or remove that row."
+        )
 
 
 def _check_ambiguity(cell: cells.Cell, line: int, marks: str) -> None:

@@ -25,12 +25,15 @@ def mean(
     all_rows: Annotated[
         bool, typer.Option("--all-rows", help="Also count rows that look like summaries.")
     ] = False,
+    multiline: Annotated[
+        bool | None, typer.Option(help="Whether a quoted cell may hold line breaks, if ambiguous.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Estimate a column's mean, with each row privatised on its own."""
     if decimal is not None:
         checks.choice("--decimal", decimal, (".", ","))
-    values, missing, faults = read_column(path, column, decimal, all_rows, (low, high))
+    values, missing, faults = read_column(path, column, decimal, all_rows, (low, high), multiline)
     for text in faults.texts():
         say(f"{text}\nA cell or row that cannot be read is left out.")
     if bits > 1:

@@ -9,6 +9,8 @@ Cell = str | float | tuple[str | float, str] | None
 """Text, a number from a format that has types, or a code with its value label."""
 EITHER = ".,"
 """The decimal marks of a file that may use either."""
+UNREADABLE = "(cannot be read)"
+"""It stands for a line or a cell that could not be taken from the file."""
 _MISSING = {"", *r"na n/a n.a. #n/a <na> nan nat null #null! \n none - . ?".split()}  # noqa: SIM905
 _YES, _NO = "yes y true t ja j wahr oui vrai si sí", "no n false f nein nee falsch non faux"
 _TRUTHS = dict.fromkeys(_YES.split(), 1.0) | dict.fromkeys(_NO.split(), 0.0)
@@ -30,6 +32,10 @@ class BadCell(ValueError):
 
 class AmbiguousCell(BadCell):
     """It has two readings, and a setting must choose."""
+
+    def __init__(self, text: str, setting: str) -> None:
+        super().__init__(text)
+        self.setting = setting
 
 
 def text_of(cell: Cell) -> str:
@@ -77,7 +83,8 @@ def number(cell: Cell, marks: str = "") -> float:
         raise BadCell("is not a number. Write it without a unit or symbol, or leave it empty")
     if len(values) > 1:
         raise AmbiguousCell(
-            'could have a decimal mark or a thousands separator. Set decimal to "." or ","'
+            'could have a decimal mark or a thousands separator. Set decimal to "." or ","',
+            "decimal",
         )
     return values.pop()
 

@@ -57,14 +57,14 @@ class Converter(dict[Cell, float]):
         of_plain: Callable[[Any], Any] | None = None,
     ) -> None:
         self._name, self._meaning, self._marks, self._of_plain = name, meaning, marks, of_plain
-        self._bad: dict[Cell, tuple[str, bool]] = {}
+        self._bad: dict[Cell, tuple[str, str]] = {}
 
     def __missing__(self, cell: Cell) -> float:
         try:
             value = self._meaning(cell)
         except BadCell as error:
             value, kind = math.nan, f"A cell of {self._name!r} {error}."
-            self._bad[cell] = kind, isinstance(error, AmbiguousCell)
+            self._bad[cell] = kind, error.setting if isinstance(error, AmbiguousCell) else ""
         self[cell] = value
         return value
 

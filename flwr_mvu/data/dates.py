@@ -22,6 +22,7 @@ _DATES = [
         r"(?P<m>[a-z]{3})[a-z]{0,6}\.? (?P<d>\d\d?),? (?P<y>\d{4})",
     )
 ]
+_TWO_DAYS = f'could be two days. Set dates to "{DAY_FIRST}" or "{MONTH_FIRST}"'
 _NO_DATE = "is no date. Write it as 2024-01-31, with all four digits of the year"
 
 
@@ -36,7 +37,7 @@ def day(cell: Cell, order: str = "") -> float:
         month = int(found["m"]) if found["m"].isdigit() else _MONTHS.index(found["m"]) + 1
         date, gap = int(found["d"]), found.groupdict().get("gap")
         if gap in ("-", "/") and not order and date != month and max(date, month) <= 12:
-            raise AmbiguousCell(f'could be two days. Set dates to "{DAY_FIRST}" or "{MONTH_FIRST}"')
+            raise AmbiguousCell(_TWO_DAYS, "dates")
         if gap and (order == MONTH_FIRST or (not order and month > 12)):
             date, month = month, date
         return datetime.date(int(found["y"]), month, date).toordinal() + _hours(found) / 24

@@ -34,13 +34,13 @@ def detect(
     decimal = _clear_choice(votes, *EITHER)
     if not votes["."] + votes[","] + votes["thousands"] and table.header.separator == ",":
         decimal = "."
-    if votes["thousands"] and not source["decimal"]:
+    if votes["thousands"] and not source.decided("decimal"):
         is_misread = table.marks != EITHER and votes[","] and votes["point thousands"]
         if (not decimal and headings is None) or (is_misread and headings is not None):
             findings.add(
                 "Numbers such as 1.250 or 1,250 could be read in two ways. Set decimal to "
                 '"." or ",".',
-                is_choice=True,
+                choice="decimal",
             )
     found |= {"decimal": decimal, "dates": _clear_choice(votes, DAY_FIRST, MONTH_FIRST)}
     return {name: value for name, value in found.items() if value}
@@ -65,7 +65,7 @@ def _encoding(source: Source, table: Table, findings: Findings) -> str:
     )
     findings.add(
         f"The file is not Unicode. Set encoding to the code page that shows a word: {pages}.",
-        is_choice=True,
+        choice="encoding",
     )
     return ""
 

@@ -12,9 +12,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from flwr_mvu.data.cells import Cell, key, text_of
+from flwr_mvu.data.cells import UNREADABLE, Cell, key, text_of
 from flwr_mvu.data.header import HEADER_WITHIN, Header, find_header
-from flwr_mvu.data.lines import STRAY_BYTES, check_size, naming_damage
+from flwr_mvu.data.lines import STRAY_BYTES, check_size, is_stateless, naming_damage
 from flwr_mvu.data.rows import Piece
 from flwr_mvu.data.source import Source
 
@@ -71,15 +71,19 @@ def check_shape(path: Path, rows: int, columns: int, most_rows: int) -> None:
 def typed_table(
     source: Source, name: str, wanted: Collection[str] | None, most_rows: int
 ) -> Iterator[Any]:
-    """Yield the header with the sheets that have it, and then the pieces."""
+    """Yield the header with the sheets that have it, and then the pieces.
+
+    A limit on size is checked after the header, as the rows decide it.
+    """
     kind = format_of(source.path)
     try:
         if kind == "excel":
             yield from _workbook(source, name, most_rows)
             return
         headings, rows, read = (_parquet if kind == "parquet" else _statistical)(source, kind)
-        check_shape(source.path, rows, len(headings), most_rows)
         yield Header(0, 0, "", headings), []
+        check_size(source.path, source.path.stat().st_size)
+        check_shape(source.path, rows, len(headings), most_rows)
         line, names = 1, [text for text in headings if wanted is None or key(text) in wanted]
         for columns in read(names):
             lines = range(line, line := line + len(columns[names[0]]))
@@ -109,7 +113,7 @@ def _workbook(source: Source, name: str, most_rows: int) -> Iterator[Any]:
             continue
         check_shape(source.path, sheet.end[0] + 1, sheet.end[1] + 1, most_rows)
         line = int(source["header"] or 0)
-        rows = enumerate(islice(sheet.iter_rows(), line or HEADER_WITHIN), 1)
+        rows = enumerate(islice(_sheet_rows(sheet), line or HEADER_WITHIN), 1)
         first = [
             Header(n, n, "", [text_of(as_cell(cell)) for cell in row])
             for n, row in rows
@@ -121,11 +125,27 @@ def _workbook(source: Source, name: str, most_rows: int) -> Iterator[Any]:
         raise ValueError(f"{source.path} has no sheet with a header.")
     fitting = [each for each in found if found[each][0].has(name)] or [next(iter(found))]
     header, sheet = found[fitting[0]]
-    yield header, fitting
-    line, below = header.line + 1, islice(sheet.iter_rows(), header.line, None)
-    while some := list(islice(below, _ROWS_IN_A_PIECE)):
+    # The widest row sets a sheet's width, so the table is cut to its header's.
+    filled = [place for place, text in enumerate(header.headings) if text] or [0]
+    own = slice(filled[0], filled[-1] + 1)
+    yield header._replace(headings=header.headings[own]), fitting
+    line, below = header.line + 1, islice(_sheet_rows(sheet), header.line, None)
+    while some := [row[own] for row in islice(below, _ROWS_IN_A_PIECE)]:
         columns = [[*map(as_cell, column)] for column in zip(*some, strict=True)]
         yield Piece(range(line, line := line + len(some)), [*columns])
+
+
+def _sheet_rows(sheet: Any) -> Iterator[list[Any]]:
+    """Yield each row. The library fails on an impossible time, and then goes on below it."""
+    rows = sheet.iter_rows()
+    for _ in range(sheet.end[0] + 1):
+        try:
+            row = next(rows)
+        except (KeyboardInterrupt, MemoryError):
+            raise
+        except BaseException:  # A panic in Rust is no Exception.
+            row = [UNREADABLE] * sheet.width
+        yield row
 
 
 def _check_archive(path: Path) -> None:
@@ -155,8 +175,6 @@ def _parquet(source: Source, _: str) -> _Opened:
     from pyarrow import parquet, types
 
     file = parquet.ParquetFile(source.path)
-    groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
-    check_size(source.path, sum(group.total_byte_size for group in groups))
 
     def cells(column: Any) -> list[Cell]:
         column = column.dictionary_decode() if types.is_dictionary(column.type) else column
@@ -172,9 +190,21 @@ def _parquet(source: Source, _: str) -> _Opened:
             column = column.cast(arrow.large_binary())
         return [*map(as_cell, column.to_pylist())]
 
+    def readable_cells(column: Any) -> list[Cell]:
+        """Halve a column that cannot be converted, so that a bad cell costs that cell alone."""
+        try:
+            return cells(column)
+        except (arrow.ArrowInvalid, OverflowError, UnicodeError):
+            if len(column) == 1:
+                return [UNREADABLE]
+        half = len(column) // 2
+        return readable_cells(column[:half]) + readable_cells(column[half:])
+
     def read(names: list[str]) -> Iterator[dict[str, list[Cell]]]:
+        groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
+        check_size(source.path, sum(group.total_byte_size for group in groups))
         for batch in file.iter_batches(_ROWS_IN_A_PIECE, columns=names, use_threads=False):
-            yield dict(zip(batch.schema.names, map(cells, batch.columns), strict=True))
+            yield dict(zip(batch.schema.names, map(readable_cells, batch.columns), strict=True))
 
     return file.schema_arrow.names, file.metadata.num_rows, read
 
@@ -200,16 +230,30 @@ def _statistical(source: Source, kind: str) -> _Opened:
         known = pyreadstat.read_sas7bcat(str(catalog), **options)[1].value_labels
         labels = {name: known.get(each, {}) for name, each in about.variable_to_label.items()}
 
+    # The library fails on the whole file for one stray byte. So it hands over bytes as Latin-1.
+    encoding = source["encoding"] or about.file_encoding or "utf-8"
+    decodes_here = is_stateless(encoding)
+    if decodes_here:
+        options["encoding"] = "latin1"
+    own_names = readers[kind](str(source.path), metadataonly=True, **options)[1].column_names
+    own_name = dict(zip(about.column_names, own_names, strict=True))
+
+    def decoded(value: Any) -> Cell:
+        if decodes_here and isinstance(value, str):
+            return value.encode("latin1").decode(encoding, STRAY_BYTES)
+        return as_cell(value)
+
     def cells(name: str, values: Any) -> list[Cell]:
-        found, own = [*map(as_cell, values)], labels.get(name)
+        found, own = [*map(decoded, values)], labels.get(name)
         for pattern, start, seconds in _CLOCKS[kind]:
             if re.match(pattern, formats.get(name) or ""):
                 return [_moment(start, seconds, each) for each in found]
         return [(each, own[each]) if each in own else each for each in found] if own else found  # type: ignore[misc]
 
     def read(names: list[str]) -> Iterator[dict[str, list[Cell]]]:
-        more = {"usecols": names, "disable_datetime_conversion": True}
-        columns = readers[kind](str(source.path), **options, **more)[0]
+        more = {"usecols": [own_name[name] for name in names], "disable_datetime_conversion": True}
+        found = readers[kind](str(source.path), **options, **more)[0]
+        columns = {name: found[own_name[name]] for name in names}
         for start in range(0, len(columns[names[0]]), _ROWS_IN_A_PIECE):
             yield {n: cells(n, columns[n][start : start + _ROWS_IN_A_PIECE]) for n in names}
 

@@ -5,9 +5,9 @@ from array import array
 from collections.abc import Collection, Sequence
 from itertools import chain
 
-from flwr_mvu.data.cells import Cell, is_missing, key, text_of
+from flwr_mvu.data.cells import UNREADABLE, Cell, is_missing, key, text_of
 from flwr_mvu.data.findings import Findings
-from flwr_mvu.data.rows import Vectorised
+from flwr_mvu.data.rows import LOST_ROW, Vectorised
 
 TOTALS = {"total", "totals", "subtotal", "grand total", "sub total"}
 SUMMARIES = TOTALS | set(
@@ -30,7 +30,8 @@ def is_usual(identity: str) -> bool:
 
 def loosely(identity: str) -> str:
     """Return what two spellings of one id share, such as 007, '7 and 7.00."""
-    bare = re.sub(r"^['`\"]+|['\"]+$|\s|[.,]0+$", "", identity.casefold())
+    unquoted = identity.casefold().lstrip("'`\"").rstrip("'\"")
+    bare = re.sub(r"\s|[.,]0+$", "", unquoted)
     return (bare.replace(",", "") if re.fullmatch(r"[\d,]+", bare) else bare).lstrip("0") or "0"
 
 
@@ -66,6 +67,8 @@ def _fault(cell: Cell, identity: str, headings: Collection[str]) -> str:
         return "An id was rounded by a spreadsheet, so its row is left out. Export the ids as text."
     if is_usual(identity):
         return ""
+    if identity == UNREADABLE:
+        return LOST_ROW
     if is_missing(identity) or " at 0x" in identity:
         return "A row holds no id, and is left out. Give each row its person's id."
     first, *rest = re.split(r"[\s:(.]+", identity.casefold().rstrip(":."))

@@ -22,7 +22,7 @@ _SECONDS, _SECONDS_FOR_A_BYTE = 60, 1e-5
 def isolated_table(source: Source, *arguments: Any) -> Generator[Any, None, None]:
     """Yield what `typed_table` does. Whatever goes wrong is a ValueError."""
     own = {"PYTHONPATH": os.pathsep.join(sys.path), "ARROW_DEFAULT_MEMORY_POOL": "system"}
-    own |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    own |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "RUST_BACKTRACE": "0"}
     command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
     with subprocess.Popen(
         command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=os.environ | own

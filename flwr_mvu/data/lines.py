@@ -13,6 +13,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from flwr_mvu.data.cells import UNREADABLE
 from flwr_mvu.files import unicode_encoding
 
 MAX_BYTES, MAX_LINE, MAX_PACKING = 2**32, 2**24, 200
@@ -24,6 +25,11 @@ _COMPRESSED: dict[bytes, Any] = {
     rb"BZh[1-9](1AY|\x17)": bz2.open,
     rb"\xfd7zXZ": lzma.open,
 }
+_STATELESS = re.compile(
+    r"utf-(8|16|32).*|ascii|cp\d+|iso8859.*|mac-.*|koi8.*|tis-620|gb.*|big5.*|euc_.*|shift_jis.*"
+)
+"""Encodings without shifts, so that no byte of one line changes the letters of the next."""
+_END_MARKS = "\x1a\0"
 _DAMAGE = (EOFError, OSError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
@@ -91,22 +97,58 @@ def encoding_of(start: bytes, named: str) -> str:
     return found if has_mark or not named else named
 
 
+def is_stateless(encoding: str) -> bool:
+    """Tell whether Python knows this encoding, and decodes each line of it on its own."""
+    try:
+        return bool(_STATELESS.fullmatch(codecs.lookup(encoding).name))
+    except LookupError:
+        return False
+
+
 def text_blocks(
     path: Path, encoding: str, size: int = 0, show_progress: bool = False
 ) -> Iterator[str]:
-    """Yield whole lines, about `size` characters at a time. Each ends in a line feed."""
+    """Yield whole lines, about `size` characters at a time. Each ends in a line feed.
+
+    A line that is too long becomes `UNREADABLE`. With a size of 1, no line is read ahead.
+    """
     with unpacked(path, show_progress) as file:
         encoding = encoding_of(file.peek(4), encoding)  # type: ignore[attr-defined]
+        if not is_stateless(encoding):
+            raise ValueError(
+                f"{path} cannot be read as {encoding!r}. Set encoding to a form of Unicode or to "
+                'a code page, such as "utf-8" or "cp1251".'
+            )
+        text = io.TextIOWrapper(file, encoding, STRAY_BYTES)
         try:
-            text = io.TextIOWrapper(file, encoding, STRAY_BYTES)
             while block := text.read(size or _BLOCK):
-                if len(rest := text.readline(MAX_LINE)) == MAX_LINE:
-                    raise ValueError(f"{path} is binary, or has a line of over 16 MB.")
+                whole, newline, begun = block.rpartition("\n")
+                last = _finished_line(begun, text, path) if begun else ""
                 check_size(path, file.tell())
-                block = (block + rest).replace("\ufeff", "")  # Joined files each bring their own.
-                yield block if block.endswith("\n") else block.rstrip("\x1a\0") + "\n"
-        except (LookupError, UnicodeError) as error:
+                yield _without_marks(whole + newline + last)
+        except UnicodeError as error:
             raise ValueError(f"{path} cannot be read ({error}). Set encoding.") from None
+
+
+def _finished_line(begun: str, text: io.TextIOWrapper, path: Path) -> str:
+    """Read to the end of a line. Its own length decides if it is kept, wherever a block ends."""
+    line = begun + text.readline(MAX_LINE + 1 - len(begun))
+    if line.endswith("\n"):
+        return line
+    if len(line) <= MAX_LINE:
+        return line + "\n"
+    while line and not line.endswith("\n"):
+        line = text.readline(MAX_LINE)
+        check_size(path, text.buffer.tell())
+    return UNREADABLE + "\n"
+
+
+def _without_marks(block: str) -> str:
+    """Drop byte-order marks and marks for a file's end, which joined files each bring."""
+    block = block.replace("\ufeff", "")
+    if any(mark in block for mark in _END_MARKS):
+        return "\n".join(line.rstrip(_END_MARKS) for line in block.split("\n"))
+    return block
 
 
 def is_packed(path: Path) -> bool:

@@ -9,11 +9,13 @@ from functools import partial
 from itertools import compress
 from typing import Any
 
-from flwr_mvu.data.cells import BadCell, Cell, key, number
+from flwr_mvu.data.cells import AmbiguousCell, BadCell, Cell, key, number
 from flwr_mvu.data.columns import Column, Converter, converter_for
 from flwr_mvu.data.combining import combined
 from flwr_mvu.data.dates import DAYS_IN, day
 from flwr_mvu.data.findings import Findings
+from flwr_mvu.data.formats import format_of
+from flwr_mvu.data.header import Header
 from flwr_mvu.data.ids import are_usual, is_usual, loosely, numbered, read_ids
 from flwr_mvu.data.rows import Piece
 from flwr_mvu.data.source import Source, nearest
@@ -60,19 +62,14 @@ def read_rows(
     """Read the file, or raise. Without a `person`, each row is its own, under its line's number.
 
     The header is found by the site's own heading of the ids, unless its owner gives other `names`.
-    Whether this raises, and a `Mismatch`'s text, depend on the study only through the header.
+    Rows can make this raise, so a real node calls it only for a question that it has charged.
     """
     findings, names = Findings(), [*filter(None, [source["person"]])] if names is None else names
     table = open_table(
         source, names, findings, _wanted(source, columns, person), show_progress=show_progress
     )
     keys = table.keys
-    _check_headings(source, table, columns, person)
-    readers = {column.name: _values_of(column, source, table, findings) for column in columns}
-    if source["order"] and any(column.combine for column in columns):
-        readers[""] = _cells_as(
-            source["order"], partial(_rank, source, table.marks), keys, findings
-        )
+    readers = _readers(source, table, columns, person, findings)
     lines, id_parts, has_an_id = array("q"), list[Sequence[str]](), False
     values = {name: array("d") for name in readers}
     for piece in table.pieces:
@@ -101,6 +98,32 @@ def read_rows(
     return _one_for_each(rows, columns) if any(column.combine for column in columns) else rows
 
 
+def check_header(source: Source, columns: Sequence[Column]) -> None:
+    """Raise what `read_rows` would for the settings and the header. No row has a say.
+
+    The reading must be written down. A workbook's library loads all rows to get at the header,
+    and may fail on them, so for a workbook the written headings stand in.
+    """
+    if source["sheet-headings"] and source["format"] == format_of(source.path) == "excel":
+        header = Header(0, 0, "", source["sheet-headings"].split("\t"))
+        table = Table("excel", header, "", iter([]))
+    else:
+        table = open_table(source, [source["person"]], Findings())
+    _readers(source, table, columns, source["person"], Findings())
+
+
+def _readers(
+    source: Source, table: Table, columns: Sequence[Column], person: str, findings: Findings
+) -> dict[str, _Values]:
+    """Return what reads each column's values. The name "" has each row's rank in `order`."""
+    _check_headings(source, table, columns, person)
+    readers = {column.name: _values_of(column, source, table, findings) for column in columns}
+    if source["order"] and any(column.combine for column in columns):
+        rank = partial(_rank, source, table.marks)
+        readers[""] = _cells_as(source["order"], rank, table.keys, findings)
+    return readers
+
+
 def _one_for_each(rows: Rows, columns: Sequence[Column]) -> Rows:
     places: Sequence[int] = range(len(rows.lines))
     if ranks := rows.values.get(""):
@@ -114,9 +137,12 @@ def _one_for_each(rows: Rows, columns: Sequence[Column]) -> Rows:
 
 
 def _rank(source: Source, marks: str, cell: Cell) -> float:
-    with suppress(BadCell):
+    try:
         return number(cell, marks)
-    return day(cell, source["dates"])
+    except AmbiguousCell:
+        raise
+    except BadCell:
+        return day(cell, source.decided("dates"))
 
 
 def _wanted(source: Source, columns: Sequence[Column], person: str) -> set[str] | None:
@@ -195,8 +221,8 @@ def _duration(setting: str, source: Source, keys: list[str], findings: Findings)
 
     def date_in(text: str) -> _Values:
         if key(text) in keys:
-            return _cells_as(text, partial(day, order=source["dates"]), keys, findings)
-        fixed = day(text, source["dates"])
+            return _cells_as(text, partial(day, order=source.decided("dates")), keys, findings)
+        fixed = day(text, source.decided("dates"))
         return lambda piece: array("d", [fixed]) * len(piece.lines)
 
     def end(text: str) -> Callable[[Piece], list[float]]:

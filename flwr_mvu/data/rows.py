@@ -1,4 +1,7 @@
-"""From lines to rows, as RFC 4180 has it. Only a line that breaks it gets another reading."""
+"""From lines to rows. Each line is a row, so that no row changes how another is split.
+
+Only with `multiline = true` does a quoted cell go on in the next line, as RFC 4180 has it.
+"""
 
 import csv
 import itertools
@@ -8,17 +11,24 @@ from collections import deque
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from flwr_mvu.data.cells import Cell
+from flwr_mvu.data.cells import UNREADABLE, Cell
 from flwr_mvu.data.findings import Findings
 from flwr_mvu.data.lines import MAX_LINE
 
 _CELLS_IN_A_PIECE, _LINES_IN_A_BLOCK = 2**16, 2**9
 _OPEN, _INVALID = "unexpected end of data", "invalid"
 _OPEN_QUOTE = "A row opens a quote that does not close, and is read as one line. Close the quote."
+_MAYBE_MULTILINE = (
+    "A line opens a quote that it does not close. Set multiline = true if cells hold line breaks, "
+    "or multiline = false if the quote is stray and each line is a row."
+)
 _ROWS_IN_A_CELL = (
-    "A quoted cell holds lines that look like rows. It is read as one cell, so those lines are no "
-    "persons. Set multiline = true if that is right, or multiline = false if the quotes are stray "
-    "and each line is a row."
+    "A quoted cell holds lines that look like rows, and they count as no persons. Set multiline = "
+    "false if the quotes are stray and each line is a row."
+)
+LOST_ROW = (
+    "A row cannot be read, and is left out. It has over 16 MB, or a date or time that no calendar "
+    "holds. Mend or remove it."
 )
 _SHORT = (
     "A row has fewer cells than there are headings, so its cells may be in the wrong columns. Set "
@@ -116,7 +126,7 @@ class Splitter:
         lines, place = list(block), 0
         while place < len(block):
             text, end, is_open = lines[place], place + 1, False
-            cells = self._parsed(text) if '"' in text else text.split(self._separator)
+            cells = self._split(text)
             if cells == _OPEN and (closes := self._closing_line(lines, place)):
                 cells = self._parsed("\n".join(lines[place : (end := closes + 1)]))
             if isinstance(cells, str):
@@ -145,6 +155,9 @@ class Splitter:
     def _reader(self, texts: list[str], strict: bool = True) -> Iterator[list[str]]:
         return csv.reader(texts, delimiter=self._separator, skipinitialspace=True, strict=strict)
 
+    def _split(self, line: str) -> list[str] | str:
+        return self._parsed(line) if '"' in line else line.split(self._separator)
+
     def _parsed(self, text: str) -> list[str] | str:
         try:
             return next(self._reader([text]))
@@ -159,7 +172,7 @@ class Splitter:
     def _closing_line(self, lines: list[str], place: int) -> int | None:
         """Return the place of the line that ends a quoted cell's row, reading ahead if need be."""
         # A search from within one that has failed would fail at the same line.
-        if self._multiline == "false" or self.line + 1 < self._open_until:
+        if self._multiline != "true" or self.line + 1 < self._open_until:
             return None
         end, size = place + 1, 0
         while size <= MAX_LINE and (end < len(lines) or self._read_ahead(lines)):
@@ -178,17 +191,30 @@ class Splitter:
         lines += (block := self._waiting.popleft() if self._waiting else [])
         return bool(block)
 
+    def _report_quotes(self, row: Record, width: int, findings: Findings) -> None:
+        if row.has_open_quote and self._multiline == "true":
+            findings.add(_OPEN_QUOTE, row.line)
+        elif row.has_open_quote:
+            findings.ask("multiline", self._multiline, _MAYBE_MULTILINE, row.line)
+        elif len(row.texts) > 1 and sum(self._is_a_row(text, width) for text in row.texts) > 1:
+            findings.ask("multiline", self._multiline, _ROWS_IN_A_CELL, row.line)
+
+    def _is_a_row(self, line: str, width: int) -> bool:
+        """Tell whether a line would be a whole row if it stood alone."""
+        cells = self._split(line)
+        if isinstance(cells, str):
+            cells = self._despite_stray_quotes(line, cells)
+        return len(cells) >= width and not "".join(cells[width:]).strip()
+
     def _fits(self, row: Record, width: int, named: int, short: str, findings: Findings) -> bool:
         """Give a record the header's width, or tell that it is left out."""
         cells, separator = row.cells, self._separator
-        if row.has_open_quote and self._multiline != "false":
-            findings.add(_OPEN_QUOTE, row.line)
-        if len(row.texts) > 1 and not self._multiline:
-            like_rows = sum(text.count(separator) >= width - 1 for text in row.texts)
-            if like_rows > 1:
-                findings.add(_ROWS_IN_A_CELL, row.line, is_choice=True)
+        self._report_quotes(row, width, findings)
         if len(cells) == width:
             return True
+        if cells == [UNREADABLE]:
+            findings.add(LOST_ROW, row.line)
+            return False
         is_remark = cells[0].startswith("#") or (len(cells) == 1 and " " in cells[0].strip())
         if is_remark or not "".join(cells).strip():
             return False
@@ -201,8 +227,8 @@ class Splitter:
             return False
         if len(cells) > width:
             findings.add(_EMPTY_EXTRA, row.line)
-        if len(cells) < named and not short:
-            findings.add(_SHORT, row.line, is_choice=True)
+        if len(cells) < named:
+            findings.ask("short-rows", short, _SHORT, row.line)
         if len(cells) < named and short == "skip":
             return False
         cells[:] = (cells + [""] * width)[:width]

@@ -13,18 +13,22 @@ from flwr_mvu.data.dates import DAY_FIRST, DAYS_IN, MONTH_FIRST
 from flwr_mvu.files import read_text
 
 NUMBER = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+UNDECIDED = "either"
+"""As `decimal` or `dates`: each cell is read in the one way that fits it, or is a finding."""
 _FORMS = {
     "person": (r".+", "a heading"),
     "site": (r".+", "a name"),
     "format": ("csv|parquet|excel|spss|stata|sas", "csv, parquet, excel, spss, stata or sas"),
     "encoding": (r"[\w -]+", 'such as "cp1251"'),
     "separator": (r'[^\w"\r\n ]', 'one character, such as ";" or "\\t"'),
-    "decimal": (r"[.,]", '"." or ","'),
+    "decimal": (f"[.,]|{UNDECIDED}", '"." or ","'),
     "header": (r"[1-9]\d{0,5}", "the number of a line"),
     "sheet": (r".+", "a name"),
+    "sheet-headings": (r".+", "the headings, with tabs between them"),
     "multiline": ("True|False|true|false", "true or false"),
     "short-rows": ("pad|skip", '"pad" or "skip"'),
-    "dates": (f"{DAY_FIRST}|{MONTH_FIRST}", f'"{DAY_FIRST}" or "{MONTH_FIRST}"'),
+    "repeated-header": ("skip|follow", '"skip" or "follow"'),
+    "dates": (f"{DAY_FIRST}|{MONTH_FIRST}|{UNDECIDED}", f'"{DAY_FIRST}" or "{MONTH_FIRST}"'),
     "ids": ("exact|loose", '"exact" or "loose"'),
     "order": (r".+", "a heading"),
 }
@@ -42,6 +46,11 @@ _COLUMN_FORMS = {
     ),
 }
 KEYS = ("data", *_FORMS, *_COLUMN_FORMS)
+_NEEDED = ("person", "format", "decimal", "ids")
+_NEEDED_BY_FORMAT = {
+    "csv": ("encoding", "separator", "header", "multiline", "short-rows", "repeated-header"),
+    "excel": ("sheet", "header", "sheet-headings", "repeated-header"),
+}
 
 
 def nearest(name: str, known: Collection[str], cutoff: float = 0.75) -> str:
@@ -107,6 +116,17 @@ class Source:
         return dict(self.settings).get(
             name if isinstance(name, str) else f"{name[0]}.{key(name[1])}", ""
         )
+
+    def decided(self, name: str) -> str:
+        """Return `decimal` or `dates`, or nothing if each cell speaks for itself."""
+        return "" if self[name] == UNDECIDED else self[name]
+
+    def unwritten(self) -> list[str]:
+        """Return the settings that a real node still needs. The file has no say in which."""
+        needed = [*_NEEDED, *_NEEDED_BY_FORMAT.get(self["format"], ())]
+        if self["order"] or any(self["durations", column] for column in self.columns()):
+            needed.append("dates")
+        return [name for name in needed if not self[name]]
 
     def columns(self) -> set[str]:
         """Return the columns that have settings."""

@@ -6,9 +6,9 @@ from collections.abc import Collection, Iterator, Sequence
 from importlib import import_module
 from typing import NamedTuple
 
-from flwr_mvu.data.cells import EITHER, key
+from flwr_mvu.data.cells import EITHER, UNREADABLE, key
 from flwr_mvu.data.findings import Findings
-from flwr_mvu.data.formats import check_shape, format_of
+from flwr_mvu.data.formats import MAX_COLUMNS, check_shape, format_of
 from flwr_mvu.data.header import HEADER_WITHIN, Header, find_header
 from flwr_mvu.data.isolation import isolated_table
 from flwr_mvu.data.lines import MAX_LINE, check_size, count_lines, is_packed, text_blocks
@@ -21,6 +21,14 @@ CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp9
 _MANY_LINES, _LARGE_BLOCK, _SOON_READ = 50_000, 2**21, 2**27
 _SEPARATORS = ";,\t|"
 _NO_TABLE = re.compile(r"SQLite format|%PDF|PAR1|\s*<(\?xml|html|!DOCTYPE|table)|\s*[\[{]\s*[{\"]")
+_BROKEN_HEADING = (
+    "A heading goes on in the next line. Set multiline = true if that is right, or multiline = "
+    "false if its quote is stray."
+)
+_OTHER_ORDER = (
+    'A row repeats the header in another order. Set repeated-header = "follow" if the rows below '
+    'it have that order, or "skip" if they keep the first.'
+)
 _CONTROLS = re.compile("[\0-\x08\x0e-\x1f]")
 
 
@@ -31,6 +39,7 @@ class Table(NamedTuple):
     """The decimal marks that a cell may have."""
     pieces: Iterator[Piece]
     """They can be read once."""
+    sheet: str = ""
 
     @property
     def keys(self) -> list[str]:
@@ -45,7 +54,9 @@ def open_table(
     most_rows: int = MAX_ROWS,
     show_progress: bool = False,
 ) -> Table:
-    """Find the header. This or the pieces refuse a file past the limits, and may quote a row.
+    """Find the header. The pieces refuse a file past the limits. Any error may quote a row.
+
+    Where the settings give the header's line, a text file is read no further until a piece is.
 
     `names` are headings that the file's owner expects. The first finds the header, and all choose
     among the code pages. They must not come from a server. `wanted` only saves time.
@@ -53,7 +64,6 @@ def open_table(
     path, name = source.path, names[0] if names else ""
     if not path.is_file():
         raise ValueError(f"There is no file {path}. Give the path of a table.")
-    check_size(path, path.stat().st_size)
     if source["format"] not in ("", kind := format_of(path)):
         raise ValueError(f"{path} is {kind}, and its settings are for {source['format']}.")
     if kind == "csv":
@@ -71,12 +81,16 @@ def open_table(
         findings.add(
             f"The sheets {sheets!r:.300} could each be the table, and only the first is read. Set "
             "sheet to the right one.",
-            is_choice=True,
+            choice="sheet",
         )
+    if header.last_line > header.line and not source["multiline"]:
+        findings.add(_BROKEN_HEADING, header.line, choice="multiline")
     # Where commas or tabs separate, or nothing does, 1.234 is not taken for a thousand.
-    marks = source["decimal"] or EITHER * (header.separator == ";" and len(header.headings) > 1)
-    pieces = _without_other_rows(pieces, header) if header.line else pieces
-    return Table(kind, header, marks, pieces)
+    has_semicolons = header.separator == ";" and len(header.headings) > 1
+    marks = source.decided("decimal") or (EITHER if has_semicolons else "")
+    if header.line:
+        pieces = _without_other_rows(pieces, header, source["repeated-header"], findings)
+    return Table(kind, header, marks, pieces, sheets[0] if sheets else "")
 
 
 def _text_pieces(
@@ -88,6 +102,7 @@ def _text_pieces(
     show_progress: bool,
 ) -> Iterator[Piece]:
     path, width, size = source.path, len(header.headings), source.path.stat().st_size
+    check_size(path, size)
     if size > _SOON_READ or is_packed(path):  # Then count first, so that a refusal is quick.
         lines = count_lines(path, encoding, most_rows + header.last_line)
         check_shape(path, lines - header.last_line, width, most_rows)
@@ -120,27 +135,40 @@ def _text_header(source: Source, names: Sequence[str]) -> tuple[Header, str]:
             f"{source.path} is binary, or no table. Give CSV, which may be compressed, or Parquet, "
             "Excel, SPSS, Stata or SAS."
         )
+    check_shape(source.path, 0, len(header.headings), 0)
     return header, encoding
 
 
 def _is_no_table(start: str) -> bool:
-    return bool(_NO_TABLE.match(start)) or len(_CONTROLS.findall(start, 0, 256)) > 8
+    if start.startswith(UNREADABLE) or _NO_TABLE.match(start):
+        return True
+    return len(_CONTROLS.findall(start, 0, 256)) > 8
 
 
 def _first_rows(source: Source, encoding: str) -> list[Header]:
     """Return all that could be the header: the first rows, under each separator."""
-    skipped, lines, size = max(int(source["header"] or 0) - 1, 0), list[str](), 0
-    for text in _below(text_blocks(source.path, encoding), skipped):
-        lines, size = lines + text[:-1].split("\n"), size + len(text)
-        if len(lines) >= HEADER_WITHIN or size > MAX_LINE:
-            break
+    skipped = max(int(source["header"] or 0) - 1, 0)
+    most_lines = 1 if source["header"] else HEADER_WITHIN
     rows: list[Header] = []
     for separator in source["separator"] or _SEPARATORS:
-        records = Splitter(iter([]), separator, "", skipped).records(lines[:HEADER_WITHIN])
-        for each in itertools.islice(records, 1 if source["header"] else None):
-            check_shape(source.path, 0, len(each.cells), 0)
-            rows.append(Header(each.line, each.line + len(each.texts) - 1, separator, each.cells))
+        texts = _below(text_blocks(source.path, encoding, size=1), skipped)
+        lines = _first_lines(texts, most_lines)
+        splitter = Splitter(texts, separator, source["multiline"] or "true", skipped)
+        for each in splitter.records(lines):
+            last_line = each.line + len(each.texts) - 1
+            rows.append(Header(each.line, last_line, separator, each.cells[: MAX_COLUMNS + 1]))
     return rows
+
+
+def _first_lines(texts: Iterator[str], most: int) -> list[str]:
+    lines: list[str] = []
+    size = 0
+    for text in itertools.islice(texts, most):
+        lines.append(text[:-1])
+        size += len(text)
+        if size > MAX_LINE:
+            break
+    return lines
 
 
 def _below(texts: Iterator[str], lines: int) -> Iterator[str]:
@@ -159,8 +187,13 @@ def _faster_way() -> object:
         return None
 
 
-def _without_other_rows(pieces: Iterator[Piece], header: Header) -> Iterator[Piece]:
-    """Drop blank rows, and the header where joined files repeat it, maybe in another order."""
+def _without_other_rows(
+    pieces: Iterator[Piece], header: Header, repeated: str, findings: Findings
+) -> Iterator[Piece]:
+    """Drop blank rows, and the header where joined files repeat it.
+
+    A header in another order moves the columns below it only if `repeated` is "follow".
+    """
     keys = [*map(key, header.headings)]
     starts, order = {"", *(text.strip().lower() for text in header.headings)}, [*range(len(keys))]
     for lines, columns in pieces:
@@ -175,7 +208,9 @@ def _without_other_rows(pieces: Iterator[Piece], header: Header) -> Iterator[Pie
             if start < place:
                 yield Piece(lines[start:place], [columns[c][start:place] for c in order])
             start = place + 1
-            if any(row):
+            if any(row) and row != keys:
+                findings.ask("repeated-header", repeated, _OTHER_ORDER, lines[place])
+            if any(row) and repeated == "follow":
                 order = [c if row[c] == name else row.index(name) for c, name in enumerate(keys)]
 
 

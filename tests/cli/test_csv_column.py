@@ -136,3 +136,13 @@ def test_a_file_is_streamed(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (rows, peak < 3e6) == (20_000, True)
+
+
+def test_no_row_decides_how_others_are_read_without_the_owners_word(tmp_path):
+    text = 'age,note\n30,"a\n40,ok\n50,5"\n'
+    with pytest.raises(ValueError, match=r"in line 2.*--no-multiline"):
+        read(tmp_path, text)
+    assert read(tmp_path, text, multiline=False) == [30, 40, 50]
+    assert read(tmp_path, text, multiline=True) == [30]
+    with pytest.raises(ValueError, match="another order"):
+        read(tmp_path, "age,kg\n30,70\nkg,age\n40,80\n")

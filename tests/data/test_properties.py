@@ -38,11 +38,12 @@ def test_a_table_comes_back_from_any_dialect(seed, tmp_path):
     rng = random.Random(seed)
     for _ in range(25):
         path = Dialect(rng).write(tmp_path / "a.csv", rows := persons(rng))
-        own = detect(Source.from_config(path, {"person": "id"}), Findings())
+        own = detect(Source.from_config(path, {"person": "id", "multiline": True}), Findings())
         for settings in ({}, own):
-            found, findings = read(path, **settings)
-            assert found == expected(rows)
-            assert all("look like rows" in text for text in findings.texts())
+            found, findings = read(path, multiline=True, **settings)
+            assert (found, findings.texts()) == (expected(rows), [])
+        found, findings = read(path)
+        assert found == expected(rows) or "multiline" in findings.open_choices()
 
 
 @pytest.mark.parametrize("suffix", WRITERS)
@@ -63,7 +64,8 @@ def test_valid_csv_is_split_as_the_csv_module_splits_it(tmp_path, monkeypatch):
         rows = [[cell() for _ in range(3)] for _ in range(rng.randrange(1, 9))]
         csv.writer(text := io.StringIO()).writerows([["id", "b", "c"], *rows])
         (path := tmp_path / "a.csv").write_text(text.getvalue(), newline="")
-        pieces = open_table(Source(path), ["id"], Findings()).pieces
+        source = Source.from_config(path, {"multiline": True})
+        pieces = open_table(source, ["id"], Findings()).pieces
         assert [list(row) for piece in pieces for row in zip(*piece.columns, strict=True)] == rows
 
 
@@ -107,16 +109,16 @@ def test_a_person_in_valid_csv_changes_no_other_and_no_refusal(seed, tmp_path, m
         monkeypatch.setattr(lines, "_BLOCK", rng.choice([100, 2**16]))
         dialect, rows, columns = Dialect(rng), persons(rng, 12), a_servers_columns(rng)
         dialect.encoding = dialect.encoding.replace("cp1252", "utf-8")
-        without = others(dialect.write(tmp_path / "a.csv", rows), columns)
+        without = others(dialect.write(tmp_path / "a.csv", rows), columns, multiline=True)
         for _ in range(rng.randint(1, 3)):
             rows.insert(rng.randrange(3), ["new1", *rng.choices(HOSTILE_CELLS, k=6)])
-        assert others(dialect.write(tmp_path / "a.csv", rows), columns) == without
+        assert others(dialect.write(tmp_path / "a.csv", rows), columns, multiline=True) == without
         kinds.add(type(without))
     assert kinds == {list, str}
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_person_in_a_broken_file_changes_no_other_if_each_line_is_a_row(seed, tmp_path):
+def test_a_person_in_a_broken_file_changes_no_other(seed, tmp_path):
     rng, path = random.Random(seed), tmp_path / "a.csv"
 
     def line(identity):
@@ -126,10 +128,10 @@ def test_a_person_in_a_broken_file_changes_no_other_if_each_line_is_a_row(seed, 
         rows = [",".join(HEADINGS).encode(), b"p0,1,2,a b,no,,"]
         rows, columns = rows + [line(b"p%d" % n) for n in range(9)], a_servers_columns(rng)
         path.write_bytes(b"\n".join(rows))
-        without = others(path, columns, multiline=False)
+        without = others(path, columns)
         rows.insert(rng.randrange(1, 12), line(b"new1"))
         path.write_bytes(b"\n".join(rows))
-        assert others(path, columns, multiline=False) == without
+        assert others(path, columns) == without
 
 
 @pytest.mark.parametrize("marks", ["", ".", ",", ".,"])
@@ -154,10 +156,11 @@ def test_the_fast_way_through_a_file_agrees_with_the_plain_one(tmp_path, monkeyp
         whole = dialect.write(path, persons(rng, 10)).read_bytes()
         path.write_bytes(whole[:400] + damaged(rng, whole[400:]))
         monkeypatch.setattr(table, "_LARGE_BLOCK", rng.choice([1, 200]))
+        multiline = rng.choice(["", True])
         for many in (0, 10**9):
             monkeypatch.setattr(table, "_MANY_LINES", many)
             with suppress(ValueError):
-                rows, findings = read(path)
+                rows, findings = read(path, multiline=multiline)
                 outcomes.append((rows, sorted(findings.texts())))
         assert outcomes[:1] == outcomes[1:]
     assert len(taken) > 1000

@@ -45,18 +45,33 @@ def test_a_row_cannot_replace_a_header_of_two_columns(saved):
     assert read(saved("id,x / anna,a;id;x;c / bo,2"), [X])[0] == [("bo", 2)]
 
 
-def test_a_quoted_cell_is_one_cell_until_the_operator_says_otherwise(saved):
-    diary = " / ".join(f"d{n},no,2,ok" for n in range(60))
-    path = saved(f'id,y,x,note / 1,no,1,"diary / {diary}"')
-    rows, findings = read(path, [Y, X])
-    assert (rows, "multiline = false" in findings.texts(True)[0]) == ([("1", 0, 1)], True)
-    for multiline, count in ((True, 1), (False, 61)):
-        rows, findings = read(path, [Y, X], multiline=multiline)
+def test_each_line_is_a_row_until_the_operator_says_otherwise(saved):
+    path = saved('id,x,note / 1,1,"a / 2,2,ok / 3,3,ok / 4,4,5" / 5,5,ok')
+    rows, findings = read(path, [X])
+    assert [row[1] for row in rows] == [1, 2, 3, 4, 5]
+    assert findings.open_choices() == {"multiline"}
+    for multiline, count in ((True, 2), (False, 5)):
+        rows, findings = read(path, [X], multiline=multiline)
         assert (len(rows), len(findings)) == (count, 0)
+        assert "in line 2" in findings.notes()[0]
+
+
+def test_a_heading_of_two_lines_needs_the_operators_word(saved):
+    path = saved('id,"note / (free text)",x / 1,a,2')
+    assert read(path, [X])[1].open_choices() == {"multiline"}
+    rows, findings = read(path, [X], multiline=True, header=1)
+    assert (rows, len(findings)) == ([("1", 2)], 0)
+
+
+@pytest.mark.parametrize("encoding", ["iso2022_jp", "utf-7", "hz", "unicode_escape", "hex"])
+def test_an_encoding_in_which_one_line_shifts_the_next_is_refused(saved, encoding):
+    with pytest.raises(ValueError, match="Set encoding"):
+        read(saved("id,x / 1,2"), [X], encoding=encoding)
 
 
 def test_quotes_that_never_close_take_no_quadratic_time(saved):
-    rows, findings = read(saved("id,x,note / " + '1,2",","a / ' * 30_000 + '3,4,"b'), [X])
+    path = saved("id,x,note / " + '1,2",","a / ' * 30_000 + '3,4,"b')
+    rows, findings = read(path, [X], multiline=True)
     assert (rows[-1], len(findings) > 0) == (("3", 4), True)
 
 
@@ -80,8 +95,17 @@ def test_a_cell_has_its_meaning_or_a_finding(saved, declared, cell, value):
     assert (rows, len(findings)) == ([("1", value)], value is None)
 
 
-def test_joined_files_may_differ_in_their_order(saved):
-    rows, findings = read(saved("id,y,x,z / 1,no,5,70 / Z,y,id,x / 70,no,2,5"), [Y, X, Z])
+def test_a_header_in_another_order_moves_no_column_until_the_operator_says_so(saved):
+    path = saved("id,x,z / 1,30,70 / id,z,x / 2,40,80 / id,x,z / 3,50,90")
+    as_they_stand = [("1", 30, 70), ("2", 40, 80), ("3", 50, 90)]
+    rows, findings = read(path, [X, Z])
+    assert (rows, findings.open_choices()) == (as_they_stand, {"repeated-header"})
+    assert "in line 3" in findings.texts()[0]
+    rows, findings = read(path, [X, Z], **{"repeated-header": "skip"})
+    assert (rows, len(findings)) == (as_they_stand, 0)
+
+    path = saved("id,y,x,z / 1,no,5,70 / Z,y,id,x / 70,no,2,5")
+    rows, findings = read(path, [Y, X, Z], **{"repeated-header": "follow"})
     assert (rows, len(findings)) == ([("1", 0, 5, 70), ("2", 0, 5, 70)], 0)
 
 

@@ -44,7 +44,7 @@ def table(folder, content, **options):
     ],
 )
 def test_files_as_sites_save_them(text, encoding, tmp_path):
-    rows, faults = table(tmp_path, gzip.compress(text.encode(encoding)))
+    rows, faults = table(tmp_path, gzip.compress(text.encode(encoding)), multiline=True)
     assert rows == [("007", 31.5, 5, 1, 0), ("7", None, 120.25, 0, 1), ("007", 40, None, 0, 2)]
     assert not faults
 
