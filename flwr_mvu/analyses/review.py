@@ -33,11 +33,9 @@ class Review:
 
 
 def review(site: Site, study: Study) -> Review:
-    source, own, notes = site.source, Findings(), list[str]()
-    detected = detect(source, own, [heading_of(column.name, source) for column in study.columns])
-    find_alike_ids(
-        site.ids, site.lines[np.unique(site.persons, return_index=True)[1]], source["ids"], own
-    )
+    source = site.source
+    detected, own = whole_file_findings(site, study)
+    notes = site.findings.notes() + own.notes()
     obstacles = [*_without_usable_rows(site, study)]
     obstacles += [text for each in (site.findings, own) for text in each.texts(only_choices=True)]
     findings = [*obstacles, *site.findings.texts(), *own.texts(), *_shared_ids(site)]
@@ -70,6 +68,16 @@ def review(site: Site, study: Study) -> Review:
     return Review(
         facts | table | {"columns": columns}, notes, [*dict.fromkeys(findings)], obstacles
     )
+
+
+def whole_file_findings(site: Site, study: Study) -> tuple[dict[str, Any], Findings]:
+    """Return the settings that the file shows, and the findings that take more than one row."""
+    source, findings = site.source, Findings()
+    headings = [heading_of(column.name, source) for column in study.columns]
+    detected = detect(source, findings, headings)
+    first_lines = site.lines[np.unique(site.persons, return_index=True)[1]]
+    find_alike_ids(site.ids, first_lines, source["ids"], findings)
+    return detected, findings
 
 
 def describe_settings(settings: dict[str, Any]) -> str:
@@ -158,18 +166,19 @@ def _codes_and_units(site: Site, column: Column) -> Iterator[str]:
 def find_alike_ids(ids: Any, lines: Any, setting: str, findings: Findings) -> None:
     """`lines` has the first of each id."""
     first: dict[str, str] = {}
-    for identity, line in zip(() if setting else ids, lines, strict=False):
+    for identity, line in zip(ids, lines, strict=True):
         is_bare = identity.isdigit() and identity[0] != "0"
         if (
             other := first.setdefault(identity if is_bare else loosely(identity), identity)
         ) != identity:
-            findings.add(
+            findings.ask(
+                "ids",
+                setting,
                 "An id looks like another, and they count as two persons. If they are one, epsilon "
                 'does not hold for that person. Set ids = "loose" to make them one, or "exact" if '
                 "they are two.",
                 int(line),
                 f"{identity} and {other}",
-                is_choice=True,
             )
 
 

@@ -4,8 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from flwr.app import Context
+
+from flwr_mvu.adapter import Config
 from flwr_mvu.analyses.folders import simulated_source, site_files
-from flwr_mvu.analyses.review import describe_settings, find_alike_ids, review
+from flwr_mvu.analyses.reading import as_node_config, missing_settings, with_settings
+from flwr_mvu.analyses.review import Review, describe_settings, find_alike_ids, review
 from flwr_mvu.analyses.settings import Study
 from flwr_mvu.analyses.site import read_site
 from flwr_mvu.cli.output import paragraph, show_verdicts
@@ -13,6 +17,12 @@ from flwr_mvu.data.detection import detect
 from flwr_mvu.data.findings import Findings
 from flwr_mvu.data.reader import read_rows
 from flwr_mvu.data.source import Source
+from flwr_mvu.flower.node.study_file import partition_source, source_of
+
+_ADD_THE_LINE = (
+    "A real node answers a study only with its reading written down. Add the line that begins "
+    'with "add to the node config" to the node\'s --node-config.'
+)
 
 
 def first_look(config: Mapping[str, Any], settings_file: Path) -> dict[str, Any]:
@@ -29,6 +39,30 @@ def first_look(config: Mapping[str, Any], settings_file: Path) -> dict[str, Any]
     paragraph(f"To change or add a setting, edit [config] in {settings_file}.")
     print()
     return found
+
+
+def look_at_table(context: Context) -> tuple[Config, Review]:
+    """Review a study's table for `check`, and return the node config with which to try the node.
+
+    That config names the file and its whole reading, as a real node's must. Without `data`, the
+    file is that of the simulated site. A file that cannot be read is the review's one obstacle.
+    """
+    study = Study.from_config(context.run_config)
+    config = dict(context.node_config)
+    is_partition = "data" not in config and "partition-id" in config
+    try:
+        source = partition_source(context, study) if is_partition else source_of(context, study)
+        missing = missing_settings(source, study)
+        written = with_settings(source, missing)
+        found = review(read_site(written, study), study)
+    except (ValueError, OSError) as error:
+        return config, Review({}, [], [str(error)], [str(error)])
+
+    if missing and not is_partition:
+        found.facts["add_to_the_node_config"] = as_node_config(missing)
+        is_of_a_real_node = "mvu-ledger" in config
+        (found.findings if is_of_a_real_node else found.notes).append(_ADD_THE_LINE)
+    return config | dict(written.settings) | {"data": str(source.path)}, found
 
 
 def look_at_simulated_sites(config: Mapping[str, Any]) -> None:

@@ -1,13 +1,21 @@
 """An operator's way from an export to an approval."""
 
 import json
+import shutil
 import tomllib
+from pathlib import Path
 
+import pandas as pd
 import pytest
 
+from flwr_mvu.analyses.folders import site_files
+from flwr_mvu.analyses.settings import Study
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.node.site import Site
-from tests.deploy.helpers import cli
+from flwr_mvu.flower.node.study_file import check_file, site_of
+from flwr_mvu.protocol.messages import Request
+from tests.deploy.helpers import STUDY, cli, federation_in
+from tests.flower.fakes import context
 
 EXPORT = """Export vom 1. Mai
 Nr;Alter;Geschlecht;smoker;ward;crp;days in hospital;readmitted;Notiz
@@ -42,7 +50,7 @@ def test_node_new_shows_and_writes_down_how_it_reads(north):
     written = tomllib.loads(settings.read_text())["config"]
     wanted = {"format": "csv", "encoding": "cp1252", "separator": ";", "header": 2, "decimal": ","}
     assert wanted.items() <= written.items()
-    assert all(part in shown for part in ("encoding 'cp1252'", "2 rows of 2 persons", "multiline"))
+    assert all(part in shown for part in ("encoding 'cp1252'", "4 rows of 4 persons", "multiline"))
 
 
 def test_approve_waits_for_a_choice_and_then_keeps_it(north, tmp_path):
@@ -71,3 +79,45 @@ def test_check_works_on_a_study_with_a_secure_sum(north):
         cli("check", "visits", "-c", "mvu-secure-sum=true", "--node-config", own, "--json")
     )
     assert (found["persons"], found["findings"], len(found["columns"])) == (2000, [], 7)
+
+
+def answered_from(site, bundle):
+    """Return the table from which the node answers an approved study."""
+    own = site.node_config(site.records.approval(bundle.id))
+    node, study = context(run_config=bundle.config, **own), Study.from_config(bundle.config)
+    check_file(node, study, Request(run="a run"))
+    return site_of(node, study)
+
+
+def test_an_approval_writes_down_the_whole_reading_and_needs_no_second_copy(tmp_path):
+    local = federation_in(tmp_path, sites=1)
+    local.approve(bundle := Bundle.build(STUDY, {}))
+    table = answered_from(local.sites[0], bundle)
+    assert (table.source.unwritten(), len(table.ids) > 100) == ([], True)
+    assert [*local.sites[0].folder.rglob(table.source.path.name)] == [table.source.path]
+
+
+def test_no_approval_comes_into_force_with_an_open_choice(north, tmp_path):
+    site, bundle = Site(tmp_path / "north"), Bundle.build(tmp_path / "visits", {})
+    with pytest.raises(ValueError, match="Set multiline"), site.approving(bundle):
+        pass
+    assert site.records.approval(bundle.id) is None
+
+
+def test_an_approval_of_version_1_reads_its_table_as_it_was_approved(tmp_path):
+    """Its settings name neither the file's layout nor a choice."""
+    site = Site(
+        Path(shutil.copytree(Path(__file__).parents[1] / "formats/v1/node", tmp_path / "n"))
+    )
+    bundle = site.records.find(site.records.apps()[0]["id"])
+    approval = site.records.approval(bundle.id)
+    (folder := site.folder / "tables" / str(approval.number)).mkdir(parents=True)
+    (folder / ".settings.toml").write_text(
+        'version = 1\n[config]\nsite = "north"\nperson = "person"'
+    )
+    frame = pd.read_csv(site_files("")[0]).assign(note="two\nlines")
+    joined = [frame[:100], frame[100:][frame.columns[::-1]]]
+    (folder / approval.table).write_text("".join(part.to_csv(index=False) for part in joined))
+    table = answered_from(site, bundle)
+    assert table.columns["age"].tolist() == frame["age"].tolist()
+    assert not table.findings

@@ -20,6 +20,18 @@ from flwr_mvu.masking.keys import write_new_key
 from tests.flower.fakes import Grid, context
 
 COLUMNS = {"age": "0 to 100", "ward": "a, b, c", "ill": "no, yes", "cost": "0 to 400"}
+READING = {
+    "format": "csv",
+    "encoding": "utf-8",
+    "separator": ",",
+    "header": 1,
+    "decimal": ".",
+    "ids": "exact",
+    "multiline": False,
+    "short-rows": "skip",
+    "repeated-header": "skip",
+}
+"""Of the files that `write` makes."""
 FILES = ("metrics.json", "model.json", "predict.py", "prediction.csv", "report.html")
 
 
@@ -83,6 +95,7 @@ class Federation:
         self.config = config(**usual | settings)
         self.nodes = [
             {"data": str(file), "person": "id", "mvu-epsilon": limit, "mvu-unit": "person"}
+            | READING
             | {"mvu-ledger": str(ledger), "mvu-block-metrics": True}
             for file, ledger in zip(self.files, self.ledgers, strict=True)
         ]

@@ -83,6 +83,7 @@ def test_a_secure_sum_with_pinned_keys(tmp_path):
         ({"person": None}, "names its own column of ids"),
         ({"mvu-epsilon": 2.0}, "this node allows"),
         ({"decimal": ";"}, "decimal"),
+        ({"ids": None}, "flwr-mvu check.* It lacks ids"),
         ({"encoding": "hex"}, "cannot read its file"),
         ({"data": "other.csv"}, "no column 'cost'"),
     ],

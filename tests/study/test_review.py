@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tomllib
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,7 +21,7 @@ from flwr_mvu.reports import results
 from flwr_mvu.reports.script import predict_script
 from tests.data import exports
 from tests.deploy.helpers import STUDY
-from tests.study.sites import COLUMNS, Federation, client, config, read, visits, write
+from tests.study.sites import COLUMNS, Federation, config, read, visits, write
 
 
 def reviewed(folder, rows, **options):
@@ -119,31 +118,6 @@ def test_a_column_under_another_table_is_refused(table):
         bundles.run_config(project, {})
 
 
-@pytest.mark.parametrize("rows", [[], [["", 50, "a", "no", 1], ["Total", 50, "", "", 1]]])
-def test_a_site_without_a_row_stops_the_study_before_any_spend(rows, tmp_path):
-    write((federation := Federation(tmp_path, persons=5)).files[1], rows)
-    with pytest.raises(RuntimeError, match="the file is empty or too large"):
-        federation.run()
-    assert not any(map(Path.exists, federation.ledgers))
-
-
-def test_a_run_sees_one_version_of_a_file_and_loses_nothing(tmp_path):
-    federation, calls = Federation(tmp_path), []
-    first = federation.files[1].read_bytes()
-
-    def replacing(message, node):
-        calls.append(message)
-        if len(calls) == 9:
-            write(federation.files[1], visits(9))
-        return client(message, node)
-
-    with pytest.raises(RuntimeError, match="file has changed"):
-        federation.run(replacing)
-    federation.files[1].write_bytes(first)
-    assert federation.run()["cautions"] == []
-    assert federation.reports() == [{"statistics": 1, "training": 10, "evaluation": 1}] * 2
-
-
 def test_the_script_has_each_name_once():
     names = Counter()
     for node in ast.parse(predict_script()).body:
@@ -162,15 +136,19 @@ def test_the_script_reads_a_file_as_the_study_does(tmp_path, monkeypatch):
     declared = {"missing.age": "0.5", "combine.cost": "mean"}
     federation = Federation(tmp_path, sites=1, columns=exports.DECLARED)
     federation.config |= declared
-    exports.Dialect(rng).write(federation.files[0], exports.persons(rng, 2000))
+    persons = [row[:5] for row in exports.persons(rng, 2000)]
+    write(federation.files[0], persons, exports.HEADINGS[:5])
     federation.run()
-    (settings := tmp_path / "own.toml").write_text('[config.units]\ncost = "x * 50"')
+    (settings := tmp_path / "own.toml").write_text(
+        '[config]\nmultiline = true\n[config.units]\ncost = "x * 50"'
+    )
     rows = [*exports.persons(rng), ["p0\x1b[2J", 0.5, 1.0, None, None, None, ""]]
     paths = [exports.Dialect(rng).write(tmp_path / f"{n}.csv", rows) for n in range(6)]
+    own = {"units.cost": "x * 50", "multiline": True}
     for path in [*paths, exports.write_typed(tmp_path, "sav", rows)]:
         command = [sys.executable, "-I", federation.output / "predict.py", path, settings]
         done = subprocess.run(command, capture_output=True, text=True, check=True)
-        study, site = read(path, "ill", exports.DECLARED, declared, **{"units.cost": "x * 50"})
+        study, site = read(path, "ill", exports.DECLARED, declared, **own)
         arrays, places = kept[0].descent.result(kept[0].arrays), np.arange(len(site.persons))
         printed = [row[2:] for row in csv.reader(io.StringIO(done.stdout))][1:]
         wanted = model.predictions(study.prediction, arrays, site, places)

@@ -16,14 +16,13 @@ from flwr_mvu.accounting.database import transaction
 from flwr_mvu.accounting.ledger import WHOLE_NODE, read_ledger
 from flwr_mvu.accounting.spend import PERSON
 from flwr_mvu.adapter import Config
-from flwr_mvu.data.formats import label_catalog
-from flwr_mvu.data.lines import check_size
-from flwr_mvu.data.source import flattened, is_reading_key
+from flwr_mvu.data.source import Source, flattened, is_reading_key
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.cards import Card, Invitation, Stored, site_name
 from flwr_mvu.deploy.folders import new_folder
 from flwr_mvu.deploy.node.records import Approval, Records
 from flwr_mvu.files import atomic_write
+from flwr_mvu.flower.node.frozen import APPROVED_SETTINGS, copy_table
 from flwr_mvu.masking import keys
 from flwr_mvu.plans.limits import NodeLimits
 from flwr_mvu.reports.ledger import Statement
@@ -31,7 +30,8 @@ from flwr_mvu.reports.ledger import Statement
 SETTINGS, LEDGER, RECORDS = "node.toml", "ledger.db", "records.db"
 _INVITATION, _NODE_KEY, _SUM_KEY = "invitation.toml", "node.key", "sum.key"
 _OWN_FILES = {"mvu-ledger": LEDGER, "mvu-key": _SUM_KEY, "mvu-members": "members.txt"}
-_TABLE_SETTINGS = ".settings.toml"
+_AS_IT_WAS_APPROVED: Config = {"multiline": True, "repeated-header": "follow"}
+"""How the table was read, and shown to the operator, if an approval's settings lack these keys."""
 _NodeConfig = Annotated[
     dict[str, bool | int | float | str],
     BeforeValidator(lambda table: flattened(table) if isinstance(table, dict) else table),
@@ -101,9 +101,11 @@ class Site:
         config = self.settings.config | _own_files(self.folder)
         if not (approval and approval.table):
             return config
-        frozen = _TableSettings.read((table := self._table(approval)).with_name(_TABLE_SETTINGS))
+        reading = self._reading(approval)
+        if approval == self.records.approval(approval.app):
+            reading = _AS_IT_WAS_APPROVED | reading
         others = {name: value for name, value in config.items() if not is_reading_key(name)}
-        return others | frozen.config | {"data": str(table)}
+        return others | reading | {"data": str(self._table(approval))}
 
     def key(self) -> Any:
         return serialization.load_ssh_private_key((self.folder / _NODE_KEY).read_bytes(), None)
@@ -138,8 +140,10 @@ class Site:
                 if not (source := self.folder / source).is_file():
                     raise ValueError(f"A study needs a table. Set data to one in {SETTINGS}.")
                 approval = approval._replace(table=source.name)
-                self._freeze(source, self._table(approval).parent)
+                self._freeze(source, self._table(approval), bundle)
             yield approval
+            if approval.table:
+                self._require_choices(approval)
             earlier = self.records.approve(bundle, approval, self.statement().epsilon)
         except BaseException:
             self._delete_table(approval)
@@ -149,13 +153,30 @@ class Site:
     def withdraw(self, app: str) -> None:
         self._delete_table(self.records.withdraw(app))
 
-    def _freeze(self, table: Path, folder: Path) -> None:
-        check_size(table, table.stat().st_size)
-        for path in filter(None, [table, label_catalog(table)]):
-            with path.open("rb") as file, atomic_write(folder / path.name, True) as copy:
-                shutil.copyfileobj(file, copy)
+    def _freeze(self, table: Path, copy: Path, bundle: Bundle) -> None:
+        """Copy the table, and write down its reading as far as the file leaves no choice open."""
+        from flwr_mvu.analyses.reading import missing_settings
+        from flwr_mvu.analyses.settings import Study
+
         own = {name: v for name, v in self.settings.config.items() if is_reading_key(name)}
-        _TableSettings(config={"site": self.settings.name} | own).write(folder / _TABLE_SETTINGS)
+        if not own.get("person"):
+            raise ValueError(f"A study needs a column of ids. Set person to one in {SETTINGS}.")
+        own = {"site": self.settings.name} | own
+        copy_table(table, copy.parent)
+        study = Study.from_config(bundle.config)
+        own |= missing_settings(Source.from_config(copy, own), study, show_progress=True)
+        _TableSettings(config=own).write(copy.with_name(APPROVED_SETTINGS))
+
+    def _require_choices(self, approval: Approval) -> None:
+        source = Source.from_config(self._table(approval), self._reading(approval))
+        if unwritten := source.unwritten():
+            raise ValueError(
+                f"{approval.table} can be read in two ways. Set {', '.join(unwritten)} under "
+                f"[config] in {self.folder / SETTINGS}. flwr-mvu node approve shows the lines."
+            )
+
+    def _reading(self, approval: Approval) -> Config:
+        return _TableSettings.read(self._table(approval).with_name(APPROVED_SETTINGS)).config
 
     def _table(self, approval: Approval) -> Path:
         return self.folder / "tables" / str(approval.number) / approval.table

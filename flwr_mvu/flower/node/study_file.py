@@ -1,5 +1,10 @@
-"""Which file a study's node reads, and what it refuses before it answers from that file."""
+"""Which file a study's node reads, and what it refuses before it answers from that file.
 
+A refusal is free, so a real node decides it from its settings and the file's header. It reads rows
+only in `site_of`, where a failure is hidden and charged like any handler's.
+"""
+
+from dataclasses import replace
 from pathlib import Path
 
 from flwr.app import ConfigRecord, Context
@@ -8,67 +13,126 @@ from flwr_mvu import checks
 from flwr_mvu.analyses.folders import simulated_source, site_files
 from flwr_mvu.analyses.settings import Study
 from flwr_mvu.analyses.site import Site, read_site
-from flwr_mvu.data.reader import Mismatch
+from flwr_mvu.data.reader import Mismatch, check_header
 from flwr_mvu.data.source import Source
-from flwr_mvu.flower.node.store import say_once_a_run
+from flwr_mvu.flower.node.frozen import CopyIsGone, RunCopy, is_approved_copy
 from flwr_mvu.flower.simulation import is_simulated
-from flwr_mvu.log import logger
+from flwr_mvu.log import log_once, logger
 from flwr_mvu.protocol.messages import Request
 
-_UNREADABLE = "this node cannot read its file, or the file is empty or too large."
-_FIRST_READ = "mvu-file"
-
-
-def site_of(context: Context, study: Study) -> Site:
-    """Return the table that a question is answered from."""
-    return read_site(source_of(context, study), study)
+_UNREADABLE = "this node cannot read its file, or finds no header in it."
+_RUN, _FIRST_READ = "mvu-run", "mvu-file"
 
 
 def check_file(context: Context, study: Study, request: Request) -> None:
-    """Refuse before any spend, and tell the server nothing that a row could change."""
-    if request.hello and is_simulated(context.node_config):
-        _check_folder(context)
+    """Refuse before any spend. On a real node, no row has a say in that."""
+    if is_simulated(context.node_config):
+        _check_simulated(context, study, request)
+        return
+    context.state[_RUN] = ConfigRecord({"name": request.run or str(context.run_id)})
     source = source_of(context, study)
+    _require_reading(source, study)
+    copy = _run_copy(context, source)
     try:
-        site = read_site(source, study)
+        check_header(replace(source, path=copy.find()) if copy else source, study.columns)
+    except CopyIsGone:
+        raise
     except (ValueError, OSError) as error:
         logger.warning("flwr-mvu: %s", error)
         public = error.public if isinstance(error, Mismatch) else _UNREADABLE
         raise ValueError(f"{public} Its own log has more.") from None
-    first = context.state.config_records.get(_FIRST_READ, ConfigRecord({"sha256": site.digest}))
-    context.state[_FIRST_READ] = first
-    if first["sha256"] != site.digest:
+
+
+def site_of(context: Context, study: Study) -> Site:
+    """Return the table that a question is answered from. Call `check_file` first."""
+    source = source_of(context, study)
+    if copy := _run_copy(context, source):
+        frozen = read_site(replace(source, path=copy.freeze()), study)
+        site = replace(frozen, source=source)
+    else:
+        site = read_site(source, study)
+    if site.findings:
+        count = len(site.findings)
+        log_once(f"{source.path} has {count:,} bad cells or rows. flwr-mvu check names them.")
+    return site
+
+
+def source_of(context: Context, study: Study) -> Source:
+    """Return the node's file and its settings. The server chooses only a simulated node's."""
+    own = context.node_config
+    if "data" in own:
+        path = Path(str(own["data"])).expanduser().absolute()
+        person = {"person": study.person} if is_simulated(own) else {}
+        return Source.from_config(path, person | dict(own))
+    if not is_simulated(own):
+        raise ValueError("this node names no file. Add data='FILE.csv' to its node config.")
+    return partition_source(context, study)
+
+
+def partition_source(context: Context, study: Study) -> Source:
+    """Return the file of a simulated site, by its `partition-id` in the study's folder."""
+    files = site_files(str(context.run_config.get("data", "")))
+    given = context.node_config.get("partition-id")
+    place = checks.integer("partition-id", given, 0, len(files) - 1)
+    return simulated_source(files[place], study.person)
+
+
+def _require_reading(source: Source, study: Study) -> None:
+    """Refuse while anything is left for the rows, or for the server, to decide."""
+    if not source["person"]:
+        raise ValueError(
+            "a real node names its own column of ids, or the server could choose one that protects "
+            f"less. Add person={study.person!r} to its node config, and the line that flwr-mvu "
+            "check then prints."
+        )
+    # An approval has read its own copy with these very settings, and that copy never changes.
+    unwritten = [] if is_approved_copy(source.path) else source.unwritten()
+    if unwritten:
+        raise ValueError(
+            "this node has not written down how it reads its file. Its operator must run "
+            "flwr-mvu check APP --node-config with the node's config, and add the line that it "
+            f"prints to that config. It lacks {', '.join(unwritten)}."
+        )
+
+
+def _run_copy(context: Context, source: Source) -> RunCopy | None:
+    """Return the copy that the run keeps to. A trial, whose run has the id 0, leaves none."""
+    ledger = context.node_config.get("mvu-ledger")
+    if not ledger or context.run_id == 0 or is_approved_copy(source.path):
+        return None
+    run = str(context.state.config_records[_RUN]["name"])
+    return RunCopy(source.path, Path(str(ledger)).expanduser().absolute(), run)
+
+
+def _check_simulated(context: Context, study: Study, request: Request) -> None:
+    """Stop on whatever would spoil the result. A simulation's rows are no secret."""
+    if request.hello and "data" not in context.node_config:
+        _check_folder(context)
+    site = read_site(source_of(context, study), study)
+    if _FIRST_READ not in context.state:
+        _check_obstacles(context, site, study)
+        context.state[_FIRST_READ] = ConfigRecord({"sha256": site.digest})
+    if context.state.config_records[_FIRST_READ]["sha256"] != site.digest:
         raise ValueError(
             "this node's file has changed since the run began. Put the earlier one back, and run "
             "again."
         )
-    if site.findings:
-        text = f"{source.path} has {len(site.findings):,} bad cells or rows."
-        say_once_a_run(context, "faults", f"{text} flwr-mvu check names them.")
 
 
-def source_of(context: Context, study: Study) -> Source:
-    """The server chooses neither the file of a real node, nor the ids of one with a limit."""
-    own = context.node_config
-    if is_simulated(own):
-        files = site_files(str(context.run_config.get("data", "")))
-        place = checks.integer("partition-id", own["partition-id"], 0, len(files) - 1)
-        return simulated_source(files[place], study.person)
-    source = Source.from_config(Path(str(own.get("data", ""))).expanduser().absolute(), own)
-    if "data" not in own:
-        raise ValueError("this node names no file. Add data='FILE.csv' to its node config.")
-    if not source["person"] and own.keys() & {"mvu-epsilon", "mvu-unit"}:
-        raise ValueError(
-            "a node with a limit names its own column of ids, or the server could choose one that "
-            f"protects less. Add person={study.person!r} to its node config."
-        )
-    return source
+def _check_obstacles(context: Context, site: Site, study: Study) -> None:
+    from flwr_mvu.analyses.review import review  # A real node never loads it.
+
+    if obstacles := review(site, study).obstacles:
+        path = site.source.path
+        place = "its node config" if "data" in context.node_config else f"{path}.toml"
+        causes = " ".join(" ".join(text.splitlines()[:2]) + "." for text in obstacles)
+        raise ValueError(f"in {path.name}: {causes} That site's settings go in {place}.")
 
 
 def _check_folder(context: Context) -> None:
     files = len(site_files(str(context.run_config.get("data", ""))))
     asked = checks.parsed(context.run_config.get("num-nodes"), int)
-    if {context.node_config["num-partitions"], asked} != {files}:
+    if {context.node_config.get("num-partitions"), asked} != {files}:
         raise ValueError(
             f"the folder has {files} files, so set num-nodes = {files} and give flwr run "
             f"--federation-config num-supernodes={files}."
