@@ -51,7 +51,7 @@ def with_settings(source: Source, more: Mapping[str, Any]) -> Source:
 
 
 def as_node_config(settings: Mapping[str, Any]) -> str:
-    """Return a line for `--node-config`. Quotes within a value would end it for Flower or a shell."""
+    """Return a line for `--node-config`, without a quote that would end a value too soon."""
     pairs = []
     for name, value in settings.items():
         text = json.dumps(value, ensure_ascii=False)

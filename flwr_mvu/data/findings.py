@@ -15,7 +15,7 @@ class Findings:
         self._notes = set[str]()
 
     def add(self, kind: str, line: int = 0, cell: object = None, choice: str = "") -> None:
-        """`kind` names the cure. `choice` is the setting that picks one of two plausible readings."""
+        """`kind` names the cure. `choice` is the setting that picks one of two readings."""
         self._counts[kind] += 1
         if choice:
             self._choices[kind] = choice

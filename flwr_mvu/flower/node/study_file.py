@@ -16,7 +16,7 @@ from flwr_mvu.analyses.site import Site, read_site
 from flwr_mvu.data.reader import Mismatch, check_header
 from flwr_mvu.data.source import Source
 from flwr_mvu.flower.node.frozen import CopyIsGone, RunCopy, is_approved_copy
-from flwr_mvu.flower.simulation import is_simulated
+from flwr_mvu.flower.simulation import in_a_check, is_simulated
 from flwr_mvu.log import log_once, logger
 from flwr_mvu.protocol.messages import Request
 
@@ -96,9 +96,9 @@ def _require_reading(source: Source, study: Study) -> None:
 
 
 def _run_copy(context: Context, source: Source) -> RunCopy | None:
-    """Return the copy that the run keeps to. A trial, whose run has the id 0, leaves none."""
+    """Return the copy that the run keeps to. A check leaves none behind."""
     ledger = context.node_config.get("mvu-ledger")
-    if not ledger or context.run_id == 0 or is_approved_copy(source.path):
+    if not ledger or in_a_check.get() or is_approved_copy(source.path):
         return None
     run = str(context.state.config_records[_RUN]["name"])
     return RunCopy(source.path, Path(str(ledger)).expanduser().absolute(), run)
