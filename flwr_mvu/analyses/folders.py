@@ -54,6 +54,10 @@ def _stem(path: Path) -> str:
 def pooled_table(files: Sequence[Path], study: Study) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Return the columns of all these sites together, and each row's person."""
     sites = [read_site(simulated_source(path, study.person), study) for path in files]
+    for site in sites:
+        if choices := site.findings.texts(only_choices=True):
+            path = site.source.path
+            raise ValueError(f"In {path}: {choices[0]}\nThat site's settings go in {path}.toml.")
     starts = np.cumsum([0, *(len(site.ids) for site in sites)])
     columns = {
         c.name: np.concatenate([site.columns[c.name] for site in sites]) for c in study.columns

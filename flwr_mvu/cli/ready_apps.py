@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from flwr_mvu import checks
-from flwr_mvu.analyses.folders import site_files
+from flwr_mvu.analyses.folders import simulated_source, site_files
 from flwr_mvu.analyses.settings import Study, study_settings
 from flwr_mvu.cli.bundled import bundled
 from flwr_mvu.cli.first_look import look_at_simulated_sites
@@ -104,7 +104,8 @@ def deploy(app: Path, config: dict[str, Any]) -> None:
     keys = ("mvu-epsilon", "mvu-delta", "mvu-adjacency", "mvu-unit", "person")
     limits = {key: config[key] for key in keys if key in config}
     files = site_files(config["data"]) if "person" in config else []
-    own: list[dict[str, Any]] = [{"data": str(file)} for file in files]
+    sources = [simulated_source(file, config["person"]) for file in files]
+    own: list[dict[str, Any]] = [{"data": str(s.path), **dict(s.settings)} for s in sources]
     own = own or [{"partition-id": index} for index in range(count)]
     say(f"Starting a federation and {count} nodes.")
     output.mkdir(parents=True, exist_ok=True)

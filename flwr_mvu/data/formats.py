@@ -141,6 +141,8 @@ def _sheet_rows(sheet: Any) -> Iterator[list[Any]]:
     for _ in range(sheet.end[0] + 1):
         try:
             row = next(rows)
+        except StopIteration:
+            return
         except (KeyboardInterrupt, MemoryError):
             raise
         except BaseException:  # A panic in Rust is no Exception.

@@ -123,14 +123,14 @@ def text_blocks(
         try:
             while block := text.read(size or _BLOCK):
                 whole, newline, begun = block.rpartition("\n")
-                last = _finished_line(begun, text, path) if begun else ""
+                last = _finished_line(begun, text, file, path) if begun else ""
                 check_size(path, file.tell())
                 yield _without_marks(whole + newline + last)
         except UnicodeError as error:
             raise ValueError(f"{path} cannot be read ({error}). Set encoding.") from None
 
 
-def _finished_line(begun: str, text: io.TextIOWrapper, path: Path) -> str:
+def _finished_line(begun: str, text: IO[str], file: IO[bytes], path: Path) -> str:
     """Read to the end of a line. Its own length decides if it is kept, wherever a block ends."""
     line = begun + text.readline(MAX_LINE + 1 - len(begun))
     if line.endswith("\n"):
@@ -139,7 +139,7 @@ def _finished_line(begun: str, text: io.TextIOWrapper, path: Path) -> str:
         return line + "\n"
     while line and not line.endswith("\n"):
         line = text.readline(MAX_LINE)
-        check_size(path, text.buffer.tell())
+        check_size(path, file.tell())
     return UNREADABLE + "\n"
 
 

@@ -6,6 +6,7 @@ import logging
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -125,7 +126,8 @@ def test_a_server_that_lies_moves_no_sum_by_more_than_one_person(tmp_path, monke
 
     def vector(message, table):
         dry_run, message.content["config"]["mvu-token"] = DryRun(), ""
-        path = write(tmp_path / "lied.csv", table, ["id", *COLUMNS, "visit"])
+        folder = Path(tempfile.mkdtemp(dir=tmp_path))  # A run keeps to its first copy of a file.
+        path = write(folder / "lied.csv", table, ["id", *COLUMNS, "visit"])
         node = federation.nodes[0] | {"data": str(path), "mvu-ledger": str(tmp_path / "new.db")}
         dry_run.send(client, message, context(run_config=lies, **node))
         return dry_run.vectors

@@ -8,7 +8,7 @@ import pytest
 
 from experiments.studies.tables import rand
 from flwr_mvu.analyses import site
-from flwr_mvu.analyses.folders import site_files
+from flwr_mvu.analyses.folders import pooled_table, site_files
 from flwr_mvu.analyses.review import review
 from flwr_mvu.analyses.settings import Study, declared_column
 from flwr_mvu.data.source import Source
@@ -92,6 +92,12 @@ def test_the_operator_settles_a_decimal_mark_and_the_bounds_do_not(tmp_path):
     rows, faults = table(tmp_path, text, columns=columns)
     assert (rows, "Set decimal" in faults.texts(True)[0]) == ([("1", 31.5, 0, None)], True)
     assert table(tmp_path, text, columns=columns, decimal=",")[0][0][3] == 1250
+
+
+def test_a_plan_is_not_made_from_a_file_with_an_open_choice(tmp_path):
+    (path := tmp_path / "a.csv").write_text(CLEAN + '8,50,a,no,"1,250"\n')
+    with pytest.raises(ValueError, match=r"(?s)Set decimal.*a\.csv\.toml"):
+        pooled_table([path], Study.from_config(config()))
 
 
 def test_categories_are_not_mistaken_for_yes_or_no(tmp_path):
