@@ -11,6 +11,7 @@ import pytest
 from flwr_mvu.analyses.folders import site_files
 from flwr_mvu.analyses.settings import Study
 from flwr_mvu.deploy.bundles import Bundle
+from flwr_mvu.deploy.node.service import Service
 from flwr_mvu.deploy.node.site import Site
 from flwr_mvu.flower.node.study_file import check_file, site_of
 from flwr_mvu.protocol.messages import Request
@@ -121,3 +122,10 @@ def test_an_approval_of_version_1_reads_its_table_as_it_was_approved(tmp_path):
     table = answered_from(site, bundle)
     assert table.columns["age"].tolist() == frame["age"].tolist()
     assert not table.findings
+
+
+@pytest.mark.parametrize("name", ["node.key", "sum.key"])
+def test_a_node_does_not_start_with_a_secret_that_others_can_read(north, name):
+    Path("north", name).chmod(0o640)
+    with pytest.raises(ValueError, match=f"chmod 600 .*{name}"):
+        Service(Site(Path("north")))

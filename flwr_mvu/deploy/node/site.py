@@ -21,7 +21,7 @@ from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.cards import Card, Invitation, Stored, site_name
 from flwr_mvu.deploy.folders import new_folder
 from flwr_mvu.deploy.node.records import Approval, Records
-from flwr_mvu.files import atomic_write
+from flwr_mvu.files import atomic_write, require_private
 from flwr_mvu.flower.node.frozen import APPROVED_SETTINGS, copy_table
 from flwr_mvu.masking import keys
 from flwr_mvu.plans.limits import NodeLimits
@@ -108,6 +108,9 @@ class Site:
         return others | reading | {"data": str(self._table(approval))}
 
     def key(self) -> Any:
+        """Return the key with which the node connects. Both of its secrets must be private."""
+        for name in (_NODE_KEY, _SUM_KEY):
+            require_private(self.folder / name)
         return serialization.load_ssh_private_key((self.folder / _NODE_KEY).read_bytes(), None)
 
     def members_in(self, path: Path) -> set[bytes]:
