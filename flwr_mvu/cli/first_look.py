@@ -18,6 +18,7 @@ from flwr_mvu.data.findings import Findings
 from flwr_mvu.data.reader import read_rows
 from flwr_mvu.data.source import Source
 from flwr_mvu.flower.node.study_file import partition_source, source_of
+from flwr_mvu.flower.simulation import OPERATORS_KEYS
 
 _ADD_THE_LINE = (
     "A real node answers a study only with its reading written down. Add the line that begins "
@@ -44,12 +45,13 @@ def first_look(config: Mapping[str, Any], settings_file: Path) -> dict[str, Any]
 def look_at_table(context: Context) -> tuple[Config, Review]:
     """Review a study's table for `check`, and return the node config with which to try the node.
 
-    That config names the file and its whole reading, as a real node's must. Without `data`, the
-    file is that of the simulated site. A file that cannot be read is the review's one obstacle.
+    That config names the file and its whole reading, as a real node's must. A simulated site's
+    config gets that site's file. A file that cannot be read is the review's one obstacle.
     """
     study = Study.from_config(context.run_config)
     config = dict(context.node_config)
-    is_partition = "data" not in config and "partition-id" in config
+    is_of_a_real_node = bool(config.keys() & OPERATORS_KEYS)
+    is_partition = "partition-id" in config and "data" not in config and not is_of_a_real_node
     try:
         source = partition_source(context, study) if is_partition else source_of(context, study)
         missing = missing_settings(source, study)
@@ -60,7 +62,6 @@ def look_at_table(context: Context) -> tuple[Config, Review]:
 
     if missing and not is_partition:
         found.facts["add_to_the_node_config"] = as_node_config(missing)
-        is_of_a_real_node = "mvu-ledger" in config
         (found.findings if is_of_a_real_node else found.notes).append(_ADD_THE_LINE)
     return config | dict(written.settings) | {"data": str(source.path)}, found
 

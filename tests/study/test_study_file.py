@@ -101,16 +101,17 @@ def test_an_open_choice_is_the_operators(node, rows, choice, wanted, tmp_path, m
 
 
 def test_check_tries_a_simulated_site_as_a_real_node(node, tmp_path):
-    own = {"partition-id": 0, "mvu-ledger": node["mvu-ledger"]}
+    own = {"partition-id": 0}
     tried, review = look_at_table(context(run_config=RUN_CONFIG | {"data": str(tmp_path)}, **own))
     assert (review.findings, review.facts["persons"]) == ([], 2)
-    assert answered(tried) == ([10, 20], 2)
+    assert answered(tried | {"mvu-ledger": node["mvu-ledger"]}) == ([10, 20], 2)
 
 
 def test_a_partition_id_does_not_let_the_server_choose_a_real_nodes_file(node, tmp_path):
     own = {"partition-id": 0, "num-partitions": 1, "mvu-ledger": node["mvu-ledger"]}
     with pytest.raises(ValueError, match="names no file"):
         answered(own, run_config=RUN_CONFIG | {"data": str(tmp_path)})
+    assert "names no file" in looked_at(own).obstacles[0]
 
 
 @pytest.mark.parametrize("rows", [[], [["Total", 50, "", "", 1]], visits(0, 400)])
