@@ -16,8 +16,9 @@ from flwr_mvu import Budget, MVUMod, example_gradients_reply, example_level_repl
 from flwr_mvu.accounting.adjacency import ADD_REMOVE
 from flwr_mvu.accounting.budget import TIGHT
 from flwr_mvu.accounting.search import last_true
-from flwr_mvu.analyses.site import Site, read_site
+from flwr_mvu.analyses.site import Site
 from flwr_mvu.flower import records
+from flwr_mvu.flower.node.study_file import site_of
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.by_name import DISCRETE, mechanism_for_budget
 from flwr_mvu.sums.chance import drawn
@@ -142,7 +143,7 @@ def planted(fault: str) -> Iterator[None]:
         elif fault == PER_ROW:
             stack.enter_context(patch("flwr_mvu.sums.task.Task.persons", lambda *_: None))
             stack.enter_context(
-                patch("flwr_mvu.flower.node.study.read_site", _with_a_person_for_each_row)
+                patch("flwr_mvu.flower.node.study.site_of", _with_a_person_for_each_row)
             )
         elif fault == NO_MASK:
             stack.enter_context(patch("flwr_mvu.masking.masks.Masks.add_to", lambda *_: None))
@@ -159,7 +160,7 @@ def planted(fault: str) -> Iterator[None]:
 
 
 def _with_a_person_for_each_row(*arguments: Any) -> Site:
-    return replace(site := read_site(*arguments), persons=np.arange(len(site.persons)))
+    return replace(site := site_of(*arguments), persons=np.arange(len(site.persons)))
 
 
 @cache

@@ -89,12 +89,15 @@ def write_predictions(model_path: Path, path: Path, how: str = "") -> None:
     """Print a CSV line for each row. `how` is a decimal mark, or a file of a site's settings."""
     model, out = Model(model_path), csv.writer(sys.stdout, lineterminator="\n")
     own = settings_in(Path(how)) if how not in ("", ".", ",") else {"decimal": how}
-    source = Source.from_config(path, {SITE: path.name.partition(".")[0]} | own)
+    usual = {SITE: path.name.partition(".")[0], "multiline": True}
+    source = Source.from_config(path, usual | own)
     inputs = [c.name for c in model.columns if not source["durations", c.name] and c.name != SITE]
     person = source["person"] or model.saved["person"]
     names = [*(heading_of(name, source) for name in inputs), person][: max(len(inputs), 1)]
     person *= open_table(source, names, Findings()).header.has(person)
     rows, label = read_rows(source, model.columns, person, names), model.saved["label"]["name"]
+    if "repeated-header" in rows.findings.open_choices():
+        raise ValueError("\n".join(rows.findings.texts(only_choices=True)))
     results = [f"chance that {label} is {name}" for name in model.classes] or [f"predicted {label}"]
     out.writerow(["line", *[as_text(person)] * bool(person), *map(as_text, results)])
     ids = [*map(as_text, rows.ids)]
@@ -106,7 +109,7 @@ def write_predictions(model_path: Path, path: Path, how: str = "") -> None:
         found = model.from_values(values)
         numbers = (f"{each:.6g}" for each in (found.values() if model.classes else [found]))
         out.writerow([line, *[ids[number]] * bool(person), *numbers])
-    for text in rows.findings.texts():
+    for text in rows.findings.texts() + rows.findings.notes():
         print(*map(printable, text.split("\n")), sep="\n  ", file=sys.stderr)
 
 

@@ -10,7 +10,7 @@ import traceback
 from collections.abc import Mapping
 from contextvars import ContextVar
 
-_OPERATORS_KEYS = {"mvu-ledger", "mvu-epsilon", "mvu-key", "mvu-members"}
+OPERATORS_KEYS = {"mvu-ledger", "mvu-epsilon", "mvu-key", "mvu-members"}
 _ENGINE = "flwr.simulation.ray_transport.ray_actor"
 _SUPERNODE = ("flwr.supernode.", "flwr.compat.client.app")
 _strategy_processes: set[int] = set()
@@ -29,7 +29,7 @@ def is_simulated(node_config: Mapping[str, object]) -> bool:
     It is if it runs in Flower's simulation engine or in the strategy's own process, and its node
     config names no ledger, limit or key. A `partition-id` shows nothing: real nodes have one too.
     """
-    if in_a_check.get() or node_config.keys() & _OPERATORS_KEYS:
+    if in_a_check.get() or node_config.keys() & OPERATORS_KEYS:
         return False
     frames = traceback.walk_stack(inspect.currentframe())
     callers = {str(frame.f_globals.get("__name__")) for frame, _ in frames}

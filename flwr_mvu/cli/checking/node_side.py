@@ -17,15 +17,11 @@ from flwr.clientapp import ClientApp
 from flwr_mvu import adapter
 from flwr_mvu.accounting.spend import EXAMPLE, PERSON
 from flwr_mvu.adapter import Config
-from flwr_mvu.analyses.review import Review, review
-from flwr_mvu.analyses.settings import Study
-from flwr_mvu.analyses.site import read_site
 from flwr_mvu.cli.checking.app import App, Finish
 from flwr_mvu.flower.node import mod
 from flwr_mvu.flower.node.compute import Handler, vectors_of
 from flwr_mvu.flower.node.prepare import Node, prepare
 from flwr_mvu.flower.node.store import Store
-from flwr_mvu.flower.node.study_file import source_of
 from flwr_mvu.flower.simulation import in_a_check
 from flwr_mvu.log import logger
 from flwr_mvu.masking.keys import public_bytes
@@ -94,7 +90,6 @@ class Trial:
     warnings: list[str] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)
     """Those of the task, and any that were noted on import."""
-    table: Review | None = None
     norms: list[float] = field(default_factory=list)
     left_out: dict[int, str] = field(default_factory=dict)
     sums: list[np.ndarray] = field(default_factory=list)
@@ -143,10 +138,6 @@ def trials(
         types = {*kinds, *(each for each in adapter.handlers(client) if each.startswith(kinds))}
         replies = {each: _exact_figures(client, context, messages[0], each) for each in types}
         found[0].exact = {kind.removesuffix(".default"): r for kind, r in replies.items() if r}
-    if app.is_study:
-        with suppress(ValueError, OSError):  # The trials have said why.
-            study = Study.from_config(context.run_config)
-            found[0].table = review(read_site(source_of(context, study), study), study)
     return found
 
 

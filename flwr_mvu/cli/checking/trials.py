@@ -9,6 +9,7 @@ from flwr_mvu.cli.checking.app import App, AppFailed
 from flwr_mvu.cli.checking.node_side import DryRun, Trial, trials
 from flwr_mvu.cli.checking.server_side import first_messages
 from flwr_mvu.cli.checking.verdicts import Verdicts
+from flwr_mvu.cli.first_look import look_at_table
 from flwr_mvu.plans.settings import run_settings
 
 STEPS = 5
@@ -32,6 +33,12 @@ def run_trials(
             "machine, give its first model with --arrays FILE.npz."
         )
         return verdicts
+
+    if app.is_study:
+        node, table = look_at_table(app.context(node))
+        verdicts.on_table(table)
+        if table.obstacles:
+            return verdicts
 
     def run(step: str, config: Config, how: DryRun) -> list[Trial]:
         announce(step)

@@ -62,8 +62,6 @@ class Verdicts:
     def on_answers(self, trials: list[Trial]) -> bool:
         """Judge the node's answer to each message. Tell whether it gave them all."""
         for place, trial in enumerate(trials):
-            if trial.table:
-                self.on_table(trial.table)
             for text in trial.findings:
                 if text not in self.findings:
                     self.findings.append(text)
