@@ -16,6 +16,8 @@ from flwr_mvu.data import cells as text_cells
 
 def number(cell: Any) -> float:
     """Return the cell as a number, or NaN. Text means what it does in a site's file."""
+    if cell is None:  # A server may name thousands of columns that the rows lack.
+        return math.nan
     try:
         return float(cell)
     except OverflowError:

@@ -1,9 +1,11 @@
 """The kinds of column. Each turns cells into blocks, to which one row adds a norm of at most 1."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -68,15 +70,21 @@ class Category:
     values: Sequence[Any]
 
     def __post_init__(self) -> None:
-        given = [] if isinstance(self.values, str) else list(self.values)
+        declared = self.values
+        given = [] if isinstance(declared, str) else list(declared)
         values = [value.item() if isinstance(value, np.generic) else value for value in given]
-        labels = {reading.label(value) for value in values if isinstance(value, str | Real)}
-        if not values or len(labels - {None}) < len(values):
+        object.__setattr__(self, "values", tuple(values))
+        is_plain = bool(values) and all(isinstance(value, str | Real) for value in values)
+        if not is_plain or len(self._places.keys() - {None}) < len(values):
             raise ValueError(
                 "Category takes a list of texts or numbers that differ by more than their case, "
-                f"not {self.values!r:.200}."
+                f"not {declared!r:.200}."
             )
-        object.__setattr__(self, "values", tuple(values))
+
+    @cached_property
+    def _places(self) -> dict[Hashable, int]:
+        """Made once, before any row is read, so that a row's time does not grow with the values."""
+        return {reading.label(value): place for place, value in enumerate(self.values)}
 
     @property
     def blocks(self) -> list[tuple[int, float]]:
@@ -84,7 +92,7 @@ class Category:
 
     def places(self, cells: Any) -> np.ndarray:
         """Return each cell's place among the values. Missing ones come after the last."""
-        known = {reading.label(value): place for place, value in enumerate(self.values)}
+        known = self._places
         found = reading.converted(cells, lambda cell: known.get(reading.label(cell), len(known)))
         return found.astype(int)
 
@@ -113,7 +121,9 @@ class Vector:
 
     def sums(self, cells: Any, weights: np.ndarray) -> list[np.ndarray]:
         found = np.zeros(self.size + 1)
-        for cell, weight in zip(cells, weights.tolist(), strict=True):
+        is_absent = np.array([cell is None for cell in cells], bool)
+        found[-1] = exact(weights[is_absent]).sum()
+        for cell, weight in compress(zip(cells, weights.tolist(), strict=True), ~is_absent):
             length = math.nan
             with suppress(Exception), np.errstate(all="ignore"):
                 vector = np.asarray(cell, np.float64).reshape(self.size)

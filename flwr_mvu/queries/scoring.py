@@ -17,6 +17,8 @@ from flwr_mvu.queries.estimates import Estimate, NoisySum
 from flwr_mvu.queries.query import Query
 from flwr_mvu.queries.statistics import Columns
 
+MAX_BINS = 64
+"""Of a histogram of the log-odds."""
 _ERROR, _TARGET = "the error", "the target"
 _TAKEN = {"accuracy", "auc", "confusion", "calibration", "mae", "rmse", "r2", _ERROR, _TARGET}
 _DECLARE = "Give from_run_config target=Category([...]), or Number(low, high) for regression."
@@ -207,7 +209,7 @@ class Scoring(Query):
 
 def bins_for(units: float, deviation: float) -> int:
     """More bins add noise, and fewer lose more of the order. A quarter may be held out."""
-    return int(np.clip(1.4 * (max(units, 0) / 4 / deviation) ** 0.4, 8, 64))
+    return int(np.clip(1.4 * (max(units, 0) / 4 / deviation) ** 0.4, 8, MAX_BINS))
 
 
 def _is_one_class(target: Any) -> bool:

@@ -73,11 +73,14 @@ class Columns(TableQuery):
         return cls({name: _KINDS[kind](*fields) for name, kind, *fields in rows}, counts_itself)
 
     def total(self, cells_of: Cells, weights: np.ndarray) -> np.ndarray:
-        """Each column's blocks are within the bound as they stand, so they are added directly."""
+        """Each column's blocks are within the bound as they stand, so they are added directly.
+
+        A table without rows takes one empty piece, so that the first row costs as the others do.
+        """
         parts = []
         for name, column in self.columns.items():
             rows, sums = by_position(cells_of(name)), [np.zeros(size) for size, _ in column.blocks]
-            for piece in pieces(len(weights), 2):
+            for piece in pieces(max(len(weights), 1), 2):
                 for whole, part in zip(sums, column.sums(rows[piece], weights[piece]), strict=True):
                     whole += part
             parts += sums

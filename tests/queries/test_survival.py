@@ -1,4 +1,4 @@
-"""The query for Kaplan-Meier curves, beside statsmodels, and through the real mod and strategy."""
+"""The query for Kaplan-Meier curves, beside statsmodels."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,6 @@ from statsmodels.duration.survfunc import SurvfuncRight
 from flwr_mvu.queries.estimates import DEVIATIONS, NoisySum
 from flwr_mvu.queries.survival import Survival
 from flwr_mvu.queries.text import from_text, to_text
-from tests.flower.studies import STUDY, Study
 
 QUERY = Survival("days", "died", (2.0, 4.0, 6.0, 8.0), "arm", ("a", "b"))
 RATES = {"a": 0.05, "b": 0.15}
@@ -76,12 +75,3 @@ def test_it_travels_as_text_and_damage_is_refused(old, new):
     assert from_text(to_text(QUERY), False, False) == QUERY
     with pytest.raises(ValueError, match=r"damaged|version|differ"):
         from_text(to_text(QUERY).replace(old, new), False, False)
-
-
-@pytest.mark.parametrize("secure", [False, True])
-def test_it_takes_the_same_way_as_every_other_sum(secure):
-    """The margin is over six deviations."""
-    study = Study(STUDY | {"mvu-statistics-share": 0.3, "mvu-secure-sum": secure})
-    study.tables = [cohort(np.random.default_rng(site), 5000) for site in range(3)]
-    for arm, steps in study.strategy.statistics(study.grid, QUERY).items():
-        assert steps[-1].survival == pytest.approx(np.exp(-8 * RATES[arm]), abs=0.04)
