@@ -6,10 +6,9 @@ import numpy as np
 
 from flwr_mvu.analyses.asking import NOBODY, Ask, Outcome, asked, row
 from flwr_mvu.analyses.declared import RESULT
-from flwr_mvu.analyses.marginals import axis_of, find_ranges
-from flwr_mvu.queries.curves import Curves
+from flwr_mvu.analyses.marginals import find_ranges
+from flwr_mvu.analyses.questions import MAX_CURVE_STEPS, curves_query
 from flwr_mvu.queries.estimates import with_interval
-from flwr_mvu.queries.survival import Survival
 
 TERM = "survival"
 
@@ -17,21 +16,22 @@ TERM = "survival"
 def find_curves(ask: Ask, outcome: Outcome) -> None:
     """`at_risk` is for the interval that ends at a row's time."""
     analysis, formula = outcome.analysis, outcome.analysis.formula
-    (time, event), group = formula.outcome, [*formula.factors, None][0]
+    time = formula.outcome[0]
+    group = formula.factors[0] if formula.factors else None
     groups = [{"group": level} for level in group.levels] if group else [{}]
     outcome.rows = [row(TERM, **each, time=None) for each in groups]
-    ranges = find_ranges(ask, outcome, [axis_of(time.variable)])
+    ranges = find_ranges(ask, outcome)
     longest = min(float(ranges.marginals[time.variable].quantiles([0.995])[0]), time.variable.high)
     longest = (
         time.variable.high if ranges.rows > 1.05 and longest > time.variable.high / 4 else longest
     )
-    count = np.clip(1.2 * math.sqrt(ranges.persons / len(groups) / ranges.noise), 6, 100)
+    count = np.clip(
+        1.2 * math.sqrt(ranges.persons / len(groups) / ranges.noise), 6, MAX_CURVE_STEPS
+    )
     step = _round_step(longest / count)
     ends = [float(f"{step * n:.12g}") for n in range(1, math.ceil(longest / step) + 1)]
     ends = sorted({min(end, time.variable.high) for end in ends})
-    by = (group.variable.column, tuple(map(str, range(len(groups))))) if group else ()
-    survival = Survival(time.variable.column, event.variable.column, tuple(ends), *by)
-    curves = asked(ask, analysis, RESULT, 0, Curves(survival, analysis.where))
+    curves = asked(ask, analysis, RESULT, 0, curves_query(analysis, tuple(ends)))
     outcome.rows = []
     for named, steps in zip(groups, curves.values(), strict=True):
         outcome.rows += [

@@ -52,6 +52,10 @@ class Analysis:
         others = [] if self.kind in (TABLE, PREDICTION) else [*own.factors, own.offset]
         return tuple(factor.variable for factor in (*own.outcome, *others) if factor)
 
+    @property
+    def stages(self) -> list[str]:
+        return list(_STAGES[self.kind])
+
     def share(self, stage: str) -> str:
         return f"{self.name} {stage}"
 

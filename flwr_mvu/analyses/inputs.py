@@ -28,6 +28,12 @@ class Input:
         return _USUAL_KNOTS if is_usual else own.free_knots or len(own.variable.knots)
 
     @property
+    def declared_knots(self) -> tuple[float, ...]:
+        """Those that the formula gives. Without any, the server places them."""
+        variable = self.factor.variable
+        return variable.knots if variable.log_shift is None else ()
+
+    @property
     def width(self) -> int:
         return self.column.width + self.knots
 

@@ -5,20 +5,22 @@ The first question has cells that halve towards zero. The second splits those th
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from flwr_mvu.analyses.asking import Ask, Outcome, Unmeasurable, asked
 from flwr_mvu.analyses.declared import RANGES
+from flwr_mvu.analyses.questions import MAX_ADDED_CELLS, first_axes, ranges_query
 from flwr_mvu.queries.design import Variable
 from flwr_mvu.queries.estimates import Estimate, Noisy, NoisySum, with_interval
-from flwr_mvu.queries.histograms import ROW_COUNTS, Axis, Counts, Histograms
+from flwr_mvu.queries.histograms import ROW_COUNTS, Axis, Counts
 
 _CLEAR = 3.5
 """A count stands out from the noise at this many deviations."""
-_EVEN_CELLS, _HALVINGS = 12, 30
+_IF_CROWDED = 3
+"""Where one cell holds nearly everybody, there are this many times as many new ones."""
 _TOO_FEW = (
     "Too few persons have all of its columns to stand out from the noise, so nothing more was "
     "spent on it. Check its where, and run flwr-mvu check at each site."
@@ -99,17 +101,16 @@ class Ranges:
     sites: int
 
 
-def find_ranges(ask: Ask, outcome: Outcome, axes: Sequence[Axis]) -> Ranges:
-    """Ask both questions, and note who is included. The axes' edges play no part."""
-    analysis, answers = outcome.analysis, list[Counts]()
-    axes = [replace(axis, edges=first_edges(axis.variable)) for axis in axes]
+def find_ranges(ask: Ask, outcome: Outcome) -> Ranges:
+    """Ask both questions, and note who is included."""
+    analysis = outcome.analysis
+    answers: list[Counts] = []
+    edges = [axis.edges for axis in first_axes(analysis)]
     for number in range(analysis.questions(RANGES)):
-        query = Histograms(
-            analysis.where, analysis.required, tuple(axes), 0.15 * len(axes) ** 0.5 + 0.15
-        )
+        query = ranges_query(analysis, edges)
         answers.append(asked(ask, analysis, RANGES, number, query))
-        found = [Marginal.of(*pair) for pair in zip(axes, answers[-1].axes, strict=True)]
-        axes = [replace(each.axis, edges=_finer_edges(each)) for each in found]
+        found = [Marginal.of(*pair) for pair in zip(query.axes, answers[-1].axes, strict=True)]
+        edges = [_finer_edges(each) for each in found]
     ruled_out, lacking, persons = (each.as_count() for each in _mean([a.persons for a in answers]))
     counts = {"persons": persons, "missing": lacking, "not_selected": ruled_out}
     outcome.facts |= {name: with_interval(each) for name, each in counts.items()}
@@ -124,25 +125,9 @@ def find_ranges(ask: Ask, outcome: Outcome, axes: Sequence[Axis]) -> Ranges:
     return Ranges({each.axis.variable: each for each in found}, persons, rows, noise, sites)
 
 
-def axis_of(variable: Variable, by: Variable | None = None, weight: float = 1.0) -> Axis:
-    return Axis(variable, first_edges(variable), by, weight=weight)
-
-
 def _mean(sums: Sequence[NoisySum]) -> list[Noisy]:
     deviation = math.hypot(*(each.deviation for each in sums)) / len(sums)
     return NoisySum(np.mean([each.values for each in sums], axis=0), deviation, 0).cells()
-
-
-def first_edges(variable: Variable) -> tuple[float, ...]:
-    if variable.levels:
-        return ()
-    low, high = variable.low, variable.high
-    if (shift := variable.log_shift) is not None:
-        low, high = math.log(max(low + shift, (high + shift) * 1e-12)), math.log(high + shift)
-    halves = (high - low) / _EVEN_CELLS / 2.0 ** np.arange(1, _HALVINGS)
-    near_zero = np.clip(0, low, high) + np.concatenate([-halves, [0], halves])
-    edges = np.append(np.linspace(low, high, _EVEN_CELLS + 1), near_zero.clip(low, high))
-    return tuple(np.unique(edges).tolist())
 
 
 def _finer_edges(found: Marginal) -> tuple[float, ...]:
@@ -150,8 +135,8 @@ def _finer_edges(found: Marginal) -> tuple[float, ...]:
     if found.axis.variable.levels:
         return ()
     counts = found.raw * found.is_seen
-    cells = np.clip(counts.sum() / (12 * found.noise + 1e-9), 6, 200)
-    cells *= 3 if found.shares.max() > 0.9 else 1
+    cells = np.clip(counts.sum() / (12 * found.noise + 1e-9), 6, MAX_ADDED_CELLS / _IF_CROWDED)
+    cells *= _IF_CROWDED if found.shares.max() > 0.9 else 1
     parts = np.ceil(cells * found.shares * found.is_seen).clip(1 + found.is_seen).astype(int)
     ranges = zip(found.edges, found.edges[1:], parts + 1, strict=False)
     return tuple(np.unique(np.concatenate([np.linspace(*each) for each in ranges])).tolist())

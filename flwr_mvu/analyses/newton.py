@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
+from flwr_mvu.analyses.declared import RESULT, STEPS
 from flwr_mvu.analyses.guesses import Guesses, inverse_root
 from flwr_mvu.analyses.pooling import Fit, Pool, Round
+from flwr_mvu.analyses.questions import SCORE_WEIGHTS, scores_query
 from flwr_mvu.queries.regression import HAZARD, LINEAR, LOGISTIC, POISSON, Model, Scores, Sums
 
 
@@ -29,7 +31,6 @@ _HABITS = {
     LOGISTIC: _Habits(0.12, 4.6),
     HAZARD: _Habits(0.12, 5.3),
 }
-_EARLY_WEIGHTS, _LATE_WEIGHTS = (0.3, 0.55, 0.15, 0, 0), (0.74, 0.12, 0.05, 0.06, 0.03)
 _LONGEST_STEP = 1.5
 """The most that a step may change the linear predictor, as a root mean square."""
 _DOUBT = 0.5
@@ -70,13 +71,13 @@ class Newton:
         products = min(self._bound**2, 2 * room * self._scale**2)
         residual = 2 * self._guesses.spread * math.sqrt(self._variance)
         residual = residual if self._model.family == LINEAR else max(residual, 1)
-        return Scores(
+        return scores_query(
             self._model,
+            STEPS if is_early else RESULT,
             tuple(self._coefficients.tolist()),
             tuple(map(tuple, self._basis.tolist())),
             (self._bound, room * self._size, products, residual),
             self._scale,
-            _EARLY_WEIGHTS if is_early else _LATE_WEIGHTS,
         )
 
     def _advance(self, was_early: bool, is_early: bool) -> None:
@@ -93,7 +94,7 @@ class Newton:
             step, information, change = self._guarded(step, information)
         self._position = self._position + step
 
-        cost = self._noise / math.sqrt(_LATE_WEIGHTS[0]) * (1 + is_early)
+        cost = self._noise / math.sqrt(SCORE_WEIGHTS[RESULT][0]) * (1 + is_early)
         room = self._habits.room * (self._persons / self._noise**2 / 500) ** 0.15
         least, clarity = usual * room / (1 + is_early / 2), self._persons / self._noise / 4000
         most = min(

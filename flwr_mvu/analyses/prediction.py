@@ -7,23 +7,21 @@ from typing import Any
 import numpy as np
 
 from flwr_mvu.accounting.spend import EVALUATION, STATISTICS, TRAINING
-from flwr_mvu.analyses import model, scaling
+from flwr_mvu.analyses import model, questions, scaling
 from flwr_mvu.analyses.asking import NO_ROOM, TOO_NOISY, Ask, Outcome, Unmeasurable, row
 from flwr_mvu.analyses.descent import Descent
-from flwr_mvu.analyses.formulas import factor_of
 from flwr_mvu.analyses.inputs import Inputs
-from flwr_mvu.analyses.marginals import axis_of, find_ranges
-from flwr_mvu.analyses.settings import summary_of
+from flwr_mvu.analyses.marginals import find_ranges
 from flwr_mvu.analyses.site import HELD_OUT
 from flwr_mvu.log import logger
 from flwr_mvu.plans.plan import Plan
+from flwr_mvu.queries.classes import score_edges
 from flwr_mvu.queries.columns import Number
 from flwr_mvu.queries.estimates import with_interval
-from flwr_mvu.queries.scoring import Measures, bins_for
-from flwr_mvu.queries.statistics import Columns, Statistics
-from flwr_mvu.queries.update import Arrays, Update
+from flwr_mvu.queries.scoring import bins_for
+from flwr_mvu.queries.statistics import Statistics
+from flwr_mvu.queries.update import Arrays
 
-_TRAINED = ("weight", "bias")
 _WIDEST = {"auc": 0.4, "accuracy": 0.4, "r2": 1.0, "mae": np.inf, "rmse": np.inf}
 """A score whose interval is wider than this says nothing."""
 
@@ -42,6 +40,8 @@ class Prediction:
     arrays: dict[str, np.ndarray] = field(init=False)
     sites_in_rounds: list[int] = field(default_factory=list)
     scores: dict[str, Any] = field(default_factory=dict)
+    _seen: Number | None = field(default=None, init=False)
+    """The range of the labels, if they are numbers and the ranges were asked for."""
 
     def describe(self) -> None:
         logger.info("flwr-mvu: describing the cohort.")
@@ -54,16 +54,11 @@ class Prediction:
         )
 
     def _from_the_cohort(self) -> tuple[float, dict[str, scaling.Spread]]:
-        """Nodes of every release can answer this."""
-        columns = {each.name: summary_of(each) for each in self.inputs.columns}
-        if not (answer := self.ask(Columns(columns, False), STATISTICS)):
+        answer = self.ask(questions.cohort_query(self.inputs), STATISTICS)
+        if not answer:
             raise Unmeasurable(NO_ROOM)
         cohort = self.cohort = answer.estimate()
-        self._sites, self._count, self._target = (
-            cohort.nodes,
-            cohort.count,
-            summary_of(self.inputs.label),
-        )
+        self._sites, self._count = cohort.nodes, cohort.count
         self.outcome.facts["persons"] = with_interval(cohort.count)
         labelled = cohort.count - cohort[self.inputs.label.name].missing
         if labelled <= cohort.count.high - cohort.count:
@@ -74,16 +69,12 @@ class Prediction:
         return labelled, {name: scaling.of_a_summary(each) for name, each in cohort.items()}
 
     def _from_ranges(self) -> tuple[float, dict[str, scaling.Spread]]:
-        variables = {each.name: factor_of(each).variable for each in self.inputs.columns}
-        axes = [axis_of(each, weight=1 if each.levels else 4) for each in variables.values()]
-        ranges = find_ranges(self.ask, self.outcome, axes)
-        found, label = (
-            {name: ranges.marginals[v] for name, v in variables.items()},
-            self.inputs.label,
-        )
-        self._sites, self._count, self._target = ranges.sites, ranges.persons, summary_of(label)
-        if not label.values:  # Errors are measured within the range that the labels are seen in.
-            self._target = Number(*found[label.name].quantiles([0, 1]))
+        ranges = find_ranges(self.ask, self.outcome)
+        found = {variable.column: marginal for variable, marginal in ranges.marginals.items()}
+        self._sites, self._count = ranges.sites, ranges.persons
+        label = self.inputs.label
+        if not label.values:
+            self._seen = Number(*found[label.name].quantiles([0, 1]))
         return ranges.persons, {name: scaling.of_a_marginal(each) for name, each in found.items()}
 
     def take_over(self, arrays: Arrays, metrics: Mapping[str, Any]) -> None:
@@ -102,7 +93,7 @@ class Prediction:
             if self.scores:
                 break
             sent = self._model(self.arrays)
-            query = Update.of(sent, sent.keys() - _TRAINED, clip_norm)
+            query = questions.training_query(self.inputs, sent, clip_norm)
             if not (answer := self.ask(query, TRAINING, number, sent)):
                 break
             noisy = answer.noisy
@@ -116,9 +107,9 @@ class Prediction:
         """Score the mean model on the held-out persons. Return why not, if that cannot be."""
         sent = self._model(self.descent.result(self.arrays))
         bins = bins_for(self._count, self.plan.for_share(EVALUATION).deviation(self._sites))
-        query = Measures(self._target).scoring(
-            scaling.as_if_standard(self.inputs, sent), bins, False
-        )
+        edges = tuple(score_edges(scaling.as_if_standard(self.inputs, sent), bins))
+        analysis = self.outcome.analysis
+        query = questions.evaluation_query(analysis, self.inputs, sent, self._seen, edges)
         if not self.scores and (answer := self.ask(query, EVALUATION, "final", sent)):
             self.scores = answer.estimate() | {"sites_evaluated": answer.payloads}
         return "" if self.scores else NO_ROOM

@@ -2,25 +2,24 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from flwr_mvu.analyses.asking import NOBODY, TOO_NOISY, Ask, Outcome, Unmeasurable, asked, row
-from flwr_mvu.analyses.baseline import find_baseline
+from flwr_mvu.analyses.baseline import find_intervals
 from flwr_mvu.analyses.declared import RESULT, STEPS, Analysis
-from flwr_mvu.analyses.formulas import Factor
 from flwr_mvu.analyses.guesses import Guesses
-from flwr_mvu.analyses.marginals import Marginal, Ranges, axis_of, find_ranges
+from flwr_mvu.analyses.marginals import Marginal, Ranges, find_ranges
 from flwr_mvu.analyses.newton import Newton
 from flwr_mvu.analyses.pooling import Fit
+from flwr_mvu.analyses.questions import regression_model
 from flwr_mvu.data.cells import key
 from flwr_mvu.data.reader import SITE
-from flwr_mvu.queries.design import Design, Variable
+from flwr_mvu.queries.design import Design
 from flwr_mvu.queries.estimates import DEVIATIONS
-from flwr_mvu.queries.regression import HAZARD, LINEAR, LOGISTIC, Model, Scores, Sums
+from flwr_mvu.queries.regression import HAZARD, LINEAR, LOGISTIC, Scores, Sums
 
 INTERCEPT = "(Intercept)"
 _PULL, _IN_A_NORMAL_TAIL = 0.6, 0.03
@@ -56,17 +55,14 @@ def regress(ask: Ask, outcome: Outcome) -> None:
     analysis, formula = outcome.analysis, outcome.analysis.formula
     outcome.rows = [row(name, std_error=None, p_value=None) for name in term_names(analysis)]
     *times, event = (factor.variable for factor in formula.outcome)
-    axes = [axis_of(each) for each in dict.fromkeys(analysis.required) if each not in times[-1:]]
-    by_event = replace(event, levels=2)
-    ranges = find_ranges(ask, outcome, axes + [axis_of(each, by_event, 2) for each in times[-1:]])
+    ranges = find_ranges(ask, outcome)
     if analysis.kind != LINEAR:
         _check_events(ranges.marginals[event], analysis.kind == LOGISTIC)
     factors = formula.factors
-    variables = tuple(_with_knots(factor, ranges.marginals[factor.variable]) for factor in factors)
-    design = Design(variables, tuple(tuple(map(factors.index, term)) for term in formula.terms))
-    baseline = find_baseline(ranges, times[-1], [None, *times][-2]) if times else None
-    offset = formula.offset.variable if formula.offset else None
-    model = Model(analysis.kind, event, design, analysis.where, offset, baseline)
+    splines = [factor for factor in factors if factor.free_knots]
+    knots = [_knots(each.free_knots, ranges.marginals[each.variable]) for each in splines]
+    intervals = find_intervals(ranges, times[-1], [None, *times][-2]) if times else None
+    model = regression_model(analysis, knots, intervals)
 
     def ask_for(is_early: bool, number: int, query: Scores) -> Sums:
         return asked(ask, analysis, STEPS if is_early else RESULT, number, query)
@@ -79,7 +75,7 @@ def regress(ask: Ask, outcome: Outcome) -> None:
         raise Unmeasurable(TOO_NOISY) from None
     fit = _allowing_for_skew(analysis, fit, ranges)
     outcome.rows = [*_rows(analysis, fit, ranges)][analysis.kind == HAZARD :]
-    outcome.facts["splines"] = dict(_splines(analysis, design, fit, ranges, outcome.rows))
+    outcome.facts["splines"] = dict(_splines(analysis, model.design, fit, ranges, outcome.rows))
     spreads = {f.name: ranges.marginals[f.variable].evenly.std() for f in factors if not f.levels}
     outcome.facts["steps"] = {
         name: 10.0 ** round(math.log10(each or 1)) for name, each in spreads.items()
@@ -111,10 +107,8 @@ def _check_events(found: Marginal, needs_others: bool) -> None:
         raise Unmeasurable(_ONE_OUTCOME)
 
 
-def _with_knots(factor: Factor, found: Marginal) -> Variable:
+def _knots(count: int, found: Marginal) -> tuple[float, ...]:
     """Released knots are at Harrell's quantiles, or evenly spread where those fall together."""
-    if not (count := factor.free_knots):
-        return factor.variable
     outer = 0.1 if count == 3 else 0.05
     knots = found.quantiles(np.linspace(outer, 1 - outer, count))
     if np.diff(knots).min() < 0.01 * np.ptp(knots):
@@ -123,7 +117,7 @@ def _with_knots(factor: Factor, found: Marginal) -> Variable:
     if np.diff(knots).min() < 0.01 * np.ptp(knots):
         knots = np.linspace(knots[0], knots[-1], count)
     digits = 2 - math.floor(math.log10(np.diff(knots).min()))
-    return replace(factor.variable, knots=tuple(knots.round(digits).tolist()))
+    return tuple(knots.round(digits).tolist())
 
 
 def _empty_levels(analysis: Analysis, ranges: Ranges) -> Iterator[str]:

@@ -71,8 +71,8 @@ def first_model(
 
 
 def _knots(each: Input, found: Marginal) -> np.ndarray:
-    if each.factor.variable.knots and each.factor.variable.log_shift is None:
-        return np.array(each.factor.variable.knots)
+    if each.declared_knots:
+        return np.array(each.declared_knots)
     widths = np.diff(found.edges) * (found.shares > 0)
     weights = found.shares ** (1 - _EVEN_PART) * widths**_EVEN_PART
     below = np.append(0, weights.cumsum()) / weights.sum()

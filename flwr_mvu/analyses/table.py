@@ -9,10 +9,11 @@ import numpy as np
 from flwr_mvu.analyses.asking import NOBODY, Ask, Outcome, asked, row
 from flwr_mvu.analyses.declared import RESULT
 from flwr_mvu.analyses.formulas import Factor
-from flwr_mvu.analyses.marginals import Marginal, axis_of, find_ranges
+from flwr_mvu.analyses.marginals import Marginal, find_ranges
+from flwr_mvu.analyses.questions import MAX_QUANTILES, table_query
 from flwr_mvu.analyses.tails import Tail
 from flwr_mvu.queries.estimates import DEVIATIONS, Estimate, Noisy, NoisySum, total, with_interval
-from flwr_mvu.queries.histograms import Axis, Histograms
+from flwr_mvu.queries.histograms import Axis
 
 QUANTILES = {"median": 0.5, "q1": 0.25, "q3": 0.75}
 _AT_THE_ENDS = 0.5
@@ -22,24 +23,20 @@ _Rows = Iterator[dict[str, Any]]
 def describe(ask: Ask, outcome: Outcome) -> None:
     """A row without a group is for all persons."""
     analysis, group = outcome.analysis, outcome.analysis.formula.group
-    factors, by = analysis.formula.factors, group.variable if group else None
+    factors = analysis.formula.factors
     outcome.rows = [row("n"), *(row(term) for factor in factors for term in _terms(factor))]
-    ranges = find_ranges(ask, outcome, [axis_of(factor.variable) for factor in factors])
+    ranges = find_ranges(ask, outcome)
     noise = ranges.noise * math.sqrt(1 + sum(1 if factor.levels else 2.5 for factor in factors))
-    axes, cuts = [Axis(by)] if by else [], {}
-    for factor in factors:
-        if factor.levels:
-            axes.append(Axis(factor.variable, by=by))
-            continue
-        found = ranges.marginals[factor.variable]
+    numbers = {factor: ranges.marginals[factor.variable] for factor in factors if not factor.levels}
+    working_ranges, cuts = [], {}
+    for factor, found in numbers.items():
         ends, cuts[factor] = _working_range(found, noise)
-        axes.append(Axis(factor.variable, ends, by, moments=True, weight=1.5))
-        axes.append(
-            Axis(factor.variable, _cells(found, noise, len(group.levels) if group else 1), by)
-        )
-    counts = asked(ask, analysis, RESULT, 0, Histograms(analysis.where, (), tuple(axes), 0.75))
-    parts = iter(zip(axes, counts.axes, strict=True))
-    sizes = next(parts)[1].cells() if by else []
+        working_ranges.append(ends)
+    edges = [_cells(found, noise, len(group.levels) if group else 1) for found in numbers.values()]
+    query = table_query(analysis, working_ranges, edges)
+    counts = asked(ask, analysis, RESULT, 0, query)
+    parts = iter(zip(query.axes, counts.axes, strict=True))
+    sizes = next(parts)[1].cells() if group else []
     blocks = {factor: [next(parts) for _ in range(1 if factor.levels else 2)] for factor in factors}
     groups = [(None, counts.persons.cell(2)), *zip(range(len(sizes) - 1), sizes, strict=False)]
     outcome.rows = []
@@ -100,7 +97,7 @@ def _working_range(found: Marginal, noise: float) -> tuple[tuple[float, float], 
 
 def _cells(found: Marginal, noise: float, groups: int) -> tuple[float, ...]:
     """Return edges with equally many persons between them, and more cells as the noise falls."""
-    count = int(np.clip(2 * (found.raw.sum().clip(1) / groups / noise) ** 0.55, 8, 400))
+    count = int(np.clip(2 * (found.raw.sum().clip(1) / groups / noise) ** 0.55, 8, MAX_QUANTILES))
     inner = found.quantiles((np.arange(count) + 0.5) / count)
     return tuple(np.unique([found.edges[0], *inner, found.edges[-1]]).tolist())
 

@@ -1,45 +1,37 @@
 """The study's ClientApp. All that touches a site's rows is the library's own code."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
-from flwr.app import ConfigRecord, Context, Message, RecordDict
+from flwr.app import Context, Message, RecordDict
 from flwr.clientapp import ClientApp
 
 from flwr_mvu.analyses import model
 from flwr_mvu.analyses.gradients import gradient_sum
+from flwr_mvu.analyses.implied import admit_implied
 from flwr_mvu.analyses.inputs import Inputs
 from flwr_mvu.analyses.settings import Study, study_settings
 from flwr_mvu.analyses.site import Site
-from flwr_mvu.flower.node.compute import Handler
 from flwr_mvu.flower.node.mod import MVUMod
+from flwr_mvu.flower.node.questions import Admit
 from flwr_mvu.flower.node.study_file import check_file, site_of
-from flwr_mvu.flower.records import RECORD, with_request
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import Settings
 from flwr_mvu.protocol.messages import Request
 from flwr_mvu.queries.query import TableQuery
-from flwr_mvu.queries.regression import SLOT
 from flwr_mvu.queries.scoring import Scoring
 from flwr_mvu.queries.update import Update
-from flwr_mvu.sums import Unsuitable
 from flwr_mvu.sums.persons import row_weights
-from flwr_mvu.sums.task import Task, current_task
+from flwr_mvu.sums.task import current_task
 
 _OTHER_REQUEST = "a study answers only its own ServerApp."
-_HELLO_OF_0_2 = "mvu-roll-call"
 
 
 class StudyMod(MVUMod):
     """Also refuses, at no cost, what a study's settings or the site's file rule out."""
 
-    def __call__(self, message: Message, context: Context, call_next: Handler) -> Message:
-        if is_old := _HELLO_OF_0_2 in message.content:
-            message.content = with_request(RecordDict(), Request(hello=1))
-        reply = super().__call__(message, context, call_next)
-        if is_old and reply.has_content():
-            reply.content[_HELLO_OF_0_2] = ConfigRecord({**reply.content.config_records[RECORD]})
-        return reply
+    def _questions(self, context: Context) -> Admit:
+        return partial(admit_implied, Study.from_config(context.run_config))
 
     def _plan(self, context: Context, settings: Settings, request: Request) -> Plan:
         study = Study.from_config(context.run_config)
@@ -54,9 +46,7 @@ app = ClientApp(mods=[StudyMod()])
 @app.query()
 def describe(message: Message, context: Context) -> Message:
     with current_task(TableQuery, _OTHER_REQUEST) as task:
-        site = _read(context)[1]
-        if set(task.query.names) - {SLOT, *site.columns}:
-            raise Unsuitable(_OTHER_REQUEST)
+        site = site_of(context, Study.from_config(context.run_config))
     task.total = task.query.total_by_person(site.cells_of, site.persons)
     return Message(RecordDict(), reply_to=message)
 
@@ -65,9 +55,7 @@ def describe(message: Message, context: Context) -> Message:
 def train(message: Message, context: Context) -> Message:
     with current_task(Update, _OTHER_REQUEST) as task:
         inputs, site = _for_the_prediction(context)
-        if list(task.query.shapes) != ["weight", "bias"]:
-            raise Unsuitable(_OTHER_REQUEST)
-        total, norms = gradient_sum(inputs, _arrays(task, inputs), site)
+        total, norms = gradient_sum(inputs, task.arrays, site)
     task.total, task.outcome.norms = total * task.query.bound, (norms * task.query.bound).tolist()
     return Message(RecordDict(), reply_to=message)
 
@@ -77,7 +65,7 @@ def evaluate(message: Message, context: Context) -> Message:
     with current_task(Scoring, _OTHER_REQUEST) as task:
         inputs, site = _for_the_prediction(context)
         rows = site.rows(inputs, held_out=True)
-        predicted = model.predictions(inputs, _arrays(task, inputs), site, rows)
+        predicted = model.predictions(inputs, task.arrays, site, rows)
     query, labels = task.query, site.columns[inputs.label.name][rows]
 
     def vector(place: int) -> np.ndarray:
@@ -89,20 +77,7 @@ def evaluate(message: Message, context: Context) -> Message:
     return Message(RecordDict(), reply_to=message)
 
 
-def _arrays(task: Task[Any], inputs: Inputs) -> dict[str, np.ndarray]:
-    shapes = model.shapes(inputs)
-    if any(np.shape(task.arrays.get(name, 0)) != shape for name, shape in shapes.items()):
-        raise Unsuitable(_OTHER_REQUEST)
-    return {name: task.arrays[name].astype(np.float64) for name in shapes}
-
-
 def _for_the_prediction(context: Context) -> tuple[Inputs, Site]:
-    study, site = _read(context)
-    if not study.prediction:
-        raise Unsuitable(_OTHER_REQUEST)
-    return study.prediction, site
-
-
-def _read(context: Context) -> tuple[Study, Site]:
     study = Study.from_config(context.run_config)
-    return study, site_of(context, study)
+    assert study.prediction  # Without one, the mod admits no training and no evaluation.
+    return study.prediction, site_of(context, study)
