@@ -22,6 +22,7 @@ from flwr_mvu.analyses.site import read_site
 from flwr_mvu.data.source import Source
 from flwr_mvu.flower.node.study import app
 from flwr_mvu.flower.records import with_request
+from flwr_mvu.flower.simulation import note_strategy
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.by_name import DISCRETE
 from flwr_mvu.protocol.messages import Request
@@ -45,7 +46,10 @@ def _config(kind: str, formula: str, epsilon: float) -> dict[str, Any]:
 
 
 def _file(has_canary: bool) -> Path:
-    if not (path := Path(_FOLDER.name, f"{has_canary}.csv")).exists():
+    """Return a site's file, which is alone in its folder."""
+    path = Path(_FOLDER.name, str(has_canary), "site.csv")
+    if not path.exists():
+        path.parent.mkdir()
         path.write_text(_OTHERS + _CANARY * has_canary)
     return path
 
@@ -92,15 +96,16 @@ class StudyTarget(Target):
         config = _config(self.name, self.formula, _EPSILONS[mechanism.fingerprint])
         question = to_text(_last_question(self.name, self.formula)[0])
         OneProcess(app, config, 0)  # It lets this process make messages.
+        note_strategy()  # The node is simulated, so each of the many asks has a fresh budget.
 
         def ask(sign: int) -> bytes:
             content = with_request(
                 RecordDict(), Request(public_seed=1, question=question, share=_SHARE)
             )
-            own: Any = {"data": str(_file(sign > 0)), "person": "id"}
-            reply = app(
-                Message(content, 1, MessageType.QUERY), Context(1, 1, own, RecordDict(), config)
-            )
+            own: Any = {"partition-id": 0, "num-partitions": 1}
+            run_config = config | {"data": str(_file(sign > 0).parent)}
+            context = Context(1, 1, own, RecordDict(), run_config)
+            reply = app(Message(content, 1, MessageType.QUERY), context)
             if reply.has_error():
                 raise RuntimeError(f"The node refused: {reply.error.reason}")
             return bytes(reply.content["mvu"]["payloads"][0])  # type: ignore[index, arg-type]
