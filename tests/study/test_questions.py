@@ -130,6 +130,7 @@ def refuses(tmp_path, monkeypatch):
 
     def check(site, questions):
         ledger = tmp_path / "fresh.db"
+        reads.clear()
         for question in questions:
             assert site.ask(question, ledger).has_error(), f"{question!r:.3000}"
         assert (reads, reports_in(ledger)) == ([], 0)
@@ -190,7 +191,7 @@ def another(rng, value, variables):
 def with_other_settings(rng, question):
     """Change one thing that comes from the settings: a column, a bound, a term, a weight."""
     found = [pair for pair in places(question.fields) if pair[0]]
-    variables = [value for _, value in found if isinstance(value, dict) and "levels" in value]
+    variables = [value for _, value in found if isinstance(value, dict) and "low" in value]
     fixed = [(path, value) for path, value in found if not is_free(question, path)]
     for path, value in rng.sample(fixed, min(len(fixed), 40)):
         if value == {}:
@@ -234,7 +235,7 @@ def with_other_arrays(question):
 def other_questions(rng, honest):
     last = {question.share: question for question in honest}
     for question in last.values():
-        for share in [*last.keys() - {question.share}, "statistics ranges"]:
+        for share in [*sorted(last.keys() - {question.share}), "statistics ranges"]:
             yield replace(question, share=share)
         if question.fields:
             yield replace(question, kind="evaluate" if question.kind == "query" else "query")
