@@ -216,6 +216,7 @@ def test_a_study_uses_the_library_the_approved_table_and_one_budget(local, serve
     local.approve(bundle := Bundle.read(buffer.getvalue(), study.overrides))
     Path(server.site.settings.config["data"]).unlink()
     assert "payloads" in server.ask(1, bundle, question())["mvu"]
+    assert server.site.records.audit()[-1].note.startswith("prediction (prediction), statistics: ")
     assert not [*tmp_path.rglob("ran"), *server.site.folder.rglob("*.py")]
 
     # A new run's id would otherwise get the server a new budget on top.

@@ -31,6 +31,9 @@ def test_any_number_of_named_shares_fill_one_budget(tmp_path):
         def _plan(self, context, settings, request):
             return plan_from(settings, SHARES)
 
+        def _questions(self, context):
+            return lambda share, query, arrays: share
+
     app = ClientApp(mods=[Mod(ledger=tmp_path / "node.db")])
     app.query()(lambda message, _: flwr_mvu.example_statistics_reply(message, patients(0)))
     aggregator = Aggregator(Journal(plan_from(run_settings(STUDY), SHARES)))

@@ -43,8 +43,7 @@ class Earlier:
         return answer
 
 
-@pytest.fixture(scope="module")
-def earlier(tmp_path_factory):
+def started(tmp_path_factory):
     folder = tmp_path_factory.mktemp("release")
     archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
     if archive.returncode:
@@ -56,6 +55,17 @@ def earlier(tmp_path_factory):
     with subprocess.Popen(command, cwd=folder, **options) as process:
         yield Earlier(process)
         process.kill()
+
+
+@pytest.fixture(scope="module")
+def earlier(tmp_path_factory):
+    yield from started(tmp_path_factory)
+
+
+@pytest.fixture(scope="module")
+def earlier_site(tmp_path_factory):
+    """A second process, which answers while the first one is the server."""
+    yield from started(tmp_path_factory)
 
 
 def federation(folder, secure):
@@ -93,32 +103,39 @@ def test_an_earlier_node_is_refused_with_the_cure(earlier, tmp_path):
 
 
 @pytest.mark.parametrize("secure", [False, True])
-@pytest.mark.parametrize("dies", [False, True])
-def test_an_earlier_servers_study_runs_here_and_can_be_resumed(earlier, dies, secure, tmp_path):
+def test_an_earlier_releases_unfinished_study_can_be_resumed(
+    earlier, earlier_site, secure, tmp_path
+):
     sites, rounds = federation(tmp_path, secure), []
-    grid = sites.grid()
+    grid = sites.grid(earlier_site.node("study_node"))
 
     def exchange(messages):
         rounds.extend(["weight"] * ("arrays" in messages[0].content))
-        return None if dies and len(rounds) == 3 else grid.send_and_receive(messages)
+        return None if len(rounds) == 3 else grid.send_and_receive(messages)
 
     arguments = list(grid.apps), context(run_config=sites.config)
-    if dies:
-        with pytest.raises(RuntimeError, match="KeyboardInterrupt"):
-            earlier.run("study_server", *arguments, exchange=exchange)
-        spelled = sites.config
-        sites.config = spelled | {"mvu-epsilon": 8}
-        with pytest.raises(ValueError, match=r"rename it to unfinished\.npz"):
-            sites.run()
-        sites.config = spelled
-        sites.run()
-    else:
+    with pytest.raises(RuntimeError, match="KeyboardInterrupt"):
         earlier.run("study_server", *arguments, exchange=exchange)
+    spelled = sites.config
+    sites.config = spelled | {"mvu-epsilon": 8}
+    with pytest.raises(ValueError, match=r"rename it to unfinished\.npz"):
+        sites.run()
+    sites.config = spelled
+    sites.run()
     metrics = sites.results()
-    assert (metrics["rounds"], metrics["sites_evaluated"]) == (3 - dies, 3)
+    assert (metrics["rounds"], metrics["sites_evaluated"]) == (2, 3)
     assert metrics["sites_with_limits"] == 3
     assert sites.spent() <= metrics["epsilon"] * (1 + 1e-9) <= 8.000001
     assert not list(sites.output.glob("unfinished*"))
+
+
+def test_an_earlier_servers_study_is_refused_before_any_spend(earlier, tmp_path):
+    sites = federation(tmp_path, secure=False)
+    grid = sites.grid()
+    arguments = list(grid.apps), context(run_config=sites.config)
+    with pytest.raises(RuntimeError):
+        earlier.run("study_server", *arguments, exchange=grid.send_and_receive)
+    assert sites.reports() == [{}] * 3
 
 
 @pytest.mark.parametrize("secure", [False, True])

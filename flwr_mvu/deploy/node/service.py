@@ -20,8 +20,17 @@ from flwr_mvu.reports.audit import NOT_PRIVATE, REFUSAL, REPLY, Event
 
 CONNECTED = "connected"
 _NOT_RECEIVED = "this node could not take the message. The cause is in its own log."
+_LONGEST_REFUSAL = 500
 _BUSY_POLL, _IDLE_POLL, _LONGEST_PAUSE, _BEAT = 0.1, 1.0, 3.0, 5.0
 _BUSY_SECONDS, _LOOK_SECONDS, _WARM_WORKERS, _TRIES = 20, 3, 2, 3
+
+
+def _note_on(outcome: Outcome, message_type: str) -> str:
+    """Return a reply's line in the audit log. A question that was answered is named in full."""
+    if outcome.refusal:
+        asked = f" ({outcome.question})" if outcome.question else ""
+        return f"{outcome.refusal}{asked}"[:_LONGEST_REFUSAL]
+    return outcome.question or (message_type if outcome.is_private else NOT_PRIVATE)
 
 
 class Service:
@@ -142,15 +151,13 @@ class Service:
                 epsilon = self._site.statement().epsilon
         else:
             outcome = Outcome.refusing(request, cause)
-        note = outcome.refusal or (metadata.message_type if outcome.is_private else NOT_PRIVATE)
-        if outcome.question:
-            note = f"{note} ({outcome.question})" if outcome.refusal else outcome.question
+        note = _note_on(outcome, metadata.message_type)
         if outcome.refusal and self._may_have_paid:  # The server must go on counting it.
             outcome = outcome._replace(reply=Outcome.refusing(request, refusals.UNFINISHED).reply)
         app, name = (bundle.id, bundle.name) if bundle else ("", "")
         size = sum(map(len, outcome.reply.objects.values()))
         kind = REFUSAL if outcome.refusal else REPLY
-        event = Event(kind, app, name, str(run), size, 0.0, epsilon, note[:500])
+        event = Event(kind, app, name, str(run), size, 0.0, epsilon, note)
         while not self._is_stored(outcome, event):  # It may have been paid for, so it is kept.
             time.sleep(_LONGEST_PAUSE)
         self._reply, tick = outcome.reply, self._site.settings.tick

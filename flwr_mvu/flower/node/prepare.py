@@ -123,7 +123,7 @@ def prepare(node: Node, request: Request, message: Message) -> tuple[Task[Any], 
         query = from_text(request.question or "", kind in _USUAL_SHARES, plan.unit == CLIENT)
     question_name.set(name := node.admit(share, query, arrays))
     if node.limits.budget:
-        logger.info("flwr-mvu: asked for %s", name)
+        logger.info("flwr-mvu: asked for %.2000s", name)
     if not query.bound <= plan.mechanism.clip_norm:
         raise Refusal("the query's bound is above the mechanism's clip norm.")
     only_once = {f"request-{request.request}"} if request.request and node.store.ledger else set()

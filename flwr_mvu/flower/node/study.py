@@ -30,12 +30,15 @@ _OTHER_REQUEST = "a study answers only its own ServerApp."
 class StudyMod(MVUMod):
     """Also refuses, at no cost, what a study's settings or the site's file rule out."""
 
+    def _settings(self, context: Context) -> Settings:
+        return study_settings(context.run_config)
+
     def _questions(self, context: Context) -> Admit:
         return partial(admit_implied, Study.from_config(context.run_config))
 
     def _plan(self, context: Context, settings: Settings, request: Request) -> Plan:
         study = Study.from_config(context.run_config)
-        plan = study.plan(study_settings(context.run_config))
+        plan = study.plan(settings)
         check_file(context, study, request)
         return plan
 

@@ -31,7 +31,7 @@ from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import decisive, plan_from, run_settings
 from flwr_mvu.queries.columns import Column, Number
 from flwr_mvu.queries.outputs import Target, measures_for
-from flwr_mvu.queries.query import Query, TableQuery
+from flwr_mvu.queries.query import Query
 from flwr_mvu.queries.scoring import SeveralLabels, bins_for
 from flwr_mvu.queries.statistics import Columns, Statistics
 from flwr_mvu.queries.text import to_text
@@ -139,8 +139,7 @@ class MVUStrategy(Strategy):
         `mvu-statistics-share` equally. To ask one again, as after a resume, costs nothing.
         """
         aggregator, plan = self._aggregator, self._aggregator.plan.for_share(STATISTICS)
-        is_query = isinstance(columns, TableQuery)  # Such kinds are internal.
-        query: Any = columns if is_query else Columns(columns, plan.unit == CLIENT)
+        query = Columns(columns, plan.unit == CLIENT)
         aggregator.journal.load()
         asked = {key for key, answer in aggregator.answers.items() if answer.share == STATISTICS}
         is_new = answer_key(STATISTICS, None, to_text(query)) not in asked
@@ -152,14 +151,14 @@ class MVUStrategy(Strategy):
         with aggregator.running(self._link(grid, timeout), ends=False):
             if not (answer := aggregator.ask(query, STATISTICS)):
                 raise RuntimeError("flwr-mvu: the budget has no room to ask again for statistics.")
-        if isinstance(found := answer.estimate(), Statistics):
-            found.epsilon = self._training.spend()["mvu-epsilon"]
-            self._units_on_a_node = found.count / found.nodes if found.count.low else None
-            if not found.count.low:
-                logger.warning(_NOBODY, "statistics' sum")
-            elif empty := [n for n, each in found.items() if each.missing.high >= found.count]:
-                logger.warning("flwr-mvu: these columns may be all missing: %s", ", ".join(empty))
-        return cast(Statistics, found)
+        found: Statistics = answer.estimate()
+        found.epsilon = self._training.spend()["mvu-epsilon"]
+        self._units_on_a_node = found.count / found.nodes if found.count.low else None
+        if not found.count.low:
+            logger.warning(_NOBODY, "statistics' sum")
+        elif empty := [n for n, each in found.items() if each.missing.high >= found.count]:
+            logger.warning("flwr-mvu: these columns may be all missing: %s", ", ".join(empty))
+        return found
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
