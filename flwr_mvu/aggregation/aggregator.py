@@ -104,7 +104,7 @@ class Aggregator:
                 self.link.wait(stored.asked)
         connected, ready = self.readiness.nodes(self.link, self._kind, share, minimum)
         if (nodes := self._take_up(ready)) is not None:
-            nodes = self.readiness.with_the_mod(self.link, self._kind, nodes)
+            nodes = self.shown_among(nodes)
             return self._requests(select(nodes) if nodes else [])
         nodes = self._draw(plan, query, connected, ready, wanted(len(connected)), minimum)
         if not (nodes := select(nodes) if nodes else []):
@@ -134,6 +134,10 @@ class Aggregator:
             self._collector = None
             raise
         return self._close(collector)
+
+    def shown_among(self, nodes: list[int]) -> list[int]:
+        """Return those that have shown the mod, and may get the model of the open sum."""
+        return self.readiness.with_the_mod(self.link, self._kind, nodes) if nodes else []
 
     def has(self, share: str, name: object) -> bool:
         """Tell whether this sum is stored or open."""

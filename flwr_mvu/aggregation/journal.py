@@ -48,8 +48,10 @@ class Journal:
 
     def _restore(self, state: Mapping[str, Any]) -> None:
         earlier, now = state.get("settings"), dict(self._settings)
-        if earlier and now.get("mvu-mechanism") == DEFAULT:  # It goes on with the stored one.
-            now["mvu-mechanism"] = earlier.get("mvu-mechanism")
+        cure = "Go back to those, or begin anew without that file."
+        if earlier and now.get("mvu-mechanism") == DEFAULT != earlier.get("mvu-mechanism"):
+            now["mvu-mechanism"] = stored = earlier.get("mvu-mechanism")  # The default may have it.
+            cure = f'Set mvu-mechanism = "{stored}", and go back to any other that has changed.'
         try:
             for key in sorted(earlier.keys() | now.keys()) if earlier and now else ():
                 if (then := state["settings"].get(key)) != now.get(key):
@@ -58,7 +60,7 @@ class Journal:
         except ValueError as error:
             raise ValueError(
                 f"The checkpoint {self.checkpoint.path} is from a run with other settings, so "
-                f"nothing was spent. {error} Go back to those, or begin anew without that file."
+                f"nothing was spent. {error} {cure}"
             ) from None
         self.sites.first, values = state.get("sites", []), self.checkpoint.arrays.get("answers", {})
         for key, fields in state.get("answers", {}).items():

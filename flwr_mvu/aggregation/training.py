@@ -1,5 +1,6 @@
 """From a round's answer to the next model, whichever of Flower's two APIs drives the rounds."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -35,8 +36,16 @@ class Training:
         self.threshold = (
             aggregator.plan.mechanism.clip_norm if aggregator.plan.adapts_clip else None
         )
-        self.has_begun = self.has_trained = self.is_hopeless = self.is_interrupted = False
-        self.last_error, self._fruitless = "", 0
+        self.has_begun = False
+        self.app_settings: Mapping[str, object] = {}
+        """The keys of the run config that are the app's own."""
+        self.begin_run()
+
+    def begin_run(self) -> None:
+        """Forget how an earlier call of `start` has ended."""
+        self.has_trained = self.is_hopeless = self.is_interrupted = False
+        self.last_error = ""
+        self._fruitless = 0
 
     def open_round(self, arrays: Arrays) -> Update:
         if self.has_begun:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -85,11 +86,18 @@ class BudgetSplit:
             first = best(found, dimension, options["max_bytes"], self.mechanism == DEFAULT)
             if self._samples or not self._is_shared or self._admits(first.cost(dimension)):
                 ranked = sorted(found, key=lambda each: each is not first)
-                return ranked, part if self._is_shared else None
+                return ranked + self._as_named_mvu(dimension), part if self._is_shared else None
         raise ValueError(
             "No node's filter would pass these shares together. Set mvu-mechanism to auto, or give "
             "no one question over a third of the budget, or set mvu-accountant to rdp."
         )
+
+    def _as_named_mvu(self, dimension: int) -> list[Mechanism]:
+        """Beside other shares MVU may need a margin, and a checkpoint may hold it with that."""
+        if self.mechanism == DEFAULT and self._is_shared:
+            with suppress(ValueError):
+                return replace(self, mechanism="mvu").mechanisms(TRAINING, dimension)[0]
+        return []
 
     @lru_cache(maxsize=16)  # noqa: B019
     def divergences(self) -> tuple[float, ...]:

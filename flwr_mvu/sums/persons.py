@@ -13,20 +13,21 @@ NOBODY = -1
 NO_ID = "Its person's id is missing, or is neither a whole number nor text."
 MERGED = (
     "Ids that differ count as one person, as pandas would read them as one value: 007 and 7, or "
-    "numbers that differ only after 15 digits. If they are two persons, epsilon does not hold "
+    "floats of over 15 digits. If they are two persons, epsilon does not hold "
     'for them: read the ids with dtype={"id": str}, and put a letter before each. If they are '
     "one person, spell them alike."
 )
 _EXACT_IN_A_FLOAT = 2**53
-_LONG_NUMBER = re.compile(r"0*([1-9][0-9]{15,})")
+_LONG_NUMBER = re.compile(r"\+?0*([1-9][0-9]{15,})")
 
 
 def person_text(identity: object) -> str | None:
     """Return an id as text, or None if it is missing or would not last.
 
-    Text keeps all of its digits. A float would make one person of many with long ids.
+    Text and integers keep all of their digits. A float would make one person of many.
     """
-    if isinstance(identity, str) and (digits := _LONG_NUMBER.fullmatch(identity.strip())):
+    is_exact = isinstance(identity, str | int | np.integer)
+    if is_exact and (digits := _LONG_NUMBER.fullmatch(str(identity).strip())):
         return digits[1]
     try:
         text = id_text(identity)
@@ -40,8 +41,7 @@ def person_numbers(persons: Any, rows: int) -> np.ndarray:
     if isinstance(persons, str) or not hasattr(persons, "__len__") or len(persons) != rows:
         raise Unsuitable("persons and the data differ in length. Give one id for each row.")
     if (numbers := _as_numbers(persons)) is not None:
-        floats = numbers.astype(np.float64)  # As in `id_text`.
-        return np.where(np.isnan(floats), NOBODY, np.unique(floats, return_inverse=True)[1])
+        return np.where(np.isnan(numbers), NOBODY, np.unique(numbers, return_inverse=True)[1])
     known: dict[str | None, int] = {None: NOBODY}
     texts = map(person_text, persons)
     return np.fromiter((known.setdefault(text, len(known)) for text in texts), int, rows)
@@ -50,15 +50,9 @@ def person_numbers(persons: Any, rows: int) -> np.ndarray:
 def has_merged_ids(persons: Any) -> bool:
     """Tell whether ids that differ count as one person. No reply may depend on this."""
     if (numbers := _as_numbers(persons)) is not None:
-        long_ids = numbers[np.abs(numbers.astype(np.float64)) >= _EXACT_IN_A_FLOAT]
-        if numbers.dtype.kind == "f":
-            return bool(len(long_ids))  # They were rounded before the library saw them.
-        spellings = set(long_ids.tolist())
-    else:
-        spellings = {each.strip() for each in persons if isinstance(each, str)}
-        spellings |= {
-            each for each in persons if isinstance(each, int) and abs(each) >= _EXACT_IN_A_FLOAT
-        }
+        # Long ones were rounded before the library saw them.
+        return numbers.dtype.kind == "f" and bool((np.abs(numbers) >= _EXACT_IN_A_FLOAT).any())
+    spellings = {each.strip() for each in persons if isinstance(each, str)}
     texts = [text for text in map(person_text, spellings) if text]
     return len(set(texts)) < len(texts)
 

@@ -59,11 +59,12 @@ def test_an_id_falls_alike_however_pandas_typed_its_column(cells, other):
         assert found[2:] == expected[2:] or has_merged_ids(ids)
 
 
-def test_long_ids_that_are_read_as_text_stay_different_persons():
+def test_long_ids_stay_different_persons():
     ids = [str(10**17 + number) for number in range(50)]
     assert len(set(person_numbers([*ids, f"00{ids[0]} "], 51))) == 50
+    assert len(set(person_numbers(column(ids), 50))) == 50
     assert not has_merged_ids(ids)
-    assert has_merged_ids(column(ids))
+    assert has_merged_ids(column([*ids, ""]))  # One blank cell makes floats of them all.
 
 
 @pytest.mark.filterwarnings("ignore:Could not infer format")
@@ -164,9 +165,8 @@ def test_the_values_in_an_index_decide_no_refusal(numbers):
         ({"ids": np.arange(6)[::-1]}, [LOOK_LIKE_POSITIONS]),
         ({"persons": pd.factorize(pd.Series([*"aabbcd"]))[0]}, [LOOK_LIKE_POSITIONS]),
         ({"persons": ["007", "7", *"abcd"]}, [MERGED]),
-        ({"persons": 2**60 + np.arange(6)}, [MERGED]),
+        ({"persons": 2**60 + np.arange(6)}, []),
         ({"persons": 2.0**60 + np.arange(6)}, [MERGED]),
-        ({"persons": 2**60 + 1000 * np.arange(6)}, []),
         ({"persons": ["007", " 007", "", "NA", "b", "c"]}, []),
         ({"ids": [1, 2, 3, 4, 5, 6]}, []),
     ],

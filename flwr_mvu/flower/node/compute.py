@@ -128,7 +128,7 @@ def _frozen_layers_refused(task: Task[Update]) -> AbstractContextManager[None]:
         return nullcontext()
     from flwr_mvu.sums.torch.frozen import refused_on_loading
 
-    return refused_on_loading(list(task.arrays), task.query.shapes)
+    return refused_on_loading(task.arrays, task.query.shapes)
 
 
 def _updates(task: Task[Update], content: RecordDict, model_key: str, update: str) -> np.ndarray:

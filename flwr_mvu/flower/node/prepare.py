@@ -132,7 +132,7 @@ def prepare(node: Node, request: Request, message: Message) -> tuple[Task[Any], 
         only_once.add(masks_context)
     charge = node.charge(plan, query.dimension)
     is_known_again = node.limits.hide_failures and request.run and request.request
-    receipt = _receipt(message) if is_known_again else ""
+    receipt = _receipt(message, charge) if is_known_again else ""
     prepared = Prepared(node, request, charge, frozenset(only_once), check_open(message), receipt)
     with node.store.open(request.run, only_once, writes=False) as balance:
         if balance.session and prepared.is_paid_in(balance):
@@ -175,12 +175,14 @@ def readiness(
     return said
 
 
-def _receipt(message: Message) -> str:
-    """Return a hash of all that a message holds but the ledger's token.
+def _receipt(message: Message, charge: Charge) -> str:
+    """Return a hash of a charge, and of all that its message holds but the ledger's token.
 
-    It is longer than a request's id can be, so no request is taken for it.
+    The run config has a say in the charge, so one message can have several. A receipt is longer
+    than a request's id can be, so no request is taken for it.
     """
-    digest = hashlib.sha512(message.metadata.message_type.encode())
+    paid_for = charge.report.scheme, charge.report.cost.to_text(), charge.plan.signature
+    digest = hashlib.sha512(repr((paid_for, message.metadata.message_type)).encode())
     for name, record in sorted(message.content.items()):
         for key, value in sorted(record.items()):
             if isinstance(value, Array):

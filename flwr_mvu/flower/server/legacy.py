@@ -106,7 +106,7 @@ class LegacyMVUStrategy(Strategy):
             with overriding(inner, fraction_fit=1.0, min_fit_clients=0, min_available_clients=0):
                 pairs = inner.configure_fit(server_round, parameters, link.only(nodes))
             configs.update({link.node(client): ins.config for client, ins in pairs})
-            return list(configs)
+            return self._aggregator.shown_among(list(configs))
 
         def wanted(connected: int) -> int:
             return inner.num_fit_clients(connected)[0]

@@ -20,6 +20,7 @@ from flwr_mvu.log import logger
 
 Evaluate = Callable[[int, ArrayRecord], MetricRecord | None]
 _FIRST_MODEL = "first model"
+_NO_PART_OF_A_RESULT = ("train_config's server-round", "output", "timeout")
 _HISTORIES = ("train_metrics_clientapp", "evaluate_metrics_clientapp", "evaluate_metrics_serverapp")
 
 
@@ -44,7 +45,6 @@ class Rounds:
         """Fill in `result`, which holds the first model."""
         aggregator, strategy, result = self.aggregator, self.strategy, self.result
         self.inner.summary()
-        self.training.is_interrupted = False
         origin = self._origin(count)
         self._snapshot(resumed := self._restore())
         done, sums_before = resumed, aggregator.sums_closed
@@ -92,7 +92,9 @@ class Rounds:
         attributes = self._first_numbers["strategy"].items()
         origin = {name: repr(value) for name, value in attributes if not name.startswith("_")}
         origin |= {f"train_config's {key}": repr(value) for key, value in self.train_config.items()}
-        origin.pop("train_config's server-round", None)  # Flower sets that itself.
+        origin |= {key: repr(value) for key, value in self.training.app_settings.items()}
+        for name in _NO_PART_OF_A_RESULT:
+            origin.pop(name, None)
         origin |= {"num_rounds": str(count), "choice of arrays": repr(self.training.selection)}
         origin |= {"mvu-adaptive-clip": str(self.aggregator.plan.adapts_clip)}
         return origin | {_FIRST_MODEL: digest.hexdigest()}

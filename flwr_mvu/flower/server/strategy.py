@@ -120,6 +120,7 @@ class MVUStrategy(Strategy):
         journal = Journal(plan, settings["mvu-checkpoint"], decisive(settings))
         built._follow(journal, settings["mvu-rounds"] or None)
         built._aggregator.allows_noisy = settings["mvu-allow-noisy"]
+        built._training.app_settings = {k: v for k, v in run_config.items() if k not in settings}
         built._measures = measures_for(target, metrics or {})
         if EVALUATION in plan.shares and not strategy.fraction_evaluate:
             raise ValueError("mvu-evaluation-share needs a fraction_evaluate above 0.")
@@ -266,6 +267,7 @@ class MVUStrategy(Strategy):
         """
         inner, aggregator, has_own = self._inner, self._aggregator, self._wrapped.has_own_start
         aggregator.rounds = aggregator.readiness.rounds_left = num_rounds
+        self._training.begin_run()
         self._timeout, link = timeout, self._link(grid, timeout)
         logger.info("Starting %s around %s:", type(self).__name__, type(inner).__name__)
         given: dict[str, Any] = {"train_config": train_config, "evaluate_config": evaluate_config}
@@ -312,7 +314,10 @@ class MVUStrategy(Strategy):
         link = aggregator.link = self._link(grid, self._timeout)
 
         def select(nodes: list[int]) -> list[int]:
-            link.drafts = {each.metadata.dst_node_id: each for each in drafts(_only(grid, nodes))}
+            drafted = {each.metadata.dst_node_id: each for each in drafts(_only(grid, nodes))}
+            others = list(drafted.keys() - nodes)  # A subclass may choose its own.
+            shown = {*nodes, *aggregator.shown_among(others)}
+            link.drafts = {node: each for node, each in drafted.items() if node in shown}
             return list(link.drafts)
 
         try:

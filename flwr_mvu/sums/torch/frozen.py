@@ -1,8 +1,8 @@
 """Frozen weights: that the node has the server's, and that no noise falls on them."""
 
 import threading
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 from unittest import mock
 
@@ -54,26 +54,36 @@ def refuse_noise_on(structure: Structure, names: Collection[str]) -> None:
 
 
 @contextmanager
-def refused_on_loading(names: Sequence[str], privatised: Collection[str]) -> Iterator[None]:
-    """Check the first model that this thread loads weights into, for frozen ones that get noise.
+def refused_on_loading(
+    received: Mapping[str, np.ndarray], privatised: Collection[str]
+) -> Iterator[None]:
+    """Check each model that this thread loads the received weights into, for frozen ones.
 
-    This is a best effort for handlers with their own training loop. Later loads are left alone,
-    as the handler's rows may decide them.
+    This is a best effort for handlers with their own training loop. Other weights, such as a
+    backbone's or a saved best model's, are loaded unchecked.
     """
     load = nn.Module.load_state_dict
     watched = [threading.get_ident()]
 
-    def checked(model: nn.Module, *arguments: Any, **named: Any) -> Any:
-        if threading.get_ident() in watched:
-            watched.clear()
-            refuse_noise_on(Structure(_frozen_among(model, names, privatised)), names)
-        return load(model, *arguments, **named)
+    def checked(model: nn.Module, state_dict: Any, *arguments: Any, **named: Any) -> Any:
+        if threading.get_ident() in watched and _holds(state_dict, received):
+            frozen = _frozen_among(model, list(received), privatised)
+            refuse_noise_on(Structure(frozen), received)
+        return load(model, state_dict, *arguments, **named)
 
     try:
         with mock.patch.object(nn.Module, "load_state_dict", checked):
             yield
     finally:
         watched.clear()
+
+
+def _holds(state_dict: Any, received: Mapping[str, np.ndarray]) -> bool:
+    """Tell by their number and by the last of them whether these are the received weights."""
+    with suppress(Exception):
+        last, sent = list(state_dict.values())[-1], list(received.values())[-1]
+        return len(state_dict) == len(received) and np.array_equal(last.cpu(), sent)
+    return False
 
 
 def _frozen_among(model: nn.Module, names: Sequence[str], privatised: Collection[str]) -> list[str]:

@@ -1,7 +1,8 @@
 """The clipped gradient sum of a torch model."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import product
 from typing import Any
 from unittest import mock
 
@@ -15,14 +16,14 @@ from flwr_mvu.sums.isolation import Isolation
 from flwr_mvu.sums.reading import Tables
 from flwr_mvu.sums.summing import FAILURES, Outcome, Unit, clipped_sum
 from flwr_mvu.sums.torch.binding import Binding
-from flwr_mvu.sums.torch.examples import Example
+from flwr_mvu.sums.torch.examples import as_batches
 from flwr_mvu.sums.torch.objective import Loss, Objective
 from flwr_mvu.sums.torch.one_at_a_time import OneAtATime
 from flwr_mvu.sums.torch.together import Together
 
 _BACKBONE = 2**22
 _CANNOT_RUN = (
-    "The model or its loss cannot run on rows of this data set's shapes and types. The node's own "
+    "The model or its loss cannot run on rows of this data set's shapes. The node's own "
     "log has torch's error. Make the layers, the inputs and the targets fit each other."
 )
 
@@ -50,34 +51,41 @@ def model_sum(
 
 
 def refuse_unless_it_runs(binding: Binding, loss: Loss | None, tables: Tables) -> None:
-    """Raise `UnfitApp` if the model fails on made-up rows of the tables' shapes and types.
+    """Raise `UnfitApp` if the layers do not fit each other, or the shapes of the tables' rows.
 
-    No row is read. Layers, inputs and targets that do not fit each other fail for any values.
+    No row is read. A made-up one nearly always runs, which is quick. If it does not, tensors
+    without values decide, in each usual type: the server picks the weights, and a blank cell can
+    change a column's type.
     """
     if tables.columns[0].shape == (0,):  # Such a table does not say what its rows would be like.
         return
     objective = Objective(binding.model, loss)
     parameters = list(binding.trained.values())
 
-    def gradient(example: Example) -> None:
-        value, _ = objective(*example.batch_of_one(parameters[0]))
-        torch.autograd.grad(value, parameters, allow_unused=True)
+    def forward(dtypes: Sequence[torch.dtype]) -> None:
+        pairs = zip(tables.columns, dtypes, strict=True)
+        row = [torch.zeros(1, *column.shape[1:], dtype=dtype) for column, dtype in pairs]
+        objective(*(as_batches(part, parameters[0])[0] for part in row))
 
     with isolated([binding.model, loss], parameters) as guards:
-        for make_up in (torch.zeros, torch.ones, _uneven):
-            row = [make_up(each.shape[1:]).to(each.dtype) for each in tables.columns]
+        with suppress(*FAILURES):
+            return guards.call(forward, [column.dtype for column in tables.columns])
+
+        from torch._subclasses import FakeTensorMode
+
+        def without_values(dtypes: Sequence[torch.dtype]) -> None:
+            with FakeTensorMode(allow_non_fake_inputs=True):
+                forward(dtypes)
+
+        errors = []
+        for dtypes in product([parameters[0].dtype, torch.int64], repeat=len(tables.columns)):
             try:
-                with torch.enable_grad(), _plain_checkpoints():
-                    guards.call(gradient, Example.of(row, collated=False, copy=False))
-                return
+                return guards.call(without_values, dtypes)
             except FAILURES as error:
-                cause = error
-    if isinstance(cause, RuntimeError):  # The type of torch's own errors.
-        raise UnfitApp(_CANNOT_RUN) from cause
-
-
-def _uneven(shape: torch.Size) -> Tensor:
-    return torch.rand(shape, generator=torch.Generator().manual_seed(0)) * 2
+                errors.append(error)
+    # A subclass of RuntimeError says that the model needs values, which proves nothing.
+    if all(type(error) in (RuntimeError, ValueError) for error in errors):
+        raise UnfitApp(_CANNOT_RUN) from errors[0]
 
 
 def isolated(roots: Sequence[object], trained: Sequence[Tensor] = ()) -> Isolation:

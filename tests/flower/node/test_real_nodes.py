@@ -258,7 +258,9 @@ def test_once_a_row_is_read_no_refusal_is_free(tmp_path):
 def test_frozen_layers_in_a_clients_own_training_loop_are_refused(exclude, tmp_path):
     def own_loop(message, _):
         arrays = message.content["arrays"]
-        half_frozen().load_state_dict(arrays.to_torch_state_dict())
+        model = half_frozen()
+        model.body.load_state_dict(nn.Linear(4, 4).state_dict())  # As a pretrained one is built.
+        model.load_state_dict(arrays.to_torch_state_dict())
         return Message(RecordDict({"arrays": arrays}), reply_to=message)
 
     silos = Silos(tmp_path, half_frozen, RUN | {"mvu-exclude": exclude}, own_loop)
@@ -299,6 +301,31 @@ def test_a_crash_is_charged_and_only_the_very_same_message_is_finished_for_free(
     assert finished["reports"] == 0
     assert dict(MVUMod()(named_request(), where, never_called).content["mvu"]) == dict(finished)
     assert reports(ledger) == 1
+
+
+def test_a_cheap_receipt_buys_no_dear_payload(tmp_path):
+    node = {"mvu_epsilon": 4.0, "mvu_ledger": str(tmp_path / "spend.db")}
+    cheap = {"mvu-epsilon": 0.05, "mvu-rounds": 1, "mvu-on-top": True, "mvu-mechanism": "gaussian"}
+    with pytest.raises(Crash):
+        MVUMod()(named_request(), context(run_config=cheap, **node), crashing)
+    dear = context(run_config=cheap | {"mvu-epsilon": 3.0}, **node)
+    assert "already answered" in MVUMod()(named_request(), dear, never_called).error.reason
+
+
+@pytest.mark.parametrize(
+    ("weight", "loss", "targets"),
+    [
+        (np.nan, nn.BCELoss(), torch.ones(1, 1)),  # The server's weights make it raise.
+        (0.0, nn.NLLLoss(), torch.tensor([0.0])),  # One blank cell has made floats of the labels.
+    ],
+)
+def test_neither_the_weights_nor_a_columns_type_makes_a_failure_free(weight, loss, targets):
+    def handler(message, _):
+        model = layers(a=nn.Linear(1, 1, bias=False), b=nn.Sigmoid())
+        return example_level_reply(message, model, loss, TensorDataset(torch.ones(1, 1), targets))
+
+    message = request({"a.weight": np.full((1, 1), weight, np.float32)})
+    assert payloads(MVUMod()(message, context(run_config=SILO, **SILO_LIMIT), handler))
 
 
 def test_two_processes_with_one_message_send_the_same_bytes_for_one_charge(tmp_path):

@@ -18,6 +18,7 @@ from tests.flower.fakes import (
     record,
 )
 from tests.flower.node.test_real_nodes import reports
+from tests.flower.studies import STUDY, Study
 
 MODEL = {"w": np.zeros(30, np.float32)}
 RUN = {"mvu-epsilon": 1.0, "mvu-rounds": 2}
@@ -60,6 +61,26 @@ def test_no_model_goes_to_one_node_without_the_mod_to_train_or_to_evaluate():
     assert not seen
     assert result.train_metrics_clientapp[2]["mvu-payloads"] == 2
     assert result.train_metrics_clientapp[2]["mvu-epsilon"] <= 1
+
+
+def test_a_subclass_that_picks_its_own_nodes_sends_no_model_to_one_without_the_mod():
+    class Everyone(FedAvg):
+        def configure_train(self, server_round, arrays, config, _):
+            return super().configure_train(server_round, arrays, config, grid)
+
+    seen = []
+    grid = Grid([client_app(MVUMod())] * 2 + [without_the_mod(seen)], RUN)
+    strategy = MVUStrategy.from_run_config(Everyone(fraction_evaluate=0.0), RUN)
+    assert strategy.start(grid, record(MODEL), 2).train_metrics_clientapp[2]["mvu-epsilon"] <= 1
+    assert not seen
+
+
+def test_a_second_start_that_trains_nothing_raises():
+    grid = Grid([client_app(MVUMod())] * 2, RUN)
+    strategy = MVUStrategy.from_run_config(FedAvg(fraction_evaluate=0.0), RUN)
+    strategy.start(grid, record(MODEL), 2)
+    with pytest.raises(RuntimeError, match="nothing was trained"):
+        strategy.start(grid, record(MODEL), 2)
 
 
 def test_a_device_is_greeted_once_and_only_if_it_is_drawn():
@@ -191,6 +212,25 @@ def test_a_finished_checkpoint_is_never_the_result_of_other_settings(change, nam
         with pytest.raises(RuntimeError, match=f"had finished after round 2.*{name}"):
             resumed(tmp_path / "run.npz", **change)
     assert np.load(tmp_path / "run.npz.model.npz")["w"].tolist() == trained.tolist()
+
+
+def test_the_apps_own_settings_count_for_a_finished_checkpoint(tmp_path):
+    config = RUN | {"mvu-checkpoint": str(tmp_path / "run.npz"), "learning-rate": 0.1}
+    grid = Grid([client_app(MVUMod())] * 2, config)
+    run(grid, config)
+    assert run(grid, config | {"output": "elsewhere"})
+    with pytest.raises(RuntimeError, match="had another learning-rate"):
+        run(grid, config | {"learning-rate": 0.2})
+
+
+@pytest.mark.parametrize("accountant", ["rdp", "tight"])
+def test_a_checkpoint_of_mvu_resumes_without_naming_it(accountant, tmp_path):
+    config = STUDY | {"mvu-checkpoint": str(tmp_path / "run.npz"), "mvu-accountant": accountant}
+    config |= {"mvu-evaluation-share": 0.0, "mvu-mechanism": "mvu"}
+    Study(config, ledger=tmp_path / "node.db").train(2)
+    del config["mvu-mechanism"]
+    rounds = Study(config, ledger=tmp_path / "node.db").train().train_metrics_clientapp
+    assert [each["mvu-payloads"] for each in rounds.values()] == [3] * 4
 
 
 def test_a_finished_checkpoint_says_so_and_an_unfinished_one_goes_on(tmp_path, caplog):
