@@ -1,6 +1,5 @@
 """Auditing a silo that reads a secret sample, on a node with a limit."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +18,6 @@ from experiments.auditing.targets import (
     silo_handler,
 )
 from experiments.benchmarks.measuring import train_message
-from experiments.training.whole_app import limit
 from flwr_mvu import Budget, MVUMod
 from flwr_mvu.flower import records
 from flwr_mvu.mechanisms.base import Mechanism
@@ -45,7 +43,7 @@ class Sampled(Target):
         handlers = {sign: silo_handler(canary, sign, self) for sign in (1, 0, -1)}
 
         def ask(sign: int) -> bytes:
-            context = Context(1, 1, limit(math.ceil(epsilon)), RecordDict(), self.config(epsilon))
+            context = Context(1, 1, {"mvu-hide-failures": True}, RecordDict(), self.config(epsilon))
             return payload_of(MVUMod()(train_message(model), context, handlers[sign]))
 
         return ask

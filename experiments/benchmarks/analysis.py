@@ -15,6 +15,7 @@ from experiments.benchmarks.measuring import milliseconds, row
 from experiments.support.results import RESULTS, Row, save_rows
 from flwr_mvu import Category, MVUMod, Number, example_statistics_reply
 from flwr_mvu.accounting.spend import STATISTICS
+from flwr_mvu.flower.simulation import note_strategy
 from flwr_mvu.plans.settings import plan_from, run_settings
 from flwr_mvu.progress import track
 from flwr_mvu.protocol.messages import Request
@@ -96,6 +97,7 @@ def _reply(table: pd.DataFrame) -> Callable[[], object]:
     metadata = Metadata(1, "id", 0, 1, "", "", time.time(), 3600, "query")
     content = RecordDict({"config": ConfigRecord(told.to_config())})
     message = Message(content=content, metadata=metadata)  # type: ignore[call-overload]
+    note_strategy()  # This process plays the server, so the node is simulated.
 
     def ask() -> object:
         context = Context(1, 1, {}, RecordDict(), dict(_CONFIG))  # type: ignore[arg-type]

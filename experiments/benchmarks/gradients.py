@@ -4,6 +4,7 @@ import multiprocessing
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -145,7 +146,7 @@ def replies(name: str) -> Iterator[Row]:
         torch.set_num_threads(1)
         data: Any = _data(name)
         mode, epoch = _fastest_opacus(name, data)
-        node = limit(1e6) | {"mvu-ledger": f"{folder}/ledger.db"}
+        node = limit(1e6, Path(folder, "ledger.db"))
         works = our_reply(name, data, **node), epoch, our_reply(name, data)
         ours, opacus, unlimited = milliseconds(*works, repeats=5, warm_up=False)
     work, size = f"example-level reply, {name}", len(data)
@@ -154,7 +155,9 @@ def replies(name: str) -> Iterator[Row]:
 
 
 def _extra_megabytes(name: str) -> float:
-    return extra_megabytes(our_reply(name, _data(name), **limit(1e6)))
+    with tempfile.TemporaryDirectory() as folder:
+        node = limit(1e6, Path(folder, "ledger.db"))
+        return extra_megabytes(our_reply(name, _data(name), **node))
 
 
 def reply_memory(name: str) -> Iterator[Row]:

@@ -9,6 +9,7 @@ import psutil
 from flwr.app import ArrayRecord, ConfigRecord, Message, Metadata, RecordDict
 
 from experiments.support.results import Row
+from flwr_mvu.flower.simulation import note_strategy
 
 
 def milliseconds(
@@ -49,6 +50,7 @@ def row(work: str, size: int, unit: str, figures: Sequence[float], target: objec
 
 
 def train_message(arrays: ArrayRecord) -> Message:
+    note_strategy()  # This process plays the server, so a node without a limit is simulated.
     metadata = Metadata(1, "id", 0, 1, "", "", time.time(), 3600, "train")
     content = RecordDict({"arrays": arrays, "config": ConfigRecord()})
     return Message(content=content, metadata=metadata)  # type: ignore[call-overload]

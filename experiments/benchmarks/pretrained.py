@@ -1,8 +1,10 @@
 """Clipped sums of pretrained models on a node with a limit, beside Opacus: time and memory."""
 
 import multiprocessing
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -72,8 +74,10 @@ def _our_reply(name: str) -> Callable[[], object]:
         return example_level_reply(message, model, loss, data)
 
     def reply() -> object:
-        context = Context(1, 1, limit(3.0), RecordDict(), config)  # type: ignore[arg-type]
-        return MVUMod()(message, context, handler).content
+        with tempfile.TemporaryDirectory() as folder:
+            node = limit(3.0, Path(folder, "ledger.db"))
+            context = Context(1, 1, node, RecordDict(), config)  # type: ignore[arg-type]
+            return MVUMod()(message, context, handler).content
 
     return reply
 

@@ -15,9 +15,9 @@ from flwr_mvu.cli.checking.app import App
 from flwr_mvu.cli.ready_apps import prepare
 
 
-def limit(epsilon: float) -> dict[str, Any]:
+def limit(epsilon: float, ledger: Path) -> dict[str, Any]:
     """Return the node config of an operator who protects each example."""
-    return {"mvu-epsilon": epsilon, "mvu-unit": "example"}
+    return {"mvu-epsilon": epsilon, "mvu-unit": "example", "mvu-ledger": str(ledger)}
 
 
 class OneProcess:
@@ -31,7 +31,7 @@ class OneProcess:
             {"partition-id": n, "num-partitions": nodes} for n in range(nodes)
         ]
         for n, own in enumerate(node_configs) if ledgers else ():
-            own |= limit(config["mvu-epsilon"]) | {"mvu-ledger": f"{ledgers}/{n}.db"}
+            own |= limit(config["mvu-epsilon"], Path(ledgers or "", f"{n}.db"))
         self._client, self._contexts = (
             client,
             {

@@ -375,5 +375,6 @@ def test_a_studys_bad_columns_and_cells_are_named(check, command, tmp_path):
     assert "smokes" in finding
     file.write_text(rows + "X1,old,female,no,garden,5,1,no\n")
     line = len(rows.splitlines()) + 1
-    age, ward = check(tmp_path / "study", *node)["findings"]
+    age, ward, unwritten = check(tmp_path / "study", *node)["findings"]
+    assert "reading written down" in unwritten
     assert (f"'old' in line {line}" in age, f"'garden' in line {line}" in ward) == (True, True)

@@ -12,6 +12,8 @@ from flwr.app import ConfigRecord, Message, RecordDict
 
 from flwr_mvu import adapter
 from flwr_mvu.adapter import Envelope
+from flwr_mvu.analyses.questions import cohort_query
+from flwr_mvu.analyses.settings import Study
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.node import service
 from flwr_mvu.flower.records import with_request
@@ -99,8 +101,9 @@ def workers():
     ]
 
 
-def question():
-    text = to_text(Columns({"age": Number(0, 65)}, False))
+def question(study=None):
+    query = Columns({"age": Number(0, 65)}, False)
+    text = to_text(cohort_query(Study.from_config(study.config).prediction) if study else query)
     return with_request(RecordDict(), Request(question=text, batch=-1, public_seed=1))
 
 
@@ -215,12 +218,12 @@ def test_a_study_uses_the_library_the_approved_table_and_one_budget(local, serve
         archive.writestr("flwr_mvu/__init__.py", f"open({str(tmp_path / 'ran')!r}, 'w')")
     local.approve(bundle := Bundle.read(buffer.getvalue(), study.overrides))
     Path(server.site.settings.config["data"]).unlink()
-    assert "payloads" in server.ask(1, bundle, question())["mvu"]
+    assert "payloads" in server.ask(1, bundle, question(bundle))["mvu"]
     assert server.site.records.audit()[-1].note.startswith("prediction (prediction), statistics: ")
     assert not [*tmp_path.rglob("ran"), *server.site.folder.rglob("*.py")]
 
     # A new run's id would otherwise get the server a new budget on top.
     spent = server.site.statement().epsilon
-    assert refusals.is_out_of_budget(server.ask(2, bundle, question()))
+    assert refusals.is_out_of_budget(server.ask(2, bundle, question(bundle)))
     assert 0 < spent == server.site.statement().epsilon
     assert sum(event.spend for event in server.site.records.audit()) == spent

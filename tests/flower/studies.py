@@ -68,6 +68,8 @@ class Study:
         for context in self.grid.contexts.values():
             context.run_id = run_id
             context.node_config |= node_config_of(**node_config)
+            if ledger and "mvu_ledger" not in node_config:
+                context.node_config.pop("mvu-ledger", None)  # The mod's own will do.
         evaluates = float(bool(config.get("mvu-evaluation-share")))
         least = {"min_train_nodes": 1, "min_evaluate_nodes": 1, "min_available_nodes": 1}
         self.inner = FedAvgM(fraction_evaluate=evaluates, server_learning_rate=2.0, **least)

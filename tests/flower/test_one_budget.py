@@ -146,7 +146,8 @@ def test_new_runs_and_false_counts_get_a_server_no_more_than_the_limit(requests,
         ([1, [["age", "Category", ["a", "A"]]]], "differ by more"),
         ([1, [["age", "Category", [[1]]]]], "list of texts"),
         ([1, [["age", "eval", "1"]]], "damaged"),
-        ([2, []], "version"),
+        ([2, []], "damaged"),
+        ([9, []], "version"),
         ("x" * 2**22, "at most"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 20 else "",
@@ -251,8 +252,6 @@ def test_an_operator_can_require_persons(tmp_path):
     with pytest.raises(RuntimeError, match="requires each person"):
         Study(STUDY, **node).statistics()
     study = Study(STUDY | {"mvu-unit": "person"}, ledger=tmp_path / "node.db", **node)
-    for where in study.grid.contexts.values():
-        del where.node_config["mvu-ledger"]  # The mod's own will do.
     assert study.statistics().count == pytest.approx(300, abs=80)
     assert [scheme.unit for scheme in read_ledger(tmp_path / "node.db")["0"]] == ["person"]
     with pytest.raises(RuntimeError, match="Keep to the earlier unit"):

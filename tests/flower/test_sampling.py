@@ -167,7 +167,7 @@ def test_a_study_that_samples_gets_all_its_rounds_and_no_more(changes, tmp_path)
     again = Study(config, ledger=tmp_path / "l.db", run_id=2, **limit)
     with contextlib.suppress(RuntimeError):  # A secure sum finds no members.
         again.train()
-    assert again.grid.asked
+    assert again.grid.greeted
     assert not again.reads
 
 

@@ -62,7 +62,7 @@ def test_nothing_runs_that_is_not_approved(tmp_path):
         assert not any(site.statement().entries for site in local.sites)
 
     app, mark = raw_app(tmp_path)
-    with federation_in(tmp_path) as local:
+    with federation_in(tmp_path, **{"mvu-block-metrics": False}) as local:
         local.start_all()
         assert_refused(raw := Bundle.build(app, {}))
         local.approve(raw), local.approve(study(tmp_path, 2, 2))

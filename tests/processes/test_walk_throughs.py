@@ -83,4 +83,7 @@ def test_both_walk_throughs(tmp_path):
     do("north", report)
     page = rendered(tmp_path / "north/north.html")
     events = [row[1].split()[0] for row in page["tables"]["audit"][1:]]
-    assert events == ["offer", "refusal", "approval", "offer", "reply", "reply", "reply"]
+    assert events[:4] == ["offer", "refusal", "approval", "offer"]
+    assert set(events[4:]) == {"reply"}
+    for analysis in metrics["analyses"]:  # The log names each question.
+        assert f"{analysis} (" in str(page["tables"]["audit"])

@@ -255,7 +255,9 @@ def test_torch_trains_from_any_folder(tmp_path):
 import sys
 sys.path.insert(0, {str(tmp_path)!r})
 import torch
+from flwr_mvu.flower.simulation import note_strategy
 from tests.sums.probe import sum_of
+note_strategy()
 assert "-packages" not in torch.__file__
 model = torch.nn.Sequential(torch.nn.Linear(6, 8), torch.nn.ReLU(), torch.nn.Linear(8, 3))
 for at_once in (None, 1):

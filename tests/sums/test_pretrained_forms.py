@@ -186,8 +186,11 @@ def test_a_node_with_other_frozen_weights_says_so_and_spends_nothing(limits, cap
         def handler(message, _):
             return example_level_reply(message, model, None, CLASSIFIED)
 
-        where = context(run_config=config, mvu_ledger=str(tmp_path / "node.db"), **limits)
-        return MVUMod()(request(numpy(trainable_arrays(server))), where, handler)
+        where = context(run_config=config, **limits)
+        where.node_config.pop("mvu-ledger", None)
+        return MVUMod(ledger=tmp_path / "node.db")(
+            request(numpy(trainable_arrays(server))), where, handler
+        )
 
     nn.init.normal_(node.classifier.weight)
     assert "not the server's" in reply(node).error.reason
