@@ -5,25 +5,14 @@ import pytest
 import torch
 from scipy import stats
 from torch import nn
-from torch.nn import functional as F
 from torch.utils.data import TensorDataset
 
-from flwr_mvu.sums.chance import drawn_lanes, insecure_fixed_chances
-from flwr_mvu.sums.reading import units_in_batch
-from flwr_mvu.sums.summing import Outcome
-from flwr_mvu.sums.torch import chunks, together
-from flwr_mvu.sums.torch.arguments import Arguments
-from flwr_mvu.sums.torch.binding import Binding
+from flwr_mvu.sums.chance import drawn_lanes
 from flwr_mvu.sums.torch.lanes import Lanes
-from flwr_mvu.sums.torch.one_at_a_time import OneAtATime
-from flwr_mvu.sums.torch.sources import torch_source
-from flwr_mvu.sums.torch.summing import model_sum
-from flwr_mvu.sums.torch.together import Together
+from tests.sums.neighbours import WIDTH, hostile, on_each_device
 from tests.sums.test_lanes import FAST, Then, chain, floats
 from tests.sums.test_sensitivity import Apply
 
-WIDTH = 13
-"""No multiple of a vector register, so kernels round the last lanes differently."""
 MODELS = FAST | {
     "wide MLP": (lambda: chain(nn.Linear(700, 301), nn.GELU(), nn.Linear(301, 3)), floats(700)),
     "ConvNet": (
@@ -33,59 +22,12 @@ MODELS = FAST | {
 }
 
 
-@pytest.fixture
-def gradient_of_the_first(monkeypatch):
-    """Sum a data set with given lanes, and return the bytes of what its first row had in its own.
-
-    None means that the row has left the lanes.
-    """
-    seen, add, add_alone = {}, Together._add_clipped, OneAtATime.add
-
-    def noting(self, computed, chunk):
-        for lane in np.flatnonzero(chunk.numbers == 0):
-            forms = computed.gradients.values()
-            seen["bytes"] = b"".join(part[lane].numpy().tobytes() for f in forms for part in f)
-            seen["bytes"] += computed.norms[lane].tobytes()
-        return add(self, computed, chunk)
-
-    def noting_alone(self, unit, seed=None):
-        unit = list(unit)
-        if unit[0][0] == 0:
-            seen["bytes"] = None
-        return add_alone(self, unit, seed)
-
-    monkeypatch.setattr(Together, "_add_clipped", noting)
-    monkeypatch.setattr(OneAtATime, "add", noting_alone)
-    monkeypatch.setattr(together, "lane_count", lambda *_: WIDTH)
-
-    def run(model, data, lanes):
-        seen.clear()
-        monkeypatch.setattr(chunks, "drawn_lanes", lambda *_: np.array(lanes))
-        source = torch_source(data, None, None, Arguments.of(model, False))
-        trained = {name: each for name, each in model.named_parameters() if each.requires_grad}
-        with insecure_fixed_chances(7), units_in_batch(source, 0, 1, Outcome()) as units:
-            model_sum(
-                Binding(model, trained, [], {}), F.cross_entropy, units, 1, Outcome(), 1, None
-            )
-        return seen["bytes"]
-
-    return run
-
-
-def hostile(draw):
-    """Yield a kind of neighbour at a time."""
-    if not draw().is_floating_point():
-        yield from (draw, lambda: 0 * draw(), lambda: draw() + 20 * (torch.rand(()) < 0.3))
-        return
-    for factor in (1.0, torch.nan, torch.inf, 1e37, 1e-42):
-        yield lambda factor=factor: draw() * factor
-
-
+@on_each_device
 @pytest.mark.parametrize("name", MODELS)
-def test_hostile_neighbours_change_no_bit(name, gradient_of_the_first):
+def test_hostile_neighbours_change_no_bit(name, device, gradient_of_the_first):
     torch.manual_seed(0)
     build, draw = MODELS[name]
-    model, own, threads = build(), draw(), torch.get_num_threads()
+    model, own, threads = build().to(device), draw(), torch.get_num_threads()
     try:
         for lane, count, as_data in (
             (0, 1, lambda x, y: list(zip(x, y, strict=True))),
@@ -127,10 +69,10 @@ def test_a_neighbours_strides_choose_no_kernel(gradient_of_the_first):
 def test_a_branch_that_fillers_cannot_take_leaves_the_lanes_in_any_company(gradient_of_the_first):
     """Without gaps nothing would fail, so the other examples would decide the first one's path."""
 
-    def root(x):
-        return torch.linalg.cholesky(x[:, :1, None])[0] * x if x[0, 0] > 0 else x
+    def past_the_end(x):
+        return x + x.flatten()[(4 * (x[:, 0] <= 0)).long()] if x[0, 0] > 0 else x
 
-    model, data = chain(Apply(root), nn.Linear(4, 3)), [(torch.rand(4) + 1, 0)] * WIDTH
+    model, data = chain(Apply(past_the_end), nn.Linear(4, 3)), [(torch.rand(4) + 1, 0)] * WIDTH
     assert gradient_of_the_first(model, data[:1], [0]) is None
     assert gradient_of_the_first(model, data, range(WIDTH)) is None
     assert gradient_of_the_first(model, [(-data[0][0], 0), *data[1:]], range(WIDTH))

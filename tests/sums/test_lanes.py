@@ -11,22 +11,12 @@ from torch.nn import functional as F
 from torch.utils.data import Subset, TensorDataset
 
 from flwr_mvu import MVUMod, example_level_reply
-from flwr_mvu.sums.chance import insecure_fixed_chances
+from flwr_mvu.sums.torch import lanes
 from flwr_mvu.sums.torch.factors import Products, trusted_norms
-from flwr_mvu.sums.torch.one_at_a_time import OneAtATime
 from flwr_mvu.sums.torch.together import Together
 from tests.flower.fakes import context
 from tests.sums.probe import model_request, quiet, sum_of
 from tests.sums.test_sensitivity import Apply
-
-
-@pytest.fixture
-def alone(monkeypatch):
-    """The examples that have taken the isolating path. All share one seed."""
-    examples, add = [], OneAtATime.add
-    monkeypatch.setattr(OneAtATime, "add", lambda *call: examples.append(call) or add(*call))
-    with insecure_fixed_chances(5, shuffled=True):
-        yield examples
 
 
 class Then(nn.Module):
@@ -120,6 +110,10 @@ FAST = {
         lambda: attending(DPMultiheadAttention(8, 2, batch_first=True)),
         floats(5, 8),
     ),
+    "half precision": (
+        lambda: chain(nn.Linear(4, 3), Apply(lambda x: x.half().float())),
+        floats(4),
+    ),
     "BERT": (bert, tokens),
     "LoRA": (lambda: bert(lora=True), tokens),
 }
@@ -139,16 +133,24 @@ SLOW = {
         lambda: Then(lambda x, f: F.embedding(x, 2 * f.weight), nn.Embedding(20, 3)),
         tokens,
     ),
-    "half precision": (
-        lambda: chain(nn.Linear(4, 3), Apply(lambda x: x.half().float())),
-        floats(4),
-    ),
     "catches errors": (lambda: Then(forgiving, nn.Linear(4, 3)), floats(4)),
 }
 
 
+class TorchsMasks:
+    """The masks that torch draws for an example by itself."""
+
+    def __init__(self, seeds, _):
+        # torch's generator is the third that an example's seed sets.
+        self.lanes = [torch.Generator().manual_seed(seed + 2) for seed in seeds.tolist()]
+
+    def next(self, shape, chance):
+        return torch.stack([torch.empty(shape).bernoulli_(chance, generator=g) for g in self.lanes])
+
+
 @pytest.mark.parametrize("name", FAST | SLOW)
-def test_lanes_match_the_isolating_path(name, alone):
+def test_lanes_match_the_isolating_path(name, alone, monkeypatch):
+    monkeypatch.setattr(lanes, "Masks", TorchsMasks)
     torch.manual_seed(0)
     build, draw = (FAST | SLOW)[name]
     model, data = build(), [(draw(), index % 3) for index in range(30)]

@@ -53,11 +53,6 @@ class Generators:
             generator.set_state(state)
 
 
-def torch_seed(seed: int) -> int:
-    """Return what `reseed` gives torch's own generator."""
-    return (seed + 2) % 2**32
-
-
 def _adapt(item: Any) -> _Generator | None:
     torch = sys.modules.get("torch")
     if item is random or (

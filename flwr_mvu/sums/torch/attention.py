@@ -1,13 +1,22 @@
-"""Attention from plain operations, as the fused kernels have no rule for `vmap`."""
+"""Attention in lanes: by a fused kernel where that needs no dropout, and else step by step."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 _GIVES_ZEROS = torch.__version__ >= "2.5"
 """For a position that may attend to none. Earlier versions give NaN."""
+
+
+def fused_attention(query: Tensor, *others: Tensor, **options: Any) -> Tensor:
+    """Call the device's kernel that is on the list of operators, if it takes these arguments."""
+    fused = SDPBackend.FLASH_ATTENTION if query.is_cpu else SDPBackend.EFFICIENT_ATTENTION
+    with sdpa_kernel([fused, SDPBackend.MATH]):
+        return F.scaled_dot_product_attention(query, *others, **options)  # type: ignore[arg-type]
 
 
 def plain_attention(

@@ -1,6 +1,6 @@
 """Finding the tensors of a model that a message's arrays stand for."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +27,8 @@ class Binding:
     """Arrays that are privatised, although they are buffers or need no gradient."""
     copies: dict[str, str]
     """Further names of trained parameters, each with its name in `trained`."""
+    loaded: Sequence[Tensor] = ()
+    """Every tensor that the server has set."""
 
 
 @contextmanager
@@ -60,7 +62,7 @@ def bound(
     for layer in hooked:  # Opacus's own per-example gradients.
         layer.disable_hooks()
     try:
-        yield Binding(layers[-1], trained, still, copies)
+        yield Binding(layers[-1], trained, still, copies, list(tensors.values()))
     finally:
         for layer in hooked:
             layer.enable_hooks()

@@ -1,8 +1,9 @@
-"""Dealing examples into chunks, so that no example decides another's lane or its chunk's shape.
+"""Dealing examples into chunks, so that no example has a say in how another is rounded.
 
-The width of a chunk follows from the model, a made-up example and the run's public size. Each
-example draws its own lane. Chunk k holds the k-th example of every lane, and made-up ones fill the
-gaps. See "Examples computed together" in docs/proofs.md.
+The width of a chunk follows from the model, a made-up example and the run's public size. Where an
+example's place changes nothing, chunks are filled in turn, and copies of an example take the last
+gaps. Elsewhere each example draws its own lane, chunk k holds the k-th example of every lane, and
+made-up fillers take the gaps. See "Examples computed together" in docs/proofs.md.
 """
 
 import math
@@ -23,16 +24,37 @@ from flwr_mvu.sums.summing import Unit
 from flwr_mvu.sums.torch.examples import Example, as_batches, stack
 
 GAP = -1
-_FEWEST, MOST_LANES = 4, 512
+_FEWEST = 4
 """If fewer examples fit into a chunk, one at a time is faster."""
 _MOST_ROWS = 16
 """Of a person in a lane."""
 _SHARE_OF_A_FORM = 1 / 8
 """Texts have a form for each length. To count them would let the data choose a width."""
-_START = 1 / 28
-"""To start a chunk takes about as long as to fill this part of its room."""
 _WEIGHTS_FOR_A_BYTE = 12
 """A lane multiplies by so many weights in the time in which it writes a byte."""
+_STEP = 64
+"""Widths that are multiples of this keep lanes out of a kernel's scalar tail."""
+Path = tuple[bool, ...]
+"""The side that an example takes at each `if` on a tensor."""
+
+
+class Room(NamedTuple):
+    """What a device has for one chunk. None of it depends on the data, as free memory would."""
+
+    chunk_bytes: int
+    """For its activations and gradients."""
+    start_bytes: int
+    """To start a chunk takes about as long as to write so many."""
+    most_lanes: int
+    waiting_bytes: int = 2**26
+    """For the examples that have been read, and wait for their chunk."""
+
+    @classmethod
+    def on(cls, device: torch.device, most_lanes: int | None) -> "Room":
+        if device.type != "cuda":
+            return cls(2**26, 2**22, most_lanes or 2**10)
+        memory = torch.cuda.get_device_properties(device).total_memory
+        return cls(memory // 4, 2**30, most_lanes or 2**13, 2**30)
 
 
 @dataclass
@@ -43,8 +65,15 @@ class Layout:
     width: int
     views: list[Tensor]
     """Of the parameters, with one for each lane."""
-    paths: dict[tuple[bool, ...], bool] = field(default_factory=dict)
-    """For each way through the model's branches, whether the filler can take it in every lane."""
+    is_filled: bool = False
+    """Whether an example may take any lane."""
+    paths: dict[Path, bool] = field(default_factory=dict)
+    """For each way through the model's branches, whether examples may take it in lanes."""
+
+    @classmethod
+    def of(cls, filler: Example, width: int, parameters: Sequence[Tensor]) -> "Layout":
+        views = [each.detach().expand(width, *each.shape).requires_grad_() for each in parameters]
+        return cls(filler, width, views)
 
     @cached_property
     def example_bytes(self) -> int:
@@ -89,26 +118,41 @@ class Chunk(NamedTuple):
     def only(self, is_kept: np.ndarray) -> "Chunk":
         return self._replace(numbers=np.where(is_kept, self.numbers, GAP))
 
+    def occupants(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the number and the seed of what runs in each lane. A filler has `GAP` for both."""
+        is_gap = self.numbers == GAP
+        if not self.pool.layout.is_filled or is_gap.all():
+            return self.numbers, np.where(is_gap, GAP, self.seeds)
+        sources = np.where(is_gap, is_gap.argmin(), np.arange(len(is_gap)))
+        return self.numbers[sources], self.seeds[sources]
+
 
 LayoutOf = Callable[[Example, float], Layout | None]
 """From an example, and the share of all that its form is taken to have."""
 
 
-def lane_count(expected: float, example_bytes: int, weights: int, room: int, most: int) -> int:
+def lane_count(
+    expected: float, example_bytes: int, weights: int, room: Room, is_filled: bool
+) -> int:
     """Return the fastest width for about so many examples, or 0 if too few fit into `room`.
 
     Wide chunks have more gaps, and narrow ones are started more often.
     """
-    start, lane = room * _START + 4 * weights, example_bytes + weights / _WEIGHTS_FOR_A_BYTE
+    start = room.start_bytes + 4 * weights
+    lane = example_bytes + weights / _WEIGHTS_FOR_A_BYTE
 
     def time(width: int) -> float:
         mean, spread = expected / width, math.log(width)
         longest_lane = mean + math.sqrt(1.5 * mean * spread) + spread / 6  # Of Poisson counts.
-        return max(longest_lane, 1) * (start + width * lane)
+        chunks = mean + 0.5 if is_filled else longest_lane
+        return max(chunks, 1) * (start + width * lane)
 
-    if (fitting := room // example_bytes) < _FEWEST:
+    fitting = room.chunk_bytes // example_bytes
+    if fitting < _FEWEST:
         return 0
-    return min((min(2**power, most, fitting) for power in range(2, 10)), key=time)
+    most = min(fitting, room.most_lanes)
+    narrow = [min(width, most) for width in (4, 8, 16, 32)]
+    return min([*narrow, *range(_STEP, most + 1, _STEP)], key=time)
 
 
 def in_chunks(units: Iterable[Unit], layout_of: LayoutOf, room: int) -> Iterator[Chunk | Unit]:
@@ -156,8 +200,12 @@ def _from_tables(units: TableUnits, layout_of: LayoutOf) -> Iterator[Chunk | Uni
         return
 
     def stacked(numbers: np.ndarray, like: Tensor) -> list[Any]:
-        # The filler takes the place of one more row. To write it into each gap would be slower.
         is_member, columns = numbers != GAP, []
+        if is_member.all():
+            own = torch.from_numpy(places[numbers])
+            picks = [table.index_select(0, own.to(table.device)) for table in tables.columns]
+            return [as_batches(each, like) for each in picks]
+        # The filler takes the place of one more row. To write it into each gap would be slower.
         picked = torch.from_numpy(np.append(places[numbers[is_member]], 0))
         dealt = torch.from_numpy(np.where(is_member, is_member.cumsum(), len(picked)) - 1)
         for table, filler in zip(tables.columns, layout.filler.leaves, strict=True):
@@ -172,7 +220,8 @@ def _from_tables(units: TableUnits, layout_of: LayoutOf) -> Iterator[Chunk | Uni
 
 def _dealt(pool: Pool, numbers: np.ndarray) -> Iterator[Chunk]:
     width = pool.layout.width
-    lanes = drawn_lanes(len(numbers), width)
+    is_filled = pool.layout.is_filled
+    lanes = np.arange(len(numbers)) % width if is_filled else drawn_lanes(len(numbers), width)
     order = np.argsort(lanes, kind="stable")
     lanes = lanes[order]
     depths = np.arange(len(lanes)) - np.searchsorted(lanes, lanes)

@@ -2,7 +2,7 @@
 
 Each form gives every lane's squared norm, and adds some lanes up with a weight for each.
 Beside the norm comes the squared mass: the sum of the norms of the terms that make up the gradient.
-All are in float64, from float32 values. docs/proofs.md bounds the rounding.
+All are in float64, from values of at most 32 bits. docs/proofs.md bounds the rounding.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -64,7 +64,7 @@ class Products(NamedTuple):
                 total += torch.mm(*factors).view_as(total)
 
     def dense(self, shape: torch.Size) -> Tensor:
-        return (self.left.mT @ self.right).view(-1, *shape)
+        return (self.left.float().mT @ self.right.float()).view(-1, *shape)
 
     def _parts(self, count: int) -> Iterator[slice]:
         (_, positions, rows), columns = self.left.shape, self.right.shape[2]
@@ -93,6 +93,7 @@ class Rows(NamedTuple):
         places = (
             firsts + indices.shape[1] * torch.arange(len(firsts), device=firsts.device)[:, None]
         )
+        gradients = gradients.float()
         values = gradients.new_zeros(gradients.shape)
         values.flatten(0, 1).index_add_(0, places.flatten(), gradients.flatten(0, 1))
         return cls(indices, values)

@@ -7,19 +7,23 @@ notes the inputs and outputs of the layers whose gradients need not be built.
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from types import EllipsisType, NoneType
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch._functorch.autograd_function import custom_function_call
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import _disable_current_modes
 
-from flwr_mvu.sums.isolation.generators import torch_seed
-from flwr_mvu.sums.torch.attention import plain_attention
+from flwr_mvu.sums.torch.attention import fused_attention, plain_attention
 from flwr_mvu.sums.torch.convolution import convolution_form
+from flwr_mvu.sums.torch.dropout import Masks
 from flwr_mvu.sums.torch.factors import Form, Products, Rows
+from flwr_mvu.sums.torch.operators import OperatorCheck
 
 _CONVOLUTIONS = {torch.conv1d: 1, torch.conv2d: 2, torch.conv3d: 3}
 _DROPOUTS = {F.dropout: None, F.dropout1d: 3, F.dropout2d: 4, F.dropout3d: 5}
@@ -28,10 +32,13 @@ _NOT_IN_LANES = {
     Tensor.register_hook,
     Tensor.retain_grad,
     *(getattr(Tensor, name).__get__ for name in ("grad", "grad_fn", "is_leaf")),
+    custom_function_call,
     torch.embedding,
 }
-"""Autograd's graph lies below the lanes, out of their sight. For the last, see `_embedding`."""
+"""Autograd's graph lies below the lanes, out of their sight. An `autograd.Function` may have a rule
+for `vmap` that sees all lanes. For the last, see `_embedding`."""
 _REQUIRES_GRAD = Tensor.requires_grad.__get__  # type: ignore[attr-defined]
+_CONSTANTS = (int, float, str, NoneType, EllipsisType, torch.dtype, torch.device, np.generic)
 _THIN = 16
 functorch: Any = torch._C._functorch
 _redispatch = getattr(torch.overrides, "redispatch_function", None)
@@ -55,7 +62,7 @@ class Use(NamedTuple):
 class Lanes(TorchFunctionMode):
     """Runs one chunk. `views` and `seeds` have a first axis for the lanes.
 
-    `seeds` has a negative number for each gap. At an `if`, gaps follow the others, or else `path`.
+    `seeds` is negative for each filler. At an `if`, fillers follow the others, or else `path`.
     """
 
     def __init__(
@@ -64,8 +71,10 @@ class Lanes(TorchFunctionMode):
         views: Sequence[Tensor],
         seeds: np.ndarray,
         path: Sequence[bool],
+        check: OperatorCheck,
     ) -> None:
         super().__init__()
+        self._check = check
         self._numbers = {id(parameter): number for number, parameter in enumerate(parameters)}
         self._views, self._device, self._level = views, parameters[0].device, 0
         self._seeds, self._given_path = seeds, iter(path)
@@ -75,8 +84,7 @@ class Lanes(TorchFunctionMode):
         self.bytes = 0
         """What the operations have produced for one example."""
         self.has_failed = False
-        """An operation has raised, which the model may have caught for all lanes, or has rounded
-        to half precision, where a lane's place shows in the result."""
+        """An operation has raised, which the model may have caught for all lanes."""
 
     def run(self, function: Callable[..., Sequence[Tensor]], leaves: list[Tensor]) -> list[Tensor]:
         """Return the results of `function(leaves)` in all lanes, as `torch.vmap` would.
@@ -100,14 +108,21 @@ class Lanes(TorchFunctionMode):
             result = self._special(function, types, args, kwargs or {})
             if result is None:
                 named = {name: self._own(value) for name, value in (kwargs or {}).items()}
-                result = function(*map(self._own, args), **named)
+                result = self._checked(function, list(map(self._own, args)), named)
         except (Exception, Diverged) as error:
             self.has_failed |= not isinstance(error, AttributeError)
             raise
         if isinstance(result, Tensor) and not result._is_view():
             self.bytes += result.numel() * result.element_size()
-            self.has_failed |= result.is_floating_point() and result.element_size() < 4
         return result
+
+    def _checked(self, function: Any, args: list[Any], kwargs: dict[str, Any]) -> Any:
+        """Call a function. If no lane is among its arguments, it may use any operator."""
+        self._check.sees_no_example = lambda: _has_no_lanes([args, *kwargs.values()])
+        try:
+            return function(*args, **kwargs)
+        finally:
+            self._check.sees_no_example = bool
 
     def _own(self, value: Any) -> Any:
         """Return the lane's view in place of a trained parameter."""
@@ -134,8 +149,7 @@ class Lanes(TorchFunctionMode):
         if function is Tensor.__bool__:
             return self._truth(self._own(args[0]))
         if function is F.scaled_dot_product_attention:
-            with self:
-                return plain_attention(*args, **kwargs)
+            return self._attention(*args, **kwargs)
         if function is F.multi_head_attention_forward and _redispatch:
             with self:
                 return _redispatch(function, types, args, kwargs)
@@ -173,7 +187,7 @@ class Lanes(TorchFunctionMode):
             return outputs.view(*inputs.shape[:-1], -1)
 
         outputs = self._across(action, input)
-        return outputs if bias is None else outputs + self._own(bias)
+        return outputs if bias is None else outputs + self._own(bias).to(outputs.dtype)
 
     def _convolution(
         self,
@@ -195,14 +209,15 @@ class Lanes(TorchFunctionMode):
             images = inputs.flatten(0, 1)
             outputs = function(images, _stand_in(weight), None, stride, padding, dilation)
 
-            form = partial(
-                convolution_form, images.detach(), weight, len(inputs), (stride, padding, dilation)
-            )
+            seen = images.detach().to(outputs.dtype)  # As autocast has cast them.
+            form = partial(convolution_form, seen, weight, len(inputs), (stride, padding, dilation))
             self._note(weight, outputs, form)
             return outputs.unflatten(0, inputs.shape[:2])
 
         outputs = self._across(action, input)
-        return outputs if bias is None else outputs + self._own(bias).view(-1, *[1] * axes)
+        if bias is None:
+            return outputs
+        return outputs + self._own(bias).to(outputs.dtype).view(-1, *[1] * axes)
 
     def _embedding(
         self,
@@ -235,6 +250,34 @@ class Lanes(TorchFunctionMode):
 
         return self._across(action, input)
 
+    def _attention(
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        attn_mask: Tensor | None = None,
+        dropout_p: float = 0.0,
+        is_causal: bool = False,
+        **options: Any,
+    ) -> Tensor:
+        """The fused kernel takes the lanes as its batch. It would draw all of their masks at once."""
+        parts = [query, key, value, *([] if attn_mask is None else [attn_mask])]
+        is_plain = all(each.ndim == 4 and len(each) == len(query) for each in parts)
+        has_even_heads = query.shape[-1] == value.shape[-1] and not options.get("enable_gqa")
+        is_mask_trained = attn_mask is not None and self._values(attn_mask).requires_grad
+        if dropout_p or is_mask_trained or not (is_plain and has_even_heads):
+            with self:
+                return plain_attention(
+                    query, key, value, attn_mask, dropout_p, is_causal, **options
+                )
+
+        def action(*lanes: Tensor) -> Tensor:
+            batch = [each.flatten(0, 1) for each in lanes]
+            outputs = fused_attention(*batch, is_causal=is_causal, **options)
+            return outputs.unflatten(0, lanes[0].shape[:2])
+
+        return self._across(action, *parts)
+
     def _cross_entropy(self, input: Tensor, target: Tensor, **options: Any) -> Tensor | None:
         """vmap would put the commonest loss together from a dozen operations."""
         is_plain = options.get("reduction") in ("mean", "sum") and all(
@@ -262,24 +305,22 @@ class Lanes(TorchFunctionMode):
         shape = input.shape if channel_axes is None else (*input.shape[:2], *[1] * (input.ndim - 2))
 
         def action(inputs: Tensor) -> Tensor:
-            masks = inputs.new_ones(len(inputs), *shape)
-            for lane, generator in self._generators.items():
-                masks[lane].bernoulli_(1 - p, generator=generator)
-            return masks.div_(1 - p)
+            with _disable_current_modes():  # No value of an example is in a mask.
+                return self._masks.next(shape, 1 - p).to(inputs.dtype).div_(1 - p)
 
         masks = self._across(action, input)
         return input.mul_(masks) if inplace else self._own(input) * masks
 
     @cached_property
-    def _generators(self) -> dict[int, torch.Generator]:
-        new, seeds = partial(torch.Generator, self._device), enumerate(self._seeds.tolist())
-        return {lane: new().manual_seed(torch_seed(seed)) for lane, seed in seeds if seed >= 0}
+    def _masks(self) -> Masks:
+        return Masks(self._seeds, self._device)
 
     def _truth(self, value: Tensor) -> bool | None:
         """Return what all examples agree on."""
         if value.numel() != 1:
             return None
-        sides = (self._values(value).flatten() != 0).cpu().numpy()
+        with _disable_current_modes():  # This is the one place where the host reads the lanes.
+            sides = np.array(self._values(value).detach().flatten().cpu().tolist(), bool)
         taken = {*sides[self._seeds >= 0].tolist()} or {next(self._given_path, bool(sides[0]))}
         if len(taken) > 1:
             raise Diverged(sides)
@@ -291,6 +332,17 @@ class Lanes(TorchFunctionMode):
         if functorch.maybe_current_level() != self._level:
             raise NotImplementedError("The model has a transform of its own.")
         return functorch._remove_batch_dim(self._own(value), self._level, len(self._seeds), 0)
+
+
+def _has_no_lanes(value: Any) -> bool:
+    """Tell whether an argument is known to hold nothing of an example."""
+    if isinstance(value, Tensor):
+        return not functorch.is_functorch_wrapped_tensor(value)
+    if isinstance(value, slice):
+        value = [value.start, value.stop, value.step]
+    if isinstance(value, list | tuple):
+        return all(map(_has_no_lanes, value))
+    return isinstance(value, _CONSTANTS)
 
 
 def _stand_in(weight: Tensor) -> Tensor:

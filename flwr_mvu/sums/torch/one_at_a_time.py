@@ -12,6 +12,7 @@ from flwr_mvu.sums.isolation import Isolation
 from flwr_mvu.sums.summing import NOT_FINITE, Outcome, Unit
 from flwr_mvu.sums.torch.examples import Example
 from flwr_mvu.sums.torch.factors import PIECE
+from flwr_mvu.sums.torch.indices import index_check
 from flwr_mvu.sums.torch.objective import Objective
 
 
@@ -63,7 +64,8 @@ class OneAtATime:
         return gradients, share, norm
 
     def _run(self, example: Example) -> tuple[dict[int, Tensor], float]:
-        value, share = self.objective(*example.batch_of_one(self.parameters[0]))
+        with index_check(self.parameters[0].device):
+            value, share = self.objective(*example.batch_of_one(self.parameters[0]))
         found = torch.autograd.grad(value, self.parameters, allow_unused=True)
         gradients = {index: each for index, each in enumerate(found) if each is not None}
         return {i: wide(g).coalesce() if g.is_sparse else g for i, g in gradients.items()}, float(

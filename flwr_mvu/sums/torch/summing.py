@@ -46,7 +46,7 @@ def model_sum(
     with guards as isolation, torch.enable_grad(), _plain_checkpoints():
         alone = OneAtATime(objective, parameters, clip_norm, isolation, outcome)
         if most_at_once != 1 and _suits_lanes(_modules([binding.model, loss]), parameters):
-            return Together(alone, expected, most_at_once).sum(units)
+            return Together(alone, binding.loaded, expected, most_at_once).sum(units)
         return clipped_sum(units, alone)
 
 
@@ -112,8 +112,8 @@ def _modules(roots: Sequence[object]) -> list[nn.Module]:
 
 
 def _suits_lanes(modules: Sequence[nn.Module], parameters: Sequence[Tensor]) -> bool:
-    # The bound on rounding needs float32 values, and float64 on their device.
-    is_plain = all(each.dtype == torch.float32 and not each.is_mps for each in parameters)
+    # The bound on rounding needs values of at most 32 bits, and float64 on their device.
+    is_plain = all(each.element_size() <= 4 and not each.is_mps for each in parameters)
     # Lanes never ask for a parameter's own gradient, so its hooks would not run.
     is_hooked = any(each._backward_hooks for each in parameters)
     # TorchScript would conclude from a lane that its inputs never need gradients.

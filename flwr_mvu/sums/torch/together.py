@@ -4,53 +4,53 @@ Whether an example runs in a lane depends on that example and the model alone. S
 learnt from one example is kept for the next.
 """
 
+import logging
 import warnings
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from flwr_mvu.log import log_once
 from flwr_mvu.mechanisms.steps.clipping import clip_factor
-from flwr_mvu.sums.isolation.generators import UNUSED_SEED
 from flwr_mvu.sums.summing import FAILURES, Unit, clipped_sum
-from flwr_mvu.sums.torch.chunks import GAP, MOST_LANES, Chunk, Layout, in_chunks, lane_count
+from flwr_mvu.sums.torch.chunks import Chunk, Layout, Path, Room, in_chunks, lane_count
 from flwr_mvu.sums.torch.examples import Example
-from flwr_mvu.sums.torch.factors import Dense, Form, held_bytes, merged, trusted_norms
-from flwr_mvu.sums.torch.lanes import Diverged, Lanes
+from flwr_mvu.sums.torch.factors import held_bytes
+from flwr_mvu.sums.torch.lanes import Diverged
 from flwr_mvu.sums.torch.one_at_a_time import OneAtATime
-
-_CPU_BYTES, _ACCELERATOR_BYTES = 2**26, 2**30
-"""What a chunk's activations and gradients may take. Waiting examples may take as much again."""
-Path = tuple[bool, ...]
-
-
-class _Computed(NamedTuple):
-    gradients: dict[int, Form]
-    """Of each parameter that was used, in all lanes."""
-    norms: np.ndarray
-    """NaN where rounding may hide one."""
-    shares: np.ndarray
-    """Of the clip norm."""
-    path: Path
-    activation_bytes: int
-    """Of one lane."""
+from flwr_mvu.sums.torch.operators import NotAllowed
+from flwr_mvu.sums.torch.running import Computed, run_lanes
+from flwr_mvu.sums.torch.self_test import Verdict, verdict_on
 
 
 class Together:
-    """A `Summer` of chunks. It hands to `alone` whatever cannot run in lanes."""
+    """A `Summer` of chunks. It hands to `alone` whatever cannot run in lanes.
 
-    def __init__(self, alone: OneAtATime, expected: float, most_lanes: int | None) -> None:
-        """`expected` is the number of units by public knowledge, and never their count."""
-        self._alone, self._expected, self._most = alone, expected, most_lanes or MOST_LANES
-        self._room = _CPU_BYTES if alone.parameters[0].is_cpu else _ACCELERATOR_BYTES
+    Parameters
+    ----------
+    alone : OneAtATime
+    loaded : sequence of tensors
+        All of the model's that the server has set.
+    expected : float
+        The number of units by public knowledge, and never their count.
+    most_lanes : int, optional
+    """
+
+    def __init__(
+        self, alone: OneAtATime, loaded: Sequence[Tensor], expected: float, most_lanes: int | None
+    ) -> None:
+        self._alone = alone
+        self._loaded = loaded
+        self._expected = expected
+        self._room = Room.on(alone.parameters[0].device, most_lanes)
         self.take = alone.take
 
     def sum(self, units: Iterable[Unit]) -> np.ndarray:
-        parts = in_chunks(units, self._layout, self._room)
+        parts = in_chunks(units, self._layout, self._room.waiting_bytes)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "There is a performance drop")
             return clipped_sum(parts, self, lambda p: len(p.lanes) if type(p) is Chunk else 1)
@@ -63,52 +63,89 @@ class Together:
 
     def _layout(self, example: Example, share: float) -> Layout | None:
         """Try a made-up example of this form, so that no real one decides for the others."""
-        parameters = [each.detach() for each in self._alone.parameters]
+        for value in (0, 1):
+            try:
+                return self._layout_for(example.filled_with(value), share * self._expected)
+            except NotAllowed as refusal:
+                _log_refusal(refusal)
+            except FAILURES:
+                pass
+        return None
+
+    def _layout_for(self, filler: Example, expected: float) -> Layout | None:
+        parameters = self._alone.parameters
+        trace: list[str] = []
+        trial = self._run_fillers(Layout.of(filler, 1, parameters), (), trace)
+        example_bytes = trial.activation_bytes + sum(map(held_bytes, trial.gradients.values())) + 1
         weights = sum(map(Tensor.numel, parameters))
 
-        def with_lanes(filler: Example, width: int) -> Layout:
-            views = [each.expand(width, *each.shape).requires_grad_() for each in parameters]
-            return Layout(filler, width, views)
+        width = lane_count(expected, example_bytes, weights, self._room, is_filled=True)
+        if not width:
+            return None
+        layout = Layout.of(filler, width, parameters)
+        if self._verdict(layout, trial.path, trace) is Verdict.ANY_PLACE:
+            return replace(layout, is_filled=True, paths={trial.path: True})
 
-        for value in (0, 1):
-            with suppress(*FAILURES):
-                filler = example.filled_with(value)
-                trial = self._computed(Chunk.of_fillers(with_lanes(filler, 1)))
-                need = trial.activation_bytes + sum(map(held_bytes, trial.gradients.values())) + 1
-                width = lane_count(share * self._expected, need, weights, self._room, self._most)
-                return with_lanes(filler, width) if width else None
-        return None
+        width = lane_count(expected, example_bytes, weights, self._room, is_filled=False)
+        layout = Layout.of(filler, width, parameters)
+        return None if self._verdict(layout, trial.path, trace) is Verdict.NO_LANES else layout
+
+    def _verdict(self, layout: Layout, path: Path, trace: list[str]) -> Verdict:
+        verdict = verdict_on(self._alone, self._loaded, layout, path, trace)
+        if verdict is Verdict.NO_LANES:
+            device = self._alone.parameters[0].device
+            log_once(
+                f"On {device}, this model has not passed the node's test that examples stay apart. "
+                "They are computed one at a time, which is slower."
+            )
+        return verdict
 
     def _add_chunk(self, chunk: Chunk) -> None:
         """Add the chunk, or split it until each example that fails in its lane is by itself."""
         try:
-            computed = self._computed(chunk)
+            computed = self._run(chunk)
         except Diverged as branch:
             sides = branch.sides
+        except NotAllowed as refusal:  # All of its examples have taken the same way to there.
+            _log_refusal(refusal)
+            return self._add_alone(chunk, chunk.lanes)
         except FAILURES:
             if len(lanes := chunk.lanes) == 1:
                 return self._add_alone(chunk, lanes)
             sides = np.arange(len(chunk.numbers)) < lanes[len(lanes) // 2]
         else:
-            if self._fillers_can_follow(chunk.pool.layout, computed.path):
+            if self._is_open(chunk.pool.layout, computed.path):
                 return self._add_clipped(computed, chunk)
             return self._add_alone(chunk, chunk.lanes)
         for side in (sides, ~sides):
-            self._add_chunk(chunk.only(side))
+            if len((part := chunk.only(side)).lanes):
+                self._add_chunk(part)
 
-    def _fillers_can_follow(self, layout: Layout, path: Path) -> bool:
-        """If they could not, an example's fate would depend on which lanes are gaps."""
+    def _is_open(self, layout: Layout, path: Path) -> bool:
+        """Return whether examples that take this way through the model may stay in lanes."""
         if path not in layout.paths:
             layout.paths[path] = False
-            with suppress(*FAILURES):
-                layout.paths[path] = self._computed(Chunk.of_fillers(layout), path).path == path
+            with suppress(*FAILURES, NotAllowed):
+                layout.paths[path] = self._passes_tests(layout, path)
         return layout.paths[path]
+
+    def _passes_tests(self, layout: Layout, path: Path) -> bool:
+        """Where fillers take the gaps, they must be able to go this way in every lane.
+
+        Otherwise an example would succeed or fail by how full its chunk is.
+        """
+        trace: list[str] = []
+        self._run_fillers(Layout.of(layout.filler, 1, self._alone.parameters), path, trace)
+        verdict = self._verdict(layout, path, trace)
+        if layout.is_filled:
+            return verdict is Verdict.ANY_PLACE
+        return verdict is not Verdict.NO_LANES and self._run_fillers(layout, path).path == path
 
     def _add_alone(self, chunk: Chunk, lanes: np.ndarray) -> None:
         for lane in lanes:
             self._alone.add(chunk.pool.unit(int(chunk.numbers[lane])), int(chunk.seeds[lane]))
 
-    def _add_clipped(self, computed: _Computed, chunk: Chunk) -> None:
+    def _add_clipped(self, computed: Computed, chunk: Chunk) -> None:
         alone, lanes, device = self._alone, chunk.lanes, self._alone.totals[0].device
         norms = computed.norms[lanes]
         trusted = np.isfinite(norms)
@@ -120,35 +157,19 @@ class Together:
         for number, each in computed.gradients.items():
             each.add_to(alone.totals[number], *picked)
 
-    def _computed(self, chunk: Chunk, path: Path = ()) -> _Computed:
+    def _run(self, chunk: Chunk, path: Path = (), trace: list[str] | None = None) -> Computed:
+        numbers, seeds = chunk.occupants()
+        leaves = chunk.pool.stacked(numbers, self._alone.parameters[0])
+        return run_lanes(self._alone, chunk.pool.layout, leaves, seeds, path, trace=trace)
+
+    def _run_fillers(self, layout: Layout, path: Path, trace: list[str] | None = None) -> Computed:
         """A chunk of nothing but fillers takes `path`, and goes on as its first lane would."""
-        call = self._alone.isolation.call
-        return call(self._in_lanes, chunk, path, seed=UNUSED_SEED, may_log=False)
+        return self._run(Chunk.of_fillers(layout), path, trace)
 
-    def _in_lanes(self, chunk: Chunk, path: Path) -> _Computed:
-        alone, layout = self._alone, chunk.pool.layout
-        parameters, generators, views = alone.parameters, alone.isolation.generators, layout.views
-        mode = Lanes(parameters, views, np.where(chunk.numbers == GAP, GAP, chunk.seeds), path)
-        losses, shares = mode.run(
-            lambda leaves: alone.objective.mean(layout.filler.pairs(leaves)),
-            chunk.pool.stacked(chunk.numbers, parameters[0]),
-        )
-        uses = mode.uses
-        wanted = [*parameters, *views, *(use.output for use in uses)]
-        found = torch.autograd.grad(losses.sum(), wanted, allow_unused=True)  # type: ignore[arg-type]
-        is_bypassed = any(each is not None for each in found[: len(parameters)])
-        if is_bypassed or mode.has_failed or generators.were_used():
-            raise NotImplementedError("The lanes have shared a parameter, an error or a chance.")
 
-        forms: dict[int, list[Form]] = defaultdict(list)
-        makers = [(n, Dense) for n in range(len(views))] + [(u.parameter, u.form) for u in uses]
-        for (number, to_form), gradient in zip(makers, found[len(parameters) :], strict=True):
-            if gradient is not None:
-                forms[number].append(to_form(gradient))
-        if not forms:
-            raise NotImplementedError("No parameter has a gradient.")
-        gradients = {n: merged(each, parameters[n].shape) for n, each in forms.items()}
-        norms = trusted_norms(gradients.values(), alone.clip_norm)
-        return _Computed(
-            gradients, norms, shares.cpu().numpy().astype(float), tuple(mode.path), mode.bytes
-        )
+def _log_refusal(refusal: NotAllowed) -> None:
+    log_once(
+        f"The operator {refusal.name} is not known to keep examples apart. Those that use it are "
+        "computed one at a time, which is slower.",
+        logging.INFO,
+    )

@@ -1,0 +1,153 @@
+"""The node's own test of its device, for one model, form of example and width.
+
+Kernels are picked by shapes and not by values. So made-up rows can show whether a lane's bits
+depend on its neighbours or on its place. The test uses weights of the node's own, as a server
+could send some that hide a difference.
+"""
+
+import hashlib
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import Enum
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from flwr_mvu.sums.summing import FAILURES
+from flwr_mvu.sums.torch.chunks import GAP, Layout, Path
+from flwr_mvu.sums.torch.examples import stack
+from flwr_mvu.sums.torch.one_at_a_time import OneAtATime
+from flwr_mvu.sums.torch.operators import NotAllowed
+from flwr_mvu.sums.torch.running import Computed, run_lanes
+
+_HOSTILE = (math.nan, math.inf, 0.0, 1e37, 1e-42, -1.0)
+"""What the neighbours' values are multiplied by."""
+_GAINS = (1.0, 3.0)
+"""Of each layer, in the two trials of places. The second magnifies rounding."""
+_REMEMBERED = 4096
+
+
+class Verdict(Enum):
+    ANY_PLACE = "A lane's bits depend on its own row alone, so chunks are filled."
+    OWN_PLACE = "They may also depend on its place, so each example draws its lane."
+    NO_LANES = "They may depend on other lanes, so examples run one at a time."
+
+
+_verdicts: dict[bytes, Verdict] = {}
+"""By all that picks the kernels. No row has a say in a verdict, so a process keeps them."""
+
+
+def verdict_on(
+    alone: OneAtATime, loaded: Sequence[Tensor], layout: Layout, path: Path, trace: list[str]
+) -> Verdict:
+    """Test chunks of this layout on their way `path` through the model, unless that has been done.
+
+    `loaded` has every tensor that the server has set. `trace` has the operators that a single
+    lane has just run on that way, so a verdict is never taken for other kernels.
+    """
+    device = alone.parameters[0].device
+    settings = layout.width, device, torch.get_num_threads(), _precision(), path
+    key = hashlib.sha256(repr((settings, trace)).encode()).digest()
+    if key not in _verdicts:
+        if len(_verdicts) >= _REMEMBERED:
+            _verdicts.clear()
+        floats = [each for each in (*alone.parameters, *loaded) if each.is_floating_point()]
+        saved = [each.detach().clone() for each in floats]
+        try:
+            _verdicts[key] = _SelfTest(alone, floats, layout, path).verdict()
+        finally:
+            for tensor, values in zip(floats, saved, strict=True):
+                tensor.detach().copy_(values)
+    return _verdicts[key]
+
+
+def _precision() -> object:
+    """Return the settings by which float32 kernels may round their factors, as TF32 does."""
+    backends = torch.backends
+    layers = backends.cuda.matmul, backends.cudnn, backends.mkldnn
+    with suppress(AttributeError):
+        return [each.fp32_precision for each in (*layers, backends.mkldnn.matmul)]  # type: ignore[attr-defined]
+    return torch.get_float32_matmul_precision(), backends.cudnn.allow_tf32
+
+
+@dataclass
+class _SelfTest:
+    alone: OneAtATime
+    weights: Sequence[Tensor]
+    layout: Layout
+    path: Path
+
+    def verdict(self) -> Verdict:
+        """A test that cannot be run shows nothing. The project's own tests cover a CPU."""
+        is_on_a_cpu = self.alone.parameters[0].is_cpu
+        plain = self._run(trial=0)
+        beside_hostile = self._run(trial=0, hostile=True) if plain else None
+        if plain and beside_hostile:
+            pairs = zip(_lane_bits(plain), _lane_bits(beside_hostile), strict=True)
+            if not all(torch.equal(one[::2], other[::2]) for one, other in pairs):
+                return Verdict.NO_LANES
+        elif not is_on_a_cpu:
+            return Verdict.NO_LANES
+        if _is_alike_in_all_lanes(plain) and _is_alike_in_all_lanes(self._run(trial=1)):
+            return Verdict.ANY_PLACE
+        return Verdict.OWN_PLACE
+
+    def _run(self, trial: int, hostile: bool = False) -> Computed | None:
+        """Run one made-up row in all lanes, or in every other one. None means that it failed."""
+        layout, random = self.layout, torch.Generator().manual_seed(trial)
+        leaves = [
+            _made_up(leaf, layout.width, random, hostile)
+            for leaf in stack([layout.filler], self.alone.parameters[0])
+        ]
+        seeds = np.full(layout.width, GAP)
+        with suppress(*FAILURES, NotAllowed):
+            before = partial(self._set_weights, random, _GAINS[trial])
+            computed = run_lanes(self.alone, layout, leaves, seeds, self.path, before=before)
+            return computed if computed.path == self.path else None
+        return None
+
+    def _set_weights(self, random: torch.Generator, gain: float) -> None:
+        for tensor in self.weights:
+            values = torch.rand(tensor.shape, generator=random)
+            if not isinstance(tensor, nn.Parameter):  # A buffer may be a variance.
+                values += 0.5
+            else:
+                inputs = max(math.prod(tensor.shape[1:]), 1)
+                values = (2 * values - 1) * gain / math.sqrt(inputs)
+            tensor.detach().copy_(values)
+
+
+def _made_up(leaf: Tensor, width: int, random: torch.Generator, hostile: bool) -> Any:
+    """Return a filler's leaf for all lanes. Floats are drawn, and whole numbers stay valid."""
+    if leaf.is_floating_point():
+        leaf = torch.rand(leaf.shape, generator=random).to(leaf)
+    lanes = leaf.repeat(width, *[1] * (leaf.ndim - 1))
+    if hostile and leaf.is_floating_point():
+        for place, factor in enumerate(_HOSTILE):
+            lanes[2 * place + 1 :: 2 * len(_HOSTILE)] *= factor
+    elif hostile:
+        lanes[1::2] = lanes[1::2] == 0
+    return lanes
+
+
+def _lane_bits(computed: Computed) -> Iterator[Tensor]:
+    """Yield each layer's inputs and gradients, and the norms, with a row of bytes for each lane."""
+    parts = [part for form in computed.gradients.values() for part in form]
+    for part in [*parts, torch.from_numpy(computed.norms), torch.from_numpy(computed.shares)]:
+        yield (
+            part.reshape(len(part), -1)
+            .clone(memory_format=torch.contiguous_format)
+            .view(torch.uint8)
+        )
+
+
+def _is_alike_in_all_lanes(computed: Computed | None) -> bool:
+    """A gradient that is zero or not finite would be alike under any rounding."""
+    if computed is None or not (np.isfinite(computed.norms[0]) and computed.norms[0] > 0):
+        return False
+    return all(bool((bits == bits[:1]).all()) for bits in _lane_bits(computed))
