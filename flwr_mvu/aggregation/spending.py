@@ -26,6 +26,8 @@ class Spending:
         self.counts, self._questions = ReportCounts(plan.batches), Account()
         self._told: dict[str, Counters | None] = {}
         """For each node that had a question, what it last said of the spend that is not counted."""
+        self._passes_left_out = 0
+        """The most passes of training that a question has let nodes leave out of what they tell."""
         self.training: Entry | None = None
         """One training report, once the model is known."""
         self.unprotected: set[str] = set()
@@ -77,7 +79,7 @@ class Spending:
     def counted(self) -> dict[str, int]:
         """Return the reports of each scheme that nodes may leave out of their other spend."""
         counts = {scheme.key: entry.reports for scheme, entry in self._questions.entries.items()}
-        if self.training and counts:
+        if self.training:
             counts[self.training.scheme.key] = self.counts.passes() * self.plan.batches
         return counts
 
@@ -87,6 +89,7 @@ class Spending:
         if report.scheme.share == TRAINING:
             return {name: self.counts.charge(name) for name in names}
         self._told = dict.fromkeys(names) | self._told
+        self._passes_left_out = max(self._passes_left_out, self.counts.passes())
         return dict.fromkeys(names)
 
     def settle(self, report: Entry, name: str, counters: Counters | None) -> None:
@@ -138,7 +141,7 @@ class Spending:
     def metrics(self) -> dict[str, int | float]:
         """Return the metrics that state what has been spent so far."""
         counts, accountant = self.counts, self.plan.accountant
-        own = self._report * counts.passes() + self._questions.spent
+        own = self._report * self._stated_passes() + self._questions.spent
         others_told = (each.other_spend for each in set(self._told.values()) if each)
         other = reduce(Cost.at_least, others_told, counts.other_spend)
         costs = own + other, counts.used_up
@@ -172,6 +175,15 @@ class Spending:
             "mvu-unknown-ledgers": unknown,
         } | ({} if self.unprotected else others)
 
+    def _stated_passes(self) -> int:
+        """Return the passes of training that the stated epsilon counts.
+
+        The count falls when a silent node comes back. What another node has left out of its
+        answer to a question must stay counted until that node has trained.
+        """
+        left_out = self._passes_left_out if any(self._told.values()) else 0
+        return max(self.counts.passes(), left_out)
+
     def restate(self, metrics: Any) -> None:
         """Bring the spend in an earlier round's metrics up to date."""
         for key in ("mvu-pure-epsilon", "mvu-renyi-epsilon"):
@@ -197,7 +209,11 @@ class Spending:
         """Return the keys of a checkpoint that hold the spend."""
         state = self.counts.to_json() | {"unprotected": sorted(self.unprotected)}
         state["batch_rule"] = BATCH_RULE
-        state["questions"] = {"entries": self._questions.to_json(), "told": self._told}
+        state["questions"] = {
+            "entries": self._questions.to_json(),
+            "told": self._told,
+            "passes_left_out": self._passes_left_out,
+        }
         state |= {"setup": self._setup()} if self.training else {}
         return state | ({"secure": self._report.to_text()} if self._report.local else {})
 
@@ -215,6 +231,7 @@ class Spending:
         questions = state.get("questions", {"entries": [], "told": {}})
         self._questions = Account.from_json(questions["entries"])
         self._told = {name: row and Counters(*row) for name, row in questions["told"].items()}
+        self._passes_left_out = questions.get("passes_left_out", 0)
         self.unprotected |= set(state.get("unprotected", ()))
         asked = (scheme for scheme, entry in self._questions.entries.items() if entry.reports)
         if (setup and setup != self._setup()) or any(
