@@ -3,6 +3,7 @@
 import hashlib
 import math
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -38,16 +39,19 @@ def split_folders(folder: Path) -> dict[str, Path]:
     }
 
 
-def read_class_folders(folder: Path, shape: Shape, shared: bool) -> tuple[Images, Images]:
-    """Return the training and the test images. `shared` is as in `class_labels`."""
+def read_class_folders(
+    folder: Path, shape: Shape, shared: bool, classes: Sequence[str] = ()
+) -> tuple[Images, Images]:
+    """Return the training and the test images. `shared` and `classes` are as in `class_labels`."""
     roots = split_folders(folder)
     for split in _SPLIT_NAMES.keys() - roots.keys():
         raise ValueError(f"{folder} lacks {split}/, with a folder of images for each class.")
     files = {split: _files_by_class(root) for split, root in roots.items()}
-    labels = class_labels(folder, {*files["train"], *files["test"]}, shared)
+    labels = class_labels(folder, {*files["train"], *files["test"]}, shared, classes)
 
     def read(split: str) -> Images:
-        pairs = [(path, labels[name]) for name, paths in files[split].items() for path in paths]
+        known = [name for name in files[split] if name in labels]
+        pairs = [(path, labels[name]) for name in known for path in files[split][name]]
         if len(pairs) * math.prod(shape) > MAX_IMAGE_BYTES:
             raise ValueError(f"{roots[split]} holds more than {MAX_IMAGE_BYTES:,} bytes of pixels.")
         paths = [path for path, _ in pairs]

@@ -56,26 +56,34 @@ def locate(dataset: str, folder: str = "", *, or_sample: bool = False) -> str:
 
 
 @lru_cache(maxsize=2)
-def load(dataset: str, source: str, shared: bool = True) -> tuple[Images, Images]:
+def load(
+    dataset: str, source: str, shared: bool = True, classes: tuple[str, ...] = ()
+) -> tuple[Images, Images]:
     """Return the training set, in a fixed shuffled order, and the test set.
 
     A node's own folder is not `shared`: its labels must not depend on the classes that it has.
+    `classes` names the class folders, in the order of their labels.
     """
-    train, test = _sample(dataset) if source == SAMPLE else _read(dataset, Path(source), shared)
-    if max(train.labels.max(), test.labels.max()) >= CLASSES:
+    if source == SAMPLE:
+        train, test = _sample(dataset)
+    else:
+        train, test = _read(dataset, Path(source), shared, classes)
+    if max(train.labels.max(initial=0), test.labels.max(initial=0)) >= CLASSES:
         raise ValueError(f"{source} has more than {CLASSES} classes. Remove the others.")
     order = np.random.default_rng(0).permutation(len(train.labels))
     return Images(train.pixels[order], train.labels[order]), test
 
 
-def _read(dataset: str, root: Path, shared: bool) -> tuple[Images, Images]:
+def _read(
+    dataset: str, root: Path, shared: bool, classes: tuple[str, ...]
+) -> tuple[Images, Images]:
     folder, shape = find_folder(dataset, root), SHAPES[dataset]
     if dataset == "cifar10" and (folder / CIFAR_BATCHES).is_dir():
         return read_cifar_batches(folder, "train"), read_cifar_batches(folder, "test")
     files = idx_files(folder) if dataset == "mnist" else {}
     if len(files) == 4 or (files and len(split_folders(folder)) < 2):
         return read_idx(folder, "train", shape), read_idx(folder, "test", shape)
-    return read_class_folders(folder, shape, shared)
+    return read_class_folders(folder, shape, shared, classes)
 
 
 def _sample(dataset: str) -> tuple[Images, Images]:

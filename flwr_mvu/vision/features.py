@@ -31,24 +31,33 @@ class Examples(NamedTuple):
 
 @lru_cache(maxsize=2)
 def load_examples(
-    dataset: str, data: str, model: str | Backbone = "scatter", shared: bool = True
+    dataset: str,
+    data: str,
+    model: str | Backbone = "scatter",
+    shared: bool = True,
+    classes: tuple[str, ...] = (),
 ) -> tuple[Examples, Examples]:
-    """Return training and test examples: features, or pixels for the ConvNet."""
+    """Return training and test examples: features, or pixels for the ConvNet.
+
+    `shared` and `classes` are as in `datasets.load`.
+    """
     if isinstance(model, Backbone):
         prepare: Callable[[np.ndarray], np.ndarray] = partial(cached_features, extractor=model)
     else:
         is_scatter = checks.choice("model", model, MODELS) == "scatter"
         prepare = scattering_features if is_scatter else _scaled_pixels
-    train, test = datasets.load(dataset, datasets.locate(dataset, data), shared)
+    train, test = datasets.load(dataset, datasets.locate(dataset, data), shared, classes)
     return Examples(prepare(train.pixels), train.labels), Examples(
         prepare(test.pixels), test.labels
     )
 
 
 @lru_cache(maxsize=2)
-def training_ids(dataset: str, data: str, shared: bool = True) -> np.ndarray:
+def training_ids(
+    dataset: str, data: str, shared: bool = True, classes: tuple[str, ...] = ()
+) -> np.ndarray:
     """Return a lasting id for each training example of `load_examples`."""
-    pixels, labels = datasets.load(dataset, datasets.locate(dataset, data), shared)[0]
+    pixels, labels = datasets.load(dataset, datasets.locate(dataset, data), shared, classes)[0]
     path = private_cache("features") / f"ids-v1-{_digest(pixels)}-{_digest(labels)}.int64"
     if not (path.exists() and path.stat().st_size == 8 * len(labels)):
         with atomic_write(path, private=True) as file:

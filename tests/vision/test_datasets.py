@@ -143,6 +143,30 @@ def test_other_classes_need_a_list_on_a_node_with_its_own_folder(tmp_path, caplo
     assert labels_of(tmp_path, shared=False) == [0, 0, 2, 2, 3, 3]
 
 
+@pytest.mark.parametrize(
+    ("names", "classes", "labels"),
+    [
+        ("479", (), [4, 7, 9]),
+        (["apple", "fig", "kiwi"], ("kiwi", "lime", "Apple", "fig"), [2, 3, 0]),
+    ],
+)
+def test_on_a_node_a_stray_class_costs_its_own_images(names, classes, labels, tmp_path, caplog):
+    write_class_folders(tmp_path, names=names)
+    shutil.copytree(tmp_path / "test" / names[0], tmp_path / "test/almond")
+    test = datasets.load("mnist", str(tmp_path), False, classes)[1]
+    assert test.labels.tolist() == np.repeat(labels, 2).tolist()
+    [finding] = (each.message for each in caplog.records if hasattr(each, "is_finding"))
+    assert "'almond'" in finding
+
+
+def test_ten_folders_of_a_node_are_not_numbered_in_order(tmp_path):
+    write_class_folders(tmp_path, names="abc")
+    for name in "defghij":
+        shutil.copytree(tmp_path / "train/a", tmp_path / "train" / name)
+    with pytest.raises(ValueError, match=r"classes\.txt"):
+        labels_of(tmp_path, shared=False)
+
+
 def test_a_stray_class_among_digits_is_named(tmp_path):
     write_class_folders(tmp_path)
     shutil.copytree(tmp_path / "train/0", tmp_path / "train/misc")
