@@ -19,9 +19,9 @@ from tests.flower.studies import patients
 
 ROOT = Path(__file__).parents[1]
 GUIDE = (ROOT / "docs/guide.md").read_text("utf-8")
-TORCH_CLIENT, SERVER, SPLIT, NUMPY_CLIENT, LORA, FEATURES = re.findall(
-    r"```python\n(.*?)```", GUIDE, re.DOTALL
-)
+BLOCKS = re.findall(r"```python\n(.*?)```", GUIDE, re.DOTALL)
+TORCH_CLIENT, SERVER, SPLIT, FOLDERS, WEIGHTS, GRAPHS, LIGHTNING, NO_TARGET = BLOCKS[:8]
+NUMPY_CLIENT, LORA, FEATURES = BLOCKS[8:]
 X, Y = load_digits(return_X_y=True)
 X = (X / 8 - 0.5).astype(np.float32)
 

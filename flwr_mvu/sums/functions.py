@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,31 +12,46 @@ from flwr_mvu.queries.query import Query
 from flwr_mvu.sums.isolation import Isolation
 from flwr_mvu.sums.reading import Source, distinct_rows, indexer
 from flwr_mvu.sums.summing import NOT_FINITE, Outcome, Unit, clipped_sum
+from flwr_mvu.sums.task import note_repeats
+from flwr_mvu.sums.weights import Weight, weight_of
 
 Gradient = Callable[[dict[str, np.ndarray], Any], Mapping[str, Any]]
 
 
+class PlainExample(NamedTuple):
+    """A row in the app's own form."""
+
+    row: Any
+    weight: float
+
+
 def plain_source(
-    dataset: Any, ids: Sequence[object] | None, prepare: Callable[[Any], Any] | None = None
+    dataset: Any,
+    ids: Sequence[object] | None,
+    prepare: Callable[[Any], Any] | None = None,
+    weight: Weight | None = None,
 ) -> Source:
-    """Return the data set's rows, each in a tuple of one."""
+    """Return copies of the data set's rows, each with its weight."""
     get, code = indexer(dataset, ids)
 
-    def read(row: int) -> tuple[Any]:
+    def read(row: int) -> PlainExample:
         item = copy.deepcopy(get(row))
-        return (copy.deepcopy(prepare(item)) if prepare else item,)
+        row_weight = weight_of(item, weight)
+        return PlainExample(copy.deepcopy(prepare(item)) if prepare else item, row_weight)
 
     rows = distinct_rows(dataset, range(len(dataset)))
-    return Source(rows, read, [*code, *filter(None, [prepare])], ids, length=len(dataset))
+    note_repeats(len(dataset) - len(rows))
+    code += filter(None, (prepare, weight))
+    return Source(rows, read, code, ids, lambda example: (example.row,), len(dataset))
 
 
 def flat_gradient(
     gradient: Gradient, weights: Mapping[str, np.ndarray], names: Sequence[str]
-) -> Callable[[tuple[Any]], np.ndarray]:
+) -> Callable[[PlainExample], np.ndarray]:
     """Return a function from an example to its gradient over `names`."""
 
-    def flat(example: tuple[Any]) -> np.ndarray:
-        parts = gradient(read_only(weights), *example)
+    def flat(example: PlainExample) -> np.ndarray:
+        parts = gradient(read_only(weights), example.row)
         for name in names:
             shape = weights[name].shape
             if (
@@ -62,7 +77,10 @@ def read_only(weights: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 @dataclass
 class _Summer:
-    """A `Summer` of what `vector_of` returns for each example, as a new float64 array."""
+    """A `Summer` of what `vector_of` returns for each example, as a new float64 array.
+
+    A weight scales both an example's vector and its bound, so that clipping does not cancel it.
+    """
 
     vector_of: Callable[[Any], np.ndarray]
     isolation: Isolation
@@ -71,15 +89,24 @@ class _Summer:
     total: np.ndarray
 
     def add(self, unit: Unit) -> None:
-        total, count = None, 0
+        total = None
+        count = 0
+        weights = 0.0
         for row, example in unit:
-            if (vector := self.outcome.attempt(row, self._finite_vector, example)) is not None:
-                total, count = vector if total is None else total + vector, count + 1
+            vector = self.outcome.attempt(row, self._finite_vector, example)
+            if vector is None:
+                continue
+            weight = example.weight if isinstance(example, PlainExample) else 1.0
+            vector *= weight
+            total = vector if total is None else total + vector
+            count += 1
+            weights += weight
         if total is not None:
             with np.errstate(all="ignore"):
                 norm = float(np.linalg.norm(total)) / count
             if self.outcome.accept(row, norm):
-                total *= clip_factor(norm, self.bound) / count
+                share = min(weights / count, 1.0)
+                total *= clip_factor(norm, self.bound * share) / count
                 self.total += total
 
     def take(self) -> np.ndarray:

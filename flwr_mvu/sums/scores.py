@@ -63,7 +63,7 @@ def _by_function(
     task: Task[Scoring], scores: Any, dataset: Any, prepare: Any, metrics: Metrics
 ) -> Iterator[_Scored]:
     def score(example: Any) -> tuple[Any, Any, dict[str, float]]:
-        [(inputs, target)] = example
+        inputs, target = example.row
         outputs = scores(read_only(task.arrays), inputs)
         own = {name: np.asarray(metric(outputs, target)).item() for name, metric in metrics.items()}
         return outputs, target, own
@@ -76,12 +76,12 @@ def _by_function(
 
         floats = {name: a.size for name, a in task.arrays.items() if a.dtype.kind == "f"}
         moved = {n: task.arrays[n] + noise_like(task.arrays[n]) for n in shake.among(floats)}
-        inputs = _like(example[0][0], noise_like) if made_up else copy.deepcopy(example[0][0])
+        inputs = _like(example.row[0], noise_like) if made_up else copy.deepcopy(example.row[0])
         return scores(read_only({**task.arrays, **moved}), inputs)
 
     def form(example: Any) -> Hashable:
         try:
-            return repr(_like(example[0][0], lambda array: (array.shape, array.dtype)))
+            return repr(_like(example.row[0], lambda array: (array.shape, array.dtype)))
         except TypeError:
             return None
 
@@ -106,13 +106,15 @@ def _like(value: Any, leaf: Callable[[np.ndarray], Any]) -> Any:
 def _by_module(
     task: Task[Scoring], model: Any, dataset: Any, prepare: Any, metrics: Metrics
 ) -> Iterator[_Scored]:
-    from flwr_mvu.sums.torch.arguments import Arguments
+    from flwr_mvu.sums.torch.arguments import Arguments, refuse_without_forward
     from flwr_mvu.sums.torch.binding import evaluating, plain_model
     from flwr_mvu.sums.torch.scores import probe, scorer
     from flwr_mvu.sums.torch.sources import torch_source
     from flwr_mvu.sums.torch.summing import isolated
 
     arguments = Arguments.of(plain_model(model), None in metrics.values())
+    if task.query.needs_scores:
+        refuse_without_forward(plain_model(model))
     source = torch_source(dataset, prepare, None, arguments)
     with evaluating(model, task.arrays) as inner, isolated([inner, *metrics.values()]) as guards:
         yield source, scorer(inner, metrics, task.query), probe(inner, task.query), guards

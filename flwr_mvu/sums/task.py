@@ -18,6 +18,7 @@ from flwr_mvu.sums.ids import LOOK_LIKE_POSITIONS, look_like_positions, refuse_p
 from flwr_mvu.sums.persons import MERGED, has_merged_ids
 from flwr_mvu.sums.reading import Source, units_in_batch
 from flwr_mvu.sums.summing import Outcome, Unit
+from flwr_mvu.sums.weights import WEIGHTS_GUIDE
 
 Q = TypeVar("Q", bound=Query)
 _BEYOND_CHANCE = 10
@@ -109,6 +110,27 @@ def note_finding(topic: str, text: str) -> None:
         call.task.findings[topic] = text
     else:
         logger.warning("flwr-mvu: %s", text, extra={"is_finding": True})
+
+
+def refuse_or_note(topic: str, text: str) -> None:
+    """Refuse the app on a node that hides failures, as real ones do. Elsewhere add a finding.
+
+    It is for what an argument's type shows, before any row is read.
+    """
+    call = current_call.get()
+    if call and call.task and call.task.hides_failures:
+        raise UnfitApp(text)
+    note_finding(topic, text)
+
+
+def note_repeats(count: int) -> None:
+    """Add a finding if a data set or a sampler lists rows again, as oversampling does."""
+    if count:
+        note_finding(
+            "repeated rows",
+            f"{count:,} row(s) are listed again, but each example counts once. List each once. To "
+            f"weigh examples in training, pass weight=. {WEIGHTS_GUIDE}",
+        )
 
 
 @contextmanager

@@ -378,3 +378,18 @@ def test_a_studys_bad_columns_and_cells_are_named(check, command, tmp_path):
     age, ward, unwritten = check(tmp_path / "study", *node)["findings"]
     assert "reading written down" in unwritten
     assert (f"'old' in line {line}" in age, f"'garden' in line {line}" in ward) == (True, True)
+
+
+@pytest.mark.parametrize("classes", [None, ["cat", "dog"]])
+def test_class_folders_without_a_list_are_a_finding(classes, tried, tmp_path):
+    (tmp_path / "images/dog").mkdir(parents=True)
+    (tmp_path / "images/dog/first.txt").touch()
+    report = tried(f"""
+        from torchvision.datasets import DatasetFolder
+        def gradient(weights, row):
+            return {{"weight": np.eye(4)[None, row[1]]}}
+        def reply(message, table):
+            rows = DatasetFolder(Path(__file__).with_name("images"), str, (".txt",))
+            return example_gradients_reply(message, gradient, rows, classes={classes})
+        """)
+    assert ["classes=" in each for each in report["findings"]] == ([] if classes else [True])

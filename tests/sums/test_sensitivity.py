@@ -133,9 +133,7 @@ MODELS = {
     "python layer drop": lambda: mlp(Apply(lambda x: x if random.random() < 0.5 else -x)),
     "batch mean": lambda: mlp(Apply(lambda x: x + 100 * x.mean(dim=0))),
     "branch": lambda: mlp(Apply(lambda x: x if x.sum() > 0 else -x)),
-    "instance norm": lambda: mlp(
-        nn.Unflatten(1, (2, 4)), nn.InstanceNorm1d(2, track_running_stats=True), nn.Flatten()
-    ),
+    "instance norm": lambda: mlp(nn.Unflatten(1, (2, 4)), nn.InstanceNorm1d(2), nn.Flatten()),
     "spectral norm": lambda: mlp(nn.utils.parametrizations.spectral_norm(nn.Linear(8, 8))),
     "tied max_norm": TiedMaxNorm,
     "weight.data": lambda: Constrained(6, 3),

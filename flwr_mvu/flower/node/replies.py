@@ -14,12 +14,14 @@ from flwr_mvu.queries.scoring import Scoring
 from flwr_mvu.queries.update import Update
 from flwr_mvu.sums import UnfitApp
 from flwr_mvu.sums.advice import advise_on_sum
+from flwr_mvu.sums.classes import fixed_classes
 from flwr_mvu.sums.functions import Gradient, flat_gradient, function_sum, plain_source
 from flwr_mvu.sums.isolation import Isolation
 from flwr_mvu.sums.score_kinds import KINDS
 from flwr_mvu.sums.scores import score_sum
 from flwr_mvu.sums.tables import read_table
 from flwr_mvu.sums.task import current_task
+from flwr_mvu.sums.weights import Weight, check_weight
 
 if TYPE_CHECKING:
     import torch
@@ -48,6 +50,8 @@ def example_level_reply(
     ids: Sequence[int | str] | None = None,
     physical_batch_size: int | None = None,
     persons: Any = None,
+    classes: Sequence[str] | None = None,
+    weight: Weight | None = None,
 ) -> Message:
     """Load the received weights, and give `MVUMod` the clipped gradient sum of the next batch.
 
@@ -60,15 +64,18 @@ def example_level_reply(
     ----------
     model : torch.nn.Module
         The message's arrays are from `trainable_arrays`, or are named as in its `state_dict`.
-        Parameters that the message lacks must be frozen. No BatchNorm in training mode.
+        Parameters that the message lacks must be frozen. No layer may be in training mode if it
+        is BatchNorm or keeps running statistics.
     loss : callable or None
         Called as `loss(outputs, targets)`, with a batch of one example. None takes the model's own,
-        as Hugging Face models return it when they get `labels`.
+        as Hugging Face models return it when they get `labels`, or a LightningModule's
+        `training_step`. For a row that is one tensor, the target is that tensor.
     dataset : sized and indexable, or a DataLoader
         A loader's batch size and order play no part.
     prepare : callable, optional
         Turns one row into (input, target). An input is a tensor, a tuple of arguments or a dict of
-        keyword arguments. Pairs need none, nor do dicts of a label and the model's arguments.
+        keyword arguments. Pairs need none, nor do dicts of a label and the model's arguments,
+        nor graphs of PyTorch Geometric.
     ids : sequence of int or str, optional
         For disjoint batches: a lasting id for each example, such as a record number. It must not
         depend on the other examples, as a position does. Without ids, an example's content decides
@@ -78,10 +85,20 @@ def example_level_reply(
     persons : sequence of int or str, optional
         With `mvu-unit = "person"`: for each row, the id of its person. A person adds the mean
         gradient of their rows, clipped once. Their id decides their batch.
+    classes : list of str, optional
+        For torchvision's `ImageFolder` or `DatasetFolder`, also inside another data set: the folder
+        names of all classes, alike on every node. A row's label is its class's place in the list,
+        and a row of another class adds nothing. A real node refuses such a data set without it.
+    weight : callable, optional
+        `weight(row)` returns a number from 0 to 1, by which the row's clipped gradient is
+        multiplied. It gets the row as the data set gives it, and must depend on no other row, as
+        a node's own class counts do. A row with any other weight adds nothing.
     """
-    from flwr_mvu.sums.torch.arguments import Arguments
+    from flwr_mvu.sums.torch.arguments import Arguments, refuse_without_forward
     from flwr_mvu.sums.torch.binding import bound, plain_model
     from flwr_mvu.sums.torch.frozen import refuse_noise_on
+    from flwr_mvu.sums.torch.objective import Objective
+    from flwr_mvu.sums.torch.running_statistics import note_moving_buffers
     from flwr_mvu.sums.torch.sources import torch_source
     from flwr_mvu.sums.torch.summing import model_sum, refuse_unless_it_runs
 
@@ -94,16 +111,20 @@ def example_level_reply(
         is_alone = not is_on_a_cpu if task.one_at_a_time is None else task.one_at_a_time
         at_once = 1 if is_alone else physical_batch_size
         arguments = Arguments.of(plain_model(model), loss is None)
-        with bound(model, task.arrays, query.shapes) as own:
+        check_weight(weight)
+        if loss is not None:
+            refuse_without_forward(plain_model(model))
+        with bound(model, task.arrays, query.shapes) as own, fixed_classes(dataset, classes):
             unknown_ties = {copy: to for copy, to in own.copies.items() if copy in query.shapes}
             if task.hides_failures:  # Any other node tells the server with its payload.
                 refuse_noise_on(Structure(own.frozen, unknown_ties), task.arrays)
-            source = torch_source(dataset, prepare, ids, arguments)
+            source = torch_source(dataset, prepare, ids, arguments, weight)
             if task.hides_failures and source.tables:
                 refuse_unless_it_runs(own, loss, source.tables)
             with task.units(source, persons) as units:
                 outcome, expected = task.outcome, task.expected
                 total = model_sum(own, loss, units, query.bound, outcome, expected, at_once)
+            note_moving_buffers(Objective(own.model, loss), source, list(own.trained.values()))
     task.total = task.query.with_votes(query.spread(total, list(own.trained)), task.outcome.norms)
     task.structure = Structure(own.frozen, own.copies)
     task.advice.update(advise_on_sum(task))
@@ -117,6 +138,8 @@ def example_gradients_reply(
     ids: Sequence[int | str] | None = None,
     *,
     persons: Any = None,
+    classes: Sequence[str] | None = None,
+    weight: Weight | None = None,
 ) -> Message:
     """`example_level_reply` for any framework: give `MVUMod` the clipped sum of your gradients.
 
@@ -129,13 +152,20 @@ def example_gradients_reply(
         Each of its rows is one example, such as an item of `list(zip(X, y))`.
     ids, persons : sequences of int or str, optional
         As in `example_level_reply`.
+    classes : list of str, optional
+        As in `example_level_reply`.
+    weight : callable, optional
+        As in `example_level_reply`.
     """
     with current_task(Update, _FOR_EXAMPLES) as task:
         if task.unit not in (EXAMPLE, PERSON):
             raise UnfitApp(_FOR_EXAMPLES)
         flat = flat_gradient(gradient, task.arrays, list(task.query.shapes))
-        with task.units(plain_source(dataset, ids), persons) as units, Isolation([gradient]) as own:
-            total = function_sum(flat, own, task.query.gradients, units, task.outcome)
+        check_weight(weight)
+        with fixed_classes(dataset, classes):
+            source = plain_source(dataset, ids, weight=weight)
+            with task.units(source, persons) as units, Isolation([gradient]) as own:
+                total = function_sum(flat, own, task.query.gradients, units, task.outcome)
     task.total, task.structure = task.query.with_votes(total, task.outcome.norms), Structure()
     task.advice.update(advise_on_sum(task))
     return Message(RecordDict(), reply_to=message)
@@ -169,6 +199,7 @@ def example_evaluation_reply(
     *,
     metrics: Mapping[str, Any] | None = None,
     scores: str | None = None,
+    classes: Sequence[str] | None = None,
 ) -> Message:
     """Give `MVUMod` the sums that score a model. Return it from `@app.evaluate()`.
 
@@ -186,9 +217,12 @@ def example_evaluation_reply(
         None is a torch model's own loss.
     scores : "logits", "chances" or "log-chances", optional
         What a classifier returns. By default that is found by trying it on made-up values.
+    classes : list of str, optional
+        As in `example_level_reply`.
     """
     with current_task(Scoring, _FOR_SCORES) as task:
         if scores not in (None, *KINDS):
             raise UnfitApp(f"scores must be one of {', '.join(KINDS)}.")
-        task.total = score_sum(task, model, dataset, prepare, persons, metrics or {}, scores)
+        with fixed_classes(dataset, classes):
+            task.total = score_sum(task, model, dataset, prepare, persons, metrics or {}, scores)
     return Message(RecordDict(), reply_to=message)

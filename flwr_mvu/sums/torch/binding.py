@@ -4,14 +4,16 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from flwr_mvu.sums import UnfitApp
 from flwr_mvu.sums.torch import frozen
+from flwr_mvu.sums.torch.objective import has_training_step
+from flwr_mvu.sums.torch.running_statistics import refuse_running_statistics
 
 _OTHER_SHAPES = "The model and the message differ in shape. Build the same model on both sides."
 
@@ -35,11 +37,7 @@ def bound(
 ) -> Iterator[Binding]:
     """Load `received` into the model. Parameters that it lacks must be frozen."""
     layers = list(_unwrapped(model))
-    if any(isinstance(module, _BatchNorm) and module.training for module in model.modules()):
-        raise UnfitApp(
-            "BatchNorm mixes examples. Use GroupNorm, or put it in eval mode and exclude its "
-            "running statistics."
-        )
+    refuse_running_statistics(model)
     tensors = _load(layers, received)
     covered = set(map(id, tensors.values()))
     parameters = layers[-1].named_parameters()
@@ -60,7 +58,8 @@ def bound(
     for layer in hooked:  # Opacus's own per-example gradients.
         layer.disable_hooks()
     try:
-        yield Binding(layers[-1], trained, still, copies)
+        with _without_logging(layers[-1]):
+            yield Binding(layers[-1], trained, still, copies)
     finally:
         for layer in hooked:
             layer.enable_hooks()
@@ -72,11 +71,25 @@ def evaluating(model: nn.Module, received: Mapping[str, np.ndarray]) -> Iterator
     layers, modes = list(_unwrapped(model)), {each: each.training for each in model.modules()}
     _load(layers, received)
     try:
-        with torch.no_grad():
+        with torch.no_grad(), _without_logging(layers[-1]):
             yield layers[-1].eval()
     finally:
         for module, mode in modes.items():
             module.training = mode
+
+
+@contextmanager
+def _without_logging(model: nn.Module) -> Iterator[None]:
+    """Turn off a LightningModule's `self.log`, which needs a Trainer."""
+    if not has_training_step(model):
+        yield
+        return
+    with mock.patch.object(model, "log", _log_nothing, create=True):
+        yield
+
+
+def _log_nothing(*_: object, **__: object) -> None:
+    pass
 
 
 def trainable(model: nn.Module) -> dict[str, np.ndarray]:

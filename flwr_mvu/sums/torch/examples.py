@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from flwr_mvu.sums.torch.graphs import as_graph_batch, is_graph
+
 _NUMBERS = (float, int, bool)
 _LEAF = "leaf"
 
@@ -17,6 +19,17 @@ class Flag:
     """A switch among the model's arguments. It is part of the form, and is passed as it is."""
 
     value: bool
+
+
+class Weighted(NamedTuple):
+    """Takes a target's place, to carry the example's weight to the objective."""
+
+    target: Any
+    weight: Any
+
+
+class SameAsInput(NamedTuple):
+    """Takes the place of the target of a row that has none, as an autoencoder's."""
 
 
 class Example(NamedTuple):
@@ -70,6 +83,9 @@ def stack(examples: Sequence[Example], like: Tensor) -> list[Any]:
             stacked = torch.stack(column, out=out)
         elif type(column[0]) in _NUMBERS:
             stacked = torch.from_numpy(np.array(column, type(column[0])))
+        elif is_graph(first):
+            columns.append([graph.clone().to(like.device) for graph in column])
+            continue
         else:
             columns.append([leaf if examples[0].collated else [leaf] for leaf in column])
             continue
@@ -112,6 +128,9 @@ def _flatten(value: Any, leaves: list[Any], collated: bool) -> tuple[Any, ...]:
         return dict, *[(key, _flatten(part, leaves, collated)) for key, part in value.items()]
     elif value is None or type(value) is Flag:
         return None, value and value.value
+    elif is_graph(value):
+        leaves.append(as_graph_batch(value))
+        return _LEAF, object
     elif collated or isinstance(value, str | bytes):
         leaves.append(value)
         return _LEAF, object

@@ -12,8 +12,12 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
+from flwr_mvu.sums.torch.examples import SameAsInput, Weighted
+
 Loss = Callable[[Any, Any], Tensor]
+NO_TARGET_GUIDE = "For a model without a target, see 'No target' in docs/guide.md."
 _WHOLE = torch.ones(())
+_LIGHTNING = ("lightning.", "pytorch_lightning.")
 _SIGNATURES = {
     function: inspect.signature(function)
     for function in (F.cross_entropy, F.nll_loss, F.binary_cross_entropy_with_logits)
@@ -26,8 +30,31 @@ def outputs_of(model: nn.Module, inputs: Any, **more: Any) -> Any:
     return model(*inputs, **more) if type(inputs) in (tuple, list) else model(inputs, **more)
 
 
+def has_training_step(model: nn.Module) -> bool:
+    """Tell whether the model defines its loss as a LightningModule does."""
+    step = getattr(type(model), "training_step", None)
+    return step is not None and not str(step.__module__).startswith(_LIGHTNING)
+
+
+def target_for(inputs: Any, target: Any, outputs: Any) -> Any:
+    """Return what the outputs are compared with: the target, or the input if a row has none."""
+    if not isinstance(target, SameAsInput):
+        return target
+    if isinstance(outputs, Tensor) and outputs.shape != inputs.shape:  # A loss would broadcast.
+        raise ValueError(
+            "A row has no target, and the model's output has another shape than its input. Pass "
+            f"prepare=, a function from a row to a pair (input, target). {NO_TARGET_GUIDE}"
+        )
+    return inputs
+
+
 def labelled(model: nn.Module, inputs: Any, target: Any) -> Any:
     """Return the outputs of a model that computes its own loss."""
+    if has_training_step(model):
+        step: Any = model.training_step
+        batch = inputs if target is None else (inputs, target)
+        takes_index = len(inspect.signature(step).parameters) > 1
+        return step(batch, 0) if takes_index else step(batch)
     return outputs_of(model, inputs, **{} if target is None else {"labels": target})
 
 
@@ -47,8 +74,14 @@ def _own_loss(outputs: Any) -> Tensor:
     else:
         value = getattr(outputs, "loss", outputs[0] if isinstance(outputs, tuple) else outputs)
     if not (isinstance(value, Tensor) and value.numel() == 1):
-        raise ValueError('The model returned no loss. Give each row "labels", or pass a loss.')
+        raise ValueError(
+            f'The model returned no loss. Give each row "labels", or pass a loss. {NO_TARGET_GUIDE}'
+        )
     return value
+
+
+def _step_loss(model: nn.Module, inputs: Any, target: Any) -> Tensor:
+    return _own_loss(labelled(model, inputs, target))
 
 
 @dataclass(frozen=True)
@@ -58,12 +91,23 @@ class Objective:
     """None takes the model's own."""
 
     def __call__(self, inputs: Any, target: Any) -> tuple[Tensor, Tensor]:
-        """Return the loss of a batch of one, and the share of the clip norm that it may use."""
-        if self.loss is None:
+        """Return the loss of a batch of one, and the share of the clip norm that it may use.
+
+        A weight scales both, so that clipping does not cancel it.
+        """
+        if isinstance(target, Weighted):
+            value, share = self(inputs, target.target)
+            weight = target.weight.sum()
+            return value * weight, share * weight
+        if self.loss is None and not has_training_step(self.model):
             return judged(None, labelled(self.model, inputs, target), target).sum(), _WHOLE
-        outputs = outputs_of(self.model, inputs)
+        if self.loss is None:
+            judge = partial(_step_loss, self.model, inputs, target)
+        else:
+            outputs = outputs_of(self.model, inputs)
+            judge = partial(judged, self.loss, outputs, target_for(inputs, target, outputs))
         with _ClassWeights() as weights:
-            value = judged(self.loss, outputs, target).sum()
+            value = judge().sum()
         share = weights.share
         return value, _WHOLE if share is None else share.detach().nan_to_num(0.0).clamp(0, 1)
 

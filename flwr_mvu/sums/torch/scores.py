@@ -10,7 +10,14 @@ from torch import Tensor, nn
 from flwr_mvu.queries.scoring import Scoring
 from flwr_mvu.sums.score_kinds import Probe, Shake
 from flwr_mvu.sums.torch.examples import Example
-from flwr_mvu.sums.torch.objective import Loss, judged, labelled, outputs_of
+from flwr_mvu.sums.torch.objective import (
+    Loss,
+    has_training_step,
+    judged,
+    labelled,
+    outputs_of,
+    target_for,
+)
 
 
 def scorer(
@@ -18,12 +25,21 @@ def scorer(
 ) -> Callable[[Example], tuple[Any, Any, dict[str, float]]]:
     """Return a function from an example to its scores, its target and these metrics."""
     like = next(model.parameters(), torch.zeros(()))
+    has_own_loss = None in metrics.values()
+    needs_outputs = query.needs_scores or any(each is not None for each in metrics.values())
+    # A training step returns its loss alone, and other models return their outputs beside it.
+    calls_forward = needs_outputs if has_training_step(model) else not has_own_loss
 
     def score(example: Example) -> tuple[Any, Any, dict[str, float]]:
         inputs, target = example.batch_of_one(like)
-        has_own_loss = None in metrics.values()
-        outputs = labelled(model, inputs, target) if has_own_loss else outputs_of(model, inputs)
-        own = {name: float(judged(metric, outputs, target)) for name, metric in metrics.items()}
+        with_loss = outputs = labelled(model, inputs, target) if has_own_loss else None
+        if calls_forward:
+            outputs = outputs_of(model, inputs)
+        target = target_for(inputs, target, outputs)
+        own = {
+            name: float(judged(metric, with_loss if metric is None else outputs, target))
+            for name, metric in metrics.items()
+        }
         if not query.needs_scores:
             return None, None, own
         return _scores(outputs, query), _flat(target), own

@@ -209,6 +209,11 @@ class Silos(Grid):
     ("build", "first", "cure"),
     [
         (lambda: layers(a=nn.Linear(4, 2), b=nn.BatchNorm1d(2)), None, "Use GroupNorm"),
+        (
+            lambda: layers(a=nn.Linear(4, 2), b=nn.InstanceNorm1d(1, track_running_stats=True)),
+            None,
+            "track_running_stats=False",
+        ),
         (half_frozen, None, r'Add "body\.\*" to mvu-exclude'),
         (tied, layers(first=nn.Linear(4, 4), second=nn.Linear(4, 4)), "to mvu-tied"),
         (lambda: nn.Linear(4, 2), nn.Linear(4, 3), "Build the same model"),
