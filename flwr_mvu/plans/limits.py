@@ -13,7 +13,7 @@ from flwr_mvu.plans.keys import Flag, Keys, Real, Whole
 from flwr_mvu.plans.plan import Plan
 
 _Path = Annotated[str, BeforeValidator(lambda path, at: checks.path(f"mvu-{at.field_name}", path))]
-STRICT_DEFAULTS = {"mvu-block-metrics": True, "mvu-hide-failures": True, "mvu-one-at-a-time": None}
+STRICT_DEFAULTS = {"mvu-block-metrics": True, "mvu-hide-failures": True}
 """Those of a real node. It does not trust the server, not even to send an ordinary model."""
 _WITH_A_LIMIT = STRICT_DEFAULTS | {"mvu-adjacency": REPLACE, "mvu-colluders": 1}
 
@@ -34,7 +34,7 @@ class NodeLimits(Keys):
     """The least that a secure sum must withstand."""
     block_metrics: Flag = False
     hide_failures: Flag = False
-    one_at_a_time: Flag | None = False
+    one_at_a_time: Flag = False
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Self:

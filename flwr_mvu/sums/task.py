@@ -38,8 +38,7 @@ class Task(Generic[Q]):
     sample_rate: float
     expected: float
     """The number of units that the run's public settings speak of."""
-    one_at_a_time: bool | None
-    """None: unless the model is on a CPU, where the assumption behind lanes is tested."""
+    one_at_a_time: bool
     hides_failures: bool
 
     total: np.ndarray | None = None

@@ -125,7 +125,9 @@ def in_bfloat16(x, model):
 
 
 @on_each_device
-@pytest.mark.parametrize("name", ["MLP", "sequence", "conv", "conv by factors", "encoder", "LoRA"])
+@pytest.mark.parametrize(
+    "name", ["MLP", "sequence", "frames", "conv by factors", "encoder", "LoRA"]
+)
 @pytest.mark.parametrize("precision", ["autocast", "weights", "medium"])
 def test_in_low_precision_an_example_adds_at_most_its_clip_norm(name, precision, device, alone):
     build, draw = FAST[name]

@@ -142,7 +142,7 @@ class TorchsMasks:
 
     def __init__(self, seeds, _):
         # torch's generator is the third that an example's seed sets.
-        self.lanes = [torch.Generator().manual_seed(seed + 2) for seed in seeds.tolist()]
+        self.lanes = [torch.Generator().manual_seed(int(seed) + 2) for seed in seeds]
 
     def next(self, shape, chance):
         return torch.stack([torch.empty(shape).bernoulli_(chance, generator=g) for g in self.lanes])

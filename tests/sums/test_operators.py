@@ -48,22 +48,25 @@ def logic(x):
     return x * bits + words + x.isnan() + high.any(-1, True) + low.all(-1, True)
 
 
-def by_name(*names, of=lambda x: x, module=torch):
-    return {name: lambda x, f=getattr(module, name): f(of(x)) for name in names}
+def by_name(*names, module=torch, arguments=lambda x: [x]):
+    def case(name):
+        return lambda x: getattr(module, name)(*arguments(x))
+
+    return {name: case(name) for name in names}
 
 
 def over_a_row(*names):
-    return {name: lambda x, f=getattr(torch, name): f(x, -1) for name in names}
+    return by_name(*names, arguments=lambda x: [x, -1])
 
 
 def losses(*names):
-    return {name: lambda x, f=getattr(F, name): f(x[:, :2], x[:, 2:].detach()) for name in names}
+    return by_name(*names, module=F, arguments=lambda x: [x[:, :2], x[:, 2:].detach()])
 
 
 CASES = {
     **by_name("abs", "cos", "erf", "exp", "expm1", "neg", "nan_to_num", "relu", "sigmoid", "sin"),
     **by_name("tanh", "tril", "triu", "sum", "mean", "max", "min"),
-    **by_name("log", "log1p", "reciprocal", "rsqrt", "sqrt", of=torch.abs),
+    **by_name("log", "log1p", "reciprocal", "rsqrt", "sqrt", arguments=lambda x: [x.abs()]),
     **by_name("elu", "gelu", "hardsigmoid", "hardswish", "hardtanh", "leaky_relu", module=F),
     **by_name("logsigmoid", "mish", "silu", "softplus", module=F),
     **by_name("glu", "normalize", "instance_norm", module=F),

@@ -183,7 +183,7 @@ def _trial(
             found.seconds = start_up + found.handler_seconds
             found.unit, found.clip_norm = task.unit, task.query.bound
             found.sample_rate, found.reports_left = run.sample_rate, run.reports_left
-            found.one_at_a_time = bool(task.one_at_a_time)
+            found.one_at_a_time = task.one_at_a_time
         vectors = run.vectors / found.clip_norm
         if task.unit not in (EXAMPLE, PERSON):
             found.norms = np.linalg.norm(vectors, axis=1).tolist()

@@ -107,9 +107,8 @@ def example_level_reply(
             raise UnfitApp(_FOR_EXAMPLES)
         if physical_batch_size is not None:
             checks.integer("physical_batch_size", physical_batch_size)
-        query, is_on_a_cpu = task.query.gradients, all(each.is_cpu for each in model.parameters())
-        is_alone = not is_on_a_cpu if task.one_at_a_time is None else task.one_at_a_time
-        at_once = 1 if is_alone else physical_batch_size
+        query = task.query.gradients
+        at_once = 1 if task.one_at_a_time else physical_batch_size
         arguments = Arguments.of(plain_model(model), loss is None)
         check_weight(weight)
         if loss is not None:

@@ -26,6 +26,8 @@ from flwr_mvu.sums.torch.examples import Example, as_batches, stack
 GAP = -1
 _FEWEST = 4
 """If fewer examples fit into a chunk, one at a time is faster."""
+_MOST_LANES = 2**12
+"""The bound on a sum's rounding counts on it."""
 _MOST_ROWS = 16
 """Of a person in a lane."""
 _SHARE_OF_A_FORM = 1 / 8
@@ -51,10 +53,11 @@ class Room(NamedTuple):
 
     @classmethod
     def on(cls, device: torch.device, most_lanes: int | None) -> "Room":
+        most = min(most_lanes or _MOST_LANES, _MOST_LANES)
         if device.type != "cuda":
-            return cls(2**26, 2**22, most_lanes or 2**10)
+            return cls(2**26, 2**22, min(most, 2**10))
         memory = torch.cuda.get_device_properties(device).total_memory
-        return cls(memory // 4, 2**30, most_lanes or 2**13, 2**30)
+        return cls(memory // 4, 2**30, most, 2**30)
 
 
 @dataclass

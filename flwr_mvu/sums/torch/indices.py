@@ -51,7 +51,7 @@ def needs_checks(device: torch.device) -> bool:
 
 def index_check(device: torch.device) -> AbstractContextManager[Any]:
     """Apply `check_indices` to every operator within the block, if the device needs that."""
-    return _IndexCheck() if needs_checks(device) else nullcontext()  # type: ignore[no-untyped-call]
+    return _IndexCheck() if needs_checks(device) else nullcontext()
 
 
 class _IndexCheck(TorchDispatchMode):

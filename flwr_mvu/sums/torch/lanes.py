@@ -260,7 +260,7 @@ class Lanes(TorchFunctionMode):
         is_causal: bool = False,
         **options: Any,
     ) -> Tensor:
-        """The fused kernel takes the lanes as its batch. It would draw all of their masks at once."""
+        """The fused kernel takes the lanes as its batch. Its dropout would ignore their seeds."""
         parts = [query, key, value, *([] if attn_mask is None else [attn_mask])]
         is_plain = all(each.ndim == 4 and len(each) == len(query) for each in parts)
         has_even_heads = query.shape[-1] == value.shape[-1] and not options.get("enable_gqa")

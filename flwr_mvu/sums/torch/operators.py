@@ -93,7 +93,7 @@ class OperatorCheck(TorchDispatchMode):
     """
 
     def __init__(self, device: torch.device, trace: list[str] | None = None) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
+        super().__init__()
         self._allowed, self._trace = allowed_on(device), trace
         self._checks_indices = indices.needs_checks(device)
         self._names: dict[Any, str] = {}

@@ -90,8 +90,8 @@ def _computed(
 
     gradients = _gradients(parameters, mode, found[len(parameters) :])
     norms = trusted_norms(gradients.values(), alone.clip_norm)
-    shares = shares.detach().double().cpu().numpy()
-    return Computed(gradients, norms, shares, tuple(mode.path), mode.bytes)
+    lane_shares = shares.detach().double().cpu().numpy()
+    return Computed(gradients, norms, lane_shares, tuple(mode.path), mode.bytes)
 
 
 def _gradients(
