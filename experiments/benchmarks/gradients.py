@@ -1,60 +1,32 @@
-"""A whole example-level reply of a node with a limit, beside an epoch of Opacus."""
+"""A whole example-level reply of a node with a limit, beside Opacus and beside no privacy."""
 
 import multiprocessing
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import psutil
 import torch
-from flwr.app import ArrayRecord, Context, RecordDict
+from flwr.app import Context, RecordDict
 from opacus import PrivacyEngine
-from opacus.layers import DPMultiheadAttention
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset, TensorDataset
+from torch.utils.data import DataLoader, Dataset, Subset, TensorDataset
 
+from experiments.benchmarks import models
 from experiments.benchmarks.measuring import extra_megabytes, milliseconds, row, train_message
 from experiments.support.results import Row
 from experiments.training.whole_app import limit
-from flwr_mvu import Budget, MVUMechanism, MVUMod, example_level_reply
-from flwr_mvu.vision.models import model_for
+from flwr_mvu import MVUMod, example_level_reply, trainable_arrays
 
-_OPACUS_BATCHES = (64, 256)
-_TOKENS = 32
-
-
-class Transformer(nn.Module):
-    """Two layers of width 128, with the attention that Opacus supports."""
-
-    def __init__(self, width: int = 128) -> None:
-        super().__init__()
-        self.words, self.places = nn.Embedding(5000, width), nn.Embedding(_TOKENS, width)
-        self.attention = nn.ModuleList(
-            DPMultiheadAttention(width, 4, 0.1, batch_first=True) for _ in range(2)
-        )
-        self.feed = nn.ModuleList(
-            nn.Sequential(nn.Linear(width, 4 * width), nn.GELU(), nn.Linear(4 * width, width))
-            for _ in range(2)
-        )
-        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(4))
-        self.head = nn.Linear(width, 10)
-
-    def forward(self, tokens: Tensor) -> Tensor:
-        x = self.words(tokens) + self.places(torch.arange(_TOKENS).repeat(len(tokens), 1))
-        for index, (attention, feed) in enumerate(zip(self.attention, self.feed, strict=True)):
-            x = self.norms[2 * index](x + attention(x, x, x)[0])
-            x = self.norms[2 * index + 1](x + feed(x))
-        return self.head(x.mean(dim=1))
-
-
-class BagOfWords(nn.Module):
-    def __init__(self) -> None:
-        super().__init__()
-        self.words, self.head = nn.Embedding(31_250, 128), nn.Linear(128, 10)
-
-    def forward(self, tokens: Tensor) -> Tensor:
-        return self.head(self.words(tokens).mean(dim=1))
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+_BATCHES = (64, 256, 1024, 4096) if DEVICE.type == "cuda" else (64, 256)
+_NO_PRIVACY = "no privacy"
+Work = Callable[[], object]
 
 
 class OwnDataset(Dataset[Any]):
@@ -70,98 +42,138 @@ class OwnDataset(Dataset[Any]):
         return self.inputs[index], self.labels[index]
 
 
-def _perceptron() -> nn.Module:
-    return nn.Sequential(nn.Linear(784, 1024), nn.ReLU(), nn.Linear(1024, 10))
+class Case(NamedTuple):
+    model: Callable[[], nn.Module]
+    examples: int
+    shape: tuple[int, ...]
+    words: int = 0
+    """Of the vocabulary, if inputs are tokens."""
+    holder: Callable[[Tensor, Tensor], Dataset[Any]] = TensorDataset
+    sample_rate: float = 1.0
+
+    def data(self) -> Any:
+        shape = self.examples, *self.shape
+        inputs = torch.randint(3, self.words, shape) if self.words else torch.randn(shape)
+        return self.holder(inputs, torch.randint(10, (self.examples,)))
 
 
-CASES: dict[str, tuple[Callable[[], nn.Module], Callable[[], Tensor]]] = {
-    "linear": (lambda: nn.Linear(3969, 10), lambda: torch.randn(6000, 3969)),
-    "linear, own Dataset": (lambda: nn.Linear(3969, 10), lambda: torch.randn(6000, 3969)),
-    "MLP": (_perceptron, lambda: torch.randn(6000, 784)),
-    "ConvNet": (
-        lambda: model_for(torch.zeros(1, 1, 28, 28).numpy()),
-        lambda: torch.randn(6000, 1, 28, 28),
-    ),
-    "transformer": (Transformer, lambda: torch.randint(5000, (1000, _TOKENS))),
-    "embedding": (BagOfWords, lambda: torch.randint(31_250, (6000, 128))),
+ON_A_CPU = {
+    "linear": Case(models.linear, 6000, (3969,)),
+    "linear, own Dataset": Case(models.linear, 6000, (3969,), holder=OwnDataset),
+    "linear, a sample of a tenth": Case(models.linear, 6000, (3969,), sample_rate=0.1),
+    "MLP": Case(models.perceptron, 6000, (784,)),
+    "ConvNet": Case(models.convnet, 6000, (1, 28, 28)),
+    "ConvNet, own Dataset": Case(models.convnet, 6000, (1, 28, 28), holder=OwnDataset),
+    "ConvNet, a sample of a tenth": Case(models.convnet, 6000, (1, 28, 28), sample_rate=0.1),
+    "transformer": Case(models.Transformer, 1000, (models.TOKENS,), 5000),
+    "embedding": Case(models.BagOfWords, 6000, (128,), 31_250),
 }
+ON_A_GPU = {
+    "linear": Case(models.linear, 60_000, (3969,)),
+    "ConvNet": Case(models.convnet, 60_000, (1, 28, 28)),
+    "WRN-16-4": Case(models.wide_resnet, 8192, (3, 32, 32)),
+    "RoBERTa-base, LoRA": Case(lambda: models.with_lora(models.roberta()), 8192, (128,), 50_000),
+    "RoBERTa-base": Case(models.roberta, 8192, (128,), 50_000),
+    "ViT-B, LoRA": Case(lambda: models.with_lora(models.vit()), 8192, (3, 224, 224)),
+}
+CASES = ON_A_GPU if DEVICE.type == "cuda" else ON_A_CPU
 
 
-def _data(name: str) -> Dataset[Any]:
-    inputs = CASES[name][1]()
-    return (OwnDataset if "own" in name else TensorDataset)(
-        inputs, torch.randint(10, (len(inputs),))
-    )
-
-
-def our_reply(name: str, data: Any, **node_config: Any) -> Callable[[], object]:
-    """Return a call of the mod that loads the weights, sums all examples and encodes the sum."""
-    model = CASES[name][0]()
-    mod = MVUMod(
-        MVUMechanism.for_budget(Budget(3), 30, adjacency="add-remove", batch_size=len(data))
-    )
-    message = train_message(ArrayRecord(model.state_dict()))
+def our_reply(case: Case, data: Any, folder: str) -> Work:
+    """Return a call of the mod that loads the weights, sums the examples and encodes the sum."""
+    model = case.model().to(DEVICE)
+    message = train_message(trainable_arrays(model))
+    config: Any = {"mvu-epsilon": 3.0, "mvu-rounds": 30, "mvu-examples": case.examples}
+    config |= {"mvu-sample-rate": case.sample_rate, "mvu-allow-noisy": True}
+    node = limit(1e6, Path(folder, "ledger.db"))
 
     def handler(message: Any, _: Context) -> Any:
         return example_level_reply(message, model, nn.CrossEntropyLoss(), data)
 
-    return lambda: mod(message, Context(1, 1, node_config, RecordDict(), {}), handler).content
+    return lambda: MVUMod()(message, Context(1, 1, node, RecordDict(), config), handler).content
 
 
-def opacus_epoch(name: str, data: Any, mode: str, batch: int) -> Callable[[], object]:
-    """Return one pass of DP-SGD, with Opacus's default noise, which is not cryptographic."""
-    plain = CASES[name][0]()
-    model, optimiser, *losses, loader = PrivacyEngine().make_private(
-        module=plain,
-        optimizer=torch.optim.SGD(plain.parameters(), 0.01),
-        criterion=(loss := nn.CrossEntropyLoss()),
-        data_loader=DataLoader(data, batch),
-        noise_multiplier=1.0,
-        max_grad_norm=1.0,
-        poisson_sampling=False,
-        grad_sample_mode=mode,
-    )
+def epoch(case: Case, data: Any, mode: str, batch: int) -> Work:
+    """Return one pass of SGD. Opacus has its default noise, which is not cryptographic."""
+    model: Any = case.model().to(DEVICE)
+    optimiser = torch.optim.SGD([p for p in model.parameters() if p.requires_grad], 1e-6)
+    loss = nn.CrossEntropyLoss()
+    loader = DataLoader(data, batch)
+    if mode != _NO_PRIVACY:
+        model, optimiser, *losses, loader = PrivacyEngine().make_private(
+            module=model,
+            optimizer=optimiser,
+            criterion=loss,
+            data_loader=loader,
+            noise_multiplier=1.0,
+            max_grad_norm=1.0,
+            poisson_sampling=False,
+            grad_sample_mode=mode,
+        )
+        loss = losses[0] if losses else loss
 
-    def epoch() -> None:
+    def one_pass() -> None:
         for inputs, targets in loader:
             optimiser.zero_grad()
-            [*losses, loss][0](model(inputs), targets).backward()
+            outputs = model(inputs.to(DEVICE))
+            loss(getattr(outputs, "logits", outputs), targets.to(DEVICE)).backward()
             optimiser.step()
+        if DEVICE.type == "cuda":
+            torch.cuda.synchronize()
 
-    return epoch
+    return one_pass
 
 
-def _fastest_opacus(name: str, data: Any) -> tuple[str, Callable[[], object]]:
-    """Try both modes and batch sizes on 512 examples."""
-    seconds, part = {}, torch.utils.data.Subset(data, range(512))
-    for mode in ("ghost", "hooks"):
-        for batch in _OPACUS_BATCHES[: 1 if (name, mode) == ("embedding", "hooks") else None]:
-            seconds[mode, batch] = milliseconds(opacus_epoch(name, part, mode, batch), repeats=1)
-    mode, batch = min(seconds, key=seconds.__getitem__)
-    return f"{mode}, batches of {batch}", opacus_epoch(name, data, mode, batch)
+def _sample(case: Case, data: Any) -> Any:
+    """Return as many examples as one of our replies takes, on average."""
+    count = round(case.sample_rate * case.examples)
+    return Subset(data, range(count)) if count < case.examples else data
+
+
+def _fastest(case: Case, data: Any, *modes: str) -> tuple[str, int]:
+    """Try these modes with each batch size, on two of the largest batches."""
+    times = {}
+    part = Subset(data, range(min(2 * _BATCHES[-1], case.examples)))
+    for mode, batch in product(modes, _BATCHES):
+        if (case.model, mode) == (models.BagOfWords, "hooks") and batch > _BATCHES[0]:
+            continue  # Its gradients would take 4 GB.
+        with suppress(torch.cuda.OutOfMemoryError):
+            [times[mode, batch]] = milliseconds(epoch(case, part, mode, batch), repeats=1)
+    return min(times, key=times.__getitem__)
+
+
+def _megabytes(name: str, peer: tuple[str, int] | None) -> tuple[float, float]:
+    """Return the peak memory of a new process or of its GPU, and how much of it the work added."""
+    torch.set_num_threads(1)
+    case = CASES[name]
+    data = case.data()
+    with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder:
+        work = epoch(case, _sample(case, data), *peer) if peer else our_reply(case, data, folder)
+        if DEVICE.type == "cuda":
+            before = torch.cuda.memory_allocated() / 1e6
+            work()
+            added = torch.cuda.max_memory_allocated() / 1e6 - before
+        else:
+            before = psutil.Process().memory_info().rss / 1e6
+            added = extra_megabytes(work)
+    return before + added, added
 
 
 def replies(name: str) -> Iterator[Row]:
+    torch.set_num_threads(1)
+    case = CASES[name]
+    data = case.data()
     with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder:
-        torch.set_num_threads(1)
-        data: Any = _data(name)
-        mode, epoch = _fastest_opacus(name, data)
-        node = limit(1e6, Path(folder, "ledger.db"))
-        works = our_reply(name, data, **node), epoch, our_reply(name, data)
-        ours, opacus, unlimited = milliseconds(*works, repeats=5, warm_up=False)
-    work, size = f"example-level reply, {name}", len(data)
-    yield row(f"{work} (Opacus: {mode})", size, "ms", [ours, opacus], 0.83)
-    yield row(f"{work} (a node without a limit)", size, "ms", [ours, unlimited], 0.5)
+        peers = _fastest(case, data, "ghost", "hooks"), _fastest(case, data, _NO_PRIVACY)
+        passes = [epoch(case, _sample(case, data), *peer) for peer in peers]
+        reply = our_reply(case, data, folder)
+        ours, opacus, plain = milliseconds(reply, *passes, repeats=5, warm_up=False)
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        own, theirs = pool.map(partial(_megabytes, name), [None, peers[0]], chunksize=1)
 
-
-def _extra_megabytes(name: str) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        node = limit(1e6, Path(folder, "ledger.db"))
-        return extra_megabytes(our_reply(name, _data(name), **node))
-
-
-def reply_memory(name: str) -> Iterator[Row]:
-    """Compare the growth of a new process's resident memory with the target of 500 MB."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        extra = pool.apply(_extra_megabytes, [name])
-    yield row(f"extra memory, example-level reply, {name}", 6000, "MB", [extra, 500], 1)
+    mode, batch = peers[0]
+    size = case.examples
+    yield row(f"{name}: reply (Opacus: {mode}, batches of {batch})", size, "ms", [ours, opacus], 1)
+    yield row(f"{name}: reply (no privacy)", size, "ms", [ours, plain])
+    yield row(f"{name}: peak memory (Opacus)", size, "MB", [own[0], theirs[0]], 0.67)
+    yield row(f"{name}: added memory (Opacus)", size, "MB", [own[1], theirs[1]])

@@ -146,7 +146,7 @@ PARTS: dict[str, Callable[[], list[Iterator[Row]]]] = {
         *(part(d) for part in (encoding, averaging, whole_mod) for d in (10**6, 10**7)),
         *(memory(10**8), server_memory(10**6), many_clients(40_000)),
     ],
-    "sums": lambda: [*map(gradients.replies, gradients.CASES), gradients.reply_memory("embedding")],
+    "sums": lambda: [*map(gradients.replies, gradients.CASES)],
     "pretrained": lambda: [*map(pretrained.replies, pretrained.CASES)],
     "statistics": lambda: [analysis.speed(10**6)],
     "masks": lambda: [

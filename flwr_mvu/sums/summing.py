@@ -7,8 +7,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
-import numpy as np
-
 T = TypeVar("T")
 Part = TypeVar("Part", contravariant=True)
 FAILURES = (Exception, SystemExit)
@@ -18,7 +16,7 @@ Unit = Iterable[tuple[int, Any]]
 NOT_FINITE = "Its gradient holds NaN or infinity."
 _BLOCK = 2**11
 MAX_EXAMPLES = _BLOCK**2
-"""Blocks are summed on their own, so no gradient passes through over 3 * _BLOCK additions."""
+"""Blocks are summed on their own, so no gradient passes through over 4 * _BLOCK additions."""
 
 
 @dataclass
@@ -59,14 +57,14 @@ class Summer(Protocol[Part]):
     def add(self, part: Part, /) -> None:
         """Add a unit, or a chunk of them. A row that fails adds nothing."""
 
-    def take(self) -> np.ndarray:
-        """Return the flat sum since the last call."""
+    def take(self) -> Any:
+        """Return the flat sum since the last call: an array, or a tensor on the model's device."""
 
 
 def clipped_sum(
     parts: Iterable[T], summer: Summer[T], units_in: Callable[[T], int] = lambda _: 1
-) -> np.ndarray:
-    """Return the sum of the units' clipped vectors. No units give zeros."""
+) -> Any:
+    """Return the sum of the units' clipped vectors, as `take` gives it. No units give zeros."""
     total, count = None, 0
     with _old_objects_uncollected():
         for part in parts:
@@ -89,5 +87,7 @@ def _old_objects_uncollected() -> Iterator[None]:
             gc.unfreeze()
 
 
-def _added(block: np.ndarray, total: np.ndarray | None) -> np.ndarray:
-    return block if total is None else np.add(total, block, out=total)
+def _added(block: Any, total: Any) -> Any:
+    if total is not None:
+        block += total
+    return block

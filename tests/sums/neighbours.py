@@ -27,7 +27,7 @@ def exact_sum(model, data, loss=F.cross_entropy, expected=1, most_at_once=None):
     """Return the clipped sum without noise, for a clip norm of 1. Rows are read in their order."""
     source = torch_source(data, None, None, Arguments.of(model, False))
     trained = {name: each for name, each in model.named_parameters() if each.requires_grad}
-    binding = Binding(model, trained, [], {})
+    binding = Binding(model, trained, [], {}, list(model.state_dict(keep_vars=True).values()))
     with insecure_fixed_chances(7), units_in_batch(source, 0, 1, Outcome()) as units:
         return model_sum(binding, loss, units, 1, Outcome(), expected, most_at_once)
 
@@ -54,7 +54,7 @@ def first_rows_bits(monkeypatch):
 
     monkeypatch.setattr(Together, "_add_clipped", noting)
     monkeypatch.setattr(OneAtATime, "add", noting_alone)
-    monkeypatch.setattr(together, "lane_count", lambda *_, **__: WIDTH)
+    monkeypatch.setattr(together, "lane_count", lambda *_: (WIDTH, False))
     monkeypatch.setattr(together, "verdict_on", lambda *_: Verdict.OWN_PLACE)
 
     def run(model, data, lanes, loss=F.cross_entropy):

@@ -20,6 +20,10 @@ from tests.sums.test_lanes import FAST, Then, chain, tokens
 def untested_device(monkeypatch):
     monkeypatch.setattr(self_test, "_verdicts", {})
     torch.manual_seed(0)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(threads)
 
 
 @pytest.fixture
@@ -64,6 +68,27 @@ def test_chunks_are_filled_and_no_bit_depends_on_the_order(device, used):
     exact_sum(model, data[::-1], expected=8000, most_at_once=64)
     assert gradient_bits(used) == bits
     assert len(bits) == 300
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3, 4, 6])
+@pytest.mark.parametrize("most_at_once", [4, 15, 64, 100, None])
+def test_a_kernels_scalar_tail_gives_no_example_a_say(threads, most_at_once, used):
+    """Vector code and scalar code round this function otherwise at only some values."""
+    torch.set_num_threads(threads)
+    model = chain(nn.Linear(1, 601), nn.Sigmoid(), nn.Linear(601, 3))
+    nn.init.zeros_(model.layers[0][0].weight)
+    nn.init.uniform_(model.layers[0][0].bias, -3, 3)
+    exact_sum(model, [(torch.ones(1), 0)] * 300, expected=8000, most_at_once=most_at_once)
+    [is_filled] = {chunk.pool.layout.is_filled for _, chunk in used}
+    assert is_filled == (threads <= 2 and (most_at_once or 1024) >= 64 * threads)
+    assert not is_filled or len(gradient_bits(used)) == 1
+
+
+def test_a_mask_that_the_server_sets_leaves_the_lanes_drawn(used):
+    model = nn.Linear(4, 3)
+    model.register_buffer("mask", torch.zeros(3, dtype=torch.bool))
+    exact_sum(model, rows(9), expected=8000)
+    assert {chunk.pool.layout.is_filled for _, chunk in used} == {False}
 
 
 def test_where_the_place_matters_each_example_draws_its_lane(used, alone, monkeypatch):
@@ -176,15 +201,19 @@ def as_a_chance(outputs, target):
     return F.binary_cross_entropy(outputs[:, 0].sigmoid(), target / 2)
 
 
+def by_take(outputs, target):
+    return -outputs.log_softmax(1).take(target)
+
+
+LOSSES = F.cross_entropy, F.nll_loss, F.multi_margin_loss, by_gather, by_index, by_take, as_a_chance
+
+
 @on_each_device
 @pytest.mark.parametrize("most_at_once", [None, 1])
 @pytest.mark.parametrize(
     ("loss", "token", "label"),
     [
-        *(
-            (loss, 1, 99)
-            for loss in (F.cross_entropy, F.nll_loss, by_gather, by_index, as_a_chance)
-        ),
+        *((loss, 1, 99) for loss in LOSSES),
         (F.cross_entropy, 1, -1),
         (F.cross_entropy, 20, 0),
         (F.cross_entropy, -1, 0),

@@ -195,7 +195,13 @@ class Mixing(torch.autograd.Function):
         return x + x.mean(axes[0], keepdim=True), axes[0]
 
 
+def packed(x):
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: t / t.abs().max(), lambda t: t):
+        return x * x
+
+
 REFUSED = {
+    "a hook on saved tensors": packed,
     "prod": lambda x: x.prod(-1),
     "cumprod": lambda x: x.cumprod(-1),
     "as_strided": lambda x: x.as_strided((5,), (2,)),
@@ -230,6 +236,18 @@ def test_a_model_cannot_catch_the_refusal(alone):
 
     exact_sum(Scaled(forgiving), [(draw(), 0)] * 3, squares)
     assert len(alone) == 3
+
+
+def test_an_error_that_the_model_catches_leads_no_other_example_to_a_refusal(alone):
+    def forgiving(x, table):
+        try:
+            return table(x)
+        except (IndexError, RuntimeError):
+            return table(x % 10)
+
+    data = [(torch.tensor([token]), 0) for token in (*range(10), *range(10), 99)]
+    exact_sum(Then(forgiving, nn.Embedding(10, 3)), data, expected=8000)
+    assert len(alone) == 1
 
 
 def test_a_zero_in_a_product_moves_the_sum_by_one_clip_norm():

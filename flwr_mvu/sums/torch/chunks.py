@@ -12,6 +12,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain, islice
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,8 +35,14 @@ _SHARE_OF_A_FORM = 1 / 8
 """Texts have a form for each length. To count them would let the data choose a width."""
 _WEIGHTS_FOR_A_BYTE = 12
 """A lane multiplies by so many weights in the time in which it writes a byte."""
+_SIZE_ERRORS = (0.9, 1.0, 1.1)
+"""A sample's size varies, and `mvu-examples` is rough."""
 _STEP = 64
-"""Widths that are multiples of this keep lanes out of a kernel's scalar tail."""
+"""A CPU's kernel takes at most so many values at once. It may round a shorter tail otherwise."""
+_TEST_CHUNKS = 4
+"""What the node's test of places costs."""
+_SLACK = 4
+"""The narrowest filled chunk may take so many times a CPU's room, which is far below its memory."""
 Path = tuple[bool, ...]
 """The side that an example takes at each `if` on a tensor."""
 
@@ -48,16 +55,22 @@ class Room(NamedTuple):
     start_bytes: int
     """To start a chunk takes about as long as to write so many."""
     most_lanes: int
-    waiting_bytes: int = 2**26
+    waiting_bytes: int
     """For the examples that have been read, and wait for their chunk."""
+    step: int
+    """The widths of filled chunks are its multiples. With 0, no chunk is filled."""
+    step_bytes: int
+    """For a chunk of one step."""
 
     @classmethod
     def on(cls, device: torch.device, most_lanes: int | None) -> "Room":
         most = min(most_lanes or _MOST_LANES, _MOST_LANES)
-        if device.type != "cuda":
-            return cls(2**26, 2**22, min(most, 2**10))
-        memory = torch.cuda.get_device_properties(device).total_memory
-        return cls(memory // 4, 2**30, most, 2**30)
+        if device.type == "cuda":
+            memory = torch.cuda.get_device_properties(device).total_memory // 4
+            return cls(memory, 2**30, most, 2**30, _STEP, memory)
+        # Three threads or more may share out a tensor in thirds, each of which has a tail.
+        step = _STEP * threads if (threads := torch.get_num_threads()) <= 2 else 0
+        return cls(2**26, 2**22, min(most, 2**10), 2**26, step, _SLACK * 2**26)
 
 
 @dataclass
@@ -68,15 +81,17 @@ class Layout:
     width: int
     views: list[Tensor]
     """Of the parameters, with one for each lane."""
-    is_filled: bool = False
+    is_filled: bool
     """Whether an example may take any lane."""
     paths: dict[Path, bool] = field(default_factory=dict)
     """For each way through the model's branches, whether examples may take it in lanes."""
 
     @classmethod
-    def of(cls, filler: Example, width: int, parameters: Sequence[Tensor]) -> "Layout":
+    def of(
+        cls, filler: Example, width: int, parameters: Sequence[Tensor], is_filled: bool = False
+    ) -> "Layout":
         views = [each.detach().expand(width, *each.shape).requires_grad_() for each in parameters]
-        return cls(filler, width, views)
+        return cls(filler, width, views, is_filled)
 
     @cached_property
     def example_bytes(self) -> int:
@@ -111,7 +126,8 @@ class Chunk(NamedTuple):
 
     @classmethod
     def of_fillers(cls, layout: Layout) -> "Chunk":
-        return cls(Pool.of(layout, []), np.full(layout.width, GAP), np.zeros(layout.width))
+        gaps = np.full(layout.width, GAP)
+        return cls(Pool.of(layout, []), gaps, gaps)
 
     @property
     def lanes(self) -> np.ndarray:
@@ -134,28 +150,34 @@ LayoutOf = Callable[[Example, float], Layout | None]
 """From an example, and the share of all that its form is taken to have."""
 
 
-def lane_count(
-    expected: float, example_bytes: int, weights: int, room: Room, is_filled: bool
-) -> int:
-    """Return the fastest width for about so many examples, or 0 if too few fit into `room`.
+def lane_count(expected: float, example_bytes: int, weights: int, room: Room) -> tuple[int, bool]:
+    """Return the fastest width for about so many examples, and whether its chunks would be filled.
 
-    Wide chunks have more gaps, and narrow ones are started more often.
+    Wide chunks have more gaps, and narrow ones are started more often. The width is 0 if too few
+    examples fit into `room`.
     """
     start = room.start_bytes + 4 * weights
     lane = example_bytes + weights / _WEIGHTS_FOR_A_BYTE
 
-    def time(width: int) -> float:
+    def time(choice: tuple[int, bool]) -> float:
+        width, is_filled = choice
         mean, spread = expected / width, math.log(width)
-        longest_lane = mean + math.sqrt(1.5 * mean * spread) + spread / 6  # Of Poisson counts.
-        chunks = mean + 0.5 if is_filled else longest_lane
-        return max(chunks, 1) * (start + width * lane)
+        if is_filled:
+            chunks = fmean(math.ceil(error * mean) for error in _SIZE_ERRORS) + _TEST_CHUNKS
+        else:  # The longest of the lanes' Poisson counts, and a chunk of fillers.
+            chunks = max(mean + math.sqrt(1.5 * mean * spread) + spread / 6, 1) + 1
+        return chunks * (start + width * lane)
 
     fitting = room.chunk_bytes // example_bytes
     if fitting < _FEWEST:
-        return 0
+        return 0, False
     most = min(fitting, room.most_lanes)
-    narrow = [min(width, most) for width in (4, 8, 16, 32)]
-    return min([*narrow, *range(_STEP, most + 1, _STEP)], key=time)
+    choices = [(min(2**power, most), False) for power in range(2, _MOST_LANES.bit_length())]
+    if 0 < room.step <= min(room.step_bytes // example_bytes, room.most_lanes):
+        choices += [
+            (width, True) for width in range(room.step, max(most, room.step) + 1, room.step)
+        ]
+    return min(choices, key=time)
 
 
 def in_chunks(units: Iterable[Unit], layout_of: LayoutOf, room: int) -> Iterator[Chunk | Unit]:

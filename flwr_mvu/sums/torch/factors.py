@@ -16,8 +16,19 @@ from torch import Tensor
 _ROWS = 2**9
 """The most outer products in one matrix product."""
 _CANCELLATION = 64
-PIECE = 2**19
-"""The values that are widened at once, so that they stay in the processor's cache."""
+Picked = Tensor | range
+"""Lanes. Those of a range need no copy."""
+
+
+def picking(lanes: np.ndarray, device: torch.device) -> Picked:
+    """Return rising lanes in the form that is quickest to pick."""
+    is_without_gaps = not len(lanes) or lanes[-1] == len(lanes) - 1
+    return range(len(lanes)) if is_without_gaps else torch.from_numpy(lanes).to(device)
+
+
+def piece_size(like: Tensor) -> int:
+    """Return how many values to widen at once: what a CPU's cache holds, or keeps a GPU busy."""
+    return 2**19 if like.is_cpu else 2**26
 
 
 class Dense(NamedTuple):
@@ -28,8 +39,8 @@ class Dense(NamedTuple):
     def squares(self) -> Tensor:
         return _squares(self.gradients).expand(2, -1)
 
-    def add_to(self, total: Tensor, lanes: Tensor, weights: Tensor) -> None:
-        for part in _parts(len(lanes), PIECE // max(total.numel(), 1)):
+    def add_to(self, total: Tensor, lanes: Picked, weights: Tensor) -> None:
+        for part in _parts(len(lanes), piece_size(total) // max(total.numel(), 1)):
             rows = _widened(self.gradients, lanes[part])
             total.view(-1).addmv_(rows.reshape(len(rows), -1).T, weights[part])
 
@@ -53,7 +64,7 @@ class Products(NamedTuple):
         pairs = ([side[part].double() for side in self] for part in self._parts(len(self.left)))
         return torch.cat([self._squares(*pair) for pair in pairs], dim=1)
 
-    def add_to(self, total: Tensor, lanes: Tensor, weights: Tensor) -> None:
+    def add_to(self, total: Tensor, lanes: Picked, weights: Tensor) -> None:
         for part in self._parts(len(lanes)):
             left, right = (_widened(side, lanes[part]) for side in self)
             (left if left.shape[2] < right.shape[2] else right).mul_(weights[part, None, None])
@@ -69,7 +80,7 @@ class Products(NamedTuple):
     def _parts(self, count: int) -> Iterator[slice]:
         (_, positions, rows), columns = self.left.shape, self.right.shape[2]
         # A thin product waits on memory, and a wide one on the processor.
-        products = min(max(PIECE // (rows + columns), min(rows, columns)), _ROWS)
+        products = min(max(piece_size(self.left) // (rows + columns), min(rows, columns)), _ROWS)
         return _parts(count, products // positions)
 
     @staticmethod
@@ -101,10 +112,10 @@ class Rows(NamedTuple):
     def squares(self) -> Tensor:
         return _squares(self.values).expand(2, -1)
 
-    def add_to(self, total: Tensor, lanes: Tensor, weights: Tensor) -> None:
-        for part in _parts(len(lanes), PIECE // self.values[0].numel()):
+    def add_to(self, total: Tensor, lanes: Picked, weights: Tensor) -> None:
+        for part in _parts(len(lanes), piece_size(total) // self.values[0].numel()):
             values = _widened(self.values, lanes[part]).mul_(weights[part, None, None])
-            total.index_add_(0, self.rows[lanes[part]].flatten(), values.flatten(0, 1))
+            total.index_add_(0, _picked(self.rows, lanes[part]).flatten(), values.flatten(0, 1))
 
     def dense(self, shape: torch.Size) -> Tensor:
         places = self.rows[..., None].long().expand_as(self.values)
@@ -142,14 +153,20 @@ def held_bytes(form: Form) -> int:
     return sum(part.nbytes for part in form if isinstance(part, Tensor))
 
 
-def _widened(values: Tensor, lanes: Tensor) -> Tensor:
-    return values.index_select(0, lanes).double()
+def _picked(values: Tensor, lanes: Picked) -> Tensor:
+    if isinstance(lanes, range):
+        return values[lanes.start : lanes.stop]
+    return values.index_select(0, lanes)
+
+
+def _widened(values: Tensor, lanes: Picked) -> Tensor:
+    return _picked(values, lanes).to(torch.float64, copy=True)
 
 
 def _squares(values: Tensor) -> Tensor:
-    rows = values.reshape(len(values), -1)
-    if rows.numel() > PIECE and len(rows) > 1:
-        return torch.cat(list(map(_squares, rows.split(max(PIECE // rows.shape[1], 1)))))
+    rows, size = values.reshape(len(values), -1), piece_size(values)
+    if rows.numel() > size and len(rows) > 1:
+        return torch.cat(list(map(_squares, rows.split(max(size // rows.shape[1], 1)))))
     return torch.linalg.vector_norm(rows.double(), dim=1).square_()
 
 

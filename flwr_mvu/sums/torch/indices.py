@@ -12,7 +12,11 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-_ALONG_AN_AXIS = {"gather", "index_add", "index_select", "scatter", "scatter_add"}
+_LOOKUPS = {"embedding", "embedding_renorm", "_embedding_bag", "_embedding_bag_forward_only"}
+_ALONG_AN_AXIS = {
+    *("gather", "scatter", "scatter_add", "scatter_reduce"),
+    *("index_add", "index_copy", "index_reduce", "index_select"),
+}
 _Range = tuple[Tensor, float, float]
 """Values, with the least and the most that the kernel takes."""
 
@@ -29,7 +33,13 @@ def _ranges(name: str, args: Sequence[Any]) -> Iterator[_Range]:
         scores, labels, _, _, ignored = args[:5]
         classes = scores.shape[min(1, scores.ndim - 1)]
         yield labels.masked_fill(labels == ignored, 0), 0, classes - 1
-    elif name in ("embedding", "_embedding_bag", "_embedding_bag_forward_only"):
+    elif name in ("multi_margin_loss", "multilabel_margin_loss_forward"):
+        yield args[1], 0 if name == "multi_margin_loss" else -1, args[0].shape[-1] - 1
+    elif name in ("take", "put"):
+        yield args[1], -args[0].numel(), args[0].numel() - 1
+    elif name == "index_fill" and args[0].ndim:
+        yield args[2], -args[0].shape[args[1]], args[0].shape[args[1]] - 1
+    elif name in _LOOKUPS:
         yield args[1], 0, len(args[0]) - 1
     elif name in _ALONG_AN_AXIS and args[0].ndim:
         yield args[2], 0, args[0].shape[args[1]] - 1

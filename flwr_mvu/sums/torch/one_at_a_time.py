@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +10,7 @@ from flwr_mvu.mechanisms.steps.clipping import clip_factor
 from flwr_mvu.sums.isolation import Isolation
 from flwr_mvu.sums.summing import NOT_FINITE, Outcome, Unit
 from flwr_mvu.sums.torch.examples import Example
-from flwr_mvu.sums.torch.factors import PIECE
+from flwr_mvu.sums.torch.factors import piece_size
 from flwr_mvu.sums.torch.indices import index_check
 from flwr_mvu.sums.torch.objective import Objective
 
@@ -51,8 +50,8 @@ class OneAtATime:
             for index, gradient in total.items():
                 _add(self.totals[index], gradient, clip_factor(norm, limit) / count)
 
-    def take(self) -> np.ndarray:
-        flat = torch.cat([total.flatten().cpu() for total in self.totals]).numpy()
+    def take(self) -> Tensor:
+        flat = torch.cat([total.flatten().to(self.totals[0].device) for total in self.totals])
         for total in self.totals:
             total.zero_()
         return flat
@@ -82,9 +81,8 @@ def _added(gradient: Tensor, earlier: Tensor | None) -> Tensor:
 
 
 def _pieces(tensor: Tensor) -> Sequence[Tensor]:
-    """Pieces stay in the processor's cache while they are widened."""
-    flat = tensor.reshape(-1)
-    return flat.split(PIECE) if tensor.is_cpu and len(flat) > PIECE else [flat]
+    flat, size = tensor.reshape(-1), piece_size(tensor)
+    return flat.split(size) if len(flat) > size else [flat]
 
 
 def _add(total: Tensor, gradient: Tensor, weight: float) -> None:

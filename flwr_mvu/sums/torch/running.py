@@ -1,5 +1,6 @@
 """One pass of a model over a chunk, which gives every lane's gradient and its norm."""
 
+import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.graph import disable_saved_tensors_hooks
 
 from flwr_mvu.sums.isolation.generators import UNUSED_SEED
 from flwr_mvu.sums.torch.chunks import Layout, Path
@@ -15,6 +17,8 @@ from flwr_mvu.sums.torch.factors import Dense, Form, merged, trusted_norms
 from flwr_mvu.sums.torch.lanes import Lanes
 from flwr_mvu.sums.torch.one_at_a_time import OneAtATime
 from flwr_mvu.sums.torch.operators import NotAllowed, OperatorCheck
+
+_SEES_ALL_LANES = "A hook on saved tensors would see all lanes."
 
 
 class Computed(NamedTuple):
@@ -62,7 +66,7 @@ def run_lanes(
         before()
         check = OperatorCheck(alone.parameters[0].device, trace)
         mode = Lanes(alone.parameters, layout.views, seeds, path, check)
-        with _deterministic_kernels():
+        with _deterministic_kernels(), disable_saved_tensors_hooks(_SEES_ALL_LANES):
             return _computed(alone, layout, leaves, mode, check)
 
     return alone.isolation.call(guarded, seed=UNUSED_SEED, may_log=False)
@@ -82,6 +86,8 @@ def _computed(
             found = torch.autograd.grad(losses.sum(), wanted, allow_unused=True)
     finally:
         torch.clear_autocast_cache()  # It would keep a cast of every chunk's weights.
+        if check.refused and mode.has_failed:  # One lane's error may have led all of them there.
+            raise NotImplementedError("The lanes have shared an error.")
         if check.refused:  # However the model or autograd has passed it on.
             raise NotAllowed(check.refused)
     is_bypassed = any(each is not None for each in found[: len(parameters)])
@@ -114,6 +120,7 @@ def _gradients(
 @contextmanager
 def _deterministic_kernels() -> Iterator[None]:
     """Kernels that add in the order in which their threads finish would round by chance."""
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # Some versions insist on it.
     settings: Any = torch._C  # The public calls import torch's compiler, which takes seconds.
     was_on = torch.are_deterministic_algorithms_enabled()
     only_warned = torch.is_deterministic_algorithms_warn_only_enabled()

@@ -1,8 +1,8 @@
 """The node's own test of its device, for one model, form of example and width.
 
-Kernels are picked by shapes and not by values. So made-up rows can show whether a lane's bits
-depend on its neighbours or on its place. The test uses weights of the node's own, as a server
-could send some that hide a difference.
+Made-up rows show whether a lane's bits depend on its neighbours or on its place. The test uses
+weights of the node's own, as a server could send some that hide a difference. It could miss a
+kernel's scalar tail, which rounds only a few values otherwise, so filled chunks have none.
 """
 
 import hashlib
@@ -25,8 +25,9 @@ from flwr_mvu.sums.torch.one_at_a_time import OneAtATime
 from flwr_mvu.sums.torch.operators import NotAllowed
 from flwr_mvu.sums.torch.running import Computed, run_lanes
 
-_HOSTILE = (math.nan, math.inf, 0.0, 1e37, 1e-42, -1.0)
-"""What the neighbours' values are multiplied by."""
+_MILD = (0.0, 1e3, 1e-42, -1.0)
+_HOSTILE = (math.nan, math.inf, 1e37, *_MILD)
+"""What the neighbours' values are multiplied by. The mild ones serve a loss that refuses NaN."""
 _GAINS = (1.0, 3.0)
 """Of each layer, in the two trials of places. The second magnifies rounding."""
 _REMEMBERED = 4096
@@ -51,6 +52,8 @@ def verdict_on(
     lane has just run on that way, so a verdict is never taken for other kernels.
     """
     device = alone.parameters[0].device
+    if device.type == "cpu" and not layout.is_filled:
+        return Verdict.OWN_PLACE  # The project's own tests cover that.
     settings = layout.width, device, torch.get_num_threads(), _precision(), path
     key = hashlib.sha256(repr((settings, trace)).encode()).digest()
     if key not in _verdicts:
@@ -83,21 +86,18 @@ class _SelfTest:
     path: Path
 
     def verdict(self) -> Verdict:
-        """A test that cannot be run shows nothing. The project's own tests cover a CPU."""
-        is_on_a_cpu = self.alone.parameters[0].is_cpu
         plain = self._run(trial=0)
-        beside_hostile = self._run(trial=0, hostile=True) if plain else None
-        if plain and beside_hostile:
-            pairs = zip(_lane_bits(plain), _lane_bits(beside_hostile), strict=True)
-            if not all(torch.equal(one[::2], other[::2]) for one, other in pairs):
-                return Verdict.NO_LANES
-        elif not is_on_a_cpu:
+        beside_hostile = plain and (self._run(0, _HOSTILE) or self._run(0, _MILD))
+        if not (plain and beside_hostile):  # A test that cannot be run shows nothing.
+            return Verdict.OWN_PLACE if self.alone.parameters[0].is_cpu else Verdict.NO_LANES
+        pairs = zip(_lane_bits(plain), _lane_bits(beside_hostile), strict=True)
+        if not all(torch.equal(one[::2], other[::2]) for one, other in pairs):
             return Verdict.NO_LANES
         if _is_alike_in_all_lanes(plain) and _is_alike_in_all_lanes(self._run(trial=1)):
             return Verdict.ANY_PLACE
         return Verdict.OWN_PLACE
 
-    def _run(self, trial: int, hostile: bool = False) -> Computed | None:
+    def _run(self, trial: int, hostile: Sequence[float] = ()) -> Computed | None:
         """Run one made-up row in all lanes, or in every other one. None means that it failed."""
         layout, random = self.layout, torch.Generator().manual_seed(trial)
         leaves = [
@@ -122,14 +122,14 @@ class _SelfTest:
             tensor.detach().copy_(values)
 
 
-def _made_up(leaf: Tensor, width: int, random: torch.Generator, hostile: bool) -> Any:
+def _made_up(leaf: Tensor, width: int, random: torch.Generator, hostile: Sequence[float]) -> Any:
     """Return a filler's leaf for all lanes. Floats are drawn, and whole numbers stay valid."""
     if leaf.is_floating_point():
         leaf = torch.rand(leaf.shape, generator=random).to(leaf)
     lanes = leaf.repeat(width, *[1] * (leaf.ndim - 1))
     if hostile and leaf.is_floating_point():
-        for place, factor in enumerate(_HOSTILE):
-            lanes[2 * place + 1 :: 2 * len(_HOSTILE)] *= factor
+        for place, factor in enumerate(hostile):
+            lanes[2 * place + 1 :: 2 * len(hostile)] *= factor
     elif hostile:
         lanes[1::2] = lanes[1::2] == 0
     return lanes

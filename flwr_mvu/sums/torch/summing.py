@@ -46,8 +46,10 @@ def model_sum(
     with guards as isolation, torch.enable_grad(), _plain_checkpoints():
         alone = OneAtATime(objective, parameters, clip_norm, isolation, outcome)
         if most_at_once != 1 and _suits_lanes(_modules([binding.model, loss]), parameters):
-            return Together(alone, binding.loaded, expected, most_at_once).sum(units)
-        return clipped_sum(units, alone)
+            total = Together(alone, binding.loaded, expected, most_at_once).sum(units)
+        else:
+            total = clipped_sum(units, alone)
+    return total.cpu().numpy()
 
 
 def refuse_unless_it_runs(binding: Binding, loss: Loss | None, tables: Tables) -> None:

@@ -8,7 +8,6 @@ import logging
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -19,7 +18,7 @@ from flwr_mvu.mechanisms.steps.clipping import clip_factor
 from flwr_mvu.sums.summing import FAILURES, Unit, clipped_sum
 from flwr_mvu.sums.torch.chunks import Chunk, Layout, Path, Room, in_chunks, lane_count
 from flwr_mvu.sums.torch.examples import Example
-from flwr_mvu.sums.torch.factors import held_bytes
+from flwr_mvu.sums.torch.factors import held_bytes, picking
 from flwr_mvu.sums.torch.lanes import Diverged
 from flwr_mvu.sums.torch.one_at_a_time import OneAtATime
 from flwr_mvu.sums.torch.operators import NotAllowed
@@ -47,9 +46,11 @@ class Together:
         self._loaded = loaded
         self._expected = expected
         self._room = Room.on(alone.parameters[0].device, most_lanes)
+        if not all(each.is_floating_point() for each in loaded):
+            self._room = self._room._replace(step=0)  # The node's test cannot make those up.
         self.take = alone.take
 
-    def sum(self, units: Iterable[Unit]) -> np.ndarray:
+    def sum(self, units: Iterable[Unit]) -> Tensor:
         parts = in_chunks(units, self._layout, self._room.waiting_bytes)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "There is a performance drop")
@@ -66,10 +67,9 @@ class Together:
         for value in (0, 1):
             try:
                 return self._layout_for(example.filled_with(value), share * self._expected)
-            except NotAllowed as refusal:
-                _log_refusal(refusal)
-            except FAILURES:
-                pass
+            except (*FAILURES, NotAllowed) as error:
+                cause = error
+        _log_slow_path(cause)
         return None
 
     def _layout_for(self, filler: Example, expected: float) -> Layout | None:
@@ -79,16 +79,20 @@ class Together:
         example_bytes = trial.activation_bytes + sum(map(held_bytes, trial.gradients.values())) + 1
         weights = sum(map(Tensor.numel, parameters))
 
-        width = lane_count(expected, example_bytes, weights, self._room, is_filled=True)
-        if not width:
-            return None
-        layout = Layout.of(filler, width, parameters)
-        if self._verdict(layout, trial.path, trace) is Verdict.ANY_PLACE:
-            return replace(layout, is_filled=True, paths={trial.path: True})
-
-        width = lane_count(expected, example_bytes, weights, self._room, is_filled=False)
-        layout = Layout.of(filler, width, parameters)
-        return None if self._verdict(layout, trial.path, trace) is Verdict.NO_LANES else layout
+        for room in (self._room, self._room._replace(step=0)):
+            width, is_filled = lane_count(expected, example_bytes, weights, room)
+            if not width:
+                break
+            layout = Layout.of(filler, width, parameters, is_filled)
+            verdict = self._verdict(layout, trial.path, trace)
+            if verdict is Verdict.NO_LANES:
+                break
+            if not is_filled:
+                return layout
+            if verdict is Verdict.ANY_PLACE:
+                layout.paths[trial.path] = True
+                return layout
+        return None
 
     def _verdict(self, layout: Layout, path: Path, trace: list[str]) -> Verdict:
         verdict = verdict_on(self._alone, self._loaded, layout, path, trace)
@@ -102,21 +106,22 @@ class Together:
 
     def _add_chunk(self, chunk: Chunk) -> None:
         """Add the chunk, or split it until each example that fails in its lane is by itself."""
+        lanes = chunk.lanes
         try:
             computed = self._run(chunk)
         except Diverged as branch:
             sides = branch.sides
         except NotAllowed as refusal:  # All of its examples have taken the same way to there.
-            _log_refusal(refusal)
-            return self._add_alone(chunk, chunk.lanes)
+            _log_slow_path(refusal)
+            return self._add_alone(chunk, lanes)
         except FAILURES:
-            if len(lanes := chunk.lanes) == 1:
-                return self._add_alone(chunk, lanes)
             sides = np.arange(len(chunk.numbers)) < lanes[len(lanes) // 2]
         else:
             if self._is_open(chunk.pool.layout, computed.path):
                 return self._add_clipped(computed, chunk)
-            return self._add_alone(chunk, chunk.lanes)
+            return self._add_alone(chunk, lanes)
+        if len(lanes) == 1:
+            return self._add_alone(chunk, lanes)
         for side in (sides, ~sides):
             if len((part := chunk.only(side)).lanes):
                 self._add_chunk(part)
@@ -153,9 +158,9 @@ class Together:
         lanes, norms = lanes[trusted], norms[trusted]
         alone.outcome.norms += norms.tolist()
         weights = clip_factor(norms, alone.clip_norm * computed.shares[lanes])
-        picked = [torch.from_numpy(each).to(device) for each in (lanes, weights)]
+        picked, factors = picking(lanes, device), torch.from_numpy(weights).to(device)
         for number, each in computed.gradients.items():
-            each.add_to(alone.totals[number], *picked)
+            each.add_to(alone.totals[number], picked, factors)
 
     def _run(self, chunk: Chunk, path: Path = (), trace: list[str] | None = None) -> Computed:
         numbers, seeds = chunk.occupants()
@@ -167,9 +172,9 @@ class Together:
         return self._run(Chunk.of_fillers(layout), path, trace)
 
 
-def _log_refusal(refusal: NotAllowed) -> None:
-    log_once(
-        f"The operator {refusal.name} is not known to keep examples apart. Those that use it are "
-        "computed one at a time, which is slower.",
-        logging.INFO,
-    )
+def _log_slow_path(cause: BaseException) -> None:
+    if isinstance(cause, NotAllowed):
+        reason = f"The operator {cause.name} is not known to keep examples apart"
+    else:
+        reason = f"A made-up example cannot run beside others ({cause!r:.120})"
+    log_once(f"{reason}. Such examples are computed one at a time, which is slower.", logging.INFO)
