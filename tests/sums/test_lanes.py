@@ -14,6 +14,7 @@ from flwr_mvu import MVUMod, example_level_reply
 from flwr_mvu.sums.torch import lanes
 from flwr_mvu.sums.torch.factors import Products, trusted_norms
 from flwr_mvu.sums.torch.together import Together
+from flwr_mvu.vision.centring import CentredLinear
 from tests.flower.fakes import context
 from tests.sums.probe import model_request, quiet, sum_of
 from tests.sums.test_sensitivity import Apply
@@ -56,6 +57,13 @@ def tokens():
 
 def chain(*layers):
     return Then(lambda x, layers: layers(x), nn.Sequential(*layers))
+
+
+def centred():
+    model = CentredLinear(7)
+    model.direction.normal_(std=0.3)
+    nn.init.normal_(model.weight)
+    return model
 
 
 def attending(layer):
@@ -114,6 +122,7 @@ FAST = {
         lambda: chain(nn.Linear(4, 3), Apply(lambda x: x.half().float())),
         floats(4),
     ),
+    "the ready app's": (lambda: chain(centred()), floats(7)),
     "BERT": (bert, tokens),
     "LoRA": (lambda: bert(lora=True), tokens),
 }

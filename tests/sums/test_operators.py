@@ -65,6 +65,10 @@ def losses(*names):
 
 CASES = {
     **by_name("abs", "cos", "erf", "exp", "expm1", "neg", "nan_to_num", "relu", "sigmoid", "sin"),
+    **by_name("atan", "floor", "ceil", "round", "sign"),
+    **by_name("addcdiv", "addcmul", "lerp", arguments=lambda x: [x, x.flip(2), x.flip(3)]),
+    **by_name("log2", "log10", arguments=lambda x: [x.abs()]),
+    "remainder": lambda x: x % 0.7 + x.argmin(),
     **by_name("tanh", "tril", "triu", "sum", "mean", "max", "min"),
     **by_name("log", "log1p", "reciprocal", "rsqrt", "sqrt", arguments=lambda x: [x.abs()]),
     **by_name("elu", "gelu", "hardsigmoid", "hardswish", "hardtanh", "leaky_relu", module=F),
@@ -78,7 +82,7 @@ CASES = {
     "arithmetic": lambda x: (1 - x) * x[:, :1] / x[:, 1:2] + x**3 - x.abs() ** x,
     "extremes": lambda x: torch.maximum(x, x[:, :1]) + torch.minimum(x, x[:, 1:2]),
     "of rows": lambda x: x.max(1).values + x.min(2).values.sum(),
-    "clamps": lambda x: x.clamp(-1, 1) + x.clamp_min(0.1),
+    "clamps": lambda x: x.clamp(-1, 1) + x.clamp_min(0.1) + x.clamp_max(0.3),
     "choices": lambda x: torch.where(x > 0, x, -1.0).masked_fill(x > 1, 3),
     "logic": logic,
     "views": lambda x: x.permute(1, 0, 3, 2)[1:].squeeze(1)[0].t()[...].unsqueeze(0).mT.flatten(),

@@ -26,17 +26,18 @@ _COPIES = """
 _UNWRITTEN = {"empty", "empty_like", "new_empty", "new_empty_strided"}
 """They give zeros here, as their memory may hold what other examples have left."""
 _ELEMENTWISE = """
-    _prelu_kernel _prelu_kernel_backward abs add bitwise_and bitwise_not bitwise_or clamp clamp_min
-    cos div elu elu_backward eq erf exp expm1 ge gelu gelu_backward glu glu_backward gt hardsigmoid
-    hardsigmoid_backward hardswish hardswish_backward hardtanh hardtanh_backward isnan le leaky_relu
-    leaky_relu_backward log log1p log_sigmoid_backward log_sigmoid_forward logical_and logical_not
-    logical_or lt masked_fill maximum minimum mish mish_backward mul nan_to_num ne neg pow
-    reciprocal relu rsqrt rsub sgn sigmoid sigmoid_backward silu silu_backward sin softplus
+    _prelu_kernel _prelu_kernel_backward abs add addcdiv addcmul atan bitwise_and bitwise_not
+    bitwise_or ceil clamp clamp_max clamp_min cos div elu elu_backward eq erf exp expm1 floor ge
+    gelu gelu_backward glu glu_backward gt hardsigmoid hardsigmoid_backward hardswish
+    hardswish_backward hardtanh hardtanh_backward isnan le leaky_relu leaky_relu_backward lerp log
+    log10 log1p log2 log_sigmoid_backward log_sigmoid_forward logical_and logical_not logical_or lt
+    masked_fill maximum minimum mish mish_backward mul nan_to_num ne neg pow reciprocal relu
+    remainder round rsqrt rsub sgn sigmoid sigmoid_backward sign silu silu_backward sin softplus
     softplus_backward sqrt sub tanh tanh_backward threshold_backward where xlogy
 """
 _REDUCTIONS = """
     _log_softmax _log_softmax_backward_data _softmax _softmax_backward_data all amax amin any argmax
-    cumsum linalg_vector_norm logsumexp max mean min std sum var
+    argmin cumsum linalg_vector_norm logsumexp max mean min std sum var
 """
 _LAYERS = """
     _adaptive_avg_pool2d _adaptive_avg_pool2d_backward adaptive_max_pool2d
