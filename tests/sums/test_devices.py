@@ -12,6 +12,7 @@ from flwr_mvu.sums.torch import indices, self_test
 from flwr_mvu.sums.torch.dropout import Masks
 from flwr_mvu.sums.torch.lanes import Lanes
 from flwr_mvu.sums.torch.together import Together
+from flwr_mvu.vision.centring import CentredLinear
 from tests.sums.neighbours import exact_sum, on_each_device
 from tests.sums.test_lanes import FAST, Then, chain, tokens
 
@@ -82,6 +83,11 @@ def test_a_kernels_scalar_tail_gives_no_example_a_say(threads, most_at_once, use
     [is_filled] = {chunk.pool.layout.is_filled for _, chunk in used}
     assert is_filled == (threads <= 2 and (most_at_once or 1024) >= 64 * threads)
     assert not is_filled or len(gradient_bits(used)) == 1
+
+
+def test_a_loss_that_made_up_weights_saturate_still_gets_filled_chunks(used):
+    exact_sum(CentredLinear(3969), [(torch.randn(3969), 0)], expected=8000)
+    assert [chunk.pool.layout.is_filled for _, chunk in used] == [True]
 
 
 def test_a_mask_that_the_server_sets_leaves_the_lanes_drawn(used):

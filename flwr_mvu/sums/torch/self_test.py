@@ -30,6 +30,8 @@ _HOSTILE = (math.nan, math.inf, 1e37, *_MILD)
 """What the neighbours' values are multiplied by. The mild ones serve a loss that refuses NaN."""
 _GAINS = (1.0, 3.0)
 """Of each layer, in the two trials of places. The second magnifies rounding."""
+_DAMPINGS = (1.0, 1e-2, 1e-4)
+"""They lower a gain at which the loss saturates."""
 _REMEMBERED = 4096
 
 
@@ -86,27 +88,35 @@ class _SelfTest:
     path: Path
 
     def verdict(self) -> Verdict:
-        plain = self._run(trial=0)
-        beside_hostile = plain and (self._run(0, _HOSTILE) or self._run(0, _MILD))
+        gain, plain = self._trial(_GAINS[0])
+        beside_hostile = plain and (self._run(gain, _HOSTILE) or self._run(gain, _MILD))
         if not (plain and beside_hostile):  # A test that cannot be run shows nothing.
             return Verdict.OWN_PLACE if self.alone.parameters[0].is_cpu else Verdict.NO_LANES
         pairs = zip(_lane_bits(plain), _lane_bits(beside_hostile), strict=True)
         if not all(torch.equal(one[::2], other[::2]) for one, other in pairs):
             return Verdict.NO_LANES
-        if _is_alike_in_all_lanes(plain) and _is_alike_in_all_lanes(self._run(trial=1)):
+        if _is_alike_in_all_lanes(plain) and _is_alike_in_all_lanes(self._trial(_GAINS[1])[1]):
             return Verdict.ANY_PLACE
         return Verdict.OWN_PLACE
 
-    def _run(self, trial: int, hostile: Sequence[float] = ()) -> Computed | None:
+    def _trial(self, gain: float) -> tuple[float, Computed | None]:
+        """Return the first gain at which the row has a gradient, with its run."""
+        for damping in _DAMPINGS:
+            computed = self._run(damping * gain)
+            if computed is None or _has_a_gradient(computed):
+                break
+        return damping * gain, computed
+
+    def _run(self, gain: float, hostile: Sequence[float] = ()) -> Computed | None:
         """Run one made-up row in all lanes, or in every other one. None means that it failed."""
-        layout, random = self.layout, torch.Generator().manual_seed(trial)
+        layout, random = self.layout, torch.Generator().manual_seed(hash(gain))
         leaves = [
             _made_up(leaf, layout.width, random, hostile)
             for leaf in stack([layout.filler], self.alone.parameters[0])
         ]
         seeds = np.full(layout.width, GAP)
         with suppress(*FAILURES, NotAllowed):
-            before = partial(self._set_weights, random, _GAINS[trial])
+            before = partial(self._set_weights, random, gain)
             computed = run_lanes(self.alone, layout, leaves, seeds, self.path, before=before)
             return computed if computed.path == self.path else None
         return None
@@ -146,8 +156,12 @@ def _lane_bits(computed: Computed) -> Iterator[Tensor]:
         )
 
 
+def _has_a_gradient(computed: Computed) -> bool:
+    """One that is zero or not finite would be alike under any rounding."""
+    return bool(np.isfinite(computed.norms[0]) and computed.norms[0] > 0)
+
+
 def _is_alike_in_all_lanes(computed: Computed | None) -> bool:
-    """A gradient that is zero or not finite would be alike under any rounding."""
-    if computed is None or not (np.isfinite(computed.norms[0]) and computed.norms[0] > 0):
+    if computed is None or not _has_a_gradient(computed):
         return False
     return all(bool((bits == bits[:1]).all()) for bits in _lane_bits(computed))

@@ -87,10 +87,8 @@ class Together:
             verdict = self._verdict(layout, trial.path, trace)
             if verdict is Verdict.NO_LANES:
                 break
-            if not is_filled:
-                return layout
-            if verdict is Verdict.ANY_PLACE:
-                layout.paths[trial.path] = True
+            if verdict is Verdict.ANY_PLACE or not is_filled:
+                layout.paths[trial.path] = is_filled or self._fillers_follow(layout, trial.path)
                 return layout
         return None
 
@@ -135,16 +133,19 @@ class Together:
         return layout.paths[path]
 
     def _passes_tests(self, layout: Layout, path: Path) -> bool:
-        """Where fillers take the gaps, they must be able to go this way in every lane.
-
-        Otherwise an example would succeed or fail by how full its chunk is.
-        """
         trace: list[str] = []
         self._run_fillers(Layout.of(layout.filler, 1, self._alone.parameters), path, trace)
         verdict = self._verdict(layout, path, trace)
         if layout.is_filled:
             return verdict is Verdict.ANY_PLACE
-        return verdict is not Verdict.NO_LANES and self._run_fillers(layout, path).path == path
+        return verdict is not Verdict.NO_LANES and self._fillers_follow(layout, path)
+
+    def _fillers_follow(self, layout: Layout, path: Path) -> bool:
+        """Fillers must be able to go this way in every lane.
+
+        Otherwise an example would succeed or fail by how full its chunk is.
+        """
+        return self._run_fillers(layout, path).path == path
 
     def _add_alone(self, chunk: Chunk, lanes: np.ndarray) -> None:
         for lane in lanes:
