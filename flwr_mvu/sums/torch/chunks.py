@@ -52,8 +52,8 @@ class Room(NamedTuple):
 
     chunk_bytes: int
     """For its activations and gradients."""
-    start_bytes: int
-    """To start a chunk takes about as long as to write so many."""
+    operator_bytes: int
+    """To start and check an operator takes about as long as to write so many."""
     most_lanes: int
     waiting_bytes: int
     """For the examples that have been read, and wait for their chunk."""
@@ -67,10 +67,10 @@ class Room(NamedTuple):
         most = min(most_lanes or _MOST_LANES, _MOST_LANES)
         if device.type == "cuda":
             memory = torch.cuda.get_device_properties(device).total_memory // 4
-            return cls(memory, 2**30, most, 2**30, _STEP, memory)
+            return cls(memory, 2**24, most, 2**30, _STEP, memory)
         # Three threads or more may share out a tensor in thirds, each of which has a tail.
         step = _STEP * threads if (threads := torch.get_num_threads()) <= 2 else 0
-        return cls(2**26, 2**22, min(most, 2**10), 2**26, step, _SLACK * 2**26)
+        return cls(2**26, 2**17, min(most, 2**10), 2**26, step, _SLACK * 2**26)
 
 
 @dataclass
@@ -150,13 +150,15 @@ LayoutOf = Callable[[Example, float], Layout | None]
 """From an example, and the share of all that its form is taken to have."""
 
 
-def lane_count(expected: float, example_bytes: int, weights: int, room: Room) -> tuple[int, bool]:
+def lane_count(
+    expected: float, example_bytes: int, operators: int, weights: int, room: Room
+) -> tuple[int, bool]:
     """Return the fastest width for about so many examples, and whether its chunks would be filled.
 
     Wide chunks have more gaps, and narrow ones are started more often. The width is 0 if too few
     examples fit into `room`.
     """
-    start = room.start_bytes + 4 * weights
+    start = operators * room.operator_bytes + 4 * weights
     lane = example_bytes + weights / _WEIGHTS_FOR_A_BYTE
 
     def time(choice: tuple[int, bool]) -> float:
@@ -180,18 +182,20 @@ def lane_count(expected: float, example_bytes: int, weights: int, room: Room) ->
     return min(choices, key=time)
 
 
-def in_chunks(units: Iterable[Unit], layout_of: LayoutOf, room: int) -> Iterator[Chunk | Unit]:
+def in_chunks(
+    units: Iterable[Unit], layout_of: LayoutOf, pad: Callable[[Example], Example], room: int
+) -> Iterator[Chunk | Unit]:
     """Yield chunks, and the units that have no lanes. Those that wait take about `room` bytes."""
     if isinstance(units, TableUnits):
         yield from _from_tables(units, layout_of)
         return
     layouts: dict[Hashable, Layout | None] = {}
-    waiting: dict[Hashable, list[tuple[Unit, Example]]] = defaultdict(list)
+    waiting: dict[tuple[Hashable, bool], list[tuple[Unit, Example]]] = defaultdict(list)
     held = 0
 
     def flush() -> Iterator[Chunk]:
         while waiting:
-            form, members = waiting.popitem()
+            (form, _), members = waiting.popitem()
             if layout := layouts[form]:
                 yield from _dealt(Pool.of(layout, members), np.arange(len(members)))
 
@@ -201,13 +205,14 @@ def in_chunks(units: Iterable[Unit], layout_of: LayoutOf, room: int) -> Iterator
         if not 0 < len(rows) <= _MOST_ROWS:
             yield chain(rows, rest)
             continue
-        example = Example.joined([each for _, each in rows])
+        example = Example.joined([pad(each) for _, each in rows])
         if example.form not in layouts:
             layouts[example.form] = layout_of(example, _SHARE_OF_A_FORM)
         if (layout := layouts[example.form]) is None:
             yield rows
             continue
-        waiting[example.form].append((rows, example))
+        is_as_read = example is rows[0][1]  # Models take another way for a mask without zeros.
+        waiting[example.form, is_as_read].append((rows, example))
         if (held := held + layout.example_bytes) > room:
             yield from flush()
             held = 0

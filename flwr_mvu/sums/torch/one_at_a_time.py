@@ -57,12 +57,13 @@ class OneAtATime:
         return flat
 
     def _finite(self, example: Example, seed: int | None) -> tuple[dict[int, Tensor], float, float]:
-        gradients, share = self.isolation.call(self._run, example, seed=seed)
+        gradients, share = self.isolation.call(self.run, example, seed=seed)
         if not math.isfinite(norm := _norm(gradients)):
             raise FloatingPointError(NOT_FINITE)
         return gradients, share, norm
 
-    def _run(self, example: Example) -> tuple[dict[int, Tensor], float]:
+    def run(self, example: Example) -> tuple[dict[int, Tensor], float]:
+        """Return the gradients, and the share of the clip norm. The caller sets the guards."""
         with index_check(self.parameters[0].device):
             value, share = self.objective(*example.batch_of_one(self.parameters[0]))
         found = torch.autograd.grad(value, self.parameters, allow_unused=True)

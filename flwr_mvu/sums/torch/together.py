@@ -22,6 +22,7 @@ from flwr_mvu.sums.torch.factors import held_bytes, picking
 from flwr_mvu.sums.torch.lanes import Diverged
 from flwr_mvu.sums.torch.one_at_a_time import OneAtATime
 from flwr_mvu.sums.torch.operators import NotAllowed
+from flwr_mvu.sums.torch.padding import Padding
 from flwr_mvu.sums.torch.running import Computed, run_lanes
 from flwr_mvu.sums.torch.self_test import Verdict, verdict_on
 
@@ -51,7 +52,7 @@ class Together:
         self.take = alone.take
 
     def sum(self, units: Iterable[Unit]) -> Tensor:
-        parts = in_chunks(units, self._layout, self._room.waiting_bytes)
+        parts = in_chunks(units, self._layout, Padding(self._alone), self._room.waiting_bytes)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "There is a performance drop")
             return clipped_sum(parts, self, lambda p: len(p.lanes) if type(p) is Chunk else 1)
@@ -80,7 +81,7 @@ class Together:
         weights = sum(map(Tensor.numel, parameters))
 
         for room in (self._room, self._room._replace(step=0)):
-            width, is_filled = lane_count(expected, example_bytes, weights, room)
+            width, is_filled = lane_count(expected, example_bytes, len(trace), weights, room)
             if not width:
                 break
             layout = Layout.of(filler, width, parameters, is_filled)
