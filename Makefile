@@ -9,7 +9,8 @@ LONG := processes experiments cli/test_check.py tables/test_design.py test_guide
 	data/test_fuzzing.py queries/test_model_outputs.py sums/test_hostile_neighbours.py \
 	sums/test_drawn_models.py sums/test_pretrained_forms.py data/test_properties.py \
 	mechanisms/test_mechanisms.py mechanisms/test_pure.py flower/test_secure_sum.py \
-	queries/test_scoring.py accounting/test_tight.py
+	queries/test_scoring.py accounting/test_tight.py sums/test_operators.py sums/test_devices.py \
+	sums/test_what_apps_bring.py flower/test_stated_shares.py
 READY := $(VENV)/.ready
 
 .PHONY: demo demo-silo demo-deploy reproduce reproduce-quick test test-fast lint docs

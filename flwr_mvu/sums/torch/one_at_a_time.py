@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -33,7 +34,17 @@ class OneAtATime:
     ) -> None:
         self.objective, self.parameters, self.clip_norm = objective, parameters, clip_norm
         self.isolation, self.outcome = isolation, outcome
-        self.totals = [wide(each.new_zeros(each.shape)) for each in parameters]
+
+    @cached_property
+    def _flat(self) -> Tensor:
+        size = sum(map(Tensor.numel, self.parameters))
+        return wide(self.parameters[0].new_zeros(0)).new_zeros(size)
+
+    @cached_property
+    def totals(self) -> list[Tensor]:
+        """Of each parameter, in float64."""
+        parts = self._flat.split([each.numel() for each in self.parameters])
+        return [part.view(each.shape) for part, each in zip(parts, self.parameters, strict=True)]
 
     def add(self, unit: Unit, seed: int | None = None) -> None:
         """`seed` serves the first row. The others draw their own."""
@@ -51,9 +62,9 @@ class OneAtATime:
                 _add(self.totals[index], gradient, clip_factor(norm, limit) / count)
 
     def take(self) -> Tensor:
-        flat = torch.cat([total.flatten().to(self.totals[0].device) for total in self.totals])
-        for total in self.totals:
-            total.zero_()
+        flat = self._flat
+        del self._flat
+        vars(self).pop("totals", None)
         return flat
 
     def _finite(self, example: Example, seed: int | None) -> tuple[dict[int, Tensor], float, float]:
@@ -88,7 +99,7 @@ def _pieces(tensor: Tensor) -> Sequence[Tensor]:
 
 def _add(total: Tensor, gradient: Tensor, weight: float) -> None:
     if gradient.is_sparse or gradient.device != total.device:
-        total.add_(wide(gradient), alpha=weight)
+        total.add_(wide(gradient).to(total.device), alpha=weight)
         return
     for part, piece in zip(_pieces(total), _pieces(gradient), strict=True):
         part.add_(wide(piece), alpha=weight)

@@ -86,7 +86,7 @@ def _length(example: Example) -> int:
     _, (kind, *parts), _ = example.form
     if kind is not dict or not {_TOKENS, _MASK} <= dict(parts).keys() <= _KEYS:
         return 0
-    shapes = {getattr(leaf, "shape", ()) for leaf in example.leaves[: len(parts)]}
+    shapes: set[Any] = {getattr(leaf, "shape", ()) for leaf in example.leaves[: len(parts)]}
     shape = shapes.pop()
     return shape[-1] if not shapes and len(shape) == 1 + example.collated else 0
 

@@ -153,7 +153,7 @@ class Together:
             self._alone.add(chunk.pool.unit(int(chunk.numbers[lane])), int(chunk.seeds[lane]))
 
     def _add_clipped(self, computed: Computed, chunk: Chunk) -> None:
-        alone, lanes, device = self._alone, chunk.lanes, self._alone.totals[0].device
+        alone, lanes, device = self._alone, chunk.lanes, self._alone.parameters[0].device
         norms = computed.norms[lanes]
         trusted = np.isfinite(norms)
         self._add_alone(chunk, lanes[~trusted])
