@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional as F
 
+from tests.sums.neighbours import exact_sum
 from tests.sums.probe import by_autograd, sum_of
 from tests.sums.test_independence import reversed_if_tracked, with_rare_branch
 from tests.sums.test_sensitivity import SLACK, Apply
@@ -40,6 +41,8 @@ def attention(layer, x):
 BLOCKS = {
     "linear": linear,
     "tanh": nn.Tanh,
+    "sigmoid": nn.Sigmoid,
+    "product": lambda: Apply(lambda x: x + x.relu().prod(1, keepdim=True)),
     "norm": lambda: nn.LayerNorm(WIDTH),
     "twice": lambda: Around(lambda f, x: f(f(x).tanh()), linear()),
     "difference": lambda: Around(lambda f, x: f(x + 100) - f(x.flip(1) + 100), linear()),
@@ -97,3 +100,11 @@ def test_lanes_agree_with_autograd_and_one_row_moves_the_sum_by_at_most_one(
     scale, target = ODD_ROWS[odd]
     with_odd_row = sum_of(model, with_rare_branch, [(inputs[0] * scale, target), *data])
     assert np.linalg.norm(with_odd_row - total) <= SLACK
+
+    # So many expected examples fill the chunks, and the odd row moves every other by one lane.
+    filled, with_odd_row = (
+        exact_sum(model, rows, with_rare_branch, expected=8000, most_at_once=128)
+        for rows in (data, [(inputs[0] * scale, target), *data])
+    )
+    assert filled == pytest.approx(expected, abs=0.002)
+    assert np.linalg.norm(with_odd_row - filled) <= 1 + 1e-9

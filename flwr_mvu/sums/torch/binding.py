@@ -70,11 +70,19 @@ def bound(
 @contextmanager
 def evaluating(model: nn.Module, received: Mapping[str, np.ndarray]) -> Iterator[nn.Module]:
     """Load `received` into the model, and yield it in eval mode and without gradients."""
-    layers, modes = list(_unwrapped(model)), {each: each.training for each in model.modules()}
+    layers = list(_unwrapped(model))
     _load(layers, received)
+    with torch.no_grad(), _without_logging(layers[-1]), in_eval_mode(layers[-1]):
+        yield layers[-1]
+
+
+@contextmanager
+def in_eval_mode(model: nn.Module) -> Iterator[None]:
+    """Afterwards each module has its own mode again."""
+    modes = {each: each.training for each in model.modules()}
     try:
-        with torch.no_grad(), _without_logging(layers[-1]):
-            yield layers[-1].eval()
+        model.eval()
+        yield
     finally:
         for module, mode in modes.items():
             module.training = mode

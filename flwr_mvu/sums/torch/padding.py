@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from flwr_mvu.sums.summing import FAILURES
+from flwr_mvu.sums.torch.binding import in_eval_mode
 from flwr_mvu.sums.torch.examples import Example, Weighted
 from flwr_mvu.sums.torch.one_at_a_time import OneAtATime
 
@@ -70,14 +71,9 @@ class Padding:
 
     def _gradient(self, text: Example) -> Tensor:
         """Return it without dropout, whose masks would follow the length."""
-        model = self._alone.objective.model
-        modes = {each: each.training for each in model.modules()}
-        try:
-            model.eval()
-            gradients, _ = self._alone.isolation.call(self._alone.run, text, may_log=False)
-        finally:
-            for module, mode in modes.items():
-                module.training = mode
+        alone = self._alone
+        with in_eval_mode(alone.objective.model):
+            gradients, _ = alone.isolation.call(alone.run, text, may_log=False)
         return torch.cat([each.to_dense().flatten().float() for each in gradients.values()])
 
 
