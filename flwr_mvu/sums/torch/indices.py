@@ -10,7 +10,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+
+from flwr_mvu.sums.torch.dispatch import DispatchMode, name_of
 
 _LOOKUPS = {"embedding", "embedding_renorm", "_embedding_bag", "_embedding_bag_forward_only"}
 _ALONG_AN_AXIS = {
@@ -64,13 +65,9 @@ def index_check(device: torch.device) -> AbstractContextManager[Any]:
     return _IndexCheck() if needs_checks(device) else nullcontext()
 
 
-class _IndexCheck(TorchDispatchMode):
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # To ask for it would import torch's compiler, which takes seconds.
-
+class _IndexCheck(DispatchMode):
     def __torch_dispatch__(
         self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        check_indices(operator.overloadpacket.__name__.removesuffix("_"), args)
+        check_indices(name_of(operator), args)
         return operator(*args, **(kwargs or {}))

@@ -10,9 +10,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from flwr_mvu.sums.torch import indices
+from flwr_mvu.sums.torch.dispatch import DispatchMode, name_of
 
 _VIEWS = """
     _unsafe_view alias detach diagonal expand lift_fresh permute select slice split split_with_sizes
@@ -70,11 +70,6 @@ def allowed_on(device: torch.device) -> frozenset[str]:
     return frozenset(names)
 
 
-def name_of(operator: Any) -> str:
-    name = str(operator.overloadpacket.__name__).removesuffix("_")
-    return name if operator.namespace == "aten" else f"{operator.namespace}::{name}"
-
-
 class NotAllowed(BaseException):
     """An operator is not known to keep lanes apart. This passes the model's `except Exception`."""
 
@@ -83,7 +78,7 @@ class NotAllowed(BaseException):
         self.name = name
 
 
-class OperatorCheck(TorchDispatchMode):
+class OperatorCheck(DispatchMode):
     """Raises `NotAllowed` before an operator runs that is not on the device's list.
 
     Parameters
@@ -105,10 +100,6 @@ class OperatorCheck(TorchDispatchMode):
 
     def begin_backward_pass(self) -> None:
         self._allowed |= _OF_AUTOGRAD
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # To ask for it would import torch's compiler, which takes seconds.
 
     def __torch_dispatch__(
         self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
