@@ -9,10 +9,9 @@ from flwr_mvu.accounting.adjacency import ADD_REMOVE, REPLACE
 from flwr_mvu.accounting.bounds.lattice import hiding_deviation
 from flwr_mvu.mechanisms.base import Tally
 from flwr_mvu.mechanisms.normal import NormalNoise, WordTally
-from flwr_mvu.mechanisms.steps import discrete_gaussian
+from flwr_mvu.mechanisms.steps.discrete_gaussian import draw_around
 from flwr_mvu.mechanisms.steps.payload import Header
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
-from flwr_mvu.mechanisms.steps.segments import segments
 
 WIDTH = 32.0
 """The noise's deviation, in steps of a letter."""
@@ -56,12 +55,9 @@ class DiscreteGaussianMechanism(NormalNoise):
         self._word = next(np.dtype(f"<i{n}") for n in (2, 4, 8) if largest < 2 ** (8 * n - 1))
 
     def _encode(self, vector: np.ndarray, factor: float, header: Header) -> Iterator[bytes]:
-        stream = SecretStream()
-        for segment in segments(len(vector)):
-            with np.errstate(over="ignore"):
-                centres = (vector[segment] * (factor / self._step)).clip(-self._reach, self._reach)
-            letters = discrete_gaussian.draw(centres, WIDTH, stream).astype(np.int64)
-            yield letters.astype(self._word).tobytes()
+        scale = factor / self._step
+        for letters in draw_around(vector, scale, self._reach, WIDTH, SecretStream()):
+            yield letters.astype(np.int64).astype(self._word).tobytes()
 
     def _tally(self, dimension: int, public_seed: int) -> Tally:
         return WordTally(dimension, self._word, self._step)

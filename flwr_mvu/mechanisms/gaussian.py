@@ -10,12 +10,12 @@ from flwr_mvu.accounting.bounds.lattice import hiding_width
 from flwr_mvu.mechanisms.base import PipelineMechanism, Tally
 from flwr_mvu.mechanisms.discrete import LARGEST_SUM
 from flwr_mvu.mechanisms.normal import NormalNoise, WordTally
-from flwr_mvu.mechanisms.steps import discrete_gaussian
 from flwr_mvu.mechanisms.steps.channels import OneBitChannel
+from flwr_mvu.mechanisms.steps.discrete_gaussian import draw_around
 from flwr_mvu.mechanisms.steps.payload import Header, PayloadError
 from flwr_mvu.mechanisms.steps.pipeline import Pipeline
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
-from flwr_mvu.mechanisms.steps.segments import pack, segments
+from flwr_mvu.mechanisms.steps.segments import pack
 
 _WIDTH = 128.0
 """The noise's deviation, in steps of its lattice."""
@@ -39,12 +39,8 @@ class _LatticeNoise(NormalNoise):
 
     def _letters(self, vector: np.ndarray, factor: float) -> Iterator[np.ndarray]:
         """Yield each segment of the noisy vector, as whole numbers of steps."""
-        stream = SecretStream()
         reach = LARGEST_SUM / self._step
-        for segment in segments(len(vector)):
-            with np.errstate(over="ignore"):
-                centres = (vector[segment] * (factor / self._step)).clip(-reach, reach)
-            yield discrete_gaussian.draw(centres, _WIDTH, stream)
+        return draw_around(vector, factor / self._step, reach, _WIDTH, SecretStream())
 
 
 class GaussianMechanism(_LatticeNoise):

@@ -7,6 +7,7 @@ and a close one gets as many bits as it needs. So the law is exact, however far 
 
 import decimal
 import math
+from collections.abc import Iterator
 from decimal import Decimal
 from fractions import Fraction
 from functools import lru_cache
@@ -15,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
+from flwr_mvu.mechanisms.steps.segments import segments
 
 _CELLS = 2**15
 """A proposal picks one of this many cells, which stands for a distance or for the whole tail."""
@@ -35,6 +37,16 @@ class _Proposal(NamedTuple):
     """For each cell. That of the tail has its first distance."""
     ratios: np.ndarray
     """For each cell, `scale` over the number of cells of its distance."""
+
+
+def draw_around(
+    vector: np.ndarray, scale: float, reach: float, width: float, stream: SecretStream
+) -> Iterator[np.ndarray]:
+    """Yield each segment's letters, around `vector * scale` clamped to `reach` either way."""
+    for segment in segments(len(vector)):
+        with np.errstate(over="ignore"):
+            centres = (vector[segment] * scale).clip(-reach, reach)
+        yield draw(centres, width, stream)
 
 
 def draw(centres: np.ndarray, width: float, stream: SecretStream) -> np.ndarray:
