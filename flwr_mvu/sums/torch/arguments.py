@@ -13,14 +13,14 @@ from torch import nn
 from flwr_mvu.sums import UnfitApp
 from flwr_mvu.sums.torch.examples import Flag, SameAsInput
 from flwr_mvu.sums.torch.graphs import GRAPHS_GUIDE, is_graph
-from flwr_mvu.sums.torch.objective import NO_TARGET_GUIDE, has_training_step
+from flwr_mvu.sums.torch.objective import LIGHTNING, NO_TARGET_GUIDE, has_training_step
 
 _TARGET_KEYS = ("label", "labels", "target", "y")
 _USUAL_KEYS = {"input_ids", "attention_mask", "token_type_ids", "output_hidden_states"}
 """A model with **kwargs takes these too."""
 _AXES = {"input_ids": 1, "input_values": 1, "input_features": 2, "pixel_values": 3}
 """Of one example's main input to a Hugging Face model."""
-_NO_FORWARD = ("torch.nn.modules.module", "lightning.", "pytorch_lightning.")
+_NO_FORWARD = ("torch.nn.modules.module", *LIGHTNING)
 """The modules whose `forward` only says that a subclass should have one."""
 _LIGHTNING_GUIDE = "See 'Lightning' in docs/guide.md."
 

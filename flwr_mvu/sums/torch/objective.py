@@ -17,7 +17,7 @@ from flwr_mvu.sums.torch.examples import SameAsInput, Weighted
 Loss = Callable[[Any, Any], Tensor]
 NO_TARGET_GUIDE = "For a model without a target, see 'No target' in docs/guide.md."
 _WHOLE = torch.ones(())
-_LIGHTNING = ("lightning.", "pytorch_lightning.")
+LIGHTNING = ("lightning.", "pytorch_lightning.")
 _SIGNATURES = {
     function: inspect.signature(function)
     for function in (F.cross_entropy, F.nll_loss, F.binary_cross_entropy_with_logits)
@@ -33,7 +33,7 @@ def outputs_of(model: nn.Module, inputs: Any, **more: Any) -> Any:
 def has_training_step(model: nn.Module) -> bool:
     """Tell whether the model defines its loss as a LightningModule does."""
     step = getattr(type(model), "training_step", None)
-    return step is not None and not str(step.__module__).startswith(_LIGHTNING)
+    return step is not None and not str(step.__module__).startswith(LIGHTNING)
 
 
 def target_for(inputs: Any, target: Any, outputs: Any) -> Any:
@@ -80,7 +80,7 @@ def _own_loss(outputs: Any) -> Tensor:
     return value
 
 
-def _step_loss(model: nn.Module, inputs: Any, target: Any) -> Tensor:
+def _loss_of(model: nn.Module, inputs: Any, target: Any) -> Tensor:
     return _own_loss(labelled(model, inputs, target))
 
 
@@ -100,9 +100,9 @@ class Objective:
             weight = target.weight.sum()
             return value * weight, share * weight
         if self.loss is None and not has_training_step(self.model):
-            return judged(None, labelled(self.model, inputs, target), target).sum(), _WHOLE
+            return _loss_of(self.model, inputs, target).sum(), _WHOLE
         if self.loss is None:
-            judge = partial(_step_loss, self.model, inputs, target)
+            judge = partial(_loss_of, self.model, inputs, target)
         else:
             outputs = outputs_of(self.model, inputs)
             judge = partial(judged, self.loss, outputs, target_for(inputs, target, outputs))

@@ -6,6 +6,7 @@ None of them hands a value to the host, so no composite operator can branch on a
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
@@ -62,6 +63,7 @@ _OF_AUTOGRAD = {"as_strided"}
 _EVERYWHERE = (_VIEWS, _COPIES, _ELEMENTWISE, _REDUCTIONS, _LAYERS, _LOSSES, _INDEXING)
 
 
+@cache
 def allowed_on(device: torch.device) -> frozenset[str]:
     """Return the operators' names. Each stands for its overloads, and for its form in place."""
     names = [*" ".join(_EVERYWHERE).split(), *_UNWRITTEN]
@@ -92,7 +94,6 @@ class OperatorCheck(DispatchMode):
         super().__init__()
         self._allowed, self._trace = allowed_on(device), trace
         self._checks_indices = indices.needs_checks(device)
-        self._names: dict[Any, str] = {}
         self.sees_no_example: Callable[[], bool] = bool
         """Tells whether the running function has only the model's constants. It may do anything."""
         self.refused = ""
@@ -104,7 +105,7 @@ class OperatorCheck(DispatchMode):
     def __torch_dispatch__(
         self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        name = self._names.get(operator) or self._names.setdefault(operator, name_of(operator))
+        name = name_of(operator)
         if name not in self._allowed and not self.sees_no_example():
             self.refused = self.refused or name
             raise NotAllowed(name)

@@ -61,7 +61,8 @@ def verdict_on(
     if key not in _verdicts:
         if len(_verdicts) >= _REMEMBERED:
             _verdicts.clear()
-        floats = [each for each in (*alone.parameters, *loaded) if each.is_floating_point()]
+        distinct = {id(each): each for each in (*alone.parameters, *loaded)}
+        floats = [each for each in distinct.values() if each.is_floating_point()]
         saved = [each.detach().clone() for each in floats]
         try:
             _verdicts[key] = _SelfTest(alone, floats, layout, path).verdict()
