@@ -44,7 +44,9 @@ def length_kept(mechanism: MVUMechanism, dimension: int) -> float:
     pipeline = mechanism.pipeline(dimension)
     vector = np.random.default_rng(0).standard_normal(dimension)
     vector *= 2 * math.sqrt(mechanism.batch_size) / np.linalg.norm(vector)
-    [(values, _)] = pipeline.channel_inputs(vector, 1.0, Header(b"", dimension, 0, 0))
+    [(values, _)] = pipeline.map_channel_inputs(
+        lambda *pair: pair, vector, 1.0, Header(b"", dimension, 0, 0)
+    )
     amplitude, reach = pipeline.channel.variance**0.5, pipeline.channel.reach
     is_logistic = isinstance(pipeline.channel, LogisticChannel)
     means = (amplitude * np.tanh(values / amplitude) if is_logistic else values).clip(-reach, reach)

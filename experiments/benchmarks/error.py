@@ -60,7 +60,9 @@ def noiseless_mean(mechanism: MVUMechanism, vectors: np.ndarray) -> np.ndarray:
     sums = np.zeros(sketch.width if sketch else pipeline.dimension)
     for client in range(CLIENTS):
         header = Header(b"", pipeline.dimension, _SEED, client)
-        parts = pipeline.channel_inputs(vectors[client % len(vectors)], 1.0, header)
+        parts = pipeline.map_channel_inputs(
+            lambda *pair: pair, vectors[client % len(vectors)], 1.0, header
+        )
         values = np.concatenate([part * factor for part, factor in parts]).clip(-reach, reach)
         np.add.at(sums, sketch.positions(header) if sketch else np.arange(len(sums)), values)
     return pipeline.undo(sums / CLIENTS, _SEED)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
@@ -15,7 +14,7 @@ from flwr_mvu import checks
 from flwr_mvu.mechanisms.steps.clipping import clip_factor
 from flwr_mvu.queries import cells as reading
 from flwr_mvu.queries.estimates import Noisy, NoisySum
-from flwr_mvu.queries.query import MAX_DIMENSION, exact
+from flwr_mvu.queries.query import MAX_DIMENSION, ExactSum, exact
 from flwr_mvu.queries.summaries import CategorySummary, NumberSummary, VectorSummary
 
 _ON_THE_EDGE = 1e-9
@@ -120,19 +119,24 @@ class Vector:
         return [(self.size + 1, math.sqrt(self.size))]
 
     def sums(self, cells: Any, weights: np.ndarray) -> list[np.ndarray]:
-        found = np.zeros(self.size + 1)
-        is_absent = np.array([cell is None for cell in cells], bool)
-        found[-1] = exact(weights[is_absent]).sum()
-        for cell, weight in compress(zip(cells, weights.tolist(), strict=True), ~is_absent):
-            length = math.nan
-            with suppress(Exception), np.errstate(all="ignore"):
-                vector = np.asarray(cell, np.float64).reshape(self.size)
-                length = math.sqrt(vector @ vector)
-            if math.isfinite(length):
-                found[:-1] += exact(vector * (weight * clip_factor(length, self.norm) / self.norm))
-            else:
-                found[-1] += exact(weight)
-        return [found]
+        total = ExactSum(self.size)
+        is_missing = np.array([cell is None for cell in cells], bool)
+        with np.errstate(all="ignore"):
+            for row, cell in compress(enumerate(cells), ~is_missing):
+                vector, length = self._read(cell)
+                if math.isfinite(length):
+                    total.add(vector, weights[row] * clip_factor(length, self.norm) / self.norm)
+                else:
+                    is_missing[row] = True
+        return [np.append(total.value(), exact(weights[is_missing]).sum())]
+
+    def _read(self, cell: Any) -> tuple[np.ndarray, float]:
+        """Return a cell's vector and its length, which is NaN if the cell holds none."""
+        try:
+            vector = np.asarray(cell, np.float64).reshape(self.size)
+        except Exception:
+            return np.empty(0), math.nan
+        return vector, math.sqrt(vector @ vector)
 
     def summary(self, blocks: Sequence[NoisySum], count: Noisy) -> VectorSummary:
         return VectorSummary.of(blocks[0], count, self.norm)

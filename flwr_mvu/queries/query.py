@@ -89,6 +89,21 @@ def exact(values: np.ndarray) -> np.ndarray:
     return np.trunc(values * _STEPS) * (1 / _STEPS)
 
 
+class ExactSum:
+    """Adds up `exact(vector * factor)`, in place."""
+
+    def __init__(self, size: int) -> None:
+        self._steps = np.zeros(size)
+        self._term = np.empty(size)
+
+    def add(self, vector: np.ndarray, factor: float) -> None:
+        np.multiply(vector, factor * _STEPS, out=self._term)
+        self._steps += np.trunc(self._term, out=self._term)
+
+    def value(self) -> np.ndarray:
+        return self._steps * (1 / _STEPS)
+
+
 def pieces(rows: int, numbers_in_a_row: int) -> Iterator[slice]:
     """Split rows, so that memory does not grow with them."""
     size = max(_PIECE_NUMBERS // numbers_in_a_row, 1)

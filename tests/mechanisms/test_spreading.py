@@ -10,15 +10,18 @@ from hypothesis.extra.numpy import arrays
 
 from flwr_mvu import Budget, MVUMechanism
 from flwr_mvu.mechanisms.steps.clipping import as_vector, clip
-from flwr_mvu.mechanisms.steps.payload import Header
+from flwr_mvu.mechanisms.steps.payload import HEADER_BYTES, Header
 from flwr_mvu.mechanisms.steps.pipeline import ROUNDED_RADIUS
 from flwr_mvu.mechanisms.steps.rotation import Rotation
+from flwr_mvu.mechanisms.steps.segments import SEGMENT
 from flwr_mvu.mechanisms.steps.sketch import Sketch
 
 
 def channel_input(mechanism, vector, seed, sample_seed=0):
     header = Header(b"", len(vector), seed, sample_seed)
-    parts = mechanism.pipeline(len(vector)).channel_inputs(*clip(as_vector(vector), 1.0), header)
+    parts = mechanism.pipeline(len(vector)).map_channel_inputs(
+        lambda *pair: pair, *clip(as_vector(vector), 1.0), header
+    )
     return np.concatenate([values.astype(np.float64) * factor for values, factor in parts])
 
 
@@ -68,3 +71,16 @@ def test_clipping_and_clamping_keep_97_percent(max_bytes, support):
         channel_input(mechanism, vector, 1),
     )
     assert values @ values.clip(-reach, reach) >= 0.97
+
+
+def test_segments_that_are_encoded_side_by_side_keep_their_order_and_have_their_own_noise(
+    monkeypatch,
+):
+    mechanism = MVUMechanism.for_budget(Budget(8))
+    vector = np.random.default_rng(0).normal(size=4 * SEGMENT)
+    in_turn = channel_input(mechanism, vector, seed=1)
+
+    monkeypatch.setattr("flwr_mvu.mechanisms.steps.pipeline._WORTH_THREADS", 1)
+    assert np.array_equal(channel_input(mechanism, vector, seed=1), in_turn)
+    body = mechanism.encode(np.zeros(4 * SEGMENT))[HEADER_BYTES:]
+    assert len(np.unique(np.frombuffer(body, np.uint8).reshape(4, -1), axis=0)) == 4

@@ -1,9 +1,12 @@
 """The MVU steps for one model size: [sketch or rotate] -> channel -> pack, and back."""
 
 import math
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,8 +22,12 @@ from flwr_mvu.mechanisms.steps.rotation import Rotation
 from flwr_mvu.mechanisms.steps.segments import pack, packed_bytes, segments, unpack
 from flwr_mvu.mechanisms.steps.sketch import Sketch
 
+T = TypeVar("T")
 ROUNDED_RADIUS = 1 + 2.0**-12
 """A bound on the norm of a clipped vector after all floating-point rounding."""
+_WORTH_THREADS = 2**24
+"""From so many coordinates on, segments are encoded side by side."""
+_MOST_THREADS = 8
 
 
 @dataclass(frozen=True)
@@ -59,25 +66,36 @@ class Pipeline:
         """Return every bound on one payload."""
         return Cost(self.rdp(ORDERS, adjacency), letters=self.letters(adjacency))
 
-    def channel_inputs(
-        self, vector: np.ndarray, factor: float, header: Header
-    ) -> Iterator[tuple[np.ndarray, float]]:
-        """Yield each segment as the channel gets it, with the factor still to be applied."""
+    def map_channel_inputs(
+        self,
+        work: Callable[[np.ndarray, float], T],
+        vector: np.ndarray,
+        factor: float,
+        header: Header,
+    ) -> Iterable[T]:
+        """Call `work` on each segment as the channel gets it, and the factor still to apply."""
         if self.sketch:
             # Clipping again is what makes every seed and sample safe.
             vector, factor = clip(self.sketch.apply(vector, factor, header), 1.0)
-        for segment in segments(len(vector)):
-            values = vector[segment]
-            yield (
-                self.rotation.apply(values, header.public_seed) if self.rotation else values,
-                factor,
-            )
 
-    def encode(self, vector: np.ndarray, factor: float, header: Header) -> Iterator[bytes]:
-        """Yield the packed letters of `vector * factor`."""
-        stream = SecretStream()
-        for values, scale in self.channel_inputs(vector, factor, header):
-            yield pack(self.channel.sample(values, scale, stream), self.channel.bits)
+        def work_on(segment: slice) -> T:
+            values = vector[segment]
+            if self.rotation:
+                values = self.rotation.apply(values, header.public_seed)
+            return work(values, factor)
+
+        if len(vector) < _WORTH_THREADS:
+            return map(work_on, segments(len(vector)))
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+            return pool.map(work_on, segments(len(vector)))
+
+    def encode(self, vector: np.ndarray, factor: float, header: Header) -> Iterable[bytes]:
+        """Return the packed letters of `vector * factor`, segment by segment."""
+
+        def packed_letters(values: np.ndarray, factor: float) -> bytes:
+            return pack(self.channel.sample(values, factor, SecretStream()), self.channel.bits)
+
+        return self.map_channel_inputs(packed_letters, vector, factor, header)
 
     def undo(self, sums: np.ndarray, public_seed: int) -> np.ndarray:
         """Turn summed channel outputs back into a sum of vectors. `sums` is overwritten."""

@@ -67,7 +67,9 @@ def test_one_example_moves_one_batchs_encoder_input_by_at_most_the_clip_norm(
 
     def spy(self, vector, factor, header):
         pipeline = self.pipeline(len(vector))
-        [(values, scale)] = pipeline.channel_inputs(vector, factor, Header(b"", 0, 1, 0))
+        [(values, scale)] = pipeline.map_channel_inputs(
+            lambda *pair: pair, vector, factor, Header(b"", 0, 1, 0)
+        )
         seen.append((values * scale).clip(-pipeline.channel.reach, pipeline.channel.reach))
         return pipeline.encode(vector, factor, header)
 
