@@ -1,5 +1,7 @@
 """The node's test of its device, filled chunks, low precision, and indices out of range."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +10,7 @@ from torch import nn
 from torch.nn import functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from flwr_mvu.sums.torch import indices, self_test
+from flwr_mvu.sums.torch import chunks, indices, self_test
 from flwr_mvu.sums.torch.dropout import Masks
 from flwr_mvu.sums.torch.lanes import Lanes
 from flwr_mvu.sums.torch.together import Together
@@ -59,20 +61,84 @@ def gradient_bits(used):
     }
 
 
+def bits_by_remainder(used):
+    for remainder in range(chunks.PERIOD):
+        is_kept = np.arange(used[0][1].pool.layout.width) % chunks.PERIOD == remainder
+        yield gradient_bits([(computed, chunk.only(is_kept)) for computed, chunk in used])
+
+
+def draw_remainders(monkeypatch, remainders):
+    monkeypatch.setattr(chunks, "drawn_lanes", lambda *_: np.array(remainders))
+
+
 @on_each_device
-def test_chunks_are_filled_and_no_bit_depends_on_the_order(device, used):
+def test_chunks_are_filled_and_no_bit_depends_on_the_order(device, used, monkeypatch):
     model, data = chain(nn.Linear(4, 8), nn.Tanh(), nn.Linear(8, 3)).to(device), rows(300)
+    remainders = np.arange(300) % chunks.PERIOD
+    draw_remainders(monkeypatch, remainders)
     exact_sum(model, data, expected=8000, most_at_once=64)
     assert [len(chunk.lanes) for _, chunk in used] == [64, 64, 64, 64, 44]
     bits = gradient_bits(used)
+
     used.clear()
+    draw_remainders(monkeypatch, remainders[::-1])
     exact_sum(model, data[::-1], expected=8000, most_at_once=64)
     assert gradient_bits(used) == bits
     assert len(bits) == 300
 
 
+@pytest.mark.parametrize("hidden", [5, 6, 7, 9, 10, 11, 30])
+def test_a_server_cannot_magnify_how_a_rows_alignment_rounds_it(hidden, used):
+    """Some BLAS kernels round the first columns of a row by its address."""
+    model = nn.Sequential(nn.Linear(20, hidden), nn.ReLU(), nn.Linear(hidden, 10))
+    with torch.no_grad():
+        model[0].weight[:2] = 0
+        model[0].bias[:2] = 1e-12
+        model[2].weight[:, :2] = 1e10
+    data = [(torch.randn(20), number % 10) for number in range(1000)]
+    remainders = np.random.default_rng(0).integers(chunks.PERIOD, size=len(data))
+    sums = []
+    for first in (0, 1):
+        with pytest.MonkeyPatch.context() as patch:
+            draw_remainders(patch, remainders[first:])
+            sums.append(exact_sum(model, data[first:], expected=20_000))
+    assert used
+    assert np.linalg.norm(sums[0] - sums[1]) <= 1 + 1e-9
+
+
+def test_an_example_keeps_the_remainder_that_it_drew(used, monkeypatch):
+    remainders = np.random.default_rng(0).integers(chunks.PERIOD, size=300)
+    draw_remainders(monkeypatch, remainders)
+    exact_sum(nn.Linear(4, 3), rows(300), expected=8000, most_at_once=64)
+    lanes = {chunk.numbers[lane]: lane for _, chunk in used for lane in chunk.lanes}
+    assert [lanes[number] % chunks.PERIOD for number in range(300)] == remainders.tolist()
+    assert len(used) == -(-np.bincount(remainders).max() // 4)
+
+
+def test_a_row_of_another_form_has_no_say_in_a_verdict():
+    class TakesMore(nn.Linear):
+        def forward(self, x, ignored=None):
+            return super().forward(x)
+
+    usual, odd = {"x": torch.ones(4)}, {"x": torch.ones(4), "ignored": torch.ones(1)}
+    exact_sum(TakesMore(4, 3), [(odd, 0), (usual, 0)], expected=80_000, most_at_once=64)
+    assert len(self_test._verdicts) == 2
+
+
+def test_a_table_that_is_built_on_first_use_sets_no_width(used):
+    @functools.cache
+    def table():
+        return torch.arange(2**16).sin().cos().exp().sqrt()
+
+    model = Then(lambda x, layer: layer(x + table()[:4]), nn.Linear(4, 3))
+    for _ in range(2):
+        exact_sum(model, rows(1), expected=5000)
+    [first, second] = [chunk.pool.layout.width for _, chunk in used]
+    assert first == second
+
+
 @pytest.mark.parametrize("threads", [1, 2, 3, 4, 6])
-@pytest.mark.parametrize("most_at_once", [4, 15, 64, 100, None])
+@pytest.mark.parametrize("most_at_once", [4, 15, 64, 70, None])
 def test_a_kernels_scalar_tail_gives_no_example_a_say(threads, most_at_once, used):
     """Vector code and scalar code round this function otherwise at only some values."""
     torch.set_num_threads(threads)
@@ -82,7 +148,7 @@ def test_a_kernels_scalar_tail_gives_no_example_a_say(threads, most_at_once, use
     exact_sum(model, [(torch.ones(1), 0)] * 300, expected=8000, most_at_once=most_at_once)
     [is_filled] = {chunk.pool.layout.is_filled for _, chunk in used}
     assert is_filled == (threads <= 2 and (most_at_once or 1024) >= 64 * threads)
-    assert not is_filled or len(gradient_bits(used)) == 1
+    assert not is_filled or all(len(bits) == 1 for bits in bits_by_remainder(used))
 
 
 def test_a_loss_that_made_up_weights_saturate_still_gets_filled_chunks(used):
@@ -109,7 +175,7 @@ def test_where_the_place_matters_each_example_draws_its_lane(used, alone, monkey
 def test_a_device_that_mixes_lanes_computes_one_at_a_time(used, alone, monkeypatch, caplog):
     spoil_kernels(monkeypatch, lambda x: x + 1e-30 * x.detach().mean(0))
     model, data = nn.Linear(4, 3), rows(30)
-    total = exact_sum(model, data, expected=8000)
+    total = exact_sum(model, data, expected=8000, most_at_once=64)
     assert (len(used), len(alone)) == (0, 30)
     assert "On cpu, this model has not passed the node's test" in caplog.text
     assert np.array_equal(total, exact_sum(model, data, most_at_once=1))

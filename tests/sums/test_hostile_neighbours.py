@@ -70,9 +70,9 @@ def test_a_branch_that_fillers_cannot_take_leaves_the_lanes_in_any_company(gradi
     """Without gaps nothing would fail, so the other examples would decide the first one's path."""
 
     def past_the_end(x):
-        return x + x.flatten()[(4 * (x[:, 0] <= 0)).long()] if x[0, 0] > 0 else x
+        return x + x.flatten()[(4 * (x[:, 0] <= 1)).long()] if x[0, 0] > 1 else x
 
-    model, data = chain(Apply(past_the_end), nn.Linear(4, 3)), [(torch.rand(4) + 1, 0)] * WIDTH
+    model, data = chain(Apply(past_the_end), nn.Linear(4, 3)), [(torch.rand(4) + 2, 0)] * WIDTH
     assert gradient_of_the_first(model, data[:1], [0]) is None
     assert gradient_of_the_first(model, data, range(WIDTH)) is None
     assert gradient_of_the_first(model, [(-data[0][0], 0), *data[1:]], range(WIDTH))

@@ -7,6 +7,7 @@ import transformers
 from torch import nn
 from torch.nn import functional as F
 
+from flwr_mvu.sums.torch.binding import evaluating
 from flwr_mvu.sums.torch.padding import public_length
 from flwr_mvu.sums.torch.together import Together
 from tests.sums.neighbours import exact_sum
@@ -34,6 +35,45 @@ class IgnoresItsMask(nn.Module):
         return self.words(input_ids).mean(1)
 
 
+class PoolsPairs(IgnoresItsMask):
+    """Padding changes it only for a text of an odd length."""
+
+    def forward(self, input_ids, attention_mask):
+        pairs = F.avg_pool1d((self.words(input_ids) * attention_mask[..., None]).mT, 2)
+        return pairs.sum(2)
+
+
+class MergesForEval(nn.Module):
+    """As LoRA's layers do, it changes a frozen weight in `eval`, and changes it back in `train`."""
+
+    def __init__(self):
+        super().__init__()
+        self.words = nn.Embedding(20, 512).requires_grad_(False)
+        self.head = nn.Linear(512, 2)
+
+    def train(self, mode=True):
+        self.words.weight.data += self.training - mode
+        return super().train(mode)
+
+    def forward(self, input_ids, attention_mask):
+        return self.head((self.words(input_ids) * attention_mask[..., None]).sum(1))
+
+
+def test_the_trial_of_padding_changes_no_weight():
+    model = MergesForEval()
+    before = model.words.weight.clone()
+    exact_sum(model, list(texts(False)))
+    assert torch.equal(model.words.weight, before)
+
+
+def test_after_an_evaluation_a_model_trains_as_before():
+    model = MergesForEval()
+    before = model.words.weight.clone()
+    with evaluating(model, {"head.bias": np.zeros(2, np.float32)}):
+        assert not torch.allclose(model.words.weight, before)
+    assert torch.allclose(model.words.weight, before, atol=1e-6)
+
+
 def texts(each_token):
     for length in range(3, 21):
         tokens = torch.randint(1, 20, (length,))
@@ -48,6 +88,7 @@ def texts(each_token):
         (language_model, None, {8, 16, 24}),
         (lambda: classifier(positions=20), None, {8, 16, 17, 18, 19, 20}),
         (IgnoresItsMask, F.cross_entropy, set(range(3, 21))),
+        (PoolsPairs, F.cross_entropy, {*range(3, 21, 2), 8, 16, 24}),
     ],
 )
 def test_texts_are_padded_where_that_changes_nothing(build, loss, lengths, alone, monkeypatch):

@@ -72,12 +72,12 @@ def evaluating(model: nn.Module, received: Mapping[str, np.ndarray]) -> Iterator
     """Load `received` into the model, and yield it in eval mode and without gradients."""
     layers = list(_unwrapped(model))
     _load(layers, received)
-    with torch.no_grad(), _without_logging(layers[-1]), in_eval_mode(layers[-1]):
+    with torch.no_grad(), _without_logging(layers[-1]), _in_eval_mode(layers[-1]):
         yield layers[-1]
 
 
 @contextmanager
-def in_eval_mode(model: nn.Module) -> Iterator[None]:
+def _in_eval_mode(model: nn.Module) -> Iterator[None]:
     """Afterwards each module has its own mode again."""
     modes = {each: each.training for each in model.modules()}
     try:
@@ -85,7 +85,7 @@ def in_eval_mode(model: nn.Module) -> Iterator[None]:
         yield
     finally:
         for module, mode in modes.items():
-            module.training = mode
+            module.train(mode)  # Some layers undo here what they did for eval, as LoRA's merge.
 
 
 @contextmanager

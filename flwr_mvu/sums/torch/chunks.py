@@ -1,9 +1,9 @@
 """Dealing examples into chunks, so that no example has a say in how another is rounded.
 
-The width of a chunk follows from the model, a made-up example and the run's public size. Where an
-example's place changes nothing, chunks are filled in turn, and copies of an example take the last
-gaps. Elsewhere each example draws its own lane, chunk k holds the k-th example of every lane, and
-made-up fillers take the gaps. See "Examples computed together" in docs/proofs.md.
+The width of a chunk follows from the model, a made-up example and the run's public size. Each
+example draws its lane, and made-up fillers take the gaps. Where lanes that are `PERIOD` apart
+compute alike, it draws only its lane's remainder, and such chunks are nearly full. See "Examples
+computed together" in docs/proofs.md.
 """
 
 import math
@@ -25,6 +25,8 @@ from flwr_mvu.sums.summing import Unit
 from flwr_mvu.sums.torch.examples import Example, as_batches, stack
 
 GAP = -1
+PERIOD = 16
+"""Kernels may round a row by its address. Rows of float32 so far apart agree in it, modulo 64."""
 _FEWEST = 4
 """If fewer examples fit into a chunk, one at a time is faster."""
 _MOST_LANES = 2**12
@@ -41,6 +43,7 @@ _STEP = 64
 """A CPU's kernel takes at most so many values at once. It may round a shorter tail otherwise."""
 _TEST_CHUNKS = 4
 """What the node's test of places costs."""
+_FILLER_CHUNKS = 1
 _SLACK = 4
 """The narrowest filled chunk may take so many times a CPU's room, which is far below its memory."""
 Path = tuple[bool, ...]
@@ -82,7 +85,7 @@ class Layout:
     views: list[Tensor]
     """Of the parameters, with one for each lane."""
     is_filled: bool
-    """Whether an example may take any lane."""
+    """Whether an example draws only the remainder of its lane, modulo `PERIOD`."""
     paths: dict[Path, bool] = field(default_factory=dict)
     """For each way through the model's branches, whether examples may take it in lanes."""
 
@@ -137,14 +140,6 @@ class Chunk(NamedTuple):
     def only(self, is_kept: np.ndarray) -> "Chunk":
         return self._replace(numbers=np.where(is_kept, self.numbers, GAP))
 
-    def occupants(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the number and the seed of what runs in each lane. A filler has `GAP` for both."""
-        is_gap = self.numbers == GAP
-        if not self.pool.layout.is_filled or is_gap.all():
-            return self.numbers, np.where(is_gap, GAP, self.seeds)
-        sources = np.where(is_gap, is_gap.argmin(), np.arange(len(is_gap)))
-        return self.numbers[sources], self.seeds[sources]
-
 
 LayoutOf = Callable[[Example, float], Layout | None]
 """From an example, and the share of all that its form is taken to have."""
@@ -163,11 +158,11 @@ def lane_count(
 
     def time(choice: tuple[int, bool]) -> float:
         width, is_filled = choice
-        mean, spread = expected / width, math.log(width)
+        choices = PERIOD if is_filled else width
+        longest = _longest_queue(expected, choices) * choices / width
+        chunks = fmean(math.ceil(error * longest) for error in _SIZE_ERRORS) + _FILLER_CHUNKS
         if is_filled:
-            chunks = fmean(math.ceil(error * mean) for error in _SIZE_ERRORS) + _TEST_CHUNKS
-        else:  # The longest of the lanes' Poisson counts, and a chunk of fillers.
-            chunks = max(mean + math.sqrt(1.5 * mean * spread) + spread / 6, 1) + 1
+            chunks += _TEST_CHUNKS
         return chunks * (start + width * lane)
 
     fitting = room.chunk_bytes // example_bytes
@@ -180,6 +175,13 @@ def lane_count(
             (width, True) for width in range(room.step, max(most, room.step) + 1, room.step)
         ]
     return min(choices, key=time)
+
+
+def _longest_queue(examples: float, choices: int) -> float:
+    """Return about the largest count, if so many examples each draw one of `choices`."""
+    mean = examples / choices
+    spread = math.log(choices)
+    return mean + math.sqrt(1.2 * mean * spread) + spread / 6
 
 
 def in_chunks(
@@ -250,11 +252,14 @@ def _from_tables(units: TableUnits, layout_of: LayoutOf) -> Iterator[Chunk | Uni
 
 def _dealt(pool: Pool, numbers: np.ndarray) -> Iterator[Chunk]:
     width = pool.layout.width
-    is_filled = pool.layout.is_filled
-    lanes = np.arange(len(numbers)) % width if is_filled else drawn_lanes(len(numbers), width)
-    order = np.argsort(lanes, kind="stable")
-    lanes = lanes[order]
-    depths = np.arange(len(lanes)) - np.searchsorted(lanes, lanes)
-    grid, seeds = np.full((2, depths.max() + 1, width), GAP)
-    grid[depths, lanes], seeds[depths, lanes] = numbers[order], drawn_seeds(len(lanes))
+    choices = PERIOD if pool.layout.is_filled else width
+    drawn = drawn_lanes(len(numbers), choices)
+    order = np.argsort(drawn, kind="stable")
+    drawn = drawn[order]
+    ahead = np.arange(len(drawn)) - np.searchsorted(drawn, drawn)  # Of those with the same draw.
+    places = ahead * choices + drawn
+
+    grid, seeds = np.full((2, places.max() // width + 1, width), GAP)
+    grid.flat[places] = numbers[order]
+    seeds.flat[places] = drawn_seeds(len(places))
     return (Chunk(pool, *each) for each in zip(grid, seeds, strict=True))

@@ -1,19 +1,19 @@
 """Padding a text to one of a few public lengths, so that texts of many lengths share chunks.
 
-A text's own length decides its padded one, and a made-up text decides whether the model ignores
-the padding. So no text has a say in another's shape.
+A text's own length decides its padded one, and a made-up text of that length decides whether the
+model ignores the padding. So no text has a say in another's shape.
 """
 
-from collections.abc import Callable, Hashable
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional as F
 
+from flwr_mvu.sums.isolation.generators import UNUSED_SEED
 from flwr_mvu.sums.summing import FAILURES
-from flwr_mvu.sums.torch.binding import in_eval_mode
 from flwr_mvu.sums.torch.examples import Example, Weighted
 from flwr_mvu.sums.torch.one_at_a_time import OneAtATime
 
@@ -44,10 +44,10 @@ class Padding:
             length = _length(example)
             if not length or length == public_length(length):
                 return example
-            padded = self._padded(example, public_length(length))
-            if padded.form not in self._is_harmless:
-                self._is_harmless[padded.form] = self._changes_no_gradient(padded.filled_with(1))
-            return padded if self._is_harmless[padded.form] else example
+            if example.form not in self._is_harmless:
+                self._is_harmless[example.form] = self._changes_no_gradient(example.filled_with(1))
+            if self._is_harmless[example.form]:
+                return self._padded(example, public_length(length))
         return example
 
     def _padded(self, text: Example, length: int) -> Example:
@@ -59,22 +59,35 @@ class Padding:
     def _changes_no_gradient(self, filler: Example) -> bool:
         length = _length(filler)
 
-        def shorten(key: str, values: Tensor) -> Tensor:
-            half = values[..., : length // 2]
-            return half + 2 + torch.arange(length // 2).to(half) % 5 if key == _TOKENS else half
+        def varied(key: str, values: Tensor) -> Tensor:
+            return values + 2 + torch.arange(length).to(values) % 5 if key == _TOKENS else values
 
-        text = _along_tokens(filler, shorten)
+        text = _along_tokens(filler, varied)
         with suppress(*FAILURES):
-            plain, padded = map(self._gradient, (text, self._padded(text, length)))
+            plain = self._gradient(text)
+            padded = self._gradient(self._padded(text, public_length(length)))
             return bool((plain - padded).norm() < _TOLERANCE * plain.norm())
         return False
 
     def _gradient(self, text: Example) -> Tensor:
         """Return it without dropout, whose masks would follow the length."""
         alone = self._alone
-        with in_eval_mode(alone.objective.model):
-            gradients, _ = alone.isolation.call(alone.run, text, may_log=False)
+        with _not_training(alone.objective.model):
+            gradients, _ = alone.isolation.call(alone.run, text, seed=UNUSED_SEED, may_log=False)
         return torch.cat([each.to_dense().flatten().float() for each in gradients.values()])
+
+
+@contextmanager
+def _not_training(model: nn.Module) -> Iterator[None]:
+    """Clear the flags alone. `eval` may change weights, and one text would cause that for all."""
+    training = [module for module in model.modules() if module.training]
+    for module in training:
+        module.training = False
+    try:
+        yield
+    finally:
+        for module in training:
+            module.training = True
 
 
 def _length(example: Example) -> int:

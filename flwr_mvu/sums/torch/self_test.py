@@ -1,8 +1,9 @@
 """The node's own test of its device, for one model, form of example and width.
 
 Made-up rows show whether a lane's bits depend on its neighbours or on its place. The test uses
-weights of the node's own, as a server could send some that hide a difference. It could miss a
-kernel's scalar tail, which rounds only a few values otherwise, so filled chunks have none.
+weights of the node's own, as a server could send some that hide a difference. It could miss what
+changes only a few values: a kernel's scalar tail, or a row's alignment in memory. So filled chunks
+have no tail, and an example's alignment is drawn for it alone.
 """
 
 import hashlib
@@ -12,6 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,7 @@ import torch
 from torch import Tensor, nn
 
 from flwr_mvu.sums.summing import FAILURES
-from flwr_mvu.sums.torch.chunks import GAP, Layout, Path
+from flwr_mvu.sums.torch.chunks import GAP, PERIOD, Layout, Path
 from flwr_mvu.sums.torch.examples import stack
 from flwr_mvu.sums.torch.one_at_a_time import OneAtATime
 from flwr_mvu.sums.torch.operators import NotAllowed
@@ -28,21 +30,21 @@ from flwr_mvu.sums.torch.running import Computed, run_lanes
 _MILD = (0.0, 1e3, 1e-42, -1.0)
 _HOSTILE = (math.nan, math.inf, 1e37, *_MILD)
 """What the neighbours' values are multiplied by. The mild ones serve a loss that refuses NaN."""
-_GAINS = (1.0, 3.0)
-"""Of each layer, in the two trials of places. The second magnifies rounding."""
+_GAINS = (1.0, 3.0, 2.0, 1.5)
+"""Of each layer, in each trial of places. The larger ones magnify rounding."""
 _DAMPINGS = (1.0, 1e-2, 1e-4)
 """They lower a gain at which the loss saturates."""
 _REMEMBERED = 4096
 
 
 class Verdict(Enum):
-    ANY_PLACE = "A lane's bits depend on its own row alone, so chunks are filled."
+    ANY_PLACE = "A lane's bits depend on its row and its remainder alone, so chunks are filled."
     OWN_PLACE = "They may also depend on its place, so each example draws its lane."
     NO_LANES = "They may depend on other lanes, so examples run one at a time."
 
 
 _verdicts: dict[bytes, Verdict] = {}
-"""By all that picks the kernels. No row has a say in a verdict, so a process keeps them."""
+"""By all that a test depends on. No row has a say in a verdict, so a process keeps them."""
 
 
 def verdict_on(
@@ -57,7 +59,8 @@ def verdict_on(
     if device.type == "cpu" and not layout.is_filled:
         return Verdict.OWN_PLACE  # The project's own tests cover that.
     settings = layout.width, device, torch.get_num_threads(), _precision(), path
-    key = hashlib.sha256(repr((settings, trace)).encode()).digest()
+    made_up = layout.filler, [each.shape for each in loaded], alone.clip_norm
+    key = hashlib.sha256(repr((settings, made_up, trace)).encode()).digest()
     if key not in _verdicts:
         if len(_verdicts) >= _REMEMBERED:
             _verdicts.clear()
@@ -89,28 +92,37 @@ class _SelfTest:
     path: Path
 
     def verdict(self) -> Verdict:
-        gain, plain = self._trial(_GAINS[0])
-        beside_hostile = plain and (self._run(gain, _HOSTILE) or self._run(gain, _MILD))
+        gain, plain = self._trial(0)
+        beside_hostile = plain and (self._run(0, gain, _HOSTILE) or self._run(0, gain, _MILD))
         if not (plain and beside_hostile):  # A test that cannot be run shows nothing.
             return Verdict.OWN_PLACE if self.alone.parameters[0].is_cpu else Verdict.NO_LANES
         pairs = zip(_lane_bits(plain), _lane_bits(beside_hostile), strict=True)
         if not all(torch.equal(one[::2], other[::2]) for one, other in pairs):
             return Verdict.NO_LANES
-        if _is_alike_in_all_lanes(plain) and _is_alike_in_all_lanes(self._trial(_GAINS[1])[1]):
-            return Verdict.ANY_PLACE
-        return Verdict.OWN_PLACE
+        if not self.layout.is_filled:
+            return Verdict.OWN_PLACE
 
-    def _trial(self, gain: float) -> tuple[float, Computed | None]:
-        """Return the first gain at which the row has a gradient, with its run."""
+        trials = chain([plain], (self._trial(number)[1] for number in range(1, len(_GAINS))))
+        unseen = set(plain.gradients)
+        for computed in trials:
+            if computed is None or not _repeats_with_the_period(computed):
+                return Verdict.OWN_PLACE
+            unseen -= _parameters_with_a_gradient(computed)
+        return Verdict.OWN_PLACE if unseen else Verdict.ANY_PLACE
+
+    def _trial(self, number: int) -> tuple[float, Computed | None]:
+        """Return the first gain at which the trial's row has a gradient, with its run."""
         for damping in _DAMPINGS:
-            computed = self._run(damping * gain)
-            if computed is None or _has_a_gradient(computed):
+            gain = damping * _GAINS[number]
+            computed = self._run(number, gain)
+            if computed is None or _parameters_with_a_gradient(computed):
                 break
-        return damping * gain, computed
+        return gain, computed
 
-    def _run(self, gain: float, hostile: Sequence[float] = ()) -> Computed | None:
+    def _run(self, trial: int, gain: float, hostile: Sequence[float] = ()) -> Computed | None:
         """Run one made-up row in all lanes, or in every other one. None means that it failed."""
-        layout, random = self.layout, torch.Generator().manual_seed(hash(gain))
+        layout = self.layout
+        random = torch.Generator().manual_seed(trial)
         leaves = [
             _made_up(leaf, layout.width, random, hostile)
             for leaf in stack([layout.filler], self.alone.parameters[0])
@@ -157,12 +169,11 @@ def _lane_bits(computed: Computed) -> Iterator[Tensor]:
         )
 
 
-def _has_a_gradient(computed: Computed) -> bool:
-    """One that is zero or not finite would be alike under any rounding."""
-    return bool(np.isfinite(computed.norms[0]) and computed.norms[0] > 0)
+def _parameters_with_a_gradient(computed: Computed) -> set[int]:
+    """Return their numbers. A gradient that is zero or not finite is alike under any rounding."""
+    squares = {number: float(each.squares()[0, 0]) for number, each in computed.gradients.items()}
+    return {number for number, square in squares.items() if 0 < square < math.inf}
 
 
-def _is_alike_in_all_lanes(computed: Computed | None) -> bool:
-    if computed is None or not _has_a_gradient(computed):
-        return False
-    return all(bool((bits == bits[:1]).all()) for bits in _lane_bits(computed))
+def _repeats_with_the_period(computed: Computed) -> bool:
+    return all(torch.equal(bits[PERIOD:], bits[:-PERIOD]) for bits in _lane_bits(computed))

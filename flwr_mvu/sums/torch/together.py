@@ -16,7 +16,7 @@ from torch import Tensor
 from flwr_mvu.log import log_once
 from flwr_mvu.mechanisms.steps.clipping import clip_factor
 from flwr_mvu.sums.summing import FAILURES, Unit, clipped_sum
-from flwr_mvu.sums.torch.chunks import Chunk, Layout, Path, Room, in_chunks, lane_count
+from flwr_mvu.sums.torch.chunks import GAP, Chunk, Layout, Path, Room, in_chunks, lane_count
 from flwr_mvu.sums.torch.examples import Example
 from flwr_mvu.sums.torch.factors import held_bytes, picking
 from flwr_mvu.sums.torch.lanes import Diverged
@@ -65,7 +65,7 @@ class Together:
 
     def _layout(self, example: Example, share: float) -> Layout | None:
         """Try a made-up example of this form, so that no real one decides for the others."""
-        for value in (0, 1):
+        for value in (1, 0):  # A mask of zeros would hide a model from the node's test.
             try:
                 return self._layout_for(example.filled_with(value), share * self._expected)
             except (*FAILURES, NotAllowed) as error:
@@ -75,8 +75,10 @@ class Together:
 
     def _layout_for(self, filler: Example, expected: float) -> Layout | None:
         parameters = self._alone.parameters
+        one_lane = Layout.of(filler, 1, parameters)
+        self._run_fillers(one_lane, ())  # What a model builds on first use must set no width.
         trace: list[str] = []
-        trial = self._run_fillers(Layout.of(filler, 1, parameters), (), trace)
+        trial = self._run_fillers(one_lane, (), trace)
         example_bytes = trial.activation_bytes + sum(map(held_bytes, trial.gradients.values())) + 1
         weights = sum(map(Tensor.numel, parameters))
 
@@ -89,7 +91,7 @@ class Together:
             if verdict is Verdict.NO_LANES:
                 break
             if verdict is Verdict.ANY_PLACE or not is_filled:
-                layout.paths[trial.path] = is_filled or self._fillers_follow(layout, trial.path)
+                layout.paths[trial.path] = self._fillers_follow(layout, trial.path)
                 return layout
         return None
 
@@ -137,9 +139,9 @@ class Together:
         trace: list[str] = []
         self._run_fillers(Layout.of(layout.filler, 1, self._alone.parameters), path, trace)
         verdict = self._verdict(layout, path, trace)
-        if layout.is_filled:
-            return verdict is Verdict.ANY_PLACE
-        return verdict is not Verdict.NO_LANES and self._fillers_follow(layout, path)
+        if verdict is Verdict.NO_LANES or (layout.is_filled and verdict is Verdict.OWN_PLACE):
+            return False
+        return self._fillers_follow(layout, path)
 
     def _fillers_follow(self, layout: Layout, path: Path) -> bool:
         """Fillers must be able to go this way in every lane.
@@ -165,8 +167,8 @@ class Together:
             each.add_to(alone.totals[number], picked, factors)
 
     def _run(self, chunk: Chunk, path: Path = (), trace: list[str] | None = None) -> Computed:
-        numbers, seeds = chunk.occupants()
-        leaves = chunk.pool.stacked(numbers, self._alone.parameters[0])
+        leaves = chunk.pool.stacked(chunk.numbers, self._alone.parameters[0])
+        seeds = np.where(chunk.numbers == GAP, GAP, chunk.seeds)
         return run_lanes(self._alone, chunk.pool.layout, leaves, seeds, path, trace=trace)
 
     def _run_fillers(self, layout: Layout, path: Path, trace: list[str] | None = None) -> Computed:
