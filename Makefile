@@ -2,15 +2,15 @@ PYTHON ?= python3
 ARGS ?=
 VENV := .venv
 RUN := $(VENV)/bin/python
-LONG := processes experiments cli/test_check.py tables/test_design.py test_guide.py \
-	study/test_mishaps.py deploy/test_service.py releases flower/server/test_stated_epsilon.py \
-	flower/test_shares.py flower/test_one_budget.py sums/test_sensitivity.py \
-	analyses/test_regression.py analyses/test_odd_tables.py study/test_analyses.py \
-	data/test_fuzzing.py queries/test_model_outputs.py sums/test_hostile_neighbours.py \
-	sums/test_drawn_models.py sums/test_pretrained_forms.py data/test_properties.py \
+LONG := processes experiments check/test_check.py tables/test_design.py test_guide.py \
+	study/test_mishaps.py deploy/test_service.py flower/server/test_stated_epsilon.py \
+	flower/test_shares.py flower/test_one_budget.py per_example/test_sensitivity.py \
+	study/analyses/test_regression.py study/analyses/test_odd_tables.py study/test_analyses.py \
+	study/reader/test_fuzzing.py queries/test_model_outputs.py per_example/test_hostile_neighbours.py \
+	per_example/test_drawn_models.py per_example/test_pretrained_forms.py study/reader/test_properties.py \
 	mechanisms/test_mechanisms.py mechanisms/test_pure.py flower/test_secure_sum.py \
-	queries/test_scoring.py accounting/test_tight.py sums/test_operators.py sums/test_devices.py \
-	sums/test_what_apps_bring.py flower/test_stated_shares.py
+	queries/test_scoring.py accounting/test_tight.py per_example/test_operators.py per_example/test_devices.py \
+	per_example/test_what_apps_bring.py flower/test_stated_shares.py
 READY := $(VENV)/.ready
 
 .PHONY: demo demo-silo demo-deploy reproduce reproduce-quick test test-fast lint docs

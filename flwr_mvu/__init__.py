@@ -11,8 +11,8 @@ from flwr_mvu.mechanisms.index import IndexMechanism
 from flwr_mvu.mechanisms.mvu import MVUMechanism
 from flwr_mvu.mechanisms.scalar import ScalarMechanism
 from flwr_mvu.outputs import set_aside
+from flwr_mvu.per_example.splitting import split_by_id
 from flwr_mvu.queries.columns import Category, Number, Vector
-from flwr_mvu.sums.splitting import split_by_id
 from flwr_mvu.tables.closed_forms import randomized_response_table
 from flwr_mvu.tables.design import design_table
 from flwr_mvu.tables.table import Table

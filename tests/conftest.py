@@ -1,4 +1,6 @@
+import json
 import os
+import sys
 import tempfile
 import time
 from collections import Counter
@@ -79,3 +81,20 @@ def long_temporary_folder(tmp_path_factory, monkeypatch):
     """As on macOS. The path of a socket in it would be too long."""
     monkeypatch.setenv("TMPDIR", str(tmp_path_factory.mktemp("folders" * 8)))
     monkeypatch.setattr(tempfile, "tempdir", None)
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Runs `flwr-mvu` in this process. It gives the output, or the error."""
+    from flwr_mvu import cli
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["flwr-mvu", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        output, errors = capsys.readouterr()
+        if stop.value.code:
+            return errors if stop.value.code == 2 else stop.value.code
+        return json.loads(output) if "--json" in arguments else output
+
+    return run

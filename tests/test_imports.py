@@ -2,6 +2,7 @@
 
 import ast
 import re
+import subprocess
 import sys
 from collections import defaultdict
 from pathlib import Path
@@ -11,12 +12,19 @@ import pytest
 from tests.study.sites import Federation, client
 
 PACKAGE = Path(__file__).parents[1] / "flwr_mvu"
-LAYERS = """tables accounting mechanisms masking data queries arrays sums plans protocol aggregation
-analyses reports flower deploy vision cli""".split()  # noqa: SIM905
+PLUGIN = [
+    *("tables", "accounting", "mechanisms", "queries", "arrays", "per_example", "plans"),
+    *("protocol", "aggregation", "flower"),
+]
+LAYERS = [*PLUGIN, "reports", "study", "deploy", "check", "vision", "cli"]
+ENTRY_POINTS = {PACKAGE / "flower/node/study.py", PACKAGE / "flower/server/study.py"}
+"""Every study's settings name these two, and approvals cover that text."""
+USE_FLOWER = ("flower", "study", "deploy", "check", "cli")
+USE_TORCH = ("per_example", "flower", "check", "vision", "cli")
 FORBIDDEN = {
-    layer: [f"flwr_mvu.{above}" for above in LAYERS[place + 1 :]]
-    + ["flwr"] * (layer not in ("flower", "deploy", "cli"))
-    + ["torch", "pandas"] * (layer not in ("sums", "flower", "vision", "cli"))
+    layer: [f"flwr_mvu.{later}" for later in LAYERS[place + 1 :]]
+    + ([] if layer in USE_FLOWER else ["flwr"])
+    + ([] if layer in USE_TORCH else ["torch", "pandas"])
     for place, layer in enumerate(LAYERS)
 } | {
     "flower/node": ["flwr_mvu.flower.server", "flwr_mvu.flower.sgd", "flwr_mvu.aggregation"],
@@ -42,7 +50,21 @@ def offences(paths, forbidden):
 
 @pytest.mark.parametrize("layer", FORBIDDEN)
 def test_a_layer_imports_nothing_above_it(layer):
-    assert not offences(list((PACKAGE / layer).rglob("*.py")), FORBIDDEN[layer])
+    paths = set((PACKAGE / layer).rglob("*.py")) - ENTRY_POINTS
+    assert not offences(paths, FORBIDDEN[layer])
+
+
+def test_the_top_level_modules_belong_to_the_plugin():
+    assert not offences(list(PACKAGE.glob("*.py")), FORBIDDEN["flower"])
+
+
+def test_the_mod_and_the_strategy_load_nothing_of_the_study_of_real_nodes_or_of_torch():
+    script = "import sys; from flwr_mvu import *; print(*sys.modules)"
+    output = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
+    loaded = set(output.decode().split())
+    assert {"flwr_mvu.flower.node.mod", "flwr_mvu.flower.server.strategy"} <= loaded
+    others = {f"flwr_mvu.{layer}" for layer in LAYERS if layer not in PLUGIN}
+    assert not loaded & (others | {"torch", "opacus", "matplotlib", "highspy", "pandas"})
 
 
 def test_shared_parts_import_none_of_their_users():
@@ -50,7 +72,7 @@ def test_shared_parts_import_none_of_their_users():
     assert not offences(shared, ["flwr_mvu.flower.node", "flwr_mvu.flower.server"])
     mechanisms = [f"flwr_mvu.mechanisms.{p.stem}" for p in (PACKAGE / "mechanisms").glob("*.py")]
     assert not offences(list((PACKAGE / "mechanisms/steps").glob("*.py")), mechanisms)
-    assert not offences(list((PACKAGE / "sums").glob("*.py")), ["torch"])
+    assert not offences(list((PACKAGE / "per_example").glob("*.py")), ["torch"])
 
 
 def test_only_the_adapter_uses_flowers_private_api():
@@ -63,7 +85,7 @@ def test_only_the_adapter_uses_flowers_private_api():
         for name in imports(path)
         if name.startswith("flwr.") and not re.fullmatch(public, name)
     }
-    assert {path for path, _ in users} == {"adapter.py"}, users
+    assert {path for path, _ in users} == {"flower/adapter.py", "deploy/adapter.py"}, users
 
 
 def private_names(path):
@@ -128,7 +150,7 @@ def has_code(path):
 def test_the_auditors_page_has_every_file_that_a_node_can_reach_and_no_other():
     reached = reached_from((PACKAGE / "flower/node").glob("*.py"))
     reached |= set((PACKAGE / "queries").glob("*.py"))  # They are imported by their kind.
-    reached.add(PACKAGE / "data/arrow.py")  # It is imported by its name.
+    reached.add(PACKAGE / "study/reader/arrow.py")  # It is imported by its name.
     on_the_page = set().union(*listed().values())
     assert set(filter(has_code, on_the_page)) == set(filter(has_code, reached))
 

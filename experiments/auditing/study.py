@@ -14,19 +14,19 @@ from experiments.auditing.targets import FAULTS, PER_ROW, Target
 from experiments.training.whole_app import OneProcess
 from flwr_mvu import Budget
 from flwr_mvu.accounting.budget import TIGHT
-from flwr_mvu.analyses.asking import Outcome
-from flwr_mvu.analyses.rehearsal import Rehearsal
-from flwr_mvu.analyses.running import run_analysis
-from flwr_mvu.analyses.settings import Study, study_settings
-from flwr_mvu.analyses.site import read_site
-from flwr_mvu.data.source import Source
-from flwr_mvu.flower.node.study import app
 from flwr_mvu.flower.records import with_request
 from flwr_mvu.flower.simulation import note_strategy
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.by_name import DISCRETE
 from flwr_mvu.protocol.messages import Request
 from flwr_mvu.queries.text import to_text
+from flwr_mvu.study.analyses.interface import AnalysisResult
+from flwr_mvu.study.analyses.rehearsal import Rehearsal
+from flwr_mvu.study.analyses.running import run_analysis
+from flwr_mvu.study.client_app import app
+from flwr_mvu.study.reader.source import FileSettings
+from flwr_mvu.study.settings.study import Study, study_settings
+from flwr_mvu.study.site.table import read_site
 
 _SHARE = "main result"
 _COLUMNS = {"x": "-1000 to 1000", "days": "0 to 100", "died": "0, 1"}
@@ -70,8 +70,8 @@ def _last_question(kind: str, formula: str) -> tuple[Any, np.ndarray]:
         asked.append(query)
         return rehearsal(query, *rest)
 
-    run_analysis(ask, Outcome(study.analyses[0]))  # type: ignore[arg-type]
-    sites = (read_site(Source(_file(each)), study) for each in (True, False))
+    run_analysis(ask, AnalysisResult(study.analyses[0]))  # type: ignore[arg-type]
+    sites = (read_site(FileSettings(_file(each)), study) for each in (True, False))
     with_it, without = (asked[-1].total_by_person(s.cells_of, s.persons) for s in sites)
     return asked[-1], with_it - without
 

@@ -16,12 +16,12 @@ from flwr_mvu import Budget, MVUMod, example_gradients_reply, example_level_repl
 from flwr_mvu.accounting.adjacency import ADD_REMOVE
 from flwr_mvu.accounting.budget import TIGHT
 from flwr_mvu.accounting.search import last_true
-from flwr_mvu.analyses.site import Site
 from flwr_mvu.flower import records
-from flwr_mvu.flower.node.study_file import site_of
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.by_name import DISCRETE, mechanism_for_budget
-from flwr_mvu.sums.chance import drawn
+from flwr_mvu.per_example.chance import drawn
+from flwr_mvu.study.site.file import site_of
+from flwr_mvu.study.site.table import SiteTable
 
 NO_FAULT, LESS_NOISE, NO_CLIP, REPEATS = FAULTS = (
     "none",
@@ -131,35 +131,37 @@ def planted(fault: str) -> Iterator[None]:
     """Break the library within the block. Less noise is planted by `Target.mechanism`."""
     with ExitStack() as stack:
         if fault == NO_CLIP:
-            from flwr_mvu.sums.torch.summing import model_sum
+            from flwr_mvu.per_example.torch.summing import model_sum
 
             def unclipped(binding: Any, loss: Any, examples: Any, _: float, *rest: Any) -> Any:
                 return model_sum(binding, loss, examples, 1e9, *rest)
 
-            stack.enter_context(patch("flwr_mvu.sums.torch.summing.model_sum", unclipped))
+            stack.enter_context(patch("flwr_mvu.per_example.torch.summing.model_sum", unclipped))
             for module in ("clipping", "pipeline"):
                 name = f"flwr_mvu.mechanisms.steps.{module}.clip"
                 stack.enter_context(patch(name, lambda vector, norm: (vector, 1 / norm)))
         elif fault == PER_ROW:
-            stack.enter_context(patch("flwr_mvu.sums.task.Task.persons", lambda *_: None))
+            stack.enter_context(patch("flwr_mvu.per_example.task.Task.persons", lambda *_: None))
             stack.enter_context(
-                patch("flwr_mvu.flower.node.study.site_of", _with_a_person_for_each_row)
+                patch("flwr_mvu.study.client_app.site_of", _with_a_person_for_each_row)
             )
         elif fault == NO_MASK:
-            stack.enter_context(patch("flwr_mvu.masking.masks.Masks.add_to", lambda *_: None))
+            stack.enter_context(
+                patch("flwr_mvu.mechanisms.masking.masks.PairwiseMasks.add_to", lambda *_: None)
+            )
         elif fault in (TWICE_THE_RATE, ALL_READ):
 
             def more(rows: Any, rate: float) -> Any:
                 return drawn(rows, 1 if fault == ALL_READ else 2 * rate)
 
-            stack.enter_context(patch("flwr_mvu.sums.reading.drawn", more))
+            stack.enter_context(patch("flwr_mvu.per_example.reading.drawn", more))
         elif fault == REPEATS:
             system = stack.enter_context(patch("flwr_mvu.mechanisms.steps.randomness.os"))
             system.urandom = bytes  # The same key each time.
         yield
 
 
-def _with_a_person_for_each_row(*arguments: Any) -> Site:
+def _with_a_person_for_each_row(*arguments: Any) -> SiteTable:
     return replace(site := site_of(*arguments), persons=np.arange(len(site.persons)))
 
 

@@ -12,8 +12,8 @@ from flwr.common.secure_aggregation.secaggplus_utils import pseudo_rand_gen
 from experiments.benchmarks.measuring import milliseconds, row
 from experiments.support.results import Row
 from flwr_mvu import Budget
-from flwr_mvu.masking.keys import public_bytes
-from flwr_mvu.masking.masks import Masks
+from flwr_mvu.mechanisms.masking.keys import public_bytes
+from flwr_mvu.mechanisms.masking.masks import PairwiseMasks
 from flwr_mvu.mechanisms.summed import SecureSum
 
 _TARGETS = {10: 1.5, 100: 5}
@@ -36,7 +36,9 @@ def encoding(dimension: int, members: int) -> Iterator[Row]:
     listed = sorted(map(public_bytes, keys))
 
     def ours() -> bytes:
-        return mechanism.among(members, bits, Masks(keys[0], listed, b"").add_to).encode(vector, 1)
+        return mechanism.among(members, bits, PairwiseMasks(keys[0], listed, b"").add_to).encode(
+            vector, 1
+        )
 
     def flowers() -> object:
         words = quantize([vector.astype(np.float32)], 8.0, 2**22)

@@ -10,21 +10,23 @@ from itertools import pairwise
 from pathlib import Path
 
 from experiments.support.results import RESULTS, Row, save_rows
-from flwr_mvu.adapter import LOOPBACK, Config
-from flwr_mvu.analyses.folders import site_files
 from flwr_mvu.cli.live_report import live_report
 from flwr_mvu.cli.ready_apps import prepare
+from flwr_mvu.deploy.adapter import LOOPBACK, Config
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.cards import to_toml
 from flwr_mvu.deploy.coordinator.runs import run_on
 from flwr_mvu.deploy.local import LocalFederation
-from flwr_mvu.deploy.node.site import Site, node_config_for
+from flwr_mvu.deploy.node.site import NodeFolder, node_config_for
 from flwr_mvu.deploy.processes import free_port
+from flwr_mvu.study.site.folders import site_files
 
 SITES, ROUNDS = 3, 9
 
 
-def start_supernode(local: LocalFederation, site: Site, node_config: Config | None = None) -> None:
+def start_supernode(
+    local: LocalFederation, site: NodeFolder, node_config: Config | None = None
+) -> None:
     """Start Flower's own node with a site's keys and ledger. It asks for no approval."""
     authority, config = site.folder / "ca.crt", site.folder / "supernode.toml"
     authority.write_text(site.invitation.authority)

@@ -34,7 +34,7 @@ def timed(run: SiloRun | PeerRun, _: int) -> Row:
     else:
         settings, data = f"{silos.overrides(run)} evaluate-every=1000", run.federation.data
         run_ready_app("cross_silo", f"{settings} mvu-rounds=1 mvu-sample-rate=0.01", data)
-        with patch("flwr_mvu.flower.server.sgd.plot_training"):
+        with patch("flwr_mvu.flower.sgd.plot_training"):
             start = time.process_time()
             accuracy = run_ready_app("cross_silo", settings, data, limited=True)["accuracy"]
     return {"accuracy": 100 * accuracy, "seconds": time.process_time() - start}

@@ -16,11 +16,11 @@ from experiments.support.jobs import Study
 from experiments.support.results import RESULTS, Row, save_rows
 from experiments.training.whole_app import run_here
 from flwr_mvu import split_by_id
-from flwr_mvu.analyses.predictor import Model
-from flwr_mvu.analyses.settings import declared_column
 from flwr_mvu.cli.bundled import bundled
 from flwr_mvu.cli.ready_apps import app_config
 from flwr_mvu.files import cache_dir
+from flwr_mvu.study.analyses.predictor import Model
+from flwr_mvu.study.settings.study import declared_column
 
 RUNS = 20
 _MEASURES = {0: "r2", 2: "auc"}

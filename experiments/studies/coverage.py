@@ -16,13 +16,13 @@ from experiments.studies.public import imported
 from experiments.studies.questions import QUESTIONS, TUNING, Question
 from experiments.support import jobs
 from experiments.support.results import RESULTS, Row, save_rows
-from flwr_mvu.analyses.asking import Outcome
-from flwr_mvu.analyses.planning import Scenario
-from flwr_mvu.analyses.rehearsal import Rehearsal, drawn, noise_of
-from flwr_mvu.analyses.running import run_analysis
-from flwr_mvu.analyses.settings import Study, declared_column, study_settings
 from flwr_mvu.files import cache_dir
 from flwr_mvu.plans.plan import Plan
+from flwr_mvu.study.analyses.interface import AnalysisResult
+from flwr_mvu.study.analyses.planning import Scenario
+from flwr_mvu.study.analyses.rehearsal import Rehearsal, drawn, noise_of
+from flwr_mvu.study.analyses.running import run_analysis
+from flwr_mvu.study.settings.study import Study, declared_column, study_settings
 
 RUNS, PERSONS, SITES = 200, 5000, 4
 BUDGETS = [(3.0, False), (1.0, True), (1.0, False)]
@@ -71,7 +71,7 @@ def private(
     study, plan = _planned(tuple(config.items()))
     columns = {name: frame[name].to_numpy() for name in frame}
     ask = Rehearsal(noise_of(plan, SITES), columns, columns["person"], random)
-    run_analysis(ask, outcome := Outcome(study.analyses[0]))
+    run_analysis(ask, outcome := AnalysisResult(study.analyses[0]))
     return (
         pd.DataFrame(outcome.rows)
         .set_index("term")[["estimate", "low", "high", "p_value"]]

@@ -13,8 +13,8 @@ from experiments.studies.tables import Case, dealt
 from experiments.support.jobs import Study
 from experiments.support.results import RESULTS, Row, save_rows
 from flwr_mvu import split_by_id
-from flwr_mvu.analyses.predictor import Model
 from flwr_mvu.files import cache_dir
+from flwr_mvu.study.analyses.predictor import Model
 
 RUNS = 10
 _ADULT_NUMBERS = {"age": "15 to 100", "education_num": "1 to 16", "hours_per_week": "0 to 100"}

@@ -7,7 +7,7 @@ import pandas as pd
 
 from experiments.studies.public import r_table
 from experiments.studies.tables import rand
-from flwr_mvu.analyses.settings import declared_column
+from flwr_mvu.study.settings.study import declared_column
 
 _YES, _BIT = "no, yes", "0, 1"
 

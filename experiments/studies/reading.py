@@ -25,12 +25,12 @@ _FORMS: dict[str, dict[str, Any]] = {
 
 _OURS = """
 from pathlib import Path
-from flwr_mvu.analyses.settings import Study
-from flwr_mvu.analyses.site import read_site
-from flwr_mvu.data.source import Source
-import flwr_mvu.data.arrow, pandas  # pyarrow would import it. Imports count on neither side.
+from flwr_mvu.study.settings.study import Study
+from flwr_mvu.study.site.table import read_site
+from flwr_mvu.study.reader.source import FileSettings
+import flwr_mvu.study.reader.arrow, pandas  # Imports count on neither side.
 own = {"person": "person", "decimal": options.get("decimal", ".")}
-read = lambda: read_site(Source.from_config(Path(path), own), Study.from_config(config))
+read = lambda: read_site(FileSettings.from_config(Path(path), own), Study.from_config(config))
 """
 _PANDAS = """
 import pandas

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from flwr_mvu.analyses.folders import RAND
 from flwr_mvu.cli.bundled import bundled
 from flwr_mvu.cli.ready_apps import app_config
+from flwr_mvu.study.site.folders import RAND
 
 _RAND_NAMES = {
     "zper": "person",

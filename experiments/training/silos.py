@@ -12,14 +12,14 @@ from flwr_mvu.accounting.adjacency import ADD_REMOVE
 from flwr_mvu.accounting.budget import TIGHT
 from flwr_mvu.accounting.cost import NOTHING
 from flwr_mvu.accounting.spend import STATISTICS, passes
-from flwr_mvu.flower.server.sgd import ADAM_TAU
+from flwr_mvu.flower.sgd import ADAM_TAU
 from flwr_mvu.mechanisms.base import Mechanism
+from flwr_mvu.per_example.batches import batch_of
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import plan_from, run_settings
 from flwr_mvu.progress import track
 from flwr_mvu.queries.estimates import NoisySum
 from flwr_mvu.queries.statistics import Columns
-from flwr_mvu.sums.batches import batch_of
 from flwr_mvu.vision import centring, linear, recipes
 from flwr_mvu.vision.extractors import Backbone
 from flwr_mvu.vision.features import Examples, training_ids

@@ -11,7 +11,7 @@ from flwr.app import Context, Message, RecordDict
 from flwr.supercore.task_identity import TaskIdentity
 
 from experiments.support.results import Row
-from flwr_mvu.cli.checking.app import App
+from flwr_mvu.check.app import App
 from flwr_mvu.cli.ready_apps import prepare
 
 

@@ -11,7 +11,7 @@ from flwr_mvu.aggregation.sites import Sites
 from flwr_mvu.aggregation.spending import Spending
 from flwr_mvu.arrays.structure import Structure
 from flwr_mvu.log import logger
-from flwr_mvu.masking.keys import KEY_BYTES
+from flwr_mvu.mechanisms.masking.keys import KEY_BYTES
 from flwr_mvu.mechanisms.steps.payload import PayloadError
 from flwr_mvu.mechanisms.summed import MaskedAverage, SumError
 from flwr_mvu.plans.charging import OUT_OF_BUDGET

@@ -7,7 +7,7 @@ from typing import Any
 
 from flwr_mvu.aggregation.link import Link
 from flwr_mvu.log import log_once
-from flwr_mvu.masking.keys import KEY_BYTES, public_text
+from flwr_mvu.mechanisms.masking.keys import KEY_BYTES, public_text
 from flwr_mvu.mechanisms.summed import MAX_MEMBERS
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.protocol import refusals

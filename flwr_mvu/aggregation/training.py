@@ -12,7 +12,7 @@ from flwr_mvu.aggregation.answers import Answer
 from flwr_mvu.aggregation.link import Link
 from flwr_mvu.aggregation.readiness import Interrupted
 from flwr_mvu.arrays.global_model import GlobalModel
-from flwr_mvu.arrays.selection import Selection
+from flwr_mvu.arrays.selection import ArraySelection
 from flwr_mvu.log import log_once, logger
 from flwr_mvu.protocol import refusals
 from flwr_mvu.queries.update import Arrays, Update
@@ -29,7 +29,7 @@ class Training:
 
     model: GlobalModel
 
-    def __init__(self, aggregator: Aggregator, selection: Selection) -> None:
+    def __init__(self, aggregator: Aggregator, selection: ArraySelection) -> None:
         self.aggregator, self.selection = aggregator, selection
         self.guess = True
         """Whether arrays that look constant or tied are left out."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flwr_mvu.arrays.constants import keras_statistics, running_statistics
-from flwr_mvu.arrays.selection import Selection
+from flwr_mvu.arrays.selection import ArraySelection
 from flwr_mvu.arrays.structure import Structure
 from flwr_mvu.log import log_once
 from flwr_mvu.queries.update import Arrays, Update
@@ -12,7 +12,9 @@ from flwr_mvu.queries.update import Arrays, Update
 class GlobalModel:
     """The first arrays decide what is left out. With `guess`, that includes what looks constant."""
 
-    def __init__(self, arrays: Arrays, selection: Selection, guess: bool, clip_norm: float) -> None:
+    def __init__(
+        self, arrays: Arrays, selection: ArraySelection, guess: bool, clip_norm: float
+    ) -> None:
         self._known = selection.apply(arrays, guess)
         self._reported, self._arrays = Structure(), arrays
         self.query = Update.of(arrays, {*self._known.frozen, *self._known.copies}, clip_norm)

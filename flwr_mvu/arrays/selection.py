@@ -21,7 +21,7 @@ _STATISTICS = "BatchNorm's moving statistics, so they never change"
 
 
 @dataclass(frozen=True)
-class Selection:
+class ArraySelection:
     """What the user has said of the model's arrays."""
 
     exclude: Collection[str] = ()

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from flwr_mvu.cli.output import AsJson, show, show_verdicts
 from flwr_mvu.progress import steps
+from flwr_mvu.reports.terminal import AsJson, show, show_verdicts
 
 _SIMULATED_NODE = "partition-id=0 num-partitions=2"
 
@@ -28,8 +28,8 @@ def check(
     as_json: AsJson = False,
 ) -> None:
     """Try an app on a node's own data. It spends nothing and sends nothing."""
-    from flwr_mvu.cli.checking.app import App
-    from flwr_mvu.cli.checking.trials import STEPS, run_trials
+    from flwr_mvu.check.app import App
+    from flwr_mvu.check.trials import STEPS, run_trials
     from flwr_mvu.deploy.bundles import parse_config
 
     loaded = App.read(app, parse_config("--run-config", run_config))

@@ -8,18 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from flwr_mvu.cli.totals import Summaries
-from flwr_mvu.data import cells, columns
-from flwr_mvu.data.findings import Findings
-from flwr_mvu.data.source import Source
-from flwr_mvu.data.table import open_table
 from flwr_mvu.files import PathLike
+from flwr_mvu.queries import text_cells as cells
+from flwr_mvu.study.reader import columns
+from flwr_mvu.study.reader.findings import Findings
+from flwr_mvu.study.reader.source import FileSettings
+from flwr_mvu.study.reader.table import open_table
 
 MAX_ROWS = 10**8
 _MOST_FAULTS = 0.1
 """With a larger share of bad rows, the mean of the others would mislead."""
 
 
-class Column(NamedTuple):
+class NumericColumn(NamedTuple):
     values: np.ndarray
     missing: int
     faults: Findings
@@ -32,13 +33,13 @@ def read_column(
     all_rows: bool = False,
     bounds: tuple[float, float] = (-math.inf, math.inf),
     multiline: bool | None = None,
-) -> Column:
+) -> NumericColumn:
     """Return the numbers under the heading `name`. `decimal` is "." or ",", or None to detect.
 
     Without `multiline`, a quoted cell may hold line breaks unless its lines look like rows.
     """
     settings = {"decimal": decimal or "", "multiline": multiline is not False}
-    source, faults = Source.from_config(Path(path), settings), Findings()
+    source, faults = FileSettings.from_config(Path(path), settings), Findings()
     table = open_table(source, [name], faults, None, MAX_ROWS, show_progress=True)
     if table.keys.count(cells.key(name)) > 1:
         raise ValueError(f"Several columns are headed {name!r}. Rename all but one.")
@@ -48,7 +49,7 @@ def read_column(
         0,
         Summaries(),
     )
-    converter = columns.converter_for(columns.Column(name, *bounds), source, table.marks)
+    converter = columns.converter_for(columns.DeclaredColumn(name, *bounds), source, table.marks)
     for lines, found in table.pieces:
         known = len(faults)
         numbers = converter.convert(found[index], lines, faults)
@@ -70,7 +71,7 @@ def read_column(
         cause = "has too many bad rows" if values else "holds no numbers"
         raise ValueError("\n".join([f"The column {name!r} of {path} {cause}.", *faults.texts()]))
     summaries.check(np.frombuffer(values))
-    return Column(np.frombuffer(values), missing, faults)
+    return NumericColumn(np.frombuffer(values), missing, faults)
 
 
 def _check_structure(faults: Findings, multiline: bool | None) -> None:

@@ -77,13 +77,13 @@ def _print_results(name: str, app: Path, config: dict[str, Any]) -> None:
 
 def _print_the_study(app: Path, metrics: dict[str, Any], config: dict[str, Any]) -> None:
     """RAND's rows are public, so its regressions stand beside the fit without privacy."""
-    from flwr_mvu.analyses.folders import RAND, pooled_table, site_files
-    from flwr_mvu.analyses.planning import pooled_fit
-    from flwr_mvu.analyses.settings import Study
-    from flwr_mvu.cli.checking.app import App
-    from flwr_mvu.cli.output import show
-    from flwr_mvu.reports import views
-    from flwr_mvu.reports.study import summary
+    from flwr_mvu.check.app import App
+    from flwr_mvu.reports.terminal import show
+    from flwr_mvu.study.analyses.planning import pooled_fit
+    from flwr_mvu.study.report import views
+    from flwr_mvu.study.report.study import summary
+    from flwr_mvu.study.settings.study import Study
+    from flwr_mvu.study.site.folders import RAND, pooled_table, site_files
 
     study = Study.from_config(App.read(app, {}).run_config)
     for analysis in study.analyses if Path(config["data"]) == RAND else ():

@@ -8,7 +8,7 @@ from rich.console import Console
 
 from flwr_mvu import Table, design_table
 from flwr_mvu.cli.inspect import Plot, show_table
-from flwr_mvu.cli.output import AsJson
+from flwr_mvu.reports.terminal import AsJson
 
 
 def design(

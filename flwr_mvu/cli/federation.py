@@ -58,7 +58,7 @@ def renew(folder: Folder) -> None:
 @federation.command()
 def start(folder: Folder) -> None:
     """Run the SuperLink, with TLS and node authentication, until it is stopped."""
-    from flwr_mvu.adapter import check_flower
+    from flwr_mvu.deploy.adapter import check_flower
     from flwr_mvu.deploy.coordinator.federation import Federation
     from flwr_mvu.deploy.coordinator.server import Server
     from flwr_mvu.deploy.processes import exit_on_signals

@@ -8,7 +8,7 @@ import typer
 
 from flwr_mvu import Table
 from flwr_mvu.accounting.bounds.pure import local_epsilon
-from flwr_mvu.cli.output import AsJson, show
+from flwr_mvu.reports.terminal import AsJson, show
 
 Plot = Annotated[Path | None, typer.Option(help="Draw the table into this .png, .pdf or .svg.")]
 

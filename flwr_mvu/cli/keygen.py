@@ -11,7 +11,7 @@ def keygen(
     file: Annotated[Path, typer.Argument(help="A new file for the secret key.")],
 ) -> None:
     """Make a node's key for secure sums, and print its public half."""
-    from flwr_mvu.masking.keys import write_new_key
+    from flwr_mvu.mechanisms.masking.keys import write_new_key
 
     try:
         print(write_new_key(file.expanduser()))

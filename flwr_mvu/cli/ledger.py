@@ -9,12 +9,12 @@ import typer
 from flwr_mvu import checks
 from flwr_mvu.accounting.budget import ACCOUNTANTS, DEFAULT_DELTA, TIGHT, Budget, check_delta
 from flwr_mvu.accounting.ledger import Accounts, Run, counts_for, read_ledger, read_runs
-from flwr_mvu.cli.output import AsJson, show
 from flwr_mvu.files import atomic_write
 from flwr_mvu.progress import say
 from flwr_mvu.reports.audit import summarise
 from flwr_mvu.reports.ledger import Statement
 from flwr_mvu.reports.pages import render
+from flwr_mvu.reports.terminal import AsJson, show
 
 
 def ledger(
@@ -79,7 +79,7 @@ def ledger(
         audit = summarise(Records(path.with_name(RECORDS)).audit()) if is_of_a_node else None
         values = {"name": path.name, "today": date.today(), "statements": statements}
         with atomic_write(report) as file:
-            file.write(render("ledger.html", **values, audit=audit))
+            file.write(render("flwr_mvu.reports", "ledger.html", **values, audit=audit))
         say(f"Wrote {report}")
 
 

@@ -9,9 +9,9 @@ import typer
 from flwr_mvu import ScalarMechanism, checks
 from flwr_mvu.accounting.adjacency import REPLACE
 from flwr_mvu.cli.csv_column import read_column
-from flwr_mvu.cli.output import AsJson, show
 from flwr_mvu.mechanisms.steps.segments import segments
 from flwr_mvu.progress import say
+from flwr_mvu.reports.terminal import AsJson, show
 
 
 def mean(

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from flwr_mvu.cli.output import AsJson, RunConfig, show
 from flwr_mvu.progress import printable, say
+from flwr_mvu.reports.terminal import AsJson, RunConfig, show
 
 if TYPE_CHECKING:
     from flwr_mvu.deploy.bundles import Bundle
-    from flwr_mvu.deploy.node.site import Site
+    from flwr_mvu.deploy.node.site import NodeFolder
 
 node = typer.Typer(no_args_is_help=True, help="Set up and run a site's node.")
 Folder = Annotated[Path, typer.Argument(help="The node's folder.")]
@@ -31,17 +31,17 @@ def new(
     node_config: Annotated[str, typer.Option(help="More keys: 'mvu-colluders=2 ...'.")] = "",
 ) -> None:
     """Make a node's keys and ledger, and its card for the coordinator."""
-    from flwr_mvu.analyses.folders import is_table
-    from flwr_mvu.cli.first_look import first_look
+    from flwr_mvu.check.first_look import first_look
     from flwr_mvu.deploy.bundles import parse_config
     from flwr_mvu.deploy.cards import Invitation
-    from flwr_mvu.deploy.node.site import SETTINGS, Site, node_config_for
+    from flwr_mvu.deploy.node.site import SETTINGS, NodeFolder, node_config_for
+    from flwr_mvu.study.site.folders import is_table
 
     given, invited = parse_config("--node-config", node_config), Invitation.read(invitation)
     config = node_config_for(epsilon, data, person) | given
     if data and config.get("person") and data.is_file() and is_table(data):
         config |= first_look(config, folder / SETTINGS)
-    site = Site.create(folder, name or folder.resolve().name, invited, config)
+    site = NodeFolder.create(folder, name or folder.resolve().name, invited, config)
     print(f"The node {site.settings.name} will connect to {site.invitation.address}.")
     print(f"The invitation's fingerprint is {site.invitation.fingerprint}")
     print(f"Send the coordinator {site.card_file}. Keep the rest of the folder secret.")
@@ -55,9 +55,9 @@ def join(
 ) -> None:
     """Accept the list of sites with which this one will share a secure sum."""
     from flwr_mvu.deploy.cards import fingerprint
-    from flwr_mvu.deploy.node.site import Site
+    from flwr_mvu.deploy.node.site import NodeFolder
 
-    listed = (site := Site(folder)).members_in(members)
+    listed = (site := NodeFolder(folder)).members_in(members)
     print(f"The list has {len(listed)} site(s), this one included.")
     print(f"Its fingerprint is {fingerprint(listed)}")
     print(
@@ -72,15 +72,15 @@ def join(
 @node.command()
 def start(folder: Folder) -> None:
     """Run the node until it is stopped. It refuses every run that is not approved."""
-    from flwr_mvu.adapter import check_flower
+    from flwr_mvu.deploy.adapter import check_flower
     from flwr_mvu.deploy.node.service import Service
-    from flwr_mvu.deploy.node.site import Site
+    from flwr_mvu.deploy.node.site import NodeFolder
     from flwr_mvu.deploy.processes import exit_on_signals
 
     if warning := check_flower():
         say(warning)
     exit_on_signals()
-    Service(Site(folder)).serve()
+    Service(NodeFolder(folder)).serve()
 
 
 @node.command()
@@ -88,9 +88,9 @@ def approve(folder: Folder, app: AppOrId, run_config: RunConfig = None, yes: Yes
     """Review an app with its settings, and let it run on this node."""
     from flwr_mvu.cli.review import review
     from flwr_mvu.deploy.node.records import SHORT_ID
-    from flwr_mvu.deploy.node.site import Site
+    from flwr_mvu.deploy.node.site import NodeFolder
 
-    bundle = _bundle(site := Site(folder), app, run_config)
+    bundle = _bundle(site := NodeFolder(folder), app, run_config)
     with site.approving(bundle) as approval:
         findings = review(site, bundle, approval, lambda question: _confirm(question, yes))
         if findings and yes:
@@ -105,9 +105,9 @@ def approve(folder: Folder, app: AppOrId, run_config: RunConfig = None, yes: Yes
 @node.command()
 def withdraw(folder: Folder, app: AppOrId, run_config: RunConfig = None) -> None:
     """Take back an approval, also in mid-run."""
-    from flwr_mvu.deploy.node.site import Site
+    from flwr_mvu.deploy.node.site import NodeFolder
 
-    (site := Site(folder)).withdraw(_bundle(site, app, run_config).id)
+    (site := NodeFolder(folder)).withdraw(_bundle(site, app, run_config).id)
     print("Withdrawn.")
 
 
@@ -116,9 +116,9 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
     """Show what waits for approval, what is running, and the budget that is left."""
     from flwr_mvu.deploy.folders import is_running
     from flwr_mvu.deploy.node.records import SHORT_ID
-    from flwr_mvu.deploy.node.site import Site
+    from flwr_mvu.deploy.node.site import NodeFolder
 
-    site = Site(folder)
+    site = NodeFolder(folder)
     facts, is_up, statement = site.records.facts(), is_running(site.folder), site.statement()
     apps = {
         each["id"]: each | {"id": each["id"][: None if as_json else SHORT_ID]}
@@ -144,7 +144,7 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
     show(shown, as_json, titles=True)
 
 
-def _bundle(site: "Site", given: str, run_config: list[str] | None) -> "Bundle":
+def _bundle(site: "NodeFolder", given: str, run_config: list[str] | None) -> "Bundle":
     """An id comes first, so that no folder can stand in for an app that was offered."""
     from flwr_mvu.deploy.bundles import Bundle, parse_overrides
 

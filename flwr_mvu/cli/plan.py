@@ -16,11 +16,11 @@ from flwr_mvu.accounting.bounds.sampling import MIN_SAMPLE_RATE
 from flwr_mvu.accounting.budget import DEFAULT_DELTA, RDP, TIGHT
 from flwr_mvu.accounting.cost import NOTHING
 from flwr_mvu.accounting.shares import sampled_part
-from flwr_mvu.cli.output import AsJson, RunConfig, show
 from flwr_mvu.mechanisms.base import MAX_BATCH_SIZE, Mechanism
 from flwr_mvu.mechanisms.by_name import AUTO, DISCRETE, mechanism_for_budget, name_of
 from flwr_mvu.mechanisms.summed import MAX_MEMBERS, SecureSum
 from flwr_mvu.plans.noise import RunNoise, rounded_up
+from flwr_mvu.reports.terminal import AsJson, RunConfig, show
 
 _SILO_ROUNDS = 60
 _USUAL_RATE = 0.1

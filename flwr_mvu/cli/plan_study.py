@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from flwr_mvu import checks
-from flwr_mvu.adapter import Config
-from flwr_mvu.analyses.declared import CURVES, PREDICTION, TABLE, Analysis
-from flwr_mvu.analyses.folders import pooled_table, site_files
-from flwr_mvu.analyses.planning import Key, Scenario, made_up_columns
-from flwr_mvu.analyses.regression import INTERCEPT
-from flwr_mvu.analyses.settings import Study, study_settings
-from flwr_mvu.cli.checking.app import App
-from flwr_mvu.cli.output import paragraph, show
-from flwr_mvu.data.source import nearest
+from flwr_mvu.check.app import App
+from flwr_mvu.deploy.adapter import Config
 from flwr_mvu.deploy.bundles import parse_config
 from flwr_mvu.progress import track
-from flwr_mvu.queries.regression import FAMILIES
+from flwr_mvu.reports.terminal import paragraph, show
+from flwr_mvu.study.analyses.planning import Key, Scenario, made_up_columns
+from flwr_mvu.study.analyses.regression import INTERCEPT
+from flwr_mvu.study.queries.regression import FAMILIES
+from flwr_mvu.study.reader.source import nearest
+from flwr_mvu.study.settings.analysis import CURVES, PREDICTION, TABLE, Analysis
+from flwr_mvu.study.settings.study import Study, study_settings
+from flwr_mvu.study.site.folders import pooled_table, site_files
 
 _SCALES = (
     "A width is from the low end of a 95% interval to the high one. For odds, rate and hazard "

@@ -7,12 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from flwr_mvu import checks
-from flwr_mvu.analyses.folders import simulated_source, site_files
-from flwr_mvu.analyses.settings import Study, study_settings
+from flwr_mvu.check.first_look import look_at_simulated_sites
 from flwr_mvu.cli.bundled import bundled
-from flwr_mvu.cli.first_look import look_at_simulated_sites
 from flwr_mvu.cli.live_report import live_report
-from flwr_mvu.data.source import flattened
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.coordinator.runs import run_on
 from flwr_mvu.deploy.coordinator.simulation import Simulation
@@ -20,6 +17,9 @@ from flwr_mvu.deploy.local import LocalFederation
 from flwr_mvu.files import atomic_write
 from flwr_mvu.plans.settings import plan_from, run_settings
 from flwr_mvu.progress import say
+from flwr_mvu.study.reader.source import flattened
+from flwr_mvu.study.settings.study import Study, study_settings
+from flwr_mvu.study.site.folders import simulated_source, site_files
 
 _QUESTION = """
 # Does paying a share of the bill keep people from using care? RAND gave out its plans by lot.

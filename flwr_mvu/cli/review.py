@@ -7,25 +7,25 @@ from dataclasses import replace
 from flwr.app import Context, RecordDict
 
 from flwr_mvu.accounting.spend import TRAINING
-from flwr_mvu.analyses.review import review as review_table
-from flwr_mvu.analyses.settings import Study, study_settings
-from flwr_mvu.analyses.site import read_site
-from flwr_mvu.cli.checking.app import App
-from flwr_mvu.cli.checking.trials import STEPS, run_trials
-from flwr_mvu.cli.checking.verdicts import Verdicts
-from flwr_mvu.cli.output import paragraph, show_verdicts
+from flwr_mvu.check.app import App
+from flwr_mvu.check.trials import STEPS, run_trials
+from flwr_mvu.check.verdicts import Verdicts
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.node.records import SHORT_ID, Approval
-from flwr_mvu.deploy.node.site import SETTINGS, Site
+from flwr_mvu.deploy.node.site import SETTINGS, NodeFolder
 from flwr_mvu.flower.node.membership import Membership
 from flwr_mvu.flower.node.prepare import Node
 from flwr_mvu.flower.node.store import Store
-from flwr_mvu.flower.node.study_file import source_of
 from flwr_mvu.plans.charging import check_plan
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import plan_from, run_settings
 from flwr_mvu.progress import printable, steps
 from flwr_mvu.reports import guarantee
+from flwr_mvu.reports.terminal import paragraph, show_verdicts
+from flwr_mvu.study.settings.study import Study, study_settings
+from flwr_mvu.study.site.file import source_of
+from flwr_mvu.study.site.review import review as review_table
+from flwr_mvu.study.site.table import read_site
 
 _TRUSTED = (
     "APPROVED CODE IS TRUSTED. It can read and send whatever this account can, and it can go "
@@ -33,7 +33,9 @@ _TRUSTED = (
 )
 
 
-def review(site: Site, bundle: Bundle, approval: Approval, confirm: Callable[[str], None]) -> int:
+def review(
+    site: NodeFolder, bundle: Bundle, approval: Approval, confirm: Callable[[str], None]
+) -> int:
     """Print the review, and count its findings. No code runs before `confirm` has returned."""
     context = Context(approval.number, 1, site.node_config(approval), RecordDict(), bundle.config)
     print(f"{printable(bundle.name)}, id {bundle.id[:SHORT_ID]}")
@@ -48,7 +50,7 @@ def review(site: Site, bundle: Bundle, approval: Approval, confirm: Callable[[st
     return len(verdicts.findings)
 
 
-def _study(site: Site, context: Context) -> Verdicts:
+def _study(site: NodeFolder, context: Context) -> Verdicts:
     study = Study.from_config(context.run_config)
     plan = study.plan(study_settings(context.run_config))
     site.limits.check(plan)
@@ -77,7 +79,9 @@ def _study(site: Site, context: Context) -> Verdicts:
     return verdicts
 
 
-def _code(site: Site, bundle: Bundle, context: Context, confirm: Callable[[str], None]) -> Verdicts:
+def _code(
+    site: NodeFolder, bundle: Bundle, context: Context, confirm: Callable[[str], None]
+) -> Verdicts:
     shutil.rmtree(folder := site.folder / "review" / bundle.id[:SHORT_ID], ignore_errors=True)
     bundle.unpack(folder)
     paragraph(f"This app brings its own code. Its files are in {folder}:")
@@ -104,7 +108,7 @@ def _code(site: Site, bundle: Bundle, context: Context, confirm: Callable[[str],
 
 
 def _budget(
-    site: Site, context: Context, plan: Plan, dimension: int | None, verdicts: Verdicts
+    site: NodeFolder, context: Context, plan: Plan, dimension: int | None, verdicts: Verdicts
 ) -> None:
     try:
         for text in _spend(site, context, plan, dimension):
@@ -113,7 +117,7 @@ def _budget(
         verdicts.findings.append(f"The node would refuse the run as it stands: {error}")
 
 
-def _spend(site: Site, context: Context, plan: Plan, dimension: int | None) -> Iterator[str]:
+def _spend(site: NodeFolder, context: Context, plan: Plan, dimension: int | None) -> Iterator[str]:
     """Yield what the whole plan costs, by the node's own accounting."""
     limits, now = site.limits, site.statement()
     if not (plan.budget and plan.shares):

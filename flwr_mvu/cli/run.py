@@ -7,9 +7,9 @@ from typing import Annotated
 import typer
 
 from flwr_mvu import checks
-from flwr_mvu.cli.output import RunConfig
 from flwr_mvu.files import private_cache
 from flwr_mvu.progress import say
+from flwr_mvu.reports.terminal import RunConfig
 
 
 def run(
@@ -23,8 +23,7 @@ def run(
     ] = None,
 ) -> None:
     """Run an app to its end, and exit with an error if it fails."""
-    from flwr_mvu.analyses.settings import Study
-    from flwr_mvu.cli.first_look import look_at_simulated_sites
+    from flwr_mvu.check.first_look import look_at_simulated_sites
     from flwr_mvu.cli.live_report import live_report
     from flwr_mvu.deploy.bundles import Bundle, parse_overrides
     from flwr_mvu.deploy.coordinator.federation import Federation
@@ -32,6 +31,7 @@ def run(
     from flwr_mvu.deploy.coordinator.simulation import Simulation
     from flwr_mvu.deploy.node.records import SHORT_ID
     from flwr_mvu.deploy.processes import exit_on_signals
+    from flwr_mvu.study.settings.study import Study
 
     bundle = Bundle.build(app, parse_overrides(run_config))
     if bundle.is_study:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flwr_mvu.data.ids import ALSO_NAMES, SUMMARIES, TOTALS
+from flwr_mvu.study.reader.ids import ALSO_NAMES, SUMMARIES, TOTALS
 
 _LAST_ROWS = 10
 

@@ -14,9 +14,9 @@ from functools import cached_property, reduce
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from flwr_mvu import adapter
-from flwr_mvu.adapter import Config
-from flwr_mvu.data.source import flattened
+from flwr_mvu.deploy import adapter
+from flwr_mvu.deploy.adapter import Config
+from flwr_mvu.study.reader.source import flattened
 
 STUDY = "flwr_mvu.flower.node.study:app"
 MAX_BUNDLE_BYTES, MAX_UNPACKED_BYTES, MAX_CONFIG_BYTES = 10 * 2**20, 2**27, 2**20

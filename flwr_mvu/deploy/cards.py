@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
 from flwr_mvu.files import atomic_write, read_text
-from flwr_mvu.masking.keys import read_public
+from flwr_mvu.mechanisms.masking.keys import read_public
 
 VERSION = 1
 _MAX_BYTES = 2**16

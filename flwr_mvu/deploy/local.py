@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
 
-from flwr_mvu.adapter import LOOPBACK, Config
+from flwr_mvu.deploy.adapter import LOOPBACK, Config
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.coordinator.federation import Federation
-from flwr_mvu.deploy.node.site import Site
+from flwr_mvu.deploy.node.site import NodeFolder
 from flwr_mvu.deploy.processes import Processes, free_port
 
 
@@ -21,7 +21,9 @@ class LocalFederation(Processes):
         self.environment["OMP_NUM_THREADS"] = "1"
         self.federation = federation = Federation.create(folder / "fed", LOOPBACK, free_port())
         self.sites = [
-            Site.create(folder / f"site-{number}", f"site-{number}", federation.invitation, config)
+            NodeFolder.create(
+                folder / f"site-{number}", f"site-{number}", federation.invitation, config
+            )
             for number, config in enumerate(node_configs, start=1)
         ]
         federation.add([site.card_file for site in self.sites])
@@ -42,7 +44,7 @@ class LocalFederation(Processes):
     def start_federation(self) -> "subprocess.Popen[bytes]":
         return self._command("federation", "federation", "start", self.federation.folder)
 
-    def start_node(self, site: Site) -> "subprocess.Popen[bytes]":
+    def start_node(self, site: NodeFolder) -> "subprocess.Popen[bytes]":
         return self._command(site.settings.name, "node", "start", site.folder)
 
     def approve(self, bundle: Bundle) -> None:

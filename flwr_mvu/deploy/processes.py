@@ -15,7 +15,7 @@ from pathlib import Path
 
 import psutil
 
-from flwr_mvu.adapter import LOOPBACK, Control, Unreachable
+from flwr_mvu.deploy.adapter import LOOPBACK, Control, Unreachable
 from flwr_mvu.files import cache_dir
 
 _START_SECONDS = 120

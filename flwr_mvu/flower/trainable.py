@@ -17,6 +17,6 @@ def trainable_arrays(model: "torch.nn.Module") -> ArrayRecord:
     If parameters are frozen, the array "mvu-frozen" holds a few of their values. A node whose own
     differ then refuses, and spends nothing.
     """
-    from flwr_mvu.sums.torch.binding import trainable
+    from flwr_mvu.per_example.torch.binding import trainable
 
     return to_record(trainable(model))

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from flwr_mvu.data import cells as text_cells
+from flwr_mvu.queries import text_cells
 
 
 def number(cell: Any) -> float:

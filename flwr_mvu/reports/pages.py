@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 from flwr_mvu.reports import guarantee
 
 
-def render(template: str, **values: object) -> bytes:
-    loader = PackageLoader("flwr_mvu.reports")
+def render(package: str, template: str, /, **values: object) -> bytes:
+    """Return a page from a package's `templates` folder. It may use those of this package."""
+    loader = ChoiceLoader([PackageLoader(package), PackageLoader("flwr_mvu.reports")])
     pages = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     pages.filters |= {"rounded": _rounded, "plain": "{:,.10g}".format}
     text = pages.get_template(template).render(values, guarantee=guarantee, zip=zip)

@@ -11,8 +11,8 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from flwr_mvu.files import atomic_write, private_cache
+from flwr_mvu.per_example.task import note_finding
 from flwr_mvu.progress import track
-from flwr_mvu.sums.task import note_finding
 from flwr_mvu.vision.formats import MAX_IMAGE_BYTES, Images, Shape
 from flwr_mvu.vision.labels import class_labels
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from flwr_mvu.files import read_text
-from flwr_mvu.sums.task import note_finding
+from flwr_mvu.per_example.task import note_finding
 from flwr_mvu.vision.formats import CLASSES
 
 CLASS_LIST = "classes.txt"

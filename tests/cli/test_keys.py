@@ -6,7 +6,7 @@ import pytest
 
 from flwr_mvu import files
 from flwr_mvu.deploy.coordinator.federation import Federation
-from flwr_mvu.masking import keys
+from flwr_mvu.mechanisms.masking import keys
 
 
 @pytest.fixture

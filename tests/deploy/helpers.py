@@ -5,11 +5,11 @@ from pathlib import Path
 
 from typer.testing import CliRunner
 
-from flwr_mvu.analyses.folders import site_files
 from flwr_mvu.cli import app as command_line
 from flwr_mvu.cli.bundled import bundled
 from flwr_mvu.deploy.local import LocalFederation
 from flwr_mvu.deploy.node.site import node_config_for
+from flwr_mvu.study.site.folders import site_files
 
 STUDY = bundled("strategies") / "study"
 _RAW = """

@@ -3,8 +3,7 @@ import zipfile
 
 import pytest
 
-from flwr_mvu import adapter
-from flwr_mvu.deploy import bundles
+from flwr_mvu.deploy import adapter, bundles
 from flwr_mvu.deploy.bundles import Bundle
 from tests.deploy.helpers import STUDY, raw_app
 

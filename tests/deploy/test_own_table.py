@@ -8,13 +8,13 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from flwr_mvu.analyses.folders import site_files
-from flwr_mvu.analyses.settings import Study
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.node.service import Service
-from flwr_mvu.deploy.node.site import Site
-from flwr_mvu.flower.node.study_file import check_file, site_of
+from flwr_mvu.deploy.node.site import NodeFolder
 from flwr_mvu.protocol.messages import Request
+from flwr_mvu.study.settings.study import Study
+from flwr_mvu.study.site.file import check_file, site_of
+from flwr_mvu.study.site.folders import site_files
 from tests.deploy.helpers import STUDY, cli, federation_in
 from tests.flower.fakes import context
 
@@ -63,7 +63,7 @@ def test_approve_waits_for_a_choice_and_then_keeps_it(north, tmp_path):
     shown = " ".join(cli("node", "approve", "north", "visits", "--yes").split())
     assert all(part in shown for part in ("4 rows of 4 persons", "female: 2, male: 2", "47 to 80"))
     settings.write_text(text.replace("w -> female", "w -> male"))
-    site = Site(tmp_path / "north")
+    site = NodeFolder(tmp_path / "north")
     own = site.node_config(site.records.approval(Bundle.build(tmp_path / "visits", {}).id))
     assert (own["multiline"], own["codes.sex"][:11], own["site"]) == (False, "w -> female", "north")
 
@@ -99,7 +99,7 @@ def test_an_approval_writes_down_the_whole_reading_and_needs_no_second_copy(tmp_
 
 
 def test_no_approval_comes_into_force_with_an_open_choice(north, tmp_path):
-    site, bundle = Site(tmp_path / "north"), Bundle.build(tmp_path / "visits", {})
+    site, bundle = NodeFolder(tmp_path / "north"), Bundle.build(tmp_path / "visits", {})
     with pytest.raises(ValueError, match="Set multiline"), site.approving(bundle):
         pass
     assert site.records.approval(bundle.id) is None
@@ -107,7 +107,7 @@ def test_no_approval_comes_into_force_with_an_open_choice(north, tmp_path):
 
 def test_an_approval_of_version_1_reads_its_table_as_it_was_approved(tmp_path):
     """Its settings name neither the file's layout nor a choice."""
-    site = Site(
+    site = NodeFolder(
         Path(shutil.copytree(Path(__file__).parents[1] / "formats/v1/node", tmp_path / "n"))
     )
     bundle = site.records.find(site.records.apps()[0]["id"])
@@ -128,4 +128,4 @@ def test_an_approval_of_version_1_reads_its_table_as_it_was_approved(tmp_path):
 def test_a_node_does_not_start_with_a_secret_that_others_can_read(north, name):
     Path("north", name).chmod(0o640)
     with pytest.raises(ValueError, match=f"chmod 600 .*{name}"):
-        Service(Site(Path("north")))
+        Service(NodeFolder(Path("north")))

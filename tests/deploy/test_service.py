@@ -10,18 +10,18 @@ import psutil
 import pytest
 from flwr.app import ConfigRecord, Message, RecordDict
 
-from flwr_mvu import adapter
-from flwr_mvu.adapter import Envelope
-from flwr_mvu.analyses.questions import cohort_query
-from flwr_mvu.analyses.settings import Study
+from flwr_mvu.deploy.adapter import Envelope
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.node import service
+from flwr_mvu.flower.adapter import set_identity
 from flwr_mvu.flower.records import with_request
 from flwr_mvu.protocol import refusals
 from flwr_mvu.protocol.messages import Request
 from flwr_mvu.queries.columns import Number
 from flwr_mvu.queries.statistics import Columns
 from flwr_mvu.queries.text import to_text
+from flwr_mvu.study.queries.questions import cohort_query
+from flwr_mvu.study.settings.study import Study
 from tests.deploy.helpers import STUDY, federation_in, raw_app
 
 NODE = 7
@@ -41,7 +41,7 @@ class Server:
         self.node, self.node_id = service.Service(site), NODE
 
     def ask(self, run, bundle, content=None):
-        adapter.set_identity(run, 1)
+        set_identity(run, 1)
         self.apps[run] = bundle
         self.sent = Envelope.of(Message(content or RecordDict(), NODE, "query"))
         self.inbox.append(self.sent._replace(objects={}))
@@ -201,7 +201,7 @@ def test_a_reply_waits_for_its_tick(local, server, monkeypatch):
 
     def work(request, *_):
         Clock.sleep(seconds)
-        return service.Outcome.refusing(request, "done")
+        return service.JobResult.refusing(request, "done")
 
     monkeypatch.setattr(service, "time", Clock)
     monkeypatch.setattr(server.node, "_work", work)

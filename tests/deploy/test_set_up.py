@@ -8,13 +8,13 @@ from pathlib import Path
 
 import pytest
 
-from flwr_mvu.analyses.folders import site_files
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.cards import Card
 from flwr_mvu.deploy.coordinator import certificates
 from flwr_mvu.deploy.coordinator.federation import Federation
 from flwr_mvu.deploy.node.records import OFFERS_KEPT
-from flwr_mvu.deploy.node.site import Site
+from flwr_mvu.deploy.node.site import NodeFolder
+from flwr_mvu.study.site.folders import site_files
 from tests.deploy.helpers import STUDY, cli, federation_in, raw_app
 
 RESAVED = {
@@ -184,7 +184,7 @@ def test_offers_are_bounded_and_their_text_stays_text(tmp_path):
 
 def test_a_node_of_version_1_opens(tmp_path):
     """Its sample has no secret keys. One study was offered, approved and run."""
-    site = Site(
+    site = NodeFolder(
         Path(shutil.copytree(Path(__file__).parents[1] / "formats/v1/node", tmp_path / "n"))
     )
     facts = status(site.folder)
@@ -210,4 +210,4 @@ def test_a_ledger_that_is_brought_along_counts(here):
     shown = " ".join(cli("node", "approve", "north", STUDY, typed="y\n").split())
     assert "FINDING: The node would refuse the run as it stands" in shown
     assert "mvu-on-top=true" in shown
-    assert Site(Path("north")).records.audit()[0].epsilon == status("north")["epsilon"] > 0.99
+    assert NodeFolder(Path("north")).records.audit()[0].epsilon == status("north")["epsilon"] > 0.99

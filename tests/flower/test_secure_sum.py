@@ -16,7 +16,7 @@ from flwr_mvu import MVUMod, MVUStrategy, example_gradients_reply
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.accounting.spend import total_cost
 from flwr_mvu.flower import records
-from flwr_mvu.masking import keys
+from flwr_mvu.mechanisms.masking import keys
 from flwr_mvu.mechanisms.steps.segments import unpack_words
 from flwr_mvu.protocol import refusals
 from tests.flower.fakes import Grid, client_app, is_hello, record

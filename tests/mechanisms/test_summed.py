@@ -10,8 +10,8 @@ from dp_accounting.gaussian_mechanism import get_sigma_gaussian
 from scipy.stats import chisquare
 
 from flwr_mvu import Budget
-from flwr_mvu.masking.keys import public_bytes
-from flwr_mvu.masking.masks import Masks
+from flwr_mvu.mechanisms.masking.keys import public_bytes
+from flwr_mvu.mechanisms.masking.masks import PairwiseMasks
 from flwr_mvu.mechanisms.steps import payload as payload_format
 from flwr_mvu.mechanisms.steps.segments import pack_words, unpack_words
 from flwr_mvu.mechanisms.summed import WIDE, SecureSum, SumError
@@ -29,7 +29,9 @@ def masked(mechanism, vectors, bits, contexts=None):
     keys = [X25519PrivateKey.generate() for _ in vectors]
     members = sorted(map(public_bytes, keys))
     return [
-        mechanism.among(len(keys), bits, Masks(key, members, context).add_to).encode(vector, 5)
+        mechanism.among(len(keys), bits, PairwiseMasks(key, members, context).add_to).encode(
+            vector, 5
+        )
         for key, vector, context in zip(keys, vectors, contexts or [b""] * len(keys), strict=True)
     ]
 

@@ -6,7 +6,7 @@ import time
 import psutil
 import pytest
 
-from flwr_mvu.adapter import Rejected, Unreachable
+from flwr_mvu.deploy.adapter import Rejected, Unreachable
 from flwr_mvu.deploy.processes import family
 
 

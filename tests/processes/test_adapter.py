@@ -7,7 +7,7 @@ import ssl
 import pytest
 from flwr.app import ConfigRecord, Message, RecordDict
 
-from flwr_mvu.adapter import LOOPBACK, Fleet, Rejected, Unknown, Unreachable
+from flwr_mvu.deploy.adapter import LOOPBACK, Fleet, Rejected, Unknown, Unreachable
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.coordinator.federation import Federation
 from tests.deploy.helpers import federation_in, raw_app

@@ -10,8 +10,8 @@ import threading
 import httpx
 import pytest
 
-from flwr_mvu.adapter import Control, Rejected
 from flwr_mvu.cli.ready_apps import prepare
+from flwr_mvu.deploy.adapter import Control, Rejected
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.cards import to_toml
 from flwr_mvu.deploy.coordinator.runs import RunFailed, run_on

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from flwr_mvu.accounting.ledger import read_runs
-from flwr_mvu.analyses.folders import site_files
 from flwr_mvu.deploy.coordinator.simulation import Simulation
+from flwr_mvu.study.site.folders import site_files
 from tests.browser import rendered
 
 TUTORIAL = Path(__file__).parents[2] / "docs/tutorial.md"

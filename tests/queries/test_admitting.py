@@ -11,15 +11,15 @@ from flwr_mvu.flower.node.questions import admit
 from flwr_mvu.flower.records import to_record, with_request
 from flwr_mvu.protocol.messages import Request
 from flwr_mvu.queries import cells
-from flwr_mvu.queries.curves import Curves
-from flwr_mvu.queries.design import Condition
-from flwr_mvu.queries.histograms import Histograms
 from flwr_mvu.queries.outputs import OutputsScoring, measures_for
 from flwr_mvu.queries.scoring import Measures, Scoring, bins_for
 from flwr_mvu.queries.statistics import Columns
-from flwr_mvu.queries.survival import Survival
 from flwr_mvu.queries.text import from_text, to_text
 from flwr_mvu.queries.update import Update
+from flwr_mvu.study.queries.curves import Curves
+from flwr_mvu.study.queries.design import Condition
+from flwr_mvu.study.queries.histograms import Histograms
+from flwr_mvu.study.queries.survival import Survival
 from tests.flower.studies import MODEL, STUDY, Study
 
 AGES = Columns({"age": Number(0, 110), "ward": Category(["a", "b"])}, False)

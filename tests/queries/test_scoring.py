@@ -11,7 +11,7 @@ from flwr_mvu import Category, Number, example_evaluation_reply
 from flwr_mvu.queries.classes import score_edges
 from flwr_mvu.queries.estimates import NoisySum
 from flwr_mvu.queries.scoring import Measures
-from tests.sums.test_persons import exact_sum
+from tests.per_example.test_persons import exact_sum
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(1500, 5)).astype(np.float32)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from flwr_mvu import Category, Number, Vector, example_statistics_reply
 from flwr_mvu.queries.estimates import NoisySum
 from flwr_mvu.queries.statistics import Columns
-from tests.sums.test_persons import exact_sum
+from tests.per_example.test_persons import exact_sum
 
 COLUMNS = {"age": Number(0, 100, bins=20), "ward": Category(["a", "b", 3]), "place": Vector(2, 5)}
 

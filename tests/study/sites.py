@@ -9,14 +9,14 @@ import numpy as np
 
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.accounting.spend import total_cost
-from flwr_mvu.analyses.settings import Study
-from flwr_mvu.analyses.site import read_site
 from flwr_mvu.cli.bundled import bundled
 from flwr_mvu.cli.ready_apps import app_config
-from flwr_mvu.data.source import Source
-from flwr_mvu.flower.node.study import app as client
-from flwr_mvu.flower.server.study import app as server
-from flwr_mvu.masking.keys import write_new_key
+from flwr_mvu.mechanisms.masking.keys import write_new_key
+from flwr_mvu.study.client_app import app as client
+from flwr_mvu.study.reader.source import FileSettings
+from flwr_mvu.study.server_app import app as server
+from flwr_mvu.study.settings.study import Study
+from flwr_mvu.study.site.table import read_site
 from tests.flower.fakes import Grid, context
 
 COLUMNS = {"age": "0 to 100", "ward": "a, b, c", "ill": "no, yes", "cost": "0 to 400"}
@@ -71,7 +71,7 @@ def write(path, rows, headings=("id", *COLUMNS)):
 
 def read(path, label="ill", columns=COLUMNS, declared=(), **options):
     study = Study.from_config(config(label, columns) | dict(declared))
-    return study, read_site(Source.from_config(path, {"person": "id"} | options), study)
+    return study, read_site(FileSettings.from_config(path, {"person": "id"} | options), study)
 
 
 def read_for_prediction(*arguments, **options):

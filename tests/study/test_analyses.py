@@ -10,10 +10,10 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from flwr_mvu.analyses.predictor import Model
-from tests.analyses.cohorts import COLUMNS, cohort
+from flwr_mvu.study.analyses.predictor import Model
 from tests.browser import rendered
 from tests.deploy.helpers import cli
+from tests.study.analyses.cohorts import COLUMNS, cohort
 from tests.study.sites import Federation, client
 from tests.study.test_mishaps import run
 

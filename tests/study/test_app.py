@@ -15,10 +15,10 @@ from flwr.app import Error, Message
 
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.accounting.spend import total_cost
-from flwr_mvu.analyses import model
-from flwr_mvu.analyses.predictor import Model
-from flwr_mvu.cli.checking.node_side import DryRun
-from flwr_mvu.reports import results
+from flwr_mvu.check.node_side import DryRun
+from flwr_mvu.study.analyses import model
+from flwr_mvu.study.analyses.predictor import Model
+from flwr_mvu.study.report import results
 from tests.flower.fakes import context, request
 from tests.study.sites import COLUMNS, FILES, Federation, client, read, visits, write
 

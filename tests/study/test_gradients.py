@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from flwr_mvu.analyses import model
-from flwr_mvu.analyses.gradients import gradient_sum
+from flwr_mvu.study.analyses import model
+from flwr_mvu.study.site.gradients import gradient_sum
 from tests.study.sites import read_for_prediction as read
 from tests.study.sites import visits, write
 

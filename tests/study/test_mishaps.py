@@ -11,7 +11,7 @@ import pytest
 
 from flwr_mvu.accounting import ledger
 from flwr_mvu.flower.records import read_request
-from flwr_mvu.masking.keys import write_new_key
+from flwr_mvu.mechanisms.masking.keys import write_new_key
 from tests.flower.fakes import Grid, is_hello
 from tests.study.sites import COLUMNS, FILES, Federation, client
 
@@ -44,7 +44,7 @@ class Unlucky(Grid):
         self.exchanges += 1
         if mishap == "the server's disk fills":
             self.patches.setattr("flwr_mvu.aggregation.checkpoint.atomic_write", full_disk)
-            self.patches.setattr("flwr_mvu.reports.results.atomic_write", full_disk)
+            self.patches.setattr("flwr_mvu.study.report.results.atomic_write", full_disk)
         for place, message in enumerate(messages):
             node = message.metadata.dst_node_id
             if mishap == "the server dies as it sends" and place == 1:
@@ -157,7 +157,7 @@ def test_a_study_resumes_in_another_folder(cure, tmp_path):
 def test_results_that_could_not_be_written_need_no_site(tmp_path, monkeypatch):
     sites = federation(tmp_path)
     with monkeypatch.context() as patches, pytest.raises(OSError, match="Make room"):  # noqa: PT012
-        patches.setattr("flwr_mvu.reports.results.atomic_write", full_disk)
+        patches.setattr("flwr_mvu.study.report.results.atomic_write", full_disk)
         sites.run()
     assert_whole(sites, sites.run(grid=Grid([])))
 

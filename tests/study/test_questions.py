@@ -14,16 +14,16 @@ import pytest
 from flwr.app import Message, RecordDict
 
 from flwr_mvu.accounting.ledger import read_ledger
-from flwr_mvu.flower.node import study as study_app
 from flwr_mvu.flower.records import read_request, to_record, view_arrays, with_request
 from flwr_mvu.protocol.messages import Request
-from flwr_mvu.queries.curves import Curves
-from flwr_mvu.queries.design import Condition, Variable
-from flwr_mvu.queries.histograms import Axis, Histograms
-from flwr_mvu.queries.survival import Survival
 from flwr_mvu.queries.text import to_text
-from tests.analyses.cohorts import COLUMNS
+from flwr_mvu.study import client_app as study_app
+from flwr_mvu.study.queries.curves import Curves
+from flwr_mvu.study.queries.design import Condition, Variable
+from flwr_mvu.study.queries.histograms import Axis, Histograms
+from flwr_mvu.study.queries.survival import Survival
 from tests.flower.fakes import context
+from tests.study.analyses.cohorts import COLUMNS
 from tests.study.sites import Federation, client
 from tests.study.test_analyses import study
 

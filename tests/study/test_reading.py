@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 from experiments.studies.tables import rand
-from flwr_mvu.analyses import site
-from flwr_mvu.analyses.folders import pooled_table, site_files
-from flwr_mvu.analyses.review import review
-from flwr_mvu.analyses.settings import Study, declared_column
-from flwr_mvu.data.source import Source
+from flwr_mvu.study.reader.source import FileSettings
+from flwr_mvu.study.settings.study import Study, declared_column
+from flwr_mvu.study.site import table as site
+from flwr_mvu.study.site.folders import pooled_table, site_files
+from flwr_mvu.study.site.review import review
 from tests.study.sites import COLUMNS, config, read
 
 CLEAN = "id,age,ward,ill,cost\n007,31.5,a,yes,5\n7,,b,no,120.25\n007,40,c,no,\n"
@@ -139,7 +139,7 @@ def test_the_packaged_sites_are_those_of_statsmodels():
             pd.read_csv(path), rows.drop(columns="site").reset_index(drop=True)
         )
         study = Study.from_config(config("any_spending", rand().columns, person="person"))
-        found = site.read_site(Source(path), study)
+        found = site.read_site(FileSettings(path), study)
         assert np.array_equal(
             found.columns["general_health"], rows["general_health"], equal_nan=True
         )

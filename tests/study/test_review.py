@@ -12,15 +12,15 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from flwr_mvu.analyses import model
-from flwr_mvu.analyses.review import review
-from flwr_mvu.analyses.settings import Study
-from flwr_mvu.data import table
 from flwr_mvu.deploy import bundles
-from flwr_mvu.reports import results
-from flwr_mvu.reports.script import predict_script
-from tests.data import exports
+from flwr_mvu.study.analyses import model
+from flwr_mvu.study.reader import table
+from flwr_mvu.study.report import results
+from flwr_mvu.study.report.script import predict_script
+from flwr_mvu.study.settings.study import Study
+from flwr_mvu.study.site.review import review
 from tests.deploy.helpers import STUDY
+from tests.study.reader import exports
 from tests.study.sites import COLUMNS, Federation, config, read, visits, write
 
 

@@ -6,13 +6,14 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from flwr_mvu.analyses.settings import Study
-from flwr_mvu.cli.first_look import look_at_table
-from flwr_mvu.data import table
+from flwr_mvu.check.first_look import look_at_table
 from flwr_mvu.deploy.bundles import parse_config
-from flwr_mvu.flower.node import frozen, study_file
-from flwr_mvu.flower.node.study_file import check_file, site_of
 from flwr_mvu.protocol.messages import Request
+from flwr_mvu.study.reader import table
+from flwr_mvu.study.settings.study import Study
+from flwr_mvu.study.site import file as study_file
+from flwr_mvu.study.site import run_copy as frozen
+from flwr_mvu.study.site.file import check_file, site_of
 from tests.flower.fakes import context
 from tests.study.sites import READING, Federation, client, config, visits, write
 

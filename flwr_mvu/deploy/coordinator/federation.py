@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from flwr_mvu import checks
-from flwr_mvu.adapter import Control, Unreachable
+from flwr_mvu.deploy.adapter import Control, Unreachable
 from flwr_mvu.deploy.cards import Card, Invitation, host_name
 from flwr_mvu.deploy.coordinator import certificates
 from flwr_mvu.deploy.folders import is_running, new_folder

@@ -9,7 +9,7 @@ from typing import Any
 
 import httpx
 
-from flwr_mvu.adapter import LOOPBACK, MAX_BODY_BYTES, NODE_PATHS
+from flwr_mvu.deploy.adapter import LOOPBACK, MAX_BODY_BYTES, NODE_PATHS
 
 Event = MutableMapping[str, Any]
 _OF_ONE_HOP = (b"host", b"connection", b"transfer-encoding", b"upgrade", b"expect", b"date")

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from flwr_mvu.adapter import Control, Listed, Rejected, Unreachable
+from flwr_mvu.deploy.adapter import Control, Listed, Rejected, Unreachable
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.coordinator.federation import Federation
 from flwr_mvu.deploy.folders import is_running

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 import uvicorn
 
-from flwr_mvu.adapter import LOOPBACK, Control, Rejected, key_text
+from flwr_mvu.deploy.adapter import LOOPBACK, Control, Rejected, key_text
 from flwr_mvu.deploy.cards import node_key
 from flwr_mvu.deploy.coordinator import certificates
 from flwr_mvu.deploy.coordinator.federation import Federation

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from flwr_mvu.adapter import Control, Rejected, Unreachable
+from flwr_mvu.deploy.adapter import Control, Rejected, Unreachable
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.coordinator.runs import OnLine, RunFailed, follow, logged
 from flwr_mvu.deploy.processes import Processes

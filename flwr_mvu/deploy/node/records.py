@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from flwr_mvu.accounting.database import file_uri
-from flwr_mvu.adapter import Envelope, Objects
+from flwr_mvu.deploy.adapter import Envelope, Objects
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.reports.audit import APPROVAL, OFFER, WITHDRAWAL, Event
 

@@ -8,12 +8,12 @@ from collections.abc import Collection
 from functools import lru_cache
 
 from flwr_mvu.accounting.database import LedgerError
-from flwr_mvu.adapter import Envelope, Fleet, Rejected, Unknown, Unreachable
+from flwr_mvu.deploy.adapter import Envelope, Fleet, Rejected, Unknown, Unreachable
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.folders import only_process
 from flwr_mvu.deploy.node.records import SHORT_ID, Approval
-from flwr_mvu.deploy.node.site import Site
-from flwr_mvu.deploy.node.worker import Job, Outcome, Worker
+from flwr_mvu.deploy.node.site import NodeFolder
+from flwr_mvu.deploy.node.worker import Job, JobResult, Worker
 from flwr_mvu.progress import printable, say
 from flwr_mvu.protocol import refusals
 from flwr_mvu.reports.audit import NOT_PRIVATE, REFUSAL, REPLY, Event
@@ -25,7 +25,7 @@ _BUSY_POLL, _IDLE_POLL, _LONGEST_PAUSE, _BEAT = 0.1, 1.0, 3.0, 5.0
 _BUSY_SECONDS, _LOOK_SECONDS, _WARM_WORKERS, _TRIES = 20, 3, 2, 3
 
 
-def _note_on(outcome: Outcome, message_type: str) -> str:
+def _note_on(outcome: JobResult, message_type: str) -> str:
     """Return a reply's line in the audit log. A question that was answered is named in full."""
     if outcome.refusal:
         asked = f" ({outcome.question})" if outcome.question else ""
@@ -36,7 +36,7 @@ def _note_on(outcome: Outcome, message_type: str) -> str:
 class Service:
     """One request is in hand at a time. It and its reply are on disk until the reply has left."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: NodeFolder) -> None:
         self._site, self._records, invitation = site, site.records, site.invitation
         self._fleet = Fleet(invitation.address, invitation.authority.encode(), site.key())
         self._bundle_of = lru_cache(8)(self._fetch)
@@ -150,10 +150,10 @@ class Service:
             with contextlib.suppress(LedgerError):  # The mod has refused, and has said why.
                 epsilon = self._site.statement().epsilon
         else:
-            outcome = Outcome.refusing(request, cause)
+            outcome = JobResult.refusing(request, cause)
         note = _note_on(outcome, metadata.message_type)
         if outcome.refusal and self._may_have_paid:  # The server must go on counting it.
-            outcome = outcome._replace(reply=Outcome.refusing(request, refusals.UNFINISHED).reply)
+            outcome = outcome._replace(reply=JobResult.refusing(request, refusals.UNFINISHED).reply)
         app, name = (bundle.id, bundle.name) if bundle else ("", "")
         size = sum(map(len, outcome.reply.objects.values()))
         kind = REFUSAL if outcome.refusal else REPLY
@@ -164,7 +164,7 @@ class Service:
         time.sleep(tick - (time.monotonic() - began) % tick)
         return outcome.reply
 
-    def _is_stored(self, outcome: Outcome, event: Event) -> bool:
+    def _is_stored(self, outcome: JobResult, event: Event) -> bool:
         try:
             self._records.answer(outcome.reply, event, outcome.state)
         except OSError as error:
@@ -190,7 +190,7 @@ class Service:
             say(f"It is not approved, so it is refused. To review it: {command}")
         return bundle
 
-    def _work(self, request: Envelope, bundle: Bundle, approval: Approval) -> Outcome:
+    def _work(self, request: Envelope, bundle: Bundle, approval: Approval) -> JobResult:
         """A new worker repeats no spend of a dead one: the ledger has its receipt or its reply."""
         metadata = request.message.metadata
         key, closes = (metadata.run_id, approval), time.time() + metadata.ttl
@@ -213,9 +213,9 @@ class Service:
             self._keep_workers(self._workers.keys() - {key})
             if not is_wanted():
                 reason = refusals.NOT_APPROVED if time.time() < closes else refusals.EXPIRED
-                return Outcome.refusing(request, reason)
+                return JobResult.refusing(request, reason)
             say("The run's worker has died.")
-        return Outcome.refusing(request, refusals.HANDLER_FAILED)
+        return JobResult.refusing(request, refusals.HANDLER_FAILED)
 
     def _end_finished_runs(self) -> None:
         if self._workers and time.monotonic() > self._next_look:

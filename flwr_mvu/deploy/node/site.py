@@ -15,17 +15,17 @@ from flwr_mvu.accounting.adjacency import ADD_REMOVE
 from flwr_mvu.accounting.database import transaction
 from flwr_mvu.accounting.ledger import WHOLE_NODE, read_ledger
 from flwr_mvu.accounting.spend import PERSON
-from flwr_mvu.adapter import Config
-from flwr_mvu.data.source import Source, flattened, is_reading_key
+from flwr_mvu.deploy.adapter import Config
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.cards import Card, Invitation, Stored, site_name
 from flwr_mvu.deploy.folders import new_folder
 from flwr_mvu.deploy.node.records import Approval, Records
 from flwr_mvu.files import atomic_write, require_private
-from flwr_mvu.flower.node.frozen import APPROVED_SETTINGS, copy_table
-from flwr_mvu.masking import keys
+from flwr_mvu.mechanisms.masking import keys
 from flwr_mvu.plans.limits import NodeLimits
 from flwr_mvu.reports.ledger import Statement
+from flwr_mvu.study.reader.source import FileSettings, flattened, is_reading_key
+from flwr_mvu.study.site.run_copy import APPROVED_SETTINGS, copy_table
 
 SETTINGS, LEDGER, RECORDS = "node.toml", "ledger.db", "records.db"
 _INVITATION, _NODE_KEY, _SUM_KEY = "invitation.toml", "node.key", "sum.key"
@@ -59,7 +59,7 @@ def node_config_for(epsilon: float, data: Path | None, person: str) -> Config:
     return config | {"mvu-epsilon": epsilon, "mvu-block-metrics": True}
 
 
-class Site:
+class NodeFolder:
     def __init__(self, folder: Path) -> None:
         self.folder = folder = folder.expanduser().absolute()
         if not (folder / SETTINGS).is_file():
@@ -75,7 +75,9 @@ class Site:
             )
 
     @classmethod
-    def create(cls, folder: Path, name: str, invitation: Invitation, config: Config) -> "Site":
+    def create(
+        cls, folder: Path, name: str, invitation: Invitation, config: Config
+    ) -> "NodeFolder":
         _limits(config, folder)
         settings = NodeSettings(name=site_name(name), config=config)
         key, form = ec.generate_private_key(ec.SECP256R1()), serialization.PrivateFormat.OpenSSH
@@ -158,8 +160,8 @@ class Site:
 
     def _freeze(self, table: Path, copy: Path, bundle: Bundle) -> None:
         """Copy the table, and write down its reading as far as the file leaves no choice open."""
-        from flwr_mvu.analyses.reading import missing_settings
-        from flwr_mvu.analyses.settings import Study
+        from flwr_mvu.study.settings.study import Study
+        from flwr_mvu.study.site.proposed_settings import missing_settings
 
         own = {name: v for name, v in self.settings.config.items() if is_reading_key(name)}
         if not own.get("person"):
@@ -167,11 +169,11 @@ class Site:
         own = {"site": self.settings.name} | own
         copy_table(table, copy.parent)
         study = Study.from_config(bundle.config)
-        own |= missing_settings(Source.from_config(copy, own), study, show_progress=True)
+        own |= missing_settings(FileSettings.from_config(copy, own), study, show_progress=True)
         _TableSettings(config=own).write(copy.with_name(APPROVED_SETTINGS))
 
     def _require_choices(self, approval: Approval) -> None:
-        source = Source.from_config(self._table(approval), self._reading(approval))
+        source = FileSettings.from_config(self._table(approval), self._reading(approval))
         if unwritten := source.unwritten():
             raise ValueError(
                 f"{approval.table} can be read in two ways. Set {', '.join(unwritten)} under "

@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 from flwr.app import Context, Message, RecordDict
 
-from flwr_mvu import adapter
-from flwr_mvu.adapter import Config, Envelope, Objects
+from flwr_mvu.deploy import adapter
+from flwr_mvu.deploy.adapter import Config, Envelope, Objects
 from flwr_mvu.deploy.bundles import Bundle, load
+from flwr_mvu.flower.adapter import set_identity
 from flwr_mvu.flower.node import store
 from flwr_mvu.flower.node.compute import Handler
 from flwr_mvu.flower.records import is_from_the_mod, refusal_reply
@@ -33,7 +34,7 @@ class Job(NamedTuple):
     state: Objects
 
 
-class Outcome(NamedTuple):
+class JobResult(NamedTuple):
     reply: Envelope
     refusal: str = ""
     is_private: bool = True
@@ -43,7 +44,7 @@ class Outcome(NamedTuple):
     """The run's state, if it has changed."""
 
     @classmethod
-    def refusing(cls, request: Envelope, reason: str) -> "Outcome":
+    def refusing(cls, request: Envelope, reason: str) -> "JobResult":
         return cls(request.answered(refusal_reply(request.message, reason)), reason)
 
 
@@ -58,7 +59,7 @@ class Worker:
         theirs.close()
         self._job: Job | None = job
 
-    def answer(self, request: Envelope, is_wanted: Callable[[], bool]) -> Outcome | None:
+    def answer(self, request: Envelope, is_wanted: Callable[[], bool]) -> JobResult | None:
         """Return None if the process has died, or if its answer is no longer wanted."""
         with contextlib.suppress(EOFError, ConnectionError):
             self._pipe.send((self._job, request))
@@ -66,7 +67,7 @@ class Worker:
             while not self._pipe.poll(1):
                 if not (self._process.is_alive() and is_wanted()):
                     return None
-            return Outcome(*self._pipe.recv())
+            return JobResult(*self._pipe.recv())
         return None
 
     def stop(self) -> None:
@@ -81,7 +82,7 @@ def _serve(pipe: Connection, folder: Path) -> None:
     with contextlib.suppress(EOFError, ConnectionError):
         job, request = pipe.recv()
         metadata, known = request.message.metadata, job.state
-        adapter.set_identity(metadata.run_id, metadata.dst_node_id)
+        set_identity(metadata.run_id, metadata.dst_node_id)
         store.app_name.set(job.bundle.name)
         client, state = (
             _client(job.bundle, folder),
@@ -112,7 +113,7 @@ def _client(bundle: Bundle, folder: Path) -> Handler:
         return lambda message, _: refusal_reply(message, _NOT_LOADED)
 
 
-def _answer(client: Handler, request: Envelope, context: Context) -> Outcome:
+def _answer(client: Handler, request: Envelope, context: Context) -> JobResult:
     """No text of the app's leaves the node, and no reply but the mod's unless the operator says."""
     try:
         reply: Message = client(request.open(request.objects), context)
@@ -120,13 +121,13 @@ def _answer(client: Handler, request: Envelope, context: Context) -> Outcome:
             reason = reply.error.reason or ""
             if not refusals.refusal_in(reason):
                 raise RuntimeError(f"The app returned an error: {reason}")
-            return Outcome(request.answered(reply), refusals.explained(reason))
+            return JobResult(request.answered(reply), refusals.explained(reason))
         is_private = is_from_the_mod(reply.content) or not any(reply.content.values())
         if not is_private and NodeLimits.from_config(context.node_config).block_metrics:
             raise RuntimeError("Its reply is not the mod's, so it stays here.")
-        return Outcome(request.answered(reply), "", is_private)
+        return JobResult(request.answered(reply), "", is_private)
     except refusals.Refusal as refusal:
-        return Outcome.refusing(request, refusals.refusal_in(str(refusal)) or str(refusal))
+        return JobResult.refusing(request, refusals.refusal_in(str(refusal)) or str(refusal))
     except Exception:
         logger.exception("flwr-mvu: the app has failed.")
-        return Outcome.refusing(request, refusals.OUTSIDE_THE_MOD)
+        return JobResult.refusing(request, refusals.OUTSIDE_THE_MOD)

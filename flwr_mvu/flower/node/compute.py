@@ -12,11 +12,11 @@ from flwr_mvu.accounting.spend import CLIENT, DEVICE
 from flwr_mvu.flower.node.store import say_once_a_run
 from flwr_mvu.flower.records import RECORD, type_of, view_arrays
 from flwr_mvu.log import logger
+from flwr_mvu.per_example import OtherModel, UnfitApp
+from flwr_mvu.per_example.advice import advise_on_updates
+from flwr_mvu.per_example.task import Call, Task, current_call
 from flwr_mvu.protocol.refusals import HANDLER_FAILED, Refusal
 from flwr_mvu.queries.update import Update
-from flwr_mvu.sums import OtherModel, UnfitApp
-from flwr_mvu.sums.advice import advise_on_updates
-from flwr_mvu.sums.task import Call, Task, current_call
 
 Handler = Callable[[Message, Context], Message]
 _UNFIT_KEY = "mvu-unfit"
@@ -126,7 +126,7 @@ def _frozen_layers_refused(task: Task[Update]) -> AbstractContextManager[None]:
     """A handler that trains by itself shows its model only when it loads the weights into it."""
     if "torch" not in sys.modules:
         return nullcontext()
-    from flwr_mvu.sums.torch.frozen import refused_on_loading
+    from flwr_mvu.per_example.torch.frozen import refused_on_loading
 
     return refused_on_loading(task.arrays, task.query.shapes)
 

@@ -9,8 +9,8 @@ from flwr.app import ConfigRecord, Context
 
 from flwr_mvu.flower.node.store import say_once_a_run
 from flwr_mvu.log import logger
-from flwr_mvu.masking import keys
-from flwr_mvu.masking.masks import Masks, context_of, split_members
+from flwr_mvu.mechanisms.masking import keys
+from flwr_mvu.mechanisms.masking.masks import PairwiseMasks, context_of, split_members
 from flwr_mvu.plans.limits import NodeLimits
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.protocol.messages import Request
@@ -76,7 +76,7 @@ class Membership:
         """Return the plan of the round with its masks, and the context that they belong to."""
         members = self.accepted(request)
         context = context_of(members, _agreed(plan, request, size, arrays))
-        masks = Masks(self.key, members, context)
+        masks = PairwiseMasks(self.key, members, context)
         mechanism = plan.secure_sum.among(len(members), request.word_bits, masks.add_to)
         return replace(plan, mechanism=mechanism), context.hex()
 

@@ -22,13 +22,13 @@ from flwr_mvu.flower.records import LEGACY_MODEL, read_request, type_of
 from flwr_mvu.flower.simulation import is_simulated
 from flwr_mvu.log import log_once, logger
 from flwr_mvu.mechanisms.base import Mechanism
+from flwr_mvu.per_example.task import current_call
 from flwr_mvu.plans.limits import NodeLimits
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import Settings, plan_from, run_settings
 from flwr_mvu.protocol import refusals
 from flwr_mvu.protocol.messages import Report, Request
 from flwr_mvu.protocol.refusals import Refusal
-from flwr_mvu.sums.task import current_call
 
 _TWICE = "MVUMod is registered twice. List it once, on the ClientApp."
 _BLOCKED = (

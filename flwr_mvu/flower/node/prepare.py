@@ -23,6 +23,7 @@ from flwr_mvu.flower.node.store import Store, question_name, say_once_a_run
 from flwr_mvu.flower.records import type_of, view_arrays
 from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.by_name import TYPICAL_DIMENSION
+from flwr_mvu.per_example.task import Task
 from flwr_mvu.plans.charging import Charge, check_plan
 from flwr_mvu.plans.limits import NodeLimits
 from flwr_mvu.plans.plan import Plan
@@ -32,7 +33,6 @@ from flwr_mvu.protocol.refusals import Refusal
 from flwr_mvu.queries.query import Query
 from flwr_mvu.queries.text import from_text
 from flwr_mvu.queries.update import Update
-from flwr_mvu.sums.task import Task
 
 _USUAL_SHARES = {MessageType.TRAIN: TRAINING, MessageType.EVALUATE: EVALUATION}
 

@@ -9,25 +9,25 @@ from flwr.app import Message, RecordDict
 from flwr_mvu import checks
 from flwr_mvu.accounting.spend import EXAMPLE, PERSON
 from flwr_mvu.arrays.structure import Structure
+from flwr_mvu.per_example import UnfitApp
+from flwr_mvu.per_example.advice import advise_on_sum
+from flwr_mvu.per_example.classes import fixed_classes
+from flwr_mvu.per_example.functions import Gradient, flat_gradient, function_sum, plain_source
+from flwr_mvu.per_example.isolation import Isolation
+from flwr_mvu.per_example.score_kinds import KINDS
+from flwr_mvu.per_example.scores import score_sum
+from flwr_mvu.per_example.tables import read_table
+from flwr_mvu.per_example.task import current_task
+from flwr_mvu.per_example.weights import Weight, check_weight
 from flwr_mvu.queries.query import MAX_ROWS, TableQuery
 from flwr_mvu.queries.scoring import Scoring
 from flwr_mvu.queries.update import Update
-from flwr_mvu.sums import UnfitApp
-from flwr_mvu.sums.advice import advise_on_sum
-from flwr_mvu.sums.classes import fixed_classes
-from flwr_mvu.sums.functions import Gradient, flat_gradient, function_sum, plain_source
-from flwr_mvu.sums.isolation import Isolation
-from flwr_mvu.sums.score_kinds import KINDS
-from flwr_mvu.sums.scores import score_sum
-from flwr_mvu.sums.tables import read_table
-from flwr_mvu.sums.task import current_task
-from flwr_mvu.sums.weights import Weight, check_weight
 
 if TYPE_CHECKING:
     import torch
 
-    from flwr_mvu.sums.torch.objective import Loss
-    from flwr_mvu.sums.torch.sources import Prepare
+    from flwr_mvu.per_example.torch.objective import Loss
+    from flwr_mvu.per_example.torch.sources import Prepare
 
 _FOR_EXAMPLES = (
     "Example-level replies belong in @app.train, and need MVUMod on the ClientApp, with "
@@ -94,13 +94,13 @@ def example_level_reply(
         multiplied. It gets the row as the data set gives it, and must depend on no other row, as
         a node's own class counts do. A row with any other weight adds nothing.
     """
-    from flwr_mvu.sums.torch.arguments import Arguments, refuse_without_forward
-    from flwr_mvu.sums.torch.binding import bound, plain_model
-    from flwr_mvu.sums.torch.frozen import refuse_noise_on
-    from flwr_mvu.sums.torch.objective import Objective
-    from flwr_mvu.sums.torch.running_statistics import note_moving_buffers
-    from flwr_mvu.sums.torch.sources import torch_source
-    from flwr_mvu.sums.torch.summing import model_sum, refuse_unless_it_runs
+    from flwr_mvu.per_example.torch.arguments import Arguments, refuse_without_forward
+    from flwr_mvu.per_example.torch.binding import bound, plain_model
+    from flwr_mvu.per_example.torch.frozen import refuse_noise_on
+    from flwr_mvu.per_example.torch.objective import Objective
+    from flwr_mvu.per_example.torch.running_statistics import note_moving_buffers
+    from flwr_mvu.per_example.torch.sources import torch_source
+    from flwr_mvu.per_example.torch.summing import model_sum, refuse_unless_it_runs
 
     with current_task(Update, _FOR_EXAMPLES) as task:
         if task.unit not in (EXAMPLE, PERSON):

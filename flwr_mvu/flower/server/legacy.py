@@ -29,7 +29,7 @@ from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.link import Reply
 from flwr_mvu.aggregation.readiness import Interrupted
 from flwr_mvu.aggregation.training import Training, exact_evaluators, marked_exact
-from flwr_mvu.arrays.selection import Selection
+from flwr_mvu.arrays.selection import ArraySelection
 from flwr_mvu.flower.records import LEGACY_TENSOR_TYPE
 from flwr_mvu.flower.server.inner import Layers, check_inner, metrics_explained, overriding
 from flwr_mvu.flower.simulation import note_strategy
@@ -66,7 +66,7 @@ class LegacyMVUStrategy(Strategy):
                 "Give the inner strategy initial_parameters. MVUMod sends no raw weights."
             )
         self._inner, self._layers = strategy, Layers(strategy)
-        self._selection = Selection(exclude, tied, include_running_stats)
+        self._selection = ArraySelection(exclude, tied, include_running_stats)
         self._arrays: dict[str, np.ndarray] = {}
         self._link = _ClientLink()
         self._follow(Plan(mechanism, budget))
@@ -85,7 +85,7 @@ class LegacyMVUStrategy(Strategy):
         keys = ("mvu-checkpoint", "mvu-statistics-share", "mvu-evaluation-share", "mvu-secure-sum")
         if plan.batches > 1 or plan.devices or any(settings[key] for key in keys):
             raise ValueError(f"mvu-batches, mvu-devices and {', '.join(keys)} need MVUStrategy.")
-        own = Selection.arguments(settings)
+        own = ArraySelection.arguments(settings)
         wrapped = cls(strategy, mechanism=plan.mechanism, budget=plan.budget, **own)
         wrapped._follow(plan, settings["mvu-rounds"] or None)
         wrapped._aggregator.allows_noisy = settings["mvu-allow-noisy"]

@@ -119,7 +119,7 @@ class GridLink:
 
 def _can_poll(grid: Grid) -> bool:
     try:
-        from flwr_mvu import adapter
+        from flwr_mvu.flower import adapter
     except ValueError:  # This Flower differs. Its public way still works.
         return False
     return adapter.hasten(grid)

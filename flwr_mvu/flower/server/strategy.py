@@ -17,14 +17,14 @@ from flwr_mvu.aggregation.answers import Answer, answer_key
 from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.readiness import Interrupted
 from flwr_mvu.aggregation.training import Training, exact_evaluators, marked_exact
-from flwr_mvu.arrays.selection import Selection
+from flwr_mvu.arrays.selection import ArraySelection
 from flwr_mvu.files import PathLike
 from flwr_mvu.flower.records import replaced, to_record, view_arrays, with_request
 from flwr_mvu.flower.server.auto_step import ROUNDS, VARIANCE
 from flwr_mvu.flower.server.inner import GridView, check_inner
 from flwr_mvu.flower.server.link import DEFAULT_TIMEOUT, GridLink, read_replies
 from flwr_mvu.flower.server.rounds import Evaluate, Rounds
-from flwr_mvu.flower.server.wrapped import Wrapped
+from flwr_mvu.flower.server.wrapped import InnerStrategy
 from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.plans.plan import Plan
@@ -83,10 +83,10 @@ class MVUStrategy(Strategy):
         unit: str = EXAMPLE,
     ) -> None:
         check_inner(strategy, FedAvg)
-        self._inner, self._wrapped = strategy, Wrapped(strategy)
+        self._inner, self._wrapped = strategy, InnerStrategy(strategy)
         per_person = checks.choice("unit", unit, (EXAMPLE, PERSON)) == PERSON
         plan = Plan(mechanism, budget, batches, devices, per_person)
-        self._selection = Selection(exclude, tied, include_running_stats)
+        self._selection = ArraySelection(exclude, tied, include_running_stats)
         self._follow(Journal(plan, checkpoint))
         self._measures, self._arrays = measures_for(None, {}), ArrayRecord()
         self._timeout: float | None = DEFAULT_TIMEOUT
@@ -115,7 +115,7 @@ class MVUStrategy(Strategy):
         """
         plan = plan_from(settings := run_settings(run_config))
         own: dict[str, Any] = {"batches": plan.batches, "devices": plan.devices}
-        own |= Selection.arguments(settings) | {"checkpoint": settings["mvu-checkpoint"]}
+        own |= ArraySelection.arguments(settings) | {"checkpoint": settings["mvu-checkpoint"]}
         built = cls(strategy, mechanism=plan.mechanism, budget=plan.budget, **own)
         journal = Journal(plan, settings["mvu-checkpoint"], decisive(settings))
         built._follow(journal, settings["mvu-rounds"] or None)

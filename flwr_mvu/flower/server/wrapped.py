@@ -30,7 +30,7 @@ def _without_reply_counts() -> Iterator[None]:
         logger.removeFilter(is_true)
 
 
-class Wrapped:
+class InnerStrategy:
     """Flower's class sees only the trained arrays. A subclass sees the whole model, to save it."""
 
     def __init__(self, inner: FedAvg) -> None:

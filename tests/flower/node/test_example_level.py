@@ -21,7 +21,7 @@ from flwr_mvu import (
 from flwr_mvu.mechanisms.steps.payload import Header
 from flwr_mvu.vision.splits import silo_rows
 from tests.flower.fakes import Grid, add_one, client_app, context, never_called, payloads, request
-from tests.sums.probe import model_request, sum_of
+from tests.per_example.probe import model_request, sum_of
 
 BUDGET, CLIP, BATCHES = Budget(3), 0.1, 4
 MECHANISM = MVUMechanism.for_budget(BUDGET, 1, CLIP, adjacency="add-remove", batch_size=10)

@@ -12,7 +12,7 @@ from torch import nn
 from flwr_mvu import Budget, GaussianMechanism, MVUMod, example_level_reply
 from flwr_mvu.protocol.refusals import Refusal
 from tests.flower.fakes import add_one, answer, context, never_called, payloads, raising, request
-from tests.sums.probe import model_request, quiet, sum_of
+from tests.per_example.probe import model_request, quiet, sum_of
 
 QUIET = GaussianMechanism(0.005)
 LIMIT = {"mvu_epsilon": QUIET.epsilon(reports=2, dimension=3) * 1.01}

@@ -13,7 +13,7 @@ from flwr_mvu import (
     example_gradients_reply,
 )
 from flwr_mvu.aggregation.training import Training
-from flwr_mvu.cli.checking.node_side import DryRun
+from flwr_mvu.check.node_side import DryRun
 from flwr_mvu.protocol.messages import Request
 from flwr_mvu.queries.update import Update
 from tests.flower.fakes import Grid, answer, client_app, context, numpy, record, request

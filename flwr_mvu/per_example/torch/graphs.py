@@ -1,0 +1,47 @@
+"""Graphs of PyTorch Geometric as examples. The package is used only if the app has imported it."""
+
+import sys
+from typing import Any
+
+from flwr_mvu.per_example import UnfitApp
+
+GRAPHS_GUIDE = "See 'Graphs' in docs/guide.md."
+
+
+def is_graph(value: Any) -> bool:
+    """Tell whether `value` is a graph, or a batch of graphs."""
+    module = sys.modules.get("torch_geometric.data.data")
+    return module is not None and isinstance(value, module.BaseData)
+
+
+def as_graph_batch(graph: Any) -> Any:
+    """Return a copy of the graph as a batch of one, which has the `batch` that pooling needs."""
+    batch_type = sys.modules["torch_geometric.data"].Batch
+    copy = graph.clone()
+    return copy if isinstance(copy, batch_type) else batch_type.from_data_list([copy])
+
+
+def collated_graph(row: Any) -> Any:
+    """Return a graph, or a pair (graph, target), as a batch of one. Return None for other rows."""
+    if is_graph(row):
+        return as_graph_batch(row)
+    if not (isinstance(row, tuple | list) and len(row) == 2 and is_graph(row[0])):
+        return None
+    graph, target = row
+    holder = sys.modules["torch_geometric.data"].Data(y=target, num_nodes=0)
+    return as_graph_batch(graph), as_graph_batch(holder).y  # Any target is batched as `y` is.
+
+
+def refuse_parts_of_one_graph(dataset: Any) -> None:
+    """Raise `UnfitApp` for one graph, or for a loader that samples neighbourhoods from it."""
+    loaders = [
+        kind.__name__
+        for kind in type(dataset).__mro__
+        if kind.__module__.startswith("torch_geometric.loader.")
+    ]
+    if is_graph(dataset) or loaders not in ([], ["DataLoader"]):
+        raise UnfitApp(
+            "Each example must be a graph of its own, as a node of one large graph changes its "
+            "neighbours' gradients. Pass a list or a data set of graphs, or PyTorch Geometric's "
+            f"DataLoader. {GRAPHS_GUIDE}"
+        )

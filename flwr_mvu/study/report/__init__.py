@@ -1,0 +1,1 @@
+"""The files that a study leaves: its report, its figures and its model."""

@@ -1,0 +1,56 @@
+"""A paragraph on method and privacy, for an author to paste."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from flwr_mvu.reports.guarantee import upward
+from flwr_mvu.study.queries.regression import FAMILIES, HAZARD, LINEAR, LOGISTIC, POISSON
+from flwr_mvu.study.settings.analysis import CURVES, PREDICTION, TABLE
+
+_SENTENCES = {
+    TABLE: "Descriptive statistics came from histograms and bounded moments, with each person "
+    "counted once.",
+    CURVES: "Survival was estimated by the Kaplan-Meier method on grouped times, with Greenwood's "
+    "variance.",
+    LOGISTIC: "Odds ratios came from logistic regression.",
+    LINEAR: "Differences came from linear regression.",
+    POISSON: "Rate ratios came from Poisson regression.",
+    HAZARD: "Hazard ratios came from a proportional hazards model with a piecewise constant "
+    "baseline.",
+    PREDICTION: "An additive prediction model was fitted to three quarters of the persons, and "
+    "evaluated on the others.",
+}
+_REGRESSIONS = (
+    "Regressions used complete rows, and were fitted by Newton steps in which each person's "
+    "influence was bounded. Their standard errors are sandwich estimates, clustered by person."
+)
+_INTERVALS = (
+    "Their 95% confidence intervals and two-sided p-values count both the sampling of persons and "
+    "the added noise, and are not adjusted for multiple comparisons."
+)
+
+
+def methods_paragraph(metrics: Mapping[str, Any]) -> str:
+    kinds = [*dict.fromkeys(each["kind"] for each in metrics["analyses"].values())]
+    guarantee = (
+        f"All results together satisfy differential privacy for each person at a site, with "
+        f"epsilon {upward(metrics['epsilon'])} and delta {metrics['delta']:g} (adding or removing "
+        "one person)"
+    )
+    if (colluders := metrics.get("colluders")) is None:
+        guarantee += ", without trust in the coordinator."
+    else:
+        keys = " and the coordinator hands out the true keys" * (not colluders)
+        guarantee += (
+            f", provided that at most {colluders} site(s) collude with the coordinator{keys}. "
+            f"Otherwise epsilon is {upward(metrics['local_epsilon'])}."
+        )
+    return " ".join(
+        [
+            f"The data stayed at {metrics['sites']} site(s), which released only bounded sums with "
+            f"discrete Gaussian noise (flwr-mvu {metrics['flwr_mvu']}).",
+            guarantee,
+            *map(_SENTENCES.__getitem__, kinds),
+            *[_REGRESSIONS, _INTERVALS] * any(kind in FAMILIES for kind in kinds),
+        ]
+    )

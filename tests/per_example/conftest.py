@@ -1,0 +1,19 @@
+import pytest
+
+from flwr_mvu.per_example.chance import insecure_fixed_chances
+from flwr_mvu.per_example.torch.one_at_a_time import OneAtATime
+from tests.per_example.neighbours import first_rows_bits
+
+
+@pytest.fixture
+def gradient_of_the_first(monkeypatch):
+    return first_rows_bits(monkeypatch)
+
+
+@pytest.fixture
+def alone(monkeypatch):
+    """The examples that have taken the isolating path. All share one seed."""
+    examples, add = [], OneAtATime.add
+    monkeypatch.setattr(OneAtATime, "add", lambda *call: examples.append(call) or add(*call))
+    with insecure_fixed_chances(5, shuffled=True):
+        yield examples

@@ -1,0 +1,168 @@
+"""Seeded properties of the reader: it gives a table back, and no person changes another's rows."""
+
+import csv
+import io
+import random
+from contextlib import suppress
+
+import pyarrow
+import pytest
+
+from flwr_mvu.study.reader import columns as conversion
+from flwr_mvu.study.reader import lines, table
+from flwr_mvu.study.reader.arrow import ArrowCells
+from flwr_mvu.study.reader.detection import detect
+from flwr_mvu.study.reader.findings import Findings
+from flwr_mvu.study.reader.reader import Mismatch
+from flwr_mvu.study.reader.source import FileSettings
+from flwr_mvu.study.reader.table import open_table
+from flwr_mvu.study.settings.study import declared_column
+from tests.study.reader.exports import (
+    COLUMNS,
+    HEADINGS,
+    WRITERS,
+    Dialect,
+    damaged,
+    expected,
+    persons,
+    read,
+    write_typed,
+)
+
+SINCE_2020 = {"durations.days": "days from 2020-01-01 to seen"}
+DAYS = declared_column("days", "0 to 1000")
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_table_comes_back_from_any_dialect(seed, tmp_path):
+    rng = random.Random(seed)
+    for _ in range(25):
+        path = Dialect(rng).write(tmp_path / "a.csv", rows := persons(rng))
+        own = detect(
+            FileSettings.from_config(path, {"person": "id", "multiline": True}), Findings()
+        )
+        for settings in ({}, own):
+            found, findings = read(path, multiline=True, **settings)
+            assert (found, findings.texts()) == (expected(rows), [])
+        found, findings = read(path)
+        assert found == expected(rows) or "multiline" in findings.open_choices()
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_a_table_comes_back_from_any_format(suffix, tmp_path):
+    path = write_typed(tmp_path, suffix, rows := persons(random.Random(suffix), 200))
+    found, findings = read(path, [*COLUMNS, DAYS], **SINCE_2020)
+    assert [row[:3] for row in found] == [pytest.approx(row[:3]) for row in expected(rows)]
+    assert [row[3:5] for row in found] == [row[3:] for row in expected(rows)]
+    assert [row[5] for row in found] == [row[5].toordinal() - 737425 for row in rows]
+    assert not findings
+
+
+def test_valid_csv_is_split_as_the_csv_module_splits_it(tmp_path, monkeypatch):
+    rng = random.Random(0)
+    for _ in range(300):
+        monkeypatch.setattr(lines, "_BLOCK", rng.choice([1, 20, 2**16]))
+        cell = lambda: "x" + "".join(rng.choices('a1,,"\n', k=rng.randrange(8)))  # noqa: E731
+        rows = [[cell() for _ in range(3)] for _ in range(rng.randrange(1, 9))]
+        csv.writer(text := io.StringIO()).writerows([["id", "b", "c"], *rows])
+        (path := tmp_path / "a.csv").write_text(text.getvalue(), newline="")
+        source = FileSettings.from_config(path, {"multiline": True})
+        pieces = open_table(source, ["id"], Findings()).pieces
+        assert [list(row) for piece in pieces for row in zip(*piece.columns, strict=True)] == rows
+
+
+def a_servers_columns(rng):
+    """Any names, bounds, categories and codes, also ones that are cells of the file."""
+    words = [*HEADINGS[1:], "é", "41", "Ã©", "p1", "ok", "1,250", "-1", "_1", "yes", "Возраст"]
+    names = rng.sample(HEADINGS[1:] if rng.random() < 0.7 else words, rng.randint(1, 4))
+    way = rng.choice(["", "", "first", "last"])
+
+    def column(name):
+        levels, codes = rng.choice(
+            [("0 to 1", ""), ("-5 to 2000", "_1|1,250"), ("no|yes|41", "ok")]
+        )
+        return declared_column(name, levels, codes, way)
+
+    return [*map(column, names)]
+
+
+HOSTILE_CELLS = [
+    "id", "age", "41", "é", "1,250", "1.250", "1,5", "-1", "\ufeffid", "\x1b[2J", "inf", "1_0",
+    "diary\n" + "\n".join(f"d{n},1,2,no,ok,1,x" for n in range(60)), "a;id;b;c", 'x"\n"y', "\0",
+    "\n" + ",".join(HEADINGS[::-1]) + "\n", "x" * 150_000,
+]  # fmt: skip
+
+
+def others(path, columns, **settings):
+    """Return what is read of everybody else, or all that a refusal tells the server."""
+    try:
+        return [row for row in read(path, columns, **settings)[0] if row[0] != "new1"]
+    except Mismatch as refusal:
+        return refusal.public
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_person_in_valid_csv_changes_no_other_and_no_refusal(seed, tmp_path, monkeypatch):
+    rng, kinds = random.Random(seed), set()
+    monkeypatch.setattr(conversion, "_REMEMBERED", 16)
+    monkeypatch.setattr(table, "_MANY_LINES", 0 if seed % 2 else 10**9)
+    monkeypatch.setattr(table, "_LARGE_BLOCK", 200)
+    for _ in range(30):
+        monkeypatch.setattr(lines, "_BLOCK", rng.choice([100, 2**16]))
+        dialect, rows, columns = Dialect(rng), persons(rng, 12), a_servers_columns(rng)
+        dialect.encoding = dialect.encoding.replace("cp1252", "utf-8")
+        without = others(dialect.write(tmp_path / "a.csv", rows), columns, multiline=True)
+        for _ in range(rng.randint(1, 3)):
+            rows.insert(rng.randrange(3), ["new1", *rng.choices(HOSTILE_CELLS, k=6)])
+        assert others(dialect.write(tmp_path / "a.csv", rows), columns, multiline=True) == without
+        kinds.add(type(without))
+    assert kinds == {list, str}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_person_in_a_broken_file_changes_no_other(seed, tmp_path):
+    rng, path = random.Random(seed), tmp_path / "a.csv"
+
+    def line(identity):
+        return identity + b"," + bytes(rng.choices(b',,,,""";\t .1a\x81\xc3\xa9\x00#', k=14))
+
+    for _ in range(100):
+        rows = [",".join(HEADINGS).encode(), b"p0,1,2,a b,no,,"]
+        rows, columns = rows + [line(b"p%d" % n) for n in range(9)], a_servers_columns(rng)
+        path.write_bytes(b"\n".join(rows))
+        without = others(path, columns)
+        rows.insert(rng.randrange(1, 12), line(b"new1"))
+        path.write_bytes(b"\n".join(rows))
+        assert others(path, columns) == without
+
+
+@pytest.mark.parametrize("marks", ["", ".", ",", ".,"])
+@pytest.mark.parametrize("settings", [{}, {"missing.x": "_1|1,250|9", "units.x": "(x - 1) * 2"}])
+def test_the_fast_way_to_a_number_agrees_with_the_slow_one(marks, settings, tmp_path):
+    rng, column = random.Random(0), declared_column("x", "0 to 1")
+    source = FileSettings.from_config(tmp_path, settings)
+    fast, slow = (conversion.converter_for(column, source, marks) for _ in range(2))
+    parts = [*"0119..,,-+e _<\n", "250", "nan", "inf", "NA", "yes", "\u0663"]
+    for _ in range(5000):
+        cells = ["".join(rng.choices(parts, k=rng.randint(1, 3))) for _ in range(2)]
+        found = fast.convert(ArrowCells(pyarrow.array(cells)), [1, 2], Findings())
+        assert [*found] == pytest.approx([slow[c] for c in cells], rel=0, abs=0, nan_ok=True), cells
+
+
+def test_the_fast_way_through_a_file_agrees_with_the_plain_one(tmp_path, monkeypatch):
+    rng, path, taken = random.Random(0), tmp_path / "a.csv", []
+    numbers = ArrowCells.numbers
+    monkeypatch.setattr(ArrowCells, "numbers", lambda *a: taken.append(1) or numbers(*a))
+    for _ in range(300):
+        (dialect := Dialect(rng)).pack, outcomes = bytes, []
+        whole = dialect.write(path, persons(rng, 10)).read_bytes()
+        path.write_bytes(whole[:400] + damaged(rng, whole[400:]))
+        monkeypatch.setattr(table, "_LARGE_BLOCK", rng.choice([1, 200]))
+        multiline = rng.choice(["", True])
+        for many in (0, 10**9):
+            monkeypatch.setattr(table, "_MANY_LINES", many)
+            with suppress(ValueError):
+                rows, findings = read(path, multiline=multiline)
+                outcomes.append((rows, sorted(findings.texts())))
+        assert outcomes[:1] == outcomes[1:]
+    assert len(taken) > 1000
