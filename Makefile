@@ -3,7 +3,7 @@ ARGS ?=
 VENV := .venv
 RUN := $(VENV)/bin/python
 LONG := processes experiments check/test_check.py tables/test_design.py test_guide.py \
-	study/test_mishaps.py deploy/test_service.py flower/server/test_stated_epsilon.py \
+	study/test_mishaps.py formats/test_federation.py deploy/test_service.py flower/server/test_stated_epsilon.py \
 	flower/test_shares.py flower/test_one_budget.py per_example/test_sensitivity.py \
 	study/analyses/test_regression.py study/analyses/test_odd_tables.py study/test_analyses.py \
 	study/reader/test_fuzzing.py queries/test_model_outputs.py per_example/test_hostile_neighbours.py \

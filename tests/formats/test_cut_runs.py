@@ -1,0 +1,92 @@
+"""Runs that an earlier release began go on here, and pay for nothing twice.
+
+Each server was stopped after all nodes had answered a request, and before it had their replies.
+`run.json` has a study's settings, and how that release itself went on from there.
+"""
+
+import json
+
+import pytest
+
+from flwr_mvu.accounting.ledger import read_ledger
+from flwr_mvu.flower.node.study import app as client
+from flwr_mvu.flower.server.study import app as server
+from tests.flower.fakes import Grid, context
+from tests.flower.studies import STUDY, Study
+from tests.formats.archives import unpacked
+from tests.study.sites import READING
+
+PATHS = ("data", "mvu-ledger", "mvu-key", "mvu-members")
+REGRESSIONS = ["illness", "costs", "use"]
+
+
+def resume(folder, **changes):
+    """Return the study's metrics, each site's reports, and what the release had for both."""
+    run = json.loads((folder / "run.json").read_text())
+    config = run["run-config"] | changes
+    grid = Grid([client] * len(run["node-configs"]), config)
+    for own, stored in zip(grid.contexts.values(), run["node-configs"], strict=True):
+        paths = {key: str(folder / stored[key]) for key in PATHS if key in stored}
+        own.node_config = READING | stored | paths  # The changelog asks for the reading.
+        own.run_id = 2
+    server(grid, context(run_config=config))
+
+    ledgers = [read_ledger(own.node_config["mvu-ledger"]) for own in grid.contexts.values()]
+    reports = [{s.mechanism: e.reports for s, e in each[""].items()} for each in ledgers]
+    return json.loads((folder / "out/metrics.json").read_text()), reports, run
+
+
+@pytest.mark.parametrize(
+    ("release", "name", "answered"),
+    [
+        ("0.2.0", "label", []),
+        ("0.2.0", "secure", []),
+        ("0.3.0", "label", []),
+        ("0.3.0", "secure", []),
+        ("0.3.0", "at-the-curves", ["baseline", "curves"]),
+        ("0.3.0", "at-a-newton-step", ["baseline", "curves", *REGRESSIONS]),
+        ("0.3.0", "at-the-last-question", ["baseline", "curves", *REGRESSIONS, "main", "risk"]),
+    ],
+)
+def test_a_cut_study_ends_as_it_did_under_its_release(
+    release, name, answered, tmp_path, monkeypatch
+):
+    folder = unpacked(release, name, tmp_path)
+    monkeypatch.chdir(folder)
+    metrics, reports, earlier = resume(folder)
+
+    assert reports == earlier["reports"]
+    assert metrics["rounds"] == earlier["metrics"]["rounds"]
+    assert metrics["sites_evaluated"] == len(reports)
+    assert metrics["epsilon"] <= 8 * (1 + 1e-9)
+    assert not list(folder.glob("out/unfinished*"))
+    for analysis in answered:  # All of its noise was drawn before the cut.
+        rows, expected = (
+            [row["estimate"] for row in each["analyses"][analysis]["rows"]]
+            for each in (metrics, earlier["metrics"])
+        )
+        assert any(rows)
+        assert rows == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_study_of_0_2_whose_settings_are_spelled_otherwise_gets_the_cure(tmp_path, monkeypatch):
+    folder = unpacked("0.2.0", "label", tmp_path)
+    monkeypatch.chdir(folder)
+    with pytest.raises(ValueError, match=r"rename it to unfinished\.npz"):
+        resume(folder, **{"mvu-epsilon": 8})
+
+
+@pytest.mark.usefixtures("no_waiting")
+def test_an_app_that_was_cut_in_its_third_round_has_all_four(tmp_path):
+    folder = unpacked("0.3.0", "app", tmp_path)
+    config = STUDY | {"mvu-checkpoint": str(folder / "checkpoint.npz")}
+    study = Study(config, ledger=folder / "ledger.db", run_id=2)
+    assert study.statistics()["age"].mean == pytest.approx(49.7034, abs=1e-4)
+    assert not study.grid.asked
+
+    result = study.train()
+    assert [each["mvu-payloads"] for each in result.train_metrics_clientapp.values()] == [3] * 4
+    assert 2.97 < result.evaluate_metrics_clientapp[4]["mvu-epsilon"] <= 3
+    for account in read_ledger(folder / "ledger.db").values():
+        reports = {scheme.share: entry.reports for scheme, entry in account.items()}
+        assert reports == {"statistics": 1, "training": 4, "evaluation": 1}
