@@ -1,80 +1,130 @@
-"""Readers for MNIST's IDX files and CIFAR-10's batches."""
+"""MNIST and CIFAR-10 in the files in which they were published. torchvision reads both."""
 
-import gzip
-import math
-import re
-import struct
+import tempfile
 import zlib
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import fsspec
 import numpy as np
 
-MAX_IMAGE_BYTES = 2**31
-CLASSES = 10
-_IDX_NAME = re.compile(
-    r"(train|t10k|test)[-_.](images|labels)[-_.]idx\d([-_.]ubyte)?( ?\(\d\))?(\.gz)?", re.IGNORECASE
-)
-CIFAR_BATCHES = "cifar-10-batches-py"
+from flwr_mvu.files import private_cache
+from flwr_mvu.vision.cache import cached_array, files_digest
+
 Shape = tuple[int, int, int]
+"""An image's channels, height and width."""
+
+SHAPES: dict[str, Shape] = {"mnist": (1, 28, 28), "cifar10": (3, 32, 32)}
+CLASSES = 10
+MAX_IMAGE_BYTES = 2**31
+"""The most bytes of pixels in a training set or a test set."""
+CIFAR_BATCHES = "cifar-10-batches-py"
+IDX_NAMES = {
+    "train": ("train-images-idx3-ubyte", "train-labels-idx1-ubyte"),
+    "test": ("t10k-images-idx3-ubyte", "t10k-labels-idx1-ubyte"),
+}
+_MNIST_RECORD = np.dtype([("label", np.int64), ("pixels", np.uint8, SHAPES["mnist"])])
 
 
 class Images(NamedTuple):
-    """Pixels as uint8 (examples, channels, height, width), and int64 labels."""
+    """Labelled images.
+
+    Attributes
+    ----------
+    pixels : numpy.ndarray
+        uint8, of shape (examples, channels, height, width).
+    labels : numpy.ndarray
+        int64, one for each image.
+    """
 
     pixels: np.ndarray
     labels: np.ndarray
 
 
-def idx_files(folder: Path) -> dict[tuple[str, str], Path]:
-    """Return the IDX files by split and kind. Each may be gzipped, or in a folder of its name."""
-    found: dict[tuple[str, str], Path] = {}
-    for path in sorted(folder.iterdir()):
-        if match := _IDX_NAME.fullmatch(path.name):
-            key = "train" if match[1].lower() == "train" else "test", match[2].lower()
-            if file := idx_files(path).get(key) if path.is_dir() else path:
-                found.setdefault(key, file)
-    return found
+def has_published_files(dataset: str, folder: Path) -> bool:
+    """Return whether `folder` holds MNIST's training images, or CIFAR-10's batches."""
+    if dataset == "cifar10":
+        return (folder / CIFAR_BATCHES).is_dir()
+    images_name, _ = IDX_NAMES["train"]
+    return bool(_idx_files(folder, images_name))
 
 
-def read_idx(folder: Path, split: str, shape: Shape) -> Images:
-    """Read one split, "train" or "test", of a folder with `idx_files`."""
-    files = idx_files(folder)
-    for kind, axes in (("images", 3), ("labels", 1)):
-        if (split, kind) not in files:
-            name = f"{split.replace('test', 't10k')}-{kind}-idx{axes}-ubyte"
-            raise ValueError(f"{folder} lacks {name}. Put it there, gzipped or not.")
-    pixels, labels = (_read_idx_file(files[split, kind]) for kind in ("images", "labels"))
-    if pixels.shape[1:] != shape[1:] or labels.shape != pixels.shape[:1]:
-        raise ValueError(
-            f"{folder} holds {split} images of shape {pixels.shape} and labels of shape "
-            f"{labels.shape}. Expected one label for each image of {shape[1]}x{shape[2]} pixels."
-        )
-    return Images(pixels[:, None], labels.astype(np.int64))
+def read_published_files(dataset: str, folder: Path) -> tuple[Images, Images]:
+    """Return the training and the test images of a folder that `has_published_files`."""
+    read = _read_cifar10 if dataset == "cifar10" else _read_mnist
+    return read(folder, "train"), read(folder, "test")
 
 
-def _read_idx_file(path: Path) -> np.ndarray:
-    with path.open("rb") as file:
-        opener = gzip.open if file.read(2) == b"\x1f\x8b" else open
-    try:
-        with opener(path, "rb") as file:
-            magic, axes = struct.unpack(">3sB", file.read(4))
-            if magic != b"\0\0\x08":
-                raise ValueError("it does not start like an IDX file of bytes")
-            shape = struct.unpack(f">{axes}I", file.read(4 * axes))
-            if math.prod(shape) > MAX_IMAGE_BYTES:
-                raise ValueError(f"it claims more than {MAX_IMAGE_BYTES:,} bytes")
-            return np.frombuffer(file.read(math.prod(shape) + 1), np.uint8).reshape(shape)
-    except (ValueError, EOFError, OSError, struct.error, zlib.error) as error:
-        raise ValueError(f"{path} is damaged ({error}). Download it again.") from error
-
-
-def read_cifar_batches(folder: Path, split: str) -> Images:
-    """Read torchvision's CIFAR-10 folder. torchvision checks the MD5 sums before unpickling."""
+def _read_cifar10(folder: Path, split: str) -> Images:
+    """Read one split. torchvision checks the files' MD5 sums before it unpickles them."""
     from torchvision.datasets import CIFAR10
 
     try:
-        data = CIFAR10(str(folder), train=split == "train")
+        cifar = CIFAR10(str(folder), train=split == "train")
     except RuntimeError as error:
         raise ValueError(f"The CIFAR-10 files in {folder} are damaged. Fetch them anew.") from error
-    return Images(data.data.transpose(0, 3, 1, 2), np.array(data.targets, np.int64))
+    channels_first = cifar.data.transpose(0, 3, 1, 2)
+    return Images(channels_first, np.array(cifar.targets, np.int64))
+
+
+def _read_mnist(folder: Path, split: str) -> Images:
+    """Read one split. It is cached, which spares later processes the import of torchvision."""
+    files = {name: _idx_file(folder, name) for names in IDX_NAMES.values() for name in names}
+    cache_name = f"mnist-v1-{split}-{files_digest(files.values())}"
+    records = cached_array(cache_name, partial(_decode_mnist, files, split))
+    return Images(records["pixels"].copy(), records["label"].copy())
+
+
+def _decode_mnist(files: dict[str, Path], split: str) -> np.ndarray:
+    """Return one split's records. torchvision wants all four files unzipped, in MNIST/raw/."""
+    from torchvision.datasets import MNIST
+
+    images_file, labels_file = (files[name] for name in IDX_NAMES[split])
+    with tempfile.TemporaryDirectory(dir=private_cache("unpacked")) as root:
+        raw = Path(root, "MNIST", "raw")
+        raw.mkdir(parents=True)
+        for name, path in files.items():
+            (raw / name).write_bytes(_unzipped(path))
+        try:
+            mnist = MNIST(root, train=split == "train")
+        except (AssertionError, KeyError, RuntimeError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"{images_file} or {labels_file.name} is damaged. Download both again."
+            ) from error
+    pixels = mnist.data.numpy()
+    labels = mnist.targets.numpy()
+    _, height, width = SHAPES["mnist"]
+    if pixels.shape != (len(labels), height, width):
+        raise ValueError(
+            f"{images_file} holds images of shape {pixels.shape}, for {len(labels):,} labels. "
+            f"Expected one label for each image of {height}x{width} pixels."
+        )
+    records = np.empty(len(labels), _MNIST_RECORD)
+    records["label"] = labels
+    records["pixels"] = pixels[:, None]
+    return records
+
+
+def _unzipped(path: Path) -> bytes:
+    try:
+        with fsspec.filesystem("file").open(str(path), compression="infer") as file:
+            content: bytes = file.read(MAX_IMAGE_BYTES + 1)
+    except (EOFError, OSError, zlib.error) as error:
+        raise ValueError(f"{path} is damaged ({error}). Download it again.") from error
+    if len(content) > MAX_IMAGE_BYTES:
+        raise ValueError(f"{path} holds more than {MAX_IMAGE_BYTES:,} bytes. Use fewer images.")
+    return content
+
+
+def _idx_file(folder: Path, name: str) -> Path:
+    files = _idx_files(folder, name)
+    if not files:
+        raise ValueError(f"{folder} lacks {name}. Put it there, gzipped or not.")
+    return files[0]
+
+
+def _idx_files(folder: Path, name: str) -> list[Path]:
+    """Return the files of this name, gzipped or not. Some unzip programs put a dot before idx."""
+    spellings = (name, name.replace("-idx", ".idx"), f"{name}.gz")
+    return [folder / spelling for spelling in spellings if (folder / spelling).is_file()]

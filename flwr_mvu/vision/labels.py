@@ -1,9 +1,13 @@
-"""From the name of a class's folder to its label, alike on every node."""
+"""From the name of a class's folder to its label, alike on every node.
+
+In a node's own folder, a label follows from the class's name and a fixed list alone. If it depended
+on which other classes the node has, one image could change the labels of all others.
+"""
 
 import logging
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 from flwr_mvu.files import read_text
@@ -11,35 +15,60 @@ from flwr_mvu.per_example.task import note_finding
 from flwr_mvu.vision.formats import CLASSES
 
 CLASS_LIST = "classes.txt"
+_MAX_LIST_BYTES = 2**16
+_FILE_MARKS = "\x1a\ufeff"
+"""The end-of-file mark and the byte-order mark, which some editors leave in a text."""
 _CURE = (
     f"Move stray folders away, or list all classes in {CLASS_LIST} there, one a line, in the same "
     "order on every node."
 )
 _DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 _CIFAR_CLASSES = (
-    *("airplane", "automobile", "bird", "cat", "deer"),
-    *("dog", "frog", "horse", "ship", "truck"),
+    "airplane",
+    "automobile",
+    "bird",
+    "cat",
+    "deer",
+    "dog",
+    "frog",
+    "horse",
+    "ship",
+    "truck",
 )
 _CIFAR_ALIASES = {"plane": "airplane", "aeroplane": "airplane", "car": "automobile"}
 logger = logging.getLogger(__name__)
 
 
 def class_labels(
-    folder: Path, names: Collection[str], shared: bool, classes: Sequence[str] = ()
+    folder: Path, names: Collection[str], *, shared: bool, classes: Sequence[str] = ()
 ) -> dict[str, int]:
-    """Return the label of each class name in `folder`, whatever its case.
+    """Return the label of each class name, whatever its case.
 
-    The app's `classes` decide, or else the folder's own list. Unless all nodes have `shared` the
-    folder, a label follows from its own name alone, and a name without one is left out.
+    Parameters
+    ----------
+    folder : Path
+        The folder that holds `train/`, and perhaps `classes.txt`.
+    names : collection of str
+        The names of the class folders that were found.
+    shared : bool
+        Whether all nodes read this one folder. If not, a name without a label is left out.
+    classes : sequence of str
+        The app's list of all classes, which takes the place of `classes.txt`.
+
+    Raises
+    ------
+    ValueError
+        If a name in a shared folder has no label, or if no name has one.
     """
-    order = _listed(folder, classes)
-    if order:
-        labels = {name: order.index(_plain(name)) for name in names if _plain(name) in order}
+    listed = _listed_classes(folder, classes)
+    if listed:
+        labels = _labels_by(lambda name: listed.index(name) if name in listed else None, names)
     elif shared:
         labels = _shared_labels(folder, names)
     else:
         labels = _usual_labels(folder, names)
-    if unknown := sorted(set(names) - set(labels)):
+    unknown = sorted(set(names) - set(labels))
+    if unknown:
         cause = f"{folder} has the class {unknown[0]!r}, which has no label. {_CURE}"
         if shared or not labels:
             raise ValueError(cause)
@@ -47,75 +76,88 @@ def class_labels(
     return labels
 
 
+def _listed_classes(folder: Path, classes: Sequence[str]) -> list[str]:
+    """Return the app's classes, or else those of the folder's list. There may be none."""
+    source = "The app"
+    list_files = [path for path in folder.iterdir() if path.name.lower() == CLASS_LIST]
+    if list_files and not classes:
+        source = str(list_files[0])
+        classes = read_text(list_files[0], max_bytes=_MAX_LIST_BYTES).splitlines()
+    lines = [_normalised(name.strip(_FILE_MARKS)) for name in classes]
+    listed = [name for name in lines if name]
+    if len(set(listed)) < len(listed):
+        raise ValueError(f"{source} lists a class twice. Name each once.")
+    if len(listed) > CLASSES:
+        raise ValueError(f"{source} lists more than {CLASSES} classes. Remove the others.")
+    return listed
+
+
 def _usual_labels(folder: Path, names: Collection[str]) -> dict[str, int]:
-    """Label the names of digits and of CIFAR-10's classes."""
-    digits = {name: _digit(_plain(name)) for name in names}
-    found = {name: _cifar_label(_plain(name)) if n is None else n for name, n in digits.items()}
-    labels = {name: label for name, label in found.items() if label is not None}
-    has_both_kinds = len({digits[name] is None for name in labels}) > 1
-    if has_both_kinds or _merges(labels):
+    """Return the labels of those names that are digits or CIFAR-10's classes."""
+    digits = _labels_by(_digit_label, names)
+    cifar_classes = _labels_by(_cifar_label, names)
+    labels = cifar_classes | digits
+    if (digits and cifar_classes) or _merges_classes(labels):
         note_finding("merged classes", f"Classes of {folder} may share a label. {_CURE}")
     return labels
 
 
 def _shared_labels(folder: Path, names: Collection[str]) -> dict[str, int]:
-    """All nodes see the same names here, so those may decide together."""
-    for number in (_digit, _cifar_label):
-        known = {name: label for name in names if (label := number(_plain(name))) is not None}
-        strangers = sorted(set(names) - set(known))
-        if not strangers and not _merges(known):
-            return known
-        is_from_one = number is _digit and strangers == [str(CLASSES)]
-        if len(known) > max(len(strangers), 2) and strangers and not is_from_one:
+    """Return the usual labels if all names have one, and else number the names in order.
+
+    All nodes see the same names here, so a label may depend on the other names.
+    """
+    for label_of in (_digit_label, _cifar_label):
+        labels = _labels_by(label_of, names)
+        strays = sorted(set(names) - set(labels))
+        if not strays and not _merges_classes(labels):
+            return labels
+        counts_from_one = label_of is _digit_label and strays == [str(CLASSES)]
+        most_are_usual = len(labels) > max(len(strays), 2)
+        if strays and most_are_usual and not counts_from_one:
             raise ValueError(
-                f"{folder} has the class {strangers[0]!r}, unlike the others. Move it away, or "
+                f"{folder} has the class {strays[0]!r}, unlike the others. Move it away, or "
                 f"list all classes in {CLASS_LIST}, one a line."
             )
-    order = sorted(set(map(_plain, names)))
-    if len(order) < CLASSES:
+    in_order = sorted({_normalised(name) for name in names})
+    if len(in_order) < CLASSES:
         logger.warning(
             f"The classes of {folder} are numbered in order, so a node with other classes would "
             f"give them other labels. List all classes in {CLASS_LIST} there, one a line, in the "
             "same order on every node."
         )
-    return {name: order.index(_plain(name)) for name in names}
+    return _labels_by(in_order.index, names)
 
 
-def _plain(name: str) -> str:
+def _labels_by(label_of: Callable[[str], int | None], names: Collection[str]) -> dict[str, int]:
+    """Return the label of each name to whose normalised form `label_of` gives one."""
+    labels = {name: label_of(_normalised(name)) for name in names}
+    return {name: label for name, label in labels.items() if label is not None}
+
+
+def _normalised(name: str) -> str:
     return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
-def _merges(labels: dict[str, int]) -> bool:
-    """Tell whether names such as "a1" and "b1" have got one label. "1" and "01" may."""
-    numbered = {name: label for name, label in labels.items() if re.search(r"\d", name)}
-    stems = {(label, re.sub(r"[\W\d_]", "", _plain(name))) for name, label in numbered.items()}
-    return len(stems) > len({label for label, _ in stems})
+def _merges_classes(labels: dict[str, int]) -> bool:
+    """Return whether names such as "a1" and "b1" have got one label. "1" and "01" may."""
+    letters_by_label: dict[int, set[str]] = {}
+    for name, label in labels.items():
+        if re.search(r"\d", name):
+            letters = re.sub(r"[\W\d_]", "", _normalised(name))
+            letters_by_label.setdefault(label, set()).add(letters)
+    return any(len(spellings) > 1 for spellings in letters_by_label.values())
 
 
-def _digit(name: str) -> int | None:
-    """Read 3, 03, "three", "3 - three" or "class_3"."""
+def _digit_label(name: str) -> int | None:
+    """Return the digit in a name such as "3", "03", "three", "3 - three" or "class_3"."""
     if name in _DIGITS:
         return _DIGITS.index(name)
-    found = re.fullmatch(r"\D*0*(\d)\D*", name)
-    return int(found[1]) if found else None
+    match = re.fullmatch(r"\D*0*(\d)\D*", name)
+    return int(match[1]) if match else None
 
 
 def _cifar_label(name: str) -> int | None:
-    name = _CIFAR_ALIASES.get(name.removesuffix("s"), name.removesuffix("s"))
-    return _CIFAR_CLASSES.index(name) if name in _CIFAR_CLASSES else None
-
-
-def _listed(folder: Path, classes: Sequence[str]) -> list[str]:
-    """Return the app's classes or those of the folder's list, in order. There may be none."""
-    path = next((each for each in folder.iterdir() if each.name.lower() == CLASS_LIST), None)
-    owner: object = "The app"
-    if path and not classes:
-        owner = path
-        classes = read_text(path, max_bytes=2**16).splitlines()
-    plain = (_plain(name.strip("\x1a\ufeff")) for name in classes)
-    order = [name for name in plain if name]
-    if len(set(order)) < len(order):
-        raise ValueError(f"{owner} lists a class twice. Name each once.")
-    if len(order) > CLASSES:
-        raise ValueError(f"{owner} lists more than {CLASSES} classes. Remove the others.")
-    return order
+    singular = name.removesuffix("s")
+    usual_name = _CIFAR_ALIASES.get(singular, singular)
+    return _CIFAR_CLASSES.index(usual_name) if usual_name in _CIFAR_CLASSES else None

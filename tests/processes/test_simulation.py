@@ -43,21 +43,14 @@ def is_alive(process):
 
 @pytest.mark.usefixtures("long_temporary_folder")
 @pytest.mark.parametrize(
-    ("module", "app", "settings", "unit"),
+    ("app", "settings", "unit"),
     [
-        (["strategies.demo"], "cross_device", ["mvu-batches=20", "mvu-epsilon=30"], "device"),
-        (
-            ["flwr_mvu.cli", "demo"],
-            "cross_silo",
-            ["mvu-rounds=8", "mvu-epsilon=8", "split=dirichlet"],
-            "example",
-        ),
+        ("cross_device", ["mvu-batches=20", "mvu-epsilon=30"], "device"),
+        ("cross_silo", ["mvu-rounds=8", "mvu-epsilon=8", "split=dirichlet"], "example"),
     ],
 )
-def test_the_demo_learns_saves_its_results_and_leaves_nothing(
-    module, app, settings, unit, tmp_path
-):
-    command = [sys.executable, "-m", *module, app, "--data", "mlxtend"]
+def test_the_demo_learns_saves_its_results_and_leaves_nothing(app, settings, unit, tmp_path):
+    command = [sys.executable, "-m", "flwr_mvu.cli", "demo", app, "--data", "mlxtend"]
     command += ["--output", tmp_path, "--set", "num-nodes=2", *settings]
     code, started = run_and_watch(command, tmp_path / "printed")
     printed = (tmp_path / "printed").read_text()

@@ -1,6 +1,8 @@
 import gzip
 import shutil
 import struct
+import tarfile
+import zipfile
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ import transformers
 from PIL import Image
 
 from flwr_mvu.files import cache_dir
-from flwr_mvu.vision import datasets, features, linear
+from flwr_mvu.vision import archives, datasets, features, formats, linear
 from flwr_mvu.vision.extractors import Backbone
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (6, 1, 28, 28), dtype=np.uint8)
@@ -79,8 +81,6 @@ def labels_of(folder, shared=True):
         lambda folder: write_class_folders(folder, "train/train", "test/test"),
         lambda folder: write_class_folders(folder, names=["00", "1 - one", "two"]),
         lambda folder: write_class_folders(folder, deeper="batch1"),
-        then(write_idx, lambda path: path.rename(path.with_name(path.name.upper()))),
-        then(write_idx, into_its_own_folder),
         then(write_idx, lambda path: path.with_name(f"{path.name}.zip").write_text("stale")),
         lambda folder: packed(folder, "zip", write_idx),
         lambda folder: packed(folder, "xztar", write_class_folders),
@@ -96,12 +96,89 @@ def test_every_layout_reads_the_same(write, tmp_path, monkeypatch):
     assert sorted(train.labels) == LABELS.tolist()
 
 
+@pytest.mark.parametrize(
+    "change", [into_its_own_folder, lambda path: path.rename(f"{path} (1)")], ids=["nested", "copy"]
+)
+def test_another_layout_is_told_the_one_that_is_wanted(change, tmp_path):
+    then(write_idx, change)(tmp_path)
+    with pytest.raises(ValueError, match=r"train-labels-idx1-ubyte.* gzipped or not"):
+        labels_of(tmp_path)
+
+
+@pytest.mark.parametrize("kind", ["zip", "gztar"])
+@pytest.mark.parametrize("limit", ["MAX_MEMBERS", "MAX_UNPACKED_BYTES"])
+def test_an_archive_beyond_a_limit_is_not_unpacked(kind, limit, tmp_path, monkeypatch):
+    packed(tmp_path, kind, write_idx)
+    monkeypatch.setattr(archives, limit, 3)
+    monkeypatch.delattr(shutil, "unpack_archive")
+    with pytest.raises(ValueError, match="Unpack it yourself"):
+        labels_of(tmp_path)
+
+
+def test_a_gzipped_file_beyond_the_limit_is_refused(tmp_path, monkeypatch):
+    write_idx(tmp_path, ".gz")
+    monkeypatch.setattr(formats, "MAX_IMAGE_BYTES", 1000)
+    with pytest.raises(ValueError, match="more than 1,000 bytes"):
+        labels_of(tmp_path)
+
+
+def test_nothing_in_an_archive_leaves_its_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("FLWR_MVU_CACHE", str(tmp_path / "cache"))
+    outside = tmp_path / "outside"
+    for name in ("../../../../outside", str(outside)):
+        with zipfile.ZipFile(tmp_path / "a.zip", "w") as zipped:
+            zipped.writestr(name, "text")
+        with pytest.raises(ValueError, match="may lead out of its folder"):
+            labels_of(tmp_path / "a.zip")
+    link = tarfile.TarInfo("train")
+    link.type = tarfile.SYMTYPE
+    link.linkname = str(outside)
+    with tarfile.open(tmp_path / "a.tar", "w") as tar:
+        tar.addfile(link)
+    with pytest.raises(ValueError, match="Cannot unpack"):
+        labels_of(tmp_path / "a.tar")
+    assert not outside.exists()
+    assert not list((cache_dir() / "unpacked").iterdir())
+
+
+@pytest.mark.parametrize("kind", ["zip", "gztar", "xztar"])
+def test_a_cut_archive_is_named(kind, tmp_path):
+    packed(tmp_path, kind, write_idx)
+    [archive] = tmp_path.iterdir()
+    archive.write_bytes(archive.read_bytes()[:2000])
+    with pytest.raises(ValueError, match=r"Cannot unpack .*digits"):
+        labels_of(tmp_path)
+
+
+def test_a_linked_folder_is_read_but_never_twice(tmp_path):
+    write_class_folders(tmp_path)
+    (tmp_path / "test/2").rename(tmp_path / "elsewhere")
+    (tmp_path / "test/2").symlink_to(tmp_path / "elsewhere")
+    assert labels_of(tmp_path) == LABELS.tolist()
+    for name in ("up", "back"):
+        (tmp_path / "test/1" / name).symlink_to(tmp_path / "test/1")
+    with pytest.raises(ValueError, match="Remove the link"):
+        labels_of(tmp_path, shared=False)
+
+
+def test_a_damaged_cache_of_pixels_is_made_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("FLWR_MVU_CACHE", str(tmp_path / "cache"))
+    write_idx(tmp_path / "data")
+    labels_of(tmp_path / "data")
+    train_file, test_file = cache_dir().glob("features/*.npy")
+    train_file.write_bytes(b"")
+    test_file.write_bytes(test_file.read_bytes()[:-792])
+    datasets.load.cache_clear()
+    assert labels_of(tmp_path / "data") == LABELS.tolist()
+
+
 def test_missing_and_damaged_data_are_named(tmp_path):
     with pytest.raises(ValueError, match="Found no mnist"):
         datasets.load("mnist", str(tmp_path))
     write_idx(tmp_path, ".gz")
     path = tmp_path / "train-images-idx3-ubyte.gz"
-    for content in (path.read_bytes()[:-50], struct.pack(">4I", 0x803, 2**31, 28, 28)):
+    too_many = struct.pack(">4I", 0x803, 2**31, 28, 28)
+    for content in (path.read_bytes()[:-50], too_many, gzip.compress(too_many), gzip.compress(b"")):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=r"train-images.* is damaged"):
             datasets.load("mnist", str(tmp_path))
@@ -273,7 +350,7 @@ def test_all_that_is_made_from_a_nodes_images_is_private(tmp_path, monkeypatch):
     features.training_ids("mnist", str(tmp_path / "data"), shared=False)
 
     cached = [path for path in cache_dir().rglob("*") if not path.is_symlink()]
-    assert {".uint8", ".int64", ".float16", ".png"} <= {path.suffix for path in cached}
+    assert {".npy", ".int64", ".float16", ".png"} <= {path.suffix for path in cached}
     modes = {(path.is_dir(), path.stat().st_mode & 0o777) for path in cached}
     assert modes == {(True, 0o700), (False, 0o600)}
     assert outside.stat().st_mode & 0o777 == 0o644
