@@ -1,6 +1,7 @@
 PYTHON ?= python3
 ARGS ?=
 VENV := .venv
+OLDEST ?= .venv-oldest
 RUN := $(VENV)/bin/python
 LONG := processes experiments check/test_check.py tables/test_design.py test_guide.py \
 	study/test_mishaps.py formats/test_federation.py deploy/test_service.py flower/server/test_stated_epsilon.py \
@@ -13,7 +14,7 @@ LONG := processes experiments check/test_check.py tables/test_design.py test_gui
 	per_example/test_what_apps_bring.py flower/test_stated_shares.py
 READY := $(VENV)/.ready
 
-.PHONY: demo demo-silo demo-deploy reproduce reproduce-quick test test-fast lint docs
+.PHONY: demo demo-silo demo-deploy reproduce reproduce-quick test test-fast test-oldest lint docs
 
 demo: $(READY)
 	$(VENV)/bin/flwr-mvu demo cross_device $(ARGS)
@@ -36,6 +37,12 @@ test: $(READY)
 
 test-fast: $(READY)
 	$(RUN) -m pytest --numprocesses=2 --dist=worksteal $(addprefix --ignore=tests/,$(LONG)) $(ARGS)
+
+# The same tests, in an environment with the oldest versions that pyproject.toml allows.
+test-oldest: $(READY)
+	$(VENV)/bin/uv venv --allow-existing --python $(RUN) $(OLDEST)
+	$(VENV)/bin/uv pip install --python $(OLDEST) --resolution lowest-direct --editable '.[formats,vision,dev]'
+	$(OLDEST)/bin/python -m pytest --numprocesses=2 --dist=worksteal $(ARGS)
 
 docs: $(READY)
 	$(RUN) -m mkdocs build --strict
