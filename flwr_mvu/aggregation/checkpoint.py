@@ -13,6 +13,7 @@ import numpy as np
 
 from flwr_mvu.accounting.spend import STATISTICS
 from flwr_mvu.aggregation.answers import Answer, answer_key
+from flwr_mvu.aggregation.dry_run import is_dry_run
 from flwr_mvu.files import PathLike, atomic_write
 
 VERSION = 3
@@ -29,7 +30,7 @@ class Checkpoint:
 
     def load(self) -> bool:
         """Read the file, and tell whether there is one."""
-        if not (self.path and self.path.exists()):
+        if is_dry_run() or not (self.path and self.path.exists()):
             return False
         with self._opened() as file:
             self._stamp, self.state = _stamp_of(file), json.loads(file["state"].tobytes())
@@ -45,7 +46,7 @@ class Checkpoint:
 
     def save(self) -> None:
         """Replace the file at once, unless another run has done so since this one last did."""
-        if not self.path:
+        if is_dry_run() or not self.path:
             return
         if self.path.exists():
             with self._opened() as file:

@@ -6,6 +6,7 @@ from typing import Any
 
 from flwr_mvu.accounting.spend import Counters
 from flwr_mvu.aggregation.answers import Answer
+from flwr_mvu.aggregation.dry_run import is_dry_run
 from flwr_mvu.aggregation.link import Reply
 from flwr_mvu.aggregation.sites import Sites
 from flwr_mvu.aggregation.spending import Spending
@@ -98,6 +99,10 @@ class Collector:
     def finish(self) -> None:
         """Close the answer. Nodes that have only refused get their charge back."""
         answer, average, owed = self.answer, self._average, self.answer.owed
+        if is_dry_run():
+            answer.values = answer.query.made_up() if answer.query else None
+            answer.request, answer.owed, answer.payloads, answer.variance = {}, {}, 1, 0
+            return
         only_refused = (name for name, each in owed.items() if not each.may_be_spent)
         refused = {name: bool(refusals.spend_in(owed[name].error)) for name in only_refused}
         self._spending.refund(self.report, refused, by_all=len(refused) == answer.asked)

@@ -11,6 +11,7 @@ from flwr_mvu import checks
 from flwr_mvu.accounting.spend import TRAINING
 from flwr_mvu.aggregation.aggregator import Aggregator
 from flwr_mvu.aggregation.answers import Answer
+from flwr_mvu.aggregation.dry_run import is_dry_run
 from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.readiness import NotReady
 from flwr_mvu.flower.server.link import DEFAULT_TIMEOUT, GridLink
@@ -52,13 +53,16 @@ def main(grid: Grid, context: Context) -> None:
     aggregator.readiness.min_nodes, aggregator.readiness.needs_all = needed, True
     try:
         with aggregator.running(link):
-            results.make_room(folder, study)
+            if not is_dry_run():
+                results.make_room(folder, study)
             failure, is_over = _run(aggregator, study, rounds, folder)
     except (NotReady, Unmeasurable) as error:
         if isinstance(error, Unmeasurable) or aggregator.spending.is_unspent:
             path.unlink(missing_ok=True)
         may_be_cut_short = OUT_OF_BUDGET in str(error) and not aggregator.answers
         raise RuntimeError(f"{error}{_ELSEWHERE * may_be_cut_short}") from None
+    if is_dry_run():
+        return
     if is_over:
         path.unlink(missing_ok=True)
     if failure:
@@ -84,6 +88,8 @@ def _run(aggregator: Aggregator, study: Study, rounds: int, folder: Path) -> tup
             prediction, outcome.cautions = None, [str(error)]
     if prediction:
         failure, is_over = _predict(prediction, aggregator.journal)
+    if is_dry_run():
+        return "", False
     most = max(ask.sites.values(), default=0)
     sites = aggregator.sites.first or [{"limited": False, "pinned": False}] * most
     if prediction:

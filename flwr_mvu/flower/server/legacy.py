@@ -31,6 +31,7 @@ from flwr_mvu.aggregation.readiness import Interrupted
 from flwr_mvu.aggregation.training import Training, exact_evaluators, marked_exact
 from flwr_mvu.arrays.selection import ArraySelection
 from flwr_mvu.flower.records import LEGACY_TENSOR_TYPE
+from flwr_mvu.flower.server.error_file import record_logged_errors
 from flwr_mvu.flower.server.inner import Layers, check_inner, metrics_explained, overriding
 from flwr_mvu.flower.simulation import note_strategy
 from flwr_mvu.log import logger
@@ -230,6 +231,7 @@ class _ClientLink:
 
     def wait(self, needed: int) -> list[int]:
         note_strategy()
+        record_logged_errors()
         self.manager.wait_for(needed, _CONNECT_SECONDS)
         self.clients = {self.node(client): client for client in [*self.manager.all().values()]}
         return list(self.clients)

@@ -10,6 +10,7 @@ from flwr.serverapp import Grid
 
 from flwr_mvu.aggregation.link import Reply
 from flwr_mvu.flower.records import RECORD, read_request, to_record, with_request
+from flwr_mvu.flower.server.error_file import record_logged_errors
 from flwr_mvu.flower.simulation import note_strategy
 from flwr_mvu.log import logger
 from flwr_mvu.protocol.messages import Request
@@ -33,6 +34,7 @@ class GridLink:
 
     def __post_init__(self) -> None:
         note_strategy()
+        record_logged_errors()
 
     def wait(self, needed: int) -> list[int]:
         deadline = time.monotonic() + (self.timeout or DEFAULT_TIMEOUT)

@@ -1,5 +1,6 @@
 """The server strategy."""
 
+import sys
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 from typing import Any, cast
@@ -14,6 +15,7 @@ from flwr_mvu.accounting.budget import Budget
 from flwr_mvu.accounting.spend import CLIENT, EVALUATION, EXAMPLE, PERSON, STATISTICS, TRAINING
 from flwr_mvu.aggregation.aggregator import Aggregator
 from flwr_mvu.aggregation.answers import Answer, answer_key
+from flwr_mvu.aggregation.dry_run import is_dry_run
 from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.readiness import Interrupted
 from flwr_mvu.aggregation.training import Training, exact_evaluators, marked_exact
@@ -178,7 +180,10 @@ class MVUStrategy(Strategy):
             return found
 
         sample = inner.fraction_train, inner.min_train_nodes
-        return self._begin(grid, query, TRAINING, server_round, drafts, *sample)
+        messages = self._begin(grid, query, TRAINING, server_round, drafts, *sample)
+        if messages and is_dry_run() and EVALUATION in self._aggregator.plan.shares:
+            return self.configure_evaluate(sys.maxsize, arrays, ConfigRecord(), grid)[:1] + messages
+        return messages
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
