@@ -4,7 +4,6 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import torch
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 from flwr_mvu.per_example import UnfitApp
 from flwr_mvu.per_example.torch import frozen
 from flwr_mvu.per_example.torch.objective import has_training_step
+from flwr_mvu.per_example.torch.patching import replaced
 from flwr_mvu.per_example.torch.running_statistics import refuse_running_statistics
 
 _OTHER_SHAPES = "The model and the message differ in shape. Build the same model on both sides."
@@ -94,7 +94,7 @@ def _without_logging(model: nn.Module) -> Iterator[None]:
     if not has_training_step(model):
         yield
         return
-    with mock.patch.object(model, "log", _log_nothing, create=True):
+    with replaced(model, "log", _log_nothing):
         yield
 
 

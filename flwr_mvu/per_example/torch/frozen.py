@@ -4,13 +4,13 @@ import threading
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
-from unittest import mock
 
 import numpy as np
 from torch import Tensor, nn
 
 from flwr_mvu.arrays.structure import Structure
 from flwr_mvu.per_example import OtherModel, UnfitApp
+from flwr_mvu.per_example.torch.patching import replaced
 
 SAMPLES = "mvu-frozen"
 """The name of an array of integers, which no strategy trains."""
@@ -72,7 +72,7 @@ def refused_on_loading(
         return load(model, state_dict, *arguments, **named)
 
     try:
-        with mock.patch.object(nn.Module, "load_state_dict", checked):
+        with replaced(nn.Module, "load_state_dict", checked):
             yield
     finally:
         watched.clear()

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import product
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import torch
@@ -20,6 +19,7 @@ from flwr_mvu.per_example.torch.examples import as_batches
 from flwr_mvu.per_example.torch.lane_summer import LaneSummer
 from flwr_mvu.per_example.torch.objective import Loss, Objective
 from flwr_mvu.per_example.torch.one_at_a_time import OneAtATime
+from flwr_mvu.per_example.torch.patching import replaced
 
 _BACKBONE = 2**22
 _CANNOT_RUN = (
@@ -105,7 +105,7 @@ def _plain_checkpoints() -> Iterator[None]:
             function, *inputs, use_reentrant=False, preserve_rng_state=preserve_rng_state
         )
 
-    with mock.patch.object(CheckpointFunction, "apply", apply):
+    with replaced(CheckpointFunction, "apply", apply):
         yield
 
 
