@@ -1,7 +1,7 @@
 """What a node can see and the server cannot. It depends on the data, so it stays in the log."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,29 +47,41 @@ def advise_on_updates(task: Task[Update], updates: np.ndarray) -> Iterator[tuple
         yield "structure", f"{text} If they are frozen, add {Structure(still).advice(task.arrays)}."
 
 
-def oddities(query: Scoring, scores: Any, target: Any, own: Mapping[str, float]) -> Iterator[str]:
-    """Yield what keeps one example from counting as it is, as the end of a sentence."""
+class ScoreProblem(NamedTuple):
+    """What keeps an example of an evaluation from counting as it is."""
+
+    text: str
+    spoils_result: bool
+
+
+def oddities(
+    query: Scoring, scores: Any, target: Any, own: Mapping[str, float]
+) -> Iterator[ScoreProblem]:
+    """Yield the problems of one example."""
     for name, value in own.items():
         if not (bounds := query.measures.metrics[name]).low <= value <= bounds.high:
-            yield (
+            yield ScoreProblem(
                 f"have a value of the metric {name!r} that is not within {bounds.low:g} to "
-                f"{bounds.high:g}, so its mean is wrong. Widen its Number in from_run_config."
+                f"{bounds.high:g}, so its mean is wrong. Widen its Number in from_run_config.",
+                True,
             )
     if not query.needs_scores:
         return
     if query.has_several_labels(np.size(scores), target):
-        yield f"have a target that is no single class, so the server gets no metrics. {SEVERAL}"
+        yield ScoreProblem(
+            f"have a target that is no single class, so the server gets no metrics. {SEVERAL}", True
+        )
     for each, cell in zip(query.targets.values(), np.ravel(target), strict=False):
         is_number = isinstance(each, Number) and cell is not None
         if is_number and (float(cell) < each.low or float(cell) > each.high):  # type: ignore[union-attr]
-            yield f"{CLAMPED_TARGET} {each}, and count as its nearer bound."
+            yield ScoreProblem(f"{CLAMPED_TARGET} {each}, and count as its nearer bound.", False)
 
 
-def advise_on_scores(odd: Mapping[str, int]) -> Iterator[tuple[str, str]]:
-    """Take how often each of the `oddities` was seen."""
-    return (
-        (text, f"{IN_THE_EVALUATION}, {count:,} example(s) {text}") for text, count in odd.items()
-    )
+def note_score_problems(task: Task[Scoring], counts: Mapping[ScoreProblem, int]) -> None:
+    """Add the problems that spoil a result to the task's findings, and the others to its advice."""
+    for problem, count in counts.items():
+        notes = task.findings if problem.spoils_result else task.advice
+        notes[problem.text] = f"{IN_THE_EVALUATION}, {count:,} example(s) {problem.text}"
 
 
 def _on_the_clip_norm(norms: np.ndarray, clip_norm: float, what: str) -> Iterator[tuple[str, str]]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from flwr_mvu.accounting.spend import CLIENT
 from flwr_mvu.per_example import UnfitApp
-from flwr_mvu.per_example.advice import advise_on_scores, oddities
+from flwr_mvu.per_example.advice import ScoreProblem, note_score_problems, oddities
 from flwr_mvu.per_example.functions import function_sum, plain_source, read_only
 from flwr_mvu.per_example.isolation import Isolation
 from flwr_mvu.per_example.reading import ExampleSource
@@ -35,7 +35,7 @@ def score_sum(
     kind: str | None,
 ) -> np.ndarray:
     """The arguments are those of `example_evaluation_reply`."""
-    query, torch, odd = task.query, sys.modules.get("torch"), Counter[str]()
+    query, torch, odd = task.query, sys.modules.get("torch"), Counter[ScoreProblem]()
     if missing := query.measures.metrics.keys() - metrics.keys():
         raise UnfitApp(f"Give example_evaluation_reply metrics={{{min(missing)!r:.100}: ...}}.")
     asked = {name: metrics[name] for name in query.measures.metrics}
@@ -54,7 +54,7 @@ def score_sum(
 
         with task.units(source, persons) as units:
             total = function_sum(vector_of, guards, query, units, task.outcome)
-    task.advice.update(advise_on_scores(odd))
+    note_score_problems(task, odd)
     return query.blank() if task.unit == CLIENT and not task.outcome.norms else total
 
 
