@@ -24,10 +24,11 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="There is 
 on_each_device = pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
 
 
-def exact_sum(model, data, loss=F.cross_entropy, expected=1, most_at_once=None):
+def exact_sum(model, data, loss=F.cross_entropy, expected=1, most_at_once=None, order=None):
     """Return the clipped sum without noise, for a clip norm of 1. Rows are read in their order."""
     source = torch_source(data, None, None, Arguments.of(model, False))
     trained = {name: each for name, each in model.named_parameters() if each.requires_grad}
+    trained = {name: trained[name] for name in order or trained}
     binding = Binding(model, trained, [], {}, list(model.state_dict(keep_vars=True).values()))
     with insecure_fixed_chances(7), units_in_batch(source, 0, 1, BatchOutcome()) as units:
         return model_sum(binding, loss, units, 1, BatchOutcome(), expected, most_at_once)

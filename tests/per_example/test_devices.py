@@ -1,6 +1,7 @@
 """The node's test of its device, filled chunks, low precision, and indices out of range."""
 
 import functools
+import itertools
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from torch.nn import functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from flwr_mvu.per_example.torch import chunks, indices, self_test
+from flwr_mvu.per_example.torch.binding import bound, evaluating
 from flwr_mvu.per_example.torch.dropout import DropoutMasks
 from flwr_mvu.per_example.torch.lane_summer import LaneSummer
 from flwr_mvu.per_example.torch.lanes import Lanes
@@ -301,3 +303,52 @@ def test_a_bad_index_costs_its_example_alone(loss, token, label, most_at_once, d
     assert not kernels.is_lost
     assert expected.any()
     assert total == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_kernel_that_only_feeds_a_comparison_is_tested_too(used, monkeypatch):
+    """A server could send a gate that is so near a tie that rounding picks the expert."""
+
+    def gated(x, gate, first, second):
+        is_first = gate(x[:, :2]).argmax(1, keepdim=True) == 0
+        return torch.where(is_first, first(x), second(x)) + first(x) + second(x)
+
+    model = Then(gated, nn.Linear(2, 2), nn.Linear(4, 3), nn.Linear(4, 3))
+    spoil_kernels(
+        monkeypatch,
+        lambda x: x * (1 + 1e-6 * (torch.arange(len(x)) == 9) * (x.shape[2] == 2))[:, None, None],
+    )
+    exact_sum(model, rows(100), expected=8000, most_at_once=64)
+    assert used
+    assert not any(chunk.pool.layout.is_filled for _, chunk in used)
+
+
+def test_a_row_in_an_earlier_sum_has_no_say_in_a_later_verdict(used):
+    """The order of a message's arrays decides which made-up weights the test gives to each."""
+    model = nn.Sequential(*(nn.Linear(1, 1, bias=False) for _ in range(4)))
+    model.insert(1, nn.ReLU())
+    model.insert(3, nn.ReLU())
+    data = [(torch.ones(1), 0)]
+
+    def is_filled(order):
+        used.clear()
+        exact_sum(model, data, lambda out, _: out.sum(), 8000, most_at_once=64, order=order)
+        [(_, chunk)] = used
+        return chunk.pool.layout.is_filled
+
+    orders = list(itertools.permutations(name for name, _ in model.named_parameters()))
+    after_others = [is_filled(order) for order in orders]
+    at_first = []
+    for order in orders:
+        self_test._verdicts.clear()
+        at_first.append(is_filled(order))
+    assert set(at_first) == {True, False}
+    assert after_others == at_first
+
+
+def test_a_frozen_weight_that_an_earlier_message_has_set_is_still_the_servers():
+    model = nn.Sequential(nn.Linear(2, 2, bias=False), nn.Linear(2, 2).requires_grad_(False))
+    ones = np.ones((2, 2), np.float32)
+    with evaluating(model, {"1.weight": ones}):
+        pass
+    with bound(model, {"0.weight": ones}, ["0.weight"]) as binding:
+        assert list(map(id, binding.loaded)) == [id(model[0].weight), id(model[1].weight)]

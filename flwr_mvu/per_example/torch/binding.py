@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
 
 from flwr_mvu.per_example import UnfitApp
 from flwr_mvu.per_example.torch import frozen
@@ -16,6 +17,7 @@ from flwr_mvu.per_example.torch.patching import replaced
 from flwr_mvu.per_example.torch.running_statistics import refuse_running_statistics
 
 _OTHER_SHAPES = "The model and the message differ in shape. Build the same model on both sides."
+_set_by_a_server = WeakIdKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Binding:
     copies: dict[str, str]
     """Further names of trained parameters, each with its name in `trained`."""
     loaded: Sequence[Tensor] = ()
-    """Every tensor that the server has set."""
+    """Every tensor that a server has set, with this message or an earlier one."""
 
 
 @contextmanager
@@ -61,7 +63,7 @@ def bound(
         layer.disable_hooks()
     try:
         with _without_logging(layers[-1]):
-            yield Binding(layers[-1], trained, still, copies, list(tensors.values()))
+            yield Binding(layers[-1], trained, still, copies, _ever_loaded(model, tensors))
     finally:
         for layer in hooked:
             layer.enable_hooks()
@@ -132,9 +134,19 @@ def _unwrapped(model: nn.Module) -> Iterator[nn.Module]:
 def _load(layers: list[nn.Module], received: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
     """Load the arrays, and return the model's own tensor for each."""
     tensors = _matched(layers, {n: a for n, a in received.items() if n != frozen.SAMPLES})
+    for tensor in tensors.values():
+        _set_by_a_server[tensor] = True
     if frozen.SAMPLES in received:
         frozen.check_same(layers[-1], tensors.values(), received[frozen.SAMPLES])
     return tensors
+
+
+def _ever_loaded(model: nn.Module, tensors: Mapping[str, Tensor]) -> list[Tensor]:
+    """Return the message's tensors, and then those that only earlier messages have set."""
+    in_message = set(map(id, tensors.values()))
+    own = [*model.parameters(), *model.buffers()]
+    earlier = [each for each in own if each in _set_by_a_server and id(each) not in in_message]
+    return [*tensors.values(), *earlier]
 
 
 def _matched(layers: list[nn.Module], received: Mapping[str, np.ndarray]) -> dict[str, Tensor]:

@@ -20,6 +20,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import _disable_current_modes
 
 from flwr_mvu.per_example.torch.attention import fused_attention, plain_attention
+from flwr_mvu.per_example.torch.chunks import PERIOD
 from flwr_mvu.per_example.torch.convolution import convolution_form
 from flwr_mvu.per_example.torch.dropout import DropoutMasks
 from flwr_mvu.per_example.torch.factors import EmbeddingRows, LaneGradients, Products
@@ -64,6 +65,8 @@ class Lanes(TorchFunctionMode):
 
     `seeds` is negative for each filler. At an `if`, fillers follow the others, or else `path`.
     """
+
+    is_periodic = False
 
     def __init__(
         self,
@@ -334,6 +337,23 @@ class Lanes(TorchFunctionMode):
         if functorch.maybe_current_level() != self._level:
             raise NotImplementedError("The model has a transform of its own.")
         return functorch._remove_batch_dim(self._own(value), self._level, len(self._seeds), 0)
+
+
+class PeriodicLanes(Lanes):
+    """Also notes whether the result of every call repeats every `PERIOD` lanes."""
+
+    is_periodic = True
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = super().__torch_function__(function, types, args, kwargs)
+        is_computed = isinstance(result, Tensor) and not _has_no_lanes(result)
+        if is_computed and result.is_floating_point() and not result._is_view():
+            with _disable_current_modes():
+                values = self._values(result).detach()
+                self.is_periodic &= torch.equal(values[PERIOD:], values[:-PERIOD])
+        return result
 
 
 def _has_no_lanes(value: Any) -> bool:

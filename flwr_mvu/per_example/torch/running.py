@@ -31,6 +31,8 @@ class Computed(NamedTuple):
     path: Path
     activation_bytes: int
     """Of one lane."""
+    is_periodic: bool
+    """Whether the results of all calls were compared, and repeat every `PERIOD` lanes."""
 
 
 def run_lanes(
@@ -42,6 +44,7 @@ def run_lanes(
     *,
     trace: list[str] | None = None,
     before: Callable[[], object] = tuple,
+    mode_type: type[Lanes] = Lanes,
 ) -> Computed:
     """Run the model of `alone` on all lanes, under its guards.
 
@@ -65,7 +68,7 @@ def run_lanes(
     def guarded() -> Computed:
         before()
         check = OperatorCheck(alone.parameters[0].device, trace)
-        mode = Lanes(alone.parameters, layout.views, seeds, path, check)
+        mode = mode_type(alone.parameters, layout.views, seeds, path, check)
         with _deterministic_kernels(), disable_saved_tensors_hooks(_SEES_ALL_LANES):
             return _computed(alone, layout, leaves, mode, check)
 
@@ -97,7 +100,7 @@ def _computed(
     gradients = _gradients(parameters, mode, found[len(parameters) :])
     norms = trusted_norms(gradients.values(), alone.clip_norm)
     lane_shares = shares.detach().double().cpu().numpy()
-    return Computed(gradients, norms, lane_shares, tuple(mode.path), mode.bytes)
+    return Computed(gradients, norms, lane_shares, tuple(mode.path), mode.bytes, mode.is_periodic)
 
 
 def _gradients(

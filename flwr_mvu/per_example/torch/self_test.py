@@ -23,6 +23,7 @@ from torch import Tensor, nn
 from flwr_mvu.per_example.summing import FAILURES
 from flwr_mvu.per_example.torch.chunks import GAP, PERIOD, Layout, Path
 from flwr_mvu.per_example.torch.examples import stack
+from flwr_mvu.per_example.torch.lanes import Lanes, PeriodicLanes
 from flwr_mvu.per_example.torch.one_at_a_time import OneAtATime
 from flwr_mvu.per_example.torch.operators import NotAllowed
 from flwr_mvu.per_example.torch.running import Computed, run_lanes
@@ -59,7 +60,8 @@ def verdict_on(
     if device.type == "cpu" and not layout.is_filled:
         return Verdict.OWN_PLACE  # The project's own tests cover that.
     settings = layout.width, device, torch.get_num_threads(), _precision(), path
-    made_up = layout.filler, [each.shape for each in loaded], alone.clip_norm
+    tensors = _described(alone.objective.model, [*alone.parameters, *loaded])
+    made_up = layout.filler, layout.is_filled, tensors, alone.clip_norm
     key = hashlib.sha256(repr((settings, made_up, trace)).encode()).digest()
     if key not in _verdicts:
         if len(_verdicts) >= _REMEMBERED:
@@ -73,6 +75,15 @@ def verdict_on(
             for tensor, values in zip(floats, saved, strict=True):
                 tensor.detach().copy_(values)
     return _verdicts[key]
+
+
+def _described(model: nn.Module, tensors: Sequence[Tensor]) -> list[object]:
+    """Return each tensor's name and shape, and the values that the test does not make up."""
+    names = {id(each): name for name, each in (*model.named_parameters(), *model.named_buffers())}
+    return [
+        (names.get(id(each)), each.shape, None if each.is_floating_point() else each.tolist())
+        for each in tensors
+    ]
 
 
 def _precision() -> object:
@@ -130,7 +141,15 @@ class _SelfTest:
         seeds = np.full(layout.width, GAP)
         with suppress(*FAILURES, NotAllowed):
             before = partial(self._set_weights, random, gain)
-            computed = run_lanes(self.alone, layout, leaves, seeds, self.path, before=before)
+            computed = run_lanes(
+                self.alone,
+                layout,
+                leaves,
+                seeds,
+                self.path,
+                before=before,
+                mode_type=Lanes if hostile else PeriodicLanes,
+            )
             return computed if computed.path == self.path else None
         return None
 
@@ -176,4 +195,6 @@ def _parameters_with_a_gradient(computed: Computed) -> set[int]:
 
 
 def _repeats_with_the_period(computed: Computed) -> bool:
-    return all(torch.equal(bits[PERIOD:], bits[:-PERIOD]) for bits in _lane_bits(computed))
+    return computed.is_periodic and all(
+        torch.equal(bits[PERIOD:], bits[:-PERIOD]) for bits in _lane_bits(computed)
+    )
