@@ -1,6 +1,9 @@
-"""Reading text as people save it, and writing files whole or not at all."""
+"""Reading text as people save it, writing files whole or not at all, and keeping them private.
 
-import codecs
+Every package may use this module. It is the one place where an encoding is detected.
+"""
+
+import math
 import os
 import secrets
 import shlex
@@ -13,59 +16,74 @@ from typing import IO, Any, BinaryIO
 from flwr_mvu.log import log_once
 
 PathLike = str | os.PathLike[str]
+BYTE_ORDER_MARK = "\ufeff"
+END_OF_FILE_MARKS = "\x1a\0"
+"""Ctrl-Z and NUL, with which some programs end a text file."""
+
+# In the order of preference. Code pages cannot be told apart in a short text, so there is one.
+_ENCODINGS = ("utf_32", "utf_16", "utf_8", "cp1252")
+_PRIVATE_FOLDER = 0o700
+_PRIVATE_FILE = 0o600
+_ORDINARY_FOLDER = 0o777
+_ORDINARY_FILE = 0o666
 _RIGHTS_OF_OTHERS = 0o077
 _PRIVATE_CACHES = ("features", "unpacked", "logs")
 
 
-def cache_dir() -> Path:
-    """Return the folder for designed tables, features and downloads."""
-    if chosen := os.environ.get("FLWR_MVU_CACHE"):
-        return Path(chosen).expanduser().absolute()
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "flwr-mvu"
+def detect_encoding(data: bytes) -> str | None:
+    """Return the encoding of a text that somebody saved, or None if it has no usual one.
 
+    The usual ones are UTF-8, Windows-1252, and UTF-16 and UTF-32 with a byte-order mark. Unicode
+    comes first wherever it fits, as a short text looks plausible in many encodings.
 
-def private_cache(name: str) -> Path:
-    """Return a folder in the cache for what is made from a node's data. Only its owner can enter.
-
-    Any such folder that is open to others is closed first, with all that it holds.
+    Examples
+    --------
+    >>> detect_encoding("Größe".encode("cp1252"))
+    'cp1252'
+    >>> detect_encoding("5 µg".encode())
+    'utf-8'
     """
-    root = cache_dir()
-    if sys.platform == "win32":  # It has no modes, and the default cache is in the user's profile.
-        (root / name).mkdir(0o700, parents=True, exist_ok=True)
-        return root / name
-    try:
-        root.mkdir(parents=True, exist_ok=True)
-        (root / name).mkdir(0o700, exist_ok=True)
-        for folder in (root / each for each in {name, *_PRIVATE_CACHES}):
-            if folder.is_dir() and folder.stat().st_mode & _RIGHTS_OF_OTHERS:
-                make_private(folder)
-        require_private(root / name)
-    except (OSError, ValueError) as error:
-        raise ValueError(
-            f"Cannot keep private files in {root}. Set FLWR_MVU_CACHE to a folder of your own, on "
-            "a disk that keeps file modes."
-        ) from error
-    return root / name
+    from charset_normalizer import from_bytes
+
+    matches = from_bytes(
+        data, cp_isolation=list(_ENCODINGS), threshold=math.inf, preemptive_behaviour=False
+    )
+    fitting = {name for match in matches for name in match.could_be_from_charset}
+    return next((name.replace("_", "-") for name in _ENCODINGS if name in fitting), None)
 
 
-def make_private(folder: Path) -> None:
-    """Close a folder and all that it holds to other accounts. Links are not followed."""
-    folder.chmod(0o700)
-    for parent, folders, files in os.walk(folder):
-        for path in (Path(parent, name) for name in [*folders, *files]):
-            with suppress(FileNotFoundError):  # Another process may be writing here.
-                if not path.is_symlink():
-                    path.chmod(0o700 if path.is_dir() else 0o600)
+def read_text(path: PathLike, *, max_bytes: int) -> str:
+    """Return the text of a file that somebody saved, without the marks at its start and end.
+
+    Raises
+    ------
+    ValueError
+        If the file has more than `max_bytes`, or is no text in a usual encoding.
+    """
+    if Path(path).stat().st_size > max_bytes:
+        raise ValueError(f"{path} is larger than the limit of {max_bytes:,} bytes.")
+    data = Path(path).read_bytes()
+    no_text = f"{path} is no text, or has an unusual encoding. Save it as UTF-8."
+    encoding = detect_encoding(data)
+    if encoding is None:
+        raise ValueError(no_text)
+    text = data.decode(encoding).removeprefix(BYTE_ORDER_MARK).rstrip(END_OF_FILE_MARKS)
+    if "\0" in text:
+        raise ValueError(no_text)
+    return text
 
 
 @contextmanager
 def atomic_write(path: PathLike, private: bool = False) -> Iterator[BinaryIO]:
-    """Yield a file that replaces `path` once it is complete and on disk."""
+    """Yield a file that replaces `path` once it is complete and on disk.
+
+    With `private`, only the owner can read the file, or enter its folder if that is new.
+    """
     path = Path(path)
-    path.parent.mkdir(0o700 if private else 0o777, parents=True, exist_ok=True)
+    path.parent.mkdir(_PRIVATE_FOLDER if private else _ORDINARY_FOLDER, parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
-        partial.touch(0o600 if private else 0o666)
+        partial.touch(_PRIVATE_FILE if private else _ORDINARY_FILE)
         with partial.open("wb") as file:
             yield file
             sync_file(file)
@@ -76,33 +94,14 @@ def atomic_write(path: PathLike, private: bool = False) -> Iterator[BinaryIO]:
 
 
 def sync_file(file: IO[Any]) -> None:
-    """Put what was written on the disk. On macOS, fsync stops at the disk's own cache."""
+    """Put what was written on the disk."""
     file.flush()
     os.fsync(file.fileno())
-    if sys.platform == "darwin":
+    if sys.platform == "darwin":  # There, fsync stops at the disk's own cache.
         import fcntl
 
         with suppress(OSError):  # Not every file system can.
             fcntl.fcntl(file, fcntl.F_FULLFSYNC)
-
-
-def require_private(path: PathLike) -> None:
-    """Raise ValueError if other accounts have any right to a secret file or folder.
-
-    A disk that keeps no modes shows those of its mount, and the system enforces them, so it is
-    judged alike. Windows has access lists in place of modes, which Python cannot read.
-    """
-    path = Path(path).expanduser()
-    if sys.platform == "win32":
-        log_once(f"{path} is secret. Keep it under your user profile, where only you can read it.")
-        return
-    if path.stat().st_mode & _RIGHTS_OF_OTHERS:
-        mode = "700" if path.is_dir() else "600"
-        raise ValueError(
-            f"{path} is secret, and other accounts have access to it. "
-            f"Run: chmod {mode} {shlex.quote(str(path))}\n"
-            "If its disk keeps no file modes, use one that does."
-        )
 
 
 def sync_folder(folder: Path) -> None:
@@ -115,24 +114,73 @@ def sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def read_text(path: PathLike, *, max_bytes: int) -> str:
-    """Read UTF-8, -16 or -32, with or without a byte-order mark, or else Windows-1252."""
-    if Path(path).stat().st_size > max_bytes:
-        raise ValueError(f"{path} is larger than the limit of {max_bytes:,} bytes.")
-    data = Path(path).read_bytes()
-    encoding = unicode_encoding(data)
+def cache_dir() -> Path:
+    """Return the folder for designed tables, features and downloads."""
+    chosen = os.environ.get("FLWR_MVU_CACHE")
+    if chosen:
+        return Path(chosen).expanduser().absolute()
+    all_caches = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(all_caches) / "flwr-mvu"
+
+
+def private_cache(name: str) -> Path:
+    """Return a folder in the cache for what is made from a node's data. Only its owner can enter.
+
+    Any such folder that is open to others is closed first, with all that it holds.
+    """
+    root = cache_dir()
+    folder = root / name
+    if sys.platform == "win32":  # It has no modes, and the default cache is in the user's profile.
+        folder.mkdir(_PRIVATE_FOLDER, parents=True, exist_ok=True)
+        return folder
     try:
-        return data.decode(encoding, "strict" if encoding == "utf-8-sig" else "replace")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+        root.mkdir(parents=True, exist_ok=True)
+        folder.mkdir(_PRIVATE_FOLDER, exist_ok=True)
+        for cache_name in {name, *_PRIVATE_CACHES}:
+            cache = root / cache_name
+            if cache.is_dir() and _is_open_to_others(cache):
+                make_private(cache)
+        require_private(folder)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"Cannot keep private files in {root}. Set FLWR_MVU_CACHE to a folder of your own, on "
+            "a disk that keeps file modes."
+        ) from error
+    return folder
 
 
-def unicode_encoding(start: bytes) -> str:
-    """Return the form of Unicode that a file's first bytes point to."""
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if 0 in start[:2]:
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
+def make_private(folder: Path) -> None:
+    """Close a folder and all that it holds to other accounts. Links are not followed."""
+    folder.chmod(_PRIVATE_FOLDER)
+    for parent, folders, files in os.walk(folder):
+        for name in folders + files:
+            path = Path(parent, name)
+            with suppress(FileNotFoundError):  # Another process may be writing here.
+                if not path.is_symlink():
+                    path.chmod(_private_mode(path))
+
+
+def require_private(path: PathLike) -> None:
+    """Raise ValueError if other accounts have any right to a secret file or folder.
+
+    A disk that keeps no modes shows those of its mount, and the system enforces them, so it is
+    judged alike. Windows has access lists in place of modes, which Python cannot read.
+    """
+    path = Path(path).expanduser()
+    if sys.platform == "win32":
+        log_once(f"{path} is secret. Keep it under your user profile, where only you can read it.")
+        return
+    if _is_open_to_others(path):
+        raise ValueError(
+            f"{path} is secret, and other accounts have access to it. "
+            f"Run: chmod {_private_mode(path):o} {shlex.quote(str(path))}\n"
+            "If its disk keeps no file modes, use one that does."
+        )
+
+
+def _is_open_to_others(path: Path) -> bool:
+    return bool(path.stat().st_mode & _RIGHTS_OF_OTHERS)
+
+
+def _private_mode(path: Path) -> int:
+    return _PRIVATE_FOLDER if path.is_dir() else _PRIVATE_FILE

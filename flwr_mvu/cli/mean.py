@@ -1,17 +1,19 @@
-"""`flwr-mvu mean`."""
+"""`flwr-mvu mean`: the private mean of one column, with the scalar mechanism."""
 
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 from flwr_mvu import ScalarMechanism, checks
 from flwr_mvu.accounting.adjacency import REPLACE
 from flwr_mvu.cli.csv_column import read_column
+from flwr_mvu.cli.options import AsJson
 from flwr_mvu.mechanisms.steps.segments import segments
 from flwr_mvu.progress import say
-from flwr_mvu.reports.terminal import AsJson, show
+from flwr_mvu.reports.terminal import show
 
 
 def mean(
@@ -22,6 +24,9 @@ def mean(
     epsilon: Annotated[float, typer.Option(min=0.01, max=30, help="Pure, for each row.")],
     bits: Annotated[int, typer.Option(min=1, max=5, help="Bits for each row.")] = 3,
     decimal: Annotated[str | None, typer.Option(help="The decimal mark, if ambiguous.")] = None,
+    encoding: Annotated[
+        str | None, typer.Option(help="A code page other than Windows-1252, such as cp1251.")
+    ] = None,
     all_rows: Annotated[
         bool, typer.Option("--all-rows", help="Also count rows that look like summaries.")
     ] = False,
@@ -33,23 +38,39 @@ def mean(
     """Estimate a column's mean, with each row privatised on its own."""
     if decimal is not None:
         checks.choice("--decimal", decimal, (".", ","))
-    values, missing, faults = read_column(path, column, decimal, all_rows, (low, high), multiline)
-    for text in faults.texts():
+    values, missing, findings = read_column(
+        path,
+        column,
+        bounds=(low, high),
+        decimal=decimal,
+        encoding=encoding,
+        multiline=multiline,
+        all_rows=all_rows,
+    )
+    for text in findings.texts():
         say(f"{text}\nA cell or row that cannot be read is left out.")
     if bits > 1:
         say("Choosing the table. That takes a few seconds the first time.")
     mechanism = ScalarMechanism.for_epsilon(epsilon, low=low, high=high, bits=bits)
-    sums = (
-        mechanism.decode(mechanism.encode(values[part])).sum() for part in segments(len(values))
-    )
-    bad = {"bad_rows": len(faults)} if faults else {}
-    facts = {
-        "mean": float(sum(sums)) / len(values),
+
+    facts: dict[str, Any] = {
+        "mean": _private_sum(mechanism, values) / len(values),
         "standard_error": math.sqrt(mechanism.max_variance / len(values)),
         "rows": len(values),
         "empty_rows": missing,
-        **bad,
-        "not_private": ["rows", "empty_rows", "standard_error", *bad],
     }
+    not_private = ["rows", "empty_rows", "standard_error"]
+    if findings:
+        facts["bad_rows"] = len(findings)
+        not_private.append("bad_rows")
+    facts["not_private"] = not_private
     guarantee = {"epsilon": mechanism.epsilon, "delta": 0, "unit": "row", "adjacency": REPLACE}
-    show(facts | guarantee, as_json)
+    show(facts | guarantee, as_json=as_json)
+
+
+def _private_sum(mechanism: ScalarMechanism, values: np.ndarray) -> float:
+    total = 0.0
+    for segment in segments(len(values)):
+        payload = mechanism.encode(values[segment])
+        total += float(mechanism.decode(payload).sum())
+    return total

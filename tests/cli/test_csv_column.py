@@ -62,7 +62,7 @@ def test_no_row_changes_how_another_is_read(tmp_path, odd_row):
 def test_a_bad_row_costs_that_row_and_is_named(odd_row, values, named, tmp_path):
     (tmp_path / "a.csv").write_text(f"x,a\n1,a\n{odd_row}\n<5,c\n1,d\n")
     column = read_column(tmp_path / "a.csv", "x")
-    assert (column.values.tolist(), named in column.faults.texts()[0]) == (values, True)
+    assert (column.values.tolist(), named in column.findings.texts()[0]) == (values, True)
 
 
 def test_a_persons_row_cannot_become_the_heading(tmp_path):
@@ -81,6 +81,7 @@ def read(folder, text, name="age", **options):
     [
         *[(row, 4) for row in ("Average,35", ",70", "Gesamt,70", "Sum:,70", "Mean age,35.0")],
         ("\nMin,30\nMax,40", 5),
+        ("North Total,70\nCy,20\nDi,25", 4),
         ("Summe,70\nCy,20\nDi,25", 4),
     ],
 )
@@ -94,16 +95,30 @@ def test_a_summary_is_refused_by_its_line(rest, line, separator, tmp_path):
 @pytest.mark.parametrize(
     "rows",
     [
-        "Sum,,30\nBob,,40\nCy,,22",
-        "Ann,,30\nBob,,40\nMax,,22",
-        "Ann,,30\n,,40\n,,22",
-        "Average,,30\nGood,,40\nAverage,,22",
+        "Max,,30\nBob,,40\nCy,,22",
+        "N,,30\nY,,40\nN,,22",
+        ",,30\nBob,,40\n,,22",
+        ",,30\n,,40\n,,22",
         'Ann,"12 Main St, Apt 4\nSpringfield, IL, 62704",30\nBob,,40\nCy,,22',
         '"Ann" B.,5" nail,30\nBob,,40\nCy,,22',
     ],
 )
 def test_people_who_look_like_summaries_or_like_rows_are_read(rows, tmp_path):
     assert read(tmp_path, f"name,address,age\n{rows}\n") == [30, 40, 22]
+
+
+@pytest.mark.parametrize(
+    "rows", ["Sum,30\nBob,40\nCy,22", "Ann,30\nBob,40\nMax,22", "Ann,30\n,40\n,22"]
+)
+def test_a_person_who_could_be_a_summary_needs_the_owners_word(rows, tmp_path):
+    with pytest.raises(ValueError, match="--all-rows"):
+        read(tmp_path, f"name,age\n{rows}\n")
+    assert read(tmp_path, f"name,age\n{rows}\n", all_rows=True) == [30, 40, 22]
+
+
+def test_a_last_row_of_sums_without_a_label_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="Line 4 looks like a total"):
+        read(tmp_path, "name,age,kg\nAnn,30,60\nBob,40,80\n,70,140\n")
 
 
 @pytest.mark.parametrize("packer", [gzip, bz2, lzma])
@@ -115,8 +130,11 @@ def test_compressed_files_are_read(packer, tmp_path):
 
 
 @pytest.mark.parametrize(("name", "encoding"), [("Возраст", "cp1251"), ("年齢", "cp932")])
-def test_a_heading_in_another_code_page_is_found(name, encoding, tmp_path):
-    assert read(tmp_path, f"{name}\n30\n".encode(encoding), name) == [30]
+def test_a_heading_in_another_code_page_needs_that_encoding(name, encoding, tmp_path):
+    content = f"{name}\n30\n".encode(encoding)
+    with pytest.raises(ValueError, match=r"No column is headed.*encoding"):
+        read(tmp_path, content, name)
+    assert read(tmp_path, content, name, encoding=encoding) == [30]
 
 
 def test_what_is_not_text_is_named(tmp_path):
@@ -140,7 +158,7 @@ def test_a_file_is_streamed(tmp_path):
 
 def test_no_row_decides_how_others_are_read_without_the_owners_word(tmp_path):
     text = 'age,note\n30,"a\n40,ok\n50,5"\n'
-    with pytest.raises(ValueError, match=r"in line 2.*--no-multiline"):
+    with pytest.raises(ValueError, match=r"Line 2.*--no-multiline"):
         read(tmp_path, text)
     assert read(tmp_path, text, multiline=False) == [30, 40, 50]
     assert read(tmp_path, text, multiline=True) == [30]

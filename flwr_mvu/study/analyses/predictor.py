@@ -1,4 +1,16 @@
-"""Predictions of a study's model for raw rows."""
+"""Predictions of a study's model for raw rows.
+
+A study puts this file beside its model.json, as predict.py:
+
+    python predict.py rows.csv > predictions.csv
+    python predict.py export.xlsx north/node.toml > predictions.csv
+
+    from predict import Model
+    Model("model.json").predict({"age": 61, "sex": "female"})
+
+All of the model's arithmetic is here. The script needs flwr-mvu only to read cells as the sites
+read them.
+"""
 
 import bisect
 import csv
@@ -9,114 +21,141 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from flwr_mvu.progress import printable
-from flwr_mvu.queries.text_cells import key
-from flwr_mvu.study.reader.columns import DeclaredColumn, converter_for
-from flwr_mvu.study.reader.findings import Findings
-from flwr_mvu.study.reader.formats import as_cell
-from flwr_mvu.study.reader.reader import SITE, heading_of, read_rows
-from flwr_mvu.study.reader.source import FileSettings, settings_in
-from flwr_mvu.study.reader.table import open_table
+from flwr_mvu.study.reader.model_inputs import RowReader, as_text, read_table
 
-MODEL_FORMAT, STRAIGHT, BENT = "flwr-mvu study model", 1, 2
-"""The last two are versions. Only a model with bends has the second."""
+MODEL_FORMAT = "flwr-mvu study model"
+STRAIGHT = 1
+"""The version of a model in which each number has a slope."""
+BENT = 2
+"""The version of a model in which a number's effect may bend at knots."""
+USAGE = "Usage: python predict.py TABLE [DECIMAL_MARK | SETTINGS.toml] > predictions.csv"
 
 
 class Model:
-    """`Model("model.json").predict(row)`, where a row is a dict from headings to cells."""
+    """A study's saved model.
+
+    Parameters
+    ----------
+    path
+        Its model.json.
+    decimal
+        The decimal mark of numbers that are given as text, "." or ",". Without it either is read,
+        but 1,250 is not.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> age = {"name": "age", "low": 0, "high": 100, "slope": [2.0], "missing": [90.0]}
+    >>> saved = {"format": MODEL_FORMAT, "version": 1, "intercept": [10.0], "columns": [age]}
+    >>> saved["label"] = {"name": "cost", "low": 0, "high": 500}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = Path(folder, "model.json")
+    ...     _ = path.write_text(json.dumps(saved))
+    ...     model = Model(path)
+    >>> model.predict({"age": "61,5"}), model.predict({"age": None})
+    (133.0, 100.0)
+    """
 
     def __init__(self, path: str | Path, decimal: str = "") -> None:
-        self.saved = saved = json.loads(Path(path).read_text("utf-8-sig"))
+        saved = json.loads(Path(path).read_bytes())
         if saved.get("format") != MODEL_FORMAT or saved.get("version") not in (STRAIGHT, BENT):
             raise ValueError(
                 f"{path} is not a model of version 1 or 2. Use the predict.py beside it."
             )
+        self.saved = saved
         self.classes: list[str] = saved["label"].get("classes", [])
-        self.columns = [*map(_saved_column, saved["columns"])]
-        self._converters = [converter_for(c, FileSettings(Path()), decimal) for c in self.columns]
+        self._reader = RowReader(saved, decimal)
 
     def predict(self, row: Mapping[str, Any], on_bad: Callable[[str], object] = print) -> Any:
         """Return a dict of each class's chance, or the predicted number.
 
-        A cell that cannot be read counts as missing, as in training, and `on_bad` is told.
+        Parameters
+        ----------
+        row
+            A cell for each of the model's columns, by its name. None is a missing value.
+        on_bad
+            It is told of each cell that cannot be read, which counts as missing, as in training.
         """
-        given, values, findings = {key(name): cell for name, cell in row.items()}, [], Findings()
-        for column, converter in zip(self.columns, self._converters, strict=True):
-            if key(column.name) not in given:
-                raise ValueError(f"The row lacks {column.name!r}. Give None if it is unknown.")
-            values.append(converter.convert([as_cell(given[key(column.name)])], [0], findings)[0])
-        for text in findings.texts():
-            on_bad(text)
-        return self.from_values(values)
+        return self.from_values(self._reader.read(row, on_bad))
 
     def from_values(self, values: Sequence[float]) -> Any:
+        """Return the prediction from each column's value: a number, a category's index or NaN."""
         scores = self.saved["intercept"]
         for column, value in zip(self.saved["columns"], values, strict=True):
-            scores = [a + b for a, b in zip(scores, _effect(column, value), strict=True)]
-        if not self.classes:
-            return min(max(scores[0], self.saved["label"]["low"]), self.saved["label"]["high"])
-        scores = [0, *scores] if len(scores) == 1 else scores
-        odds = [math.exp(score - max(scores)) for score in scores]
-        return {name: each / sum(odds) for name, each in zip(self.classes, odds, strict=True)}
+            effects = effects_of(column, value)
+            scores = [score + effect for score, effect in zip(scores, effects, strict=True)]
+        if self.classes:
+            return dict(zip(self.classes, softmax(scores), strict=True))
+        return clip(scores[0], self.saved["label"])
 
 
-def _saved_column(saved: Mapping[str, Any]) -> DeclaredColumn:
-    bounds = saved.get("low", 0), saved.get("high", 0)
-    values, missing = (tuple(saved.get(name, ())) for name in ("effects", "missing_codes"))
-    return DeclaredColumn(saved["name"], *bounds, values, missing, saved.get("combine", ""))
-
-
-def _effect(column: Mapping[str, Any], value: float) -> list[float]:
+def effects_of(column: Mapping[str, Any], value: float) -> list[float]:
+    """Return what a column's value adds to each of the model's scores."""
     if math.isnan(value):
         return list(column["missing"])
     if "effects" in column:
-        return list(list(column["effects"].values())[int(value)])
-    value = min(max(value, column["low"]), column["high"])
+        effects_of_categories = list(column["effects"].values())
+        return list(effects_of_categories[int(value)])
+    value = clip(value, column)
     if "slope" in column:
         return [slope * value for slope in column["slope"]]
-    knots, heights = column["knots"], column["heights"]
-    right = bisect.bisect_left(knots, value, 1, len(knots) - 1)
-    part = (value - knots[right - 1]) / (knots[right] - knots[right - 1])
-    return [a + part * (b - a) for a, b in zip(heights[right - 1], heights[right], strict=True)]
+
+    # The effect runs in a straight line from one knot to the next.
+    knots = column["knots"]
+    right = bisect.bisect_left(knots, value, lo=1, hi=len(knots) - 1)
+    left = right - 1
+    fraction = (value - knots[left]) / (knots[right] - knots[left])
+    heights = zip(column["heights"][left], column["heights"][right], strict=True)
+    return [start + fraction * (end - start) for start, end in heights]
 
 
-def as_text(cell: str) -> str:
-    """Keep a spreadsheet from taking a cell for a formula, and a terminal for a command."""
-    return printable(f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell)
+def clip(value: float, column: Mapping[str, Any]) -> float:
+    """Return the nearest value within the column's bounds."""
+    return min(max(value, column["low"]), column["high"])
 
 
-def write_predictions(model_path: Path, path: Path, how: str = "") -> None:
-    """Print a CSV line for each row. `how` is a decimal mark, or a file of a site's settings."""
-    model, out = Model(model_path), csv.writer(sys.stdout, lineterminator="\n")
-    own = settings_in(Path(how)) if how not in ("", ".", ",") else {"decimal": how}
-    usual = {SITE: path.name.partition(".")[0], "multiline": True}
-    source = FileSettings.from_config(path, usual | own)
-    inputs = [c.name for c in model.columns if not source["durations", c.name] and c.name != SITE]
-    person = source["person"] or model.saved["person"]
-    names = [*(heading_of(name, source) for name in inputs), person][: max(len(inputs), 1)]
-    person *= open_table(source, names, Findings()).header.has(person)
-    rows, label = read_rows(source, model.columns, person, names), model.saved["label"]["name"]
-    if "repeated-header" in rows.findings.open_choices():
-        raise ValueError("\n".join(rows.findings.texts(only_choices=True)))
-    results = [f"chance that {label} is {name}" for name in model.classes] or [f"predicted {label}"]
-    out.writerow(["line", *[as_text(person)] * bool(person), *map(as_text, results)])
-    ids = [*map(as_text, rows.ids)]
-    columns = [rows.values[column.name] for column in model.columns]
-    for line, number, *values in zip(rows.lines, rows.persons, *columns, strict=True):
-        if all(map(math.isnan, values)):
-            rows.findings.add("A row has no value to predict from, and is left out.", line)
-            continue
-        found = model.from_values(values)
-        numbers = (f"{each:.6g}" for each in (found.values() if model.classes else [found]))
-        out.writerow([line, *[ids[number]] * bool(person), *numbers])
-    for text in rows.findings.texts() + rows.findings.notes():
-        print(*map(printable, text.split("\n")), sep="\n  ", file=sys.stderr)
+def softmax(scores: list[float]) -> list[float]:
+    """Return each class's chance. A single score is the log odds of the second of two classes."""
+    if len(scores) == 1:
+        scores = [0, *scores]
+    odds = [math.exp(score - max(scores)) for score in scores]
+    return [each / sum(odds) for each in odds]
+
+
+def print_predictions(model: Model, path: Path, settings: str = "") -> None:
+    """Print a CSV line for each row of a table, and then what looks wrong in the table."""
+    table = read_table(model.saved, path, settings)
+    label = model.saved["label"]["name"]
+    headings = [f"chance that {label} is {name}" for name in model.classes]
+    headings = headings or [f"predicted {label}"]
+    if table.person:
+        headings.insert(0, table.person)
+
+    output = csv.writer(sys.stdout, lineterminator="\n")
+    output.writerow(["line", *map(as_text, headings)])
+    for row in table.rows:
+        prediction = model.from_values(row.values)
+        numbers = prediction.values() if model.classes else [prediction]
+        cells = [f"{number:.6g}" for number in numbers]
+        if table.person:
+            cells.insert(0, as_text(row.person))
+        output.writerow([row.line, *cells])
+    for warning in table.warnings:
+        print(warning, file=sys.stderr)
+
+
+def main(arguments: list[str]) -> None:
+    """Apply the model beside this file to the table that the command line names."""
+    if len(arguments) not in (1, 2) or arguments[0] in ("-h", "--help"):
+        sys.exit(USAGE)
+    table, *settings = arguments
+    try:
+        model = Model(Path(__file__).with_name("model.json"))
+        print_predictions(model, Path(table), *settings)
+    except (ValueError, OSError) as error:
+        lines = f"Error: {error}".split("\n")
+        sys.exit("\n".join(map(as_text, lines)))
 
 
 if __name__ == "__main__":
-    if len(sys.argv) not in (2, 3) or sys.argv[1] in ("-h", "--help"):
-        sys.exit("Usage: python predict.py TABLE [DECIMAL_MARK | SETTINGS.toml] > predictions.csv")
-    try:
-        write_predictions(Path(__file__).with_name("model.json"), Path(sys.argv[1]), *sys.argv[2:])
-    except (ValueError, OSError) as failure:
-        sys.exit("\n".join(map(printable, f"Error: {failure}".split("\n"))))
+    main(sys.argv[1:])

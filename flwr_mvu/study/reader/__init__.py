@@ -1,8 +1,14 @@
 """The one reader of a site's file. docs/files.md says what it does.
 
-    source (the site's settings) -> table (headings and cells) -> reader (persons and values)
+A file passes through these modules:
 
-The file and the site's settings decide how rows are found. A study only says which columns it wants
-and what their cells mean. No row has a say in that, which rules out libraries that guess from rows.
-All but `isolation` and `detection` need only the standard library, as predict.py holds a copy.
+1. `source` has the site's own settings.
+2. `lines` and `rows` split a text file. `formats` reads any other, in the process of `isolation`.
+3. `table` finds the `header`, and gives the cells of either kind of file.
+4. `reader` turns cells into persons and values, with `ids`, `columns`, `dates` and `combining`.
+
+Privacy needs three things of them. A cell's value follows from its own text and the settings. The
+settings are fixed before a message is answered. No row changes how another is split, or decides a
+refusal. That rules out libraries that guess from rows. Only `detection` looks at many rows, to
+propose settings to the operator. What looks wrong goes into `findings`, which stay at the site.
 """

@@ -4,7 +4,6 @@ import math
 from array import array
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from flwr_mvu.queries.text_cells import (
     AmbiguousCell,
@@ -18,15 +17,14 @@ from flwr_mvu.queries.text_cells import (
     truth,
 )
 from flwr_mvu.study.reader.findings import Findings
-from flwr_mvu.study.reader.rows import Vectorised
 from flwr_mvu.study.reader.source import FileSettings, listed
 
-_REMEMBERED = 2**14
+_MAX_CELLS_REMEMBERED = 2**14
 
 
 @dataclass(frozen=True)
 class DeclaredColumn:
-    """It has public bounds, or else public `values`."""
+    """A column of a study: a number with public bounds, or else one of some public `values`."""
 
     name: str
     low: float = 0.0
@@ -44,103 +42,121 @@ class DeclaredColumn:
 
 
 class Converter(dict[Cell, float]):
-    """Turns cells into numbers, each distinct one once. A bad cell is NaN, and a finding.
+    """Turns the cells of the column `name` into numbers. A bad cell is NaN, and a finding.
 
-    `of_plain` does to an array of plain numbers what `meaning` would do to their cells.
+    It is a dict that fills itself, so `meaning` is called once for each distinct cell.
     """
 
-    def __init__(
-        self,
-        name: str,
-        meaning: Callable[[Cell], float],
-        marks: str = "",
-        of_plain: Callable[[Any], Any] | None = None,
-    ) -> None:
-        self._name, self._meaning, self._marks, self._of_plain = name, meaning, marks, of_plain
-        self._bad: dict[Cell, tuple[str, str]] = {}
+    def __init__(self, name: str, meaning: Callable[[Cell], float]) -> None:
+        self._name = name
+        self._meaning = meaning
+        self._faults: dict[Cell, tuple[str, str]] = {}
 
     def __missing__(self, cell: Cell) -> float:
         try:
             value = self._meaning(cell)
         except BadCell as error:
-            value, kind = math.nan, f"A cell of {self._name!r} {error}."
-            self._bad[cell] = kind, error.setting if isinstance(error, AmbiguousCell) else ""
+            value = math.nan
+            choice = error.setting if isinstance(error, AmbiguousCell) else ""
+            self._faults[cell] = (f"A cell of {self._name!r} {error}.", choice)
         self[cell] = value
         return value
 
     def convert(self, cells: Sequence[Cell], lines: Sequence[int], findings: Findings) -> array:
-        if len(self) > _REMEMBERED:
+        """Return each cell's number, and add a finding with its line for each bad one."""
+        if len(self) > _MAX_CELLS_REMEMBERED:
             self.clear()
-            self._bad.clear()
-        if isinstance(cells, Vectorised):
-            values, seen = cells.numbers(self.__getitem__, self._marks, self._of_plain)
-        else:
-            values, seen = array("d", [*map(self.__getitem__, cells)]), cells  # type: ignore[assignment]
-        if self._bad and not self._bad.keys().isdisjoint(seen):
+            self._faults.clear()
+        values = array("d", list(map(self.__getitem__, cells)))
+        if self._faults and not self._faults.keys().isdisjoint(cells):
             for line, cell in zip(lines, cells, strict=True):
-                if fault := self._bad.get(cell):
-                    findings.add(fault[0], line, cell, fault[1])
+                if cell in self._faults:
+                    kind, choice = self._faults[cell]
+                    findings.add(kind, line, cell, choice)
         return values
 
 
 def converter_for(column: DeclaredColumn, source: FileSettings, marks: str) -> Converter:
-    """A cell goes through the site's codes, then the codes for missing, then the site's units."""
-    codes, (before, factor, after) = source.codes(column.name), source.units(column.name)
-    missing = [*column.missing, *filter(None, listed(source["missing", column.name]))]
-    missing_keys, missing_numbers = {*map(key, missing)}, {*map(plain_number, missing)}
-    code_of, meanings = matcher([*codes], marks), [*codes.values()]
-    read, read_declared = (_reader(column, each) for each in (marks, ""))
+    """Return the converter of a column at this site, whose decimal `marks` are given.
+
+    A cell goes through the site's codes, then the codes for missing, then the site's units.
+    """
+    codes = source.codes(column.name)
+    index_of_code = matcher(list(codes), marks)
+    meanings_of_codes = list(codes.values())
+    offset_before, factor, offset_after = source.units(column.name)
+
+    own_missing = [code for code in listed(source["missing", column.name]) if code]
+    missing_codes = [*column.missing, *own_missing]
+    missing_keys = set(map(key, missing_codes))
+    missing_numbers = set(map(plain_number, missing_codes))
+
+    read_cell = _cell_reader(column, marks)
+    read_setting = _cell_reader(column, marks="")
 
     def is_a_missing_code(cell: Cell, marks: str) -> bool:
         value = plain_number(cell, marks)
         return key(cell) in missing_keys if value is None else value in missing_numbers
 
+    def uncoded_meaning(cell: Cell) -> float:
+        if column.values:
+            return read_cell(cell)
+        return (read_cell(cell) + offset_before) * factor + offset_after
+
     def meaning(cell: Cell) -> float:
-        for part in cell[::-1] if isinstance(cell, tuple) else [cell]:
-            if codes and (place := code_of(part)) is not None:
-                meant = meanings[place]
-                return math.nan if is_a_missing_code(meant, "") else read_declared(meant)
-            if missing and is_a_missing_code(part, marks):
+        label_then_code = reversed(cell) if isinstance(cell, tuple) else [cell]
+        for part in label_then_code:
+            index = index_of_code(part) if codes else None
+            if index is not None:
+                meant = meanings_of_codes[index]
+                return math.nan if is_a_missing_code(meant, marks="") else read_setting(meant)
+            if missing_codes and is_a_missing_code(part, marks):
                 return math.nan
-        return read(cell) if column.values else (read(cell) + before) * factor + after
+        return uncoded_meaning(cell)
 
-    def of_plain(values: Any) -> Any:
-        converted = (values + before) * factor + after
-        for code in missing_numbers - {None}:
-            converted[values == code] = math.nan
-        return converted
-
-    return Converter(column.name, meaning, marks, None if column.values or codes else of_plain)
+    return Converter(column.name, meaning if codes or missing_codes else uncoded_meaning)
 
 
-def _reader(column: DeclaredColumn, marks: str) -> Callable[[Cell], float]:
-    """Return a function from a cell to its number, or to its place among the categories.
+def _cell_reader(column: DeclaredColumn, marks: str) -> Callable[[Cell], float]:
+    """Return a function from a cell to its number, or to its index among the categories."""
+    index_of = matcher(column.values, marks)
+    yes_and_no = _values_of_yes_and_no(column)
+    no_category = f"is none of {', '.join(column.values):.200}. Mend it, or map it with codes"
 
-    Other words for yes and no count where the column is a yes and a no, or from 0 to 1. A value
-    label comes before its code.
-    """
-    place_of, yes_or_no = matcher(column.values, marks), {}
-    if not column.values and (column.low, column.high) == (0, 1):
-        yes_or_no = {0.0: 0, 1.0: 1}
-    elif len(column.values) == 2 and {*map(_truth_or_number, column.values)} == {0, 1}:
-        yes_or_no = {_truth_or_number(v): place for place, v in enumerate(column.values)}
-    unknown = f"is none of {', '.join(column.values):.200}. Mend it, or map it with codes"
+    def is_meaningful(label: str) -> bool:
+        if index_of(label) is not None or truth(label) in yes_and_no:
+            return True
+        return plain_number(label) is not None
 
     def read(cell: Cell) -> float:
         if isinstance(cell, tuple):
             code, label = cell
-            is_meant = place_of(label) is not None or truth(label) in yes_or_no
-            return read(label if is_meant or plain_number(label) is not None else code)
-        if (place := place_of(cell) if column.values else None) is not None:
-            return place
-        if yes_or_no and (value := _truth_or_number(cell, marks)) in yes_or_no:
-            return yes_or_no[value]
-        if not column.values or is_missing(cell):
-            return number(cell, marks)
-        raise BadCell(unknown)
+            return read(label if is_meaningful(label) else code)
+        if column.values:
+            index = index_of(cell)
+            if index is not None:
+                return index
+        if yes_and_no:
+            answer = _truth_or_number(cell, marks)
+            if answer in yes_and_no:
+                return yes_and_no[answer]
+        if column.values and not is_missing(cell):
+            raise BadCell(no_category)
+        return number(cell, marks)
 
     return read
 
 
-def _truth_or_number(cell: Cell, marks: str = "") -> Any:
-    return plain_number(cell, marks) if (value := truth(cell)) is None else value
+def _values_of_yes_and_no(column: DeclaredColumn) -> dict[float | None, int]:
+    """Return the column's values for 1 and 0, if it is a yes and a no, or from 0 to 1."""
+    if not column.values:
+        return {0.0: 0, 1.0: 1} if (column.low, column.high) == (0, 1) else {}
+    if len(column.values) != 2:
+        return {}
+    indices = {_truth_or_number(value): index for index, value in enumerate(column.values)}
+    return indices if indices.keys() == {0, 1} else {}
+
+
+def _truth_or_number(cell: Cell, marks: str = "") -> float | None:
+    value = truth(cell)
+    return plain_number(cell, marks) if value is None else value

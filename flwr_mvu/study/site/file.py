@@ -21,11 +21,16 @@ from flwr_mvu.study.site.run_copy import CopyIsGone, RunCopy, is_approved_copy
 from flwr_mvu.study.site.table import SiteTable, read_site
 
 _UNREADABLE = "this node cannot read its file, or finds no header in it."
-_RUN, _FIRST_READ = "mvu-run", "mvu-file"
+# Records in the node's state:
+_RUN = "mvu-run"
+_FIRST_READ = "mvu-file"
 
 
 def check_file(context: Context, study: Study, request: Request) -> None:
-    """Refuse before any spend. On a real node, no row has a say in that."""
+    """Raise ValueError if the node cannot answer the study from its file.
+
+    This comes before any spend. On a real node, no row has a say in it.
+    """
     if is_simulated(context.node_config):
         _check_simulated(context, study, request)
         return
@@ -34,7 +39,8 @@ def check_file(context: Context, study: Study, request: Request) -> None:
     _require_reading(source, study)
     copy = _run_copy(context, source)
     try:
-        check_header(replace(source, path=copy.find()) if copy else source, study.columns)
+        path = copy.find() if copy else source.path
+        check_header(replace(source, path=path), study.columns)
     except CopyIsGone:
         raise
     except (ValueError, OSError) as error:
@@ -46,12 +52,13 @@ def check_file(context: Context, study: Study, request: Request) -> None:
 def site_of(context: Context, study: Study) -> SiteTable:
     """Return the table that a question is answered from. Call `check_file` first."""
     source = source_of(context, study)
-    if copy := _run_copy(context, source):
+    copy = _run_copy(context, source)
+    if copy is None:
+        site = read_site(source, study)
+    else:
         frozen = read_site(replace(source, path=copy.freeze()), study)
         site = replace(frozen, source=source)
-    else:
-        site = read_site(source, study)
-    if site.findings:
+    if site.findings and not in_a_check.get():
         count = len(site.findings)
         log_once(f"{source.path} has {count:,} bad cells or rows. flwr-mvu check names them.")
     return site
@@ -59,22 +66,26 @@ def site_of(context: Context, study: Study) -> SiteTable:
 
 def source_of(context: Context, study: Study) -> FileSettings:
     """Return the node's file and its settings. The server chooses only a simulated node's."""
-    own = context.node_config
-    if "data" in own:
-        path = Path(str(own["data"])).expanduser().absolute()
-        person = {"person": study.person} if is_simulated(own) else {}
-        return FileSettings.from_config(path, person | dict(own))
-    if not is_simulated(own):
+    node_config = context.node_config
+    if "data" in node_config:
+        path = Path(str(node_config["data"])).expanduser().absolute()
+        defaults = {"person": study.person} if is_simulated(node_config) else {}
+        return FileSettings.from_config(path, defaults | dict(node_config))
+    if not is_simulated(node_config):
         raise ValueError("this node names no file. Add data='FILE.csv' to its node config.")
     return partition_source(context, study)
 
 
 def partition_source(context: Context, study: Study) -> FileSettings:
     """Return the file of a simulated site, by its `partition-id` in the study's folder."""
-    files = site_files(str(context.run_config.get("data", "")))
+    files = _simulated_files(context)
     given = context.node_config.get("partition-id")
-    place = checks.integer("partition-id", given, 0, len(files) - 1)
-    return simulated_source(files[place], study.person)
+    partition = checks.integer("partition-id", given, 0, len(files) - 1)
+    return simulated_source(files[partition], study.person)
+
+
+def _simulated_files(context: Context) -> list[Path]:
+    return site_files(str(context.run_config.get("data", "")))
 
 
 def _require_reading(source: FileSettings, study: Study) -> None:
@@ -122,18 +133,27 @@ def _check_simulated(context: Context, study: Study, request: Request) -> None:
 def _check_obstacles(context: Context, site: SiteTable, study: Study) -> None:
     from flwr_mvu.study.site.review import review  # A real node never loads it.
 
-    if obstacles := review(site, study).obstacles:
-        path = site.source.path
-        place = "its node config" if "data" in context.node_config else f"{path}.toml"
-        causes = " ".join(" ".join(text.splitlines()[:2]) + "." for text in obstacles)
-        raise ValueError(f"in {path.name}: {causes} That site's settings go in {place}.")
+    obstacles = review(site, study).obstacles
+    if not obstacles:
+        return
+    path = site.source.path
+    place = "its node config" if "data" in context.node_config else f"{path}.toml"
+    causes = " ".join(map(_with_its_first_cell, obstacles))
+    raise ValueError(f"in {path.name}: {causes} That site's settings go in {place}.")
+
+
+def _with_its_first_cell(finding: str) -> str:
+    cause_and_first_cell = finding.splitlines()[:2]
+    return " ".join(cause_and_first_cell) + "."
 
 
 def _check_folder(context: Context) -> None:
-    files = len(site_files(str(context.run_config.get("data", ""))))
-    asked = checks.parsed(context.run_config.get("num-nodes"), int)
-    if {context.node_config.get("num-partitions"), asked} != {files}:
+    """Refuse a simulation that has not one node for each file."""
+    file_count = len(_simulated_files(context))
+    nodes_started = context.node_config.get("num-partitions")
+    nodes_expected = checks.parsed(context.run_config.get("num-nodes"), int)
+    if nodes_started != file_count or nodes_expected != file_count:
         raise ValueError(
-            f"the folder has {files} files, so set num-nodes = {files} and give flwr run "
-            f"--federation-config num-supernodes={files}."
+            f"the folder has {file_count} files, so set num-nodes = {file_count} and give flwr run "
+            f"--federation-config num-supernodes={file_count}."
         )

@@ -3,9 +3,10 @@
 This looks at all rows, so only the operator's own commands run it.
 """
 
-import json
 from collections.abc import Mapping
 from typing import Any
+
+import tomli_w
 
 from flwr_mvu.study.reader.findings import Findings
 from flwr_mvu.study.reader.source import UNDECIDED, FileSettings
@@ -22,24 +23,27 @@ _WHERE_THE_FILE_IS_SILENT = {
     "short-rows": "skip",
     "repeated-header": "skip",
 }
+_ESCAPES = {'\\"': "\\u0022", "'": "\\u0027", "\t": "\\t"}
+"""A quote would end a value too soon, for Flower or for the shell. A tab is lost when copied."""
 
 
 def missing_settings(
     source: FileSettings, study: Study, show_progress: bool = False
 ) -> dict[str, Any]:
-    """Return what the `source` lacks of a written reading.
+    """Return the settings that the `source` lacks for a real node, as its file suggests them.
 
     A setting is left out if the file has two plausible readings for it, as only the operator may
     choose then. `review` has the finding that says so.
     """
-    person = {"person": source["person"] or study.person}
-    named = with_settings(source, person)
-    site = read_site(named, study, show_progress)
+    person = source["person"] or study.person
+    with_person = with_settings(source, {"person": person})
+    site = read_site(with_person, study, show_progress=show_progress)
     detected, findings = whole_file_findings(site, study)
-    proposed = _WHERE_THE_FILE_IS_SILENT | person | detected
+    proposed = _WHERE_THE_FILE_IS_SILENT | {"person": person} | detected
     if detected["format"] == "excel":
-        table = open_table(named, [named["person"]], Findings())
-        proposed |= {"sheet": table.sheet, "sheet-headings": "\t".join(table.keys)}
+        table = open_table(with_person, person, Findings())
+        proposed["sheet"] = table.sheet
+        proposed["sheet-headings"] = "\t".join(table.keys)
 
     lacking = with_settings(source, {"format": detected["format"]}).unwritten()
     if not source["format"]:
@@ -49,16 +53,20 @@ def missing_settings(
 
 
 def with_settings(source: FileSettings, more: Mapping[str, Any]) -> FileSettings:
+    """Return the same file with `more` settings, which replace any of the same name."""
     return FileSettings.from_config(source.path, dict(source.settings) | dict(more))
 
 
 def as_node_config(settings: Mapping[str, Any]) -> str:
-    """Return a line for `--node-config`, without a quote that would end a value too soon."""
-    pairs = []
-    for name, value in settings.items():
-        text = json.dumps(value, ensure_ascii=False)
-        if isinstance(value, str):
-            inner = text[1:-1].replace('\\"', "\\u0022").replace("'", "\\u0027")
-            text = f'"{inner}"'
-        pairs.append(f"{name}={text}")
-    return " ".join(pairs)
+    """Return settings as a line that can be pasted into `--node-config`."""
+    return " ".join(f"{name}={_pastable(value)}" for name, value in settings.items())
+
+
+def _pastable(value: Any) -> str:
+    toml = tomli_w.dumps({"value": value}).removeprefix("value = ").removesuffix("\n")
+    if not isinstance(value, str):
+        return toml
+    within_quotes = toml[1:-1]
+    for character, escape in _ESCAPES.items():
+        within_quotes = within_quotes.replace(character, escape)
+    return f'"{within_quotes}"'

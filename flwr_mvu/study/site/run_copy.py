@@ -20,7 +20,9 @@ APPROVED_SETTINGS = ".settings.toml"
 """It lies beside the copy that `flwr-mvu node approve` has made, which needs no other."""
 KEPT_DAYS = 7
 """A copy that no run has read for so long is deleted at a study's next message."""
+_SECONDS_IN_A_DAY = 24 * 3600
 _TRIES = 3
+_DIGEST_LENGTH = 32
 
 
 class CopyIsGone(ValueError):
@@ -30,12 +32,15 @@ class CopyIsGone(ValueError):
 def copy_table(table: Path, folder: Path) -> None:
     """Make a private copy of a table and its value labels. The table appears last, and whole."""
     check_size(table, table.stat().st_size)
-    for path in filter(None, [label_catalog(table), table]):
+    catalog = label_catalog(table)
+    paths = [catalog, table] if catalog else [table]
+    for path in paths:
         with path.open("rb") as file, atomic_write(folder / path.name, private=True) as copy:
             shutil.copyfileobj(file, copy)
 
 
 def is_approved_copy(table: Path) -> bool:
+    """Return whether `flwr-mvu node approve` has made this table, which then never changes."""
     return table.with_name(APPROVED_SETTINGS).is_file()
 
 
@@ -48,7 +53,13 @@ class RunCopy:
     run: str
 
     def find(self) -> Path:
-        """Return the run's copy, or the table if it has none. This reads no row."""
+        """Return the run's copy, or the table if it has none. This reads no row.
+
+        Raises
+        ------
+        CopyIsGone
+            If neither is the export with which the run began.
+        """
         self._delete_unused()
         if not self._marker.is_file():
             return self.table
@@ -70,9 +81,10 @@ class RunCopy:
             with atomic_write(self._marker, private=True) as file:
                 file.write(export.encode())
         found = self.find()
-        if found != self.table:
-            found.parent.touch()
-        if found != self.table and found.parent.name != _export_of(self.table):
+        if found == self.table:
+            return found
+        found.parent.touch()  # It counts as read, and is kept.
+        if found.parent.name != _export_of(self.table):
             log_once(f"{self.table} has changed. The run goes on with its copy, {found}.")
         return found
 
@@ -94,14 +106,15 @@ class RunCopy:
         raise ValueError(f"{self.table} changed each time that it was copied.")
 
     def _delete_unused(self) -> None:
-        own = self._copy().parent if self._marker.is_file() else None
-        oldest = time.time() - KEPT_DAYS * 24 * 3600
+        own_folder = self._copy().parent if self._marker.is_file() else None
+        oldest = time.time() - KEPT_DAYS * _SECONDS_IN_A_DAY
         for folder in self._folder.glob("export-*"):
-            if folder != own and folder.stat().st_mtime < oldest:
+            if folder != own_folder and folder.stat().st_mtime < oldest:
                 shutil.rmtree(folder, ignore_errors=True)
 
     def _copy(self) -> Path:
-        return self._folder / self._marker.read_text("ascii") / self.table.name
+        export = self._marker.read_text("ascii")
+        return self._folder / export / self.table.name
 
     @property
     def _folder(self) -> Path:
@@ -114,12 +127,13 @@ class RunCopy:
 
 
 def _export_of(table: Path) -> str:
-    """Name a file's version by when it was saved, and not by its size or its content."""
+    """Return a name for the file's version, from its time stamps and not from its rows."""
     if not table.is_file():
         return "export-absent"
-    facts = table.stat()
-    return f"export-{_digest(table, facts.st_ino, facts.st_mtime_ns, facts.st_ctime_ns)}"
+    status = table.stat()
+    return f"export-{_digest(table, status.st_ino, status.st_mtime_ns, status.st_ctime_ns)}"
 
 
 def _digest(*parts: object) -> str:
-    return hashlib.sha256(ascii([*map(str, parts)]).encode()).hexdigest()[:32]
+    text = ascii([str(part) for part in parts])
+    return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LENGTH]

@@ -89,7 +89,9 @@ class Dialect:
         options = {"delimiter": self.separator, "quoting": self.quoting}
         # The csv module quotes a line break only if it is in the line's end.
         texts = [_line(each, **options) for each in self.title + lines]
-        path.write_bytes(self.pack("".join(t + self.end for t in texts).encode(self.encoding)))
+        mark = "\ufeff" if self.encoding == "utf-16-be" else ""
+        text = mark + "".join(each + self.end for each in texts)
+        path.write_bytes(self.pack(text.encode(self.encoding)))
         return path
 
 

@@ -9,7 +9,7 @@ import pyreadstat
 import pytest
 from pyarrow import parquet
 
-from flwr_mvu.study.reader import lines, table
+from flwr_mvu.study.reader import lines
 from flwr_mvu.study.reader.reader import Mismatch, check_header
 from flwr_mvu.study.reader.source import FileSettings
 from flwr_mvu.study.settings.study import declared_column
@@ -61,7 +61,6 @@ def outcome(path, columns, settings):
 def test_a_line_changes_no_other_person_and_no_free_refusal(seed, tmp_path, monkeypatch):
     rng, path, kinds = random.Random(seed), tmp_path / "a.csv", set()
     monkeypatch.setattr(lines, "MAX_LINE", LONGEST_LINE)
-    monkeypatch.setattr(table, "_LARGE_BLOCK", 100)
     for _ in range(100):
         separator, encoding = rng.choice(",;\t"), rng.choice([*STRAY_BYTES])
         settings = {"person": "id", "format": "csv", "header": 1, "order": "seen"}
@@ -86,7 +85,6 @@ def test_a_line_changes_no_other_person_and_no_free_refusal(seed, tmp_path, monk
 
         found = []
         for content in (without, with_it):
-            monkeypatch.setattr(table, "_MANY_LINES", rng.choice([0, 10**9]))
             monkeypatch.setattr(lines, "_BLOCK", rng.choice([30, 2**10]))
             end = rng.choice(["\n", "\r\n", "\r"]).encode(encoding)
             path.write_bytes(end.join(content) + rng.choice([end, b""]))

@@ -5,15 +5,15 @@ import io
 import random
 from contextlib import suppress
 
-import pyarrow
 import pytest
 
+from flwr_mvu.queries import text_cells
 from flwr_mvu.study.reader import columns as conversion
-from flwr_mvu.study.reader import lines, table
-from flwr_mvu.study.reader.arrow import ArrowCells
+from flwr_mvu.study.reader import lines
 from flwr_mvu.study.reader.detection import detect
 from flwr_mvu.study.reader.findings import Findings
 from flwr_mvu.study.reader.reader import Mismatch
+from flwr_mvu.study.reader.rows import Splitter
 from flwr_mvu.study.reader.source import FileSettings
 from flwr_mvu.study.reader.table import open_table
 from flwr_mvu.study.settings.study import declared_column
@@ -67,7 +67,7 @@ def test_valid_csv_is_split_as_the_csv_module_splits_it(tmp_path, monkeypatch):
         csv.writer(text := io.StringIO()).writerows([["id", "b", "c"], *rows])
         (path := tmp_path / "a.csv").write_text(text.getvalue(), newline="")
         source = FileSettings.from_config(path, {"multiline": True})
-        pieces = open_table(source, ["id"], Findings()).pieces
+        pieces = open_table(source, "id", Findings()).pieces
         assert [list(row) for piece in pieces for row in zip(*piece.columns, strict=True)] == rows
 
 
@@ -104,9 +104,7 @@ def others(path, columns, **settings):
 @pytest.mark.parametrize("seed", range(8))
 def test_a_person_in_valid_csv_changes_no_other_and_no_refusal(seed, tmp_path, monkeypatch):
     rng, kinds = random.Random(seed), set()
-    monkeypatch.setattr(conversion, "_REMEMBERED", 16)
-    monkeypatch.setattr(table, "_MANY_LINES", 0 if seed % 2 else 10**9)
-    monkeypatch.setattr(table, "_LARGE_BLOCK", 200)
+    monkeypatch.setattr(conversion, "_MAX_CELLS_REMEMBERED", 16)
     for _ in range(30):
         monkeypatch.setattr(lines, "_BLOCK", rng.choice([100, 2**16]))
         dialect, rows, columns = Dialect(rng), persons(rng, 12), a_servers_columns(rng)
@@ -137,32 +135,37 @@ def test_a_person_in_a_broken_file_changes_no_other(seed, tmp_path):
 
 
 @pytest.mark.parametrize("marks", ["", ".", ",", ".,"])
-@pytest.mark.parametrize("settings", [{}, {"missing.x": "_1|1,250|9", "units.x": "(x - 1) * 2"}])
-def test_the_fast_way_to_a_number_agrees_with_the_slow_one(marks, settings, tmp_path):
-    rng, column = random.Random(0), declared_column("x", "0 to 1")
-    source = FileSettings.from_config(tmp_path, settings)
-    fast, slow = (conversion.converter_for(column, source, marks) for _ in range(2))
-    parts = [*"0119..,,-+e _<\n", "250", "nan", "inf", "NA", "yes", "\u0663"]
-    for _ in range(5000):
-        cells = ["".join(rng.choices(parts, k=rng.randint(1, 3))) for _ in range(2)]
-        found = fast.convert(ArrowCells(pyarrow.array(cells)), [1, 2], Findings())
-        assert [*found] == pytest.approx([slow[c] for c in cells], rel=0, abs=0, nan_ok=True), cells
+def test_the_shortcut_to_a_number_gives_its_only_reading(marks):
+    rng, shortcuts = random.Random(0), 0
+    parts = [*"0119..,,-+e _<\n", "250", "2500", "nan", "inf", "\u0663"]
+    for _ in range(20_000):
+        cell = "".join(rng.choices(parts, k=rng.randint(1, 4)))
+        if text_cells._SIMPLE_NUMBERS[marks].fullmatch(cell):
+            shortcuts += 1
+            assert {text_cells.number(cell, marks)} == text_cells.readings(cell, marks), cell
+            assert text_cells.plain_number(cell, marks) == text_cells.number(cell, marks)
+    assert shortcuts > 1000
 
 
-def test_the_fast_way_through_a_file_agrees_with_the_plain_one(tmp_path, monkeypatch):
-    rng, path, taken = random.Random(0), tmp_path / "a.csv", []
-    numbers = ArrowCells.numbers
-    monkeypatch.setattr(ArrowCells, "numbers", lambda *a: taken.append(1) or numbers(*a))
-    for _ in range(300):
+def test_a_row_is_split_alike_among_regular_rows_and_on_its_own(tmp_path, monkeypatch):
+    rng, path, shortcuts = random.Random(0), tmp_path / "a.csv", []
+    cells_if_regular = Splitter._cells_if_regular
+
+    def counted(*arguments):
+        cells = cells_if_regular(*arguments)
+        shortcuts.append(cells is not None)
+        return cells
+
+    for _ in range(150):
         (dialect := Dialect(rng)).pack, outcomes = bytes, []
         whole = dialect.write(path, persons(rng, 10)).read_bytes()
         path.write_bytes(whole[:400] + damaged(rng, whole[400:]))
-        monkeypatch.setattr(table, "_LARGE_BLOCK", rng.choice([1, 200]))
+        monkeypatch.setattr(lines, "_BLOCK", rng.choice([1, 200]))
         multiline = rng.choice(["", True])
-        for many in (0, 10**9):
-            monkeypatch.setattr(table, "_MANY_LINES", many)
+        for shortcut in (counted, lambda *_: None):
+            monkeypatch.setattr(Splitter, "_cells_if_regular", shortcut)
             with suppress(ValueError):
                 rows, findings = read(path, multiline=multiline)
                 outcomes.append((rows, sorted(findings.texts())))
         assert outcomes[:1] == outcomes[1:]
-    assert len(taken) > 1000
+    assert sum(shortcuts) > 300

@@ -2,6 +2,9 @@
 
 import datetime
 import gzip
+import multiprocessing
+import subprocess
+import sys
 import zipfile
 
 import openpyxl
@@ -13,9 +16,9 @@ from flwr_mvu.queries.text_cells import AmbiguousCell, BadCell
 from flwr_mvu.study.reader import dates, isolation
 from flwr_mvu.study.reader.detection import detect
 from flwr_mvu.study.reader.findings import Findings
+from flwr_mvu.study.reader.limits import MAX_ROWS
 from flwr_mvu.study.reader.reader import Mismatch
 from flwr_mvu.study.reader.source import FileSettings
-from flwr_mvu.study.reader.table import MAX_ROWS
 from flwr_mvu.study.settings.study import declared_column
 from tests.study.reader.exports import read
 
@@ -117,6 +120,8 @@ def test_a_header_in_another_order_moves_no_column_until_the_operator_says_so(sa
         ("id,y,z,w", "header of another table"),
         ("Mean,,5,70", "like a total"),
         ("Sum:,,5,70", "like a total"),
+        ("North Total,,5,70", "like a total"),
+        ("**Total**,,5,70", "like a total"),
         ("1E+11,no,5,70", "rounded"),
     ],
 )
@@ -268,12 +273,65 @@ def test_a_library_that_hangs_is_ended(tmp_path, monkeypatch):
     [
         ("Größe / id;x;d / 1;1,5;13/01/2020", "cp1252", ("cp1252", ";", 2, ",", "day first")),
         ("id,x,d / 1,1.5,é", "utf-8", ("utf-8", ",", 1, ".", None)),
-        ("id\tx\td / 1\t1.250\t" + "Жилищ", "cp1251", (None, "\t", 1, None, None)),
+        ("id\tx\td / 1\t1.250\t" + "Жилищ", "cp1251", ("cp1252", "\t", 1, None, None)),
     ],
 )
 def test_what_a_file_shows_is_detected_and_the_rest_is_asked(saved, text, encoding, wanted):
     source, findings = FileSettings.from_config(saved(text, encoding), {"person": "id"}), Findings()
     found = detect(source, findings)
     assert tuple(map(found.get, ("encoding", "separator", "header", "decimal", "dates"))) == wanted
-    asked = "".join(findings.texts(only_choices=True))
-    assert ("cp1251 ('Жилищ')" in asked and "Set decimal" in asked) == (encoding == "cp1251")
+    assert ("cp1251 ('Жилищ')" in "".join(findings.notes())) == (encoding == "cp1251")
+    assert findings.open_choices() == ({"decimal"} if encoding == "cp1251" else set())
+
+
+@pytest.mark.parametrize("word", ["é", "°C", "São João", "décédé", "Määttä", "5 €"])
+def test_a_short_western_file_is_no_other_code_page(saved, word):
+    source = FileSettings.from_config(saved(f"id,x / 1,{word}", "cp1252"), {"person": "id"})
+    findings = Findings()
+    assert (detect(source, findings)["encoding"], len(findings)) == ("cp1252", 0)
+
+
+def test_the_operator_chooses_the_encoding_of_exports_that_were_joined(tmp_path):
+    (path := tmp_path / "a.csv").write_bytes("id,x\nZoë,1\n".encode() + "Zoë,2\n".encode("cp1252"))
+    findings = Findings()
+    assert "encoding" not in detect(FileSettings.from_config(path, {"person": "id"}), findings)
+    assert findings.open_choices() == {"encoding"}
+    assert read(path, [X], encoding="utf-8")[0] == [("Zoë", 1), ("Zoë", 2)]
+
+
+def test_a_written_encoding_is_used_without_any_detection(saved, monkeypatch):
+    monkeypatch.setitem(sys.modules, "charset_normalizer", None)
+    assert read(saved("id,x / Жук,2", "cp1251"), [X], encoding="cp1251")[0] == [("Жук", 2)]
+
+
+@pytest.mark.parametrize(
+    ("saved_as", "setting", "cure"),
+    [
+        ("utf-8-sig", "cp1252", "utf-8"),
+        ("utf-16", "utf-8", "utf-16"),
+        ("utf-16-le", "", "utf-16-le"),
+    ],
+)
+def test_a_file_in_another_encoding_than_its_setting_is_refused(saved, saved_as, setting, cure):
+    path = saved("note,id,x / a,Zoë,2", saved_as)
+    with pytest.raises(ValueError, match=r"(?i)set encoding"):
+        read(path, [X], encoding=setting)
+    assert read(path, [X], encoding=cure)[0] == [("Zoë", 2)]
+
+
+def test_a_daemonic_process_can_read_a_format_that_needs_a_helper(tmp_path, monkeypatch):
+    pd.DataFrame({"id": [1], "x": [2]}).to_parquet(path := tmp_path / "a.parquet")
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    assert read(path, [X])[0] == [("1", 2)]
+    assert multiprocessing.current_process().daemon
+    assert not multiprocessing.active_children()
+
+
+def test_the_helper_does_not_run_a_script_without_a_guard_again(tmp_path):
+    pd.DataFrame({"x": [2]}).to_parquet(path := tmp_path / "a.parquet")
+    (script := tmp_path / "script.py").write_text(
+        "from flwr_mvu.cli.csv_column import read_column\n"
+        "print('started', flush=True)\n"
+        f"print(read_column({str(path)!r}, 'x').values)\n"
+    )
+    assert subprocess.check_output([sys.executable, script], text=True) == "started\n[2.]\n"
