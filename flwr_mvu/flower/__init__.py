@@ -1,1 +1,1 @@
-"""The Flower layer. What both sides share is here, and the rest in node/ and server/."""
+"""The plugin's Flower layer: the mod in node/, the strategies in server/, and what both share."""

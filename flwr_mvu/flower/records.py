@@ -1,4 +1,7 @@
-"""Putting requests, reports and arrays into Flower's messages, and taking them out."""
+"""Putting requests, reports and arrays into Flower's messages, and taking them out.
+
+Flower's older API, with NumPyClient, carries the same things in records of fixed names.
+"""
 
 import io
 import math
@@ -8,68 +11,90 @@ from typing import Any
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
 
-from flwr_mvu.protocol.messages import Report, Request
-from flwr_mvu.protocol.refusals import PREFIX
+from flwr_mvu.protocol.messages import PROTOCOL_KEY, PROTOCOL_VERSION, Report, Request
+from flwr_mvu.protocol.refusals import Refusal, with_its_code
 
 RECORD = "mvu"
-LEGACY_MODEL, LEGACY_TENSOR_TYPE = "fitins.parameters", "flwr-mvu"
+"""The name of the one record in a private reply."""
+LEGACY_MODEL = "fitins.parameters"
+LEGACY_TENSOR_TYPE = "flwr-mvu"
+
 _LEGACY_HELLO = "getpropertiesins.config"
 _LEGACY_READINESS = "getpropertiesres.properties"
 _LEGACY_STATUS = "getpropertiesres.status"
-_SUCCESS: dict[str, Any] = {"code": 0, "message": "Success"}
+_LEGACY_SUCCESS: dict[str, Any] = {"code": 0, "message": "Success"}
 _MOD_FAILED_PRECONDITION = 6
+"""Flower's error code for a mod that refuses."""
+_MARKS_OF_A_REQUEST = (PROTOCOL_KEY, "mvu-public-seed", "mvu-hello")
 
 
 def read_request(content: RecordDict) -> Request:
+    """Return the request in a message. That of a plain Flower strategy is empty.
+
+    Raises
+    ------
+    ValueError
+        If the request is damaged, or is of another protocol.
+    """
     for record in content.config_records.values():
-        if "mvu-public-seed" in record or "mvu-hello" in record:
-            return Request.read(record, "message", ignore_unknown=True)
+        if any(key in record for key in _MARKS_OF_A_REQUEST):
+            return Request.from_config(record)
     return Request()
 
 
 def with_request(content: RecordDict, request: Request, config_key: str = "config") -> RecordDict:
-    config = ConfigRecord({**content.config_records.get(config_key, {}), **request.to_config()})
-    return RecordDict({**content, config_key: config})
+    """Return a copy of a message's content, with the request added to its config record."""
+    config = content.config_records.get(config_key, {})
+    return RecordDict({**content, config_key: ConfigRecord({**config, **request.to_config()})})
 
 
 def report_content(report: Report, legacy: bool) -> RecordDict:
-    """Flower's older API needs constant extra records."""
+    """Return the content of a private reply. The older API needs constant extra records."""
     if not legacy:
-        return RecordDict({RECORD: ConfigRecord({"payloads": [*report.payloads], **report.facts})})
-    tensors = (Array("uint8", (len(p),), LEGACY_TENSOR_TYPE, p) for p in report.payloads)
+        record = ConfigRecord({"payloads": list(report.payloads), **report.facts})
+        return RecordDict({RECORD: record})
+    tensors = {
+        str(place): Array("uint8", (len(payload),), LEGACY_TENSOR_TYPE, payload)
+        for place, payload in enumerate(report.payloads)
+    }
     return RecordDict(
         {
-            "fitres.parameters": ArrayRecord({str(n): each for n, each in enumerate(tensors)}),
+            "fitres.parameters": ArrayRecord(tensors),
             "fitres.num_examples": MetricRecord({"num_examples": 1}),
             "fitres.metrics": ConfigRecord(dict(report.facts)),
-            "fitres.status": ConfigRecord(dict(_SUCCESS)),
+            "fitres.status": ConfigRecord(dict(_LEGACY_SUCCESS)),
         }
     )
 
 
 def readiness_content(said: Mapping[str, Any], hello: Message) -> RecordDict:
-    """Return the answer to a hello. Flower's older API has it among a client's properties."""
+    """Return the answer to a hello. The older API has it among a client's properties."""
+    record = ConfigRecord({"protocol": PROTOCOL_VERSION, **said})
     if _LEGACY_HELLO not in hello.content:
-        return RecordDict({RECORD: ConfigRecord(dict(said))})
-    status = ConfigRecord(dict(_SUCCESS))
-    return RecordDict({_LEGACY_READINESS: ConfigRecord(dict(said)), _LEGACY_STATUS: status})
+        return RecordDict({RECORD: record})
+    status = ConfigRecord(dict(_LEGACY_SUCCESS))
+    return RecordDict({_LEGACY_READINESS: record, _LEGACY_STATUS: status})
 
 
 def is_from_the_mod(content: RecordDict) -> bool:
-    """Tell whether a reply has the form of the mod's, in either API, and nothing beside it."""
+    """Return whether a reply has the form of the mod's, in either API, and nothing beside it."""
     if content.keys() in ({RECORD}, {_LEGACY_READINESS, _LEGACY_STATUS}):
         return True
-    arrays = [each for record in content.array_records.values() for each in record.values()]
-    has_only_payloads = bool(arrays) and all(each.stype == LEGACY_TENSOR_TYPE for each in arrays)
-    return has_only_payloads and all(name.startswith("fitres.") for name in content)
+    arrays = [array for record in content.array_records.values() for array in record.values()]
+    if not arrays or any(array.stype != LEGACY_TENSOR_TYPE for array in arrays):
+        return False
+    return all(name.startswith("fitres.") for name in content)
 
 
-def refusal_reply(message: Message, reason: str) -> Message:
-    """Return an error reply that tells the server that nothing was released."""
-    return Message(Error(_MOD_FAILED_PRECONDITION, PREFIX + reason), reply_to=message)
+def refusal_reply(message: Message, refusal: Refusal | str) -> Message:
+    """Return the error reply that carries a refusal."""
+    if isinstance(refusal, str):  # Going: use the codes.
+        refusal = with_its_code(refusal)
+    return Message(Error(_MOD_FAILED_PRECONDITION, refusal.to_reason()), reply_to=message)
 
 
 def type_of(message: Message) -> str:
+    """Return a message's type without its action: "train" for "train.finetune"."""
     return message.metadata.message_type.partition(".")[0]
 
 
@@ -83,7 +108,7 @@ def _view(array: Array) -> np.ndarray:
     if np.lib.format.read_magic(file) != (1, 0):
         return array.numpy()
     shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(file)
-    flat = np.frombuffer(bytes(array.data), dtype, math.prod(shape), file.tell())
+    flat = np.frombuffer(bytes(array.data), dtype, count=math.prod(shape), offset=file.tell())
     return flat.reshape(shape, order="F" if fortran_order else "C")
 
 
@@ -93,6 +118,9 @@ def to_record(arrays: Mapping[str, np.ndarray]) -> ArrayRecord:
 
 
 def replaced(record: ArrayRecord, changes: Mapping[str, np.ndarray]) -> ArrayRecord:
-    """Return a copy of `record` with some arrays changed. The others keep even a foreign dtype."""
-    floats = {name: array for name, array in changes.items() if array.dtype.kind != "V"}
-    return ArrayRecord({**record, **to_record(floats)})
+    """Return a copy of `record` with some arrays changed.
+
+    An array of a type that NumPy sees as raw bytes, such as bfloat16, stays as it is.
+    """
+    readable = {name: array for name, array in changes.items() if array.dtype.kind != "V"}
+    return ArrayRecord({**record, **to_record(readable)})

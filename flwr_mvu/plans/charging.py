@@ -3,7 +3,6 @@
 import time
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from flwr_mvu.accounting.bounds.renyi import ORDERS
@@ -18,6 +17,11 @@ from flwr_mvu.plans.plan import Plan
 OUT_OF_BUDGET = "this node is out of privacy budget."
 _WORTH_USING = 0.05
 """The least share of a run's epsilon that is worth suggesting."""
+_SUGGESTED_DIGITS = 3
+_LEAST_EPSILON = 1e-4
+_SEARCH_STEPS = 7
+_OWN_MECHANISM_MARGIN = 1.02
+"""Reports of a mechanism from code can take a little more room than their epsilon says."""
 _SLIGHT = Cost(ORDERS * 1e-12)
 """Only a filter that does not count by Renyi DP refuses this."""
 
@@ -39,101 +43,160 @@ class Charge:
     limit: Budget | None
 
     def book(self, balance: Balance, batch: int | None) -> int:
-        """Add the report to `balance` and return its batch, or raise `BudgetRefusal`."""
+        """Add the report to `balance` and return its batch, or raise `BudgetRefusal`.
+
+        `batch` is the one that is due, or None for the node's next.
+        """
         try:
-            return self.add(balance, batch, 1).batch
+            return self.add(balance, batch, count=1).batch
         except OutOfBudget as error:
             raise self.refusal(error.budget, balance.account) from None
 
     def times_left(self, balance: Balance) -> int:
+        """Return how many more such reports fit."""
+
         def fit(count: int) -> bool:
-            with suppress(OutOfBudget):
-                return bool(self.add(balance.copy(), None, count))
-            return False
+            try:
+                self.add(balance.copy(), batch=None, count=count)
+            except OutOfBudget:
+                return False
+            return True
 
         return last_count(fit)
 
     def add(self, balance: Balance, batch: int | None, count: int) -> Entry:
-        """Add `count` reports and return the node's entry for them, or raise `OutOfBudget`."""
-        plan, report, scheme = self.plan, self.report, self.report.scheme
-        whole, own = (None, plan.budget) if plan.on_top else (plan.budget, None)
-        total = balance.account.after(report, (self.limit, whole), batch, count)
-        in_run = balance.run.after(report, [own], (total.reports - count) % scheme.batches, count)
-        entries = (balance.run.entries | {scheme: in_run}).values()
-        alike = total_cost(entry for entry in entries if entry.scheme.share == scheme.share)
-        if plan.share_budget and not alike.fits(plan.share_budget):
-            raise OutOfBudget(plan.share_budget)
-        balance.run.entries[scheme], balance.account.entries[scheme] = in_run, total
+        """Add `count` reports, and return the node's entry for them.
+
+        Raises
+        ------
+        OutOfBudget
+            If any of the three budgets has no room. `balance` is then unchanged.
+        """
+        plan = self.plan
+        scheme = self.report.scheme
+        budget_for_all_runs = None if plan.on_top else plan.budget
+        budget_for_this_run = plan.budget if plan.on_top else None
+
+        total = balance.account.after(self.report, (self.limit, budget_for_all_runs), batch, count)
+        first_batch = (total.reports - count) % scheme.batches
+        in_run = balance.run.after(self.report, [budget_for_this_run], first_batch, count)
+        if plan.share_budget:
+            entries = (balance.run.entries | {scheme: in_run}).values()
+            on_share = total_cost(each for each in entries if each.scheme.share == scheme.share)
+            if not on_share.fits(plan.share_budget):
+                raise OutOfBudget(plan.share_budget)
+
+        balance.run.entries[scheme] = in_run
+        balance.account.entries[scheme] = total
         return total
 
-    def refusal(self, budget: Budget, account: Account) -> BudgetRefusal:
-        """Say why `budget` is exceeded, and name settings that would fit."""
-        plan, spent = self.plan, account.spent.against(self.report.cost.colluders)
-        if budget is plan.share_budget and budget is not plan.budget:
+    def refusal(self, exceeded: Budget, account: Account) -> BudgetRefusal:
+        """Return a refusal that says why a budget is exceeded, and names settings that fit."""
+        plan = self.plan
+        spent = account.spent.against(self.report.cost.colluders)
+        if exceeded is plan.share_budget and exceeded is not plan.budget:
             return BudgetRefusal(f"The run has used up its share for {plan.share}.", spent)
-        limit = f"its limit is {self.limit.epsilon:g}" if self.limit else "has no limit"
-        epsilon = spent.epsilon(budget.delta, self.report.accountant)
-        facts, unsampled = f"It has spent epsilon {epsilon:.3g}, and {limit}.", ""
-        if budget is not self.limit:
-            counted = "" if plan.on_top else ", earlier runs included"
-            facts += f" The run's mvu-epsilon allows {budget.epsilon:g}{counted}."
+
+        facts = self._what_is_spent(exceeded, spent)
         first = account.first or self.report
-        if plan.split and self.report.planned and not first.admits(budget, _SLIGHT):
+        other_settings = ""
+        if plan.split and self.report.planned and not first.admits(exceeded, _SLIGHT):
             facts += " Its ledger began under the tight accountant, with no credit for sampling."
-            tight = replace(plan.split.budget, accountant=first.accountant)
-            plan = replace(plan, budget=tight, split=replace(plan.split, sample_rate=1.0))
-            unsampled = f"mvu-sample-rate=1, mvu-accountant={first.accountant!r}, "
-        if not (fitting := self._fitting_epsilon(plan, first, account.spent, budget)):
+            budget = replace(plan.split.budget, accountant=first.accountant)
+            plan = replace(plan, budget=budget, split=replace(plan.split, sample_rate=1.0))
+            other_settings = f"mvu-sample-rate=1, mvu-accountant={first.accountant!r}, "
+
+        epsilon = self._fitting_epsilon(plan, first, account.spent, exceeded)
+        if not epsilon:
             return BudgetRefusal(f"{facts} Nothing is left for another run.", spent)
-        cure = f"{unsampled}mvu-on-top=true and mvu-epsilon={fitting:g}"
+        cure = f"{other_settings}mvu-on-top=true and mvu-epsilon={epsilon:g}"
         return BudgetRefusal(f"{facts} A new run fits with {cure}.", spent)
 
-    def _fitting_epsilon(self, plan: Plan, first: Entry, spent: Cost, budget: Budget) -> float:
+    def _what_is_spent(self, exceeded: Budget, spent: Cost) -> str:
+        epsilon = spent.epsilon(exceeded.delta, self.report.accountant)
+        limit = f"its limit is {self.limit.epsilon:g}" if self.limit else "has no limit"
+        text = f"It has spent epsilon {epsilon:.3g}, and {limit}."
+        if exceeded is self.limit:
+            return text
+        counted = "" if self.plan.on_top else ", earlier runs included"
+        return f"{text} The run's mvu-epsilon allows {exceeded.epsilon:g}{counted}."
+
+    def _fitting_epsilon(self, plan: Plan, first: Entry, spent: Cost, exceeded: Budget) -> float:
         """Return an epsilon, at most the run's, with which a run like this fits on top, or 0."""
-        asked, limit, size = plan.budget or budget, self.limit, self.report.scheme.dimension
+        asked = plan.budget or exceeded
+        limit = self.limit
         if limit is None:
             return asked.epsilon
 
         def fits(epsilon: float) -> bool:
-            smaller = replace(asked, epsilon=max(rounded_down(epsilon * (1 + 1e-9), 3), 1e-4))
+            as_suggested = rounded_down(epsilon * (1 + 1e-9), _SUGGESTED_DIGITS)
+            smaller = replace(asked, epsilon=max(as_suggested, _LEAST_EPSILON))
             try:
-                split = plan.split and replace(plan.split, budget=smaller, spent=0.0)
-                cost = NOTHING if split else cost_of(smaller, 1.02)
-                for name, share in plan.shares.items():
-                    again = replace(plan, split=split).for_share(name, size)
-                    cost += again.mechanism.cost(size) * share.reports
+                cost = _cost_of_a_run(plan, smaller, self.report.scheme.dimension)
             except ValueError:  # It is too small to calibrate.
                 return False
             return first.admits(limit, (spent + cost).against(self.report.cost.colluders))
 
-        with warnings.catch_warnings(action="ignore"):
-            if not fits(least := (most := asked.epsilon) * _WORTH_USING):
+        least = asked.epsilon * _WORTH_USING
+        with warnings.catch_warnings(action="ignore"):  # These mechanisms are not going to run.
+            if not fits(least):
                 return 0
-            return rounded_down((most if fits(most) else last_true(fits, least, most, 7)) + 1e-9, 3)
+            if fits(asked.epsilon):
+                largest = asked.epsilon
+            else:
+                largest = last_true(fits, least, asked.epsilon, _SEARCH_STEPS)
+        return rounded_down(largest + 1e-9, _SUGGESTED_DIGITS)
+
+
+def _cost_of_a_run(plan: Plan, budget: Budget, dimension: int) -> Cost:
+    """Return what all the reports of a plan would cost, if it had this budget."""
+    if not (plan.split and plan.split.calibrates_training):
+        return cost_of(budget, _OWN_MECHANISM_MARGIN)
+    replanned = replace(plan, split=replace(plan.split, budget=budget, spent=0.0))
+    cost = NOTHING
+    for name, share in plan.shares.items():
+        cost += replanned.for_share(name, dimension).mechanism.cost(dimension) * share.reports
+    return cost
 
 
 def check_plan(
     balance: Balance, charges: Mapping[str, Charge], wanted: Mapping[str, int]
 ) -> Account:
-    """Return the `wanted` reports of each share, or raise unless all of them fit."""
-    trial, planned = balance.copy(), Account()
-    beside_others = balance.copy([e for each in balance.others for e in each.entries.values()])
+    """Return the `wanted` reports of each share as an account, if all of them fit.
+
+    Raises
+    ------
+    BudgetRefusal
+        If they do not fit beside what the node has spent.
+    ValueError
+        If they do not fit beside what other runs have reserved.
+    """
+    trial = balance.copy()
+    planned = Account()
     for name, count in wanted.items():
         charge = charges[name]
         try:
-            charge.add(trial, None, count)
+            charge.add(trial, batch=None, count=count)
         except OutOfBudget as error:
-            is_share = error.budget is charge.plan.share_budget
-            sized = charge if is_share else charges.get(TRAINING, charge)
-            raise sized.refusal(error.budget, balance.account) from None
+            if error.budget is not charge.plan.share_budget:
+                charge = charges.get(TRAINING, charge)  # It knows the model's size, for the advice.
+            raise charge.refusal(error.budget, balance.account) from None
         planned.entries[charge.report.scheme] = replace(charge.report, reports=count)
+    _check_beside_other_runs(balance, charges, wanted)
+    return planned
+
+
+def _check_beside_other_runs(
+    balance: Balance, charges: Mapping[str, Charge], wanted: Mapping[str, int]
+) -> None:
+    reserved = [entry for account in balance.others for entry in account.entries.values()]
+    trial = balance.copy(also_spent=reserved)
     try:
         for name, count in wanted.items():
-            charges[name].add(beside_others, None, count)
+            charges[name].add(trial, batch=None, count=count)
     except OutOfBudget:
         minutes = (balance.reserved_until - time.time()) // 60 + 1
         raise ValueError(
             "another run has reserved this node's budget. Let it finish. If it has died, resume "
             f"it, or try again in {minutes:.0f} minute(s)."
         ) from None
-    return planned

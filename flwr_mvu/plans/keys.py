@@ -1,25 +1,38 @@
 """The base of the pydantic models that read `mvu-*` keys, from a config or from a message."""
 
 import difflib
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Strict, ValidationError
+from pydantic_core import PydanticKnownError
 
-from flwr_mvu import checks
 
-# A setting in quotes, such as "1e-5" or "False", is read as it is meant.
-Flag = Annotated[bool, BeforeValidator(partial(checks.parsed, kind=bool))]
-Whole = Annotated[int, BeforeValidator(partial(checks.parsed, kind=int))]
-Real = Annotated[float, BeforeValidator(partial(checks.parsed, kind=float))]
+def _refuse_booleans(value: object) -> object:
+    """Keep pydantic from taking `mvu-epsilon = true` for 1."""
+    if isinstance(value, bool):
+        raise PydanticKnownError("float_type")
+    return value
+
+
+# In a config these may be in quotes, such as "1e-5" or "False".
+Flag = Annotated[bool, Strict(False)]
+Whole = Annotated[int, Strict(False), BeforeValidator(_refuse_booleans)]
+Real = Annotated[float, Strict(False), BeforeValidator(_refuse_booleans)]
+
+_OUR_PREFIXES = ("mvu-", "mvu_", "mvu.")
+_LEAST_SIMILARITY = 0.75
+
+
+def _key_of(field: str) -> str:
+    return f"mvu-{field.replace('_', '-')}"
 
 
 class Keys(BaseModel):
-    """The field `clip_norm` is the key `mvu-clip-norm`."""
+    """A frozen set of `mvu-*` keys. The field `clip_norm` is the key `mvu-clip-norm`."""
 
     model_config = ConfigDict(
-        alias_generator=lambda name: f"mvu-{name.replace('_', '-')}",
+        alias_generator=_key_of,
         populate_by_name=True,
         allow_inf_nan=False,
         frozen=True,
@@ -28,18 +41,34 @@ class Keys(BaseModel):
 
     @classmethod
     def read(cls, config: Mapping[str, Any], where: str, ignore_unknown: bool = False) -> Self:
-        """Raise ValueError for a bad value, or for a key that would leave a default in force."""
-        known = [str(field.alias) for field in cls.model_fields.values()]
-        for key in () if ignore_unknown else config:
-            if key.lower().startswith(("mvu-", "mvu_", "mvu.")) and key not in known:
-                close = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0.75)
-                hint = f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(known)}."
-                raise ValueError(f"The {where} has the unknown key {key!r}. {hint}")
+        """Return the keys of `config` that are this model's. Errors call the config `where`.
+
+        Raises
+        ------
+        ValueError
+            For a bad value, or for a misspelt key, which would leave a default in force.
+        """
+        known = [_key_of(field) for field in cls.model_fields]
+        if not ignore_unknown:
+            _refuse_unknown(config, known, where)
         try:
             return cls.model_validate({key: config[key] for key in known if key in config})
         except ValidationError as error:
-            fault = error.errors()[0]
-            text = f"{fault['msg'].replace('Input should', 'must')}, not {fault['input']!r:.80}."
-            if fault["type"] == "value_error":
-                raise ValueError(f"In the {where}: {fault['ctx']['error']}") from None
-            raise ValueError(f"In the {where}, {fault['loc'][0]} {text}") from None
+            raise ValueError(_first_fault(error, where)) from None
+
+
+def _refuse_unknown(config: Mapping[str, Any], known: Sequence[str], where: str) -> None:
+    for key in config:
+        if key.lower().startswith(_OUR_PREFIXES) and key not in known:
+            close = difflib.get_close_matches(key.lower(), known, n=1, cutoff=_LEAST_SIMILARITY)
+            hint = f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(known)}."
+            raise ValueError(f"The {where} has the unknown key {key!r}. {hint}")
+
+
+def _first_fault(error: ValidationError, where: str) -> str:
+    fault = error.errors()[0]
+    if fault["type"] == "value_error":  # It is from a check of ours, which names the key.
+        return f"In the {where}: {fault['ctx']['error']}"
+    key = fault["loc"][0]
+    rule = fault["msg"].replace("Input should", "must").partition(", unable to")[0]
+    return f"In the {where}, {key} {rule}, not {fault['input']!r:.80}."

@@ -1,30 +1,43 @@
-"""The `mvu-*` keys of the run config. docs/configuration.md lists them."""
+"""The `mvu-*` keys of the run config, with their defaults. docs/configuration.md explains them.
 
-from collections.abc import Mapping, Sequence
+flower/config.py reads a run config into these, and makes the plan from them.
+"""
+
+from collections.abc import Mapping
+from importlib import import_module
 from typing import Any, Literal
 
 from pydantic import Field
 
-from flwr_mvu.accounting.adjacency import ADD_REMOVE, REPLACE
+from flwr_mvu.accounting.adjacency import REPLACE
 from flwr_mvu.accounting.bounds.sampling import MIN_SAMPLE_RATE
-from flwr_mvu.accounting.budget import DEFAULT_DELTA, RDP, Budget
+from flwr_mvu.accounting.budget import DEFAULT_DELTA, RDP
 from flwr_mvu.accounting.shares import Share
-from flwr_mvu.accounting.spend import EVALUATION, PERSON, STATISTICS, TRAINING, passes
+from flwr_mvu.accounting.spend import EVALUATION, STATISTICS, TRAINING
 from flwr_mvu.mechanisms.by_name import DEFAULT
 from flwr_mvu.plans.keys import Flag, Keys, Real, Whole
-from flwr_mvu.plans.plan import Plan
-from flwr_mvu.plans.split import BudgetSplit
 
 Settings = Mapping[str, Any]
-_FLOWERS_ROUNDS = "num-server-rounds"
-_FREE_TO_CHANGE = (
-    "rounds examples on-top block-metrics allow-noisy checkpoint exclude tied adaptive-clip"
-)
+"""Every key of `RunConfig`, as `run_settings` gives them."""
+
+_FREE_TO_CHANGE = {
+    "mvu-rounds",
+    "mvu-examples",
+    "mvu-on-top",
+    "mvu-block-metrics",
+    "mvu-allow-noisy",
+    "mvu-checkpoint",
+    "mvu-exclude",
+    "mvu-tied",
+    "mvu-adaptive-clip",
+}
 """The keys that a resumed run may change, as no stored answer or spend depends on them. Those
 that change the size of a payload are refused for that."""
 
 
 class RunConfig(Keys):
+    """The keys that a run's author sets. A count of 0 means that it is not given."""
+
     mechanism: str = DEFAULT
     epsilon: Real | None = None
     delta: Real = DEFAULT_DELTA
@@ -60,73 +73,30 @@ class RunConfig(Keys):
     checkpoint: str = ""
 
 
-def run_settings(run_config: Mapping[str, Any]) -> dict[str, Any]:
-    """Return every key, with the defaults and all that follows from the rounds and the size."""
-    given = RunConfig.read(run_config, "run config")
-    settings, rounds = given.model_dump(by_alias=True), given.rounds
-    if not rounds and type(run_config.get(_FLOWERS_ROUNDS)) is int:
-        rounds = settings["mvu-rounds"] = run_config[_FLOWERS_ROUNDS]
-    if rounds > 0 and not given.reports:
-        settings["mvu-reports"] = passes(rounds, given.batches)
-    elif given.reports is None and given.statistics_share + given.evaluation_share >= 1:
-        settings["mvu-reports"] = 1  # Nothing is trained.
-    if given.examples:
-        if run_config.get("mvu-adjacency", ADD_REMOVE) != ADD_REMOVE:
-            raise ValueError("mvu-examples asks for add-remove adjacency. Leave mvu-adjacency out.")
-        size = given.batch_size or max(1, round(given.examples / given.batches))
-        settings |= {"mvu-adjacency": ADD_REMOVE, "mvu-batch-size": size}
-    return settings
-
-
 def decisive(settings: Settings) -> dict[str, Any]:
     """Return the settings that a resumed run must keep."""
-    return {k: v for k, v in settings.items() if k[4:] not in _FREE_TO_CHANGE.split()}
-
-
-def plan_from(settings: Settings, shares: Sequence[Share] = ()) -> Plan:
-    """Build the plan from `run_settings`. `shares` take the place of its own, in their order."""
-    if missing := [key for key, value in settings.items() if value is None]:
-        keys = " and ".join(missing).replace("mvu-reports", "mvu-rounds (or mvu-reports)")
-        raise ValueError(f"The run config lacks {keys}. Add to pyproject.toml.")
-    given = RunConfig.model_construct(**settings)
-    try:
-        if given.spent and given.on_top:
-            raise ValueError("mvu-spent and mvu-on-top contradict each other. Give one.")
-        options = {
-            "clip_norm": given.clip_norm,
-            "adjacency": given.adjacency,
-            "batch_size": given.batch_size or None,
-            "bits": given.bits,
-            "max_bytes": given.max_bytes or None,
-            "rotate": given.rotate,
-        }
-        split = BudgetSplit(
-            budget := Budget(settings["mvu-epsilon"], given.delta, given.accountant),
-            tuple(share for share in shares or named_shares(settings) if share.weight),
-            given.mechanism,
-            tuple(options.items()),
-            given.spent,
-            given.colluders if given.secure_sum else None,
-            given.sample_rate,
-            in_order=bool(shares),
-        )
-        mechanisms = {share.name: split.mechanisms(share.name)[0][0] for share in split.shares}
-        mechanism = mechanisms.get(TRAINING) or next(iter(mechanisms.values()))
-        schedule = given.batches, given.devices or None, given.unit == PERSON, given.on_top
-        return Plan(mechanism, budget, *schedule, split, adapts_clip=given.adaptive_clip)
-    except ValueError as error:
-        raise ValueError(f"In the run config's mvu-* keys: {error}") from error
+    return {key: value for key, value in settings.items() if key not in _FREE_TO_CHANGE}
 
 
 def named_shares(settings: Settings) -> list[Share]:
+    """Return the shares for statistics, training and evaluation. Some may have a weight of 0."""
     given = RunConfig.model_construct(**settings)
-    if (rest := round(1 - given.statistics_share - given.evaluation_share, 9)) < 0:
+    training_share = round(1 - given.statistics_share - given.evaluation_share, 9)
+    if training_share < 0:
         raise ValueError("mvu-statistics-share and mvu-evaluation-share add up to over 1.")
     if given.questions > 1 and not given.statistics_share:
         raise ValueError("mvu-questions splits mvu-statistics-share. Set that too.")
     # A secure sum that a member has failed may be asked for once more, at the cost of training.
+    spare_questions = 1 if given.secure_sum else 0
     return [
-        Share(STATISTICS, given.statistics_share, given.questions, spare=int(given.secure_sum)),
-        Share(TRAINING, rest, given.reports or 0),
+        Share(STATISTICS, given.statistics_share, given.questions, spare=spare_questions),
+        Share(TRAINING, training_share, given.reports or 0),
         Share(EVALUATION, given.evaluation_share, given.evaluations),
     ]
+
+
+def __getattr__(name: str) -> Any:  # Going: import these from flwr_mvu.flower.config.
+    moved = {"run_settings": "run_settings", "plan_from": "terms_from"}
+    if name not in moved:
+        raise AttributeError(name)
+    return getattr(import_module("flwr_mvu.flower.config"), moved[name])

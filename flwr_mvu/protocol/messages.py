@@ -1,23 +1,38 @@
-"""A server's request and a node's report. docs/formats.md describes their keys."""
+"""A server's request and a node's report, and the version of the protocol that they make up."""
 
 import json
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, NamedTuple, TypeVar
+from typing import Annotated, Any, NamedTuple, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, PlainSerializer, StringConstraints
 
 from flwr_mvu.mechanisms.steps.clipping import CLIP_NORMS
 from flwr_mvu.mechanisms.steps.payload import MAX_SEED
 from flwr_mvu.plans.keys import Keys
+from flwr_mvu.protocol.refusals import SAME_VERSION, Refusal, RefusalCode
 
-TRAIN, EVALUATE, QUERY = "train", "evaluate", "query"
-"""Flower's types of message, for an update, for a model's scores and for any other query."""
+PROTOCOL_VERSION = 1
+"""Every request, and every answer to a hello, carries it. Both sides must have the same."""
+PROTOCOL_KEY = "mvu-protocol"
+
+# Flower's types of message.
+TRAIN = "train"
+EVALUATE = "evaluate"
+QUERY = "query"
+
+ANY_BATCH = -1
+ASKS_IF_READY = 1
+"""A hello that asks whether the node is ready for the reports of a plan."""
+RESERVES = 2
+"""A hello that also has the node hold back the budget for them."""
+
+
+def _from_json(value: object) -> object:
+    return json.loads(value) if isinstance(value, str) else value
+
+
 _T = TypeVar("_T")
-_Json = Annotated[
-    _T,
-    BeforeValidator(lambda value: json.loads(value) if isinstance(value, str) else value),
-    PlainSerializer(json.dumps),
-]
+_Json = Annotated[_T, BeforeValidator(_from_json), PlainSerializer(json.dumps)]
 _Counts = _Json[dict[str, Annotated[int, Field(ge=0, lt=2**53)]]]
 _Name = Annotated[str, StringConstraints(max_length=100)]
 
@@ -26,48 +41,100 @@ class Request(Keys):
     """The server's part of a message's config. None of it can weaken privacy."""
 
     public_seed: int = Field(default=0, ge=0, le=MAX_SEED)
+    """The seed of all that is random and public in this sum, such as the rotation."""
     excluded: _Json[list[str]] | None = None
+    """The arrays that are not trained. Without it, the node leaves out those that look constant."""
     threshold: float | None = Field(default=None, ge=CLIP_NORMS[0], le=CLIP_NORMS[1])
     """The length at which gradients are clipped, before they are scaled to the clip norm."""
     signature: str | None = None
-    batch: int | None = Field(default=None, ge=-1, lt=2**53)
-    """The batch that is due, or -1 for any. A node skips ahead, and pays for those it skips."""
-    reads_spend: int = 0
+    """The mechanism and the schedule that the server expects."""
+    batch: int = Field(default=ANY_BATCH, ge=ANY_BATCH, lt=2**53)
+    """The batch that is due. A node skips ahead to it, and pays for those that it skips."""
     question: str | None = None
-    """It makes a query or an evaluate message private."""
+    """A query's text. It makes a query or an evaluate message private."""
     share: _Name = ""
+    """The share of the budget that pays. By default it follows from the message's type."""
     counted: _Counts = Field(default={})
     """The reports that the server counts itself, by their scheme's key."""
     members: bytes = b""
+    """In a secure sum, the members' public keys, joined."""
     word_bits: int = 0
+    """In a secure sum, the size of each masked number."""
     run: _Name = ""
-    """It stays the same when the run is resumed."""
+    """The run's id, which stays the same when the run is resumed."""
     request: _Name = ""
+    """This request's id. A ledger answers each id once."""
     token: _Name = ""
-    """Only the ledger with this token may answer, which answers a `request` once."""
+    """Only the ledger with this token may answer."""
     hello: int = 0
-    """1 asks whether the node is ready for the reports in `plan`, and 2 also reserves them."""
+    """`ASKS_IF_READY` or `RESERVES`, or 0 in a request for a sum."""
     plan: _Counts | None = None
+    """With a hello, the reports that are still planned for each share."""
     dimension: int = Field(default=0, ge=0, le=2**31)
+    """With a hello, the model's size if it is known."""
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any]) -> Self:
+        """Read what `to_config` wrote.
+
+        Raises
+        ------
+        ValueError
+            If a value is bad, or the request is of another protocol.
+        """
+        version = config.get(PROTOCOL_KEY)
+        if version != PROTOCOL_VERSION:
+            text = (
+                f"the server speaks {_protocol_name(version)}, and this node protocol "
+                f"{PROTOCOL_VERSION}. {SAME_VERSION}"
+            )
+            raise Refusal(text, RefusalCode.OTHER_PROTOCOL)
+        return cls.read(config, "message", ignore_unknown=True)
 
     def to_config(self) -> dict[str, Any]:
-        """Flower cannot measure a message that holds an empty text."""
+        """Return the keys that were given, and the protocol's version.
+
+        Empty ones are left out, as Flower cannot measure a message that holds an empty text.
+        """
         given = self.model_dump(by_alias=True, exclude_unset=True)
-        return {key: value for key, value in given.items() if value not in (None, "", b"")}
+        config = {key: value for key, value in given.items() if value not in (None, "", b"")}
+        config[PROTOCOL_KEY] = PROTOCOL_VERSION
+        return config
+
+
+def protocol_fault(said: Mapping[str, Any]) -> str:
+    """Return why a node's answer to a hello shows another protocol, or "" if it has this one."""
+    version = said.get("protocol")
+    if version == PROTOCOL_VERSION:
+        return ""
+    return (
+        f"It speaks {_protocol_name(version)}, and this server protocol {PROTOCOL_VERSION}. "
+        f"{SAME_VERSION}"
+    )
+
+
+def _protocol_name(version: object) -> str:
+    return "an earlier protocol" if version is None else f"protocol {version!r:.20}"
 
 
 class Report(NamedTuple):
-    """All that a private reply holds. No row has a say in any of its `facts`."""
+    """All that a private reply holds."""
 
     payloads: Sequence[bytes]
+    """One for the node, or one for each of its devices. All have the same length."""
     facts: Mapping[str, Any]
+    """What the node says beside them, such as its earlier spend. No row has a say in these."""
 
     def to_bytes(self) -> bytes:
-        head = json.dumps([len(self.payloads[0]), self.facts]).encode()
+        """Return the form in which a ledger keeps it: a line of JSON, and then the payloads."""
+        payload_bytes = len(self.payloads[0])
+        head = json.dumps([payload_bytes, self.facts]).encode()
         return b"".join([head, b"\n", *self.payloads])
 
     @classmethod
     def from_bytes(cls, stored: bytes) -> "Report":
+        """Read what `to_bytes` wrote."""
         head, _, body = stored.partition(b"\n")
-        size, facts = json.loads(head)
-        return cls([body[start : start + size] for start in range(0, len(body), size)], facts)
+        payload_bytes, facts = json.loads(head)
+        starts = range(0, len(body), payload_bytes)
+        return cls([body[start : start + payload_bytes] for start in starts], facts)

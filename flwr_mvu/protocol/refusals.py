@@ -1,96 +1,282 @@
-"""How a node refuses a message, and how the server reads that."""
+"""How a node refuses a message, and how the server reads that.
+
+A refusal travels as the reason of a Flower error, which is plain text. It has a sentence for
+people, and then a code and any values for programs:
+
+    flwr-mvu: this node has already answered that very request. mvu-code:answered
+"""
 
 import base64
 import re
+from enum import StrEnum
+from typing import Self
 
 from flwr_mvu.accounting.cost import Cost
-from flwr_mvu.plans.charging import OUT_OF_BUDGET, BudgetRefusal
-from flwr_mvu.protocol.messages import Request
+from flwr_mvu.plans.charging import BudgetRefusal
 
-HANDLER_FAILED = "the handler failed. The cause is in the node's own log."
-LEDGER_FAILED = "this node cannot use its ledger. The cause is in the node's own log."
-OVERTAKEN = "another process has just reported this batch."
-EXPIRED = "the round closed before this node was done. Raise timeout, or set its clock."
-NOT_A_MEMBER = "this node's key is not among the members."
-ANSWERED = "this node has already answered that very request."
-OTHER_LEDGER = "this node does not have the ledger that it had earlier in this run."
-NOT_APPROVED = "this node's operator has not approved this app with these settings."
-UNFINISHED = "this node did not finish a question that it may have paid for. Its own log says why."
+
+class RefusalCode(StrEnum):
+    """Why a node has refused. Programs compare this, and never a refusal's text."""
+
+    REFUSED = "refused"
+    """Any cause without a code of its own. It lasts until somebody mends it."""
+    OUT_OF_BUDGET = "out-of-budget"
+    OTHER_PROTOCOL = "other-protocol"
+    HANDLER_FAILED = "handler-failed"
+    LEDGER_FAILED = "ledger-failed"
+    CAUSE_IN_LOG = "cause-in-log"
+    """The node's last warning has a cause that the server may not hear."""
+    OVERTAKEN = "overtaken"
+    EXPIRED = "expired"
+    NOT_A_MEMBER = "not-a-member"
+    UNLISTED_MEMBER = "unlisted-member"
+    ANSWERED = "answered"
+    OTHER_LEDGER = "other-ledger"
+    NOT_APPROVED = "not-approved"
+    UNFINISHED = "unfinished"
+    OUTSIDE_THE_MOD = "outside-the-mod"
+    DRY_RUN = "dry-run"
+    UNKNOWN = "unknown"
+    """The reason has no code that this version knows."""
+
+
 NO_MOD = "It has not shown that it has MVUMod. List that first in ClientApp(mods=[...])."
-OUTSIDE_THE_MOD = (
-    "the app failed or replied outside MVUMod, and this node sends only what is private. List "
-    "MVUMod first in ClientApp(mods=[...]). The node's own log has more."
-)
-MAY_BE_SPENT = (UNFINISHED, ANSWERED, OUTSIDE_THE_MOD)
-"""Every other refusal tells the server that the request has cost nothing."""
-_MAY_PASS = (
-    HANDLER_FAILED,
-    LEDGER_FAILED,
-    OVERTAKEN,
-    EXPIRED,
-    OTHER_LEDGER,
-    UNFINISHED,
-    OUTSIDE_THE_MOD,
-)
-_CURES = {
-    "attempting to load|LoadClientAppError|ModuleNotFoundError|No module named": (
+"""What the server says of a node whose reply is not the mod's."""
+SAME_VERSION = "Install the same version of flwr-mvu on the server and on every node."
+
+_USUAL_TEXTS = {
+    RefusalCode.HANDLER_FAILED: "the handler failed. The cause is in the node's own log.",
+    RefusalCode.LEDGER_FAILED: (
+        "this node cannot use its ledger. The cause is in the node's own log."
+    ),
+    RefusalCode.OVERTAKEN: "another process has just reported this batch.",
+    RefusalCode.EXPIRED: (
+        "the round closed before this node was done. Raise timeout, or set its clock."
+    ),
+    RefusalCode.NOT_A_MEMBER: "this node's key is not among the members.",
+    RefusalCode.ANSWERED: "this node has already answered that very request.",
+    RefusalCode.OTHER_LEDGER: "this node does not have the ledger that it had earlier in this run.",
+    RefusalCode.NOT_APPROVED: "this node's operator has not approved this app with these settings.",
+    RefusalCode.UNFINISHED: (
+        "this node did not finish a question that it may have paid for. Its own log says why."
+    ),
+    RefusalCode.OUTSIDE_THE_MOD: (
+        "the app failed or replied outside MVUMod, and this node sends only what is private. List "
+        "MVUMod first in ClientApp(mods=[...]). The node's own log has more."
+    ),
+    RefusalCode.DRY_RUN: "this is a dry run.",
+}
+_MAY_BE_SPENT = {
+    RefusalCode.UNFINISHED,
+    RefusalCode.ANSWERED,
+    RefusalCode.OUTSIDE_THE_MOD,
+    RefusalCode.UNKNOWN,
+}
+_MAY_PASS = {
+    RefusalCode.HANDLER_FAILED,
+    RefusalCode.LEDGER_FAILED,
+    RefusalCode.OVERTAKEN,
+    RefusalCode.EXPIRED,
+    RefusalCode.OTHER_LEDGER,
+    RefusalCode.UNFINISHED,
+    RefusalCode.OUTSIDE_THE_MOD,
+}
+_CURES_FOR_FLOWERS_ERRORS = {
+    r"attempting to load|LoadClientAppError|ModuleNotFoundError|No module named": (
         "Install the app's dependencies on the nodes. example_level_reply needs flwr-mvu[torch]."
     ),
-    "secaggplus": "Remove secaggplus_mod: it cannot be combined with MVUMod.",
-    "(query|evaluate)\\S* function registered": "Add a handler that returns a private reply.",
-    "unknown key 'mvu-|exactly one ArrayRecord, the model|run has no secure sum": (
-        "If that node runs an earlier flwr-mvu, upgrade it."
-    ),
+    r"secaggplus": "Remove secaggplus_mod: it cannot be combined with MVUMod.",
+    r"(query|evaluate)\S{0,200} function registered": "Add a handler that returns a private reply.",
 }
-PREFIX, _SPEND = "flwr-mvu: ", " mvu-spend:"
+"""Flower's own errors have no code for their cause, so they are known by their words."""
+
+_PREFIX = "flwr-mvu: "
+_RAISED_START = f"{_PREFIX}["
+_RAISED_END = "] Nothing was released"
+_CODE = "mvu-code"
+_SPEND = "mvu-spend"
+_KEY = "mvu-key"
+_LONGEST_SHOWN = 400
 
 
 class Refusal(ValueError):
-    """Ends a message with an error reply. The text reaches the server: keep the data out of it."""
+    """Ends a message with an error reply. All of it reaches the server: keep the data out of it.
+
+    Parameters
+    ----------
+    text : str
+        The cause and the cure, for people.
+    code : RefusalCode
+        The cause, for programs.
+    spent : Cost, optional
+        With `OUT_OF_BUDGET`: all that the node has spent.
+    key : bytes
+        With `UNLISTED_MEMBER`: the public key that the node does not know.
+    """
+
+    def __init__(
+        self,
+        text: str,
+        code: RefusalCode = RefusalCode.REFUSED,
+        *,
+        spent: Cost | None = None,
+        key: bytes = b"",
+    ) -> None:
+        super().__init__(text)
+        self.text = text
+        self.code = code
+        self.spent = spent
+        self.key = key
+
+    @classmethod
+    def of(cls, code: RefusalCode) -> Self:
+        """Return the refusal with this code and its usual text."""
+        return cls(_USUAL_TEXTS[code], code)
+
+    @property
+    def is_free(self) -> bool:
+        """Whether it tells the server that the request has cost the node nothing."""
+        return self.code not in _MAY_BE_SPENT
+
+    def to_reason(self) -> str:
+        """Return the reason of an error reply."""
+        return _PREFIX + self._with_values()
+
+    def to_exception(self) -> "Refusal":
+        """Return an exception in whose text `read_refusal` finds this, however Flower wraps it."""
+        return Refusal(f"{_RAISED_START}{self._with_values()}{_RAISED_END}.", self.code)
+
+    def _with_values(self) -> str:
+        """Return the text, and then the values in letters that no quoting changes."""
+        words = [self.text, f"{_CODE}:{self.code}"]
+        if self.spent is not None:
+            packed = base64.urlsafe_b64encode(self.spent.to_text().encode())
+            words.append(f"{_SPEND}:{packed.decode()}")
+        if self.key:
+            words.append(f"{_KEY}:{self.key.hex()}")
+        return " ".join(words)
 
 
-def reason_for(error: ValueError, request: Request) -> str:
-    """A refusal for the budget tells the whole spend, in letters that no wrapping changes."""
-    if not isinstance(error, BudgetRefusal):
-        return str(error)
-    if request.reads_spend:
-        return f"{error}{_SPEND}{base64.urlsafe_b64encode(error.spent.to_text().encode()).decode()}"
-    return OUT_OF_BUDGET if "public_seed" in request.model_fields_set else str(error)  # For 0.1.
+def refusal_for(error: ValueError) -> Refusal:
+    """Return the refusal that tells the server of an error with a public text."""
+    if isinstance(error, Refusal):
+        return error
+    if isinstance(error, BudgetRefusal):
+        return Refusal(str(error), RefusalCode.OUT_OF_BUDGET, spent=error.spent)
+    return Refusal(str(error))
 
 
-def raised_refusal(reason: str) -> Refusal:
-    """Return an exception whose text `refusal_in` finds, however Flower wraps it."""
-    return Refusal(f"{PREFIX}[{reason}] Nothing was released.")
-
-
-def refusal_in(reason: str) -> str:
-    """Return the text of the mod's refusal, whether it was returned or raised, if it is one."""
-    raised = re.search(rf"{PREFIX}\[(.*?)\] Nothing was released", reason)
-    returned = reason.removeprefix(PREFIX) if reason.startswith(PREFIX) else ""
-    return (raised[1] if raised else returned).partition(_SPEND)[0]
-
-
-def spend_in(reason: str) -> Cost | None:
-    """Return the spend that `reason_for` told, if it is there and whole."""
-    try:
-        packed = re.findall(rf"{_SPEND}([\w=-]+)", reason)[0]
-        return Cost.from_text(base64.urlsafe_b64decode(packed))
-    except (IndexError, ValueError, TypeError, RecursionError):
+def read_refusal(reason: str) -> Refusal | None:
+    """Return the refusal in an error's reason, whether it was returned or raised, or None."""
+    raised, end, _ = reason.partition(_RAISED_START)[2].partition(_RAISED_END)
+    if end:
+        body = raised
+    elif reason.startswith(_PREFIX):
+        body = reason.removeprefix(_PREFIX)
+    else:
         return None
+    text, values = _split_off_values(body)
+    return Refusal(
+        text,
+        _read_code(values.get(_CODE, "")),
+        spent=_read_spend(values.get(_SPEND, "")),
+        key=_read_key(values.get(_KEY, "")),
+    )
+
+
+def code_of(reason: str) -> RefusalCode | None:
+    """Return the code of the refusal in an error's reason, or None for any other error."""
+    refusal = read_refusal(reason)
+    return refusal.code if refusal else None
 
 
 def is_out_of_budget(reason: str) -> bool:
-    return refusal_in(reason).startswith(OUT_OF_BUDGET)
+    """Return whether an error says that the node's budget has no room."""
+    return code_of(reason) == RefusalCode.OUT_OF_BUDGET
+
+
+def spend_in(reason: str) -> Cost | None:
+    """Return the spend that a refusal for the budget tells, if that is there and whole."""
+    refusal = read_refusal(reason)
+    return refusal.spent if refusal else None
 
 
 def will_repeat(reason: str) -> bool:
-    """Tell whether an error lasts until somebody mends it."""
-    if refusal := refusal_in(reason):
-        return refusal not in _MAY_PASS
-    return any(re.search(pattern, reason) for pattern in _CURES)
+    """Return whether an error lasts until somebody mends it."""
+    code = code_of(reason)
+    if code is None:
+        return bool(_cures_for(reason))
+    return code not in _MAY_PASS
 
 
 def explained(reason: str) -> str:
     """Return an error as people should read it, with its cure if one is known."""
-    cures = (cure for pattern, cure in _CURES.items() if re.search(pattern, reason))
-    return " ".join([refusal_in(reason) or reason[-400:].strip(), *cures])
+    refusal = read_refusal(reason)
+    if refusal is None:
+        return " ".join([reason[-_LONGEST_SHOWN:].strip(), *_cures_for(reason)])
+    if refusal.code == RefusalCode.UNKNOWN:
+        return f"{refusal.text} {SAME_VERSION}"
+    return refusal.text
+
+
+def _cures_for(reason: str) -> list[str]:
+    cures = _CURES_FOR_FLOWERS_ERRORS.items()
+    return [cure for pattern, cure in cures if re.search(pattern, reason)]
+
+
+def _split_off_values(body: str) -> tuple[str, dict[str, str]]:
+    """Return the text and the values after it. The code comes first, so no text passes for one."""
+    text = body
+    values: dict[str, str] = {}
+    while _CODE not in values:
+        before, _, last_word = text.rpartition(" ")
+        name, _, value = last_word.partition(":")
+        if name not in (_CODE, _SPEND, _KEY) or name in values:
+            break
+        values[name] = value
+        text = before
+    return text, values
+
+
+def _read_code(text: str) -> RefusalCode:
+    try:
+        return RefusalCode(text)
+    except ValueError:
+        return RefusalCode.UNKNOWN
+
+
+def _read_spend(text: str) -> Cost | None:
+    try:
+        return Cost.from_text(base64.urlsafe_b64decode(text))
+    except (ValueError, TypeError, LookupError, RecursionError):
+        return None
+
+
+def _read_key(text: str) -> bytes:
+    try:
+        return bytes.fromhex(text)
+    except ValueError:
+        return b""
+
+
+# Going: use the codes.
+PREFIX = _PREFIX
+HANDLER_FAILED = _USUAL_TEXTS[RefusalCode.HANDLER_FAILED]
+EXPIRED = _USUAL_TEXTS[RefusalCode.EXPIRED]
+NOT_A_MEMBER = _USUAL_TEXTS[RefusalCode.NOT_A_MEMBER]
+ANSWERED = _USUAL_TEXTS[RefusalCode.ANSWERED]
+OTHER_LEDGER = _USUAL_TEXTS[RefusalCode.OTHER_LEDGER]
+NOT_APPROVED = _USUAL_TEXTS[RefusalCode.NOT_APPROVED]
+UNFINISHED = _USUAL_TEXTS[RefusalCode.UNFINISHED]
+OUTSIDE_THE_MOD = _USUAL_TEXTS[RefusalCode.OUTSIDE_THE_MOD]
+MAY_BE_SPENT = (UNFINISHED, ANSWERED, OUTSIDE_THE_MOD)
+
+
+def refusal_in(reason: str) -> str:
+    refusal = read_refusal(reason)
+    return refusal.text if refusal else ""
+
+
+def with_its_code(text: str) -> Refusal:
+    codes = {usual: code for code, usual in _USUAL_TEXTS.items()}
+    return Refusal(text, codes.get(text, RefusalCode.REFUSED))

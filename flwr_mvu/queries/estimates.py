@@ -1,14 +1,18 @@
-"""Estimates from a noisy sum, each with its 95% interval for the noise."""
+"""Estimates from a noisy sum, each with its 95% interval for the noise.
+
+A `NoisySum` is what the server receives. Its coordinates, and linear functions of them, are `Noisy`
+values, which know their variance. A count or a ratio of those is an `Estimate`.
+"""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
 DEVIATIONS = 1.959964
-"""95% of normal noise lies within this many."""
+"""95% of normal noise lies within this many standard deviations."""
 
 
 class Estimate(float):
@@ -19,7 +23,8 @@ class Estimate(float):
 
     def __new__(cls, value: float, low: float, high: float) -> Self:
         estimate = super().__new__(cls, value)
-        estimate.low, estimate.high = float(low), float(high)
+        estimate.low = float(low)
+        estimate.high = float(high)
         return estimate
 
     def __getnewargs__(self) -> Any:
@@ -28,11 +33,12 @@ class Estimate(float):
     def __repr__(self) -> str:
         return f"{self:.6g} ({self.low:.6g} to {self.high:.6g})"
 
-    def mapped(self, rising: Any) -> "Estimate":
+    def mapped(self, rising: Callable[[float], float]) -> "Estimate":
         """Return the estimate of a rising function of this number."""
-        return Estimate(*map(rising, (float(self), self.low, self.high)))
+        return Estimate(rising(float(self)), rising(self.low), rising(self.high))
 
     def within(self, low: float, high: float) -> "Estimate":
+        """Return the estimate with its value and both its ends clamped to these bounds."""
         return self.mapped(lambda value: min(max(value, low), high))
 
 
@@ -47,7 +53,7 @@ class Noisy:
 
     value: float
     noise: Mapping[int, float] = field(default_factory=dict)
-    """For each coordinate, the signed deviation that it adds."""
+    """For each coordinate, the signed standard deviation that it adds."""
 
     def __add__(self, other: "Noisy") -> "Noisy":
         return total([self, other])
@@ -56,57 +62,87 @@ class Noisy:
         return self + other * -1
 
     def __mul__(self, factor: float) -> "Noisy":
-        return Noisy(self.value * factor, {k: v * factor for k, v in self.noise.items()})
+        noise = {coordinate: part * factor for coordinate, part in self.noise.items()}
+        return Noisy(self.value * factor, noise)
 
     def covariance(self, other: "Noisy") -> float:
-        return sum(part * other.noise.get(key, 0) for key, part in self.noise.items())
+        """Return the covariance of the noise in the two."""
+        return sum(part * other.noise.get(coordinate, 0) for coordinate, part in self.noise.items())
+
+    @property
+    def variance(self) -> float:
+        """The variance of its noise."""
+        return self.covariance(self)
 
     @property
     def margin(self) -> float:
-        return DEVIATIONS * math.sqrt(self.covariance(self))
+        """Half the width of its 95% interval."""
+        return DEVIATIONS * math.sqrt(self.variance)
 
     def as_count(self) -> Estimate:
-        value, margin = self.value, self.margin
-        return Estimate(value, value - margin, value + margin).within(0, math.inf)
+        """Return the estimate of a number that is known not to be negative."""
+        margin = self.margin
+        return Estimate(self.value, self.value - margin, self.value + margin).within(0, math.inf)
 
     def over(self, count: "Noisy", low: float = 0, high: float = 1) -> Estimate:
-        """Return the ratio to a count, which is known to be from `low` to `high`."""
-        parts = ratio(self.value, self.covariance(self), self.covariance(count), count, low, high)
-        return Estimate(*map(float, parts))
+        """Return the ratio to a count. That ratio is known to be from `low` to `high`."""
+        parts = ratio(self.value, self.variance, self.covariance(count), count, low, high)
+        return Estimate(*parts.tolist())
 
 
 def total(parts: Iterable[Noisy]) -> Noisy:
-    value, noise = 0.0, dict[int, float]()
+    """Return the sum of the parts."""
+    value = 0.0
+    noise: dict[int, float] = {}
     for part in parts:
         value += part.value
-        for key, deviation in part.noise.items():
-            noise[key] = noise.get(key, 0) + deviation
+        for coordinate, deviation in part.noise.items():
+            noise[coordinate] = noise.get(coordinate, 0) + deviation
     return Noisy(value, noise)
 
 
 def ratio(
     value: Any, variance: float, covariance: float, count: Noisy, low: float, high: float
 ) -> np.ndarray:
-    """Return value / count and Fieller's interval: all r at which value - r * count may be 0."""
-    middle = value / count.value if count.value > 0 else 0 * value + (low + high) / 2
+    """Return value / count and the ends of Fieller's interval, stacked.
+
+    That interval holds every r at which value - r * count may be 0.
+
+    Parameters
+    ----------
+    value : float or ndarray
+        One noisy numerator, or several with the same noise.
+    variance, covariance : float
+        Of a numerator's noise, and of that with the count's.
+    low, high : float
+        The ratio is known to lie within these.
+    """
+    zeros = 0 * value  # In the shape of `value`.
+    middle = value / count.value if count.value > 0 else zeros + (low + high) / 2
     if count.value <= count.margin:  # There may be nothing to divide by.
-        return np.clip([middle, 0 * value + low, 0 * value + high], low, high)
-    a, b = count.value**2 - count.margin**2, value * count.value - DEVIATIONS**2 * covariance
-    # b^2 - a * c, arranged so that large counts do not cancel.
-    spread = variance - 2 * middle * covariance + middle**2 * count.covariance(count)
-    mixed = variance * count.covariance(count) - covariance**2
-    root = DEVIATIONS * np.sqrt(np.maximum(count.value**2 * spread - DEVIATIONS**2 * mixed, 0))
+        return np.clip([middle, zeros + low, zeros + high], low, high)
+
+    # The ends solve a * r^2 - 2 * b * r + c = 0.
+    a = count.value**2 - count.margin**2
+    b = value * count.value - DEVIATIONS**2 * covariance
+    # The root of b^2 - a * c, arranged so that large counts do not cancel.
+    residual_variance = variance - 2 * middle * covariance + middle**2 * count.variance
+    determinant = variance * count.variance - covariance**2
+    under_the_root = count.value**2 * residual_variance - DEVIATIONS**2 * determinant
+    root = DEVIATIONS * np.sqrt(np.maximum(under_the_root, 0))
     return np.clip([middle, (b - root) / a, (b + root) / a], low, high)
 
 
 @dataclass(frozen=True)
 class NoisySum:
-    """Coordinates that each hold independent noise of one deviation."""
+    """Coordinates that each hold independent noise of one standard deviation."""
 
     values: np.ndarray
     deviation: float
     payloads: int
+    """The number of payloads in the sum."""
     start: int = 0
+    """The place of its first coordinate in the whole sum."""
 
     def part(self, start: int, size: int, scale: float = 1.0) -> "NoisySum":
         """Return some coordinates, as they were before they were multiplied by `scale`."""
@@ -114,8 +150,10 @@ class NoisySum:
         return NoisySum(values, self.deviation / scale, self.payloads, self.start + start)
 
     def cell(self, index: int) -> Noisy:
+        """Return one coordinate. A negative index counts from the end."""
         index %= len(self.values)
         return Noisy(float(self.values[index]), {self.start + index: self.deviation})
 
     def cells(self) -> list[Noisy]:
+        """Return every coordinate."""
         return [self.cell(index) for index in range(len(self.values))]

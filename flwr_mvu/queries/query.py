@@ -1,8 +1,12 @@
-"""The base of all queries. CONTRIBUTING.md says how to add one."""
+"""The bases of all queries, and the exact sums that keep one unit from moving another's part.
+
+A query is a frozen value, of which the node and the server build the same one. CONTRIBUTING.md says
+how to add a kind.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,38 +14,55 @@ import numpy as np
 from flwr_mvu.mechanisms.steps.clipping import clip_factor
 from flwr_mvu.queries.estimates import NoisySum
 
-MAX_DIMENSION, MAX_ROWS = 2**20, 2**24
+MAX_DIMENSION = 2**20
+MAX_ROWS = 2**24
 _STEPS = 2.0**29
+"""The fixed-point steps in 1. `MAX_ROWS` times as many fill the 53 bits of a float64."""
 _PIECE_NUMBERS = 2**17
+
 Cells = Callable[[str], Any]
 """From a column's name to its cells."""
 
 
 @dataclass(frozen=True)
 class Query(ABC):
-    """Each unit adds a vector of `dimension` numbers, with a norm of at most `bound`."""
+    """A sum to which each unit adds a vector of `dimension` numbers, of norm at most `bound`."""
 
     @property
     @abstractmethod
-    def dimension(self) -> int: ...
+    def dimension(self) -> int:
+        """The length of a unit's vector."""
 
     @property
     def bound(self) -> float:
+        """The largest L2 norm of a unit's vector: the sum's sensitivity."""
         return 1.0
 
     @abstractmethod
     def estimate(self, noisy: NoisySum) -> Any:
-        """Return what the sum over all nodes says."""
+        """Return what the noisy sum over all nodes says."""
 
     def bounded_sum(self, vectors_of: Callable[[slice], Any], weights: np.ndarray) -> np.ndarray:
-        """Clip each row's vector and add it by its weight. One that is not finite adds nothing."""
+        """Return the sum of the rows' vectors, each clipped to `bound` and then weighted.
+
+        A row moves the sum by at most its weight times `bound`, whatever the others hold. One whose
+        vector is not finite adds nothing.
+
+        Parameters
+        ----------
+        vectors_of : callable
+            Takes a slice of the rows, and returns a vector for each of them.
+        weights : ndarray
+            One for each row, from 0 to 1.
+        """
         total = np.zeros(self.dimension)
         for piece in pieces(len(weights), self.dimension):
             with np.errstate(all="ignore"):
-                rows = np.ascontiguousarray(vectors_of(piece), float)
-                norms = np.sqrt(np.square(rows).sum(axis=1))
-                rows = rows * (clip_factor(norms, self.bound) * weights[piece])[:, None]
-            total += exact(rows[np.isfinite(norms)]).sum(axis=0)
+                vectors = np.ascontiguousarray(vectors_of(piece), float)
+                norms = np.sqrt(np.square(vectors).sum(axis=1))
+                factors = clip_factor(norms, self.bound) * weights[piece]
+                vectors = vectors * factors[:, np.newaxis]
+            total += exact(vectors[np.isfinite(norms)]).sum(axis=0)
         return total
 
     def blank(self) -> np.ndarray:
@@ -51,10 +72,6 @@ class Query(ABC):
     def made_up(self) -> np.ndarray:
         """Return a plausible sum, with which the server of a dry run goes on."""
         return self.blank()
-
-    def to_json(self) -> Any:
-        """Return the format's version and the fields, or None if the model says it all."""
-        return [2, {"kind": type(self).__name__, "fields": asdict(self)}]
 
 
 @dataclass(frozen=True)
@@ -67,7 +84,7 @@ class TableQuery(Query):
         """The columns that it reads."""
 
     def vectors(self, cells_of: Cells) -> np.ndarray:
-        """Return a line for each row, which depends on that row alone."""
+        """Return a vector for each row, which depends on that row alone."""
         raise NotImplementedError
 
     def total(self, cells_of: Cells, weights: np.ndarray) -> np.ndarray:
@@ -75,41 +92,48 @@ class TableQuery(Query):
         columns = {name: by_position(cells_of(name)) for name in self.names}
 
         def vectors_of(piece: slice) -> np.ndarray:
-            return self.vectors({name: cells[piece] for name, cells in columns.items()}.__getitem__)
+            cells_in_piece = {name: cells[piece] for name, cells in columns.items()}
+            return self.vectors(cells_in_piece.__getitem__)
 
         return self.bounded_sum(vectors_of, weights)
 
     def total_by_person(self, cells_of: Cells, persons: np.ndarray) -> np.ndarray:
-        """Return the sum in a study. `persons` has a number from 0 for each row."""
-        return self.total(cells_of, 1 / np.bincount(persons)[persons])
+        """Return the sum in which each person adds the mean of their rows' vectors.
+
+        `persons` numbers each row's person, from 0.
+        """
+        rows_of_each_person = np.bincount(persons)
+        return self.total(cells_of, weights=1 / rows_of_each_person[persons])
 
 
 def exact(values: np.ndarray) -> np.ndarray:
-    """Cut values of at most 1 towards zero, so that `MAX_ROWS` of them add up without rounding."""
+    """Return values of at most 1 cut towards zero, so that `MAX_ROWS` add up without rounding."""
     return np.trunc(values * _STEPS) * (1 / _STEPS)
 
 
 class ExactSum:
-    """Adds up `exact(vector * factor)`, in place."""
+    """A running sum of vectors that are cut as `exact` does it, with no new array for each."""
 
     def __init__(self, size: int) -> None:
         self._steps = np.zeros(size)
         self._term = np.empty(size)
 
     def add(self, vector: np.ndarray, factor: float) -> None:
+        """Add `exact(vector * factor)`."""
         np.multiply(vector, factor * _STEPS, out=self._term)
         self._steps += np.trunc(self._term, out=self._term)
 
     def value(self) -> np.ndarray:
+        """Return the sum so far."""
         return self._steps * (1 / _STEPS)
 
 
 def pieces(rows: int, numbers_in_a_row: int) -> Iterator[slice]:
-    """Split rows, so that memory does not grow with them."""
+    """Return slices that cover the rows, each so short that memory does not grow with the rows."""
     size = max(_PIECE_NUMBERS // numbers_in_a_row, 1)
     return (slice(start, start + size) for start in range(0, rows, size))
 
 
 def by_position(cells: Any) -> Any:
-    """A pandas column is indexed by its labels."""
+    """Return a column that is indexed by position. A pandas column is indexed by its labels."""
     return getattr(cells, "iloc", cells)

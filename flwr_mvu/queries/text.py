@@ -1,72 +1,134 @@
-"""A query as it travels in a message. Each module of this package may add a kind.
+"""The one encoding of a question: a query as it travels in a message and lies in a checkpoint.
 
-Reading a query does not admit it. `flower/node/questions.py` has the rule for that.
+The text is JSON: `[2, {"kind": the query's class, "fields": its dataclass fields, nested}]`.
+Checkpoints find their answers by its hash, and ledgers hash it into receipts and into the contexts
+of secure sums. So the names and the order of a query's fields are a stored format.
+
+To read a query is not to admit it. flower/node/questions.py has the rule for that.
 """
 
+import dataclasses
 import json
-import pkgutil
-from importlib import import_module
+from collections.abc import Collection, Mapping
+from functools import cache
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from flwr_mvu import checks, queries
-from flwr_mvu.queries.outputs import OutputsScoring
-from flwr_mvu.queries.query import MAX_DIMENSION, Query, TableQuery
-from flwr_mvu.queries.scoring import Scoring
-from flwr_mvu.queries.statistics import Columns
+from flwr_mvu import checks
+from flwr_mvu.queries import stored_questions
+from flwr_mvu.queries.query import MAX_DIMENSION, Query
+from flwr_mvu.queries.update import Update
 
+VERSION = 2
+
+_NODES_OWN_FIELD = "counts_itself"
+"""It follows from the unit that the node protects, so no text has a say in it."""
 _MAX_CHARACTERS = 2**22
-_TOO_LONG = f"A question holds at most {_MAX_CHARACTERS:,} characters. Ask for fewer categories."
-_UNKNOWN = "It is of a later version, or does not suit its message. Upgrade flwr-mvu on this node."
-_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError)
 _MAX_OBJECTS = 2**14
 _MAX_VALUES = 2**19
-"""With the objects, of a query that names its kind. Checking either takes time and memory."""
+"""Each object and each value takes time and memory to check."""
+_TOO_LONG = f"A question holds at most {_MAX_CHARACTERS:,} characters. Ask for fewer categories."
+_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError)
 
 
 def to_text(query: Query) -> str | None:
-    if (fields := query.to_json()) is None:
+    """Return a query's text. An update has none, as the message's model says it all."""
+    if isinstance(query, Update):
         return None
-    if len(text := json.dumps(fields)) > _MAX_CHARACTERS:
+    text = _encoded(type(query).__name__, query)
+    if len(text) > _MAX_CHARACTERS:
         raise ValueError(_TOO_LONG)
     return text
 
 
-def from_text(text: str, about_a_model: bool, counts_itself: bool) -> Query:
-    """Raise ValueError for anything but a valid query, before much is allocated."""
+def read_query(text: str, kinds: Collection[type[Query]], *, counts_itself: bool = False) -> Query:
+    """Return the query in a text, which may come from anyone.
+
+    Parameters
+    ----------
+    text : str
+        From `to_text`, or as a checkpoint of any release holds it.
+    kinds : collection of classes
+        The query must be of one of these. No other class is ever built.
+    counts_itself : bool
+        Whether each payload stands for one unit, for the kinds that have such a field.
+
+    Raises
+    ------
+    ValueError
+        For anything but a valid query of those kinds, before much is allocated.
+    """
     if len(text) > _MAX_CHARACTERS:
         raise ValueError(_TOO_LONG)
     try:
-        version, fields = json.loads(text)
-        if version == 1:
-            return (Scoring if about_a_model else Columns).from_json(fields, counts_itself)
-        if version == 3 and about_a_model:
-            return OutputsScoring.from_json(fields, counts_itself)
-        if version == 2 and not about_a_model:
-            return _table_query(text, fields["kind"], fields["fields"])
-        raise ValueError(_UNKNOWN)
+        if text.count("{") > _MAX_OBJECTS or text.count(",") > _MAX_VALUES:
+            raise ValueError("It has more parts than any analysis needs.")
+        name, fields = _decoded(text)
+        kind = _kind_named(name, kinds)
+        query = _validated(kind, {**fields, _NODES_OWN_FIELD: counts_itself})
+        checks.integer("The question's size", query.dimension, 1, MAX_DIMENSION)
     except _DAMAGE as error:
         raise ValueError(f"The question is damaged or unknown: {error!s:.300}") from None
+    return query
 
 
-def _table_query(text: str, name: str, fields: Any) -> Query:
-    kind = _table_queries().get(name)
-    if kind is None:
-        raise ValueError(_UNKNOWN)
-    if text.count("{") > _MAX_OBJECTS or text.count(",") > _MAX_VALUES:
-        raise ValueError("It has more parts than any analysis needs.")
+def upgraded(text: str) -> str:
+    """Return the text that `to_text` gives for the question that a checkpoint holds as `text`."""
     try:
-        query: Query = TypeAdapter(kind).validate_python(fields)
+        return _encoded(*_decoded(text))
+    except _DAMAGE as error:
+        raise ValueError(f"A stored question is damaged or unknown: {error!s:.300}") from None
+
+
+def _encoded(kind: str, fields: object) -> str:
+    return json.dumps([VERSION, {"kind": kind, "fields": fields}], default=_as_dict)
+
+
+def _as_dict(value: Any) -> dict[str, Any]:
+    """Return a dataclass or a mapping in a form that JSON can hold."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    names = [field.name for field in dataclasses.fields(value) if field.name != _NODES_OWN_FIELD]
+    return {name: getattr(value, name) for name in names}
+
+
+def _decoded(text: str) -> tuple[str, dict[str, Any]]:
+    """Return the name of a question's kind, and its fields as JSON has them."""
+    version, body = json.loads(text)
+    if version == VERSION:
+        return body["kind"], body["fields"]
+    return stored_questions.migrated(version, body)
+
+
+def _kind_named(name: str, kinds: Collection[type[Query]]) -> type[Query]:
+    for kind in kinds:
+        if kind.__name__ == name:
+            return kind
+    raise ValueError(
+        f"This node does not answer {name!r:.50} in such a message. For a study's analyses, use "
+        "flwr-mvu new --study, with the same version of flwr-mvu on both sides."
+    )
+
+
+def _validated(kind: type[Query], fields: dict[str, Any]) -> Query:
+    try:
+        return _adapter_for(kind).validate_python(fields)
     except ValidationError as error:
         if error.error_count() > 1:  # To spell out a flood of faults would take seconds.
             raise ValueError(f"It has {error.error_count():,} faults.") from None
         raise
-    checks.integer("The question's size", query.dimension, 1, MAX_DIMENSION)
-    return query
 
 
-def _table_queries() -> dict[str, Any]:
-    for module in pkgutil.iter_modules(queries.__path__):
-        import_module(f"{queries.__name__}.{module.name}")
-    return {kind.__name__: kind for kind in TableQuery.__subclasses__() if kind is not Columns}
+@cache
+def _adapter_for(kind: type[Query]) -> TypeAdapter[Query]:
+    return TypeAdapter(kind)
+
+
+def from_text(text: str, about_a_model: bool, counts_itself: bool) -> Query:  # Going: read_query.
+    from flwr_mvu.queries.outputs import OutputsScoring
+    from flwr_mvu.queries.query import TableQuery
+    from flwr_mvu.queries.scoring import Scoring
+
+    kinds: Any = [Scoring, OutputsScoring] if about_a_model else TableQuery.__subclasses__()
+    return read_query(text, kinds, counts_itself=counts_itself)

@@ -12,7 +12,11 @@ from flwr_mvu.queries.estimates import NoisySum
 from flwr_mvu.queries.query import Query
 
 Arrays = Mapping[str, np.ndarray]
-_VOTES_SHARE, _FOLLOWS = 0.05, 0.7
+
+_VOTES_SHARE = 0.05
+"""With an adaptive clip, the share of a unit's squared norm that its vote may take."""
+_THRESHOLD_RATE = 0.7
+"""The step of the threshold's logarithm if every unit votes the same, as far as it can."""
 
 
 @dataclass(frozen=True)
@@ -28,51 +32,67 @@ class Update(Query):
 
     @classmethod
     def of(cls, arrays: Arrays, excluded: Collection[str], clip_norm: float) -> Self:
-        trained = {name: array for name, array in arrays.items() if name not in excluded}
-        if odd := [name for name, array in trained.items() if array.dtype.kind in "Vc"]:
+        """Return the query for those of a model's float arrays that are not excluded."""
+        included = {name: array for name, array in arrays.items() if name not in excluded}
+        # NumPy sees bfloat16 and float8 as raw bytes, of the kind "V".
+        unsupported = [name for name, array in included.items() if array.dtype.kind in "Vc"]
+        if unsupported:
             raise ValueError(
-                f"{', '.join(odd[:5])} cannot be trained in bfloat16, float8 or a complex type. "
-                "Send them as float32, or list them in mvu-exclude."
+                f"{', '.join(unsupported[:5])} cannot be trained in bfloat16, float8 or a complex "
+                "type. Send them as float32, or list them in mvu-exclude."
             )
-        shapes = {name: a.shape for name, a in trained.items() if a.dtype.kind == "f" and a.size}
+        shapes = {
+            name: array.shape
+            for name, array in included.items()
+            if array.dtype.kind == "f" and array.size
+        }
         if not shapes:
             raise ValueError("The model has no float array to train. Exclude fewer arrays.")
         return cls(shapes, tuple(sorted(excluded)), clip_norm)
 
     @property
     def dimension(self) -> int:
-        return sum(map(math.prod, self.shapes.values())) + bool(self.threshold)
+        """The number of trained parameters, and one more for any votes."""
+        parameters = sum(math.prod(shape) for shape in self.shapes.values())
+        return parameters + 1 if self.threshold else parameters
 
     @property
     def bound(self) -> float:
+        """The clip norm."""
         return self.clip_norm
 
     @property
     def gradients(self) -> Self:
-        """The query for the clipped gradients alone."""
+        """The query for the clipped gradients alone, without the votes."""
         return replace(self, clip_norm=self.threshold or self.clip_norm, threshold=None)
 
     def with_votes(self, total: np.ndarray, norms: Sequence[float]) -> np.ndarray:
-        """Return this query's sum, from that of `gradients` and the lengths before clipping."""
+        """Return this query's sum, from that of `gradients` and the lengths before clipping.
+
+        A vote lies from -1 to 1, and shares the norm with its gradient. So a unit still adds at
+        most `clip_norm`.
+        """
         if not self.threshold:
             return total
         votes = np.log(np.clip(np.divide(norms, self.threshold), 1 / math.e, math.e))
-        scaled = total * (math.sqrt(1 - _VOTES_SHARE) / self.threshold)
-        return np.append(scaled, math.sqrt(_VOTES_SHARE) * math.fsum(votes)) * self.clip_norm
+        scaled_gradients = total * (math.sqrt(1 - _VOTES_SHARE) / self.threshold)
+        scaled_votes = math.sqrt(_VOTES_SHARE) * math.fsum(votes)
+        return np.append(scaled_gradients, scaled_votes) * self.clip_norm
 
     def next_threshold(self, last: float) -> float | None:
-        """`last` is the payloads' last coordinate for a mean unit. They hold minus the sum."""
-        vote = np.clip(-last / math.sqrt(_VOTES_SHARE) / self.clip_norm, -1, 1)
-        return self.threshold and float(
-            np.clip(self.threshold * math.exp(_FOLLOWS * vote), *CLIP_NORMS)
-        )
+        """Return the next round's threshold, if the clip is adaptive.
+
+        `last` is the payloads' last coordinate for a mean unit. Payloads hold minus the sum.
+        """
+        if not self.threshold:
+            return None
+        mean_vote = np.clip(-last / math.sqrt(_VOTES_SHARE) / self.clip_norm, -1, 1)
+        moved = self.threshold * math.exp(_THRESHOLD_RATE * mean_vote)
+        return float(np.clip(moved, *CLIP_NORMS))
 
     def estimate(self, noisy: NoisySum) -> dict[str, np.ndarray]:
         """Return the mean of the payloads, for each array."""
         return dict(self.split(noisy.values / noisy.payloads))
-
-    def to_json(self) -> None:
-        return None
 
     def split(self, flat: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         """Yield each name with a view of its part of the last axis of `flat`."""
@@ -86,21 +106,28 @@ class Update(Query):
         """Return a flat vector over all arrays from one over `names`, with zeros for the rest."""
         if list(names) == list(self.shapes):
             return flat
-        whole, start = np.zeros(self.dimension), 0
+        whole = np.zeros(self.dimension)
         parts = dict(self.split(whole))
-        for part in (parts[name] for name in names):
+        start = 0
+        for name in names:
+            part = parts[name]
             part[...] = flat[start : start + part.size].reshape(part.shape)
             start += part.size
         return whole
 
     def vectors(self, before: Arrays | None, after: Arrays, leading: tuple[int, ...]) -> np.ndarray:
-        """Return `after - before` with a flat last axis, or `-after` for gradients."""
+        """Return `after - before` with a flat last axis, or `-after` for gradients.
+
+        `leading` is the shape that each array of `after` has before its own: one row per device.
+        """
         for name, shape in self.shapes.items():
             array = after.get(name)
             if array is None or array.shape != leading + shape or array.dtype.kind not in "fiu":
                 raise ValueError(f"The reply needs {name!r} with shape {leading + shape}.")
-        dtypes = [side[name].dtype for side in (before, after) if side for name in self.shapes]
-        dtype = np.float64 if max(d.itemsize for d in dtypes) > 4 else np.float32
+        sides = [before, after] if before else [after]
+        widest = max(side[name].dtype.itemsize for side in sides for name in self.shapes)
+        dtype = np.float64 if widest > np.dtype(np.float32).itemsize else np.float32
+
         flat = np.empty((*leading, self.dimension), dtype)
         with np.errstate(all="ignore"):
             for name, part in self.split(flat):

@@ -20,7 +20,7 @@ from flwr_mvu.accounting.bounds.sampling import sampled_rdp
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.accounting.spend import total_cost
 from flwr_mvu.cli import app as cli
-from flwr_mvu.plans.settings import plan_from, run_settings
+from flwr_mvu.flower.config import run_settings, terms_from
 from tests.flower.fakes import (
     Grid,
     client_app,
@@ -39,7 +39,7 @@ LIMIT = {"mvu_epsilon": 3.0, "mvu_adjacency": "add-remove"}
 
 
 def mechanism_for(config, dimension):
-    return plan_from(run_settings(config)).for_model(dimension).mechanism
+    return terms_from(run_settings(config)).for_model(dimension).mechanism
 
 
 def divergences(p, q, orders):
@@ -210,12 +210,12 @@ def test_a_ledger_that_gives_no_credit_names_settings_that_fit(epsilon, tmp_path
 
 def test_settings_that_cannot_sample_are_refused():
     with pytest.raises(ValueError, match="needs mvu-examples"):
-        plan_from(run_settings({k: v for k, v in RUN.items() if k != "mvu-examples"}))
+        terms_from(run_settings({k: v for k, v in RUN.items() if k != "mvu-examples"}))
     for rate in (0, 1.5, math.nan, "often"):
         with pytest.raises(ValueError, match="mvu-sample-rate"):
             run_settings(RUN | {"mvu-sample-rate": rate})
-    own = MVUMod(MVUMechanism.for_budget(Budget(1), adjacency="add-remove", batch_size=9))
-    assert "no mechanism" in own(request(), context(run_config=RUN), never_called).error.reason
+    own = MVUMod(MVUMechanism.for_budget(Budget(1)))
+    assert "add-remove" in own(request(), context(run_config=RUN), never_called).error.reason
 
 
 def test_plan_gives_the_config_and_the_error_of_a_sampled_run():

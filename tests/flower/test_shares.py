@@ -13,8 +13,8 @@ from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.accounting.shares import Share
 from flwr_mvu.aggregation.aggregator import Aggregator
 from flwr_mvu.aggregation.journal import Journal
+from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.flower.server.link import GridLink
-from flwr_mvu.plans.settings import plan_from, run_settings
 from flwr_mvu.queries.statistics import Columns
 from tests.flower.fakes import Grid, is_hello, node_config_of, payloads
 from tests.flower.studies import STUDY, Study, patients
@@ -29,14 +29,14 @@ SHARES += [Share(f"model {number}", 0.2) for number in range(4)]
 def test_any_number_of_named_shares_fill_one_budget(tmp_path):
     class Mod(MVUMod):
         def _plan(self, context, settings, request):
-            return plan_from(settings, SHARES)
+            return terms_from(settings, SHARES)
 
         def _questions(self, context):
             return lambda share, query, arrays: share
 
     app = ClientApp(mods=[Mod(ledger=tmp_path / "node.db")])
     app.query()(lambda message, _: flwr_mvu.example_statistics_reply(message, patients(0)))
-    aggregator = Aggregator(Journal(plan_from(run_settings(STUDY), SHARES)))
+    aggregator = Aggregator(Journal(terms_from(run_settings(STUDY), SHARES)))
     query, variances = Columns({"age": Number(0, 110)}, False), {}
     with aggregator.running(GridLink(Grid([app] * 2, STUDY))):
         for share in SHARES:
@@ -228,4 +228,4 @@ def test_the_replies_of_a_wave_are_stored_before_the_next(config, tmp_path, monk
 
 def test_a_share_needs_a_name_that_a_ledger_can_tell_from_its_mechanism():
     with pytest.raises(ValueError, match="names"):
-        plan_from(run_settings(STUDY), [SHARES[0]._replace(name="a: b")])
+        terms_from(run_settings(STUDY), [SHARES[0]._replace(name="a: b")])

@@ -14,7 +14,7 @@ from flwr_mvu.queries import cells
 from flwr_mvu.queries.outputs import OutputsScoring, measures_for
 from flwr_mvu.queries.scoring import Measures, Scoring, bins_for
 from flwr_mvu.queries.statistics import Columns
-from flwr_mvu.queries.text import from_text, to_text
+from flwr_mvu.queries.text import read_query, to_text
 from flwr_mvu.queries.update import Update
 from flwr_mvu.study.queries.curves import Curves
 from flwr_mvu.study.queries.design import Condition
@@ -40,7 +40,7 @@ UNSUITED = {
     "many bins of an output": (
         "evaluate",
         "evaluation",
-        OutputsScoring(Measures(), (), (), False, LABELS, (MANY_EDGES,)),
+        OutputsScoring(Measures(), (), (), False, LABELS.targets, (MANY_EDGES,)),
     ),
     "many guesses": (
         "evaluate",
@@ -118,4 +118,4 @@ def test_an_absent_vector_counts_as_missing_like_an_unreadable_one():
 def test_a_flood_of_parts_is_refused_before_they_are_checked(part):
     fields = {"where": {"parts": [part] * 600_000}, "required": [], "axes": []}
     with pytest.raises(ValueError, match="more parts than any analysis needs"):
-        from_text(json.dumps([2, {"kind": "Histograms", "fields": fields}]), False, False)
+        read_query(json.dumps([2, {"kind": "Histograms", "fields": fields}]), [Histograms])

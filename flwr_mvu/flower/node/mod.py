@@ -1,34 +1,34 @@
-"""The client mod."""
+"""The client mod, and the one way by which a sum leaves a node."""
 
-from dataclasses import replace
-
-from flwr.app import Context, Message, MessageType, RecordDict
+from flwr.app import Context, Message, MessageType
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.budget import Budget
 from flwr_mvu.accounting.database import LedgerError
-from flwr_mvu.accounting.spend import PERSON
 from flwr_mvu.files import PathLike
 from flwr_mvu.flower import records
-from flwr_mvu.flower.node.compute import Handler, UnfitRefusal, call_handler, compute
+from flwr_mvu.flower.config import run_settings, terms_from
+from flwr_mvu.flower.node.compute import Handler, UnfitRefusal, compute
+from flwr_mvu.flower.node.dry_run import current_examiner
+from flwr_mvu.flower.node.exact import exact_reply
 from flwr_mvu.flower.node.membership import Membership
-from flwr_mvu.flower.node.placement import Placement, placement
+from flwr_mvu.flower.node.placement import Placement, placement_of
 from flwr_mvu.flower.node.policy import real_limits
-from flwr_mvu.flower.node.prepare import Node, prepare, readiness
-from flwr_mvu.flower.node.questions import Admit, admit
+from flwr_mvu.flower.node.prepare import Node, prepare
+from flwr_mvu.flower.node.questions import FOR_ANY_APP, QuestionRule
+from flwr_mvu.flower.node.readiness import readiness
 from flwr_mvu.flower.node.release import pay, release, stored_reply, take_back
 from flwr_mvu.flower.node.store import Store, say_once_a_run
-from flwr_mvu.flower.records import LEGACY_MODEL, read_request, type_of
 from flwr_mvu.flower.simulation import is_simulated
-from flwr_mvu.log import log_once, logger
+from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.per_example.task import current_call
 from flwr_mvu.plans.limits import NodeLimits
+from flwr_mvu.plans.own_mechanism import OwnMechanism
 from flwr_mvu.plans.plan import Plan
-from flwr_mvu.plans.settings import Settings, plan_from, run_settings
-from flwr_mvu.protocol import refusals
+from flwr_mvu.plans.settings import Settings
 from flwr_mvu.protocol.messages import Report, Request
-from flwr_mvu.protocol.refusals import Refusal
+from flwr_mvu.protocol.refusals import Refusal, RefusalCode, refusal_for
 
 _TWICE = "MVUMod is registered twice. List it once, on the ClientApp."
 _BLOCKED = (
@@ -38,31 +38,87 @@ _BLOCKED = (
 
 
 class MVUMod:
-    """Replaces each train reply with a private payload, and keeps the node within its budget.
+    """Replace each train reply with a private payload, and keep the node within its budget.
 
-    List it first in `ClientApp(mods=[...])`, so that it sees every reply last. Outside a
-    simulation a node needs a limit and a ledger, from its node config or from these arguments.
+    List it first in `ClientApp(mods=[...])`, so that it sees every reply last. Its partner on the
+    server is `MVUStrategy`. Either build both from the run config, with `MVUMod()` and
+    `MVUStrategy.from_run_config`, or give both the same mechanism, `batches` and `devices`.
+
+    Outside a simulation a node needs a limit and a ledger, from its node config or from the
+    arguments here.
 
     Parameters
     ----------
     mechanism : MVUMechanism, IndexMechanism or another vector mechanism, optional
-        Without one, the mod builds itself from the run config's `mvu-*` keys.
+        The mechanism for training. Without one, it is made from the run config's `mvu-*` keys.
     budget : Budget, optional
-        The node refuses to train once a report would exceed it. It is a real node's limit, unless
-        the node config has one.
+        With a mechanism: the node refuses a report that would exceed it. It is a real node's
+        limit, unless the node config has one. Without a budget, a simulated node counts its spend
+        and stops nothing.
     ledger : path, optional
         An SQLite file that keeps the spend over restarts and runs. The node config's comes first.
         On a real node the path must be absolute.
     update : "weights" or "gradients", optional
-        What the handler returns. The mod encodes the change in weights (the default), or minus
-        the gradient.
+        What the train handler returns. For weights the mod encodes their change. For gradients it
+        encodes minus the gradient, and the inner strategy's server learning rate is the step size.
+        By default it is the run config's `mvu-update`, and else "weights".
     block_metrics : bool
         Refuse evaluate and query messages that are not private, also in a simulation.
     batches : int
-        The number of disjoint batches of examples or devices that reports take in turn.
+        With a mechanism: the number of disjoint batches of examples or devices that reports take
+        in turn. A mechanism for `reports` reports then lasts for `reports * batches` rounds.
     devices : int, optional
-        For simulation: the node hosts this many devices. The handler finds the round's devices in
-        `message.content["mvu"]["devices"]` and returns arrays with one leading row for each.
+        With a mechanism, in a simulation: the node hosts this many devices. The handler finds the
+        round's devices in `message.content["mvu"]["devices"]`, and returns arrays with one leading
+        row for each.
+
+    Raises
+    ------
+    ValueError
+        If an argument is bad. Once it is built, the mod answers every failure with an error reply
+        that holds no data.
+
+    Notes
+    -----
+    **What leaves the node.** The float arrays of a train reply are privatised, whatever their
+    size, type or order. Integer, boolean and empty arrays never leave, nor do running statistics
+    unless the strategy includes them. Arrays in bfloat16, float8 or a complex type are refused by
+    name, unless they are excluded. Every other record and metric of a train reply is dropped, and
+    arrays or bytes in any other reply are blocked.
+
+    **Other mods.** A real node refuses an app in which the mod misses a handler, or in which
+    another mod comes before it, as that one could add to a private reply. Only Flower's
+    `message_size_mod` and `arrays_size_mod` may. To change the run config first, list a function
+    of your own that ends in `return MVUMod()(message, context, call_next)`. `secaggplus_mod` is
+    refused anywhere: use `mvu-secure-sum`.
+
+    **A mechanism in code** keeps its own noise, clip norm and adjacency, and follows these keys of
+    the run config. Give the server `MVUStrategy.from_run_config(inner, run_config,
+    mechanism=mechanism, budget=budget)` to match.
+
+    - `mvu-statistics-share` and `mvu-evaluation-share` take their parts of `budget`. Training ends
+      when its reports have used up the rest.
+    - `mvu-sample-rate` makes each report cheaper, so that more of them fit. It needs add-remove
+      adjacency.
+    - `mvu-secure-sum` spreads the noise of a `GaussianMechanism` or a `DiscreteGaussianMechanism`
+      over the members of the sum. No other mechanism's noise can be spread.
+    - `mvu-unit`, `mvu-adaptive-clip` and `mvu-on-top` mean what they do without a mechanism.
+
+    Examples
+    --------
+    A ClientApp that takes its settings from the run config:
+
+    >>> from flwr.clientapp import ClientApp
+    >>> from flwr_mvu import Budget, MVUMechanism, MVUMod
+    >>> app = ClientApp(mods=[MVUMod()])
+
+    The same with a mechanism in code, for 60 passes over about 6,000 examples on each node:
+
+    >>> budget = Budget(1.0, 1e-5)
+    >>> mechanism = MVUMechanism.for_budget(
+    ...     budget, reports=60, adjacency="add-remove", batch_size=6000
+    ... )
+    >>> app = ClientApp(mods=[MVUMod(mechanism, budget)])
     """
 
     def __init__(
@@ -76,131 +132,139 @@ class MVUMod:
         batches: int = 1,
         devices: int | None = None,
     ) -> None:
-        if mechanism is None and (budget, batches, devices) != (None, 1, None):
+        self._own: OwnMechanism | None = None
+        if mechanism is not None:
+            self._own = OwnMechanism(mechanism, budget, batches, devices)
+        elif budget is not None or batches != 1 or devices is not None:
             raise ValueError("budget, batches and devices need a mechanism. Pass one, or none.")
-        self._given = None if mechanism is None else Plan(mechanism, budget, batches, devices)
         self._ledger = None if ledger in (None, "") else checks.path("ledger", ledger)
-        self._update = update and checks.choice("update", update, ("weights", "gradients"))
+        self._update = checks.choice("update", update, ("weights", "gradients")) if update else None
         self._block_metrics = checks.flag("block_metrics", block_metrics)
 
     def __call__(self, message: Message, context: Context, call_next: Handler) -> Message:
-        """Handle one message. Every failure becomes an error reply that holds no data."""
-        if call := current_call.get():
-            call.explanation = _TWICE
+        """Handle one message, as Flower has each of an app's mods do.
+
+        Parameters
+        ----------
+        message : Message
+            What the server has sent.
+        context : Context
+            The node's config, the run's config and the run's state.
+        call_next : callable
+            The app's handler, inside any mods that are listed after this one.
+
+        Returns
+        -------
+        Message
+            The reply. Every failure becomes an error reply that holds no data.
+        """
+        call_of_an_outer_mod = current_call.get()
+        if call_of_an_outer_mod:
+            call_of_an_outer_mod.explanation = _TWICE
             raise Refusal(_TWICE)
-        place, request = placement(self, call_next), Request()
+
+        placement = placement_of(self, call_next)
         try:
-            request = read_request(message.content)
-            return self._reply(request, message, context, call_next, place)
+            return self._reply(message, context, call_next, placement)
         except LedgerError as error:
             logger.error("flwr-mvu: %s", error)
-            reason = refusals.LEDGER_FAILED
-        except ValueError as error:  # `call_handler` lets no other text through.
-            logger.warning("flwr-mvu: refusing a message: %s", error)
-            reason = refusals.reason_for(error, request)
-        if place.needs_exceptions:
-            raise refusals.raised_refusal(reason)
-        return records.refusal_reply(message, reason)
+            refusal = Refusal.of(RefusalCode.LEDGER_FAILED)
+        except ValueError as error:  # `call_handler` lets no text of the app's through.
+            logger.warning("flwr-mvu: refusing a message: %s", error, extra={"is_refusal": True})
+            refusal = refusal_for(error)
+        if placement.needs_exceptions:
+            raise refusal.to_exception()
+        return records.refusal_reply(message, refusal)
+
+    def _settings(self, context: Context) -> Settings:
+        """Return the run's settings."""
+        return run_settings(context.run_config)
+
+    def _plan(self, context: Context, settings: Settings, request: Request) -> Plan:
+        """Return the run's plan, or raise ValueError to refuse the request at no cost."""
+        return terms_from(settings, own=self._own)
+
+    def _questions(self, context: Context) -> QuestionRule:
+        """Return the rule for the questions that this run may ask."""
+        return FOR_ANY_APP
 
     def _reply(
-        self, request: Request, message: Message, context: Context, call: Handler, place: Placement
+        self, message: Message, context: Context, handler: Handler, placement: Placement
     ) -> Message:
+        """Return the reply, or raise ValueError with a text that the server may hear."""
+        request = records.read_request(message.content)
         settings = self._settings(context)
         is_real = not is_simulated(context.node_config)
         if is_real:
-            limits = real_limits(context.node_config, settings, self._given, self._ledger)
+            limits = real_limits(context.node_config, settings, self._own, self._ledger)
         else:
             limits = NodeLimits.from_config(context.node_config)
         store = Store.choose(context, limits, self._ledger)
-        block = self._block_metrics or limits.block_metrics or settings["mvu-block-metrics"]
-        say_once_a_run(context, "limits", limits.describe(store.ledger, block), warn=False)
-        place.check(is_real, block)
-        is_train = type_of(message) == MessageType.TRAIN
-        if not (is_train or request.hello or request.question is not None):
-            if block:
+        blocks_metrics = (
+            self._block_metrics or limits.block_metrics or settings["mvu-block-metrics"]
+        )
+        say_once_a_run(context, "limits", limits.describe(store.ledger, blocks_metrics), warn=False)
+        placement.check(is_real=is_real, blocks_metrics=blocks_metrics)
+
+        if not _is_private(message, request):
+            if blocks_metrics:
                 raise Refusal(_BLOCKED)
-            return exact_reply(message, context, call, store)
-        limits.check(plan := self._plan(context, settings, request))
+            return exact_reply(message, context, handler, store)
+
+        plan = self._plan(context, settings, request)
+        limits.check(plan)
         member = Membership.load(context, limits, plan) if plan.is_secure else None
         update = self._update or settings["mvu-update"]
         node = Node(plan, limits, store, member, update, self._questions(context))
+
         if request.hello:
-            said = readiness(node, request, message, place.handlers)
-            said |= {"blocks": block, "allows_noisy": settings["mvu-allow-noisy"] or not is_real}
+            said = readiness(node, request, message, placement.handlers)
+            said["blocks"] = blocks_metrics
+            said["allows_noisy"] = settings["mvu-allow-noisy"] or not is_real
             return Message(records.readiness_content(said, message), reply_to=message)
-        report = answer(node, request, message, call)
-        return Message(
-            records.report_content(report, LEGACY_MODEL in message.content), reply_to=message
-        )
 
-    def _settings(self, context: Context) -> Settings:
-        return run_settings(context.run_config)
+        examine = current_examiner.get()
+        if examine:
+            examine(node, request, message, handler)
+            raise Refusal.of(RefusalCode.DRY_RUN)
 
-    def _questions(self, context: Context) -> Admit:
-        """Return the rule for the questions that this run may ask."""
-        return admit
+        report = answer(node, request, message, handler)
+        content = records.report_content(report, legacy=records.LEGACY_MODEL in message.content)
+        return Message(content, reply_to=message)
 
-    def _plan(self, context: Context, settings: Settings, request: Request) -> Plan:
-        if self._given is None:
-            return plan_from(settings)
-        if settings["mvu-secure-sum"] or settings["mvu-sample-rate"] < 1:
-            raise Refusal(
-                "a secure sum and a sample rate are built from the run config. Give MVUMod no "
-                "mechanism."
-            )
-        per_person = settings["mvu-unit"] == PERSON
-        return replace(self._given, per_person=per_person, on_top=settings["mvu-on-top"])
+
+def _is_private(message: Message, request: Request) -> bool:
+    """Return whether the mod makes the reply itself: to a hello, a question or a train message."""
+    is_train = records.type_of(message) == MessageType.TRAIN
+    return is_train or bool(request.hello) or request.question is not None
 
 
 def answer(node: Node, request: Request, message: Message, handler: Handler) -> Report:
-    """The one way by which a sum leaves a node."""
+    """Return the node's report: prepare, compute and release. No sum leaves by another way.
+
+    A node that hides failures pays before it computes. A row could crash the process, or keep it
+    busy until it is killed, and that must not be free.
+    """
     try:
         task, prepared = prepare(node, request, message)
-    except ValueError:  # A request that was answered before is always refused.
-        if stored := stored_reply(node, request):
+    except ValueError:  # `prepare` refuses every request that was answered before.
+        stored = stored_reply(node, request)
+        if stored:
             return stored
         raise
-    if not (task.hides_failures and node.store.ledger):
-        vectors = compute(task, node.update, message, node.store.context, handler)
-        return release(prepared, vectors, task.structure)
 
-    # A row could crash the process, or keep it until it is killed. That must not be free.
+    context = node.store.context
+    pays_first = task.hides_failures and node.store.ledger
+    if not pays_first:
+        vectors = compute(task, node.update, message, context, handler)
+        return release(prepared, vectors, structure=task.structure)
+
     payment = pay(prepared)
     try:
-        vectors = compute(task, node.update, message, node.store.context, handler)
-        return release(prepared, vectors, None, payment)
+        vectors = compute(task, node.update, message, context, handler)
+        return release(prepared, vectors, payment=payment)
     except (ValueError, MemoryError) as error:
         if isinstance(error, UnfitRefusal) and take_back(prepared, payment):
             raise
         logger.error("flwr-mvu: cannot finish a question that is charged: %r", error)
-        raise Refusal(refusals.UNFINISHED) from None
-
-
-def exact_reply(message: Message, context: Context, handler: Handler, store: Store) -> Message:
-    """Pass on metrics alone. An unchanged model is dropped, and other arrays are refused."""
-    received = _array_bytes(message.content).values()
-    reply = call_handler(handler, message, context)
-    content = reply.content
-    if has_metrics := any(content.metric_records.values()):
-        same = {key for key, arrays in _array_bytes(content).items() if arrays in received}
-        content = reply.content = RecordDict({k: v for k, v in content.items() if k not in same})
-    values = [value for record in content.config_records.values() for value in record.values()]
-    scalars = [item for value in values for item in (value if isinstance(value, list) else [value])]
-    if content.array_records or any(isinstance(item, bytes) for item in scalars):
-        raise Refusal("arrays and bytes leave this node only in a private train reply.")
-    if values or has_metrics:
-        log_once(
-            "Evaluate and query replies leave this node without noise, and epsilon does not "
-            "cover them. A real node sends them only with mvu-block-metrics=false in its node "
-            "config. For private ones, use example_evaluation_reply."
-        )
-        if store.ledger:
-            with store.open() as balance:
-                balance.exact_replies += 1
-    return reply
-
-
-def _array_bytes(content: RecordDict) -> dict[str, dict[str, bytes]]:
-    """A handler cannot change these."""
-    records = content.array_records.items()
-    return {key: {name: bytes(a.data) for name, a in record.items()} for key, record in records}
+        raise Refusal.of(RefusalCode.UNFINISHED) from None

@@ -1,56 +1,63 @@
 """Where the mod stands in its ClientApp, and whether a node can keep its promise from there.
 
-Flower tells a mod nothing of this, so it is read from the call stack and from the closures in
-which Flower nests mods. If a later Flower changes those, the placement is unknown.
+The adapter reads that from Flower's insides. If a later Flower changes them, the placement is
+unknown, and a real node refuses.
 """
 
-import inspect
-import traceback
-from collections.abc import Collection, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Any
 
-from flwr.clientapp import ClientApp
-
+from flwr_mvu.flower import adapter
 from flwr_mvu.log import log_once
 from flwr_mvu.protocol.refusals import Refusal
 
 _SECURE_AGGREGATION = {"secaggplus_mod", "secagg_mod"}
 _SIZE_LOGGERS = {"message_size_mod", "arrays_size_mod"}
 """Flower's mods that are known to pass every reply on as it is."""
+_WITH_SECURE_AGGREGATION = (
+    "secaggplus_mod cannot be combined with MVUMod, which sends bits. Remove secaggplus_mod, and "
+    "use mvu-secure-sum."
+)
 _UNKNOWN = (
     "this node cannot see where MVUMod stands among the app's mods. List it first in "
     "ClientApp(mods=[...]). If it is, this version of Flower differs: upgrade flwr-mvu."
 )
 
 
-class Placement(NamedTuple):
+@dataclass(frozen=True)
+class Placement:
+    """The mod's surroundings while it handles one message."""
+
     outer: list[Any]
     """The mods that run around this one."""
     inner: list[Any]
-    """And those that run inside it."""
-    unguarded: list[str]
-    """The app's handlers, such as "evaluate.default", whose messages never reach the mod."""
+    """The mods that run inside it."""
     is_known: bool
     handlers: Collection[str] = ()
+    """The app's handlers, such as "evaluate.default"."""
+    unguarded: Collection[str] = ()
+    """Those of them whose messages never reach the mod."""
 
     @property
     def needs_exceptions(self) -> bool:
         """Whether a mod around this one crashes on an error reply. An exception passes it."""
-        return bool((_SIZE_LOGGERS | _SECURE_AGGREGATION).intersection(_names(self.outer)))
+        crashing = _SIZE_LOGGERS | _SECURE_AGGREGATION
+        return not crashing.isdisjoint(_names(self.outer))
 
-    def check(self, is_real: bool, blocks_metrics: bool) -> None:
+    def check(self, *, is_real: bool, blocks_metrics: bool) -> None:
         """Refuse an app in which another mod or handler could break what the node promises.
 
         A simulated node only says what a real one would refuse, unless it is to block metrics.
         """
-        if _SECURE_AGGREGATION.intersection(_names(self.outer + self.inner)):
-            raise Refusal(
-                "secaggplus_mod cannot be combined with MVUMod, which sends bits. Remove it."
-            )
-        if fault := self._fault():
-            if is_real or (blocks_metrics and self.unguarded):
-                raise Refusal(fault)
-            log_once(f"A real node would refuse this app: {fault}")
+        if not _SECURE_AGGREGATION.isdisjoint(_names(self.outer + self.inner)):
+            raise Refusal(_WITH_SECURE_AGGREGATION)
+        fault = self._fault()
+        if not fault:
+            return
+        if is_real or (blocks_metrics and self.unguarded):
+            raise Refusal(fault)
+        log_once(f"A real node would refuse this app: {fault}")
 
     def _fault(self) -> str:
         if not self.is_known:
@@ -61,46 +68,37 @@ class Placement(NamedTuple):
                 "replies would leave unchecked. List it first in ClientApp(mods=[...]), not on a "
                 "handler."
             )
-        if others := _names(mod for mod in self.outer if not _is_harmless(mod)):
+        harmful = _names(mod for mod in self.outer if not _is_harmless(mod))
+        if harmful:
             return (
-                f"{', '.join(others)} runs around MVUMod, so it could add to a private reply or "
+                f"{', '.join(harmful)} runs around MVUMod, so it could add to a private reply or "
                 "spoil it. List MVUMod first in ClientApp(mods=[...]), and other mods after it."
             )
         return ""
 
 
-def placement(mod: object, call_next: object) -> Placement:
-    """Describe the place of `mod`, which must be among the callers."""
-    running, app = [], None
-    for frame, _ in traceback.walk_stack(inspect.currentframe()):
-        if frame.f_code.co_name == "new_ffn" and "_mod" in frame.f_locals:
-            running.append(frame.f_locals["_mod"])
-        elif frame.f_code is ClientApp.__call__.__code__:
-            app = frame.f_locals["self"]
-            break
-    outer = running[1:]
-    inner = list(_mods_in(call_next))
-    if app is None and not running:  # It is called as a function, so it has no surroundings.
-        return Placement(outer, inner, [], is_known=True)
-    handlers = getattr(app, "_registered_funcs", None)
-    if not running or handlers is None:
-        return Placement(outer, inner, [], is_known=False)
-    # The nearest may be the app's own function, which calls the mod.
+def placement_of(mod: object, call_next: object) -> Placement:
+    """Return the place of `mod`, which must be among the callers."""
+    app, running_mods = adapter.running_app()
+    outer = running_mods[1:]
+    inner = adapter.mods_around(call_next)
+    if app is None and not running_mods:  # It is called as a function, and has no surroundings.
+        return Placement(outer, inner, is_known=True)
+
+    mods_by_handler = adapter.mods_by_handler(app)
+    if not running_mods or mods_by_handler is None:
+        return Placement(outer, inner, is_known=False)
+
+    nearest = running_mods[0]  # The mod itself, or the app's own function that calls it.
+    handlers = list(mods_by_handler)
     unguarded = [
-        name
-        for name, handler in handlers.items()
-        if not any(each is running[0] or isinstance(each, type(mod)) for each in _mods_in(handler))
+        handler
+        for handler, mods in mods_by_handler.items()
+        if not any(each is nearest or isinstance(each, type(mod)) for each in mods)
     ]
-    is_known = not handlers or len(unguarded) < len(handlers)  # One of them has called the mod.
-    return Placement(outer, inner, unguarded if is_known else [], is_known, [*handlers])
-
-
-def _mods_in(handler: Any) -> Iterator[Any]:
-    """Yield the mods that Flower has wrapped around a handler, the outermost first."""
-    while getattr(handler, "__name__", "") == "new_ffn":
-        nested = inspect.getclosurevars(handler).nonlocals
-        yield nested.get("_mod")
-        handler = nested.get("_ffn")
+    if handlers and unguarded == handlers:  # Yet one of them has called the mod.
+        return Placement(outer, inner, is_known=False, handlers=handlers)
+    return Placement(outer, inner, is_known=True, handlers=handlers, unguarded=unguarded)
 
 
 def _is_harmless(mod: object) -> bool:

@@ -1,4 +1,4 @@
-"""The limits in force on a node. A real node answers nothing without a limit and a ledger."""
+"""The limits in force on a real node, which answers nothing without a limit and a ledger."""
 
 import json
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from flwr_mvu.accounting.spend import PERSON
 from flwr_mvu.flower.simulation import in_a_check
 from flwr_mvu.log import log_once, logger
 from flwr_mvu.plans.limits import STRICT_DEFAULTS, NodeLimits
-from flwr_mvu.plans.plan import Plan
+from flwr_mvu.plans.own_mechanism import OwnMechanism
 from flwr_mvu.plans.settings import Settings
 from flwr_mvu.protocol.refusals import Refusal
 
@@ -25,25 +25,34 @@ _NO_LEDGER = (
     "must add mvu-ledger, with an absolute path, to its node config. Its own log has the line."
 )
 _SUGGESTED_LEDGER = "~/.local/share/flwr-mvu/ledger.db"
+_SUGGESTED_EPSILON = 1.0
 
 
 def real_limits(
-    config: Mapping[str, Any], settings: Settings, own_plan: Plan | None, own_ledger: str | None
+    config: Mapping[str, Any], settings: Settings, own: OwnMechanism | None, own_ledger: str | None
 ) -> NodeLimits:
     """Return the limits of a real node, or refuse if it lacks a limit or a lasting ledger.
 
-    Both come from the node config, or else from the mod's own arguments, `own_plan` and
-    `own_ledger`. The run's `settings` are the server's, so they only shape the advice.
+    Parameters
+    ----------
+    config : mapping
+        The node config, which comes first.
+    settings : mapping
+        The run's settings. They are the server's, so they only shape the advice in the log.
+    own, own_ledger
+        The mod's own arguments, which stand in for what the node config lacks.
     """
     limits = NodeLimits.from_config({**STRICT_DEFAULTS, **config})
-    if not limits.budget and own_plan and own_plan.budget:
-        limits = NodeLimits.from_config({**_limit_of(own_plan.budget, own_plan), **config})
+    if not limits.budget and own and own.budget:
+        own_limit = _as_node_config(own.budget, own.mechanism.adjacency)
+        limits = NodeLimits.from_config({**own_limit, **config})
 
+    missing = {} if limits.budget else _suggested_limit(settings, own)
     ledger = limits.ledger or own_ledger
-    missing = {} if limits.budget else _suggested_limit(settings, own_plan)
     if not (ledger and Path(ledger).expanduser().is_absolute()):
         # A relative path may hold spend already, so the advice keeps that file.
-        missing["mvu-ledger"] = Path(ledger or _SUGGESTED_LEDGER).expanduser().absolute().as_posix()
+        suggested = Path(ledger or _SUGGESTED_LEDGER).expanduser().absolute()
+        missing["mvu-ledger"] = suggested.as_posix()
     if not missing:
         return limits
 
@@ -56,20 +65,20 @@ def real_limits(
     raise Refusal(_NO_LEDGER if limits.budget else _NO_LIMIT)
 
 
-def _limit_of(budget: Budget, plan: Plan) -> dict[str, Any]:
+def _as_node_config(budget: Budget, adjacency: str) -> dict[str, Any]:
     """Return a budget that the mod was given in code, as the keys of a node config."""
     return {
         "mvu-epsilon": budget.epsilon,
         "mvu-delta": budget.delta,
         "mvu-accountant": budget.accountant,
-        "mvu-adjacency": plan.mechanism.adjacency,
+        "mvu-adjacency": adjacency,
     }
 
 
-def _suggested_limit(settings: Settings, own_plan: Plan | None) -> dict[str, Any]:
+def _suggested_limit(settings: Settings, own: OwnMechanism | None) -> dict[str, Any]:
     """Return the keys of a node config that would admit this run, and no more."""
-    limit: dict[str, Any] = {"mvu-epsilon": settings["mvu-epsilon"] or 1.0}
-    adjacency = own_plan.mechanism.adjacency if own_plan else settings["mvu-adjacency"]
+    limit: dict[str, Any] = {"mvu-epsilon": settings["mvu-epsilon"] or _SUGGESTED_EPSILON}
+    adjacency = own.mechanism.adjacency if own else settings["mvu-adjacency"]
     if settings["mvu-unit"] == PERSON:
         limit["mvu-unit"] = PERSON
     elif adjacency in (ADD_REMOVE, ZERO_OUT):

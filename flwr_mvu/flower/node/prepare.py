@@ -6,49 +6,53 @@ It sees no row, so each of its refusals is for a public reason.
 import hashlib
 import json
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from flwr.app import Array, Message, MessageType
 
 from flwr_mvu.accounting.budget import TIGHT
-from flwr_mvu.accounting.ledger import Balance, Session
+from flwr_mvu.accounting.ledger import Balance
 from flwr_mvu.accounting.spend import CLIENT, EVALUATION, STATISTICS, TRAINING
 from flwr_mvu.arrays.constants import left_out
 from flwr_mvu.flower.node.compute import check_fit
 from flwr_mvu.flower.node.membership import Membership
-from flwr_mvu.flower.node.questions import Admit, admit
+from flwr_mvu.flower.node.questions import FOR_ANY_APP, QuestionRule
 from flwr_mvu.flower.node.store import Store, question_name, say_once_a_run
 from flwr_mvu.flower.records import type_of, view_arrays
 from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.by_name import TYPICAL_DIMENSION
 from flwr_mvu.per_example.task import Task
-from flwr_mvu.plans.charging import Charge, check_plan
+from flwr_mvu.plans.charging import Charge
 from flwr_mvu.plans.limits import NodeLimits
 from flwr_mvu.plans.plan import Plan
-from flwr_mvu.protocol import refusals
-from flwr_mvu.protocol.messages import Request
-from flwr_mvu.protocol.refusals import Refusal
-from flwr_mvu.queries.query import Query
-from flwr_mvu.queries.text import from_text
-from flwr_mvu.queries.update import Update
+from flwr_mvu.protocol.messages import ANY_BATCH, PROTOCOL_KEY, Request
+from flwr_mvu.protocol.refusals import Refusal, RefusalCode
+from flwr_mvu.queries.query import Query, TableQuery
+from flwr_mvu.queries.scoring import Scoring
+from flwr_mvu.queries.text import read_query
+from flwr_mvu.queries.update import Arrays, Update
 
-_USUAL_SHARES = {MessageType.TRAIN: TRAINING, MessageType.EVALUATE: EVALUATION}
+_SHARES_WITH_A_MODEL = {MessageType.TRAIN: TRAINING, MessageType.EVALUATE: EVALUATION}
+"""The types of message that carry a model, and the share that pays unless another is named."""
 
 
 @dataclass(frozen=True)
 class Node:
-    """A node in one run. `update` is what its train handler returns."""
+    """A node in one run: all that decides how it answers, apart from the message and the data."""
 
     plan: Plan
     limits: NodeLimits
     store: Store
     member: Membership | None
+    """None unless the run has a secure sum."""
     update: str
-    admit: Admit = admit
+    """What its train handler returns: "weights" or "gradients"."""
+    questions: QuestionRule = FOR_ANY_APP
 
     def plan_for(self, share: str, dimension: int, signature: str | None) -> Plan:
+        """Return the plan of a share, or refuse if the server's `signature` is of another."""
         plan = self.plan.for_share(share, dimension, signature)
         if signature and signature != plan.signature:
             raise Refusal("this node has another mechanism or schedule. Give both sides the same.")
@@ -57,144 +61,205 @@ class Node:
     def charges(
         self, shares: Collection[str], dimension: int | None, signature: str | None = None
     ) -> dict[str, Charge]:
-        """Return what a report costs in each share. The model's size may be unknown."""
-        found = {}
+        """Return what one report costs in each share.
+
+        `dimension` and `signature` are those of training, if they are known.
+        """
+        charges = {}
         for share in shares:
-            size = (dimension or TYPICAL_DIMENSION) if share == TRAINING else 1
-            plan = self.plan_for(share, size, signature if share == TRAINING else None)
-            found[share] = self.charge(plan, size)
-        return found
+            if share == TRAINING:
+                size = dimension or TYPICAL_DIMENSION
+                plan = self.plan_for(share, size, signature)
+            else:
+                size = 1  # The cost of the other shares does not depend on it.
+                plan = self.plan.for_share(share)
+            charges[share] = self.charge(plan, size)
+        return charges
 
     def charge(self, plan: Plan, dimension: int) -> Charge:
-        report = plan.entry(dimension, self.limits.accountant == TIGHT)
-        if self.member and self.member.listed is None:  # The server could have been every member.
+        """Return what one report of a share's plan costs this node."""
+        report = plan.entry(dimension, tight=self.limits.accountant == TIGHT)
+        if self.member and self.member.listed is None:  # The server could be every other member.
             report = replace(report, cost=replace(report.cost, colluders=0))
         return Charge(report, plan, self.limits.budget)
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """What `release` needs. The mechanism of `charge.plan` holds the masks of a secure sum."""
+    """A request that the node has agreed to answer, with all that `release` needs."""
 
     node: Node
     request: Request
     charge: Charge
+    """The mechanism of its plan holds the masks of a secure sum."""
     only_once: frozenset[str]
     """The request's id and its masks' context. Two payloads under one mask would reveal much."""
     closes: float
+    """The time at which the SuperLink will throw the reply away."""
     receipt: str = ""
     """It stands in the ledger while this very message is paid for and not yet answered."""
     batch: int = 0
 
     def is_paid_in(self, balance: Balance) -> bool:
-        return bool(self.receipt and balance.session and balance.session.request == self.receipt)
+        """Return whether the ledger holds the receipt for this very message."""
+        session = balance.session
+        return bool(self.receipt and session and session.request == self.receipt)
 
     def book(self, balance: Balance) -> int:
         """Add the report to `balance` and return its batch, or refuse."""
-        request, session = self.request, balance.session
-        if request.token and not (session and session.token == request.token):
-            raise Refusal(refusals.OTHER_LEDGER)
+        request = self.request
+        own_token = balance.session.token if balance.session else ""
+        if request.token and request.token != own_token:
+            raise Refusal.of(RefusalCode.OTHER_LEDGER)
         if self.only_once & balance.answered:
-            raise Refusal(refusals.ANSWERED)
+            raise Refusal.of(RefusalCode.ANSWERED)
         balance.answered |= self.only_once
-        return self.charge.book(balance, None if request.batch in (None, -1) else request.batch)
+        due_batch = None if request.batch == ANY_BATCH else request.batch
+        return self.charge.book(balance, due_batch)
 
 
 def prepare(node: Node, request: Request, message: Message) -> tuple[Task[Any], Prepared]:
-    """Work out what is asked and what it costs, from the message and the configs alone."""
-    kind, models, context = type_of(message), message.content.array_records, node.store.context
-    check_fit(context, kind)
-    if kind in _USUAL_SHARES and len(models) != 1:
+    """Work out what is asked and what it costs, from the message and the configs alone.
+
+    Returns
+    -------
+    task : Task
+        What `compute` needs. It holds no ledger and no key.
+    prepared : Prepared
+        What `release` needs.
+
+    Raises
+    ------
+    ValueError
+        If the node refuses. Nothing has been spent then.
+    """
+    check_fit(node.store.context, type_of(message))
+    arrays = _model_in(message)
+    plan, query = _admitted_query(node, request, type_of(message), arrays)
+
+    only_once = set()
+    if request.request and node.store.ledger:
+        only_once.add(f"request-{request.request}")
+    if node.member:
+        plan, masks_context = node.member.join(plan, request, query.dimension, arrays)
+        only_once.add(masks_context)
+
+    charge = node.charge(plan, query.dimension)
+    may_come_again = request.run and request.request
+    receipt = _receipt(message, charge) if node.limits.hide_failures and may_come_again else ""
+    prepared = Prepared(node, request, charge, frozenset(only_once), check_open(message), receipt)
+    batch = _batch_that_fits(prepared)
+
+    task = Task(
+        query,
+        arrays,
+        unit=plan.unit,
+        batch=batch,
+        batches=plan.batches,
+        devices=plan.devices_in(batch) if plan.devices else None,
+        sample_rate=plan.mechanism.sample_rate,
+        expected=plan.mechanism.divisor,
+        one_at_a_time=node.limits.one_at_a_time,
+        hides_failures=node.limits.hide_failures,
+    )
+    return task, replace(prepared, batch=batch)
+
+
+def check_open(message: Message) -> float:
+    """Return when the SuperLink will throw a reply away, or refuse if that time has come."""
+    closes = message.metadata.created_at + message.metadata.ttl
+    if time.time() > closes:
+        raise Refusal.of(RefusalCode.EXPIRED)
+    return closes
+
+
+def _model_in(message: Message) -> Arrays:
+    if type_of(message) not in _SHARES_WITH_A_MODEL:
+        return {}
+    models = list(message.content.array_records.values())
+    if len(models) != 1:
         raise Refusal("the message must hold exactly one ArrayRecord, the model.")
-    arrays = view_arrays(*models.values()) if kind in _USUAL_SHARES else {}
-    share = request.share or _USUAL_SHARES.get(kind, STATISTICS)
-    if kind == MessageType.TRAIN:
-        excluded = left_out(arrays) if request.excluded is None else request.excluded
-        if request.threshold and not node.plan.adapts_clip:
-            raise Refusal("the message adapts the clip norm, and this node's run does not.")
-        update = replace(Update.of(arrays, excluded, 1), threshold=request.threshold)
-        plan = node.plan_for(share, update.dimension, request.signature)
-        query: Query = replace(update, clip_norm=plan.mechanism.clip_norm)
-        say_once_a_run(context, "mechanism", f"This run uses {plan.mechanism}.", warn=False)
-    elif share == TRAINING:  # Its clip norm, its batches and its samples suit gradients alone.
-        raise Refusal("only a train message may use the share for training.")
+    return view_arrays(models[0])
+
+
+def _admitted_query(
+    node: Node, request: Request, message_type: str, arrays: Arrays
+) -> tuple[Plan, Query]:
+    """Return the plan of the share that pays and the query that is asked, or refuse."""
+    share = request.share or _SHARES_WITH_A_MODEL.get(message_type, STATISTICS)
+    query: Query
+    if message_type == MessageType.TRAIN:
+        plan, query = _update(node, request, share, arrays)
     else:
-        plan = node.plan_for(share, 1, request.signature)
-        query = from_text(request.question or "", kind in _USUAL_SHARES, plan.unit == CLIENT)
-    question_name.set(name := node.admit(share, query, arrays))
+        plan, query = _question(node, request, share, message_type)
+
+    name = node.questions.admit(share, query, arrays)
+    question_name.set(name)
     if node.limits.budget:
         logger.info("flwr-mvu: asked for %.2000s", name)
     if not query.bound <= plan.mechanism.clip_norm:
         raise Refusal("the query's bound is above the mechanism's clip norm.")
-    only_once = {f"request-{request.request}"} if request.request and node.store.ledger else set()
-    if node.member:
-        plan, masks_context = node.member.join(plan, request, query.dimension, arrays)
-        only_once.add(masks_context)
-    charge = node.charge(plan, query.dimension)
-    is_known_again = node.limits.hide_failures and request.run and request.request
-    receipt = _receipt(message, charge) if is_known_again else ""
-    prepared = Prepared(node, request, charge, frozenset(only_once), check_open(message), receipt)
-    with node.store.open(request.run, only_once, writes=False) as balance:
+    return plan, query
+
+
+def _update(node: Node, request: Request, share: str, arrays: Arrays) -> tuple[Plan, Update]:
+    """Return the plan and the query of a train message. The clip norm is the node's own."""
+    excluded = left_out(arrays) if request.excluded is None else request.excluded
+    if request.threshold and not node.plan.adapts_clip:
+        raise Refusal("the message adapts the clip norm, and this node's run does not.")
+    update = replace(Update.of(arrays, excluded, clip_norm=1), threshold=request.threshold)
+    plan = node.plan_for(share, update.dimension, request.signature)
+    say_once_a_run(node.store.context, "mechanism", f"This run uses {plan.mechanism}.", warn=False)
+    return plan, replace(update, clip_norm=plan.mechanism.clip_norm)
+
+
+def _question(node: Node, request: Request, share: str, message_type: str) -> tuple[Plan, Query]:
+    """Return the plan and the query of an evaluate or a query message."""
+    if share == TRAINING:  # Its clip norm, its batches and its samples suit gradients alone.
+        raise Refusal("only a train message may use the share for training.")
+    plan = node.plan_for(share, dimension=1, signature=request.signature)
+    base = Scoring if message_type == MessageType.EVALUATE else TableQuery
+    kinds = [kind for kind in node.questions.kinds if issubclass(kind, base)]
+    return plan, read_query(request.question or "", kinds, counts_itself=plan.unit == CLIENT)
+
+
+def _batch_that_fits(prepared: Prepared) -> int:
+    """Return the report's batch, or refuse if the ledger has no room for it. Nothing is written."""
+    store = prepared.node.store
+    with store.open(prepared.request.run, prepared.only_once, writes=False) as balance:
         if balance.session and prepared.is_paid_in(balance):
-            batch = json.loads(balance.session.reply)["batch"]
-        else:
-            batch = prepared.book(balance)
-    devices = plan.devices_in(batch) if plan.devices else None
-    sample = plan.mechanism.sample_rate, plan.mechanism.divisor
-    how = *sample, node.limits.one_at_a_time, node.limits.hide_failures
-    task = Task(query, arrays, plan.unit, batch, plan.batches, devices, *how)
-    return task, replace(prepared, batch=batch)
-
-
-def readiness(
-    node: Node, request: Request, message: Message, handlers: Collection[str]
-) -> dict[str, Any]:
-    """Answer a hello, or refuse a run that the node knows, without a row, would fail."""
-    check_open(message)
-    wanted, member = {k: n for k, n in (request.plan or {}).items() if n}, node.member
-    if TRAINING in wanted:
-        check_fit(node.store.context, MessageType.TRAIN)
-    for share, kind in ((STATISTICS, MessageType.QUERY), (EVALUATION, MessageType.EVALUATE)):
-        if share in wanted and handlers and not any(h.startswith(kind) for h in handlers):
-            raise Refusal(f"the app has no @app.{kind} handler, which the {share} needs.")
-    if member and request.members:
-        member.accepted(request)
-    charges = node.charges(wanted, request.dimension, request.signature)
-    has_ledger, reserves = bool(node.store.ledger), request.hello > 1 and bool(request.run)
-    said: dict[str, Any] = {"ledger": has_ledger}
-    said["limited"] = has_ledger and bool(node.limits.budget)
-    with node.store.open(request.run, writes=reserves and has_ledger) as balance:
-        planned = check_plan(balance, charges, wanted)
-        if has_ledger and TRAINING in charges and not reserves:
-            said["left"] = charges[TRAINING].times_left(balance)
-        if reserves and has_ledger:
-            balance.session = replace(balance.session or Session(), reserved=planned)
-            said["token"] = balance.session.token
-    if member:
-        said |= {"key": member.public, "pinned": member.listed is not None}
-    return said
+            return int(json.loads(balance.session.reply)["batch"])
+        return prepared.book(balance)
 
 
 def _receipt(message: Message, charge: Charge) -> str:
-    """Return a hash of a charge, and of all that its message holds but the ledger's token.
+    """Return a hash of a charge, and of all that its message asks.
 
     The run config has a say in the charge, so one message can have several. A receipt is longer
-    than a request's id can be, so no request is taken for it.
+    than a request's id can be, so no request is taken for it. Ledgers hold receipts: a change in
+    what is hashed makes a cut run lose the answer that it has paid for.
     """
     paid_for = charge.report.scheme, charge.report.cost.to_text(), charge.plan.signature
     digest = hashlib.sha512(repr((paid_for, message.metadata.message_type)).encode())
     for name, record in sorted(message.content.items()):
-        for key, value in sorted(record.items()):
+        for key, value in sorted(_as_hashed(record).items()):
             if isinstance(value, Array):
                 digest.update(repr((name, key, value.dtype, value.shape, len(value.data))).encode())
                 digest.update(value.data)
-            elif key != "mvu-token":
+            else:
                 digest.update(repr((name, key, value)).encode())
     return digest.hexdigest()
 
 
-def check_open(message: Message) -> float:
-    """Return when the SuperLink will throw a reply away, unless that time has come."""
-    if time.time() > (closes := message.metadata.created_at + message.metadata.ttl):
-        raise Refusal(refusals.EXPIRED)
-    return closes
+def _as_hashed(record: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the entries of a record as a receipt covers them.
+
+    The ledger's token is left out, as the server may learn it between two tries. The protocol's
+    version is hashed as the entry that stored receipts have in its place.
+    """
+    entries = dict(record)
+    entries.pop("mvu-token", None)
+    if PROTOCOL_KEY in entries and "mvu-reads-spend" not in entries:
+        del entries[PROTOCOL_KEY]
+        entries["mvu-reads-spend"] = 1
+    return entries

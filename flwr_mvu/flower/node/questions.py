@@ -4,7 +4,8 @@ The app's handlers decide which columns and metrics there are. This rule holds e
 own kind of query, at a size that bounds the work for one example.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
+from typing import NamedTuple
 
 from flwr_mvu.accounting.spend import EVALUATION, STATISTICS, TRAINING
 from flwr_mvu.protocol.refusals import Refusal
@@ -14,13 +15,19 @@ from flwr_mvu.queries.scoring import MAX_BINS, Scoring
 from flwr_mvu.queries.statistics import Columns
 from flwr_mvu.queries.update import Arrays, Update
 
-Admit = Callable[[str, Query, Arrays], str]
-"""Takes a share, its query and the message's arrays, before any row is read. It returns the
-question's name for the node's logs, or raises `Refusal`."""
-
 _MAX_SCORING_NUMBERS = 2**15
-"""Each example fills a vector of this size. It holds three guesses of about 100 classes."""
+"""Each example fills a vector of this size. It holds three candidates of about 100 classes."""
 _LONGEST_NAME = 100
+
+
+class QuestionRule(NamedTuple):
+    """Which questions a node reads, and which of those it answers. It sees no row."""
+
+    kinds: Collection[type[Query]]
+    """The classes into which a question's text may be decoded."""
+    admit: Callable[[str, Query, Arrays], str]
+    """Takes a share, its query and the message's arrays. It returns the question's name for the
+    node's logs, or raises `Refusal`."""
 
 
 def admit(share: str, query: Query, arrays: Arrays) -> str:
@@ -39,16 +46,18 @@ def admit(share: str, query: Query, arrays: Arrays) -> str:
     )
 
 
+FOR_ANY_APP = QuestionRule(kinds=(Columns, Scoring, OutputsScoring), admit=admit)
+
+
 def _check_size(query: Scoring) -> None:
-    """Refuse more bins or guessed classes than a strategy asks for.
+    """Refuse more bins or candidate classes than a strategy asks for.
 
     Several outputs are scored only if the model has as many, so the server cannot add any.
     """
-    has_outputs = isinstance(query, OutputsScoring)
     all_edges = query.edges_of_each if isinstance(query, OutputsScoring) else [query.edges]
     if any(len(edges) > MAX_BINS for edges in all_edges):
         raise Refusal(f"an evaluation has at most {MAX_BINS} bins. Evaluate with MVUStrategy.")
-    if not has_outputs and query.dimension > _MAX_SCORING_NUMBERS:
+    if not isinstance(query, OutputsScoring) and query.dimension > _MAX_SCORING_NUMBERS:
         raise Refusal(
             "the evaluation guesses at too many classes. Give from_run_config "
             "target=Category([...])."
@@ -70,5 +79,5 @@ def _measured(query: Scoring) -> str:
 
 
 def _listed(names: Iterable[str]) -> str:
-    """Quote every name, so that the server can neither hide one nor forge a line of the log."""
+    """Return the names in quotes, so that the server can neither hide one nor forge a log line."""
     return ", ".join(repr(name[:_LONGEST_NAME]) for name in names)

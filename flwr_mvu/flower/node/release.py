@@ -1,6 +1,7 @@
 """The third step: add noise, encode and mask, and store the spend before the reply leaves.
 
-A node that hides failures pays earlier still, before its handler runs.
+A node that hides failures pays earlier still, before its handler runs. See "Failures" and
+"Repeated replies" in docs/proofs.md.
 """
 
 import json
@@ -11,23 +12,26 @@ from typing import Any
 import numpy as np
 
 from flwr_mvu.accounting.ledger import Balance, Session
-from flwr_mvu.accounting.spend import Entry
+from flwr_mvu.accounting.spend import Account, Entry, Scheme
 from flwr_mvu.arrays.structure import Structure
 from flwr_mvu.flower.node.prepare import Node, Prepared
-from flwr_mvu.protocol import refusals
 from flwr_mvu.protocol.messages import Report, Request
-from flwr_mvu.protocol.refusals import Refusal
+from flwr_mvu.protocol.refusals import Refusal, RefusalCode
 
 
 @dataclass(frozen=True)
 class Payment:
-    """A report that is in the ledger, and has not left the node."""
+    """A report that is in the ledger, and has not left the node.
+
+    `before` and `after` are None if an earlier try at the same message has paid.
+    """
 
     facts: dict[str, Any]
     """What will go with its payload."""
     before: Balance | None = None
+    """The balance without the report."""
     after: Entry | None = None
-    """Both are None if an earlier try at the same message has paid."""
+    """The node's entry for such reports, with this one."""
 
 
 def pay(prepared: Prepared) -> Payment:
@@ -40,11 +44,12 @@ def pay(prepared: Prepared) -> Payment:
         if balance.session and prepared.receipt:
             balance.session.request = prepared.receipt
             balance.session.reply = json.dumps({"batch": prepared.batch, "facts": facts}).encode()
-        return Payment(facts, before, balance.account.entries[prepared.charge.report.scheme])
+        after = balance.account.entries[prepared.charge.report.scheme]
+        return Payment(facts, before, after)
 
 
 def take_back(prepared: Prepared, payment: Payment) -> bool:
-    """Undo a payment for which no row was read. Tell whether that could be done.
+    """Undo a payment for which no row was read, and return whether that could be done.
 
     It cannot once another process has answered this message, or has added a report like it.
     """
@@ -56,43 +61,63 @@ def take_back(prepared: Prepared, payment: Payment) -> bool:
             return False
         if prepared.receipt and not prepared.is_paid_in(balance):
             return False
-        pairs = (balance.account, payment.before.account), (balance.run, payment.before.run)
-        for account, earlier in pairs:
-            if scheme in earlier.entries:
-                account.entries[scheme] = earlier.entries[scheme]
-            else:
-                del account.entries[scheme]
+        _restore_entry(balance.account, scheme, earlier=payment.before.account)
+        _restore_entry(balance.run, scheme, earlier=payment.before.run)
         if balance.session and prepared.receipt:
-            balance.session.request, balance.session.reply = "", b""
+            balance.session.request = ""
+            balance.session.reply = b""
     return True
+
+
+def _restore_entry(account: Account, scheme: Scheme, earlier: Account) -> None:
+    if scheme in earlier.entries:
+        account.entries[scheme] = earlier.entries[scheme]
+    else:
+        del account.entries[scheme]
 
 
 def release(
     prepared: Prepared,
     vectors: np.ndarray,
-    structure: Structure | None,
+    structure: Structure | None = None,
     payment: Payment | None = None,
 ) -> Report:
-    """Return a payload for each vector. Without a `payment`, a refusal spends nothing."""
-    node, request, mechanism = prepared.node, prepared.request, prepared.charge.plan.mechanism
-    payloads = [mechanism.encode(each, request.public_seed) for each in vectors]
-    if payment and not prepared.receipt:
+    """Return the report, with a payload for each vector, once the ledger holds its spend.
+
+    One payment releases one report, also if several processes have the same message.
+
+    Parameters
+    ----------
+    structure : Structure, optional
+        The model's frozen and tied arrays. Only a node that shows failures tells the server.
+    payment : Payment, optional
+        What `pay` has returned. Without one the report is paid for here, and a refusal is free.
+    """
+    node = prepared.node
+    request = prepared.request
+    mechanism = prepared.charge.plan.mechanism
+    payloads = [mechanism.encode(vector, request.public_seed) for vector in vectors]
+    if payment and not prepared.receipt:  # It is paid for, and has no id to be stored under.
         return Report(payloads, payment.facts)
+
     # The data can decide how long the handler takes, and whether it gets as far as a structure.
     shows_failures = not node.limits.hide_failures
     if shows_failures and time.time() > prepared.closes:
-        raise Refusal(refusals.EXPIRED)
+        raise Refusal.of(RefusalCode.EXPIRED)
+
     with node.store.open(request.run, prepared.only_once) as balance:
-        if stored := _stored_in(balance, request):  # Another process was first.
+        stored = _stored_in(balance, request)
+        if stored:  # Another process was first.
             return stored
         if payment and not prepared.is_paid_in(balance):  # A later request has taken its place.
-            raise Refusal(refusals.UNFINISHED)
+            raise Refusal.of(RefusalCode.UNFINISHED)
         facts = payment.facts if payment else _book(prepared, balance)
-        if facts and shows_failures and structure is not None:
+        if shows_failures and structure is not None:
             facts["structure"] = structure.to_json()
         report = Report(payloads, facts)
         if balance.session and request.request:
-            balance.session.request, balance.session.reply = request.request, report.to_bytes()
+            balance.session.request = request.request
+            balance.session.reply = report.to_bytes()
     return report
 
 
@@ -104,25 +129,30 @@ def stored_reply(node: Node, request: Request) -> Report | None:
         return _stored_in(balance, request)
 
 
+def _stored_in(balance: Balance, request: Request) -> Report | None:
+    session = balance.session
+    if session and session.reply and session.request == request.request:
+        return Report.from_bytes(session.reply)
+    return None
+
+
 def _book(prepared: Prepared, balance: Balance) -> dict[str, Any]:
     """Add the report to `balance`, and return the facts that go with its payload."""
-    request, charge = prepared.request, prepared.charge
+    request = prepared.request
+    charge = prepared.charge
     has_ledger = bool(prepared.node.store.ledger)
-    facts: dict[str, Any] = {}
-    if request.batch is not None:  # Only a strategy that counts spend reads facts.
-        facts = balance.account.counters(charge.report, has_ledger, request.counted).to_facts()
+    facts = balance.account.counters(charge.report, has_ledger, request.counted).to_facts()
     if prepared.book(balance) != prepared.batch:
-        raise Refusal(refusals.OVERTAKEN)
+        raise Refusal.of(RefusalCode.OVERTAKEN)
     if has_ledger and request.run and request.request:
-        session = balance.session = balance.session or Session()
-        facts["token"] = session.token
-        for scheme, entry in session.reserved.entries.items():
-            if scheme.share == charge.plan.share and entry.reports:
-                session.reserved.entries[scheme] = replace(entry, reports=entry.reports - 1)
+        balance.session = balance.session or Session()
+        facts["token"] = balance.session.token
+        _use_one_report(balance.session.reserved, charge.plan.share)
     return facts
 
 
-def _stored_in(balance: Balance, request: Request) -> Report | None:
-    session = balance.session
-    is_stored = session and session.reply and session.request == request.request
-    return Report.from_bytes(session.reply) if session and is_stored else None
+def _use_one_report(reserved: Account, share: str) -> None:
+    """Take one report of this share out of what the node holds back for the run."""
+    for scheme, entry in reserved.entries.items():
+        if scheme.share == share and entry.reports:
+            reserved.entries[scheme] = replace(entry, reports=entry.reports - 1)

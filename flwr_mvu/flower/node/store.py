@@ -26,6 +26,11 @@ app_name: ContextVar[str | None] = ContextVar("app_name", default=None)
 question_name: ContextVar[str] = ContextVar("question_name", default="")
 """The name of the last question that the node has admitted, for its audit log."""
 
+_SPEND_KEY = "mvu-spend"
+_SAID_KEY = "mvu-said"
+_NOTES_VERSION = 1
+_LONGEST_APP_NAME = 200
+
 
 class Store(NamedTuple):
     """A node's ledger, if it has one, and the name of its account there."""
@@ -34,64 +39,94 @@ class Store(NamedTuple):
     ledger: Path | None
     account: str
     limit: Budget | None
+    """The operator's limit, which the ledger notes with each run."""
 
     @classmethod
     def choose(cls, context: Context, limits: NodeLimits, apps_ledger: str | None) -> "Store":
-        """Prefer the operator's ledger to the app's."""
+        """Return the store of a node. The operator's ledger comes before the app's."""
         path = limits.ledger or apps_ledger
-        # Simulated nodes share the app's path. Their node ids change each run; partitions do not.
-        partition = str(context.node_config.get("partition-id", WHOLE_NODE))
         ledger = Path(path).expanduser().absolute() if path else None
-        return cls(context, ledger, WHOLE_NODE if limits.ledger else partition, limits.budget)
+        if limits.ledger:
+            account = WHOLE_NODE
+        else:
+            # Simulated nodes share the app's path. Their ids change each run, and partitions last.
+            account = str(context.node_config.get("partition-id", WHOLE_NODE))
+        return cls(context, ledger, account, limits.budget)
 
     def open(
         self, session: str = "", requests: Collection[str] = (), writes: bool = True
     ) -> AbstractContextManager[Balance]:
-        """The arguments are those of `open_ledger`. Reading makes no ledger."""
+        """Return a block that holds the node's balance, and stores it if the block succeeds.
+
+        Parameters
+        ----------
+        session : str
+            The server's id of the run, under which a ledger keeps a reservation and a reply.
+        requests : collection of str
+            The ids and contexts to look up among those that were answered.
+        writes : bool
+            If False, changes are thrown away, and no ledger is made.
+        """
         if not self.ledger:
-            return _in_state(self.context, writes)
+            return _balance_in_state(self.context, writes)
         if not (writes or os.path.lexists(self.ledger)):
-            folder = next(filter(Path.exists, self.ledger.parents))
-            if not (folder.is_dir() and os.access(folder, os.W_OK)):
-                raise LedgerError(f"Cannot create {self.ledger}. Choose a folder that is writable.")
+            _check_can_be_created(self.ledger)
             return nullcontext(Balance())
-        settings = sorted(p for p in self.context.run_config.items() if p[0].startswith("mvu-"))
-        run = f"{self.context.run_id}/{zlib.crc32(repr(settings).encode()):08x}"
+        run = _run_key(self.context)
         return open_ledger(self.ledger, self.account, run, session, requests, self._notes, writes)
 
     def _notes(self) -> dict[str, object]:
-        notes: dict[str, object] = {"version": 1}
-        if name := app_name.get() or _name_on_the_path():
+        """Return what the ledger notes of a run, for the operator's report."""
+        notes: dict[str, object] = {"version": _NOTES_VERSION}
+        name = app_name.get() or _app_name_on_the_import_path()
+        if name:
             notes["app"] = name
-        if limit := self.limit:
-            notes["limit"] = [limit.epsilon, limit.delta, limit.accountant]
+        if self.limit:
+            notes["limit"] = [self.limit.epsilon, self.limit.delta, self.limit.accountant]
         return notes
-
-
-def _name_on_the_path() -> str | None:
-    """A context does not name its app, but Flower puts the app's folder on the import path."""
-    for folder in sys.path:
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            file = tomllib.loads(Path(folder, "pyproject.toml").read_text("utf-8"))
-            publisher, project = file["tool"]["flwr"]["app"]["publisher"], file["project"]
-            return f"{publisher}/{project['name']} {project['version']}"[:200]
-    return None
 
 
 def say_once_a_run(context: Context, topic: str, text: str, warn: bool = True) -> None:
     """Log one text on a topic, although a stock SuperNode has a new process for each message."""
-    said = context.state.config_records.get("mvu-said", ConfigRecord())
+    said = context.state.config_records.get(_SAID_KEY, ConfigRecord())
     if topic not in said:
-        context.state["mvu-said"] = ConfigRecord({**said, topic: True})
+        context.state[_SAID_KEY] = ConfigRecord({**said, topic: True})
         log_once(text, logging.WARNING if warn else logging.INFO)
 
 
+def _check_can_be_created(ledger: Path) -> None:
+    nearest_folder = next(folder for folder in ledger.parents if folder.exists())
+    if not (nearest_folder.is_dir() and os.access(nearest_folder, os.W_OK)):
+        raise LedgerError(f"Cannot create {ledger}. Choose a folder that is writable.")
+
+
+def _run_key(context: Context) -> str:
+    """Return a run's name in the ledger: Flower's id, and a checksum of its `mvu-*` keys."""
+    settings = [(key, value) for key, value in context.run_config.items() if key.startswith("mvu-")]
+    checksum = zlib.crc32(repr(sorted(settings)).encode())
+    return f"{context.run_id}/{checksum:08x}"
+
+
+def _app_name_on_the_import_path() -> str | None:
+    """Return the running app's name. A context lacks it, but Flower imports from its folder."""
+    for folder in sys.path:
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            pyproject = tomllib.loads(Path(folder, "pyproject.toml").read_text("utf-8"))
+            publisher = pyproject["tool"]["flwr"]["app"]["publisher"]
+            project = pyproject["project"]
+            return f"{publisher}/{project['name']} {project['version']}"[:_LONGEST_APP_NAME]
+    return None
+
+
 @contextmanager
-def _in_state(context: Context, writes: bool) -> Iterator[Balance]:
-    """The state lasts for one run, so its account is the run's too."""
-    stored = context.state.config_records.get("mvu-spend", ConfigRecord({"entries": "[]"}))
-    account = Account.from_json(json.loads(str(stored["entries"])))
-    yield (balance := Balance(account, account, 0, set(str(stored.get("contexts", "")).split())))
+def _balance_in_state(context: Context, writes: bool) -> Iterator[Balance]:
+    """Yield the balance of a node without a ledger. It lasts for one run, as the state does."""
+    stored = context.state.config_records.get(_SPEND_KEY, ConfigRecord())
+    account = Account.from_json(json.loads(str(stored.get("entries", "[]"))))
+    answered = set(str(stored.get("contexts", "")).split())
+    balance = Balance(account, run=account, answered=answered)
+    yield balance
     if writes:
-        entries, answered = json.dumps(account.to_json()), " ".join(balance.answered)
-        context.state["mvu-spend"] = ConfigRecord({"entries": entries, "contexts": answered})
+        context.state[_SPEND_KEY] = ConfigRecord(
+            {"entries": json.dumps(account.to_json()), "contexts": " ".join(balance.answered)}
+        )

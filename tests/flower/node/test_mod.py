@@ -106,7 +106,9 @@ def test_the_reply_holds_only_the_payload():
         return answer(message, {"w": np.ones(3)}, **extra, zero=MetricRecord({"num-examples": 0}))
 
     content = MVUMod(MECHANISM)(request(), context(), handler).content
-    assert {name: list(values) for name, values in content.items()} == {"mvu": ["payloads"]}
+    assert {name: list(values) for name, values in content.items()} == {
+        "mvu": ["payloads", "reports", "rho", "has_ledger"]
+    }
 
 
 @pytest.mark.parametrize("action", ["default", "custom"])

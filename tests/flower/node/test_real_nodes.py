@@ -27,6 +27,7 @@ from flwr_mvu import (
 from flwr_mvu.accounting.ledger import read_ledger, read_runs
 from flwr_mvu.flower import simulation
 from flwr_mvu.protocol import refusals
+from flwr_mvu.protocol.messages import Request
 from tests.flower.fakes import (
     Grid,
     add_one,
@@ -287,7 +288,7 @@ def crashing(message, _):
 
 def named_request(arrays=None, name="1", **config):
     message = request(arrays)
-    told = {"mvu-public-seed": 1, "mvu-batch": -1, "mvu-run": "run", "mvu-request": name}
+    told = Request(public_seed=1, batch=-1, run="run", request=name).to_config()
     message.content["config"] = ConfigRecord(told | config)
     return message
 
@@ -354,7 +355,7 @@ def test_a_charge_that_another_process_has_answered_is_not_taken_back(tmp_path):
         return example_gradients_reply(message, None, [])
 
     reply = MVUMod()(named_request(), where, overtaken_and_unfit)
-    assert refusals.refusal_in(reply.error.reason) == refusals.UNFINISHED
+    assert refusals.code_of(reply.error.reason) == refusals.RefusalCode.UNFINISHED
     assert reports(ledger) == 1
 
 
