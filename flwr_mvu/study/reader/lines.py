@@ -145,14 +145,14 @@ def text_blocks(
         try:
             for block in iter(lambda: text.read(characters), ""):
                 whole_lines, newline, begun_line = block.rpartition("\n")
-                last_line = _finished_line(begun_line, text, path) if begun_line else ""
+                last_line = _finished_line(begun_line, text, file, path) if begun_line else ""
                 check_size(path, file.tell())
                 yield _without_marks(whole_lines + newline + last_line)
         except UnicodeError as error:
             raise ValueError(f"{path} cannot be read ({error}). Set encoding.") from None
 
 
-def _finished_line(begun_line: str, text: io.TextIOWrapper, path: Path) -> str:
+def _finished_line(begun_line: str, text: IO[str], file: IO[bytes], path: Path) -> str:
     """Read to the end of a line. Its own length decides if it is kept, wherever a block ends."""
     line = begun_line + text.readline(MAX_LINE + 1 - len(begun_line))
     if line.endswith("\n"):
@@ -161,7 +161,7 @@ def _finished_line(begun_line: str, text: io.TextIOWrapper, path: Path) -> str:
         return line + "\n"
     while line and not line.endswith("\n"):
         line = text.readline(MAX_LINE)
-        check_size(path, text.buffer.tell())
+        check_size(path, file.tell())
     return UNREADABLE + "\n"
 
 
