@@ -11,12 +11,12 @@ from flwr.app import ArrayRecord, ConfigRecord, Context, Message, RecordDict
 from experiments.benchmarks.measuring import train_message
 from flwr_mvu import Budget, GaussianMechanism, MVUMod, example_gradients_reply
 from flwr_mvu.flower import records
+from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.flower.node.membership import Membership
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.steps import payload as payload_format
 from flwr_mvu.mechanisms.steps.segments import unpack_words
 from flwr_mvu.mechanisms.summed import SecureSum
-from flwr_mvu.plans.settings import plan_from, run_settings
 from flwr_mvu.protocol.messages import Request
 
 _BITS, _WORD = 16, np.dtype("<u2")
@@ -37,7 +37,7 @@ def view(
     size, arrays = len(canary), records.view_arrays(model)
     config = {"mvu-epsilon": claimed.epsilon(dimension=size), "mvu-accountant": "tight"}
     config |= {"mvu-secure-sum": True, "mvu-rounds": 1, "mvu-examples": 1}
-    plan = plan_from(run_settings(config)).for_model(size)
+    plan = terms_from(run_settings(config)).for_model(size)
     colluder = Membership(X25519PrivateKey.generate(), None)
 
     def send(where: Context, told: dict[str, Any], rows: list[np.ndarray]) -> Any:
@@ -50,7 +50,7 @@ def view(
 
     def ask(sign: int) -> bytes:
         nodes = [Context(1, 1, {}, RecordDict(), dict(config)) for _ in range(members - 1)]  # type: ignore[arg-type]
-        keys: Any = [send(where, {"mvu-hello": 1}, [])["key"] for where in nodes]
+        keys: Any = [send(where, Request(hello=1).to_config(), [])["key"] for where in nodes]
         listed = b"".join([*keys, colluder.public])
         told = Request(public_seed=secrets.randbits(63), members=listed, word_bits=_BITS)
         data = [[canary[None]] * (sign > 0 and where is nodes[0]) for where in nodes]

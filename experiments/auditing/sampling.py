@@ -20,9 +20,9 @@ from experiments.auditing.targets import (
 from experiments.benchmarks.measuring import train_message
 from flwr_mvu import Budget, MVUMod
 from flwr_mvu.flower import records
+from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.by_name import DISCRETE
-from flwr_mvu.plans.settings import plan_from, run_settings
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Sampled(Target):
         return {f"mvu-{key}": value for key, value in given.items()} | {"mvu-mechanism": DISCRETE}
 
     def built(self, epsilon: float) -> Mechanism:
-        return plan_from(run_settings(self.config(epsilon))).for_model(self.dimension).mechanism
+        return terms_from(run_settings(self.config(epsilon))).for_model(self.dimension).mechanism
 
     def node(self, mechanism: Mechanism) -> Callable[[int], bytes]:
         model = records.to_record({"1.weight": np.zeros((1, self.dimension), np.float32)})

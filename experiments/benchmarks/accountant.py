@@ -14,9 +14,9 @@ from experiments.support.results import RESULTS, Row, save_rows
 from flwr_mvu import Budget, GaussianMechanism, MVUMechanism
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, REPLACE, ZERO_OUT
 from flwr_mvu.accounting.budget import ACCOUNTANTS, DEFAULT_DELTA, TIGHT
+from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.mechanisms.steps.channels import LogisticChannel
 from flwr_mvu.mechanisms.steps.payload import Header
-from flwr_mvu.plans.settings import plan_from, run_settings
 
 _EPSILONS = (1, 2, 4, 8)
 
@@ -84,7 +84,7 @@ def compare() -> None:
 def _sampled(name: str, epsilon: float, rate: float, rounds: int) -> Row:
     config: dict[str, Any] = {"mvu-mechanism": name, "mvu-epsilon": epsilon, "mvu-examples": 6000}
     config |= {"mvu-sample-rate": rate, "mvu-rounds": rounds}
-    mechanism = plan_from(run_settings(config)).for_model(SMALL).mechanism
+    mechanism = terms_from(run_settings(config)).for_model(SMALL).mechanism
     sigma = get_noise_multiplier(
         target_epsilon=epsilon,
         target_delta=DEFAULT_DELTA,

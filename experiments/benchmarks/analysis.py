@@ -15,8 +15,8 @@ from experiments.benchmarks.measuring import milliseconds, row
 from experiments.support.results import RESULTS, Row, save_rows
 from flwr_mvu import Category, MVUMod, Number, example_statistics_reply
 from flwr_mvu.accounting.spend import STATISTICS
+from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.flower.simulation import note_strategy
-from flwr_mvu.plans.settings import plan_from, run_settings
 from flwr_mvu.progress import track
 from flwr_mvu.protocol.messages import Request
 from flwr_mvu.queries.estimates import NoisySum
@@ -69,7 +69,7 @@ def _cases(rng: np.random.Generator) -> Iterator[tuple[str, Any, np.ndarray, Any
 def compare() -> None:
     """Write analysis.csv, from the real mechanism's payloads."""
     rng, rows = np.random.default_rng(0), []
-    mechanism = plan_from(run_settings(_CONFIG)).for_share(STATISTICS).mechanism
+    mechanism = terms_from(run_settings(_CONFIG)).for_share(STATISTICS).mechanism
     least = get_sigma_gaussian(1.0, 1e-5) * _NODES**0.5
     deviation = (mechanism.expected_error(dimension=1) * _NODES) ** 0.5
     for name, question, total, read, truth, textbook in _cases(rng):

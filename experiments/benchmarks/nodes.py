@@ -9,12 +9,13 @@ import time
 from itertools import pairwise
 from pathlib import Path
 
+import tomli_w
+
 from experiments.support.results import RESULTS, Row, save_rows
 from flwr_mvu.cli.live_report import live_report
 from flwr_mvu.cli.ready_apps import prepare
 from flwr_mvu.deploy.adapter import LOOPBACK, Config
 from flwr_mvu.deploy.bundles import Bundle
-from flwr_mvu.deploy.cards import to_toml
 from flwr_mvu.deploy.coordinator.runs import run_on
 from flwr_mvu.deploy.local import LocalFederation
 from flwr_mvu.deploy.node.site import NodeFolder, node_config_for
@@ -30,7 +31,7 @@ def start_supernode(
     """Start Flower's own node with a site's keys and ledger. It asks for no approval."""
     authority, config = site.folder / "ca.crt", site.folder / "supernode.toml"
     authority.write_text(site.invitation.authority)
-    config.write_text(to_toml(node_config or site.node_config()), "utf-8")
+    config.write_text(tomli_w.dumps(node_config or site.node_config()), "utf-8")
     command = [
         *("flower-supernode", "--superlink", site.invitation.address),
         *("--host", LOOPBACK, "--port", free_port(), "--root-certificates", authority),

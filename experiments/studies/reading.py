@@ -28,7 +28,7 @@ from pathlib import Path
 from flwr_mvu.study.settings.study import Study
 from flwr_mvu.study.site.table import read_site
 from flwr_mvu.study.reader.source import FileSettings
-import flwr_mvu.study.reader.arrow, pandas  # Imports count on neither side.
+import pandas  # Imports count on neither side.
 own = {"person": "person", "decimal": options.get("decimal", ".")}
 read = lambda: read_site(FileSettings.from_config(Path(path), own), Study.from_config(config))
 """

@@ -12,11 +12,11 @@ from flwr_mvu.accounting.adjacency import ADD_REMOVE
 from flwr_mvu.accounting.budget import TIGHT
 from flwr_mvu.accounting.cost import NOTHING
 from flwr_mvu.accounting.spend import STATISTICS, passes
+from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.flower.sgd import ADAM_TAU
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.per_example.batches import batch_of
 from flwr_mvu.plans.plan import Plan
-from flwr_mvu.plans.settings import plan_from, run_settings
 from flwr_mvu.progress import track
 from flwr_mvu.queries.estimates import NoisySum
 from flwr_mvu.queries.statistics import Columns
@@ -152,7 +152,7 @@ def _plan(run: SiloRun, examples: int) -> Plan:
         "mvu-statistics-share": centre_rounds / run.rounds,
         "mvu-secure-sum": run.secure_sum,
     }
-    return plan_from(run_settings(config))
+    return terms_from(run_settings(config))
 
 
 def _for_round(plan: Plan, nodes: int, dimension: int) -> Mechanism:

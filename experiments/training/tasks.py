@@ -187,7 +187,7 @@ HELD_BACK = {
         partial(_flat, "cifar10", 4, False), partial(_perceptron, 10), 12_000, 4
     ),
     "Diagnoses, LoRA": Task(
-        lambda _: _example_app()._table(_ENCODER, False),
+        lambda _: _example_app().all_rows({"model": _ENCODER, "causal": False}),
         lambda _: _example_app().Classifier(_ENCODER).eval(),
         9000,
         rounds=20,

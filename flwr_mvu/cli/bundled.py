@@ -1,4 +1,4 @@
-"""The folders that the wheel carries beside the code."""
+"""The folders that the wheel carries beside the code, for `demo` and `new`."""
 
 from pathlib import Path
 
@@ -6,6 +6,6 @@ _PACKAGE = Path(__file__).parents[1]
 
 
 def bundled(name: str) -> Path:
-    """Return "strategies" or "templates": inside the installed package, or else in the checkout."""
+    """Return the folder "strategies" or "templates": in the installed package, or in the clone."""
     installed = _PACKAGE / "bundled" / name
     return installed if installed.is_dir() else _PACKAGE.parent / name

@@ -1,37 +1,82 @@
-"""`flwr-mvu demo`."""
+"""`flwr-mvu demo`: its arguments, and what it prints at the end. `ready_apps` runs the app."""
 
 import json
 import os
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from flwr_mvu import checks
 from flwr_mvu.progress import say
 
-_APPS = {"device": "cross_device", "silo": "cross_silo", "study": "study"}
+if TYPE_CHECKING:
+    from flwr_mvu.study.settings.study import Study
+
+_APPS_BY_SHORT_NAME = {"device": "cross_device", "silo": "cross_silo", "study": "study"}
 _VISION_MODULES = ("kymatio", "mlxtend", "ray", "torch", "torchvision")
 
 
 def demo(
     words: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[APP]", help="study, cross_silo or cross_device (the default)."),
+        typer.Argument(
+            metavar="[APP]",
+            help="cross_device, cross_silo or study. Default: cross_device, or with --deploy "
+            "cross_silo.",
+            show_default=False,
+        ),
     ] = None,
     settings: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE...", help="Run-config keys: mvu-epsilon=4."),
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE...",
+            help="Change keys of the app's run config, as in --set mvu-epsilon=4 num-nodes=3. An "
+            "unknown key lists those that the app has.",
+        ),
     ] = None,
-    data: Annotated[str, typer.Option(help="A folder with the data (or FLWR_MVU_DATA).")] = "",
-    output: Annotated[Path | None, typer.Option(help="Default: outputs/APP.")] = None,
-    deploy: Annotated[bool, typer.Option("--deploy", help="Run on real nodes, with TLS.")] = False,
+    data: Annotated[
+        str,
+        typer.Option(
+            help="For images: a folder or an archive, or mlxtend for a sample of 5,000. Default: "
+            "FLWR_MVU_DATA, else a download, else that sample. For the study: a folder with a file "
+            "for each site. Default: the RAND Health Insurance Experiment.",
+            show_default=False,
+        ),
+    ] = "",
+    output: Annotated[
+        Path | None,
+        typer.Option(help="The folder for the results and Flower's logs. Default: outputs/APP."),
+    ] = None,
+    deploy: Annotated[
+        bool,
+        typer.Option(
+            "--deploy",
+            help="Run cross_silo or study on real nodes on this machine, with TLS and ledgers.",
+        ),
+    ] = False,
 ) -> None:
-    """Run a private study, or train a private image classifier, through Flower on this machine."""
-    pairs = [*(settings or []), *(word for word in words or [] if "=" in word)]
-    name = _app_name([word for word in words or [] if "=" not in word], deploy)
-    _check_installed(name, deploy)
+    """Run one of the ready apps through Flower on this machine.
+
+    cross_device trains an image classifier with local DP for each device, as in the paper.
+
+    cross_silo trains one on ten silos, and protects each of their examples.
+
+    study makes a table, a regression and a prediction from the sites' CSV files.
+
+    The image apps need the vision extra. They show accuracy, epsilon and bytes as they go, and save
+    model.npz, metrics.json and training.png. The study needs the simulation extra, and saves
+    report.html. Flower and Ray stay on loopback, and end with the demo. A run that fails exits with
+    an error.
+    """
+    # Typer gives --set only its first value. The others arrive among the words.
+    words = words or []
+    pairs = [*(settings or []), *(word for word in words if "=" in word)]
+    name = _app_name([word for word in words if "=" not in word], deploy=deploy)
+    _check_installed(name, deploy=deploy)
+
     from flwr_mvu.cli import ready_apps
     from flwr_mvu.deploy.processes import exit_on_signals
 
@@ -41,33 +86,61 @@ def demo(
     elif deploy:
         pairs.insert(0, "mvu-secure-sum=true")
     app, config = ready_apps.prepare(name, pairs, data, output)
-    os.environ["HF_HUB_OFFLINE"] = "1"  # All that the run needs is here by now.
-    (ready_apps.deploy if deploy else ready_apps.simulate)(app, config)
-    _print_results(name, app, config)
+    os.environ["HF_HUB_OFFLINE"] = "1"  # `prepare` has fetched all that the run needs.
+    if deploy:
+        ready_apps.deploy(app, config)
+    else:
+        ready_apps.simulate(app, config)
+
+    metrics = json.loads(Path(config["output"], "metrics.json").read_text())
+    if name == "study":
+        _print_study(app, metrics, config)
+    else:
+        _print_training(name, metrics, config)
 
 
-def _check_installed(name: str, deploy: bool) -> None:
-    extra, modules = (
-        ("simulation", ("ray",) * (not deploy)) if name == "study" else ("vision", _VISION_MODULES)
-    )
-    if missing := [module for module in modules if not find_spec(module)]:
+def _app_name(names: list[str], *, deploy: bool) -> str:
+    """Return the app's folder in strategies/, also for a spelling such as "silos"."""
+    if len(names) > 1:
+        raise ValueError(f"Give one app, and settings as KEY=VALUE with no spaces, not {names}.")
+    if not names:
+        return "cross_silo" if deploy else "cross_device"
+    [given] = names
+    short_name = given.replace("-", "_").removeprefix("cross_").removesuffix("s")
+    name = _APPS_BY_SHORT_NAME.get(short_name, given)
+    checks.choice("APP", name, _APPS_BY_SHORT_NAME.values())
+    if deploy and name == "cross_device":
+        raise ValueError(
+            "--deploy runs study or cross_silo. A pool of devices is only for simulation."
+        )
+    return name
+
+
+def _check_installed(name: str, *, deploy: bool) -> None:
+    """Raise ValueError, with the extra to install, if the demo lacks a module."""
+    needed: tuple[str, ...]
+    if name == "study":
+        extra = "simulation"
+        needed = () if deploy else ("ray",)
+        hint = ""
+    else:
+        extra = "vision"
+        needed = _VISION_MODULES
+        hint = " `flwr-mvu demo study` needs only [simulation]."
+    missing = [module for module in needed if not find_spec(module)]
+    if missing:
         raise ValueError(
             f"This demo needs {', '.join(missing)}. Install flwr-mvu again with its {extra} extra, "
-            f'as in pip install ".[{extra}]".'
-            + " `flwr-mvu demo study` needs only [simulation]."
-            * (name != "study")
+            f'as in pip install ".[{extra}]".{hint}'
         )
 
 
-def _print_results(name: str, app: Path, config: dict[str, Any]) -> None:
-    metrics = json.loads(Path(config["output"], "metrics.json").read_text())
-    if name == "study":
-        _print_the_study(app, metrics, config)
-        return
+def _print_training(name: str, metrics: dict[str, Any], config: dict[str, Any]) -> None:
     from flwr_mvu.plots import describe_run
     from flwr_mvu.vision.datasets import SAMPLE
 
-    print(f"{describe_run(metrics)}\nThe model, the metrics and a plot are in {config['output']}")
+    print(describe_run(metrics))
+    print(f"The model, the metrics and a plot are in {config['output']}")
     if name == "cross_device" and config["data"] == SAMPLE:
         print(
             "The bundled images make only 4,000 devices, which is too few to learn well. As silos "
@@ -75,41 +148,36 @@ def _print_results(name: str, app: Path, config: dict[str, Any]) -> None:
         )
 
 
-def _print_the_study(app: Path, metrics: dict[str, Any], config: dict[str, Any]) -> None:
-    """RAND's rows are public, so its regressions stand beside the fit without privacy."""
+def _print_study(app: Path, metrics: dict[str, Any], config: dict[str, Any]) -> None:
     from flwr_mvu.check.app import App
+    from flwr_mvu.study.report.study import summary
+    from flwr_mvu.study.settings.study import Study
+    from flwr_mvu.study.site.folders import RAND
+
+    if Path(config["data"]) == RAND:
+        study = Study.from_config(App.read(app, {}).run_config)
+        _print_beside_pooled_fits(study, metrics)
+    print(summary(metrics))
+    print(f"Open {Path(config['output'], 'report.html')}")
+
+
+def _print_beside_pooled_fits(study: "Study", metrics: dict[str, Any]) -> None:
+    """Print each regression beside its fit without privacy, as RAND's rows are public."""
     from flwr_mvu.reports.terminal import show
     from flwr_mvu.study.analyses.planning import pooled_fit
     from flwr_mvu.study.report import views
-    from flwr_mvu.study.report.study import summary
-    from flwr_mvu.study.settings.study import Study
-    from flwr_mvu.study.site.folders import RAND, pooled_table, site_files
+    from flwr_mvu.study.site.folders import pooled_table, site_files
 
-    study = Study.from_config(App.read(app, {}).run_config)
-    for analysis in study.analyses if Path(config["data"]) == RAND else ():
-        if analysis.kind in views.MEASURES:
-            found = metrics["analyses"][analysis.name]
-            pooled = pooled_fit(analysis, *pooled_table(site_files(""), study)).rows
-            both = (
-                views.forest(analysis, r, found.get("steps", {})) for r in (found["rows"], pooled)
-            )
-            print(f"{views.MEASURES[analysis.kind]}s for {analysis.formula_text}")
-            rows = [
-                {"term": ours.label, "private": ours.text, "pooled,_without_privacy": plain.text}
-                for ours, plain in zip(*(each["effects"] for each in both), strict=True)
-            ]
-            show({"effects": rows}, False)
-    print(f"{summary(metrics)}\nOpen {Path(config['output'], 'report.html')}")
-
-
-def _app_name(names: list[str], deploy: bool) -> str:
-    if len(names) > 1:
-        raise ValueError(f"Give one app, and settings as KEY=VALUE with no spaces, not {names}.")
-    [given] = names or ["silo" if deploy else "device"]
-    short = given.replace("-", "_").removeprefix("cross_").removesuffix("s")
-    name = checks.choice("APP", _APPS.get(short, given), _APPS.values())
-    if deploy and name == "cross_device":
-        raise ValueError(
-            "--deploy runs study or cross_silo. A pool of devices is only for simulation."
-        )
-    return name
+    regressions = [analysis for analysis in study.analyses if analysis.kind in views.MEASURES]
+    for analysis in regressions:
+        private_fit = metrics["analyses"][analysis.name]
+        exact_fit = pooled_fit(analysis, *pooled_table(site_files(""), study))
+        steps = private_fit.get("steps", {})
+        private_effects = views.forest(analysis, private_fit["rows"], steps)["effects"]
+        exact_effects = views.forest(analysis, exact_fit.rows, steps)["effects"]
+        rows = [
+            {"term": private.label, "private": private.text, "pooled,_without_privacy": exact.text}
+            for private, exact in zip(private_effects, exact_effects, strict=True)
+        ]
+        print(f"{views.MEASURES[analysis.kind]}s for {analysis.formula_text}")
+        show({"effects": rows}, as_json=False)

@@ -1,6 +1,5 @@
-"""`flwr-mvu new`."""
+"""`flwr-mvu new`: an app from the files in templates/. `new_study` writes a study."""
 
-import json
 import keyword
 import re
 import shlex
@@ -10,73 +9,119 @@ from pathlib import Path
 from string import Template
 from typing import Annotated
 
+import tomli_w
 import typer
 
 from flwr_mvu.cli.bundled import bundled
 from flwr_mvu.cli.new_study import write_study
 
 _LONGEST_NAME = 28
+_MODULE_OF_EXTRA = {"simulation": "ray", "torch": "torch"}
 
 
 def new(
     folder: Annotated[Path, typer.Argument(help="A new or empty folder.")],
     devices: Annotated[
-        bool, typer.Option("--devices/--silos", help="Protect each client, or each example.")
+        bool,
+        typer.Option(
+            "--devices/--silos",
+            help="Protect each of 4,000 simulated devices as a whole, with a pure epsilon, or each "
+            "example of a few silos.",
+        ),
     ] = False,
-    torch: Annotated[bool, typer.Option(help="Write the model in torch, or in NumPy.")] = True,
+    torch: Annotated[
+        bool, typer.Option(help="Write the model in torch, which needs that extra, or in NumPy.")
+    ] = True,
     study: Annotated[
         bool, typer.Option("--study", help="Write a study of CSV files, which has no code.")
     ] = False,
 ) -> None:
-    """Write a small private Flower app that runs with `flwr run`."""
-    if folder.exists() and (not folder.is_dir() or any(p.name != ".git" for p in folder.iterdir())):
+    """Write a small private Flower app, or a study, to make your own.
+
+    It comes with made-up data, and runs with the command that is printed. That needs the simulation
+    extra. Its settings hold whole paths, so change those if you move the folder.
+    """
+    if not _is_free(folder):
         raise ValueError(f"{folder} exists and is not an empty folder. Choose another name.")
-    templates, package = bundled("templates"), _package_name(folder.resolve().name)
-    place = shlex.quote(str(folder.absolute()))
+    if study and devices:
+        raise ValueError("A study protects each person at a site. Leave --devices out.")
+    package = _package_name(folder.resolve().name)
+    quoted_folder = shlex.quote(str(folder.absolute()))
     if study:
-        if devices:
-            raise ValueError("A study protects each person at a site. Leave --devices out.")
-        write_study(folder.absolute(), package.replace("_", "-"))
+        write_study(folder.absolute(), _project_name(package))
         print(f"Wrote a study, with made-up files in {folder / 'sites'}.")
         print(f"Declare your own columns in {folder / 'pyproject.toml'}. To run it:")
-        print(f"  flwr-mvu run {place}")
-        return _name_missing_extras(torch=False)
-    unit, framework = "devices" if devices else "silos", "torch" if torch else "numpy"
-    code = {
-        "__init__.py": "common/__init__.py",
-        "data.py": "common/data.py",
-        "server_app.py": "common/server_app.py",
-        "model.py": f"{framework}_model/model.py",
-        "client_app.py": "devices/client_app.py" if devices else f"{framework}_model/client_app.py",
+        print(f"  flwr-mvu run {quoted_folder}")
+        _print_missing_extras(["simulation"])
+        return
+    nodes = "devices" if devices else "silos"
+    _write_code(folder / package, nodes, framework="torch" if torch else "numpy")
+    _write_project_files(folder, package, nodes)
+    print(f"Wrote an app for {nodes}. Put your data into {folder / package / 'data.py'}. To train:")
+    print(f"  flwr run {quoted_folder} --stream")
+    _print_missing_extras(["simulation", "torch"] if torch else ["simulation"])
+
+
+def _is_free(folder: Path) -> bool:
+    """Return whether `folder` is absent, or holds no more than a git repository."""
+    if not folder.exists():
+        return True
+    return folder.is_dir() and all(path.name == ".git" for path in folder.iterdir())
+
+
+def _write_code(package_folder: Path, nodes: str, framework: str) -> None:
+    model_folder = f"{framework}_model"
+    template_folders = {
+        "__init__.py": "common",
+        "data.py": "common",
+        "server_app.py": "common",
+        "model.py": model_folder,
+        "client_app.py": "devices" if nodes == "devices" else model_folder,
     }
-    names = {"package": package, "name": package.replace("_", "-")}
-    names["config"] = (templates / f"{unit}.toml").read_text("utf-8").rstrip()
-    names["output"] = json.dumps(str(folder.absolute() / "model.npz"), ensure_ascii=False)
-    (folder / package).mkdir(parents=True)
-    for name, source in code.items():
-        (folder / package / name).write_bytes((templates / source).read_bytes())
+    package_folder.mkdir(parents=True)
+    for name, template_folder in template_folders.items():
+        template = bundled("templates") / template_folder / name
+        (package_folder / name).write_bytes(template.read_bytes())
+
+
+def _write_project_files(folder: Path, package: str, nodes: str) -> None:
+    """Fill in the templates of pyproject.toml and README.md, so that their comments stay."""
+    templates = bundled("templates")
+    output = str(folder.absolute() / "model.npz")
+    fields = {
+        "package": package,
+        "name": _project_name(package),
+        "output_setting": tomli_w.dumps({"output": output}).rstrip(),
+        "config": (templates / f"{nodes}.toml").read_text("utf-8").rstrip(),
+    }
     for name in ("pyproject.toml", "README.md"):
-        text = Template((templates / f"{name}.in").read_text("utf-8")).substitute(names)
-        (folder / name).write_text(text, "utf-8")
-    print(f"Wrote an app for {unit}. Put your data into {folder / package / 'data.py'}. To train:")
-    print(f"  flwr run {place} --stream")
-    _name_missing_extras(torch)
+        template = Template((templates / f"{name}.in").read_text("utf-8"))
+        (folder / name).write_text(template.substitute(fields), "utf-8")
 
 
-def _name_missing_extras(torch: bool) -> None:
-    needed = {"simulation": "ray"} | ({"torch": "torch"} if torch else {})
-    if extras := ",".join(extra for extra, module in needed.items() if not find_spec(module)):
-        print(f'First install flwr-mvu again with [{extras}], as in pip install ".[{extras}]".')
+def _print_missing_extras(extras: list[str]) -> None:
+    missing = ",".join(extra for extra in extras if not find_spec(_MODULE_OF_EXTRA[extra]))
+    if missing:
+        print(f'First install flwr-mvu again with [{missing}], as in pip install ".[{missing}]".')
 
 
-def _package_name(folder: str) -> str:
+def _project_name(package: str) -> str:
+    return package.replace("_", "-")
+
+
+def _package_name(folder_name: str) -> str:
     """Return a name that Flower accepts and that hides no other module."""
-    name = "_".join(re.findall("[a-z0-9]+", folder.lower()))[:_LONGEST_NAME].strip("_")
-    if not name[:1].isalpha() or keyword.iskeyword(name) or _is_taken(name):
-        return f"app_{name}".strip("_")
-    return name
+    words = re.findall("[a-z0-9]+", folder_name.lower())
+    name = "_".join(words)[:_LONGEST_NAME].strip("_")
+    starts_with_a_letter = name[:1].isalpha()
+    if starts_with_a_letter and not keyword.iskeyword(name) and not _is_taken(name):
+        return name
+    return f"app_{name}".strip("_")
 
 
 def _is_taken(name: str) -> bool:
-    spec = find_spec(name)  # A folder of that name, as a namespace, has no origin.
-    return name in {*sys.stdlib_module_names, "torch", "ray"} or bool(spec and spec.origin)
+    """Return whether a module has this name, or will once the extras are installed."""
+    if name in sys.stdlib_module_names or name in _MODULE_OF_EXTRA.values():
+        return True
+    spec = find_spec(name)  # A mere folder of that name is a namespace, which has no origin.
+    return bool(spec and spec.origin)

@@ -1,4 +1,4 @@
-"""The server: it decodes the mean of the private gradients, and takes a step."""
+"""The server. It decodes the mean of the private gradients, and takes a step."""
 
 from pathlib import Path
 
@@ -9,31 +9,44 @@ from flwr.serverapp import Grid, ServerApp
 from flwr_mvu import FedAutoStep, MVUStrategy, set_aside
 
 from .data import evaluation_data
-from .model import first_arrays, predict
+from .model import initial_arrays, predict
 
 app = ServerApp()
 
 
+@app.main()
+def main(grid: Grid, context: Context) -> None:
+    """Train the model, and save it."""
+    config = context.run_config
+    output = Path(str(config["output"])).expanduser().absolute()
+    output.parent.mkdir(parents=True, exist_ok=True)  # Fail before any budget is spent.
+
+    # FedAutoStep picks the step size, and MVUStrategy wraps it for privacy.
+    inner = FedAutoStep(min_available_nodes=int(config["min-nodes"]), fraction_evaluate=0.0)
+    strategy = MVUStrategy.from_run_config(inner, config)
+    rounds = int(config["num-server-rounds"])
+    result = strategy.start(grid, initial_arrays(), num_rounds=rounds, evaluate_fn=evaluate)
+
+    last_round = max(result.train_metrics_clientapp)
+    epsilon = result.train_metrics_clientapp[last_round]["mvu-epsilon"]
+    print(f"Final accuracy: {accuracy(result.arrays):.3f} at epsilon {epsilon:.3g}")
+    save(result.arrays, output)
+
+
+def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord:
+    """Return the metrics that Flower logs after each round."""
+    return MetricRecord({"accuracy": accuracy(arrays)})
+
+
 def accuracy(arrays: ArrayRecord) -> float:
+    """Return the fraction of the server's own examples that the model gets right."""
     inputs, labels = evaluation_data()
     return float((predict(arrays, inputs) == labels).mean())
 
 
-@app.main()
-def main(grid: Grid, context: Context) -> None:
-    config = context.run_config
-    path = Path(str(config["output"])).expanduser().absolute()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    inner = FedAutoStep(min_available_nodes=int(config["min-nodes"]), fraction_evaluate=0.0)
-    result = MVUStrategy.from_run_config(inner, config).start(
-        grid,
-        first_arrays(),
-        int(config["num-server-rounds"]),
-        evaluate_fn=lambda _, arrays: MetricRecord({"accuracy": accuracy(arrays)}),
-    )
-    *_, last = result.train_metrics_clientapp.values()
-    print(f"Final accuracy: {accuracy(result.arrays):.3f} at epsilon {last['mvu-epsilon']:.3g}")
-    set_aside(path)  # A budget has paid for an earlier model, so it is kept.
-    weights = {name: array.numpy() for name, array in result.arrays.items()}
+def save(arrays: ArrayRecord, path: Path) -> None:
+    """Save the model. An earlier one is kept beside it, as a budget has paid for it."""
+    set_aside(path)
+    weights = {name: array.numpy() for name, array in arrays.items()}
     np.savez(path, **weights)  # type: ignore[arg-type]
     print("Saved the model in", path)

@@ -14,14 +14,20 @@ app = ClientApp(mods=[MVUMod()])
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
-    weights = {name: a.numpy() for name, a in message.content.array_records["arrays"].items()}
-    pool = int(context.run_config["mvu-devices"])
-    inputs, labels = node_data(int(context.node_config["partition-id"]), size=pool or 1)
-    if pool:  # A simulated node stands for many devices, and returns a row for each in this round.
-        devices = np.array(message.content.config_records["mvu"]["devices"])
-        rows = [gradient(weights, (inputs[device], labels[device])) for device in devices]
-        update = {name: np.stack([row[name] for row in rows]) for name in weights}
-    else:
+    """Return the device's gradient, or in a simulation one for each of the round's devices."""
+    received = message.content.array_records["arrays"]
+    weights = {name: array.numpy() for name, array in received.items()}
+    partition = int(context.node_config["partition-id"])
+    pool_size = int(context.run_config["mvu-devices"])
+
+    if pool_size == 0:  # A real device.
+        inputs, labels = node_data(partition, size=1)
         update = gradient(weights, (inputs[0], labels[0]))
+    else:  # A simulated node, which stands for a pool of devices.
+        inputs, labels = node_data(partition, size=pool_size)
+        devices = np.array(message.content.config_records["mvu"]["devices"])
+        gradients = [gradient(weights, (inputs[device], labels[device])) for device in devices]
+        update = {name: np.stack([each[name] for each in gradients]) for name in weights}
+
     arrays = ArrayRecord({name: Array(array) for name, array in update.items()})
     return Message(RecordDict({"arrays": arrays}), reply_to=message)

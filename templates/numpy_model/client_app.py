@@ -13,5 +13,8 @@ app = ClientApp(mods=[MVUMod()])
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
-    inputs, labels = node_data(int(context.node_config["partition-id"]), size=1000)
-    return example_gradients_reply(message, gradient, list(zip(inputs, labels, strict=True)))
+    """Reply with the sum of the examples' clipped gradients."""
+    partition = int(context.node_config["partition-id"])
+    inputs, labels = node_data(partition, size=1000)
+    examples = list(zip(inputs, labels, strict=True))
+    return example_gradients_reply(message, gradient, examples)

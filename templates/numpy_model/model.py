@@ -6,8 +6,10 @@ from flwr.app import Array, ArrayRecord
 from .data import CLASSES, FEATURES
 
 
-def first_arrays() -> ArrayRecord:
-    weight, bias = np.zeros((CLASSES, FEATURES)), np.zeros(CLASSES)
+def initial_arrays() -> ArrayRecord:
+    """Return the weights at which training starts."""
+    weight = np.zeros((CLASSES, FEATURES))
+    bias = np.zeros(CLASSES)
     return ArrayRecord({"weight": Array(weight), "bias": Array(bias)})
 
 
@@ -15,12 +17,16 @@ def gradient(
     weights: dict[str, np.ndarray], example: tuple[np.ndarray, int]
 ) -> dict[str, np.ndarray]:
     """Return the gradient of one example's cross-entropy."""
-    x, y = example
-    logits = weights["weight"] @ x + weights["bias"]
-    chances = np.exp(logits - logits.max())
-    error = chances / chances.sum() - (np.arange(CLASSES) == y)
-    return {"weight": np.outer(error, x), "bias": error}
+    features, label = example
+    logits = weights["weight"] @ features + weights["bias"]
+    exponentials = np.exp(logits - logits.max())
+    probabilities = exponentials / exponentials.sum()
+    one_hot = np.arange(CLASSES) == label
+    error = probabilities - one_hot
+    return {"weight": np.outer(error, features), "bias": error}
 
 
 def predict(arrays: ArrayRecord, inputs: np.ndarray) -> np.ndarray:
-    return (inputs @ arrays["weight"].numpy().T + arrays["bias"].numpy()).argmax(axis=1)
+    """Return the most likely class of each row."""
+    logits = inputs @ arrays["weight"].numpy().T + arrays["bias"].numpy()
+    return logits.argmax(axis=1)

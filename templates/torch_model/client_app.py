@@ -8,12 +8,15 @@ from torch.utils.data import TensorDataset
 from flwr_mvu import MVUMod, example_level_reply
 
 from .data import node_data
-from .model import build, loss
+from .model import build_model, loss
 
 app = ClientApp(mods=[MVUMod()])
 
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
-    table = node_data(int(context.node_config["partition-id"]), size=1000)
-    return example_level_reply(message, build(), loss, TensorDataset(*map(torch.tensor, table)))
+    """Reply with the sum of the examples' clipped gradients."""
+    partition = int(context.node_config["partition-id"])
+    inputs, labels = node_data(partition, size=1000)
+    dataset = TensorDataset(torch.tensor(inputs), torch.tensor(labels))
+    return example_level_reply(message, build_model(), loss, dataset)

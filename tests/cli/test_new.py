@@ -44,6 +44,16 @@ def test_any_folder_name_gives_an_app_that_flower_builds(command, name, tmp_path
     assert build_fab_from_disk(tmp_path / name)
 
 
+def test_the_settings_keep_their_comments_and_any_path(command, tmp_path):
+    folder = tmp_path / 'a "b" \\ $c é'
+    command("new", folder)
+    text = (folder / "pyproject.toml").read_text("utf-8")
+    assert tomllib.loads(text)["tool"]["flwr"]["app"]["config"]["output"] == str(
+        folder / "model.npz"
+    )
+    assert "# For each example, over the whole run." in text
+
+
 def test_nothing_is_overwritten(command, tmp_path):
     (tmp_path / "pyproject.toml").write_text("mine")
     assert "not an empty folder" in command("new", tmp_path)

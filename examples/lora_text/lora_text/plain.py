@@ -8,35 +8,46 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import FedAvg
 
-from .task import exact_score, network, node_rows, padded
+from .task import NODES, exact_score, network, node_rows, padded
+
+BATCH_SIZE = 16
 
 client = ClientApp()
 server = ServerApp()
-_BATCH = 16
 
 
-def trained(model: torch.nn.Module) -> dict[str, torch.Tensor]:
-    return {name: each for name, each in model.named_parameters() if each.requires_grad}
+def trainable(model: torch.nn.Module) -> dict[str, torch.Tensor]:
+    """Return the parameters of the adapter and the head."""
+    return {name: value for name, value in model.named_parameters() if value.requires_grad}
 
 
 @client.train()
 def train(message: Message, context: Context) -> Message:
-    model, rows = network(context.run_config), node_rows(context)[0]
-    model.load_state_dict(message.content["arrays"].to_torch_state_dict(), strict=False)  # type: ignore[union-attr]
-    rows = random.sample(rows, round(len(rows) * float(context.run_config["mvu-sample-rate"])))
-    optimiser = torch.optim.Adam(trained(model).values(), 0.01)
-    for start in range(0, len(rows), _BATCH):
+    """Train on a sample of the node's rows, and return the new adapter."""
+    model = network(context.run_config)
+    received = message.content.array_records["arrays"]
+    model.load_state_dict(received.to_torch_state_dict(), strict=False)
+
+    train_rows, _ = node_rows(context)
+    sample_rate = float(context.run_config["mvu-sample-rate"])
+    sample = random.sample(train_rows, round(len(train_rows) * sample_rate))
+    optimiser = torch.optim.Adam(trainable(model).values(), lr=0.01)
+    for start in range(0, len(sample), BATCH_SIZE):
+        batch = padded(sample[start : start + BATCH_SIZE])
         optimiser.zero_grad()
-        model(**padded(rows[start : start + _BATCH])).loss.backward()
+        model(**batch).loss.backward()
         optimiser.step()
-    metrics = MetricRecord({"num-examples": len(rows)})
-    content = RecordDict({"arrays": ArrayRecord(trained(model)), "metrics": metrics})
+
+    metrics = MetricRecord({"num-examples": len(sample)})
+    content = RecordDict({"arrays": ArrayRecord(trainable(model)), "metrics": metrics})
     return Message(content, reply_to=message)
 
 
 @server.main()
 def main(grid: Grid, context: Context) -> None:
-    config, strategy = context.run_config, FedAvg(fraction_evaluate=0.0, min_available_nodes=5)
-    first = ArrayRecord(trained(network(config)))
-    result = strategy.start(grid, first, int(config["num-server-rounds"]))
+    """Train the adapter with FedAvg."""
+    config = context.run_config
+    strategy = FedAvg(fraction_evaluate=0.0, min_available_nodes=NODES)
+    arrays = ArrayRecord(trainable(network(config)))
+    result = strategy.start(grid, arrays, num_rounds=int(config["num-server-rounds"]))
     print("Final", exact_score(config, result.arrays))

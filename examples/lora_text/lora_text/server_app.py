@@ -1,4 +1,4 @@
-"""FedAdam on the adapter, wrapped."""
+"""The server: Flower's FedAdam on the adapter, wrapped in MVUStrategy."""
 
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
@@ -6,24 +6,30 @@ from flwr.serverapp.strategy import FedAdam
 
 from flwr_mvu import Category, MVUStrategy, Number, trainable_arrays
 
-from .task import CHAPTERS, exact_score, network
+from .task import CHAPTERS, NODES, exact_score, network
 
 app = ServerApp()
 
 
 @app.main()
 def main(grid: Grid, context: Context) -> None:
+    """Train the adapter, and print its private score beside the exact one."""
     config = context.run_config
-    inner = FedAdam(min_available_nodes=5, eta=float(config["learning-rate"]), beta_1=0.7, tau=1e-4)
+    learning_rate = float(config["learning-rate"])
+    inner = FedAdam(min_available_nodes=NODES, eta=learning_rate, beta_1=0.7, tau=1e-4)
     if config["causal"]:
-        name = "loss"
-        strategy = MVUStrategy.from_run_config(inner, config, metrics={name: Number(0, 10)})
+        score = "loss"
+        strategy = MVUStrategy.from_run_config(inner, config, metrics={"loss": Number(0, 10)})
     else:
-        name = "accuracy"
+        score = "accuracy"
         strategy = MVUStrategy.from_run_config(inner, config, target=Category(range(CHAPTERS)))
-    first = trainable_arrays(network(config))
-    print("First", exact_score(config, first))
-    result = strategy.start(grid, first, int(config["num-server-rounds"]))
-    *_, metrics = result.evaluate_metrics_clientapp.values()
-    print("Private estimate, from, to:", *(metrics[name + end] for end in ("", "-low", "-high")))
+
+    arrays = trainable_arrays(network(config))
+    print("First", exact_score(config, arrays))
+    result = strategy.start(grid, arrays, num_rounds=int(config["num-server-rounds"]))
+
+    last_round = max(result.evaluate_metrics_clientapp)
+    metrics = result.evaluate_metrics_clientapp[last_round]
+    interval = f"from {metrics[f'{score}-low']} to {metrics[f'{score}-high']}"
+    print(f"Private estimate: {metrics[score]}, {interval}")
     print("Final", exact_score(config, result.arrays))

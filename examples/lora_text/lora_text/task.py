@@ -12,27 +12,23 @@ import simple_icd_10_cm as icd
 import torch
 from flwr.app import ArrayRecord, Context
 from peft import LoraConfig, get_peft_model
+from torch.nn.functional import cross_entropy
+from torch.nn.utils.rnn import pad_sequence
 from transformers import AutoModel, AutoModelForCausalLM, AutoTokenizer
 from transformers.modeling_outputs import SequenceClassifierOutput
 
 from flwr_mvu import split_by_id
 
+NODES = 5
 CHAPTERS = 22
-_TOKENS = 32
+MAX_TOKENS = 32
+CATEGORY_LENGTH = 3
+"""The characters of a code that name its category. One more names the subcategory."""
+PADDING = -1
+IGNORED_LABEL = -100
+
 Config = Mapping[str, Any]
 Row = dict[str, Any]
-
-
-def network(config: Config) -> Any:
-    return _network(config["model"], config["causal"])
-
-
-@cache
-def _network(name: str, causal: bool) -> Any:
-    if causal:
-        lora = LoraConfig(task_type="CAUSAL_LM", r=2, lora_alpha=2, fan_in_fan_out=True)
-        return get_peft_model(AutoModelForCausalLM.from_pretrained(name), lora)
-    return Classifier(name).eval()
 
 
 class Classifier(torch.nn.Module):
@@ -46,70 +42,100 @@ class Classifier(torch.nn.Module):
         self.head = torch.nn.Linear(base.config.hidden_size, CHAPTERS)
 
     def forward(self, input_ids: Any, attention_mask: Any = None, labels: Any = None) -> Any:
+        """Return the logits, and with labels also the loss."""
         mask = torch.ones_like(input_ids) if attention_mask is None else attention_mask
         states = self.encoder(input_ids=input_ids, attention_mask=mask).last_hidden_state
-        logits = self.head((states * mask[..., None]).sum(dim=1) / mask.sum(dim=1, keepdim=True))
-        loss: Any = None if labels is None else torch.nn.functional.cross_entropy(logits, labels)
+        mean_state = (states * mask[..., None]).sum(dim=1) / mask.sum(dim=1, keepdim=True)
+        logits = self.head(mean_state)
+        loss: Any = None if labels is None else cross_entropy(logits, labels)
         return SequenceClassifierOutput(loss=loss, logits=logits)
 
 
+def network(config: Config) -> Any:
+    """Return the model that the run config names. A process loads it once."""
+    return _network(config["model"], causal=config["causal"])
+
+
 @cache
-def _table(name: str, causal: bool) -> list[Row]:
-    """Rows need no padding, as the model sees one at a time."""
-    codes = [code for code in icd.get_all_codes(False) if icd.is_category_or_subcategory(code)]
-    codes = sorted({code for code in codes if len(code) <= 4})
-    texts = list(map(icd.get_description, codes))
-    tokens = AutoTokenizer.from_pretrained(name)(texts, truncation=True, max_length=_TOKENS)
-    return [
-        {"input_ids": ids, "labels": ids if causal else _chapter(code), "category": code[:3]}
-        for code, ids in zip(codes, tokens["input_ids"], strict=True)
-        if len(ids) > 1
-    ]
+def _network(name: str, *, causal: bool) -> Any:
+    if causal:
+        lora = LoraConfig(task_type="CAUSAL_LM", r=2, lora_alpha=2, fan_in_fan_out=True)
+        return get_peft_model(AutoModelForCausalLM.from_pretrained(name), lora)
+    return Classifier(name).eval()
+
+
+def all_rows(config: Config) -> list[Row]:
+    """Return each diagnosis as tokens. Rows need no padding, as the model sees one at a time."""
+    return _all_rows(config["model"], causal=config["causal"])
+
+
+@cache
+def _all_rows(name: str, *, causal: bool) -> list[Row]:
+    codes = _diagnosis_codes()
+    texts = [icd.get_description(code) for code in codes]
+    tokens = AutoTokenizer.from_pretrained(name)(texts, truncation=True, max_length=MAX_TOKENS)
+    rows = []
+    for code, ids in zip(codes, tokens["input_ids"], strict=True):
+        if len(ids) > 1:  # A language model needs a next token to predict.
+            labels = ids if causal else _chapter(code)
+            rows.append({"input_ids": ids, "labels": labels, "category": code[:CATEGORY_LENGTH]})
+    return rows
+
+
+def _diagnosis_codes() -> list[str]:
+    """Return the categories and their direct subcategories."""
+    codes = set(icd.get_all_codes(with_dots=False))
+    short_codes = [code for code in codes if len(code) <= CATEGORY_LENGTH + 1]
+    return sorted(code for code in short_codes if icd.is_category_or_subcategory(code))
 
 
 def _chapter(code: str) -> int:
+    """Return the code's chapter, counted from 0."""
     return int(icd.get_ancestors(code)[-1]) - 1
 
 
-def _split(rows: list[Row]) -> list[list[Row]]:
+def split(rows: list[Row]) -> list[list[Row]]:
     """Return the rows for training, and those for evaluation. Like diagnoses stay together."""
     return split_by_id(rows, ids=[row["category"] for row in rows], test_size=0.1)
 
 
 def node_rows(context: Context) -> list[list[Row]]:
-    config: Config = context.run_config
-    rows, node = _table(config["model"], config["causal"]), context.node_config
-    return _split(rows[int(node["partition-id"]) :: int(node["num-partitions"])])
+    """Return the node's rows for training, and those for evaluation."""
+    partition = int(context.node_config["partition-id"])
+    partitions = int(context.node_config["num-partitions"])
+    return split(all_rows(context.run_config)[partition::partitions])
 
 
 def padded(rows: list[Row]) -> dict[str, torch.Tensor]:
-    """Return a batch, for training without privacy and for the exact score."""
+    """Return the rows as one batch, for training without privacy and for the exact score."""
 
-    def pad(key: str, value: int) -> torch.Tensor:
-        parts = [torch.tensor(row[key]) for row in rows]
-        if not parts[0].ndim:
-            return torch.stack(parts)
-        return torch.nn.utils.rnn.pad_sequence(parts, True, value)
+    def stacked(key: str, padding: int) -> torch.Tensor:
+        tensors = [torch.tensor(row[key]) for row in rows]
+        if tensors[0].ndim == 0:  # A classifier's labels.
+            return torch.stack(tensors)
+        return pad_sequence(tensors, batch_first=True, padding_value=padding)
 
-    ids = pad("input_ids", -1)
+    input_ids = stacked("input_ids", PADDING)
     return {
-        "input_ids": ids.clamp(min=0),
-        "attention_mask": ids >= 0,
-        "labels": pad("labels", -100),
+        "input_ids": input_ids.clamp(min=0),
+        "attention_mask": input_ids != PADDING,
+        "labels": stacked("labels", IGNORED_LABEL),
     }
 
 
 @torch.no_grad()
 def exact_score(config: Config, arrays: ArrayRecord) -> str:
-    """Score all held-out rows without noise. Only a simulation can."""
-    model, rows = network(config), _split(_table(config["model"], config["causal"]))[1]
+    """Return the score on all held-out rows, without noise. Only a simulation can know it."""
+    model = network(config)
     model.load_state_dict(arrays.to_torch_state_dict(), strict=False)
+    _, test_rows = split(all_rows(config))
     total = 0.0
-    for length in {len(row["input_ids"]) for row in rows}:
-        batch = padded([row for row in rows if len(row["input_ids"]) == length])
+    for length in {len(row["input_ids"]) for row in test_rows}:
+        batch = padded([row for row in test_rows if len(row["input_ids"]) == length])
         outputs = model(**batch)
         if config["causal"]:
             total += float(outputs.loss) * len(batch["labels"])
         else:
             total += float((outputs.logits.argmax(dim=1) == batch["labels"]).sum())
-    return f"{'loss' if config['causal'] else 'accuracy'}: {total / len(rows):.4f}"
+    score = "loss" if config["causal"] else "accuracy"
+    return f"{score}: {total / len(test_rows):.4f}"

@@ -1,4 +1,4 @@
-"""FedAvg, wrapped."""
+"""The server: Flower's FedAvg, wrapped in MVUStrategy."""
 
 from pathlib import Path
 
@@ -16,14 +16,18 @@ app = ServerApp()
 
 @app.main()
 def main(grid: Grid, context: Context) -> None:
-    config, inner = context.run_config, FedAvg(fraction_evaluate=0.0)
-    result = MVUStrategy.from_run_config(inner, config).start(  # private
+    """Train the model, and save it."""
+    config = context.run_config
+    fedavg = FedAvg(fraction_evaluate=0.0)
+    strategy = MVUStrategy.from_run_config(fedavg, config)  # private
+    result = strategy.start(
         grid,
         ArrayRecord(network().state_dict()),
         num_rounds=int(config["num-server-rounds"]),
         evaluate_fn=lambda _, arrays: evaluate(arrays, str(config["data"])),
     )
+
     output = Path(str(config["output"]))
     output.parent.mkdir(parents=True, exist_ok=True)
-    set_aside(output)
+    set_aside(output)  # Keep an earlier run's model.
     torch.save(result.arrays.to_torch_state_dict(), output)

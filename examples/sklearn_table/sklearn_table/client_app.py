@@ -12,28 +12,34 @@ from flwr_mvu import (
     example_statistics_reply,
 )
 
-from .task import log_odds, node_table, pairs, scaled
+from .task import Weights, examples_of, log_odds, node_tables, scaled
 
 app = ClientApp(mods=[MVUMod()])
 
 
-def gradient(weights: dict[str, np.ndarray], row: tuple[np.ndarray, int]) -> dict[str, np.ndarray]:
-    """Return the gradient of the logistic loss."""
-    x, y = row
-    error = expit(log_odds(weights, x)) - y
-    return {"coef": np.outer(error, scaled(weights, x)), "intercept": error}
+def gradient(weights: Weights, example: tuple[np.ndarray, int]) -> Weights:
+    """Return the gradient of one example's logistic loss."""
+    features, label = example
+    error = expit(log_odds(weights, features)) - label
+    return {"coef": np.outer(error, scaled(weights, features)), "intercept": error}
 
 
 @app.query()
 def statistics(message: Message, context: Context) -> Message:
-    return example_statistics_reply(message, node_table(context)[0])
+    """Answer the server's question about the columns' means and deviations."""
+    train_table, _ = node_tables(context)
+    return example_statistics_reply(message, train_table)
 
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
-    return example_gradients_reply(message, gradient, pairs(node_table(context)[0]))
+    """Reply with the sum of the examples' clipped gradients."""
+    train_table, _ = node_tables(context)
+    return example_gradients_reply(message, gradient, examples_of(train_table))
 
 
 @app.evaluate()
 def evaluate(message: Message, context: Context) -> Message:
-    return example_evaluation_reply(message, log_odds, pairs(node_table(context)[1]))
+    """Score the model on the held-out rows. The scores get noise too."""
+    _, test_table = node_tables(context)
+    return example_evaluation_reply(message, log_odds, examples_of(test_table))

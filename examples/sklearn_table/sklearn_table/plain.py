@@ -5,10 +5,9 @@ from flwr.app import Array, ArrayRecord, Context, Message, MetricRecord, RecordD
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import FedAvg
-from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import SGDClassifier
 
-from .task import COLUMNS, accuracy, first_arrays, node_table, scaled
+from .task import COLUMNS, NODES, accuracy, initial_arrays, node_tables, scaled, whole_table
 
 client = ClientApp()
 server = ServerApp()
@@ -16,23 +15,29 @@ server = ServerApp()
 
 @client.train()
 def train(message: Message, context: Context) -> Message:
-    table, received = node_table(context)[0], message.content.array_records["arrays"]
+    """Train for one pass over the node's rows, and return the new weights."""
+    table, _ = node_tables(context)
+    received = message.content.array_records["arrays"]
     weights = {name: array.numpy() for name, array in received.items()}
-    model = SGDClassifier("log_loss", learning_rate="constant", eta0=0.01)
-    model.coef_, model.intercept_ = weights["coef"], weights["intercept"]
+
+    model = SGDClassifier(loss="log_loss", learning_rate="constant", eta0=0.01)
+    model.coef_ = weights["coef"]
+    model.intercept_ = weights["intercept"]
     model.classes_ = np.array([0, 1])
-    model.partial_fit(scaled(weights, table[list(COLUMNS)].to_numpy()), table["target"])
-    arrays = ArrayRecord(
-        {**received, "coef": Array(model.coef_), "intercept": Array(model.intercept_)}
-    )
+    features = table[list(COLUMNS)].to_numpy()
+    model.partial_fit(scaled(weights, features), table["target"])
+
+    trained = {"coef": Array(model.coef_), "intercept": Array(model.intercept_)}
+    arrays = ArrayRecord({**received, **trained})
     metrics = MetricRecord({"num-examples": len(table)})
     return Message(RecordDict({"arrays": arrays, "metrics": metrics}), reply_to=message)
 
 
 @server.main()
 def main(grid: Grid, context: Context) -> None:
-    table = load_breast_cancer(as_frame=True).frame[list(COLUMNS)]
-    first = first_arrays(list(table.mean()), list(table.std()))
-    strategy = FedAvg(fraction_evaluate=0.0, min_available_nodes=5)
-    result = strategy.start(grid, first, int(context.run_config["num-server-rounds"]))
+    """Scale by the exact means and deviations, and train with FedAvg."""
+    features = whole_table()[list(COLUMNS)]
+    arrays = initial_arrays(means=list(features.mean()), deviations=list(features.std()))
+    strategy = FedAvg(fraction_evaluate=0.0, min_available_nodes=NODES)
+    result = strategy.start(grid, arrays, num_rounds=int(context.run_config["num-server-rounds"]))
     print("Final accuracy:", accuracy(result.arrays))

@@ -13,9 +13,12 @@ app = ClientApp(mods=[MVUMod()])
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
+    """Reply with the sum of the examples' clipped gradients."""
     return example_level_reply(message, network(), nn.CrossEntropyLoss(), train_loader(context))
 
 
 @app.evaluate()
 def evaluate(message: Message, context: Context) -> Message:
-    return example_evaluation_reply(message, network(), node_rows(context)[1])
+    """Score the model on the held-out rows. The scores get noise too."""
+    _, test_rows = node_rows(context)
+    return example_evaluation_reply(message, network(), test_rows)

@@ -4,9 +4,10 @@ import torch
 from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
+from torch.nn.functional import cross_entropy
 
 from .strategy import DecayAndKeepBest
-from .task import accuracy, network, node_rows, train_loader
+from .task import BATCH_SIZE, accuracy, accuracy_on, network, node_rows, train_loader
 
 client = ClientApp()
 server = ServerApp()
@@ -14,30 +15,34 @@ server = ServerApp()
 
 @client.train()
 def train(message: Message, context: Context) -> Message:
-    model, loader = network(), train_loader(context)
+    """Train for one pass over the node's rows, and return the new weights."""
+    model = network()
     model.load_state_dict(message.content.array_records["arrays"].to_torch_state_dict())
-    optimiser = torch.optim.SGD(model.parameters(), 0.1)
+    loader = train_loader(context)
+    optimiser = torch.optim.SGD(model.parameters(), lr=0.1)
     for batch in loader:
         optimiser.zero_grad()
-        torch.nn.functional.cross_entropy(model(batch["image"]), batch["label"]).backward()
+        cross_entropy(model(batch["image"]), batch["label"]).backward()
         optimiser.step()
-    metrics = MetricRecord({"num-examples": len(loader) * 32})
+    metrics = MetricRecord({"num-examples": len(loader) * BATCH_SIZE})
     content = RecordDict({"arrays": ArrayRecord(model.state_dict()), "metrics": metrics})
     return Message(content, reply_to=message)
 
 
 @client.evaluate()
 def evaluate(message: Message, context: Context) -> Message:
-    model, rows = network().eval(), node_rows(context)[1][:]
-    model.load_state_dict(message.content.array_records["arrays"].to_torch_state_dict())
-    hits = model(torch.stack(rows["image"])).argmax(dim=1) == torch.tensor(rows["label"])
-    metrics = MetricRecord({"accuracy": hits.float().mean().item(), "num-examples": len(hits)})
+    """Return the exact accuracy on the node's held-out rows."""
+    _, test_rows = node_rows(context)
+    score = accuracy_on(test_rows, message.content.array_records["arrays"])
+    metrics = MetricRecord({"accuracy": score, "num-examples": len(test_rows)})
     return Message(RecordDict({"metrics": metrics}), reply_to=message)
 
 
 @server.main()
 def main(grid: Grid, context: Context) -> None:
-    strategy = DecayAndKeepBest(str(context.run_config["output"]), server_momentum=0.7)
-    rounds = int(context.run_config["num-server-rounds"])
-    result = strategy.start(grid, ArrayRecord(network().state_dict()), rounds)
+    """Train with the app's own strategy."""
+    config = context.run_config
+    strategy = DecayAndKeepBest(str(config["output"]), server_momentum=0.7)
+    arrays = ArrayRecord(network().state_dict())
+    result = strategy.start(grid, arrays, num_rounds=int(config["num-server-rounds"]))
     print("Final accuracy:", accuracy(result.arrays))

@@ -1,4 +1,4 @@
-"""SGD with momentum on the mean of the devices' private gradients."""
+"""The server: SGD with momentum on the mean of the devices' private gradients."""
 
 from flwr.app import Array, ArrayRecord, Context
 from flwr.serverapp import Grid, ServerApp
@@ -13,7 +13,12 @@ app = ServerApp()
 
 @app.main()
 def main(grid: Grid, context: Context) -> None:
+    """Train a linear classifier, and save it with its metrics and a plot."""
     config = with_pool_size(context.run_config)
-    test = examples(config)[1]
-    model = ArrayRecord({"weights": Array(linear.initial_weights(test.inputs.shape[1]))})
-    run_sgd(grid, config, model, lambda arrays: linear.accuracy(arrays["weights"].numpy(), test))
+    _, test_examples = examples(config)
+
+    def accuracy(arrays: ArrayRecord) -> float:
+        return linear.accuracy(arrays["weights"].numpy(), test_examples)
+
+    weights = linear.initial_weights(features=test_examples.inputs.shape[1])
+    run_sgd(grid, config, ArrayRecord({"weights": Array(weights)}), accuracy)

@@ -9,12 +9,14 @@ from flwr_mvu.vision.strokes import stroke_examples
 
 def examples(config: Mapping[str, Any]) -> Sequence[Examples]:
     """Return the training and the test examples."""
-    model = model_in(config)
+    model = model_in(config)  # This refuses strokes beside a backbone.
     if config["strokes"]:
         return stroke_examples(config["dataset"], config["data"])
     return load_examples(config["dataset"], config["data"], model)
 
 
 def with_pool_size(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Add `mvu-devices`: the nodes share the training examples equally, one for each device."""
-    return {**config, "mvu-devices": len(examples(config)[0].labels) // config["num-nodes"]}
+    """Return the config with `mvu-devices`: a node's equal share of the training examples."""
+    train_examples, _ = examples(config)
+    pool_size = len(train_examples.labels) // config["num-nodes"]
+    return {**config, "mvu-devices": pool_size}

@@ -1,4 +1,4 @@
-"""A silo. Replace `share` with your own data set."""
+"""A silo, which protects each of its examples. To train on your own data, replace `share`."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -24,44 +24,62 @@ from flwr_mvu.vision.features import (
 from .task import with_centring
 
 
-def private(
+def private_mod(
     message: Message, context: Context, call_next: Callable[[Message, Context], Message]
 ) -> Message:
-    """MVUMod, told the centring's share. Flower forbids changing the run config, hence the copy."""
-    context = copy.copy(context)
+    """Run MVUMod with the centring's share of the budget in its run config."""
+    context = copy.copy(context)  # Flower forbids changing the run config itself.
     context.run_config = with_centring(context.run_config)
     return MVUMod()(message, context, call_next)
 
 
-app = ClientApp(mods=[private])
+app = ClientApp(mods=[private_mod])
 
 
 @app.query()
 def statistics(message: Message, context: Context) -> Message:
+    """Answer the server's question about the features' mean."""
     examples, rows, _ = share(context.run_config, context.node_config)
-    return example_statistics_reply(message, [{"features": examples.inputs[row]} for row in rows])
+    records = [{"features": examples.inputs[row]} for row in rows]
+    return example_statistics_reply(message, records)
 
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
+    """Reply with the sum of the examples' clipped gradients. The mod adds the noise."""
     examples, rows, ids = share(context.run_config, context.node_config)
-    dataset = Subset(TensorDataset(*map(torch.from_numpy, examples)), rows)
-    if centring.DIRECTION in message.content.array_records["arrays"]:
-        model: torch.nn.Module = centring.CentredLinear(examples.inputs.shape[1])
-    else:
-        model = models.model_for(examples.inputs)
-        model.register_forward_pre_hook(lambda _, inputs: inputs[0].float())  # From float16.
+    tensors = TensorDataset(torch.from_numpy(examples.inputs), torch.from_numpy(examples.labels))
+    dataset = Subset(tensors, rows)
+    model = build_model(message, examples)
     return example_level_reply(message, model, cross_entropy, dataset, ids=ids)
 
 
-def share(config: Mapping[str, Any], node: Mapping[str, Any]) -> tuple[Examples, Any, list[int]]:
-    """Return a data set, this node's rows in it and their ids. Of its own folder it has all."""
-    source = config["dataset"], node.get("data", config["data"])
-    shared = "data" not in node
-    examples = load_examples(*source, model_in(config), shared)[0]
-    ids = training_ids(*source, shared)
-    rows = np.arange(len(ids))
+def build_model(message: Message, examples: Examples) -> torch.nn.Module:
+    """Return a model of the kind whose arrays the server has sent."""
+    if centring.DIRECTION in message.content.array_records["arrays"]:
+        return centring.CentredLinear(features=examples.inputs.shape[1])
+    model = models.model_for(examples.inputs)
+    model.register_forward_pre_hook(lambda _, inputs: inputs[0].float())  # They are float16.
+    return model
+
+
+def share(
+    config: Mapping[str, Any], node_config: Mapping[str, Any]
+) -> tuple[Examples, list[int], list[int]]:
+    """Return a data set, this node's rows in it, and their lasting ids.
+
+    A node whose config names its own `data` uses all of that. Others split the run's data.
+    """
+    dataset = config["dataset"]
+    shared = "data" not in node_config
+    data = config["data"] if shared else node_config["data"]
+    examples, _ = load_examples(dataset, data, model_in(config), shared=shared)
+    ids = training_ids(dataset, data, shared=shared)
     if shared:
-        split = config["num-nodes"], config["split"], config["dirichlet-alpha"]
-        rows = simulated_silos(*source, *split)[node["partition-id"]]
+        silos = simulated_silos(
+            dataset, data, config["num-nodes"], config["split"], config["dirichlet-alpha"]
+        )
+        rows = silos[node_config["partition-id"]]
+    else:
+        rows = np.arange(len(ids))
     return examples, rows.tolist(), ids[rows].tolist()

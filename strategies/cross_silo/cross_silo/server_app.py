@@ -1,4 +1,7 @@
-"""Gradient descent on the mean of the silos' private sums."""
+"""The server: gradient descent on the mean of the silos' private sums."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from flwr.app import ArrayRecord, Context
@@ -12,35 +15,58 @@ from flwr_mvu.vision.features import load_examples, model_in
 
 from .task import with_centring
 
+TIMEOUT_SECONDS = 600
+
 app = ServerApp()
 
 
 @app.main()
 def main(grid: Grid, context: Context) -> None:
+    """Ask for the features' mean, train, and save the model with its metrics and a plot."""
     config = with_centring(context.run_config)
-    test = load_examples(config["dataset"], config["data"], model_in(config))[1]
-    rounds, features = planned_rounds(config), test.inputs.shape[1]
-    asks = config["mvu-statistics-share"] > 0
-    is_centred = asks or centring.DIRECTION in array_names(config["mvu-checkpoint"])
-    model = centring.CentredLinear(features) if is_centred else models.model_for(test.inputs)
-    config["mvu-exclude"] = centring.DIRECTION if is_centred else ""
-    size = sum(parameter.numel() for parameter in model.parameters())
-    terms, nodes = terms_from(run_settings(config)).for_model(size), config["num-nodes"]
-    mechanism = terms.secure_sum.among(nodes) if terms.is_secure else terms.mechanism
-    step = config["step-size"] or recipes.step_size(
-        config["optimiser"], mechanism, size, nodes, rounds, config["momentum"]
-    )
-    config["step-size"] = step * config["step-factor"]
+    _, test_examples = load_examples(config["dataset"], config["data"], model_in(config))
+    features = test_examples.inputs.shape[1]
+
+    asks_for_mean = config["mvu-statistics-share"] > 0
+    resumes_centred_model = centring.DIRECTION in array_names(config["mvu-checkpoint"])
+    model: torch.nn.Module
+    if asks_for_mean or resumes_centred_model:
+        model = centring.CentredLinear(features)
+        config["mvu-exclude"] = centring.DIRECTION
+    else:
+        model = models.model_for(test_examples.inputs)
+        config["mvu-exclude"] = ""
+    step_size = config["step-size"] or default_step_size(config, model)
+    config["step-size"] = step_size * config["step-factor"]
 
     def accuracy(arrays: ArrayRecord) -> float:
         model.load_state_dict(arrays.to_torch_state_dict())
-        return models.accuracy(model, test)
+        return models.accuracy(model, test_examples)
 
-    def centre(strategy: MVUStrategy) -> ArrayRecord:
-        """GroupNorm gives the features of every image this norm."""
-        found = strategy.statistics(grid, {"features": Vector(features, features**0.5)}, 600)
-        model.direction = torch.tensor(centring.mean_direction(found["features"].mean[None]))
+    def centred_model(strategy: MVUStrategy) -> ArrayRecord:
+        norm = features**0.5  # GroupNorm gives the features of every image this norm.
+        columns = {"features": Vector(features, norm)}
+        mean = strategy.statistics(grid, columns, timeout=TIMEOUT_SECONDS)["features"].mean
+        model.direction = torch.tensor(centring.mean_direction(mean[None]))
         return ArrayRecord(model.state_dict())
 
-    first = ArrayRecord(model.state_dict())
-    run_sgd(grid, config, first, accuracy, begin=centre if asks else None, finish=centring.folded)
+    run_sgd(
+        grid,
+        config,
+        ArrayRecord(model.state_dict()),
+        accuracy,
+        begin=centred_model if asks_for_mean else None,
+        finish=centring.folded,
+    )
+
+
+def default_step_size(config: Mapping[str, Any], model: torch.nn.Module) -> float:
+    """Return the step size that suits the run's noise."""
+    dimension = sum(parameter.numel() for parameter in model.parameters())
+    nodes = config["num-nodes"]
+    plan = terms_from(run_settings(config)).for_model(dimension)
+    mechanism = plan.secure_sum.among(nodes) if plan.is_secure else plan.mechanism
+    rounds = planned_rounds(config)
+    return recipes.step_size(
+        config["optimiser"], mechanism, dimension, nodes, rounds, config["momentum"]
+    )

@@ -8,7 +8,8 @@ from flwr_mvu.vision.features import model_in
 
 
 def with_centring(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Add `mvu-statistics-share`, the part of the budget that goes to the features' mean."""
-    rounds = config["mvu-reports"] * config["mvu-batches"] or config["mvu-rounds"]
-    share = recipes.centre_rounds(model_in(config), config["centre-rounds"], rounds) / rounds
-    return {**config, "mvu-statistics-share": share}
+    """Return the config with `mvu-statistics-share`, the budget's part for the features' mean."""
+    passes = config["mvu-reports"]  # With 0, mvu-rounds decides.
+    rounds = passes * config["mvu-batches"] or config["mvu-rounds"]
+    rounds_for_mean = recipes.centre_rounds(model_in(config), config["centre-rounds"], rounds)
+    return {**config, "mvu-statistics-share": rounds_for_mean / rounds}
