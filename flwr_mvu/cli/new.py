@@ -36,10 +36,11 @@ def new(
         bool, typer.Option("--study", help="Write a study of CSV files, which has no code.")
     ] = False,
 ) -> None:
-    """Write a small private Flower app, or a study, to make your own.
+    """Write a small private Flower app, or a study, into a new or empty folder.
 
-    It comes with made-up data, and runs with the command that is printed. That needs the simulation
-    extra. Its settings hold whole paths, so change those if you move the folder.
+    It has made-up data, and runs with the command that is printed, given the simulation extra.
+
+    Its settings hold whole paths, so change those if you move the folder.
     """
     if not _is_free(folder):
         raise ValueError(f"{folder} exists and is not an empty folder. Choose another name.")
