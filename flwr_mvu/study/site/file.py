@@ -13,6 +13,7 @@ from flwr_mvu import checks
 from flwr_mvu.flower.simulation import in_a_check, is_simulated
 from flwr_mvu.log import log_once, logger
 from flwr_mvu.protocol.messages import Request
+from flwr_mvu.protocol.refusals import Refusal, RefusalCode
 from flwr_mvu.study.reader.reader import Mismatch, check_header
 from flwr_mvu.study.reader.source import FileSettings
 from flwr_mvu.study.settings.study import Study
@@ -46,7 +47,7 @@ def check_file(context: Context, study: Study, request: Request) -> None:
     except (ValueError, OSError) as error:
         logger.warning("flwr-mvu: %s", error)
         public = error.public if isinstance(error, Mismatch) else _UNREADABLE
-        raise ValueError(f"{public} Its own log has more.") from None
+        raise Refusal(f"{public} Its own log has more.", RefusalCode.CAUSE_IN_LOG) from None
 
 
 def site_of(context: Context, study: Study) -> SiteTable:
