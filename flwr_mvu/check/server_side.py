@@ -1,20 +1,22 @@
-"""Getting one message of each kind from the app's own ServerApp, whose sums are made up."""
+"""Getting one message of each kind from the app's own ServerApp.
 
-import sys
+It runs as a dry run, in which every sum is made up and no file is touched, against nodes that are
+ready and never report. Its process is ended before any round is.
+"""
+
 import threading
 from collections.abc import Iterable
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NoReturn
-from unittest.mock import patch
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType
+from flwr.app import Message, MessageType
 from flwr.serverapp.strategy import FedAvg
 
-from flwr_mvu.aggregation.checkpoint import Checkpoint
-from flwr_mvu.aggregation.collector import Collector
+from flwr_mvu.aggregation.dry_run import start_dry_run
 from flwr_mvu.check.app import App, AppFailed, Finish
+from flwr_mvu.flower.config import run_settings
 from flwr_mvu.flower.records import (
     read_request,
     readiness_content,
@@ -24,90 +26,101 @@ from flwr_mvu.flower.records import (
 )
 from flwr_mvu.flower.server.strategy import MVUStrategy
 from flwr_mvu.mechanisms.masking.keys import KEY_BYTES
-from flwr_mvu.plans.settings import run_settings
-from flwr_mvu.study.report import results
+from flwr_mvu.protocol.refusals import Refusal, RefusalCode
 
-_FIRST_NODES, _MOST_NODES = 1024, 2**18
+_FIRST_NODE_ID = 2
+"""The SuperLink itself has the id 1."""
+_NODES_AT_FIRST = 1024
+_MOST_NODES = 2**18
+_LOOKS_OF_A_WAITING_SERVER = 5
+_GROWTH = 4
 _MOST_EXCHANGES = 10_000
 
 
-class _Grid:
-    """Its nodes are ready, and never report. A message of the `last` type ends the process."""
+def first_messages(app: App, finish: Finish, arrays: Path | None) -> list[Message]:
+    """Run the ServerApp until it has sent each kind of message, and `finish` with one of each.
+
+    The train message comes first. With `arrays`, an .npz file of a model, a plain strategy on that
+    model stands in for the ServerApp.
+    """
+    start_dry_run()
+    settings = run_settings(app.run_config)
+    overrides = {}
+    grid: Any
+    if app.is_study:
+        sites = settings["mvu-colluders"] + 1
+        overrides = {"num-nodes": sites}
+        grid = _RecordingGrid(finish, last_type=MessageType.EVALUATE, nodes=sites)
+    else:
+        trains = settings["mvu-statistics-share"] < 1
+        last_type = MessageType.TRAIN if trains else MessageType.QUERY
+        grid = _RecordingGrid(finish, last_type=last_type, nodes=_NODES_AT_FIRST)
+
+    if arrays is None:
+        server = app.load("serverapp")
+        server(grid, app.context(node_config={}, overrides=overrides))
+    else:
+        with np.load(arrays, allow_pickle=False) as file:
+            model = to_record(file)
+        MVUStrategy.from_run_config(FedAvg(), app.run_config).start(grid, model)
+
+    if app.is_study and grid.messages():  # One without a prediction evaluates nothing.
+        return list(grid.messages())
+    finish(AppFailed("It ended without asking any node to train."))
+
+
+class _RecordingGrid:
+    """A Flower grid that keeps one message for each question, and ends at one of `last_type`."""
 
     run = SimpleNamespace(run_id=1)
 
-    def __init__(self, finish: Finish, last: str, nodes: int) -> None:
-        self._finish, self._last, self._lock = finish, last, threading.Lock()
-        self._nodes, self._looks, self._exchanges = nodes, 0, 0
-        self.seen: dict[str | None, Message] = {}
-        """By their questions. Training has none."""
+    def __init__(self, finish: Finish, last_type: str, nodes: int) -> None:
+        self._finish = finish
+        self._last_type = last_type
+        self._nodes = nodes
+        self._looks = 0
+        self._exchanges = 0
+        self._by_question: dict[str | None, Message] = {}
+        self._lock = threading.Lock()
+
+    def messages(self) -> list[Message]:
+        """Return the train message, which has no question, and then the others in their order."""
+        questions = sorted(self._by_question, key=bool)
+        return [self._by_question[question] for question in questions]
 
     def get_node_ids(self) -> list[int]:
-        """A server that keeps on looking is waiting for more."""
+        """Return the nodes. A server that keeps on looking is waiting for more, and gets them."""
         self._looks += 1
-        self._nodes = min(self._nodes * (1 if self._looks % 5 else 4), _MOST_NODES)
-        return list(range(2, 2 + self._nodes))
+        if self._looks % _LOOKS_OF_A_WAITING_SERVER == 0:
+            self._nodes = min(self._nodes * _GROWTH, _MOST_NODES)
+        return list(range(_FIRST_NODE_ID, _FIRST_NODE_ID + self._nodes))
 
     def send_and_receive(self, messages: Iterable[Message], **_: object) -> list[Message]:
+        """Return the replies that hold no sum. Flower's older server calls this from threads."""
         with self._lock:
-            self._looks, self._exchanges = 0, self._exchanges + 1
+            self._looks = 0
+            self._exchanges += 1
             if self._exchanges > _MOST_EXCHANGES:
                 self._finish(AppFailed("It sends many messages, and none of them is to train."))
-            return [reply for message in messages if (reply := self._reply(message))]
+            replies = [self._reply(message) for message in messages]
+        return [reply for reply in replies if reply is not None]
 
     def push_messages(self, messages: Iterable[Message]) -> NoReturn:
+        """Take the messages of a server that would poll for the replies itself."""
         self.send_and_receive(messages)
         self._finish(AppFailed("It waits for replies to its own messages before it trains."))
 
     def _reply(self, message: Message) -> Message | None:
-        request, kind = read_request(message.content), type_of(message)
+        request = read_request(message.content)
+        message_type = type_of(message)
         if request.hello:
-            said = {"ledger": False, "key": message.metadata.dst_node_id.to_bytes(KEY_BYTES)}
-            return Message(readiness_content(said, message), reply_to=message)
-        if not (kind == MessageType.TRAIN or request.question):
-            return refusal_reply(message, "this is a dry run.")
-        self.seen.setdefault(request.question, message)
-        if kind in (self._last, MessageType.EVALUATE):
-            self.end()
+            made_up_key = message.metadata.dst_node_id.to_bytes(KEY_BYTES)
+            readiness = {"ledger": False, "key": made_up_key}
+            return Message(readiness_content(readiness, message), reply_to=message)
+        if message_type != MessageType.TRAIN and not request.question:
+            return refusal_reply(message, Refusal.of(RefusalCode.DRY_RUN))
+
+        self._by_question.setdefault(request.question, message)
+        if message_type == self._last_type:
+            self._finish(self.messages())
         return None
-
-    def end(self, *_: object) -> NoReturn:
-        self._finish([self.seen[key] for key in sorted(self.seen, key=bool)])
-
-
-def first_messages(app: App, finish: Finish, arrays: Path | None) -> object:
-    """Run the ServerApp, or else a plain strategy on `arrays`, until it has shown each message."""
-    settings, configure_train = run_settings(app.run_config), MVUStrategy.configure_train
-    last = MessageType.TRAIN if settings["mvu-statistics-share"] < 1 else MessageType.QUERY
-    grid: Any = _Grid(finish, last, _FIRST_NODES)
-    if app.is_study:
-        grid = _Grid(finish, MessageType.EVALUATE, settings["mvu-colluders"] + 1)
-
-    def also_evaluating(strategy: MVUStrategy, number: int, model: ArrayRecord, *rest: Any) -> Any:
-        """No round may end, as an app might then save a model that was never trained."""
-        messages = configure_train(strategy, number, model, *rest)
-        if messages and settings["mvu-evaluation-share"]:
-            for asked in strategy.configure_evaluate(sys.maxsize, model, ConfigRecord(), grid)[:1]:
-                grid.seen[read_request(asked.content).question] = asked
-        return messages
-
-    with (
-        patch.multiple(Checkpoint, load=lambda _: False, save=lambda _: None),
-        patch.multiple(results, make_room=lambda *_: None, about_the_run=grid.end),
-        patch.object(Collector, "finish", _made_up),
-        patch.object(MVUStrategy, "configure_train", also_evaluating),
-    ):
-        if arrays is None:
-            own = {"mvu-checkpoint": "unused", "num-nodes": settings["mvu-colluders"] + 1}
-            app.load("serverapp")(grid, app.context({}, own if app.is_study else {}))
-        else:
-            with np.load(arrays, allow_pickle=False) as file:
-                model = to_record(file)
-            MVUStrategy.from_run_config(FedAvg(), app.run_config).start(grid, model)
-    return AppFailed("It ended without asking any node to train.")
-
-
-def _made_up(collector: Collector) -> None:
-    answer, query = collector.answer, collector.answer.query
-    answer.values = query.made_up() if query else None
-    answer.request, answer.owed, answer.payloads, answer.variance = {}, {}, 1, 0

@@ -2,28 +2,54 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
+
+from flwr.app import Message
 
 from flwr_mvu.check.app import App, AppFailed
 from flwr_mvu.check.first_look import look_at_table
-from flwr_mvu.check.node_side import DryRun, Trial, trials
+from flwr_mvu.check.node_side import TRAIN, Trial, TrialSetup, try_messages
 from flwr_mvu.check.server_side import first_messages
 from flwr_mvu.check.verdicts import Verdicts
 from flwr_mvu.deploy.adapter import Config
-from flwr_mvu.plans.settings import run_settings
+from flwr_mvu.flower.config import run_settings
+from flwr_mvu.progress import steps
 
-STEPS = 5
+_USUAL_STEPS = 5
 
 
-def run_trials(
+def check_app(
+    app: App, node_config: Config, *, neighbour: Config | None = None, arrays: Path | None = None
+) -> Verdicts:
+    """Try an app on a node's own data, and show the progress. This runs the app's code.
+
+    Parameters
+    ----------
+    app : App
+        The app with its run config.
+    node_config : dict
+        The node's config. Its ledger is read, and never written.
+    neighbour : dict, optional
+        The keys that turn `node_config` into that of the same data less one record.
+    arrays : Path, optional
+        An .npz file with the first model, for a ServerApp that cannot run on this machine.
+    """
+    if neighbour is not None and node_config | neighbour == node_config:
+        raise ValueError("--neighbour changes nothing. Name a copy of the data less one record.")
+    with steps(_USUAL_STEPS) as announce:
+        return _run_trials(app, node_config, neighbour, arrays, announce)
+
+
+def _run_trials(
     app: App,
-    node: Config,
+    node_config: Config,
     neighbour: Config | None,
     arrays: Path | None,
     announce: Callable[[str], object],
 ) -> Verdicts:
-    """Check the app on a node. `announce` hears of each step as it begins."""
-    verdicts, settings = Verdicts(), run_settings(app.run_config)
+    verdicts = Verdicts()
+    settings = run_settings(app.run_config)
     announce("Asking the ServerApp for its first message")
     try:
         messages = app.in_new_process(first_messages, arrays)
@@ -35,41 +61,69 @@ def run_trials(
         return verdicts
 
     if app.is_study:
-        node, table = look_at_table(app.context(node))
+        node_config, table = look_at_table(app.context(node_config))
         verdicts.on_table(table)
         if table.obstacles:
             return verdicts
 
-    def run(step: str, config: Config, how: DryRun) -> list[Trial]:
-        announce(step)
+    runner = _Runner(app, messages, announce)
+    trials = runner.run("Running a round", TrialSetup(node_config, asks_for_exact_figures=True))
+    verdicts.on_answers(trials)
+    if any(trial.failure for trial in trials):
+        return verdicts
+    if trials[0].action == TRAIN:
+        planned_reports = (settings["mvu-reports"] or 0) * settings["mvu-batches"]
+        verdicts.on_training(trials[0], planned_reports)
+
+    has_own_code = not app.is_study
+    if not trials[0].sums:
+        verdicts.notes.append("A whole node's vector is clipped, so records need no test.")
+    elif has_own_code or neighbour is not None:
+        _test_independence(runner, trials, node_config, neighbour, verdicts)
+    return verdicts
+
+
+@dataclass(frozen=True)
+class _Runner:
+    """Tries the server's messages on the app's ClientApp."""
+
+    app: App
+    messages: list[Message]
+    announce: Callable[[str], object]
+
+    def run(self, step: str, setup: TrialSetup) -> list[Trial]:
+        """Return a trial for each message, or one failed trial if their process has failed."""
+        self.announce(step)
         try:
-            return list(app.in_new_process(trials, messages, config, how, time.time()))
+            return list(self.app.in_new_process(try_messages, self.messages, setup, time.time()))
         except AppFailed as error:
             return [Trial(failure=f"the ClientApp failed outside MVUMod. {error}")]
 
-    first = run("Running a round", node, DryRun(tries_exact=True))
-    if not verdicts.on_answers(first):
-        return verdicts
-    if first[0].step == "train":
-        verdicts.on_training(first[0], (settings["mvu-reports"] or 0) * settings["mvu-batches"])
-    if not first[0].sums:
-        verdicts.notes.append("A whole node's vector is clipped, so records need no test.")
-        return verdicts
 
-    if app.is_study and neighbour is None:
-        return verdicts  # It has no code of its own to test.
-
+def _test_independence(
+    runner: _Runner,
+    trials: list[Trial],
+    node_config: Config,
+    neighbour: Config | None,
+    verdicts: Verdicts,
+) -> None:
+    """Test that what one example adds does not depend on the others, as epsilon assumes."""
     # One example at a time rounds alike in any order, so the least change is the app's.
-    plain = DryRun(one_at_a_time=True)
-    if not first[0].one_at_a_time:
-        first = run("Summing one example at a time", node, plain)
-    shuffled = run("Summing in another order", node, DryRun(shuffled=True, one_at_a_time=True))
-    if verdicts.on_order(first, shuffled, lambda: run("Repeating the first", node, plain)):
-        if neighbour is None:
-            verdicts.notes.append(
-                "Splits and scaling were not tested. For that, give --neighbour a node config "
-                f"whose data lacks one {first[0].unit}, best the first."
-            )
-        else:
-            verdicts.on_neighbour(first, run("Summing without one record", node | neighbour, plain))
-    return verdicts
+    in_order = TrialSetup(node_config, one_at_a_time=True)
+    if not trials[0].one_at_a_time:
+        trials = runner.run("Summing one example at a time", in_order)
+    shuffled = runner.run("Summing in another order", replace(in_order, shuffled=True))
+    is_repeatable = verdicts.on_order(
+        trials, shuffled, repeat=lambda: runner.run("Repeating the first", in_order)
+    )
+    if not is_repeatable:
+        return
+
+    if neighbour is None:
+        verdicts.notes.append(
+            "Splits and scaling were not tested. For that, give --neighbour a node config "
+            f"whose data lacks one {trials[0].unit}, best the first."
+        )
+        return
+    without_one = replace(in_order, node_config=node_config | neighbour)
+    verdicts.on_neighbour(trials, runner.run("Summing without one record", without_one))

@@ -1,4 +1,8 @@
-"""The `flwr-mvu` command. Each subcommand has a module."""
+"""The `flwr-mvu` command.
+
+Each subcommand has a module that parses its arguments, calls the library and prints. Its docstring
+is its help. It imports Flower and other slow packages only when it runs, so that `--help` is quick.
+"""
 
 import sys
 from importlib.metadata import version
@@ -20,7 +24,12 @@ from flwr_mvu.cli.plan import plan
 from flwr_mvu.cli.run import run
 from flwr_mvu.progress import printable
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,  # Plain help wraps a docstring's paragraphs, and keeps its brackets.
+)
 for command in (demo, new, plan, check, run, keygen, ledger, mean, design, inspect):
     app.command()(command)
 app.add_typer(node, name="node")
@@ -48,4 +57,5 @@ def main() -> None:
     try:
         app(prog_name="flwr-mvu")
     except (ValueError, OSError) as error:
-        sys.exit("\n".join(map(printable, f"Error: {error}".split("\n"))))
+        lines = f"Error: {error}".split("\n")
+        sys.exit("\n".join(printable(line) for line in lines))

@@ -1,46 +1,67 @@
-"""`flwr-mvu node`."""
+"""`flwr-mvu node`, the commands of a site's operator."""
 
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
-from flwr_mvu.progress import printable, say
-from flwr_mvu.reports.terminal import AsJson, RunConfig, show
+from flwr_mvu.cli.options import AsJson, RunConfig
+from flwr_mvu.progress import say
+from flwr_mvu.reports.terminal import show
 
-if TYPE_CHECKING:
-    from flwr_mvu.deploy.bundles import Bundle
-    from flwr_mvu.deploy.node.site import NodeFolder
-
-node = typer.Typer(no_args_is_help=True, help="Set up and run a site's node.")
+node = typer.Typer(no_args_is_help=True, help="Set up and run a site's node, and approve apps.")
 Folder = Annotated[Path, typer.Argument(help="The node's folder.")]
 AppOrId = Annotated[
-    str, typer.Argument(metavar="APP|ID", help="An app's folder, or an id from node status.")
+    str,
+    typer.Argument(
+        metavar="APP|ID",
+        help="An id that flwr-mvu node status lists, or an app's folder. A folder takes the same "
+        "-c as its run.",
+    ),
 ]
-Yes = Annotated[bool, typer.Option("--yes", help="Do not ask.")]
+Yes = Annotated[bool, typer.Option("--yes", help="Answer every question with yes.")]
 
 
 @node.command()
 def new(
-    folder: Folder,
-    invitation: Annotated[Path, typer.Option(help="From the coordinator.")],
-    epsilon: Annotated[float, typer.Option(help="The most that all runs together may spend.")],
-    data: Annotated[Path | None, typer.Option(exists=True, help="This site's table.")] = None,
-    person: Annotated[str, typer.Option(help="The column with each person's id.")] = "",
-    name: Annotated[str, typer.Option(help="Default: the folder's.")] = "",
-    node_config: Annotated[str, typer.Option(help="More keys: 'mvu-colluders=2 ...'.")] = "",
+    folder: Annotated[Path, typer.Argument(help="A new or empty folder for the node.")],
+    invitation: Annotated[Path, typer.Option(help="The coordinator's invitation.toml.")],
+    epsilon: Annotated[float, typer.Option(help="The most that all runs together may ever spend.")],
+    data: Annotated[
+        Path | None,
+        typer.Option(exists=True, help="This site's table, or whatever data its apps read."),
+    ] = None,
+    person: Annotated[
+        str,
+        typer.Option(
+            help="The column with each person's id. A study needs it. Without it, the node "
+            "protects each record."
+        ),
+    ] = "",
+    name: Annotated[str, typer.Option(help="The site's name. Default: the folder's.")] = "",
+    node_config: Annotated[
+        str,
+        typer.Option(help="More keys of the node config: 'mvu-colluders=2 ...' or a TOML file."),
+    ] = "",
 ) -> None:
-    """Make a node's keys and ledger, and its card for the coordinator."""
+    """Make a node's keys and ledger, and its card for the coordinator.
+
+    It shows how it reads your table, and writes that down in node.toml with the limits. Send the
+    coordinator card.toml. The rest of the folder is secret.
+
+    Keep the folder for as long as you keep the data, and make no second node for the same people:
+    its ledger is the only record of what was spent.
+    """
     from flwr_mvu.check.first_look import first_look
     from flwr_mvu.deploy.bundles import parse_config
     from flwr_mvu.deploy.cards import Invitation
-    from flwr_mvu.deploy.node.site import SETTINGS, NodeFolder, node_config_for
-    from flwr_mvu.study.site.folders import is_table
+    from flwr_mvu.deploy.node.site import SETTINGS_FILE, NodeFolder, node_config_for
 
-    given, invited = parse_config("--node-config", node_config), Invitation.read(invitation)
-    config = node_config_for(epsilon, data, person) | given
-    if data and config.get("person") and data.is_file() and is_table(data):
-        config |= first_look(config, folder / SETTINGS)
+    config = node_config_for(epsilon, data, person) | parse_config("--node-config", node_config)
+    invited = Invitation.read(invitation)
+    if data:
+        config |= first_look(config, folder / SETTINGS_FILE)
     site = NodeFolder.create(folder, name or folder.resolve().name, invited, config)
     print(f"The node {site.settings.name} will connect to {site.invitation.address}.")
     print(f"The invitation's fingerprint is {site.invitation.fingerprint}")
@@ -53,31 +74,41 @@ def join(
     members: Annotated[Path, typer.Argument(help="The coordinator's members.txt.")],
     yes: Yes = False,
 ) -> None:
-    """Accept the list of sites with which this one will share a secure sum."""
+    """Accept the list of sites with which this one will share a secure sum.
+
+    It shows the list's fingerprint. Compare that with the other sites yourselves, so that the
+    coordinator cannot slip in a site of its own.
+    """
     from flwr_mvu.deploy.cards import fingerprint
     from flwr_mvu.deploy.node.site import NodeFolder
 
-    listed = (site := NodeFolder(folder)).members_in(members)
-    print(f"The list has {len(listed)} site(s), this one included.")
-    print(f"Its fingerprint is {fingerprint(listed)}")
+    site = NodeFolder(folder)
+    keys = site.members_in(members)
+    print(f"The list has {len(keys)} site(s), this one included.")
+    print(f"Its fingerprint is {fingerprint(keys)}")
     print(
         "Compare that with the other sites directly, not through the coordinator. A site on the "
         "list that nobody knows could be the coordinator's own."
     )
-    _confirm("Do all of them have the same?", yes)
-    site.join(listed)
+    _confirm("Do all of them have the same?", yes=yes)
+    site.join(keys)
     print("Joined.")
 
 
 @node.command()
 def start(folder: Folder) -> None:
-    """Run the node until it is stopped. It refuses every run that is not approved."""
+    """Run the node until it is stopped. It refuses every run that is not approved.
+
+    It makes one outgoing connection, and opens no port. It keeps the latest 20 apps that it has
+    refused, for review. After a change to node.toml, start it again.
+    """
     from flwr_mvu.deploy.adapter import check_flower
     from flwr_mvu.deploy.node.service import Service
     from flwr_mvu.deploy.node.site import NodeFolder
     from flwr_mvu.deploy.processes import exit_on_signals
 
-    if warning := check_flower():
+    warning = check_flower()
+    if warning:
         say(warning)
     exit_on_signals()
     Service(NodeFolder(folder)).serve()
@@ -85,78 +116,50 @@ def start(folder: Folder) -> None:
 
 @node.command()
 def approve(folder: Folder, app: AppOrId, run_config: RunConfig = None, yes: Yes = False) -> None:
-    """Review an app with its settings, and let it run on this node."""
-    from flwr_mvu.cli.review import review
-    from flwr_mvu.deploy.node.records import SHORT_ID
+    """Review an app with its settings, and let it run on this node.
+
+    You see what will be asked, what it costs, and what would be left. An approval covers these very
+    files with these very settings, and allows their epsilon once, however often they are run.
+
+    A study brings no code. The node answers it from a copy of the table that it takes here. To use
+    a newer export, approve again.
+
+    Any other app brings code, and approved code is trusted: it can read the data and send it. Its
+    files are unpacked for you to read, and you are asked before flwr-mvu check runs them.
+
+    --yes skips the questions, and not a finding. Only a person can approve despite one.
+    """
+    from flwr_mvu.check.approval import review_and_approve
     from flwr_mvu.deploy.node.site import NodeFolder
 
-    bundle = _bundle(site := NodeFolder(folder), app, run_config)
-    with site.approving(bundle) as approval:
-        findings = review(site, bundle, approval, lambda question: _confirm(question, yes))
-        if findings and yes:
-            raise ValueError(
-                f"It is not approved, as --yes does not skip its {findings} finding(s). Mend them, "
-                "or leave --yes out and decide for yourself."
-            )
-        _confirm("Approve it despite the findings?" if findings else "Approve it?", yes)
-    print(f"Approved. To undo that: flwr-mvu node withdraw {folder} {bundle.id[:SHORT_ID]}")
+    site = NodeFolder(folder)
+    bundle = site.find_app(app, run_config)
+    review_and_approve(site, bundle, partial(_confirm, yes=yes), is_unattended=yes)
+    print(f"Approved. To undo that: flwr-mvu node withdraw {folder} {bundle.short_id}")
 
 
 @node.command()
 def withdraw(folder: Folder, app: AppOrId, run_config: RunConfig = None) -> None:
-    """Take back an approval, also in mid-run."""
+    """Take back an approval, also in mid-run. A study's copy of the table is deleted."""
     from flwr_mvu.deploy.node.site import NodeFolder
 
-    (site := NodeFolder(folder)).withdraw(_bundle(site, app, run_config).id)
+    site = NodeFolder(folder)
+    site.withdraw(site.find_app(app, run_config).id)
     print("Withdrawn.")
 
 
 @node.command()
 def status(folder: Folder, as_json: AsJson = False) -> None:
-    """Show what waits for approval, what is running, and the budget that is left."""
-    from flwr_mvu.deploy.folders import is_running
-    from flwr_mvu.deploy.node.records import SHORT_ID
+    """Show what waits for approval, what is running, and the budget that is left.
+
+    With --json, the ids of apps are given in full.
+    """
     from flwr_mvu.deploy.node.site import NodeFolder
+    from flwr_mvu.deploy.node.status import node_status
 
-    site = NodeFolder(folder)
-    facts, is_up, statement = site.records.facts(), is_running(site.folder), site.statement()
-    apps = {
-        each["id"]: each | {"id": each["id"][: None if as_json else SHORT_ID]}
-        for each in site.records.apps()
-    }
-
-    def row(app: dict[str, Any]) -> dict[str, str]:
-        return {"id": app["id"], "app": printable(app["app"])}
-
-    running = facts.get("running", []) if is_up else []
-    shown = {
-        "name": site.settings.name,
-        "node": facts.get("condition", "starting") if is_up else "stopped",
-        "federation": site.invitation.address,
-        "joined": site.members_file.exists(),
-        "limit": site.limits.epsilon,
-        "epsilon": statement.epsilon,
-        "left": statement.left(),
-        "waiting": [row(each) for each in apps.values() if not each["approved"]],
-        "approved": [row(each) for each in apps.values() if each["approved"]],
-        "running": [row(apps[app]) | {"run": run} for run, app in running if app in apps],
-    }
-    show(shown, as_json, titles=True)
+    show(node_status(NodeFolder(folder), whole_ids=as_json), as_json=as_json, titles=True)
 
 
-def _bundle(site: "NodeFolder", given: str, run_config: list[str] | None) -> "Bundle":
-    """An id comes first, so that no folder can stand in for an app that was offered."""
-    from flwr_mvu.deploy.bundles import Bundle, parse_overrides
-
-    if offered := site.records.find(given):
-        if run_config:
-            raise ValueError("An id includes its settings. Leave out -c.")
-        return offered
-    if not Path(given).expanduser().is_dir():
-        raise ValueError(f"{given} is no folder, and no id that flwr-mvu node status lists.")
-    return Bundle.build(Path(given).expanduser(), parse_overrides(run_config))
-
-
-def _confirm(question: str, yes: bool) -> None:
+def _confirm(question: str, *, yes: bool) -> None:
     if not (yes or typer.confirm(f"\n{question}")):
         raise ValueError("Nothing was changed.")

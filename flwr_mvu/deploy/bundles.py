@@ -1,4 +1,8 @@
-"""An app as it travels: a bundle and a run config. Only `load` runs any of it."""
+"""An app as it travels from the coordinator to a node: a bundle of files, and a run config.
+
+A bundle comes from a party that the node does not trust, so it is bounded and checked before it is
+read. Only `load_component` runs any of it.
+"""
 
 import hashlib
 import importlib
@@ -10,29 +14,36 @@ import tomllib
 import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
+from operator import attrgetter
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from flwr_mvu.deploy import adapter
 from flwr_mvu.deploy.adapter import Config
-from flwr_mvu.study.reader.source import flattened
+from flwr_mvu.deploy.study import STUDY_CLIENT_APP, refuse_stray_settings
 
-STUDY = "flwr_mvu.flower.node.study:app"
-MAX_BUNDLE_BYTES, MAX_UNPACKED_BYTES, MAX_CONFIG_BYTES = 10 * 2**20, 2**27, 2**20
+MAX_BUNDLE_BYTES = 10 * 2**20
+MAX_UNPACKED_BYTES = 2**27
+MAX_CONFIG_BYTES = 2**20
+SHORT_ID_DIGITS = 12
+"""So many of an id's digits are shown to people, and suffice to name an app."""
+
 _PROJECT = "pyproject.toml"
-_PLACES_IN_A_STUDY = (
-    r"project\.(name|version|description|readme|license|requires-python|authors|maintainers|keywords"
-    r"|classifiers|urls|scripts|entry-points|dynamic|(optional-)?dependencies)\b|tool\.flwr\.federations"
-    r"|tool\.flwr\.app\.(config\.|components\.\w+app$|publisher$|display-name$|color$|fab-|flwr-)"
-)
+_FLOWERS_OWN_FOLDER = ".info/"
+_LONGEST_NAME = 200
+_COMPILED_SUFFIXES = (".pyc", ".pyd", ".so")
+_KEY_AND_VALUE = re.compile(r"""[^\s=]+=('[^']*'|"[^"]*"|\S+)""")
 
 
 def parse_config(option: str, text: str) -> Config:
-    """Read `key=value ...` or a TOML file as Flower does, but refuse what it would drop."""
+    """Read `key=value ...` or a TOML file as Flower does, but refuse what it would drop.
+
+    `option` is the command's option that gave the text, for an error to name.
+    """
     if not text.endswith(".toml"):
-        pair = r"""[^\s=]+=('[^']*'|"[^"]*"|\S+)"""
-        if dropped := re.sub(pair, "", text).split():
+        dropped = _KEY_AND_VALUE.sub("", text).split()
+        if dropped:
             raise ValueError(
                 f"Flower would drop {' '.join(dropped)!r} from {option} without a word. Write "
                 "key=value, with no spaces around the equals sign and with text in quotes."
@@ -47,57 +58,58 @@ def parse_config(option: str, text: str) -> Config:
 
 
 def parse_overrides(given: Sequence[str] | None) -> Config:
-    return {key: value for text in given or () for key, value in parse_config("-c", text).items()}
+    """Return the settings of all of a command's `-c` options. A later one wins."""
+    overrides: Config = {}
+    for text in given or ():
+        overrides |= parse_config("-c", text)
+    return overrides
 
 
-def load(reference: str, folder: Path | None) -> Any:
-    """Import "module:name", first from an app's `folder`. This runs its code."""
+def load_component(reference: str, folder: Path | None) -> Any:
+    """Import "module:name", first from an app's `folder`. This runs the app's code."""
     if folder:
         sys.path.insert(0, str(folder))
     module, _, name = reference.partition(":")
-    return reduce(getattr, name.split("."), importlib.import_module(module))
+    return attrgetter(name)(importlib.import_module(module))
 
 
 def project_in(folder: Path) -> Path:
-    if not (folder / _PROJECT).is_file():
+    """Return the path of an app's pyproject.toml, or raise if the folder has none."""
+    path = folder / _PROJECT
+    if not path.is_file():
         raise ValueError(f"{folder} holds no {_PROJECT}. Give the folder of a Flower app.")
-    return folder / _PROJECT
+    return path
 
 
 def run_config(project: Config, overrides: Config) -> Config:
-    """Return an app's settings with these overrides."""
-    config = adapter.flat_config(project["tool"]["flwr"]["app"].get("config", {}))
-    if project["tool"]["flwr"]["app"].get("components", {}).get("clientapp") == STUDY:
-        _check_for_strays(project)
-    if unknown := overrides.keys() - config.keys():
+    """Return the run config of a parsed pyproject.toml, with these overrides."""
+    app = project["tool"]["flwr"]["app"]
+    config = adapter.flat_config(app.get("config", {}))
+    if app.get("components", {}).get("clientapp") == STUDY_CLIENT_APP:
+        refuse_stray_settings(project)
+    unknown = overrides.keys() - config.keys()
+    if unknown:
         raise ValueError(f"Key {min(unknown)!r} is not in the app's [tool.flwr.app.config].")
     return config | overrides
 
 
-def _check_for_strays(project: Config) -> None:
-    """Flower passes over a study's line that stands under another table."""
-    for name, value in flattened(project).items():
-        is_ours = re.match(r"(project|tool\.flwr|columns|missing|combine|analyses)\.|[^.]*$", name)
-        if is_ours and not re.match(_PLACES_IN_A_STUDY, name):
-            raise ValueError(
-                f"{name.rpartition('.')[2]} = {value!r:.60} stands outside the study's settings, "
-                f"as {name}. Move it under [tool.flwr.app.config], or a column under "
-                "[tool.flwr.app.config.columns]."
-            )
-
-
 @dataclass(frozen=True)
 class Bundle:
-    """What an approval covers."""
+    """An app's files with one run config, which is what an approval covers."""
 
     content: bytes
+    """The archive, as Flower builds it."""
     overrides: Config
     name: str
+    """The publisher, name and version that the app gives itself."""
     client_app: str
+    """The reference to its ClientApp, as "module:name"."""
     config: Config
+    """The whole run config, with the overrides."""
 
     @classmethod
     def build(cls, folder: Path, overrides: Config) -> "Bundle":
+        """Return the app in a folder as `flwr run` would submit it."""
         project = project_in(folder)
         try:
             return cls.read(adapter.build_bundle(folder), overrides)
@@ -106,69 +118,104 @@ class Bundle:
 
     @classmethod
     def read(cls, content: bytes, overrides: Config) -> "Bundle":
-        """Raise `ValueError` for anything but an app of a ServerApp and a ClientApp."""
+        """Return the app in an archive.
+
+        Raises
+        ------
+        ValueError
+            For anything but an app of a ServerApp and a ClientApp, within the limits on size.
+        """
         try:
-            with _opened(content) as archive:
-                if archive.getinfo(_PROJECT).file_size + len(repr(overrides)) > MAX_CONFIG_BYTES:
-                    raise ValueError(f"its settings have more than {MAX_CONFIG_BYTES:,} bytes")
-                project = tomllib.loads(_read(archive, _PROJECT).decode())
-            app, about = project["tool"]["flwr"]["app"], project["project"]
+            project = _project_of(content, overrides)
+            app = project["tool"]["flwr"]["app"]
             if "agentapp" in app["components"]:
                 raise ValueError("it holds an AgentApp")
-            name = f"{app['publisher']}/{about['name']} {about['version']}"[:200]
-            client_app, config = str(app["components"]["clientapp"]), run_config(project, overrides)
-            json.dumps(config)
+            about = project["project"]
+            name = f"{app['publisher']}/{about['name']} {about['version']}"[:_LONGEST_NAME]
+            client_app = str(app["components"]["clientapp"])
+            config = run_config(project, overrides)
+            json.dumps(config)  # The id and the node's records need that.
         except Exception as error:  # The bytes are the server's, and each parser has its own.
             raise ValueError(f"The bundle cannot be used: {error!s:.200}") from error
         return cls(content, overrides, name, client_app, config)
 
     @cached_property
     def id(self) -> str:
-        """The SHA-256 of the bundle's SHA-256 and the whole run config."""
+        """The SHA-256 of the archive's SHA-256 and the whole run config."""
+        content_digest = hashlib.sha256(self.content).digest()
         config = json.dumps(self.config, sort_keys=True).encode()
-        return hashlib.sha256(hashlib.sha256(self.content).digest() + config).hexdigest()
+        return hashlib.sha256(content_digest + config).hexdigest()
+
+    @property
+    def short_id(self) -> str:
+        return self.id[:SHORT_ID_DIGITS]
 
     @property
     def is_study(self) -> bool:
-        return self.client_app == STUDY
+        return self.client_app == STUDY_CLIENT_APP
 
     def files(self) -> dict[str, bytes]:
+        """Return the content of each of the app's files, by its path in the app."""
         try:
-            with _opened(self.content) as archive:
-                names = [n for n in archive.namelist() if not n.startswith(".info/")]
-                return {name: _read(archive, name) for name in names}
+            with _open_checked(self.content) as archive:
+                return {
+                    name: _read_member(archive, name)
+                    for name in archive.namelist()
+                    if not name.startswith(_FLOWERS_OWN_FOLDER)
+                }
         except Exception as error:
             raise ValueError(f"The bundle cannot be unpacked: {error!s:.200}") from error
 
     def unpack(self, folder: Path) -> None:
+        """Write the app's files into a folder that holds none of them yet."""
         for name, data in self.files().items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            with (folder / name).open("xb") as file:  # Some disks take two names for one.
+            path = folder / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with path.open("xb") as file:  # Some disks take two names for one.
                 file.write(data)
 
 
-def _opened(content: bytes) -> zipfile.ZipFile:
+def _project_of(content: bytes, overrides: Config) -> Config:
+    """Return the parsed pyproject.toml of an archive."""
+    with _open_checked(content) as archive:
+        size = archive.getinfo(_PROJECT).file_size + len(repr(overrides))
+        if size > MAX_CONFIG_BYTES:
+            raise ValueError(f"its settings have more than {MAX_CONFIG_BYTES:,} bytes")
+        return tomllib.loads(_read_member(archive, _PROJECT).decode())
+
+
+def _open_checked(content: bytes) -> zipfile.ZipFile:
+    """Open an archive, unless it is too large or could mislead whoever reviews it."""
     if len(content) > MAX_BUNDLE_BYTES:
         raise ValueError(f"it has more than {MAX_BUNDLE_BYTES:,} bytes")
     archive = zipfile.ZipFile(io.BytesIO(content))
-    if sum(each.file_size for each in archive.infolist()) > MAX_UNPACKED_BYTES:
+    members = archive.infolist()
+    if sum(member.file_size for member in members) > MAX_UNPACKED_BYTES:
         raise ValueError(f"it unpacks to more than {MAX_UNPACKED_BYTES:,} bytes")
-    if any(each.compress_type > zipfile.ZIP_DEFLATED for each in archive.infolist()):
+    if any(member.compress_type > zipfile.ZIP_DEFLATED for member in members):
         raise ValueError("it is not compressed as Flower's are")
-    if len(set(names := archive.namelist())) < len(names):
+
+    names = archive.namelist()
+    if len(set(names)) < len(names):
         raise ValueError("it has two files of one name")
     for name in names:
-        path = PurePosixPath(name)
-        is_plain = name == str(path) and name.isprintable() and not {*name} & {*":\\"}
-        if not is_plain or path.is_absolute() or ".." in path.parts:
-            raise ValueError(f"the name {name!r} is not a plain path")
-        # Python would prefer compiled code, which nobody can read, to the source beside it.
-        if path.suffix.lower() in (".pyc", ".pyd", ".so"):
-            raise ValueError(f"{name} is compiled code")
+        _check_member_name(name)
     return archive
 
 
-def _read(archive: zipfile.ZipFile, name: str) -> bytes:
-    """Unpack no more than the stated size."""
+def _check_member_name(name: str) -> None:
+    path = PurePosixPath(name)
+    is_spelled_plainly = name == str(path) and name.isprintable()
+    is_special_on_windows = ":" in name or "\\" in name
+    leaves_the_folder = path.is_absolute() or ".." in path.parts
+    if not is_spelled_plainly or is_special_on_windows or leaves_the_folder:
+        raise ValueError(f"the name {name!r} is not a plain path")
+    # Python would prefer compiled code, which nobody can read, to the source beside it.
+    if path.suffix.lower() in _COMPILED_SUFFIXES:
+        raise ValueError(f"{name} is compiled code")
+
+
+def _read_member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """Return a file of the archive, and unpack no more than its stated size."""
     with archive.open(name) as file:
         return file.read(archive.getinfo(name).file_size)

@@ -1,48 +1,50 @@
-"""The files that people pass to each other. None holds a secret. See docs/formats.md."""
+"""The coordinator's invitation and a site's card, by which the two come to know each other.
+
+People pass these files on by hand, and neither holds a secret. See docs/formats.md.
+"""
 
 import hashlib
-import json
 import re
-import tomllib
-from collections.abc import Collection, Mapping
-from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+import textwrap
+from collections.abc import Collection
+from typing import Annotated
 
+import tomli_w
 from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, Field
 
-from flwr_mvu.files import atomic_write, read_text
+from flwr_mvu.deploy.toml_file import TomlFile
 from flwr_mvu.mechanisms.masking.keys import read_public
 
-VERSION = 1
-_MAX_BYTES = 2**16
+HIGHEST_PORT = 65535
+_SITE_NAME = re.compile(r"[^\W_][\w.-]{0,39}")
+_HOST = re.compile(r"[A-Za-z\d][A-Za-z\d.-]{0,252}")
+_FINGERPRINT_DIGITS = 32
+_DIGITS_IN_A_GROUP = 4
 
 
-def site_name(name: str) -> str:
-    if not re.fullmatch(r"[^\W_][\w.-]{0,39}", name):
+def checked_site_name(name: str) -> str:
+    """Return `name` if it can serve as a file's name on every system."""
+    if not _SITE_NAME.fullmatch(name):
         raise ValueError(
             f"{name!r} is no name for a site. Give --name, of up to 40 letters, digits and dashes."
         )
     return name
 
 
-def host_name(host: str) -> str:
-    if not re.fullmatch(r"[A-Za-z\d][A-Za-z\d.-]{0,252}", host):
+def checked_host(host: str) -> str:
+    """Return `host` if it is a name or an IPv4 address, without a scheme or a port."""
+    if not _HOST.fullmatch(host):
         raise ValueError(
             f"{host!r} is no host. Give a name or an IPv4 address alone, as in study.example.org."
         )
     return host
 
 
-def _certificate(text: str) -> str:
-    text = "".join(f"{line.strip()}\n" for line in text.splitlines() if line.strip())
-    x509.load_pem_x509_certificate(text.encode())
-    return text
-
-
-def node_key(text: str) -> ec.EllipticCurvePublicKey:
+def load_node_key(text: str) -> ec.EllipticCurvePublicKey:
+    """Return the public key in a line of OpenSSH's format."""
     key = serialization.load_ssh_public_key(text.encode())
     if not isinstance(key, ec.EllipticCurvePublicKey):
         raise ValueError("it is no ECDSA key")
@@ -50,64 +52,36 @@ def node_key(text: str) -> ec.EllipticCurvePublicKey:
 
 
 def fingerprint(parts: Collection[bytes]) -> str:
-    """Return 128 bits that people can read to each other."""
+    """Return 128 bits of a hash of the parts, in any order, for people to read to each other."""
     digest = hashlib.sha256(b"".join(sorted(parts))).hexdigest()
-    return " ".join(digest[start : start + 4] for start in range(0, 32, 4))
+    return " ".join(textwrap.wrap(digest[:_FINGERPRINT_DIGITS], _DIGITS_IN_A_GROUP))
 
 
-class Stored(BaseModel):
-    """A TOML file with a version."""
-
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, alias_generator=lambda name: name.replace("_", "-")
-    )
-    what: ClassVar[str]
-    version: int = VERSION
-
-    @classmethod
-    def read(cls, path: Path) -> Self:
-        try:
-            lines = read_text(path, max_bytes=_MAX_BYTES).rstrip("\x1a").splitlines()
-            # A mail or a chat may have added fences and no-break spaces.
-            text = "\n".join(line for line in lines if not line.startswith("```"))
-            table = tomllib.loads(
-                re.sub(r"(?m)^[^\"'\n]+", lambda bare: bare[0].replace("\xa0", " "), text)
-            )
-        except (OSError, ValueError) as error:
-            raise ValueError(f"Cannot read {path} as {cls.what}: {error}") from None
-        if isinstance(found := table.get("version"), int) and found > VERSION:
-            raise ValueError(f"{path} has version {found}. Upgrade flwr-mvu.")
-        try:
-            return cls.model_validate(table)
-        except ValidationError as error:
-            first = error.errors()[0]
-            raise ValueError(
-                f"{path} is not {cls.what}, or is damaged ({first['loc'][0]}: {first['msg']})."
-            ) from None
-
-    def write(self, path: Path) -> None:
-        text = f"# This is {self.what}.\n{to_toml(self.model_dump(by_alias=True))}"
-        with atomic_write(path) as file:
-            file.write(text.encode())
+def _normalised_certificate(text: str) -> str:
+    """Return a certificate without the spaces that a mail adds, so that its fingerprint holds."""
+    lines = [line.strip() for line in text.splitlines()]
+    normalised = "".join(f"{line}\n" for line in lines if line)
+    x509.load_pem_x509_certificate(normalised.encode())
+    return normalised
 
 
-def to_toml(table: Mapping[str, Any]) -> str:
-    def line(key: str, value: object) -> str:
-        key = key if re.fullmatch(r"[\w-]+", key, re.ASCII) else json.dumps(key, ensure_ascii=False)
-        if str(value).startswith("-----BEGIN"):
-            return f'{key} = """\n{value}"""\n'
-        if isinstance(value, dict):
-            return f"\n[{key}]\n{to_toml(value)}"
-        return f"{key} = {json.dumps(value, ensure_ascii=False)}\n"
-
-    return "".join(line(*pair) for pair in table.items())
+def _checked_node_key(text: str) -> str:
+    load_node_key(text)
+    return text
 
 
-class Invitation(Stored):
-    what = "a federation's invitation"
-    host: Annotated[str, AfterValidator(host_name)]
-    port: int = Field(ge=1, le=65535)
-    authority: Annotated[str, AfterValidator(_certificate)]
+def _checked_sum_key(text: str) -> str:
+    read_public(text)
+    return text
+
+
+class Invitation(TomlFile):
+    """Where a federation listens, and the certificate by which a node recognises it."""
+
+    description = "a federation's invitation"
+    host: Annotated[str, AfterValidator(checked_host)]
+    port: int = Field(ge=1, le=HIGHEST_PORT)
+    authority: Annotated[str, AfterValidator(_normalised_certificate)]
 
     @property
     def address(self) -> str:
@@ -115,13 +89,21 @@ class Invitation(Stored):
 
     @property
     def fingerprint(self) -> str:
+        """The fingerprint of the authority's certificate. It names the federation."""
         return fingerprint([self.authority.encode()])
 
 
-class Card(Stored):
-    what = "a site's card"
-    name: Annotated[str, AfterValidator(site_name)]
+class Card(TomlFile):
+    """A site's name and public keys, with which it answers an invitation."""
+
+    description = "a site's card"
+    name: Annotated[str, AfterValidator(checked_site_name)]
     federation: str
     """The fingerprint of the invitation that it answers."""
-    node_key: Annotated[str, AfterValidator(lambda text: node_key(text) and text)]
-    sum_key: Annotated[str, AfterValidator(lambda text: read_public(text) and text)]
+    node_key: Annotated[str, AfterValidator(_checked_node_key)]
+    """The key by which the SuperLink authenticates the node."""
+    sum_key: Annotated[str, AfterValidator(_checked_sum_key)]
+    """The key with which other sites agree on the masks of a secure sum."""
+
+
+to_toml = tomli_w.dumps

@@ -1,1 +1,4 @@
-"""Pages for people who do not read code. Each is one HTML file that loads nothing."""
+"""What people are shown: pages, an epsilon in plain words, and a command's output.
+
+The study, real nodes and `check` share these. Each page is one HTML file that loads nothing.
+"""

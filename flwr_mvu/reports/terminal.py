@@ -1,4 +1,7 @@
-"""Printing a command's result, for people or as JSON."""
+"""Printing a command's result, for people or as JSON.
+
+Text may come from another party, so nothing that is printed for people can command a terminal.
+"""
 
 import json
 import textwrap
@@ -12,9 +15,12 @@ from rich.text import Text
 
 from flwr_mvu.progress import printable
 
+_LINE_WIDTH = 80
+_INDENT = "  "
 _MOST_COLUMNS = 7
 """A wider table would break words on a narrow terminal, so its rows are listed."""
-_SHORT = 18
+_FOLDED_WIDTH = 18
+"""A column whose cells are all shorter than this is never folded."""
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 RunConfig = Annotated[
     list[str] | None,
@@ -22,59 +28,80 @@ RunConfig = Annotated[
 ]
 
 
-def show(facts: Mapping[str, Any], as_json: bool, titles: bool = False) -> None:
-    """Print facts one a line, and lists of rows as tables."""
+def show(facts: Mapping[str, Any], as_json: bool = False, *, titles: bool = False) -> None:
+    """Print facts one to a line, and a list of dicts as a table, with its name if `titles`."""
     if as_json:
         print(json.dumps(facts))
         return
     for name, value in facts.items():
-        if not (isinstance(value, list) and value and isinstance(value[0], dict)):
-            print(f"{name.replace('_', ' ')}: {_format(value)}")
-        elif len(value[0]) <= _MOST_COLUMNS:
+        if not _is_list_of_rows(value):
+            print(f"{_label(name)}: {_format(value)}")
+        elif len(value[0]) > _MOST_COLUMNS:
+            _list_rows(value)
+        else:
             if titles:
                 print(f"{name}:")
             Console().print(_table(value))
-        else:
-            for row in value:
-                show({key: cell for key, cell in row.items() if cell not in (None, "")}, False)
-                print()
 
 
 def show_verdicts(facts: Mapping[str, Any], notes: list[str], findings: list[str]) -> None:
-    show(facts, False)
-    for label, texts in (("Note", notes), ("FINDING", findings)):
-        for first, *rest in map(str.splitlines, texts):
-            paragraph(f"{label}: {first}", "  ")
-            print(*(_wrapped(line, "  ", "  ") + "\n" for line in rest), sep="", end="")
+    """Print facts, then notes and then findings, each as a paragraph."""
+    show(facts)
+    for note in notes:
+        _labelled("Note", note)
+    for finding in findings:
+        _labelled("FINDING", finding)
 
 
 def paragraph(text: str, indent: str = "") -> None:
-    print(f"\n{_wrapped(text, '', indent)}")
+    """Print a text after an empty line, wrapped, with `indent` before each line but the first."""
+    print()
+    print(_wrapped(text, first_indent="", indent=indent))
 
 
-def _wrapped(text: str, first: str, others: str) -> str:
+def _labelled(label: str, text: str) -> None:
+    first, *others = text.splitlines()
+    paragraph(f"{label}: {first}", _INDENT)
+    for line in others:
+        print(_wrapped(line, first_indent=_INDENT, indent=_INDENT))
+
+
+def _wrapped(text: str, first_indent: str, indent: str) -> str:
+    """Wrap a text at spaces alone, so that paths and settings can be copied."""
     return textwrap.fill(
         printable(text),
-        80,
-        initial_indent=first,
-        subsequent_indent=others,
+        width=_LINE_WIDTH,
+        initial_indent=first_indent,
+        subsequent_indent=indent,
         break_long_words=False,
         break_on_hyphens=False,
     )
 
 
+def _is_list_of_rows(value: object) -> bool:
+    return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
+
+
+def _list_rows(rows: list[dict[str, Any]]) -> None:
+    for row in rows:
+        show({name: cell for name, cell in row.items() if cell not in (None, "")})
+        print()
+
+
 def _table(rows: list[dict[str, Any]]) -> Table:
-    """Only long cells are folded."""
-    cells = {key: [_format(row[key]) for row in rows] for key in rows[0]}
+    columns = {name: [_format(row[name]) for row in rows] for name in rows[0]}
     table = Table()
-    for key, column in cells.items():
-        width = max(map(len, [*column, *key.split("_")]))
-        table.add_column(
-            key.replace("_", " "), overflow="fold", width=width if width < _SHORT else None
-        )
-    for row in zip(*cells.values(), strict=True):
-        table.add_row(*map(Text, row))
+    for name, cells in columns.items():
+        heading = _label(name)
+        width = max(len(text) for text in [*cells, *name.split("_")])
+        table.add_column(heading, overflow="fold", width=width if width < _FOLDED_WIDTH else None)
+    for cells_of_a_row in zip(*columns.values(), strict=True):
+        table.add_row(*map(Text, cells_of_a_row))
     return table
+
+
+def _label(name: str) -> str:
+    return name.replace("_", " ")
 
 
 def _format(value: object) -> str:
@@ -82,4 +109,8 @@ def _format(value: object) -> str:
         return "none"
     if isinstance(value, list):
         return ", ".join(map(_format, value)) or "none"
-    return printable(format(value, {float: ".6g", int: ","}.get(type(value), "")))
+    if type(value) is float:
+        return f"{value:.6g}"
+    if type(value) is int:
+        return f"{value:,}"
+    return printable(format(value))

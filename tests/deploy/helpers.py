@@ -9,8 +9,10 @@ from flwr_mvu.cli import app as command_line
 from flwr_mvu.cli.bundled import bundled
 from flwr_mvu.deploy.local import LocalFederation
 from flwr_mvu.deploy.node.site import node_config_for
+from flwr_mvu.protocol.refusals import Refusal, RefusalCode
 from flwr_mvu.study.site.folders import site_files
 
+NOT_APPROVED = Refusal.of(RefusalCode.NOT_APPROVED).text
 STUDY = bundled("strategies") / "study"
 _RAW = """
 from pathlib import Path
@@ -44,7 +46,7 @@ def main(grid, context):
         time.sleep(0.2)
     for reply in grid.send_and_receive([Message(RecordDict(), node, "query") for node in nodes]):
         if reply.has_error():
-            print(reply.error.reason)
+            print("refused")
         else:
             print("got", len(reply.content["all"]["rows"]))
 """

@@ -15,8 +15,8 @@ from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.node import service
 from flwr_mvu.flower.adapter import set_identity
 from flwr_mvu.flower.records import with_request
-from flwr_mvu.protocol import refusals
 from flwr_mvu.protocol.messages import Request
+from flwr_mvu.protocol.refusals import Refusal, RefusalCode, code_of
 from flwr_mvu.queries.columns import Number
 from flwr_mvu.queries.statistics import Columns
 from flwr_mvu.queries.text import to_text
@@ -50,9 +50,10 @@ class Server:
 
     @property
     def last(self):
+        """The content of the last reply, or the code of its refusal."""
         reply = self.pushed[-1]
         return (
-            reply.message.error.reason
+            code_of(reply.message.error.reason)
             if reply.message.has_error()
             else reply.open(reply.objects).content
         )
@@ -110,7 +111,7 @@ def question(study=None):
 @with_exact_replies
 def test_an_app_runs_only_while_it_is_approved_and_loses_nothing(local, server, tmp_path):
     app, mark = raw_app(tmp_path)
-    bundle, refused = Bundle.build(app, {}), refusals.PREFIX + refusals.NOT_APPROVED
+    bundle, refused = Bundle.build(app, {}), RefusalCode.NOT_APPROVED
     assert (server.ask(1, bundle), mark.exists(), workers()) == (refused, False, [])
     local.approve(bundle)
     assert [server.ask(1, bundle)["all"]["seen"] for _ in range(2)] == [1, 2]
@@ -119,7 +120,7 @@ def test_an_app_runs_only_while_it_is_approved_and_loses_nothing(local, server, 
     # Neither the time that it took nor an exception's text is in a reply.
     assert server.pushed[-1].message.metadata.created_at == server.sent.message.metadata.created_at
     failed = server.ask(1, bundle, RecordDict({"fail": ConfigRecord()}))
-    assert failed == refusals.PREFIX + refusals.OUTSIDE_THE_MOD
+    assert failed == RefusalCode.OUTSIDE_THE_MOD
 
     workers()[0].kill()
     assert server.ask(1, bundle)["all"]["seen"] == 3
@@ -140,7 +141,7 @@ def test_an_app_runs_only_while_it_is_approved_and_loses_nothing(local, server, 
 
 def test_a_reply_that_is_not_the_mods_stays_on_the_node(local, server, tmp_path):
     local.approve(bundle := Bundle.build(raw_app(tmp_path)[0], {}))
-    assert server.ask(1, bundle) == refusals.PREFIX + refusals.OUTSIDE_THE_MOD
+    assert server.ask(1, bundle) == RefusalCode.OUTSIDE_THE_MOD
 
 
 _SLOW_FOR_ONE_PERSON = """
@@ -174,7 +175,7 @@ def test_a_question_whose_worker_is_killed_stays_charged(local, server, tmp_path
 
     clock = SimpleNamespace(time=now, monotonic=time.monotonic, sleep=time.sleep)
     monkeypatch.setattr(service, "time", clock)
-    assert server.ask(1, bundle, question()) == refusals.PREFIX + refusals.UNFINISHED
+    assert server.ask(1, bundle, question()) == RefusalCode.UNFINISHED
     assert 0.9 < server.site.statement().epsilon == server.site.records.audit()[-1].spend
 
 
@@ -201,7 +202,7 @@ def test_a_reply_waits_for_its_tick(local, server, monkeypatch):
 
     def work(request, *_):
         Clock.sleep(seconds)
-        return service.JobResult.refusing(request, "done")
+        return service.JobResult.refusing(request, Refusal("done"))
 
     monkeypatch.setattr(service, "time", Clock)
     monkeypatch.setattr(server.node, "_work", work)
@@ -224,6 +225,6 @@ def test_a_study_uses_the_library_the_approved_table_and_one_budget(local, serve
 
     # A new run's id would otherwise get the server a new budget on top.
     spent = server.site.statement().epsilon
-    assert refusals.is_out_of_budget(server.ask(2, bundle, question(bundle)))
+    assert server.ask(2, bundle, question(bundle)) == RefusalCode.OUT_OF_BUDGET
     assert 0 < spent == server.site.statement().epsilon
     assert sum(event.spend for event in server.site.records.audit()) == spent

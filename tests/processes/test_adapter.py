@@ -7,7 +7,7 @@ import ssl
 import pytest
 from flwr.app import ConfigRecord, Message, RecordDict
 
-from flwr_mvu.deploy.adapter import LOOPBACK, Fleet, Rejected, Unknown, Unreachable
+from flwr_mvu.deploy.adapter import LOOPBACK, Fleet, Rejected, UnknownNode, Unreachable
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.coordinator.federation import Federation
 from tests.deploy.helpers import federation_in, raw_app
@@ -32,7 +32,7 @@ def test_each_call_does_what_the_node_and_the_coordinator_rely_on(tmp_path):
             Fleet(invitation.address, invitation.authority.encode(), s.key()) for s in local.sites
         ]
         for node in nodes:
-            with pytest.raises(Unknown):
+            with pytest.raises(UnknownNode):
                 node.beat()
             node.sign_on()
             assert node.pull() is None
@@ -55,7 +55,7 @@ def test_each_call_does_what_the_node_and_the_coordinator_rely_on(tmp_path):
                 node.push(reply)
         log = "".join(control.logs(run))
         assert (log.count("got 3000000"), log.count("got 4000000")) == (1, 1)
-        assert control.outcomes()[run][0] == "completed"
+        assert control.outcomes()[run].status == "completed"
         assert not nodes[0].is_running(run)
 
         first, second = nodes
@@ -66,7 +66,7 @@ def test_each_call_does_what_the_node_and_the_coordinator_rely_on(tmp_path):
         first.beat()
         assert statuses()["site-1"] == "online"
         first.node_id = second.node_id
-        with pytest.raises(Unknown):
+        with pytest.raises(UnknownNode):
             first.pull()
         stranger = Federation.create(tmp_path / "other", LOOPBACK, 1).invitation.authority
         with pytest.raises(Unreachable, match="CERTIFICATE_VERIFY_FAILED"):
@@ -76,7 +76,7 @@ def test_each_call_does_what_the_node_and_the_coordinator_rely_on(tmp_path):
         before = certificate()
         local.federation.renew(), local.federation.remove(["site-2"])
         soon(lambda: statuses()["site-2"] == "unregistered" and certificate() != before)
-        with pytest.raises(Unknown):
+        with pytest.raises(UnknownNode):
             second.pull()
         local.federation.add([local.sites[1].card_file])
         soon(lambda: second.sign_on() or True)

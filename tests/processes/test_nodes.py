@@ -9,18 +9,17 @@ import threading
 
 import httpx
 import pytest
+import tomli_w
 
 from flwr_mvu.cli.ready_apps import prepare
 from flwr_mvu.deploy.adapter import Control, Rejected
 from flwr_mvu.deploy.bundles import Bundle
-from flwr_mvu.deploy.cards import to_toml
 from flwr_mvu.deploy.coordinator.runs import RunFailed, run_on
 from flwr_mvu.deploy.local import LocalFederation
 from flwr_mvu.deploy.node.service import Service
 from flwr_mvu.deploy.node.site import node_config_for
-from flwr_mvu.protocol.refusals import NOT_APPROVED
 from tests.browser import rendered
-from tests.deploy.helpers import STUDY, cli, federation_in, raw_app
+from tests.deploy.helpers import NOT_APPROVED, STUDY, cli, federation_in, raw_app
 from tests.processes.faults import kill, kill_superlink, once_each, soon
 
 
@@ -146,7 +145,7 @@ def test_answers_of_500_lose_nothing(tmp_path):
         local.start_federation(), local.start_node(local.sites[1])
         local.approve(bundle := study(tmp_path, 2, 5))
         node, messages = Service(local.sites[0]), itertools.count()
-        node._fleet._calls._client.event_hooks["response"].append(spoil)
+        node._fleet._http.event_hooks["response"].append(spoil)
         (thread := threading.Thread(target=node.serve)).start()
         try:
             run_on(local.federation, bundle, (lines := []).append)
@@ -168,7 +167,7 @@ def test_an_approved_torch_app_trains(tmp_path):
     app, config = prepare(
         "cross_silo", ["num-nodes=2", "mvu-rounds=8", "mvu-epsilon=8"], "mlxtend", tmp_path
     )
-    (settings := tmp_path / "settings.toml").write_text(to_toml(config))
+    (settings := tmp_path / "settings.toml").write_text(tomli_w.dumps(config))
     limits = node_config_for(8.0, None, "")
     with LocalFederation(tmp_path, [limits | {"partition-id": n} for n in range(2)]) as local:
         shown = command("node", "approve", "site-1", app, "-c", settings, "--yes")

@@ -13,8 +13,8 @@ from pathlib import Path
 
 from flwr_mvu.cli.new_study import SITES, write_study
 from flwr_mvu.deploy.processes import Processes, family, free_port
-from flwr_mvu.protocol.refusals import NOT_APPROVED
 from tests.browser import rendered
+from tests.deploy.helpers import NOT_APPROVED
 
 GUIDE = (Path(__file__).parents[2] / "docs/deployment.md").read_text("utf-8")
 

@@ -1,4 +1,7 @@
-"""A federation's own certificate authority."""
+"""A federation's own certificate authority, and the server certificates that it signs.
+
+Sites trust only this authority, which comes with the invitation, so no public one is needed.
+"""
 
 import datetime
 import ipaddress
@@ -11,66 +14,80 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from flwr_mvu.files import atomic_write
 
-AUTHORITY_DAYS, SERVER_DAYS = 20 * 365, 365
-_AUTHORITY = x509.Name.from_rfc4514_string("CN=flwr-mvu federation")
-_USES = (
-    *("digital_signature", "content_commitment", "key_encipherment", "data_encipherment"),
-    *("key_agreement", "key_cert_sign", "crl_sign", "encipher_only", "decipher_only"),
-)
+AUTHORITY_DAYS = 20 * 365
+SERVER_DAYS = 365
+_ALLOWANCE_FOR_SLOW_CLOCKS = datetime.timedelta(days=1)
+_AUTHORITY_NAME = x509.Name.from_rfc4514_string("CN=flwr-mvu federation")
+_SERVER_NAME = x509.Name.from_rfc4514_string("CN=SuperLink")
 
 
 def write_authority(path: Path) -> str:
-    """Write the authority's key and certificate to one file, and return the certificate."""
+    """Write a new authority's key and certificate to one file, and return the certificate."""
     key = ec.generate_private_key(ec.SECP256R1())
-    return _write(path, key, _certificate(key, key, None, AUTHORITY_DAYS))
+    draft = _draft(key, signer=key, days=AUTHORITY_DAYS, is_authority=True)
+    certificate = draft.sign(key, hashes.SHA256())
+    _write(path, key, certificate)
+    return certificate.public_bytes(serialization.Encoding.PEM).decode()
 
 
 def write_server(path: Path, authority: Path, host: str, days: float = SERVER_DAYS) -> None:
-    """Write a new key and its certificate for `host` to one file."""
-    signer: Any = serialization.load_pem_private_key(authority.read_bytes(), None)
+    """Write a new key and its certificate for `host` to one file, signed by the `authority`."""
+    signer: Any = serialization.load_pem_private_key(authority.read_bytes(), password=None)
     key = ec.generate_private_key(ec.SECP256R1())
-    _write(path, key, _certificate(key, signer, host, days))
+    draft = _draft(key, signer=signer, days=days, is_authority=False)
+    draft = draft.add_extension(x509.SubjectAlternativeName([_name_of(host)]), critical=False)
+    _write(path, key, draft.sign(signer, hashes.SHA256()))
 
 
 def expiry(path: Path) -> datetime.datetime:
+    """Return when the certificate in a file runs out."""
     return x509.load_pem_x509_certificate(path.read_bytes()).not_valid_after_utc
 
 
-def _write(path: Path, key: ec.EllipticCurvePrivateKey, certificate: x509.Certificate) -> str:
-    pem, form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
+def _write(path: Path, key: ec.EllipticCurvePrivateKey, certificate: x509.Certificate) -> None:
+    pem = serialization.Encoding.PEM
+    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
     with atomic_write(path, private=True) as file:
         file.write(certificate.public_bytes(pem))
-        file.write(key.private_bytes(pem, form, serialization.NoEncryption()))
-    return certificate.public_bytes(pem).decode()
+        file.write(secret)
 
 
-def _certificate(
+def _draft(
     key: ec.EllipticCurvePrivateKey,
+    *,
     signer: ec.EllipticCurvePrivateKey,
-    host: str | None,
     days: float,
-) -> x509.Certificate:
-    """Without a `host` it is the authority's own."""
-    now, uses = datetime.datetime.now(datetime.UTC), dict.fromkeys(_USES, False)
-    builder = x509.CertificateBuilder(
-        issuer_name=_AUTHORITY,
-        subject_name=x509.Name.from_rfc4514_string("CN=SuperLink") if host else _AUTHORITY,
+    is_authority: bool,
+) -> x509.CertificateBuilder:
+    """Return an unsigned certificate with the extensions that a strict verifier asks for."""
+    now = datetime.datetime.now(datetime.UTC)
+    draft = x509.CertificateBuilder(
+        issuer_name=_AUTHORITY_NAME,
+        subject_name=_AUTHORITY_NAME if is_authority else _SERVER_NAME,
         public_key=key.public_key(),
         serial_number=x509.random_serial_number(),
-        not_valid_before=now - datetime.timedelta(days=1),
+        not_valid_before=now - _ALLOWANCE_FOR_SLOW_CLOCKS,
         not_valid_after=now + datetime.timedelta(days=days),
     )
-    extensions: list[tuple[x509.ExtensionType, bool]] = [
-        (x509.BasicConstraints(ca=not host, path_length=None), True),
-        (x509.KeyUsage(**uses | {"digital_signature": True, "key_cert_sign": not host}), True),
-        (x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False),
-        (x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()), False),
-    ]
-    if host:
-        extensions.append((x509.SubjectAlternativeName([_name_of(host)]), False))
-    for extension, critical in extensions:
-        builder = builder.add_extension(extension, critical)
-    return builder.sign(signer, hashes.SHA256())
+    usage = x509.KeyUsage(
+        digital_signature=True,
+        key_cert_sign=is_authority,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        crl_sign=False,
+        encipher_only=False,
+        decipher_only=False,
+    )
+    own_id = x509.SubjectKeyIdentifier.from_public_key(key.public_key())
+    signers_id = x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key())
+    return (
+        draft.add_extension(x509.BasicConstraints(ca=is_authority, path_length=None), critical=True)
+        .add_extension(usage, critical=True)
+        .add_extension(own_id, critical=False)
+        .add_extension(signers_id, critical=False)
+    )
 
 
 def _name_of(host: str) -> x509.GeneralName:

@@ -1,4 +1,8 @@
-"""Submitting a run, and following it to its end."""
+"""Submitting a run to a SuperLink, and following it to its end.
+
+A run's log is for people, and is only passed on. Its fate comes from two values: Flower's status,
+and the errors in the run's file (see `flwr_mvu.flower.server.error_file`).
+"""
 
 import contextlib
 import re
@@ -6,91 +10,131 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from flwr_mvu.deploy.adapter import Control, Listed, Rejected, Unreachable
+from flwr_mvu import checks
+from flwr_mvu.deploy.adapter import Control, Rejected, Unreachable
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.coordinator.federation import Federation
 from flwr_mvu.deploy.folders import is_running
-from flwr_mvu.protocol.refusals import NOT_APPROVED
+from flwr_mvu.flower.server.error_file import take_errors
 
 OnLine = Callable[[str], object]
-_START_SECONDS, _RESTART_SECONDS, _RESUMPTIONS = 20, 600, 5
+"""A reader of a run's log. It gets each line, with its line break."""
+
+_START_SECONDS = 20
+_RESTART_SECONDS = 600
+_POLL_SECONDS = 0.5
+_ROLL_CALL_SECONDS = 2
+_RESUMPTIONS = 5
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")
-_NOT_WHOLE = re.compile(rf"^ERROR\s*:\s+flwr-mvu: .*|{re.escape(NOT_APPROVED)}")
+_NODE_ID = re.compile(r"\b\d{9,20}\b")
 
 
 class RunFailed(ValueError):
     """A run did not do all that it was to do."""
 
 
-@contextlib.contextmanager
-def logged(path: Path, on_line: OnLine) -> Iterator[OnLine]:
-    """Yield a reader that also adds each line to a file. A failure names that file."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("a", buffering=1, encoding="utf-8", errors="replace") as log:
-        try:
-            yield lambda line: (log.write(line), on_line(line))
-        except RunFailed as error:
-            raise RunFailed(f"{error}\nThe whole log is in {path}") from None
-
-
-def follow(control: Control, run_id: int, on_line: OnLine) -> None:
-    """Pass on the run's log, and raise unless it completes. If this ends first, so does the run.
-
-    Flower also calls a run completed that has ended early, or that a site has refused.
-    """
-    troubles = []
-    try:
-        for line in _lines(control.logs(run_id)):
-            on_line(line)
-            troubles += _NOT_WHOLE.findall(line)[:1]
-        outcome, details = control.outcomes()[run_id]
-    except BaseException:
-        with contextlib.suppress(Unreachable, Rejected):
-            control.stop(run_id)
-        raise
-    if outcome != "completed":
-        raise RunFailed(f"The run has {outcome or 'not ended'}. {details}".strip())
-    if troubles:
-        cause = troubles[0].rpartition("flwr-mvu: ")[2]
-        raise RunFailed(f"The run has ended, but not as planned: {cause}")
+class _SuperLinkDown(Exception):
+    """The SuperLink has died under a run, and has taken the run with it."""
 
 
 def run_on(federation: Federation, bundle: Bundle, on_line: OnLine) -> None:
-    """Run an app on the federation's sites. One with a checkpoint outlasts the SuperLink."""
-    wanted, sites = bundle.config.get("num-nodes"), federation.sites()
-    if not sites or (type(wanted) is int and wanted > len(sites)):
-        raise ValueError(
-            f"The federation has {len(sites)} site(s), and the run needs {wanted or 'some'}. "
-            "Change num-nodes, or add sites with flwr-mvu federation add."
-        )
+    """Run an app on a federation's sites. One with a checkpoint outlasts the SuperLink.
+
+    Raises
+    ------
+    RunFailed
+        If the run fails, if the library logs an error in it, or if a site has not approved it.
+    ValueError
+        If the run cannot work, and so is not submitted.
+    """
+    _require_enough_sites(federation, bundle)
     if federation.invitation_file.read_bytes() in bundle.files().values():
         raise ValueError(
             f"{federation.folder} is inside the app, so its files would go to the sites and undo "
             "their approvals. Add it to the app's .gitignore."
         )
-    with logged(federation.folder / "logs" / "run.log", on_line) as read:
-        _run_and_resume(federation, bundle, read)
+    with logged(federation.logs / "run.log", on_line) as on_logged_line:
+        _run_and_resume(federation, bundle, on_logged_line)
+
+
+def follow(control: Control, run_id: int, errors_folder: Path, on_line: OnLine) -> None:
+    """Pass on a run's log, and raise `RunFailed` unless it completes without an error.
+
+    Flower also calls a run completed that has ended early, or that a site has refused. Those
+    leave an error in `errors_folder`. If this function is interrupted, it stops the run.
+    """
+    try:
+        for line in _lines(control.logs(run_id)):
+            on_line(line)
+        outcome = control.outcomes()[run_id]
+    except BaseException:
+        with contextlib.suppress(Unreachable, Rejected):
+            control.stop(run_id)
+        raise
+    finally:
+        errors = take_errors(errors_folder, run_id)
+
+    if outcome.status != "completed":
+        raise RunFailed(f"The run has {outcome.status or 'not ended'}. {outcome.details}".strip())
+    if errors:
+        cause = errors[0].removeprefix("flwr-mvu: ")
+        raise RunFailed(f"The run has ended, but not as planned: {cause}")
+
+
+@contextlib.contextmanager
+def logged(path: Path, on_line: OnLine) -> Iterator[OnLine]:
+    """Yield a reader that also adds each line to a file. A `RunFailed` then names that file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a", buffering=1, encoding="utf-8", errors="replace") as log:
+
+        def write_and_pass_on(line: str) -> None:
+            log.write(line)
+            on_line(line)
+
+        try:
+            yield write_and_pass_on
+        except RunFailed as error:
+            raise RunFailed(f"{error}\nThe whole log is in {path}") from None
+
+
+def _require_enough_sites(federation: Federation, bundle: Bundle) -> None:
+    available = len(federation.sites())
+    wanted = checks.parsed(bundle.config.get("num-nodes"), int)
+    wants_too_many = type(wanted) is int and wanted > available
+    if wants_too_many or not available:
+        raise ValueError(
+            f"The federation has {available} site(s), and the run needs {wanted or 'some'}. "
+            "Change num-nodes, or add sites with flwr-mvu federation add."
+        )
 
 
 def _run_and_resume(federation: Federation, bundle: Bundle, on_line: OnLine) -> None:
-    for attempt in range(_RESUMPTIONS + 1):
-        control = _connect(federation, _RESTART_SECONDS if attempt else _START_SECONDS)
-        named = _Names(control)
-        try:
-            named.update()
-            run_id = control.submit(bundle.content, bundle.overrides)
-            return follow(control, run_id, lambda line: on_line(named(line)))  # noqa: B023
-        except RunFailed as error:
-            if _is_alive(control):
-                raise RunFailed(named(str(error))) from None
-        except Rejected as error:
-            raise RunFailed(f"The SuperLink refuses the run: {error}") from None
-        except Unreachable:
-            pass
-        if not (bundle.is_study or bundle.config.get("mvu-checkpoint")):
+    can_resume = bundle.is_study or bundle.config.get("mvu-checkpoint")
+    for attempt in range(1 + _RESUMPTIONS):
+        control = _connect(federation, patience=_RESTART_SECONDS if attempt else _START_SECONDS)
+        with contextlib.suppress(_SuperLinkDown):
+            _run_once(federation, control, bundle, on_line)
+            return
+        if not can_resume:
             raise RunFailed("The SuperLink went down. With mvu-checkpoint a run would resume.")
         on_line("flwr-mvu: the SuperLink went down. The run resumes when it is back.\n")
     raise RunFailed("The SuperLink keeps going down. Nothing is lost: run again to resume.")
+
+
+def _run_once(federation: Federation, control: Control, bundle: Bundle, on_line: OnLine) -> None:
+    sites = _SiteRoll(control, on_line)
+    try:
+        sites.refresh()
+        run_id = control.submit(bundle.content, bundle.overrides)
+        follow(control, run_id, federation.run_errors, sites.pass_on)
+    except RunFailed as error:
+        if not _is_alive(control):
+            raise _SuperLinkDown from None
+        raise RunFailed(sites.with_names(str(error))) from None
+    except Rejected as error:
+        raise RunFailed(f"The SuperLink refuses the run: {error}") from None
+    except Unreachable:
+        raise _SuperLinkDown from None
 
 
 def _connect(federation: Federation, patience: float) -> Control:
@@ -98,45 +142,62 @@ def _connect(federation: Federation, patience: float) -> Control:
     began = time.monotonic()
     while True:
         try:
-            (control := federation.control()).nodes()
+            control = federation.control()
+            control.nodes()
             return control
         except Unreachable as error:
-            most = _RESTART_SECONDS if is_running(federation.folder) else patience
-            if time.monotonic() > began + most:
+            longest_wait = _RESTART_SECONDS if is_running(federation.folder) else patience
+            if time.monotonic() > began + longest_wait:
                 raise RunFailed(f"The federation does not answer. {error}") from None
-        time.sleep(0.5)
+        time.sleep(_POLL_SECONDS)
 
 
 def _is_alive(control: Control) -> bool:
-    with contextlib.suppress(Unreachable):
+    try:
         control.nodes()
-        return True
-    return False
+    except Unreachable:
+        return False
+    return True
 
 
-class _Names:
-    """Puts the names of sites in place of Flower's ids."""
+class _SiteRoll:
+    """Passes on a log with the names of sites for Flower's ids, and says which sites are away."""
 
-    def __init__(self, control: Control) -> None:
-        self._control, self._nodes = control, list[Listed]()
+    def __init__(self, control: Control, on_line: OnLine) -> None:
+        self._control = control
+        self._on_line = on_line
+        self._names_by_id: dict[str, str] = {}
+        self._away: list[str] = []
+        self._next_refresh = 0.0
 
-    def update(self) -> None:
-        self._nodes = self._control.nodes()
+    def refresh(self) -> None:
+        """Ask the SuperLink for its nodes, and name the absent ones if they have changed."""
+        nodes = self._control.nodes()
+        self._names_by_id = {str(node.node_id): node.name for node in nodes}
+        self._next_refresh = time.monotonic() + _ROLL_CALL_SECONDS
 
-    def __call__(self, line: str) -> str:
-        if "Waiting for nodes" in line:
-            self.update()
-            away = (node.name for node in self._nodes if node.status in ("registered", "offline"))
-            names = ", ".join(sorted(away))
-            return f"Waiting for {names} to connect.\n" if names else line
-        by_id = {str(node.node_id): node.name for node in self._nodes}
-        return re.sub(r"\b\d{9,20}\b", lambda found: by_id.get(found[0], found[0]), line)
+        away = sorted(node.name for node in nodes if not (node.is_online or node.is_removed))
+        if away and away != self._away:
+            self._on_line(f"flwr-mvu: not connected, so the run may wait: {', '.join(away)}.\n")
+        self._away = away
+
+    def pass_on(self, line: str) -> None:
+        """Hand a line of the log to its reader."""
+        if time.monotonic() > self._next_refresh:
+            self.refresh()
+        self._on_line(self.with_names(line))
+
+    def with_names(self, text: str) -> str:
+        """Return a text with each site's name in place of its id."""
+        return _NODE_ID.sub(lambda found: self._names_by_id.get(found[0], found[0]), text)
 
 
 def _lines(pieces: Iterator[str]) -> Iterator[str]:
-    rest = ""
+    """Yield the lines of a text that comes in pieces, without a terminal's colours."""
+    unfinished = ""
     for piece in pieces:
-        *lines, rest = (rest + piece).split("\n")
-        yield from (_COLOURS.sub("", line) + "\n" for line in lines)
-    if rest:
-        yield _COLOURS.sub("", rest)
+        *lines, unfinished = (unfinished + piece).split("\n")
+        for line in lines:
+            yield _COLOURS.sub("", line) + "\n"
+    if unfinished:
+        yield _COLOURS.sub("", unfinished)

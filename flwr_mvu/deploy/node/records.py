@@ -1,6 +1,7 @@
 """What a node remembers beside its ledger: apps, approvals, the audit log and unfinished work.
 
-They share one SQLite file, so that nothing happens without its line in the log.
+They share one SQLite file, so that nothing happens without its line in the log. The node's service
+and the operator's commands are separate processes, and meet only here.
 """
 
 import contextlib
@@ -13,11 +14,16 @@ from typing import Any, NamedTuple
 
 from flwr_mvu.accounting.database import file_uri
 from flwr_mvu.deploy.adapter import Envelope, Objects
-from flwr_mvu.deploy.bundles import Bundle
-from flwr_mvu.reports.audit import APPROVAL, OFFER, WITHDRAWAL, Event
+from flwr_mvu.deploy.bundles import SHORT_ID_DIGITS, Bundle
+from flwr_mvu.reports.audit import APPROVAL, OFFER, WITHDRAWAL, AuditEvent
 
-VERSION, OFFERS_KEPT, _STATES_KEPT, _LOCK_SECONDS = 1, 20, 4, 60
-SHORT_ID = 12
+VERSION = 1
+OFFERS_KEPT = 20
+"""So many of the latest apps that are not approved stay for review."""
+_STATES_KEPT = 4
+_LOCK_SECONDS = 60
+_REQUEST = "request"
+_REPLY = "reply"
 _SCHEMA = f"""
 PRAGMA user_version = {VERSION};
 CREATE TABLE apps (id TEXT PRIMARY KEY, name TEXT, bundle BLOB, overrides TEXT);
@@ -27,148 +33,185 @@ CREATE INDEX audit_by_kind ON audit (kind, run);
 CREATE TABLE objects (owner TEXT, name TEXT, data BLOB);
 CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT);
 """
+_FORGET_OLD_OFFERS = """
+DELETE FROM apps WHERE id IN (
+    SELECT id FROM apps WHERE id NOT IN (SELECT app FROM approvals)
+    ORDER BY rowid DESC LIMIT -1 OFFSET ?
+)
+"""
+_FORGET_OLD_STATES = """
+DELETE FROM objects WHERE owner IN (
+    SELECT owner FROM objects WHERE owner LIKE 'state %'
+    GROUP BY owner ORDER BY max(rowid) DESC LIMIT -1 OFFSET ?
+)
+"""
+_FIND_APP_IDS = """
+SELECT DISTINCT app FROM audit
+WHERE kind IN (:offer, :approval)
+AND (run = :given OR (length(:given) >= :least AND substr(app, 1, length(:given)) = :given))
+"""
 
 
 class Approval(NamedTuple):
+    """The operator's consent to one app with one run config."""
+
     app: str
+    """The id of its `Bundle`."""
     number: int
     """All runs under one approval count as one in the ledger, so together they get one budget."""
     table: str
-    """The name of a study's table."""
+    """The file name of a study's table. It is empty for any other app."""
 
 
 class Records:
+    """A node's records.db. Each method is one transaction, and raises `OSError` if that fails."""
+
     def __init__(self, path: Path) -> None:
         self._path = path.absolute()
 
     @staticmethod
     def create(path: Path) -> None:
+        """Make an empty file of records."""
         with contextlib.closing(sqlite3.connect(path)) as db:
             db.executescript(_SCHEMA)
 
     def offer(self, run: int, bundle: Bundle | None, note: str = "") -> None:
-        """Log a run when it first comes, and keep its app for review."""
-        app, name = (bundle.id, bundle.name) if bundle else ("", "")
-        with self._open(writes=True) as db:
-            known = "SELECT 1 FROM audit WHERE kind = ? AND run = ? AND app = ?"
-            if not db.execute(known, (OFFER, str(run), app)).fetchone():
-                _log(
-                    db,
-                    Event(
-                        OFFER,
-                        app,
-                        name,
-                        str(run),
-                        len(bundle.content if bundle else b""),
-                        note=note,
-                    ),
-                )
+        """Log a run when it first comes, and keep its app for review.
+
+        For an app that cannot be used, `bundle` is None and `note` says why.
+        """
+        event = AuditEvent(OFFER, app="", name="", run=str(run), note=note)
+        if bundle:
+            event = event._replace(app=bundle.id, name=bundle.name, size=len(bundle.content))
+        is_logged = "SELECT 1 FROM audit WHERE kind = ? AND run = ? AND app = ?"
+        with self._transaction(writes=True) as db:
+            if not db.execute(is_logged, (OFFER, event.run, event.app)).fetchone():
+                _log(db, event)
             if bundle:
-                _keep(db, bundle)
-            waiting = "SELECT id FROM apps WHERE id NOT IN (SELECT app FROM approvals)"
-            db.execute(
-                f"DELETE FROM apps WHERE id IN ({waiting} ORDER BY rowid DESC LIMIT -1 OFFSET ?)",
-                (OFFERS_KEPT,),
-            )
+                _store_app(db, bundle)
+            db.execute(_FORGET_OLD_OFFERS, (OFFERS_KEPT,))
 
     def apps(self) -> list[dict[str, Any]]:
-        rows = "SELECT id, name, app IS NOT NULL FROM apps LEFT JOIN approvals ON app = id"
-        with self._open() as db:
-            return [{"id": i, "app": n, "approved": bool(a)} for i, n, a in db.execute(rows)]
+        """Return for each app that is kept its "id", its name as "app", and if it is "approved"."""
+        query = "SELECT id, name, app IS NOT NULL FROM apps LEFT JOIN approvals ON app = id"
+        with self._transaction() as db:
+            return [
+                {"id": app_id, "app": name, "approved": bool(is_approved)}
+                for app_id, name, is_approved in db.execute(query)
+            ]
 
     def find(self, given: str) -> Bundle | None:
-        """Return the app whose id starts so, or that of the run with this id.
+        """Return the app whose id starts with `given`, or that of the run with this id.
 
         The log is searched, as it never forgets: no later app can pass for one that was read.
         """
-        fits = "run = :id OR (length(:id) >= :least AND substr(app, 1, length(:id)) = :id)"
-        ids = f"SELECT DISTINCT app FROM audit WHERE kind IN (:offer, :approval) AND ({fits})"
-        values = {"id": given.lower(), "least": SHORT_ID, "offer": OFFER, "approval": APPROVAL}
-        with self._open() as db:
-            if len(apps := db.execute(ids, values).fetchall()) > 1:
+        values = {
+            "given": given.lower(),
+            "least": SHORT_ID_DIGITS,
+            "offer": OFFER,
+            "approval": APPROVAL,
+        }
+        with self._transaction() as db:
+            ids = db.execute(_FIND_APP_IDS, values).fetchall()
+            if not ids:
+                return None
+            if len(ids) > 1:
                 raise ValueError(f"{given} fits several apps. Give a whole id from status --json.")
-            kept = "SELECT bundle, overrides FROM apps WHERE id = ?"
-            row = db.execute(kept, apps[0]).fetchone() if apps else None
-        return Bundle.read(row[0], json.loads(row[1])) if row else None
+            row = db.execute("SELECT bundle, overrides FROM apps WHERE id = ?", ids[0]).fetchone()
+        if row is None:
+            return None
+        content, overrides = row
+        return Bundle.read(content, json.loads(overrides))
 
     def approval(self, app: str) -> Approval | None:
-        with self._open() as db:
-            return _approval(db, app)
+        """Return the approval that is in force for the app with this id."""
+        with self._transaction() as db:
+            return _approval_of(db, app)
 
     def approve(self, bundle: Bundle, approval: Approval, spent: float) -> Approval | None:
-        """Return the approval that this one replaces. Later spends are counted from `spent`."""
-        with self._open(writes=True) as db:
-            earlier = _approval(db, bundle.id)
-            _keep(db, bundle)
+        """Put an approval in force, and return the one that it replaces.
+
+        `spent` is the node's epsilon so far, from which the log counts later spends.
+        """
+        note = "a study" if bundle.is_study else "trusted code"
+        with self._transaction(writes=True) as db:
+            earlier = _approval_of(db, bundle.id)
+            _store_app(db, bundle)
             db.execute("REPLACE INTO approvals VALUES (?, ?, ?)", approval)
-            note = "a study" if bundle.is_study else "trusted code"
-            _log(db, Event(APPROVAL, bundle.id, bundle.name, epsilon=spent, note=note))
+            _log(db, AuditEvent(APPROVAL, bundle.id, bundle.name, epsilon=spent, note=note))
         return earlier
 
     def withdraw(self, app: str) -> Approval:
-        with self._open(writes=True) as db:
-            if not (approval := _approval(db, app)):
-                raise ValueError(f"{app[:SHORT_ID]} is not approved. See flwr-mvu node status.")
+        """End the approval of the app with this id, forget the app, and return that approval."""
+        with self._transaction(writes=True) as db:
+            approval = _approval_of(db, app)
+            if approval is None:
+                raise ValueError(
+                    f"{app[:SHORT_ID_DIGITS]} is not approved. See flwr-mvu node status."
+                )
             [name] = db.execute("DELETE FROM apps WHERE id = ? RETURNING name", (app,)).fetchone()
             db.execute("DELETE FROM approvals WHERE app = ?", (app,))
-            _log(db, Event(WITHDRAWAL, app, name))
+            _log(db, AuditEvent(WITHDRAWAL, app, name))
         return approval
 
-    def audit(self) -> list[Event]:
-        with self._open() as db:
-            return [Event._make([*row[1:], row[0]]) for row in db.execute("SELECT * FROM audit")]
+    def audit(self) -> list[AuditEvent]:
+        """Return the whole audit log, the oldest event first."""
+        query = "SELECT kind, app, name, run, size, spend, epsilon, note, time FROM audit"
+        with self._transaction() as db:
+            return [AuditEvent(*row) for row in db.execute(query)]
 
     def unfinished(self) -> tuple[Envelope | None, Envelope | None]:
         """Return the request that is in hand, and its reply if that is ready."""
-        with self._open() as db:
-            return _envelope(db, "request"), _envelope(db, "reply")
+        with self._transaction() as db:
+            return _load_envelope(db, _REQUEST), _load_envelope(db, _REPLY)
 
     def hold(self, request: Envelope | None) -> None:
-        with self._open(writes=True) as db:
-            _store(db, "request", _parts(request) if request else {})
-            _store(db, "reply", {})
+        """Store the request that is in hand from here on, and drop the last one's reply."""
+        with self._transaction(writes=True) as db:
+            _store_envelope(db, _REQUEST, request)
+            _store_envelope(db, _REPLY, None)
 
-    def answer(self, reply: Envelope, event: Event, state: Objects | None) -> None:
+    def answer(self, reply: Envelope, event: AuditEvent, state: Objects | None) -> None:
         """Store a reply with its line in the log, and the run's state if that has changed."""
-        last = "SELECT epsilon FROM audit WHERE epsilon IS NOT NULL ORDER BY rowid DESC"
-        with self._open(writes=True) as db:
+        with self._transaction(writes=True) as db:
             if event.epsilon is not None:
-                [before] = db.execute(last).fetchone() or [0]
-                event = event._replace(spend=max(0.0, event.epsilon - before))
+                event = event._replace(spend=max(0.0, event.epsilon - _last_epsilon(db)))
             _log(db, event)
-            _store(db, "reply", _parts(reply))
+            _store_envelope(db, _REPLY, reply)
             if state:
-                _store(db, _state(event.run, event.app), state)
-                db.execute(
-                    "DELETE FROM objects WHERE owner IN (SELECT owner FROM objects WHERE owner "
-                    "LIKE 'state %' GROUP BY owner ORDER BY max(rowid) DESC LIMIT -1 OFFSET ?)",
-                    (_STATES_KEPT,),
-                )
+                _store_objects(db, _state_owner(event.run, event.app), state)
+                db.execute(_FORGET_OLD_STATES, (_STATES_KEPT,))
 
     def state(self, run: int, app: str) -> Objects:
-        with self._open() as db:
-            return _load(db, _state(str(run), app))
+        """Return a run's `Context.state` as of its last reply."""
+        with self._transaction() as db:
+            return _load_objects(db, _state_owner(str(run), app))
 
     def facts(self) -> dict[str, Any]:
-        with self._open() as db:
-            return {name: json.loads(text) for name, text in db.execute("SELECT * FROM facts")}
+        """Return all that `note` has stored."""
+        with self._transaction() as db:
+            rows = db.execute("SELECT name, value FROM facts")
+            return {name: json.loads(value) for name, value in rows}
 
     def note(self, **facts: object) -> None:
-        with self._open(writes=True) as db:
-            rows = [(name, json.dumps(value)) for name, value in facts.items()]
+        """Store facts about the running node, for its next process and for `node status`."""
+        rows = [(name, json.dumps(value)) for name, value in facts.items()]
+        with self._transaction(writes=True) as db:
             db.executemany("REPLACE INTO facts VALUES (?, ?)", rows)
 
     @contextlib.contextmanager
-    def _open(self, writes: bool = False) -> Iterator[sqlite3.Connection]:
+    def _transaction(self, *, writes: bool = False) -> Iterator[sqlite3.Connection]:
+        """Yield the file, which is never made anew. Once the block ends, it is on the disk."""
+        uri = f"{file_uri(self._path)}?mode=rw"
         try:
-            uri = f"{file_uri(self._path)}?mode=rw"
-            opened = sqlite3.connect(uri, _LOCK_SECONDS, isolation_level=None, uri=True)
-            with contextlib.closing(opened) as db:
+            db = sqlite3.connect(uri, timeout=_LOCK_SECONDS, isolation_level=None, uri=True)
+            with contextlib.closing(db):
                 db.execute("PRAGMA synchronous = EXTRA")
                 db.execute("PRAGMA fullfsync = ON")
                 db.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
-                if (found := db.execute("PRAGMA user_version").fetchone()[0]) != VERSION:
-                    raise sqlite3.DatabaseError(f"it has version {found}, and not {VERSION}")
+                [version] = db.execute("PRAGMA user_version").fetchone()
+                if version != VERSION:
+                    raise sqlite3.DatabaseError(f"it has version {version}, and not {VERSION}")
                 yield db
                 db.execute("COMMIT")
         except sqlite3.Error as error:
@@ -178,40 +221,52 @@ class Records:
             ) from error
 
 
-def _log(db: sqlite3.Connection, event: Event) -> None:
+def _log(db: sqlite3.Connection, event: AuditEvent) -> None:
     now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-    db.execute("INSERT INTO audit VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", (now, *event[:-1]))
+    values = ":time, :kind, :app, :name, :run, :size, :spend, :epsilon, :note"
+    db.execute(f"INSERT INTO audit VALUES ({values})", event._replace(time=now)._asdict())
 
 
-def _keep(db: sqlite3.Connection, bundle: Bundle) -> None:
-    row = bundle.id, bundle.name, bundle.content, json.dumps(bundle.overrides)
+def _last_epsilon(db: sqlite3.Connection) -> float:
+    query = "SELECT epsilon FROM audit WHERE epsilon IS NOT NULL ORDER BY rowid DESC"
+    row = db.execute(query).fetchone()
+    return float(row[0]) if row else 0.0
+
+
+def _store_app(db: sqlite3.Connection, bundle: Bundle) -> None:
+    row = (bundle.id, bundle.name, bundle.content, json.dumps(bundle.overrides))
     db.execute("REPLACE INTO apps VALUES (?, ?, ?, ?)", row)
 
 
-def _approval(db: sqlite3.Connection, app: str) -> Approval | None:
-    row = db.execute("SELECT * FROM approvals WHERE app = ?", (app,)).fetchone()
+def _approval_of(db: sqlite3.Connection, app: str) -> Approval | None:
+    row = db.execute("SELECT app, number, frozen FROM approvals WHERE app = ?", (app,)).fetchone()
     return Approval(*row) if row else None
 
 
-def _state(run: str, app: str) -> str:
+def _state_owner(run: str, app: str) -> str:
     return f"state {run} {app}"
 
 
-def _parts(envelope: Envelope) -> Objects:
-    return {"head": envelope.head, "tree": envelope.tree, **envelope.objects}
+def _store_envelope(db: sqlite3.Connection, owner: str, envelope: Envelope | None) -> None:
+    parts: Objects = {}
+    if envelope:
+        parts = {"head": envelope.head, "tree": envelope.tree, **envelope.objects}
+    _store_objects(db, owner, parts)
 
 
-def _envelope(db: sqlite3.Connection, owner: str) -> Envelope | None:
-    parts = _load(db, owner)
-    return Envelope(parts.pop("head"), parts.pop("tree"), parts) if parts else None
+def _load_envelope(db: sqlite3.Connection, owner: str) -> Envelope | None:
+    parts = _load_objects(db, owner)
+    if not parts:
+        return None
+    return Envelope(head=parts.pop("head"), tree=parts.pop("tree"), objects=parts)
 
 
-def _store(db: sqlite3.Connection, owner: str, objects: Objects) -> None:
+def _store_objects(db: sqlite3.Connection, owner: str, objects: Objects) -> None:
     db.execute("DELETE FROM objects WHERE owner = ?", (owner,))
-    db.executemany("INSERT INTO objects VALUES (?, ?, ?)", [(owner, *p) for p in objects.items()])
+    rows = [(owner, name, data) for name, data in objects.items()]
+    db.executemany("INSERT INTO objects VALUES (?, ?, ?)", rows)
 
 
-def _load(db: sqlite3.Connection, owner: str) -> Objects:
-    return dict(
-        db.execute("SELECT name, data FROM objects WHERE owner = ? ORDER BY rowid", (owner,))
-    )
+def _load_objects(db: sqlite3.Connection, owner: str) -> Objects:
+    query = "SELECT name, data FROM objects WHERE owner = ? ORDER BY rowid"
+    return dict(db.execute(query, (owner,)))

@@ -1,4 +1,8 @@
-"""The process that serves one approved run. It alone opens messages and touches the data."""
+"""The process that serves one approved run. It alone opens messages and touches the data.
+
+It lives as long as its run, so imports and a study's table stay warm. The node's service can kill
+it at any time, and hears only what passes the checks of `_answer`.
+"""
 
 import contextlib
 import multiprocessing
@@ -15,119 +19,161 @@ from flwr.app import Context, Message, RecordDict
 
 from flwr_mvu.deploy import adapter
 from flwr_mvu.deploy.adapter import Config, Envelope, Objects
-from flwr_mvu.deploy.bundles import Bundle, load
+from flwr_mvu.deploy.bundles import Bundle, load_component
 from flwr_mvu.flower.adapter import set_identity
 from flwr_mvu.flower.node import store
 from flwr_mvu.flower.node.compute import Handler
 from flwr_mvu.flower.records import is_from_the_mod, refusal_reply
 from flwr_mvu.log import logger
 from flwr_mvu.plans.limits import NodeLimits
-from flwr_mvu.protocol import refusals
+from flwr_mvu.protocol.refusals import Refusal, RefusalCode, explained, read_refusal
 
 _NOT_LOADED = "this node cannot load the app. The cause is in its own log."
+_POLL_SECONDS = 1
 
 
 class Job(NamedTuple):
+    """All that a worker needs to serve a run."""
+
     bundle: Bundle
-    approval: int
+    approval_number: int
+    """The app sees it as the run's id, so that all runs of one approval share one budget."""
     node_config: Config
     state: Objects
+    """The run's `Context.state`, if an earlier worker has left one."""
 
 
 class JobResult(NamedTuple):
+    """A reply to one request, with what the audit log says about it."""
+
     reply: Envelope
     refusal: str = ""
+    """The text of the refusal, if the reply is one."""
     is_private: bool = True
     question: str = ""
-    """The name under which the mod has admitted it."""
+    """The name under which the mod has admitted the request."""
     state: Objects | None = None
     """The run's state, if it has changed."""
 
     @classmethod
-    def refusing(cls, request: Envelope, reason: str) -> "JobResult":
-        return cls(request.answered(refusal_reply(request.message, reason)), reason)
+    def refusing(cls, request: Envelope, refusal: Refusal) -> "JobResult":
+        """Return the result that answers a request with this refusal."""
+        reply = request.answered(refusal_reply(request.message, refusal))
+        return cls(reply, refusal.text)
 
 
 class Worker:
+    """The service's handle on a worker's process, which unpacks its app under `scratch`."""
+
     def __init__(self, job: Job, scratch: Path) -> None:
         scratch.mkdir(exist_ok=True)
         self._folder = Path(tempfile.mkdtemp(dir=scratch))
-        processes = multiprocessing.get_context("spawn")
-        self._pipe, theirs = processes.Pipe()
-        self._process = processes.Process(target=_serve, args=(theirs, self._folder))
+        self._unsent_job: Job | None = job
+
+        spawn = multiprocessing.get_context("spawn")
+        self._pipe, workers_end = spawn.Pipe()
+        self._process = spawn.Process(target=_main, args=(workers_end, self._folder))
         self._process.start()
-        theirs.close()
-        self._job: Job | None = job
+        workers_end.close()
 
     def answer(self, request: Envelope, is_wanted: Callable[[], bool]) -> JobResult | None:
-        """Return None if the process has died, or if its answer is no longer wanted."""
-        with contextlib.suppress(EOFError, ConnectionError):
-            self._pipe.send((self._job, request))
-            self._job = None
-            while not self._pipe.poll(1):
+        """Return a request's result, or None if the process dies or `is_wanted` turns false."""
+        try:
+            # As an argument of the process, a large job would block its start if it died early.
+            if self._unsent_job:
+                self._pipe.send(self._unsent_job)
+                self._unsent_job = None
+            self._pipe.send(request)
+            while not self._pipe.poll(_POLL_SECONDS):
                 if not (self._process.is_alive() and is_wanted()):
                     return None
-            return JobResult(*self._pipe.recv())
-        return None
+            result: JobResult = self._pipe.recv()
+        except (EOFError, ConnectionError):
+            return None
+        return result
 
     def stop(self) -> None:
+        """Kill the process, and delete its copy of the app."""
         self._process.kill()
         self._process.join()
         self._pipe.close()
         shutil.rmtree(self._folder, ignore_errors=True)
 
 
-def _serve(pipe: Connection, folder: Path) -> None:
+def _main(pipe: Connection, folder: Path) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The node ends this process.
     with contextlib.suppress(EOFError, ConnectionError):
-        job, request = pipe.recv()
-        metadata, known = request.message.metadata, job.state
-        set_identity(metadata.run_id, metadata.dst_node_id)
-        store.app_name.set(job.bundle.name)
-        client, state = (
-            _client(job.bundle, folder),
-            adapter.inflate(known) if known else RecordDict(),
-        )
-        context = Context(
-            job.approval, metadata.dst_node_id, job.node_config, state, job.bundle.config
-        )
-        while True:
-            store.question_name.set("")
-            outcome = _answer(client, request, context)
-            now = adapter.deflate(context.state)
-            changed = None if now == known else now
-            pipe.send(tuple(outcome._replace(question=store.question_name.get(), state=changed)))
-            known, request = now, pipe.recv()[1]
+        _serve(pipe, folder)
     os._exit(0)  # No thread of the app outlives the node.
 
 
-def _client(bundle: Bundle, folder: Path) -> Handler:
-    """A study comes from the installed library."""
+def _serve(pipe: Connection, folder: Path) -> None:
+    """Take a job from the pipe, and then answer each request that follows."""
+    job: Job = pipe.recv()
+    request: Envelope = pipe.recv()
+    metadata = request.message.metadata
+    set_identity(metadata.run_id, metadata.dst_node_id)
+    store.app_name.set(job.bundle.name)
+    client = _load_client(job.bundle, folder)
+    context = Context(
+        run_id=job.approval_number,
+        node_id=metadata.dst_node_id,
+        node_config=job.node_config,
+        state=adapter.inflate(job.state) if job.state else RecordDict(),
+        run_config=job.bundle.config,
+    )
+
+    stored_state = job.state
+    while True:
+        store.question_name.set("")
+        result = _answer(client, request, context)
+        result = result._replace(question=store.question_name.get())
+        state = adapter.deflate(context.state)
+        if state != stored_state:
+            result = result._replace(state=state)
+            stored_state = state
+        pipe.send(result)
+        request = pipe.recv()
+
+
+def _load_client(bundle: Bundle, folder: Path) -> Handler:
+    """Return the bundle's ClientApp, or a handler that refuses if it cannot be loaded.
+
+    A study's comes from the installed library, and none of its files is unpacked.
+    """
     try:
         if bundle.is_study:
-            return load(bundle.client_app, None)
+            return load_component(bundle.client_app, folder=None)
         bundle.unpack(folder)
-        return load(bundle.client_app, folder)
+        return load_component(bundle.client_app, folder)
     except Exception:
         logger.exception("flwr-mvu: cannot load %r. Install what it needs here.", bundle.name)
-        return lambda message, _: refusal_reply(message, _NOT_LOADED)
+        return lambda message, _: refusal_reply(message, Refusal(_NOT_LOADED))
 
 
 def _answer(client: Handler, request: Envelope, context: Context) -> JobResult:
-    """No text of the app's leaves the node, and no reply but the mod's unless the operator says."""
+    """Call the app, and let no exception's text leave the node."""
     try:
-        reply: Message = client(request.open(request.objects), context)
-        if reply.has_error():
-            reason = reply.error.reason or ""
-            if not refusals.refusal_in(reason):
-                raise RuntimeError(f"The app returned an error: {reason}")
-            return JobResult(request.answered(reply), refusals.explained(reason))
-        is_private = is_from_the_mod(reply.content) or not any(reply.content.values())
-        if not is_private and NodeLimits.from_config(context.node_config).block_metrics:
-            raise RuntimeError("Its reply is not the mod's, so it stays here.")
-        return JobResult(request.answered(reply), "", is_private)
-    except refusals.Refusal as refusal:
-        return JobResult.refusing(request, refusals.refusal_in(str(refusal)) or str(refusal))
+        reply = client(request.open(request.objects), context)
+        return _checked_result(request, reply, context)
+    except Refusal as raised:
+        # Behind some of Flower's mods, MVUMod wraps its refusal in the text of another.
+        return JobResult.refusing(request, read_refusal(str(raised)) or raised)
     except Exception:
         logger.exception("flwr-mvu: the app has failed.")
-        return JobResult.refusing(request, refusals.OUTSIDE_THE_MOD)
+        return JobResult.refusing(request, Refusal.of(RefusalCode.OUTSIDE_THE_MOD))
+
+
+def _checked_result(request: Envelope, reply: Message, context: Context) -> JobResult:
+    """Pass on the mod's reply or refusal. Raise for any other, unless the operator allows it."""
+    if reply.has_error():
+        reason = reply.error.reason or ""
+        if read_refusal(reason) is None:
+            raise RuntimeError(f"The app returned an error: {reason}")
+        return JobResult(request.answered(reply), refusal=explained(reason))
+
+    is_empty = not any(reply.content.values())
+    is_private = is_empty or is_from_the_mod(reply.content)
+    if not is_private and NodeLimits.from_config(context.node_config).block_metrics:
+        raise RuntimeError("Its reply is not the mod's, so it stays here.")
+    return JobResult(request.answered(reply), is_private=is_private)

@@ -1,0 +1,78 @@
+"""A run's fate follows from Flower's status and the run's errors, whatever its log says."""
+
+import logging
+from types import SimpleNamespace
+
+import pytest
+
+from flwr_mvu.deploy.adapter import RegisteredNode, RunOutcome
+from flwr_mvu.deploy.bundles import Bundle
+from flwr_mvu.deploy.coordinator.runs import RunFailed, follow, run_on
+from flwr_mvu.flower.adapter import set_identity
+from flwr_mvu.flower.server import error_file
+from flwr_mvu.log import log_once, logger
+from tests.deploy.helpers import NOT_APPROVED, STUDY, federation_in
+
+RUN = 5
+
+
+def superlink(log="", status="completed", nodes=()):
+    return SimpleNamespace(
+        submit=lambda *_: RUN,
+        logs=lambda _: iter([log]),
+        outcomes=lambda: {RUN: RunOutcome(status, "Out of memory.")},
+        nodes=lambda: nodes,
+    )
+
+
+@pytest.fixture
+def errors(tmp_path, monkeypatch):
+    """The folder of errors, with this process as the ServerApp of the run."""
+    monkeypatch.setenv(error_file.FOLDER_VARIABLE, str(tmp_path))
+    monkeypatch.setattr(logger, "handlers", [])
+    set_identity(RUN, 1)
+    error_file.record_logged_errors.cache_clear()
+    error_file.record_logged_errors()
+    return tmp_path
+
+
+def test_no_text_in_the_log_fails_a_run(errors):
+    log = f"ERROR :      flwr-mvu: an app has printed this.\n{NOT_APPROVED}\n"
+    lines = []
+    logger.error("flwr-mvu: and an app has logged this.")
+    log_once("The library only warns.")
+    follow(superlink(log), RUN, errors, lines.append)
+    assert "".join(lines) == log
+
+
+def test_an_error_of_the_library_fails_its_own_run_and_no_other(errors):
+    log_once("training stops here.", logging.ERROR)
+    error_file.add_error(errors, RUN + 1, "Another run's.")
+    with pytest.raises(RunFailed, match=r"not as planned: training stops here\.$"):
+        follow(superlink(), RUN, errors, print)
+    assert [path.name for path in errors.iterdir()] == [f"{RUN + 1}.jsonl"]
+
+
+def test_flowers_status_fails_a_run(errors):
+    with pytest.raises(RunFailed, match=r"The run has failed\. Out of memory\."):
+        follow(superlink(status="failed"), RUN, errors, print)
+
+
+def test_sites_go_by_their_names_and_absent_ones_are_named_once(tmp_path, monkeypatch):
+    federation = federation_in(tmp_path, sites=2).federation
+    nodes = [
+        RegisteredNode(10**12, "north", "", "online"),
+        RegisteredNode(10**13, "south", "", "offline"),
+        RegisteredNode(10**14, "gone", "", "unregistered"),
+    ]
+    control = superlink(f"{10**12} has answered.\nDone.\n", nodes=nodes)
+    monkeypatch.setattr(federation, "control", lambda: control)
+    lines = []
+    run_on(federation, Bundle.build(STUDY, {"num-nodes": 2}), lines.append)
+    assert lines == [
+        "flwr-mvu: not connected, so the run may wait: south.\n",
+        "north has answered.\n",
+        "Done.\n",
+    ]
+    with pytest.raises(ValueError, match="the run needs 3"):
+        run_on(federation, Bundle.build(STUDY, {"num-nodes": "3"}), lines.append)
