@@ -1,4 +1,12 @@
-"""Local differential privacy for Flower at one bit per coordinate or less."""
+"""Local differential privacy for Flower at one bit per coordinate or less.
+
+List `MVUMod` on the ClientApp, and wrap the server's strategy in `MVUStrategy`. The public API is
+what this module exports. Bad arguments raise `ValueError`.
+
+What the ready apps and a study's settings name also stays, so that copies of them keep working:
+`flower.config`, `flower.sgd`, the two `flower.*.study:app`, and their imports from `vision`. All
+else is internal.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -73,6 +81,8 @@ _FLOWER_MODULES = {
 
 
 def __getattr__(name: str) -> object:
+    """Import a name that needs Flower when it is first used."""
     if name not in _FLOWER_MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"flwr_mvu.flower.{_FLOWER_MODULES[name]}"), name)
+    module = import_module(f"flwr_mvu.flower.{_FLOWER_MODULES[name]}")
+    return getattr(module, name)

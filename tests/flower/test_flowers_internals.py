@@ -1,10 +1,15 @@
 """What the library reads of Flower's insides. These fail on a Flower that has renamed any of it."""
 
+import re
+from pathlib import Path
+
+import flwr
 import pytest
 from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAdagrad, FedAdam, FedAvgM, FedYogi
 
 from flwr_mvu import GaussianMechanism, MVUMod
+from flwr_mvu.flower import adapter
 from tests.flower.fakes import add_one, client_app, context, request
 from tests.flower.server.test_checkpoint import run
 
@@ -49,3 +54,43 @@ def test_optimiser_state_is_never_lost_in_silence(kind, name, tmp_path):
     delattr(inner, name)
     with pytest.raises(ValueError, match=f"has no {name}"):
         run(tmp_path / "server.npz", 2, inner)
+
+
+def test_the_adapter_reads_the_mods_and_handlers_of_a_plain_flower_app():
+    seen = {}
+
+    def outer(message, where, call_next):
+        return call_next(message, where)
+
+    def middle(message, where, call_next):
+        seen["running"] = adapter.running_app()
+        seen["inside"] = adapter.mods_around(call_next)
+        return call_next(message, where)
+
+    def inner(message, where, call_next):
+        return call_next(message, where)
+
+    app = ClientApp(mods=[outer, middle])
+    app.train(mods=[inner])(add_one)
+    app.evaluate("own")(add_one)
+    app(request(), context())
+
+    assert seen == {"running": (app, [middle, outer]), "inside": [inner]}
+    assert adapter.mods_by_handler(app) == {
+        "train.default": [outer, middle, inner],
+        "evaluate.own": [outer, middle],
+    }
+    assert adapter.running_app() == (None, [])
+
+
+def test_the_modules_that_tell_a_simulation_from_a_real_node_are_this_flowers():
+    assert not adapter.is_called_by_a_supernode()
+    assert not adapter.is_called_by_the_simulation_engine()
+    flowers_folder = Path(flwr.__file__).parent
+    for module, is_called in {
+        "simulation/ray_transport/ray_actor": adapter.is_called_by_the_simulation_engine,
+        "supernode/runtime/run_clientapp": adapter.is_called_by_a_supernode,
+    }.items():
+        assert re.search(r"app\(message=", (flowers_folder / f"{module}.py").read_text("utf-8"))
+        frame = {"__name__": "flwr." + module.replace("/", "."), "is_called": is_called}
+        assert eval("is_called()", frame)

@@ -1,0 +1,43 @@
+"""Reading the values of a run config and of a node config."""
+
+import numpy as np
+import pytest
+
+from flwr_mvu.flower.config import run_settings
+from flwr_mvu.plans.limits import NodeLimits
+
+
+@pytest.mark.parametrize(
+    ("key", "given", "meant"),
+    [
+        ("mvu-delta", "1e-5", 1e-5),
+        ("mvu-epsilon", " 3 ", 3.0),
+        ("mvu-epsilon", 3, 3.0),
+        ("mvu-rounds", "30", 30),
+        ("mvu-rounds", 30.0, 30),
+        ("mvu-rounds", np.int64(30), 30),
+        ("mvu-rotate", "False", False),
+        ("mvu-on-top", "true", True),
+    ],
+)
+def test_a_value_in_quotes_is_read_as_it_is_meant(key, given, meant):
+    found = run_settings({key: given})[key]
+    assert (found, type(found)) == (meant, type(meant))
+
+
+@pytest.mark.parametrize(
+    ("key", "given"),
+    [
+        ("mvu-epsilon", True),
+        ("mvu-epsilon", "nan"),
+        ("mvu-epsilon", "1,5"),
+        ("mvu-colluders", False),
+        ("mvu-colluders", 1.5),
+        ("mvu-block-metrics", "never"),
+        ("mvu-block-metrics", ""),
+    ],
+)
+def test_any_other_value_is_refused_by_its_key(key, given):
+    for read in (run_settings, NodeLimits.from_config):
+        with pytest.raises(ValueError, match=f"{key} must be .*, not {given!r}"):
+            read({key: given})
