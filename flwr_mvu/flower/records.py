@@ -44,7 +44,7 @@ def read_request(content: RecordDict) -> Request:
 
 def with_request(content: RecordDict, request: Request, config_key: str = "config") -> RecordDict:
     """Return a copy of a message's content, with the request added to its config record."""
-    config = content.config_records.get(config_key, {})
+    config: Mapping[str, Any] = content.config_records.get(config_key, {})
     return RecordDict({**content, config_key: ConfigRecord({**config, **request.to_config()})})
 
 

@@ -16,9 +16,9 @@ def _refuse_booleans(value: object) -> object:
 
 
 # In a config these may be in quotes, such as "1e-5" or "False".
-Flag = Annotated[bool, Strict(False)]
-Whole = Annotated[int, Strict(False), BeforeValidator(_refuse_booleans)]
-Real = Annotated[float, Strict(False), BeforeValidator(_refuse_booleans)]
+ConfigBool = Annotated[bool, Strict(False)]
+ConfigInt = Annotated[int, Strict(False), BeforeValidator(_refuse_booleans)]
+ConfigFloat = Annotated[float, Strict(False), BeforeValidator(_refuse_booleans)]
 
 _OUR_PREFIXES = ("mvu-", "mvu_", "mvu.")
 _LEAST_SIMILARITY = 0.75

@@ -9,7 +9,7 @@ from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, REPLACE
 from flwr_mvu.accounting.budget import DEFAULT_DELTA, RDP, TIGHT, Budget
 from flwr_mvu.log import log_once
-from flwr_mvu.plans.keys import Flag, Keys, Real, Whole
+from flwr_mvu.plans.keys import ConfigBool, ConfigFloat, ConfigInt, Keys
 from flwr_mvu.plans.plan import Plan
 
 STRICT_DEFAULTS = {"mvu-block-metrics": True, "mvu-hide-failures": True}
@@ -28,8 +28,8 @@ _Path = Annotated[str, BeforeValidator(_checked_path)]
 class NodeLimits(Keys):
     """The keys of a node config. Nothing that the server sends overrides them."""
 
-    epsilon: Real | None = Field(default=None, ge=1e-4, le=1e6)
-    delta: Real = Field(default=DEFAULT_DELTA, ge=0, lt=1)
+    epsilon: ConfigFloat | None = Field(default=None, ge=1e-4, le=1e6)
+    delta: ConfigFloat = Field(default=DEFAULT_DELTA, ge=0, lt=1)
     adjacency: Literal["replace", "zero-out", "add-remove"] | None = None
     accountant: Literal["rdp", "tight"] | None = None
     """None follows the run in which the node first reports."""
@@ -37,11 +37,11 @@ class NodeLimits(Keys):
     ledger: _Path | None = None
     key: _Path | None = None
     members: _Path | None = None
-    colluders: Whole = Field(default=0, ge=0)
+    colluders: ConfigInt = Field(default=0, ge=0)
     """The least that a secure sum must withstand."""
-    block_metrics: Flag = False
-    hide_failures: Flag = False
-    one_at_a_time: Flag = False
+    block_metrics: ConfigBool = False
+    hide_failures: ConfigBool = False
+    one_at_a_time: ConfigBool = False
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Self:

@@ -15,7 +15,7 @@ from flwr_mvu.accounting.budget import DEFAULT_DELTA, RDP
 from flwr_mvu.accounting.shares import Share
 from flwr_mvu.accounting.spend import EVALUATION, STATISTICS, TRAINING
 from flwr_mvu.mechanisms.by_name import DEFAULT
-from flwr_mvu.plans.keys import Flag, Keys, Real, Whole
+from flwr_mvu.plans.keys import ConfigBool, ConfigFloat, ConfigInt, Keys
 
 Settings = Mapping[str, Any]
 """Every key of `RunConfig`, as `run_settings` gives them."""
@@ -39,37 +39,37 @@ class RunConfig(Keys):
     """The keys that a run's author sets. A count of 0 means that it is not given."""
 
     mechanism: str = DEFAULT
-    epsilon: Real | None = None
-    delta: Real = DEFAULT_DELTA
+    epsilon: ConfigFloat | None = None
+    delta: ConfigFloat = DEFAULT_DELTA
     accountant: str = RDP
-    reports: Whole | None = None
-    rounds: Whole = Field(default=0, ge=0)
-    examples: Whole = Field(default=0, ge=0)
+    reports: ConfigInt | None = None
+    rounds: ConfigInt = Field(default=0, ge=0)
+    examples: ConfigInt = Field(default=0, ge=0)
     unit: Literal["example", "person"] = "example"
-    statistics_share: Real = Field(default=0.0, ge=0, le=1)
-    questions: Whole = Field(default=1, ge=1, le=10_000)
-    evaluation_share: Real = Field(default=0.0, ge=0, le=1)
-    evaluations: Whole = Field(default=1, ge=1)
-    secure_sum: Flag = False
-    colluders: Whole = Field(default=1, ge=0)
-    on_top: Flag = False
-    spent: Real = Field(default=0.0, ge=0)
-    clip_norm: Real = 1.0
-    adaptive_clip: Flag = False
+    statistics_share: ConfigFloat = Field(default=0.0, ge=0, le=1)
+    questions: ConfigInt = Field(default=1, ge=1, le=10_000)
+    evaluation_share: ConfigFloat = Field(default=0.0, ge=0, le=1)
+    evaluations: ConfigInt = Field(default=1, ge=1)
+    secure_sum: ConfigBool = False
+    colluders: ConfigInt = Field(default=1, ge=0)
+    on_top: ConfigBool = False
+    spent: ConfigFloat = Field(default=0.0, ge=0)
+    clip_norm: ConfigFloat = 1.0
+    adaptive_clip: ConfigBool = False
     adjacency: str = REPLACE
-    bits: Whole = Field(default=1, ge=1)
-    max_bytes: Whole = Field(default=0, ge=0)
-    rotate: Flag = True
-    sample_rate: Real = Field(default=1.0, ge=MIN_SAMPLE_RATE, le=1)
-    batches: Whole = Field(default=1, ge=1)
-    batch_size: Whole = Field(default=0, ge=0)
-    devices: Whole = Field(default=0, ge=0)
+    bits: ConfigInt = Field(default=1, ge=1)
+    max_bytes: ConfigInt = Field(default=0, ge=0)
+    rotate: ConfigBool = True
+    sample_rate: ConfigFloat = Field(default=1.0, ge=MIN_SAMPLE_RATE, le=1)
+    batches: ConfigInt = Field(default=1, ge=1)
+    batch_size: ConfigInt = Field(default=0, ge=0)
+    devices: ConfigInt = Field(default=0, ge=0)
     update: Literal["weights", "gradients"] = "weights"
-    block_metrics: Flag = False
-    allow_noisy: Flag = False
+    block_metrics: ConfigBool = False
+    allow_noisy: ConfigBool = False
     exclude: str = ""
     tied: str = ""
-    include_running_stats: Flag = False
+    include_running_stats: ConfigBool = False
     checkpoint: str = ""
 
 

@@ -180,7 +180,7 @@ class Scoring(Query):
         if self._classifiers:
             of_classifier, count = self._read_classifier(blocks[0])
             found = {**of_classifier, **found, "count": count}
-        metrics = {}
+        metrics: dict[str, float | list[float]] = {}
         for name, value in found.items():
             metrics |= _with_ends(name, value)
         return metrics

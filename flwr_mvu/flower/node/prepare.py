@@ -85,7 +85,7 @@ class Node:
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedRequest:
     """A request that the node has agreed to answer, with all that `release` needs."""
 
     node: Node
@@ -118,14 +118,14 @@ class Prepared:
         return self.charge.book(balance, due_batch)
 
 
-def prepare(node: Node, request: Request, message: Message) -> tuple[Task[Any], Prepared]:
+def prepare(node: Node, request: Request, message: Message) -> tuple[Task[Any], PreparedRequest]:
     """Work out what is asked and what it costs, from the message and the configs alone.
 
     Returns
     -------
     task : Task
         What `compute` needs. It holds no ledger and no key.
-    prepared : Prepared
+    prepared : PreparedRequest
         What `release` needs.
 
     Raises
@@ -147,7 +147,8 @@ def prepare(node: Node, request: Request, message: Message) -> tuple[Task[Any], 
     charge = node.charge(plan, query.dimension)
     may_come_again = request.run and request.request
     receipt = _receipt(message, charge) if node.limits.hide_failures and may_come_again else ""
-    prepared = Prepared(node, request, charge, frozenset(only_once), check_open(message), receipt)
+    closes = check_open(message)
+    prepared = PreparedRequest(node, request, charge, frozenset(only_once), closes, receipt)
     batch = _batch_that_fits(prepared)
 
     task = Task(
@@ -223,7 +224,7 @@ def _question(node: Node, request: Request, share: str, message_type: str) -> tu
     return plan, read_query(request.question or "", kinds, counts_itself=plan.unit == CLIENT)
 
 
-def _batch_that_fits(prepared: Prepared) -> int:
+def _batch_that_fits(prepared: PreparedRequest) -> int:
     """Return the report's batch, or refuse if the ledger has no room for it. Nothing is written."""
     store = prepared.node.store
     with store.open(prepared.request.run, prepared.only_once, writes=False) as balance:

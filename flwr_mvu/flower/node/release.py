@@ -14,7 +14,7 @@ import numpy as np
 from flwr_mvu.accounting.ledger import Balance, Session
 from flwr_mvu.accounting.spend import Account, Entry, Scheme
 from flwr_mvu.arrays.structure import Structure
-from flwr_mvu.flower.node.prepare import Node, Prepared
+from flwr_mvu.flower.node.prepare import Node, PreparedRequest
 from flwr_mvu.protocol.messages import Report, Request
 from flwr_mvu.protocol.refusals import Refusal, RefusalCode
 
@@ -34,7 +34,7 @@ class Payment:
     """The node's entry for such reports, with this one."""
 
 
-def pay(prepared: Prepared) -> Payment:
+def pay(prepared: PreparedRequest) -> Payment:
     """Store the spend, unless a process has done so for this very message and has then died."""
     with prepared.node.store.open(prepared.request.run, prepared.only_once) as balance:
         if balance.session and prepared.is_paid_in(balance):
@@ -48,7 +48,7 @@ def pay(prepared: Prepared) -> Payment:
         return Payment(facts, before, after)
 
 
-def take_back(prepared: Prepared, payment: Payment) -> bool:
+def take_back(prepared: PreparedRequest, payment: Payment) -> bool:
     """Undo a payment for which no row was read, and return whether that could be done.
 
     It cannot once another process has answered this message, or has added a report like it.
@@ -77,7 +77,7 @@ def _restore_entry(account: Account, scheme: Scheme, earlier: Account) -> None:
 
 
 def release(
-    prepared: Prepared,
+    prepared: PreparedRequest,
     vectors: np.ndarray,
     structure: Structure | None = None,
     payment: Payment | None = None,
@@ -136,7 +136,7 @@ def _stored_in(balance: Balance, request: Request) -> Report | None:
     return None
 
 
-def _book(prepared: Prepared, balance: Balance) -> dict[str, Any]:
+def _book(prepared: PreparedRequest, balance: Balance) -> dict[str, Any]:
     """Add the report to `balance`, and return the facts that go with its payload."""
     request = prepared.request
     charge = prepared.charge

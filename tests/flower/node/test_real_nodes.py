@@ -2,6 +2,7 @@
 
 import contextvars
 import copy
+import hashlib
 import re
 import tomllib
 from collections import OrderedDict
@@ -365,3 +366,30 @@ def test_a_real_node_never_takes_a_secure_sums_keys_from_the_server():
     assert "only with mvu-key" in MVUMod()(request(), where, never_called).error.reason
     where.node_config = {}
     assert "needs a limit" in MVUMod()(request(), where, never_called).error.reason
+
+
+def test_a_receipt_in_its_stored_format_pays_for_the_message_of_a_resumed_run(
+    tmp_path, monkeypatch
+):
+    def stored_receipt(message, charge):
+        """As ledgers hold it: of a message that has mvu-reads-spend, and no protocol."""
+        paid_for = charge.report.scheme, charge.report.cost.to_text(), charge.plan.signature
+        array = message.content["arrays"]["w"]
+        parts = [
+            repr((paid_for, "train")).encode(),
+            repr(("arrays", "w", "float64", (3,), len(array.data))).encode(),
+            array.data,
+            b"('config', 'mvu-batch', -1)('config', 'mvu-public-seed', 1)",
+            b"('config', 'mvu-reads-spend', 1)('config', 'mvu-request', '1')",
+            b"('config', 'mvu-run', 'run')",
+        ]
+        return hashlib.sha512(b"".join(parts)).hexdigest()
+
+    ledger = tmp_path / "spend.db"
+    where = context(run_config=RUN, mvu_epsilon=1.0, mvu_ledger=str(ledger))
+    with monkeypatch.context() as patched:
+        patched.setattr("flwr_mvu.flower.node.prepare._receipt", stored_receipt)
+        with pytest.raises(Crash):
+            MVUMod()(named_request(), where, crashing)
+    assert payloads(MVUMod()(named_request(), where, add_one))
+    assert reports(ledger) == 1
