@@ -6,6 +6,7 @@ People pass these files on by hand, and neither holds a secret. See docs/formats
 import hashlib
 import re
 import textwrap
+import unicodedata
 from collections.abc import Collection
 from typing import Annotated
 
@@ -27,6 +28,7 @@ _DIGITS_IN_A_GROUP = 4
 
 def checked_site_name(name: str) -> str:
     """Return `name` if it can serve as a file's name on every system."""
+    name = unicodedata.normalize("NFC", name)  # macOS may store an accent apart from its letter.
     if not _SITE_NAME.fullmatch(name):
         raise ValueError(
             f"{name!r} is no name for a site. Give --name, of up to 40 letters, digits and dashes."

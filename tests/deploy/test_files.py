@@ -45,6 +45,10 @@ def test_a_number_in_quotes_is_a_number(tmp_path):
     assert NodeSettings.read(tmp_path / "node.toml").tick == 2.5
 
 
+def test_a_name_is_the_same_however_its_accents_are_stored():
+    assert NodeSettings(name="su\u0308d", config={}).name == "s\u00fcd"
+
+
 def test_one_process_serves_a_folder_whatever_its_lock_file_holds(tmp_path):
     with closing(sqlite3.connect(tmp_path / "running.lock")) as stored:
         stored.execute("PRAGMA user_version = 1")
