@@ -92,12 +92,13 @@ def _with_members(request: Request, node: Node) -> Request:
     """Return a request that names members of a secure sum which this node accepts."""
     if node.member is None:
         return request
-    others = node.member.listed
-    if not others:
-        colluders = node.plan.secure_sum.colluders
-        others = frozenset(public_bytes(X25519PrivateKey.generate()) for _ in range(colluders))
-    members = b"".join({*others, node.member.public})
+    others = node.member.listed or _made_up_keys(node.plan.secure_sum.colluders)
+    members = b"".join(others | {node.member.public})
     return request.model_copy(update={"members": members})
+
+
+def _made_up_keys(count: int) -> set[bytes]:
+    return {public_bytes(X25519PrivateKey.generate()) for _ in range(count)}
 
 
 @dataclass

@@ -28,7 +28,7 @@ app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
-    rich_markup_mode=None,  # Plain help wraps a docstring's paragraphs, and keeps its brackets.
+    rich_markup_mode="markdown",  # It wraps a docstring's paragraphs, and keeps its brackets.
 )
 for command in (demo, new, plan, check, run, keygen, ledger, mean, design, inspect):
     app.command()(command)

@@ -10,7 +10,6 @@ import unicodedata
 from collections.abc import Collection
 from typing import Annotated
 
-import tomli_w
 from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -106,6 +105,3 @@ class Card(TomlFile):
     """The key by which the SuperLink authenticates the node."""
     sum_key: Annotated[str, AfterValidator(_checked_sum_key)]
     """The key with which other sites agree on the masks of a secure sum."""
-
-
-to_toml = tomli_w.dumps
