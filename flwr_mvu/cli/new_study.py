@@ -1,81 +1,74 @@
-"""`flwr-mvu new --study`: the ready study's settings, with made-up files to try them on."""
+"""`flwr-mvu new --study`: a study's settings to edit, with made-up files to try them on."""
 
 import csv
-import json
-import re
 from pathlib import Path
+from string import Template
 
 import numpy as np
-
-from flwr_mvu.cli.bundled import bundled
+import tomli_w
 
 SITES = ("east", "north", "south")
+_TEMPLATE = Path(__file__).with_name("new_study.toml.in")
+_GITIGNORE = "# Flower sends the nodes no file that is listed here.\noutputs/\nsites/\n"
 _PATIENTS = 2000
-_COLUMNS = """readmitted = "no, yes"
-age = "18 to 100"
-crp = "0 to 200"
-sex = "female, male"
-smoker = "no, yes"
-"days in hospital" = "0 to 30"
-ward = "cardiology, medicine, surgery"
-"""
-_ANALYSES = """# They share the budget by weight. The prediction of the label has 1.
-[tool.flwr.app.config.analyses]
-baseline = { kind = "table", formula = "~ age + crp + ward | smoker", weight = 0.5 }
-main = { kind = "logistic", formula = "readmitted ~ smoker + age + sex + ward", weight = 1.5 }
-
-"""
+_TITLE = "Made-up visits. No one here exists."
 _HEADINGS = ["patient", "age", "sex", "smoker", "ward", "crp", "days in hospital", "readmitted"]
+_WARDS = {"cardiology": 0.3, "medicine": 0.5, "surgery": 0.2}
+_CRP_DETECTION_LIMIT = 5
 
 
 def write_study(folder: Path, name: str) -> None:
-    text = (bundled("strategies") / "study" / "pyproject.toml").read_text("utf-8")
-    text = re.sub(r"(?<=\.columns\]\n)(.+\n)+", _COLUMNS, text).replace(" Empty: RAND's.", "")
-    text = text.replace("[tool.flwr.app]\n", f"{_ANALYSES}[tool.flwr.app]\n")
-    text = re.sub(r"(?m)^license = .*\n", "", text)
-    values = {"label": "readmitted", "person": "patient", "num-nodes": len(SITES), "name": name}
-    # Flower runs an app in another folder, so these paths are whole.
-    values |= {
-        "data": str(folder / "sites"),
-        "output": str(folder / "outputs"),
-        "publisher": "local",
-    }
-    for key, value in values.items():
-        text = _with_value(text, key, value)
+    """Write a study of this name, and a file for each of the `SITES`.
+
+    `folder` must be a whole path, as Flower runs an app in another folder.
+    """
+    settings = {"name": name, "data": str(folder / "sites"), "output": str(folder / "outputs")}
+    lines = {key: tomli_w.dumps({key: value}).rstrip("\n") for key, value in settings.items()}
+    project = Template(_TEMPLATE.read_text("utf-8")).substitute(lines)
+
     (folder / "sites").mkdir(parents=True)
-    (folder / "pyproject.toml").write_text(text, "utf-8")
-    (folder / ".gitignore").write_text(
-        "# Flower sends the nodes no file that is listed here.\noutputs/\nsites/\n"
-    )
-    for seed, site in enumerate(SITES):
+    (folder / "pyproject.toml").write_text(project, "utf-8")
+    (folder / ".gitignore").write_text(_GITIGNORE, "utf-8")
+    for number, site in enumerate(SITES):
         with (folder / "sites" / f"{site}.csv").open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows(
-                [["Made-up visits. No one here exists."], _HEADINGS, *_visits(seed)]
-            )
+            csv.writer(file).writerows([[_TITLE], _HEADINGS, *_visits(number)])
 
 
-def _with_value(text: str, key: str, value: object) -> str:
-    line = f"{key} = {json.dumps(value, ensure_ascii=False)}"
-    return re.sub(
-        rf"(?m)^{key} = [^#\n]*(#.*)?$",
-        lambda found: f"{line:26} {found[1]}" if found[1] else line,
-        text,
-    )
-
-
-def _visits(seed: int) -> list[list[object]]:
-    random, rows = np.random.default_rng(seed), list[list[object]]()
+def _visits(site_number: int) -> list[list[object]]:
+    """Return a site's rows, with two visits for a patient on average."""
+    random = np.random.default_rng(site_number)
+    rows: list[list[object]] = []
     for patient in range(_PATIENTS):
-        age, sex = int(np.clip(random.normal(62, 16), 18, 99)), random.choice(["female", "male"])
+        patient_id = f"{site_number}{patient:05}"
+        age = int(np.clip(random.normal(62, 16), 18, 99))
+        sex = random.choice(["female", "male"])
         smokes = random.random() < 0.25
         for _ in range(random.geometric(0.5)):
-            ward = random.choice(["cardiology", "medicine", "surgery"], p=[0.3, 0.5, 0.2])
-            crp, days = min(random.lognormal(3, 0.9), 200), int(min(random.gamma(2, 3), 30))
-            risk = (
-                (age - 62) / 20 + 0.9 * smokes + crp / 50 + days / 8 + 0.6 * (ward == "cardiology")
-            )
-            is_back = random.logistic() < risk - 2.8
-            measured = "NA" if random.random() < 0.1 else "<5" if crp < 5 else f"{crp:.1f}"
-            words = ["yes" if each else "no" for each in (smokes, is_back)]
-            rows.append([f"{seed}{patient:05}", age, sex, words[0], ward, measured, days, words[1]])
+            rows.append([patient_id, age, sex, _yes_or_no(smokes), *_visit(random, age, smokes)])
     return rows
+
+
+def _visit(random: np.random.Generator, age: int, smokes: bool) -> list[object]:
+    """Return a visit's ward, CRP and days, and whether the patient was readmitted."""
+    ward = random.choice(list(_WARDS), p=list(_WARDS.values()))
+    crp = min(random.lognormal(3, 0.9), 200)
+    days = int(min(random.gamma(2, 3), 30))
+
+    log_odds = -2.8 + (age - 62) / 20 + crp / 50 + days / 8
+    if smokes:
+        log_odds += 0.9
+    if ward == "cardiology":
+        log_odds += 0.6
+    is_readmitted = random.logistic() < log_odds
+
+    if random.random() < 0.1:
+        measured = "NA"
+    elif crp < _CRP_DETECTION_LIMIT:
+        measured = f"<{_CRP_DETECTION_LIMIT}"
+    else:
+        measured = f"{crp:.1f}"
+    return [ward, measured, days, _yes_or_no(is_readmitted)]
+
+
+def _yes_or_no(is_so: bool) -> str:
+    return "yes" if is_so else "no"

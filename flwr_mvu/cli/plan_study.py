@@ -1,4 +1,4 @@
-"""`flwr-mvu plan STUDY`."""
+"""`flwr-mvu plan STUDY`: how wide a study's intervals will be, before anything is spent."""
 
 import math
 from collections.abc import Iterator
@@ -13,18 +13,23 @@ from flwr_mvu.deploy.adapter import Config
 from flwr_mvu.deploy.bundles import parse_config
 from flwr_mvu.progress import track
 from flwr_mvu.reports.terminal import paragraph, show
-from flwr_mvu.study.analyses.planning import Key, Scenario, made_up_columns
-from flwr_mvu.study.analyses.regression import INTERCEPT
+from flwr_mvu.study.analyses.planning import RowKey, Scenario, made_up_columns
+from flwr_mvu.study.analyses.regression.wald import INTERCEPT
+from flwr_mvu.study.analyses.table import count_terms
 from flwr_mvu.study.queries.regression import FAMILIES
 from flwr_mvu.study.reader.source import nearest
-from flwr_mvu.study.settings.analysis import CURVES, PREDICTION, TABLE, Analysis
+from flwr_mvu.study.settings.analysis import Analysis
+from flwr_mvu.study.settings.kinds import PREDICTION, TABLE
 from flwr_mvu.study.settings.study import Study, study_settings
 from flwr_mvu.study.site.folders import pooled_table, site_files
 
+_RUNS_WITHOUT_PRIVACY = 3
 _SCALES = (
     "A width is from the low end of a 95% interval to the high one. For odds, rate and hazard "
     "ratios it is on the log scale, for one unit: with 0.4, the ratio is known to a factor of 1.22."
 )
+
+_Row = dict[str, Any]
 
 
 def scenario_for(
@@ -35,122 +40,159 @@ def scenario_for(
     table: Path | None,
     expect: str,
 ) -> tuple[Scenario, str]:
-    """Return it with the words for where its rows are from."""
-    if not (app := App.read(folder, overrides)).is_study:
+    """Return what is to be rehearsed, and the words for where its rows are from.
+
+    Parameters
+    ----------
+    folder
+        The study's app.
+    overrides
+        Values for keys that its run config has, from `--run-config`.
+    changes
+        The settings that the command's own options stand for.
+    persons
+        The number at all sites. By default it is that of the table.
+    table
+        A made-up file, or a folder of them. Without it, rows are made up if `persons` is given,
+        and are otherwise read from the study's `data`.
+    expect
+        The text of `--expect`, for the rows that are made up.
+    """
+    app = App.read(folder, overrides)
+    if not app.is_study:
         raise ValueError(f"{folder} is no study. For an app, give --dimension and --clients.")
-    study = Study.from_config(config := app.run_config | changes)
-    epsilon = (settings := study_settings(config))["mvu-epsilon"]
-    study.plan(settings)
+    config = app.run_config | changes
+    study = Study.from_config(config)
+    settings = study_settings(config)
+    study.plan(settings)  # Refuse bad settings before a table is read.
     sites = checks.integer("num-nodes", checks.parsed(config.get("num-nodes"), int))
+
     if persons and not table:
-        names, expected = (
-            [column.name for column in study.columns],
-            parse_config("--expect", expect),
-        )
-        for name, value in expected.items():
-            if name not in names:
-                raise ValueError(
-                    f"--expect names no column: {name!r}. Is it {nearest(name, names, 0)!r}?"
-                )
-            checks.number(f"--expect {name}", value, 1e-9, 1e15)
-        columns = made_up_columns(study, expected)
-        owners, source = (
-            np.arange(len(columns[names[0]])),
-            "unrelated columns, made up from the bounds and --expect",
-        )
+        columns = made_up_columns(study, _expected(expect, study))
+        person_of_row = np.arange(len(columns[study.columns[0].name]))
+        source = "unrelated columns, made up from the bounds and --expect"
     else:
         try:
-            files = (
-                [table]
-                if table and table.is_file()
-                else site_files(str(table or config.get("data", "")))
-            )
-            (columns, owners), source = (
-                pooled_table(files, study),
-                f"the rows in {files[0].parent if files[1:] else files[0]}",
-            )
+            files = _files(table, config)
+            columns, person_of_row = pooled_table(files, study)
         except ValueError as error:
             raise ValueError(f"{error}\nTo plan without a table, give --persons.") from None
-    return Scenario(
-        config, columns, owners, persons or int(owners.max()) + 1, sites, epsilon
-    ), source
+        source = f"the rows in {files[0] if len(files) == 1 else files[0].parent}"
+    persons = persons or int(person_of_row.max()) + 1
+    return Scenario(config, columns, person_of_row, persons, sites, settings["mvu-epsilon"]), source
 
 
 def plan_study(
     scenario: Scenario, source: str, width: float | None, term: str, as_json: bool
 ) -> None:
-    analyses = [a for a in Study.from_config(scenario.config).analyses if a.kind != PREDICTION]
+    """Print the width of each interval, and with a `width`, what it takes for `term` to have it.
+
+    `scenario` and `source` are from `scenario_for`.
+    """
+    study = Study.from_config(scenario.config)
+    analyses = [analysis for analysis in study.analyses if analysis.kind != PREDICTION]
     if not analyses:
         raise ValueError("The study lists no analysis with intervals to plan. See docs/study.md.")
-    rows = [row for each in track(analyses, "Rehearsing") for row in _rows(scenario, each)]
-    facts: dict[str, Any] = {"persons": scenario.persons, "sites": scenario.sites}
-    facts |= {
+    rows: list[_Row] = []
+    for analysis in track(analyses, "Rehearsing"):
+        rows += _rows(scenario, analysis)
+    facts = {
+        "persons": scenario.persons,
+        "sites": scenario.sites,
         "epsilon": scenario.epsilon,
         "secure_sum": study_settings(scenario.config)["mvu-secure-sum"],
+        "intervals": rows,
     }
-    facts["intervals"] = rows
+
+    needed = None
     if width is not None:
         analysis, key = _chosen(analyses, rows, term)
-        needed = scenario.needed(analysis, key, checks.number("--width", width, 1e-12))
-        facts["needed"] = {"analysis": analysis.name, "term": key[0], "width": width} | needed
+        needed = {"analysis": analysis.name, "term": key.term, "width": width}
+        needed |= scenario.needed(analysis, key, checks.number("--width", width, low=1e-12))
     if as_json:
-        show(facts, True)
+        show(facts | {"needed": needed} if needed else facts, as_json=True)
         return
-    needed = facts.pop("needed", None)
-    facts["intervals"] = [
-        {k: "" if v is None and k in ("group", "time") else v for k, v in r.items()} for r in rows
-    ]
-    for name in ("group", "time"):
-        if not any(row[name] for row in facts["intervals"]):
-            facts["intervals"] = [
-                {k: v for k, v in r.items() if k != name} for r in facts["intervals"]
-            ]
-    show(facts, False)
+    show(facts | {"intervals": _for_the_terminal(rows)}, as_json=False)
     paragraph(f"These are for {source}. Nothing was spent. {_SCALES} None is not measurable.")
     if needed:
-        epsilon = (
-            f"epsilon {needed['epsilon']:g}" if needed["epsilon"] else "more persons at any epsilon"
-        )
-        persons = f"about {needed['persons']:,.0f}" if needed["persons"] else "over ten million"
-        paragraph(
-            f"A width of {width:g} for {needed['term']} in {needed['analysis']} needs {epsilon}. "
-            f"At epsilon {scenario.epsilon:g} it needs {persons} persons."
-        )
+        paragraph(_advice(needed, scenario.epsilon))
 
 
-def _rows(scenario: Scenario, analysis: Analysis) -> Iterator[dict[str, Any]]:
-    widths, plain = scenario.widths(analysis), scenario.widths(analysis, False, 3)
-    times = sorted({time for (_, _, time), each in widths.items() if time and each < math.inf})
-    for key, width in widths.items():
-        if analysis.kind != CURVES or key[2] in (
-            None,
-            *times[len(times) // 4 :: len(times) // 2 + 1],
-        ):
-            found = {"width": width, "without_privacy": plain.get(key, math.inf)}
-            known = {n: float(f"{v:.3g}") if v < math.inf else None for n, v in found.items()}
-            if (
-                key[0] == "n"
-                or key[0].startswith("missing(")
-                or (analysis.kind == TABLE and key[0].endswith("]"))
-            ):
-                known["without_privacy"] = 0  # A count is a fact.
+def _expected(text: str, study: Study) -> dict[str, Any]:
+    """Return the numbers of `--expect`, by their columns."""
+    names = [column.name for column in study.columns]
+    expected = parse_config("--expect", text)
+    for name, value in expected.items():
+        if name not in names:
+            closest = nearest(name, names, 0)
+            raise ValueError(f"--expect names no column: {name!r}. Is it {closest!r}?")
+        checks.number(f"--expect {name}", value, low=1e-9, high=1e15)
+    return expected
+
+
+def _files(table: Path | None, config: Config) -> list[Path]:
+    if table and table.is_file():
+        return [table]
+    return site_files(str(table or config.get("data", "")))
+
+
+def _rows(scenario: Scenario, analysis: Analysis) -> Iterator[_Row]:
+    """Yield each interval's width with privacy and without. Of a curve, two times are enough."""
+    private = scenario.widths(analysis)
+    pooled = scenario.widths(analysis, private=False, runs=_RUNS_WITHOUT_PRIVACY)
+    counts = count_terms(analysis) if analysis.kind == TABLE else set()
+    times = sorted({key.time for key, width in private.items() if key.time and width < math.inf})
+    near_the_quartiles = times[len(times) // 4 :: len(times) // 2 + 1]
+    for key, width in private.items():
+        if key.time is None or key.time in near_the_quartiles:
             yield {
                 "analysis": analysis.name,
-                "term": key[0],
-                "group": key[1],
-                "time": key[2],
-            } | known
+                **key._asdict(),
+                "width": _rounded(width),
+                "without_privacy": 0 if key.term in counts else _rounded(pooled.get(key, math.inf)),
+            }
 
 
-def _chosen(
-    analyses: list[Analysis], rows: list[dict[str, Any]], term: str
-) -> tuple[Analysis, Key]:
-    """Without a term, it is the first of the regression that has the most weight."""
-    for analysis in sorted(analyses, key=lambda each: (each.kind not in FAMILIES, -each.weight)):
-        for row in (each for each in rows if each["analysis"] == analysis.name):
-            if term in (row["term"], f"{analysis.name}.{row['term']}") or not (
-                term or row["term"] == INTERCEPT
-            ):
-                return analysis, (row["term"], row["group"], row["time"])
-    close = nearest(term, [row["term"] for row in rows], 0)
-    raise ValueError(f"No analysis has the term {term!r}. Did you mean {close!r}?")
+def _rounded(width: float) -> float | None:
+    return float(f"{width:.3g}") if width < math.inf else None
+
+
+def _chosen(analyses: list[Analysis], rows: list[_Row], term: str) -> tuple[Analysis, RowKey]:
+    """Return the row of this term. Without one, it is the first of the weightiest regression."""
+    by_importance = sorted(analyses, key=lambda each: (each.kind not in FAMILIES, -each.weight))
+    for analysis in by_importance:
+        for row in rows:
+            if row["analysis"] != analysis.name:
+                continue
+            if term:
+                is_chosen = term in (row["term"], f"{analysis.name}.{row['term']}")
+            else:
+                is_chosen = row["term"] != INTERCEPT
+            if is_chosen:
+                return analysis, RowKey(row["term"], row["group"], row["time"])
+    closest = nearest(term, [row["term"] for row in rows], 0)
+    raise ValueError(f"No analysis has the term {term!r}. Did you mean {closest!r}?")
+
+
+def _for_the_terminal(rows: list[_Row]) -> list[_Row]:
+    """Leave a lacking group or time blank, and drop either column if no row has one."""
+    shown = [dict(row) for row in rows]
+    for name in ("group", "time"):
+        is_used = any(row[name] for row in rows)
+        for row in shown:
+            if not is_used:
+                del row[name]
+            elif row[name] is None:
+                row[name] = ""
+    return shown
+
+
+def _advice(needed: dict[str, Any], planned_epsilon: float) -> str:
+    epsilon = "more persons at any epsilon"
+    if needed["epsilon"]:
+        epsilon = f"epsilon {needed['epsilon']:g}"
+    persons = f"about {needed['persons']:,.0f}" if needed["persons"] else "over ten million"
+    return (
+        f"A width of {needed['width']:g} for {needed['term']} in {needed['analysis']} needs "
+        f"{epsilon}. At epsilon {planned_epsilon:g} it needs {persons} persons."
+    )

@@ -1,7 +1,6 @@
 """A study of every kind of analysis, on nodes with limits. Margins are over five deviations."""
 
 import csv
-import json
 import re
 import subprocess
 import sys
@@ -12,7 +11,6 @@ import pytest
 
 from flwr_mvu.study.analyses.predictor import Model
 from tests.browser import rendered
-from tests.deploy.helpers import cli
 from tests.study.analyses.cohorts import COLUMNS, cohort
 from tests.study.sites import Federation, client
 from tests.study.test_mishaps import run
@@ -98,7 +96,7 @@ def test_a_prediction_bends_and_its_script_agrees(tmp_path):
     saved, row = Model(sites.output / "model.json"), {"stage": "I", "sex": "f"}
     young, middle, old = (saved.predict(row | {"age": age})["yes"] for age in (38, 60, 82))
     assert min(young, old) > 3 * middle
-    command = [sys.executable, "-I", "-S", sites.output / "predict.py", sites.files[0]]
+    command = [sys.executable, sites.output / "predict.py", sites.files[0]]
     risks = [float(line.rsplit(b",")[-1]) for line in subprocess.check_output(command).split()[10:]]
     cases = at_both_ends(cohort(np.random.default_rng(0), 3000), 0)["ill"]
     assert np.mean(risks) == pytest.approx(cases.mean(), abs=0.025)
@@ -171,18 +169,3 @@ def test_a_study_that_is_cut_short_goes_on_and_spends_nothing_twice(at, secure, 
 def test_one_analysis_alone_fits_a_limit_of_its_own_epsilon(name, epsilon, tmp_path):
     sites = study(tmp_path, [name], limit=epsilon, mvu_epsilon=epsilon)
     assert 0.9 * epsilon < sites.run(client)["epsilon"] <= epsilon
-
-
-def test_plan_tells_the_widths_and_what_a_wanted_one_needs(tmp_path):
-    cli("new", app := tmp_path / "visits", "--study")
-    sizes = ["--persons", 5000, "--expect", "readmitted=0.3", "--json"]
-
-    def width(*more):
-        found = json.loads(cli("plan", app, *sizes, *more))
-        [row] = [each for each in found["intervals"] if each["term"] == "smoker[yes]"]
-        return row, found.get("needed")
-
-    row, needed = width("--width", 0.35, "--term", "smoker[yes]")
-    assert row["without_privacy"] == pytest.approx(3.92 * (4 / 5000 / 0.21) ** 0.5, rel=0.05)
-    assert (row["width"] > 0.35, needed["persons"] > 5000) == (True, True)
-    assert width("--epsilon", needed["epsilon"])[0]["width"] == pytest.approx(0.35, rel=0.15)

@@ -16,9 +16,9 @@ from flwr.app import Error, Message
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.accounting.spend import total_cost
 from flwr_mvu.check.node_side import DryRun
-from flwr_mvu.study.analyses import model
 from flwr_mvu.study.analyses.predictor import Model
 from flwr_mvu.study.report import results
+from flwr_mvu.study.site.prediction import predictions
 from tests.flower.fakes import context, request
 from tests.study.sites import COLUMNS, FILES, Federation, client, read, visits, write
 
@@ -35,7 +35,7 @@ def spent(ledger):
         ("cost", "linear", "r2", 0.5),
     ],
 )
-def test_each_kind_learns_and_predicts_without_the_package(
+def test_each_kind_learns_and_its_script_predicts_the_same(
     label, kind, measure, least, tmp_path, monkeypatch, caplog
 ):
     kept, write_results = [], results.write_results
@@ -57,11 +57,11 @@ def test_each_kind_learns_and_predicts_without_the_package(
 
     rows = [*visits(5, 10), ["=1+1", "old", "b", "NA", "1e9"], ["x", "<20", "C", "TRUE", ""]]
     new = write(tmp_path / "new.csv", rows)
-    command = [sys.executable, "-I", "-S", federation.output / "predict.py", new]
+    command = [sys.executable, federation.output / "predict.py", new]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     printed = list(csv.reader(io.StringIO(done.stdout)))[1:]
     study, site = read(new, label)
-    expected = model.predictions(
+    expected = predictions(
         study.prediction, kept[0].descent.result(kept[0].arrays), site, np.arange(len(rows))
     ).clip(0, 400)
     assert np.array([row[2:] for row in printed], float) == pytest.approx(

@@ -1,45 +1,63 @@
-"""Kaplan-Meier curves, at round times that the released histogram of follow-up suggests."""
+"""Kaplan-Meier curves, at round times that the released histogram of follow-up suggests.
+
+All curves come from one question, `queries.curves`. Their bands add the noise to Greenwood's
+variance.
+"""
 
 import math
 
 import numpy as np
 
 from flwr_mvu.queries.estimates import with_interval
-from flwr_mvu.study.analyses.interface import NOBODY, AnalysisResult, Ask, asked, row
-from flwr_mvu.study.analyses.marginals import find_ranges
-from flwr_mvu.study.queries.questions import MAX_CURVE_STEPS, curves_query
-from flwr_mvu.study.settings.analysis import RESULT
+from flwr_mvu.study.analyses.interface import NOBODY, AnalysisResult, Ask, ask_in_stage, result_row
+from flwr_mvu.study.analyses.ranges import ONE_ROW_EACH, Ranges, find_ranges
+from flwr_mvu.study.queries.design import Variable
+from flwr_mvu.study.questions import MAX_CURVE_STEPS, curves_query
+from flwr_mvu.study.settings.kinds import RESULT
 
-TERM = "survival"
+_TERM = "survival"
+_FOLLOW_UP_QUANTILE = 0.995
+_MIN_STEPS = 6
 
 
-def find_curves(ask: Ask, outcome: AnalysisResult) -> None:
-    """`at_risk` is for the interval that ends at a row's time."""
-    analysis, formula = outcome.analysis, outcome.analysis.formula
-    time = formula.outcome[0]
-    group = formula.factors[0] if formula.factors else None
-    groups = [{"group": level} for level in group.levels] if group else [{}]
-    outcome.rows = [row(TERM, **each, time=None) for each in groups]
-    ranges = find_ranges(ask, outcome)
-    longest = min(float(ranges.marginals[time.variable].quantiles([0.995])[0]), time.variable.high)
-    longest = (
-        time.variable.high if ranges.rows > 1.05 and longest > time.variable.high / 4 else longest
-    )
-    count = np.clip(
-        1.2 * math.sqrt(ranges.persons / len(groups) / ranges.noise), 6, MAX_CURVE_STEPS
-    )
-    step = _round_step(longest / count)
-    ends = [float(f"{step * n:.12g}") for n in range(1, math.ceil(longest / step) + 1)]
-    ends = sorted({min(end, time.variable.high) for end in ends})
-    curves = asked(ask, analysis, RESULT, 0, curves_query(analysis, tuple(ends)))
-    outcome.rows = []
-    for named, steps in zip(groups, curves.values(), strict=True):
-        outcome.rows += [
-            row(TERM, with_interval(found), **named, time=at, at_risk=round(float(risk)))
-            for at, found, risk in steps
-        ] or [row(TERM, None, NOBODY, **named, time=None)]
+def estimate_curves(ask: Ask, result: AnalysisResult) -> None:
+    """Fill in a row for each group and time. `at_risk` is for the interval that ends then."""
+    analysis = result.analysis
+    formula = analysis.formula
+    groups: list[dict[str, str]] = [{}]
+    if formula.factors:
+        groups = [{"group": level} for level in formula.factors[0].levels]
+    result.rows = [result_row(_TERM, **group, time=None) for group in groups]
+
+    ranges = find_ranges(ask, result)
+    times = _times(formula.outcome[0].variable, ranges, len(groups))
+    curves = ask_in_stage(ask, analysis, RESULT, 0, curves_query(analysis, times))
+
+    result.rows = []
+    for group, curve in zip(groups, curves.values(), strict=True):
+        if not curve:
+            result.rows.append(result_row(_TERM, note=NOBODY, **group, time=None))
+        for point in curve:
+            keys = {**group, "time": point.time, "at_risk": round(float(point.at_risk))}
+            result.rows.append(result_row(_TERM, with_interval(point.survival), **keys))
+
+
+def _times(time: Variable, ranges: Ranges, groups: int) -> tuple[float, ...]:
+    """Return evenly spaced times over the follow-up, and more of them as the noise falls."""
+    follow_up = min(float(ranges.marginals[time].quantiles([_FOLLOW_UP_QUANTILE])[0]), time.high)
+    # The histogram is over all of a person's rows, so it understates their last times.
+    if ranges.rows_per_person > ONE_ROW_EACH and follow_up > time.high / 4:
+        follow_up = time.high
+
+    signal_to_noise = ranges.persons / groups / ranges.noise
+    steps = np.clip(1.2 * math.sqrt(signal_to_noise), _MIN_STEPS, MAX_CURVE_STEPS)
+    step = _round_step(follow_up / steps)
+    multiples = range(1, math.ceil(follow_up / step) + 1)
+    times = [float(f"{step * multiple:.12g}") for multiple in multiples]
+    return tuple(sorted({min(end, time.high) for end in times}))
 
 
 def _round_step(least: float) -> float:
+    """Return the smallest of 1, 2 or 5 times a power of ten that is at least this."""
     power = 10.0 ** math.floor(math.log10(max(least, 1e-100)))
-    return next(power * each for each in (1, 2, 5, 10) if power * each >= least)
+    return next(power * digit for digit in (1, 2, 5, 10) if power * digit >= least)

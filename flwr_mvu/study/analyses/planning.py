@@ -3,100 +3,123 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from flwr_mvu.study.analyses.interface import AnalysisResult
-from flwr_mvu.study.analyses.rehearsal import Rehearsal, drawn, noise_of
+from flwr_mvu.study.analyses.interface import AnalysisResult, ResultRow
+from flwr_mvu.study.analyses.rehearsal import Rehearsal, bootstrap_persons, noise_of
 from flwr_mvu.study.analyses.running import run_analysis
 from flwr_mvu.study.queries.regression import POISSON
 from flwr_mvu.study.settings.analysis import Analysis
 from flwr_mvu.study.settings.study import Study, study_settings
 
-Key = tuple[str, str | None, float | None]
-"""A row's term, group and time."""
-_RUNS, _MOST_DRAWN = 11, 20_000
-_NEXT_TO_NONE = 1e-3
+_RUNS = 11
+_RUNS_IN_A_SEARCH = 5
+_MAX_PERSONS_DRAWN = 20_000
+"""In a larger study, each of this many stands for several."""
+_NEGLIGIBLE_NOISE = 1e-3
+_EPSILONS_SEARCHED = (0.05, 100)
+_PERSONS_SEARCHED = (50, 1e7)
+
+
+class RowKey(NamedTuple):
+    """What tells a row of results from the others of its analysis."""
+
+    term: str
+    group: str | None
+    time: float | None
 
 
 @dataclass(frozen=True)
 class Scenario:
+    """A study as it is planned, and a made-up table that is like its data.
+
+    Attributes
+    ----------
+    config
+        The study's run config.
+    columns, person_of_row
+        The made-up table, and each row's person as a number from 0.
+    persons, sites, epsilon
+        Those of the study.
+    """
+
     config: Mapping[str, Any]
     columns: Mapping[str, np.ndarray]
-    owners: np.ndarray
-    """Each row's person in the made-up table."""
+    person_of_row: np.ndarray
     persons: float
-    """In the study."""
     sites: int
     epsilon: float
 
     def widths(
-        self, analysis: Analysis, private: bool = True, runs: int = _RUNS
-    ) -> dict[Key, float]:
+        self, analysis: Analysis, *, private: bool = True, runs: int = _RUNS
+    ) -> dict[RowKey, float]:
         """Return the median width of each interval. It is infinite if most runs give none."""
-        config, random = {**self.config, "mvu-epsilon": self.epsilon}, np.random.default_rng(0)
-        plan, found = (
-            Study.from_config(config).plan(study_settings(config)),
-            list[dict[Key, float]](),
-        )
-        noise = noise_of(plan, self.sites) if private else lambda _: _NEXT_TO_NONE
-        for _ in range(runs):
-            rows, owners = drawn(
-                self.owners, count := min(round(self.persons), _MOST_DRAWN), random
-            )
-            columns = {name: values[rows] for name, values in self.columns.items()}
-            ask = Rehearsal(noise, columns, owners, random, self.persons / count)
-            run_analysis(ask, outcome := AnalysisResult(analysis))
-            found.append(
-                {(r["term"], r.get("group"), r.get("time")): _width(r) for r in outcome.rows}
-            )
-        keys = found[int(np.argmax([*map(len, found)]))]
-        return {key: float(np.median([each.get(key, math.inf) for each in found])) for key in keys}
+        config = {**self.config, "mvu-epsilon": self.epsilon}
+        plan = Study.from_config(config).plan(study_settings(config))
+        noise = noise_of(plan, self.sites) if private else _without_privacy
+        random = np.random.default_rng(0)
+        by_run = [self._widths_in_one_run(analysis, noise, random) for _ in range(runs)]
+        return {
+            key: float(np.median([widths.get(key, math.inf) for widths in by_run]))
+            for key in max(by_run, key=len)  # Curves have other times in each run.
+        }
 
-    def needed(self, analysis: Analysis, key: Key, width: float) -> dict[str, float | None]:
-        """Return the epsilon, or else the persons, with which an interval has this width."""
+    def needed(self, analysis: Analysis, key: RowKey, width: float) -> dict[str, float | None]:
+        """Return the "epsilon", or instead the "persons", that give an interval this width.
 
-        def least(low: float, high: float, changed: Callable[[float], "Scenario"]) -> float | None:
-            def is_enough(value: float) -> bool:
-                return changed(value).widths(analysis, runs=5).get(key, math.inf) <= width
+        Either is None if no amount of it is enough.
+        """
 
-            if not is_enough(high):
-                return None
-            while high > 1.1 * low:
-                middle = math.sqrt(low * high)
-                low, high = (low, middle) if is_enough(middle) else (middle, high)
-            return float(f"{high:.2g}")
+        def is_enough(**change: Any) -> bool:
+            widths = replace(self, **change).widths(analysis, runs=_RUNS_IN_A_SEARCH)
+            return widths.get(key, math.inf) <= width
 
         return {
-            "epsilon": least(0.05, 100, lambda each: replace(self, epsilon=each)),
-            "persons": least(50, 1e7, lambda each: replace(self, persons=each)),
+            "epsilon": _least(lambda epsilon: is_enough(epsilon=epsilon), *_EPSILONS_SEARCHED),
+            "persons": _least(lambda persons: is_enough(persons=persons), *_PERSONS_SEARCHED),
+        }
+
+    def _widths_in_one_run(
+        self, analysis: Analysis, noise: Callable[[str], float], random: np.random.Generator
+    ) -> dict[RowKey, float]:
+        count = min(round(self.persons), _MAX_PERSONS_DRAWN)
+        rows, persons = bootstrap_persons(self.person_of_row, count, random)
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        rehearsal = Rehearsal(noise, columns, persons, random, copies=self.persons / count)
+        result = AnalysisResult(analysis)
+        run_analysis(rehearsal, result)
+        return {
+            RowKey(row["term"], row.get("group"), row.get("time")): _width(row)
+            for row in result.rows
         }
 
 
-def _width(row: Mapping[str, Any]) -> float:
-    return math.inf if row["estimate"] is None else row["high"] - row["low"]
-
-
 def made_up_columns(study: Study, expected: Mapping[str, float]) -> dict[str, np.ndarray]:
-    """Return columns that are unrelated. `expected` is by their names.
+    """Return independent columns for a study, with a row for each person.
 
-    It has the share of a column's last category, the mean of a count, or a number's deviation.
-    Otherwise categories are equally common, a count's mean is 1, and bounds span six deviations.
+    `expected` has, by a column's name, the share of its last category, the mean of a count, or a
+    number's standard deviation. Otherwise categories are equally common, a count's mean is 1, and
+    the bounds span six standard deviations.
     """
-    random, size, columns = np.random.default_rng(0), _MOST_DRAWN, {}
     outcomes = {
-        f.variable.column: (a.kind, f) for a in study.analyses for f in a.formula.outcome[-1:]
+        analysis.formula.outcome[-1].variable.column: analysis
+        for analysis in study.analyses
+        if analysis.formula.outcome
     }
+    random = np.random.default_rng(0)
+    size = _MAX_PERSONS_DRAWN
+    columns = {}
     for column in study.columns:
-        kind, factor = outcomes.get(column.name, ("", None))
-        given, levels = expected.get(column.name), len(column.values)
-        if levels or (factor and factor.is_binary):
-            last = 1 / (levels := levels or 2) if given is None else min(given, 1)
-            values = np.where(
-                random.random(size) < last, levels - 1, random.integers(levels - 1, size=size)
-            )
-        elif kind == POISSON:
+        given = expected.get(column.name)
+        analysis = outcomes.get(column.name)
+        if column.values or (analysis and analysis.formula.outcome[-1].is_binary):
+            levels = len(column.values) or 2
+            share_of_the_last = 1 / levels if given is None else min(given, 1)
+            is_last = random.random(size) < share_of_the_last
+            values = np.where(is_last, levels - 1, random.integers(levels - 1, size=size))
+        elif analysis and analysis.kind == POISSON:
             values = random.poisson(given or 1, size)
         else:
             deviation = given or (column.high - column.low) / 6
@@ -106,9 +129,31 @@ def made_up_columns(study: Study, expected: Mapping[str, float]) -> dict[str, np
 
 
 def pooled_fit(
-    analysis: Analysis, columns: Mapping[str, np.ndarray], owners: np.ndarray
+    analysis: Analysis, columns: Mapping[str, np.ndarray], persons: np.ndarray
 ) -> AnalysisResult:
-    """Return the analysis without privacy."""
-    ask = Rehearsal(lambda _: _NEXT_TO_NONE, columns, owners, np.random.default_rng(0))
-    run_analysis(ask, outcome := AnalysisResult(analysis))
-    return outcome
+    """Return the analysis of a table without privacy. `persons` has a number for each row."""
+    result = AnalysisResult(analysis)
+    run_analysis(Rehearsal(_without_privacy, columns, persons, np.random.default_rng(0)), result)
+    return result
+
+
+def _without_privacy(share: str) -> float:
+    """Return a noise that changes no figure. The analyses divide by it, so it is not zero."""
+    return _NEGLIGIBLE_NOISE
+
+
+def _width(row: ResultRow) -> float:
+    return math.inf if row["estimate"] is None else row["high"] - row["low"]
+
+
+def _least(is_enough: Callable[[float], bool], low: float, high: float) -> float | None:
+    """Return the least value that is enough, to within 10%, by bisection on the log scale."""
+    if not is_enough(high):
+        return None
+    while high > 1.1 * low:
+        middle = math.sqrt(low * high)
+        if is_enough(middle):
+            high = middle
+        else:
+            low = middle
+    return float(f"{high:.2g}")

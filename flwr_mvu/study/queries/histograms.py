@@ -1,8 +1,10 @@
-"""Histograms over the rows that an analysis uses. A person's rows share a weight of one."""
+"""The query for histograms over the rows that an analysis includes.
+
+Every analysis begins with it, to find its columns' ranges, and a baseline table also ends with it.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,18 +13,36 @@ from flwr_mvu import checks
 from flwr_mvu.queries.blocks import Blocks
 from flwr_mvu.queries.estimates import NoisySum
 from flwr_mvu.queries.query import Cells, TableQuery, exact
-from flwr_mvu.study.queries.design import UNKNOWN, Condition, Variable, usable
+from flwr_mvu.study.queries.design import TRUE, UNKNOWN, Condition, Variable, inclusion, is_rising
 
 ROW_COUNTS = 2 ** np.arange(8)
 """A person is counted at the nearest of these numbers of rows."""
+NOT_SELECTED, INCOMPLETE, INCLUDED = range(3)
+"""The cells of the count of persons: `where` rules them out, they lack a value, or neither."""
+_STATUSES = 3
+_MIN_WEIGHT = 1e-6
+_MAX_WEIGHT = 1e6
+_MAX_VARIABLES = 1000
 
 
 @dataclass(frozen=True)
 class Axis:
-    """A block for each level of `by`, and one more where that is missing.
+    """One variable's histogram. Its last cell is for missing values.
 
-    It has a cell for each category or between each two `edges`, and then one for missing values.
-    With `moments`, it has x and 1 - x^2 in place of those, where the two edges are at -1 and 1.
+    Attributes
+    ----------
+    variable
+        A category has a cell for each level.
+    edges
+        A number has a cell between each two of these.
+    by
+        With it, the cells are repeated for each of its levels, and once more for where it is
+        missing.
+    moments
+        If true, two cells hold the sums of x and of 1 - x^2, where x is the value on a scale that
+        has the outer edges at -1 and 1.
+    weight
+        Its share of the question's budget, against the other histograms.
     """
 
     variable: Variable
@@ -32,52 +52,64 @@ class Axis:
     weight: float = 1.0
 
     def __post_init__(self) -> None:
-        checks.number("A weight", self.weight, 1e-6, 1e6)
-        is_rising = all(-np.inf < a < b < np.inf for a, b in pairwise(self.edges))
-        if not (is_rising and (self.variable.levels or len(self.edges) > 1)):
+        checks.number("A weight", self.weight, low=_MIN_WEIGHT, high=_MAX_WEIGHT)
+        has_cells = self.variable.levels or len(self.edges) > 1
+        if not (has_cells and is_rising(self.edges)):
             raise ValueError("A histogram of numbers needs rising edges.")
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of groups and of cells in each, both with the one for missing values."""
+        groups = self.by.levels + 1 if self.by else 1
         cells = 2 if self.moments else self.variable.levels or len(self.edges) - 1
-        return self.by.levels + 1 if self.by else 1, cells + 1
+        return groups, cells + 1
 
     def sums(self, cells_of: Cells, weights: np.ndarray) -> np.ndarray:
-        (groups, size), values = self.shape, self.variable.values(cells_of)
-        group = np.nan_to_num(self.by.values(cells_of), nan=groups - 1) if self.by else 0 * weights
-        starts, is_missing = size * group.clip(0, groups - 1).astype(int), np.isnan(values)
+        """Return the cells of all groups. A row adds a norm of at most its weight."""
+        groups, size = self.shape
+        values = self.variable.values(cells_of)
+        is_missing = np.isnan(values)
+        group = np.zeros(len(weights))
+        if self.by:
+            group = np.nan_to_num(self.by.values(cells_of), nan=groups - 1)
+        first_cell = size * group.clip(0, groups - 1).astype(int)
 
-        def added(places: np.ndarray | int, shares: np.ndarray) -> np.ndarray:
-            return np.bincount(starts + places, exact(shares), groups * size)
+        def tally(cell: np.ndarray | int, amounts: np.ndarray) -> np.ndarray:
+            return np.bincount(first_cell + cell, exact(amounts), minlength=groups * size)
 
         if self.moments:
-            x = np.interp(np.nan_to_num(values), (self.edges[0], self.edges[-1]), (-1, 1)).clip(
-                -1, 1
-            )
-            x, present = np.nan_to_num(x), weights * ~is_missing
-            return (
-                added(0, x * present)
-                + added(1, (1 - x * x) * present)
-                + added(2, weights - present)
-            )
-        inner = self.edges[1:-1]
-        places = values if self.variable.levels else np.searchsorted(inner, values, "right")
-        return added(np.where(is_missing, size - 1, places).astype(int), weights)
+            x = np.interp(np.nan_to_num(values), (self.edges[0], self.edges[-1]), (-1, 1))
+            x = np.nan_to_num(x.clip(-1, 1))
+            present = np.where(is_missing, 0, weights)
+            missing = weights - present
+            return tally(0, x * present) + tally(1, (1 - x * x) * present) + tally(2, missing)
+
+        cell = values
+        if not self.variable.levels:
+            cell = np.searchsorted(self.edges[1:-1], values, side="right")
+        return tally(np.where(is_missing, size - 1, cell).astype(int), weights)
 
 
-class Counts(NamedTuple):
+class HistogramSums(NamedTuple):
+    """The noisy answer to `Histograms`."""
+
     persons: NoisySum
-    """Those whom `where` rules out, those who lack a value, and those who are included."""
+    """Those who are `NOT_SELECTED`, `INCOMPLETE` and `INCLUDED`."""
     rows: NoisySum
     """The included persons, by `ROW_COUNTS`."""
     axes: list[NoisySum]
     deviation: float
-    """Of the whole sum."""
+    """The standard deviation of the noise in the whole sum, before it is split into these parts."""
 
 
 @dataclass(frozen=True)
 class Histograms(TableQuery):
-    """A row counts if `where` holds, and it has each of the `required` variables."""
+    """Counts of persons, and a histogram for each of the `axes`.
+
+    A row is included if `where` holds and it has each of the `required` variables. A person's
+    included rows share a weight of one, so a person adds a norm of at most 1 to each block, and the
+    blocks share a norm of 1. `count_weight` is the share of the counts, beside the axes' weights.
+    """
 
     where: Condition
     required: tuple[Variable, ...]
@@ -85,13 +117,15 @@ class Histograms(TableQuery):
     count_weight: float = 0.5
 
     def __post_init__(self) -> None:
-        checks.number("A weight", self.count_weight, 1e-6, 1e6)
-        checks.integer("The number of histograms", len(self.axes) + len(self.required), 0, 1000)
+        checks.number("A weight", self.count_weight, low=_MIN_WEIGHT, high=_MAX_WEIGHT)
+        variables = len(self.axes) + len(self.required)
+        checks.integer("The number of histograms", variables, low=0, high=_MAX_VARIABLES)
 
     @property
     def names(self) -> set[str]:
-        variables = [*self.required, *(v for axis in self.axes for v in (axis.variable, axis.by))]
-        return self.where.names | {each.column for each in variables if each}
+        variables = [*self.required, *(axis.variable for axis in self.axes)]
+        variables += [axis.by for axis in self.axes if axis.by]
+        return self.where.names | {variable.column for variable in variables}
 
     @property
     def dimension(self) -> int:
@@ -99,25 +133,36 @@ class Histograms(TableQuery):
 
     @cached_property
     def _blocks(self) -> Blocks:
-        counts = [(3, self.count_weight), (len(ROW_COUNTS), self.count_weight / 3)]
-        return Blocks(counts + [(axis.shape[0] * axis.shape[1], axis.weight) for axis in self.axes])
+        counts = [(_STATUSES, self.count_weight), (len(ROW_COUNTS), self.count_weight / 3)]
+        histograms = [(axis.shape[0] * axis.shape[1], axis.weight) for axis in self.axes]
+        return Blocks(counts + histograms)
 
     def total(self, cells_of: Cells, weights: np.ndarray) -> np.ndarray:
+        """Refuse, as weights cannot tell which rows are one person's."""
         raise ValueError("Only a study answers this query.")
 
     def total_by_person(self, cells_of: Cells, persons: np.ndarray) -> np.ndarray:
-        """A person's weights add up to at most 1, so each block is within the bound."""
+        """Return a site's sum. `persons` has a number from 0 for each row."""
         with np.errstate(all="ignore"):
-            values = (each.values(cells_of) for each in self.required)
-            status = usable(self.where, values, cells_of, len(persons))
-            rows, unknown = (np.bincount(persons, status == each) for each in (1, UNKNOWN))
-            weights = np.where(status == 1, 1 / rows[persons], 0)
-            parts = [axis.sums(cells_of, weights) for axis in self.axes]
-        outcomes = np.where(rows > 0, 2, unknown > 0)[np.bincount(persons) > 0]
-        sizes = np.log2(rows[rows > 0]).round().clip(max=len(ROW_COUNTS) - 1).astype(int)
-        counts = np.bincount(outcomes, minlength=3), np.bincount(sizes, minlength=len(ROW_COUNTS))
-        return self._blocks.join([*counts, *parts])
+            required = (variable.values(cells_of) for variable in self.required)
+            status = inclusion(self.where, required, cells_of, len(persons))
+            included_rows = np.bincount(persons, weights=status == TRUE)
+            incomplete_rows = np.bincount(persons, weights=status == UNKNOWN)
+            weights = np.where(status == TRUE, 1 / included_rows[persons], 0)
+            histograms = [axis.sums(cells_of, weights) for axis in self.axes]
 
-    def estimate(self, noisy: NoisySum) -> Counts:
+        is_included = included_rows > 0
+        person_status = np.select(
+            [is_included, incomplete_rows > 0], [INCLUDED, INCOMPLETE], default=NOT_SELECTED
+        )
+        has_rows = np.bincount(persons) > 0
+        by_status = np.bincount(person_status[has_rows], minlength=_STATUSES)
+
+        nearest_count = np.log2(included_rows[is_included]).round().clip(max=len(ROW_COUNTS) - 1)
+        by_rows = np.bincount(nearest_count.astype(int), minlength=len(ROW_COUNTS))
+        return self._blocks.join([by_status, by_rows, *histograms])
+
+    def estimate(self, noisy: NoisySum) -> HistogramSums:
+        """Split the noisy sum into its blocks, each in units of persons."""
         persons, rows, *axes = self._blocks.split(noisy)
-        return Counts(persons, rows, axes, noisy.deviation)
+        return HistogramSums(persons, rows, axes, noisy.deviation)

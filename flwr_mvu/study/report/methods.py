@@ -5,7 +5,7 @@ from typing import Any
 
 from flwr_mvu.reports.guarantee import upward
 from flwr_mvu.study.queries.regression import FAMILIES, HAZARD, LINEAR, LOGISTIC, POISSON
-from flwr_mvu.study.settings.analysis import CURVES, PREDICTION, TABLE
+from flwr_mvu.study.settings.kinds import CURVES, PREDICTION, TABLE
 
 _SENTENCES = {
     TABLE: "Descriptive statistics came from histograms and bounded moments, with each person "
@@ -22,35 +22,37 @@ _SENTENCES = {
 }
 _REGRESSIONS = (
     "Regressions used complete rows, and were fitted by Newton steps in which each person's "
-    "influence was bounded. Their standard errors are sandwich estimates, clustered by person."
-)
-_INTERVALS = (
+    "influence was bounded. Their standard errors are sandwich estimates, clustered by person. "
     "Their 95% confidence intervals and two-sided p-values count both the sampling of persons and "
     "the added noise, and are not adjusted for multiple comparisons."
 )
 
 
 def methods_paragraph(metrics: Mapping[str, Any]) -> str:
-    kinds = [*dict.fromkeys(each["kind"] for each in metrics["analyses"].values())]
-    guarantee = (
+    """Return the paragraph for the study whose metrics.json this is."""
+    kinds = dict.fromkeys(analysis["kind"] for analysis in metrics["analyses"].values())
+    sentences = [
+        f"The data stayed at {metrics['sites']} site(s), which released only bounded sums with "
+        f"discrete Gaussian noise (flwr-mvu {metrics['flwr_mvu']}).",
+        _guarantee(metrics),
+        *(_SENTENCES[kind] for kind in kinds),
+    ]
+    if any(kind in FAMILIES for kind in kinds):
+        sentences.append(_REGRESSIONS)
+    return " ".join(sentences)
+
+
+def _guarantee(metrics: Mapping[str, Any]) -> str:
+    claim = (
         f"All results together satisfy differential privacy for each person at a site, with "
         f"epsilon {upward(metrics['epsilon'])} and delta {metrics['delta']:g} (adding or removing "
         "one person)"
     )
-    if (colluders := metrics.get("colluders")) is None:
-        guarantee += ", without trust in the coordinator."
-    else:
-        keys = " and the coordinator hands out the true keys" * (not colluders)
-        guarantee += (
-            f", provided that at most {colluders} site(s) collude with the coordinator{keys}. "
-            f"Otherwise epsilon is {upward(metrics['local_epsilon'])}."
-        )
-    return " ".join(
-        [
-            f"The data stayed at {metrics['sites']} site(s), which released only bounded sums with "
-            f"discrete Gaussian noise (flwr-mvu {metrics['flwr_mvu']}).",
-            guarantee,
-            *map(_SENTENCES.__getitem__, kinds),
-            *[_REGRESSIONS, _INTERVALS] * any(kind in FAMILIES for kind in kinds),
-        ]
-    )
+    colluders = metrics.get("colluders")
+    if colluders is None:
+        return f"{claim}, without trust in the coordinator."
+    condition = f"at most {colluders} site(s) collude with the coordinator"
+    if colluders == 0:
+        condition += " and the coordinator hands out the true keys"
+    otherwise = f"Otherwise epsilon is {upward(metrics['local_epsilon'])}."
+    return f"{claim}, provided that {condition}. {otherwise}"

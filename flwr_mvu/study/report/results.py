@@ -1,4 +1,4 @@
-"""The files that a study leaves. docs/formats.md describes them."""
+"""Writing a study's results into its folder. docs/formats.md describes the files."""
 
 import csv
 import datetime
@@ -14,7 +14,7 @@ from flwr_mvu.files import atomic_write
 from flwr_mvu.outputs import check_writable, set_aside
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.queries.estimates import with_interval
-from flwr_mvu.study.analyses.interface import AnalysisResult
+from flwr_mvu.study.analyses.interface import AnalysisResult, ResultRow
 from flwr_mvu.study.analyses.prediction import Prediction
 from flwr_mvu.study.analyses.predictor import as_text
 from flwr_mvu.study.reader.columns import DeclaredColumn
@@ -23,9 +23,29 @@ from flwr_mvu.study.report.script import predict_script
 from flwr_mvu.study.report.study import report_page
 from flwr_mvu.study.settings.study import Study
 
+METRICS_VERSION = 1
 _FILES = ("model.json", "predict.py", "report.html", "metrics.json")
 """Beside a CSV file for each analysis."""
-_HEADINGS = "term group time estimate low high std_error p_value sampling_error at_risk note"
+_HEADINGS = (
+    "term",
+    "group",
+    "time",
+    "estimate",
+    "low",
+    "high",
+    "std_error",
+    "p_value",
+    "sampling_error",
+    "at_risk",
+    "note",
+)
+_SPEND_KEYS = {
+    "mvu-epsilon": "epsilon",
+    "mvu-renyi-epsilon": "renyi_epsilon",
+    "mvu-local-epsilon": "local_epsilon",
+    "mvu-colluders": "colluders",
+}
+"""From the plugin's metrics to the keys of metrics.json."""
 _ELSEWHERE = (
     "Make room and run again, or set output to another folder. If this one holds unfinished.npz, "
     "move that file there too, as it has the sites' answers."
@@ -34,12 +54,14 @@ _ELSEWHERE = (
 
 def make_room(folder: Path, study: Study) -> None:
     """Move earlier results aside, so that none is lost, or taken for this run's."""
-    names = {each.name for each in study.analyses}
-    with suppress(OSError, ValueError, LookupError, TypeError):
-        names |= {*json.loads((folder / "metrics.json").read_text("utf-8"))["analyses"]}
+    analyses = {analysis.name for analysis in study.analyses}
+    with suppress(OSError, ValueError, LookupError, TypeError):  # There may be no earlier ones.
+        earlier = json.loads((folder / "metrics.json").read_text("utf-8"))
+        analyses.update(earlier["analyses"])
+    names = [*_FILES, *(f"{name}.csv" for name in analyses)]
     try:
         check_writable(folder)
-        set_aside(*(folder / name for name in [*_FILES, *(f"{name}.csv" for name in names)]))
+        set_aside(*(folder / name for name in names))
     except OSError as error:
         raise ValueError(f"Cannot write to {folder}: {error}. {_ELSEWHERE}") from None
 
@@ -47,87 +69,126 @@ def make_room(folder: Path, study: Study) -> None:
 def about_the_run(
     plan: Plan, spend: Mapping[str, Any], sites: list[dict[str, bool]]
 ) -> dict[str, Any]:
-    """Return the keys of metrics.json that state the guarantee."""
+    """Return the keys of metrics.json that state the guarantee.
+
+    `spend` has the plugin's `mvu-*` metrics. Each of the `sites` has said whether it is "limited"
+    by its operator, and whether it has "pinned" the keys of a secure sum.
+    """
     if spend["mvu-raw-updates"]:
         raise RuntimeError("flwr-mvu: a node has answered without privacy. Remove that node.")
-    about: dict[str, Any] = {"version": 1, "delta": plan.budget and plan.budget.delta}
-    for name in ("epsilon", "renyi_epsilon", "local_epsilon", "colluders"):
-        if (key := f"mvu-{name.replace('_', '-')}") in spend:
-            about[name] = spend[key]
+    spent = {name: spend[key] for key, name in _SPEND_KEYS.items() if key in spend}
     if plan.is_secure and not all(site["pinned"] for site in sites):
-        about["colluders"] = 0  # As in those nodes' ledgers: they took the keys from the server.
-    about |= {"unit": plan.unit, "adjacency": plan.mechanism.adjacency, "sites_asked": len(sites)}
-    about |= {"sites_with_limits": sum(site["limited"] for site in sites)}
-    return about | {"date": datetime.date.today().isoformat(), "flwr_mvu": version("flwr-mvu")}
+        spent["colluders"] = 0  # As in those nodes' ledgers: they took the keys from the server.
+    return {
+        "version": METRICS_VERSION,
+        "delta": plan.budget.delta if plan.budget else None,
+        **spent,
+        "unit": plan.unit,
+        "adjacency": plan.mechanism.adjacency,
+        "sites_asked": len(sites),
+        "sites_with_limits": sum(site["limited"] for site in sites),
+        "date": datetime.date.today().isoformat(),
+        "flwr_mvu": version("flwr-mvu"),
+    }
 
 
 def write_results(
     folder: Path,
     about: Mapping[str, Any],
     study: Study,
-    outcomes: Sequence[AnalysisResult],
+    results: Sequence[AnalysisResult],
     prediction: Prediction | None,
 ) -> list[str]:
-    """Write the files, metrics.json last, and return the cautions."""
-    metrics, files = (
-        dict(about),
-        {f"{each.analysis.name}.csv": _table(each.rows) for each in outcomes},
-    )
-    counts = [each.facts["persons"] for each in outcomes if "persons" in each.facts]
-    metrics["persons"] = max(counts, key=lambda ends: ends[1], default=[0, 0, 0])
-    metrics["cautions"] = [
-        f"{each.analysis.name}: " * bool(outcomes[1:]) + text
-        for each in outcomes
-        for text in each.cautions
-    ]
+    """Write all files, and return the cautions. metrics.json comes last, so it shows all are there.
+
+    Parameters
+    ----------
+    folder
+        Where `make_room` has made room.
+    about
+        The keys of `about_the_run`, and the number of `sites`.
+    study, results
+        The settings, and what each of their analyses has found.
+    prediction
+        The study's prediction, if it has one that was trained.
+    """
+    counts = [result.facts["persons"] for result in results if "persons" in result.facts]
+    metrics = {
+        **about,
+        "persons": max(counts, key=lambda interval: interval[1], default=[0, 0, 0]),
+        "cautions": _cautions(results),
+    }
+    files = {f"{result.analysis.name}.csv": _csv(result.rows) for result in results}
     if prediction:
-        inputs, arrays = prediction.inputs, prediction.descent.result(prediction.arrays)
-        metrics |= {
-            "model": inputs.kind,
-            "label": inputs.label.name,
-            "classes": inputs.label.values,
-        }
-        metrics |= {"rounds": int(arrays["progress"][0]), **prediction.scores}
-        if cohort := prediction.cohort:
-            metrics["cohort"] = {c.name: _described(c, cohort[c.name]) for c in inputs.columns}
-        metrics["coefficients"] = [*coefficients(inputs, arrays, prediction.descent.drift(arrays))]
-        files |= {"model.json": _json(saved_model(inputs, arrays, study.person))}
-        files |= {"predict.py": predict_script()}
-    metrics["analyses"] = {each.analysis.name: each.to_json() for each in outcomes}
-    files |= {"report.html": report_page(metrics, study), "metrics.json": _json(metrics)}
-    for name, data in files.items():
+        arrays = prediction.descent.result(prediction.arrays)
+        metrics |= _about_the_prediction(prediction)
+        files["model.json"] = _json(saved_model(prediction.inputs, arrays, study.person))
+        files["predict.py"] = predict_script()
+    metrics["analyses"] = {result.analysis.name: result.to_json() for result in results}
+    files["report.html"] = report_page(metrics, study)
+    files["metrics.json"] = _json(metrics)
+
+    for name, content in files.items():
         try:
             with atomic_write(folder / name) as file:
-                file.write(data)
+                file.write(content)
         except OSError as error:
             raise OSError(f"Cannot write to {folder}: {error}. {_ELSEWHERE}") from error
     return list(metrics["cautions"])
+
+
+def _cautions(results: Sequence[AnalysisResult]) -> list[str]:
+    """Return those of all analyses. If there are several, each caution names its own."""
+    if len(results) == 1:
+        return list(results[0].cautions)
+    return [f"{result.analysis.name}: {text}" for result in results for text in result.cautions]
+
+
+def _about_the_prediction(prediction: Prediction) -> dict[str, Any]:
+    inputs = prediction.inputs
+    descent = prediction.descent
+    arrays = descent.result(prediction.arrays)
+    metrics = {
+        "model": inputs.kind,
+        "label": inputs.label.name,
+        "classes": inputs.label.values,
+        "rounds": descent.steps_taken(arrays),
+        **prediction.scores,
+    }
+    cohort = prediction.cohort
+    if cohort:
+        metrics["cohort"] = {
+            column.name: _cohort_entry(column, cohort[column.name]) for column in inputs.columns
+        }
+    metrics["coefficients"] = list(coefficients(inputs, arrays, descent.drift(arrays)))
+    return metrics
+
+
+def _cohort_entry(column: DeclaredColumn, summary: Any) -> dict[str, Any]:
+    missing = with_interval(summary.missing)
+    if column.values:
+        counts = map(with_interval, summary.counts.values())
+        return {"counts": dict(zip(column.values, counts, strict=True)), "missing": missing}
+    return {
+        "mean": with_interval(summary.mean),
+        "deviation": with_interval(summary.std),
+        "missing": missing,
+        "bounds": [column.low, column.high],
+    }
 
 
 def _json(value: object) -> bytes:
     return json.dumps(value, indent=1, allow_nan=False).encode()
 
 
-def _table(rows: Sequence[Mapping[str, Any]]) -> bytes:
+def _csv(rows: Sequence[ResultRow]) -> bytes:
+    """Return a table for a spreadsheet, which needs a byte order mark for all but ASCII."""
     used = {"term", "estimate", "low", "high"}.union(*rows)
-    writer = csv.DictWriter(
-        text := io.StringIO(), [each for each in _HEADINGS.split() if each in used]
-    )
+    buffer = io.StringIO()
+    writer = csv.DictWriter(buffer, [heading for heading in _HEADINGS if heading in used])
     writer.writeheader()
-    writer.writerows(
-        {k: as_text(v) if isinstance(v, str) else v for k, v in r.items()} for r in rows
-    )
-    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
-
-
-def _described(column: DeclaredColumn, summary: Any) -> dict[str, Any]:
-    missing = {"missing": with_interval(summary.missing)}
-    if column.values:
-        counts = zip(column.values, map(with_interval, summary.counts.values()), strict=True)
-        return {"counts": dict(counts)} | missing
-    bounds = {"bounds": [column.low, column.high]}
-    return (
-        {"mean": with_interval(summary.mean), "deviation": with_interval(summary.std)}
-        | missing
-        | bounds
-    )
+    for row in rows:
+        texts = {heading: as_text(cell) for heading, cell in row.items() if isinstance(cell, str)}
+        writer.writerow(row | texts)
+    text = buffer.getvalue()
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")

@@ -8,9 +8,9 @@ from flwr_mvu.reports import guarantee
 from flwr_mvu.reports.pages import render
 from flwr_mvu.study.analyses.interface import TOO_NOISY
 from flwr_mvu.study.queries.regression import HAZARD, LINEAR, LOGISTIC, POISSON
-from flwr_mvu.study.report import views
+from flwr_mvu.study.report import charts, views
 from flwr_mvu.study.report.methods import methods_paragraph
-from flwr_mvu.study.settings.analysis import CURVES, PREDICTION, TABLE
+from flwr_mvu.study.settings.kinds import CURVES, PREDICTION, TABLE
 from flwr_mvu.study.settings.study import Study
 
 Metrics = Mapping[str, Any]
@@ -21,6 +21,7 @@ _SCORES = {
     "rmse": ("Root mean squared error", "In the label's own unit."),
     "accuracy": ("Accuracy", "How often the likeliest class is the true one."),
 }
+"""Each score's title and meaning. The first that a model has is its main one."""
 _TITLES = {
     TABLE: "Baseline table",
     CURVES: "Kaplan-Meier curves",
@@ -33,59 +34,83 @@ _TITLES = {
 
 
 def report_page(metrics: Metrics, study: Study) -> bytes:
-    metrics, rows = _without_vague_scores(metrics), metrics.get("coefficients", ())
-    effects = (abs(end) for row in rows for ends in row["effects"] for end in ends)
-    values = {"m": metrics, "summary": summary(metrics), "ends": partial(_ends, metrics)}
-    values |= {"scores": _SCORES, "reach": max(effects, default=0) or 1, **_roc(metrics)}
-    values |= {
-        "study": study,
-        "titles": _TITLES,
-        "views": views,
-        "methods": methods_paragraph(metrics),
-    }
-    values |= {"others": any(each.kind != PREDICTION for each in study.analyses)}
+    """Return the page for a study and its metrics.json."""
+    metrics = _without_vague_scores(metrics)
     return render(
         "flwr_mvu.study.report",
         "study.html",
-        predicted=[f"Predicted {c}" for c in metrics.get("classes", ())],
-        **values,
+        metrics=metrics,
+        study=study,
+        views=views,
+        charts=charts,
+        titles=_TITLES,
+        scores=_SCORES,
+        summary=summary(metrics),
+        methods=methods_paragraph(metrics),
+        is_only_a_prediction=all(analysis.kind == PREDICTION for analysis in study.analyses),
+        interval_of=partial(_interval_of, metrics),
+        largest_effect=_largest_effect(metrics),
+        predicted=[f"Predicted {name}" for name in metrics.get("classes", ())],
+        **_roc_curve(metrics),
     )
 
 
 def summary(metrics: Metrics) -> str:
     """Return what the study is, in two or three sentences."""
-    what = (
-        f"A {metrics['model']} model of {metrics['label']}" if "label" in metrics else "1 analysis"
+    if len(metrics["analyses"]) > 1:
+        subject = f"{len(metrics['analyses'])} analyses"
+    elif "label" in metrics:
+        subject = f"A {metrics['model']} model of {metrics['label']}"
+    else:
+        subject = "1 analysis"
+    persons, _, _ = metrics["persons"]
+    sentences = [f"{subject}, from about {persons:,.0f} persons at {metrics['sites']} site(s)."]
+
+    main_score = next((name for name in _SCORES if name in metrics), None)
+    if main_score:
+        title, _ = _SCORES[main_score]
+        value, low, high = _interval_of(_without_vague_scores(metrics), main_score)
+        figure = TOO_NOISY if value is None else f"{value:.3f} ({low:.3f} to {high:.3f})."
+        sentences.append(f"{title} on held-out persons: {figure}")
+
+    secure_sum = ", with a secure sum" if "colluders" in metrics else ""
+    sentences.append(
+        f"Epsilon is {guarantee.upward(metrics['epsilon'])} for each person, at delta "
+        f"{metrics['delta']:g}{secure_sum}."
     )
-    what = f"{count} analyses" if (count := len(metrics["analyses"])) > 1 else what
-    text = f"{what}, from about {metrics['persons'][0]:,.0f} persons at {metrics['sites']} site(s)."
-    for name in [name for name in _SCORES if name in metrics][:1]:
-        value, low, high = _ends(_without_vague_scores(metrics), name)
-        found = TOO_NOISY if value is None else f"{value:.3f} ({low:.3f} to {high:.3f})."
-        text += f" {_SCORES[name][0]} on held-out persons: {found}"
-    text += (
-        f" Epsilon is {guarantee.upward(metrics['epsilon'])} for each person, at delta "
-        f"{metrics['delta']:g}"
-    )
-    return text + (", with a secure sum." if "colluders" in metrics else ".")
+    return " ".join(sentences)
 
 
 def _without_vague_scores(metrics: Metrics) -> Metrics:
-    found = (each for each in metrics["analyses"].values() if each["kind"] == PREDICTION)
-    return {**metrics, **{row["term"]: row["estimate"] for each in found for row in each["rows"]}}
+    """Take each score from the prediction's rows, which withhold more than its own key does."""
+    stricter = dict(metrics)
+    for analysis in metrics["analyses"].values():
+        if analysis["kind"] == PREDICTION:
+            stricter |= {row["term"]: row["estimate"] for row in analysis["rows"]}
+    return stricter
 
 
-def _ends(metrics: Metrics, name: str) -> Any:
+def _interval_of(metrics: Metrics, name: str) -> tuple[Any, Any, Any]:
     return metrics[name], metrics[f"{name}-low"], metrics[f"{name}-high"]
 
 
-def _roc(metrics: Metrics) -> dict[str, Any]:
-    """The true rates only rise, and sorting the noisy ones brings them no further from those."""
+def _largest_effect(metrics: Metrics) -> float:
+    """Return the scale of the bars beside a prediction's coefficients."""
+    intervals = [interval for row in metrics.get("coefficients", ()) for interval in row["effects"]]
+    return max((abs(end) for interval in intervals for end in interval), default=0) or 1
+
+
+def _roc_curve(metrics: Metrics) -> dict[str, Any]:
+    """Return the points of the ROC curve, and the outline of its band, if there is an AUC."""
     if "auc" not in metrics:
         return {}
-    across, up = (
-        [[0, *sorted(rates), 1] for rates in _ends(metrics, f"roc-{kind}-positives")]
-        for kind in ("false", "true")
-    )
-    above, below = zip(across[1], up[2], strict=True), zip(across[2], up[1], strict=True)
-    return {"roc": [*zip(across[0], up[0], strict=True)], "roc_band": [*above, *[*below][::-1]]}
+
+    def rising(name: str) -> list[list[float]]:
+        # The true rates only rise, and to sort the noisy ones brings them no further from those.
+        return [[0, *sorted(rates), 1] for rates in _interval_of(metrics, name)]
+
+    false, false_low, false_high = rising("roc-false-positives")
+    true, true_low, true_high = rising("roc-true-positives")
+    upper_edge = list(zip(false_low, true_high, strict=True))
+    lower_edge = list(zip(false_high, true_low, strict=True))
+    return {"roc": list(zip(false, true, strict=True)), "roc_band": upper_edge + lower_edge[::-1]}

@@ -5,13 +5,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
-from flwr_mvu.study.analyses.regression import INTERCEPT
+from flwr_mvu.study.analyses.interface import ResultRow
+from flwr_mvu.study.analyses.regression.wald import INTERCEPT
+from flwr_mvu.study.analyses.table import QUARTILES
 from flwr_mvu.study.queries.regression import HAZARD, LINEAR, LOGISTIC, POISSON
+from flwr_mvu.study.report.charts import PlotAxis, line_chart
 from flwr_mvu.study.settings.analysis import Analysis
+from flwr_mvu.study.settings.formulas import Factor
 
-Row = Mapping[str, Any]
 MEASURES = {
     LOGISTIC: "Odds ratio",
     POISSON: "Rate ratio",
@@ -19,159 +21,168 @@ MEASURES = {
     LINEAR: "Difference",
 }
 _RATIO_TICKS = (0.01, 0.1, 0.25, 0.5, 0.8, 1, 1.25, 2, 4, 10, 100)
+_MIN_TICK_GAP = 0.14
+_MAX_EXPONENT = 700
+_TIMES_SHOWN = 6
+
+Interval = tuple[float, ...]
+"""An estimate, and its low and high end."""
 
 
-def ends_of(row: Row) -> tuple[float, float, float] | None:
-    return None if row["estimate"] is None else (row["estimate"], row["low"], row["high"])
+def baseline_table(analysis: Analysis, rows: Sequence[ResultRow]) -> dict[str, Any]:
+    """Return the headings of the groups, and each line's label, style and cells.
 
-
-def baseline_table(analysis: Analysis, rows: Sequence[Row]) -> dict[str, Any]:
-    """Return the groups, and for each line its label, its depth and the rows in each cell."""
+    A line has a cell for all persons, and one for each group. A cell is a list of intervals.
+    """
     group = analysis.formula.group
-    groups, found = (
-        [None, *(group.levels if group else ())],
-        {(r["term"], r.get("group")): r for r in rows},
-    )
-    lines: list[tuple[str, str, list[str]]] = [("Persons", "count", ["n"])]
+    levels = group.levels if group else ()
+    intervals = {(row["term"], row.get("group")): _interval(row) for row in rows}
+    layout = [("Persons", "count", ["n"])]
     for factor in analysis.formula.factors:
-        name = factor.name
-        lines.append((name, "heading", []))
-        for level in factor.levels:
-            lines.append((level, "share", [f"{name}[{level}]", f"percent({name}[{level}])"]))
-        if not factor.levels:
-            lines.append(("Mean (SD)", "spread", [f"mean({name})", f"sd({name})"]))
-            lines.append(
-                ("Median (quartiles)", "spread", [f"{q}({name})" for q in ("median", "q1", "q3")])
-            )
-        lines.append(("Missing", "count", [f"missing({name})"]))
-    unknown = {"estimate": None}
-    cells = [
-        (
-            label,
-            kind,
-            [[ends_of(found.get((term, each), unknown)) for term in terms] for each in groups],
-        )
-        for label, kind, terms in lines
-    ]
-    return {
-        "groups": [f"{group.name}: {level}" for level in group.levels] if group else [],
-        "lines": cells,
-    }
+        layout += _lines_of(factor)
+
+    lines = []
+    for label, style, terms in layout:
+        cells = [[intervals.get((term, level)) for term in terms] for level in (None, *levels)]
+        lines.append((label, style, cells))
+    headings = [f"{group.name}: {level}" for level in levels] if group else []
+    return {"groups": headings, "lines": lines}
+
+
+def _lines_of(factor: Factor) -> list[tuple[str, str, list[str]]]:
+    """Return the label, the style and the terms of each of a factor's lines."""
+    name = factor.name
+    lines: list[tuple[str, str, list[str]]] = [(name, "heading", [])]
+    for level in factor.levels:
+        lines.append((level, "share", [f"{name}[{level}]", f"percent({name}[{level}])"]))
+    if not factor.levels:
+        quartiles = [f"{quartile}({name})" for quartile in QUARTILES]
+        lines.append(("Mean (SD)", "spread", [f"mean({name})", f"sd({name})"]))
+        lines.append(("Median (quartiles)", "spread", quartiles))
+    lines.append(("Missing", "count", [f"missing({name})"]))
+    return lines
 
 
 class Effect(NamedTuple):
+    """One line of a forest plot."""
+
     label: str
-    ends: tuple[float, ...] | None
+    interval: Interval | None
     """As a ratio, where the model gives one."""
     p_value: str
     note: str
-    places: tuple[float, ...] | None
-    """On the forest plot, from 0 to 1."""
+    positions: Interval | None
+    """Of the interval on the plot, from 0 to 1."""
 
     @property
     def text(self) -> str:
-        return "{:.2f} ({:.2f} to {:.2f})".format(*self.ends) if self.ends else "not measurable"
+        """The interval in words."""
+        if not self.interval:
+            return "not measurable"
+        estimate, low, high = self.interval
+        return f"{estimate:.2f} ({low:.2f} to {high:.2f})"
 
 
-def forest(analysis: Analysis, rows: Sequence[Row], steps: Mapping[str, float]) -> dict[str, Any]:
-    """A number's effect is for one of its `steps`. A spline has its own figure."""
-    factors, is_ratio = analysis.formula.factors, analysis.kind != LINEAR
-    bent = {name for factor in factors if factor.is_spline for name in factor.coefficients}
-    labels = {name: f"{name}, per {step:,g}" for name, step in steps.items()}
-    for factor in (each for each in factors if each.levels):
-        first, levels = factor.levels[factor.variable.reference], factor.levels
-        labels |= {f"{factor.name}[{v}]": f"{factor.name}: {v} against {first}" for v in levels}
-    shown = [r for r in rows if r["term"] != INTERCEPT and (r["term"] not in bent or "note" in r)]
-    scaled = [
-        e and np.multiply(e, steps.get(r["term"], 1)).tolist() for r in shown for e in [ends_of(r)]
+def forest(
+    analysis: Analysis, rows: Sequence[ResultRow], units: Mapping[str, float]
+) -> dict[str, Any]:
+    """Return a regression's forest plot: its measure, its `Effect`s and its ticks.
+
+    A number's effect is for one of its `units`. A spline has its own figure, so its coefficients
+    are listed only if they have no estimate.
+    """
+    factors = analysis.formula.factors
+    of_splines = {name for factor in factors if factor.is_spline for name in factor.coefficients}
+    shown = [
+        row
+        for row in rows
+        if row["term"] != INTERCEPT and (row["term"] not in of_splines or "note" in row)
     ]
-    known = np.array([each for each in scaled if each] or [[0, -1, 1]])
-    room = 4 * np.abs(known[:, 0]).max() + np.median(known[:, 2] - known[:, 1])
-    low, high = max(min(known.min(), 0), -room), min(max(known.max(), 0), room)
-    low, high = low - (high - low) / 12, high + (high - low) / 12
+    intervals = [_interval(row, times=units.get(row["term"], 1)) for row in shown]
+    axis = _forest_axis([interval for interval in intervals if interval])
+    labels = _labels(factors, units)
+    is_ratio = analysis.kind != LINEAR
 
-    def place(value: float) -> float:
-        return min(max((value - low) / (high - low), 0), 1)
-
-    effects = [
-        Effect(
-            labels.get(row["term"]) or row["term"],
-            ends and tuple(math.exp(min(each, 700)) if is_ratio else each for each in ends),
-            _p_value(row["p_value"]),
-            row.get("note", ""),
-            ends and tuple(map(place, ends)),
-        )
-        for row, ends in zip(shown, scaled, strict=True)
-    ]
-    marks = (
-        {math.log(each): each for each in _RATIO_TICKS}
-        if is_ratio
-        else {t: t for t in _ticks(low, high, 4)}
-    )
-    ticks = [(place(0), float(is_ratio))]
-    for at in sorted(marks, key=abs):
-        if low < at < high and all(abs(place(at) - other) > 0.14 for other, _ in ticks):
-            ticks.append((place(at), marks[at]))
+    effects = []
+    for row, interval in zip(shown, intervals, strict=True):
+        positions = None
+        if interval:
+            positions = tuple(min(max(axis.position(end), 0), 1) for end in interval)
+        if interval and is_ratio:
+            interval = tuple(math.exp(min(end, _MAX_EXPONENT)) for end in interval)
+        label = labels.get(row["term"], row["term"])
+        p_value = _p_value(row["p_value"])
+        effects.append(Effect(label, interval, p_value, row.get("note", ""), positions))
+    ticks = _forest_ticks(axis, is_ratio)
     return {"measure": MEASURES[analysis.kind], "effects": effects, "ticks": ticks}
 
 
+def _labels(factors: Sequence[Factor], units: Mapping[str, float]) -> dict[str, str]:
+    """Return the words for each main effect's coefficient."""
+    labels = {name: f"{name}, per {unit:,g}" for name, unit in units.items()}
+    for factor in factors:
+        for level in factor.levels:
+            reference = factor.levels[factor.variable.reference]
+            labels[f"{factor.name}[{level}]"] = f"{factor.name}: {level} against {reference}"
+    return labels
+
+
+def _forest_axis(intervals: list[Interval]) -> PlotAxis:
+    """Return an axis over zero and all intervals, but for those that would dwarf the others."""
+    estimates, lows, highs = np.array(intervals or [(0, -1, 1)]).T
+    limit = 4 * np.abs(estimates).max() + np.median(highs - lows)
+    low = max(min(lows.min(), 0), -limit)
+    high = min(max(highs.max(), 0), limit)
+    padding = (high - low) / 12
+    return PlotAxis(low - padding, high + padding)
+
+
+def _forest_ticks(axis: PlotAxis, is_ratio: bool) -> list[tuple[float, float]]:
+    """Return positions and labels: first that of no effect, and then others that have room."""
+    if is_ratio:
+        labels = {math.log(ratio): ratio for ratio in _RATIO_TICKS}
+    else:
+        labels = {value: value for value in axis.round_values(4)}
+    ticks = [(axis.position(0), 1.0 if is_ratio else 0.0)]
+    for value in sorted(labels, key=abs):
+        position = axis.position(value)
+        has_room = all(abs(position - other) > _MIN_TICK_GAP for other, _ in ticks)
+        if axis.low < value < axis.high and has_room:
+            ticks.append((position, labels[value]))
+    return ticks
+
+
 def _p_value(value: float | None) -> str:
-    return (
-        ""
-        if value is None
-        else "<0.001"
-        if value < 0.001
-        else f"{value:.{2 if value > 0.1 else 3}f}"
-    )
+    if value is None:
+        return ""
+    if value < 0.001:
+        return "<0.001"
+    return f"{value:.2f}" if value > 0.1 else f"{value:.3f}"
 
 
-def _ticks(low: float, high: float, count: int = 5) -> list[float]:
-    found = MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(low, high)
-    return [float(f"{each:.10g}") for each in found if low <= each <= high]
+def survival(rows: Sequence[ResultRow]) -> dict[str, Any]:
+    """Return the chart of the curves, each group's rows by their time, and the times to list."""
+    groups: dict[str, dict[float, ResultRow]] = {}
+    curves: dict[str, list[Interval]] = {}
+    for row in rows:
+        group = row.get("group", "All")
+        by_time = groups.setdefault(group, {})
+        in_percent = _interval(row, times=100)
+        if in_percent:
+            by_time[row["time"]] = row
+            curves.setdefault(group, [(0, 100, 100, 100)]).append((row["time"], *in_percent))
 
-
-def chart(
-    curves: Mapping[str, Sequence[Sequence[float]]], top: float | None = None
-) -> dict[str, Any]:
-    """Return lines and bands in the unit square, from points of (x, value, low, high)."""
-    points = np.array([point for curve in curves.values() for point in curve])
-    left, right, bottom = points[:, 0].min(), points[:, 0].max(), points[:, 2].min()
-    top = points[:, 3].max() if top is None else top
-    bottom -= (top - bottom) / 20 + 1e-9
-    bottom = max(bottom, 0) if top == 100 else bottom
-
-    def placed(curve: Sequence[Sequence[float]], part: int) -> list[tuple[float, float]]:
-        return [
-            ((p[0] - left) / (right - left or 1), (p[part] - bottom) / (top - bottom))
-            for p in curve
-        ]
-
+    times = sorted({time for by_time in groups.values() for time in by_time})
+    stride = max(math.ceil(len(times) / _TIMES_SHOWN), 1)
     return {
-        "lines": [
-            (name, placed(c, 1), placed(c, 2) + placed(c[::-1], 3)) for name, c in curves.items()
-        ],
-        "across": [((each - left) / (right - left or 1), each) for each in _ticks(left, right)],
-        "up": [((each - bottom) / (top - bottom), each) for each in _ticks(bottom, top)],
-    }
-
-
-def survival(rows: Sequence[Row]) -> dict[str, Any]:
-    """Return the chart, and each group's row at up to six times."""
-    groups: dict[str, dict[float, Row]] = {row.get("group", "All"): {} for row in rows}
-    for row in (each for each in rows if each["estimate"] is not None):
-        groups[row.get("group", "All")][row["time"]] = row
-    times = sorted({time for own in groups.values() for time in own})
-    curves = {
-        name: [
-            (0, 100, 100, 100),
-            *((t, *np.multiply(ends_of(r) or 0, 100)) for t, r in own.items()),
-        ]
-        for name, own in groups.items()
-        if own
-    }
-    every = -(-len(times) // 6) or 1
-    return {
-        "chart": curves and chart(curves, 100),
+        "chart": line_chart(curves, in_percent=True) if curves else None,
         "groups": groups,
-        "times": times[every - 1 :: every],
+        "times": times[stride - 1 :: stride],
     }
+
+
+def _interval(row: ResultRow, times: float = 1) -> Interval | None:
+    """Return a row's estimate and its ends, multiplied by a number, if it has them."""
+    if row["estimate"] is None:
+        return None
+    return row["estimate"] * times, row["low"] * times, row["high"] * times

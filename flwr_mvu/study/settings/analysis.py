@@ -2,41 +2,59 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.shares import Share
-from flwr_mvu.study.queries.design import MAX_COEFFICIENTS, Condition, Variable
-from flwr_mvu.study.queries.regression import FAMILIES, HAZARD, LINEAR, LOGISTIC, POISSON
+from flwr_mvu.accounting.spend import EVALUATION, STATISTICS, TRAINING
+from flwr_mvu.study.queries.design import Condition, Variable
+from flwr_mvu.study.queries.regression import HAZARD, LINEAR, LOGISTIC
 from flwr_mvu.study.reader.columns import DeclaredColumn
 from flwr_mvu.study.reader.source import nearest
 from flwr_mvu.study.settings.conditions import parse_where
-from flwr_mvu.study.settings.formulas import Factor, Formula, parse_formula
+from flwr_mvu.study.settings.formula_rules import check_formula
+from flwr_mvu.study.settings.formulas import Formula, parse_formula
+from flwr_mvu.study.settings.kinds import (
+    COHORT_STAGES,
+    CURVES,
+    KINDS,
+    PREDICTION,
+    STAGES,
+    TABLE,
+    Stage,
+)
 from flwr_mvu.study.settings.syntax import Tokens
 
-TABLE, CURVES, PREDICTION = "table", "kaplan-meier", "prediction"
-KINDS = (TABLE, CURVES, *FAMILIES, PREDICTION)
-RANGES, STEPS, RESULT = "ranges", "steps", "result"
-MAX_ANALYSES, MAX_GROUPS = 20, 20
-_STAGES = {
-    TABLE: {RANGES: (0.25, 2), RESULT: (0.75, 1)},
-    CURVES: {RANGES: (0.1, 2), RESULT: (0.9, 1)},
-    PREDICTION: {RANGES: (1.0, 2)},
-} | {family: {RANGES: (0.07, 2), STEPS: (0.18, 5), RESULT: (0.75, 6)} for family in FAMILIES}
-"""For each stage, its part of the analysis's budget and its questions."""
-_KEYS = ("kind", "formula", "where", "weight")
-_EXAMPLES = {
-    TABLE: "~ age + stage | died",
-    CURVES: "Surv(days, died) ~ stage",
-    HAZARD: "Surv(days, died) ~ age + stage",
-}
-_OTHER_NAMES = {"cox": HAZARD, "km": CURVES, "survival": CURVES, "logit": LOGISTIC, "ols": LINEAR}
+MAX_ANALYSES = 20
+ANALYSIS_KEYS = ("kind", "formula", "where", "weight")
+_PREFIX = "analyses."
+_NAME = re.compile(r"[^\W_][\w -]{0,59}(?<! )")
+"""An analysis's name is also that of its CSV file."""
+_SYNONYMS = {"cox": HAZARD, "km": CURVES, "survival": CURVES, "logit": LOGISTIC, "ols": LINEAR}
 
 
 @dataclass(frozen=True)
 class Analysis:
+    """One declared analysis.
+
+    Attributes
+    ----------
+    name, kind
+        Its name in the settings, and one of `KINDS`.
+    formula, where
+        What it estimates, and from which rows.
+    weight
+        The analyses of a study split the budget in proportion to this.
+    formula_text, where_text
+        The formula and the condition as they are written.
+    has_cohort_table
+        Whether a prediction begins with each column's summary, which the report then shows, in
+        place of the histograms of the ranges.
+    """
+
     name: str
     kind: str
     formula: Formula
@@ -44,48 +62,67 @@ class Analysis:
     weight: float = 1.0
     formula_text: str = ""
     where_text: str = ""
+    has_cohort_table: bool = False
 
     @property
     def required(self) -> tuple[Variable, ...]:
-        """Those without which a row is left out."""
-        own = self.formula
-        others = [] if self.kind in (TABLE, PREDICTION) else [*own.factors, own.offset]
-        return tuple(factor.variable for factor in (*own.outcome, *others) if factor)
+        """The variables without which a row is left out."""
+        formula = self.formula
+        factors = list(formula.outcome)
+        if self.kind not in (TABLE, PREDICTION):  # These two make do with missing values.
+            factors += formula.factors
+            factors += [formula.offset] if formula.offset else []
+        return tuple(factor.variable for factor in factors)
 
     @property
-    def stages(self) -> list[str]:
-        return list(_STAGES[self.kind])
+    def stages(self) -> dict[str, Stage]:
+        """Its stages by their names, in their order, without a prediction's last two."""
+        return COHORT_STAGES if self.has_cohort_table else STAGES[self.kind]
 
     def share(self, stage: str) -> str:
-        return f"{self.name} {stage}"
+        """Return the name of the share that pays for a stage. The plugin's own keep theirs."""
+        return stage if stage in (STATISTICS, TRAINING, EVALUATION) else f"{self.name} {stage}"
 
     def questions(self, stage: str) -> int:
-        return _STAGES[self.kind][stage][1]
-
-    def noise_ratio(self) -> float:
-        """Return the deviation of the mean of the last stage's sums, over that of a first sum."""
-        (first, count), (last, _) = _STAGES[self.kind][RANGES], [*_STAGES[self.kind].values()][-1]
-        return math.sqrt(first / count / last)
+        """Return the number of questions in a stage."""
+        return self.stages[stage].questions
 
     def shares(self, weight: float) -> list[Share]:
-        stages = _STAGES[self.kind].items()
-        return [Share(self.share(stage), weight * part, count) for stage, (part, count) in stages]
+        """Return the shares of its `stages`, which split this part of the study's budget."""
+        return [
+            Share(self.share(name), weight * stage.part, stage.questions)
+            for name, stage in self.stages.items()
+        ]
+
+    def noise_ratio(self) -> float:
+        """Return the noise in the mean of the last stage's sums, over that in one first sum."""
+        stages = list(self.stages.values())
+        return math.sqrt(stages[0].part / stages[0].questions / stages[-1].part)
+
+
+def lists_analyses(config: Mapping[str, Any]) -> bool:
+    """Return whether a run config has a table of analyses."""
+    return any(setting.startswith(_PREFIX) for setting in config)
 
 
 def declared_analyses(
     config: Mapping[str, Any], columns: Mapping[str, DeclaredColumn]
 ) -> list[Analysis]:
-    """Return them in the order of their names. `columns` are by their keys."""
+    """Return the run config's analyses in the order of their names. `columns` are by their keys."""
     tables: dict[str, dict[str, Any]] = {}
-    for setting in sorted(name for name in config if name.startswith("analyses.")):
-        name, _, own = setting.removeprefix("analyses.").rpartition(".")
-        if not re.fullmatch(r"[^\W_][\w -]{0,59}(?<! )", name):
+    for setting in sorted(config):
+        if not setting.startswith(_PREFIX):
+            continue
+        name, _, key = setting.removeprefix(_PREFIX).rpartition(".")
+        if not _NAME.fullmatch(name):
             raise ValueError(
                 f"The setting {setting!r:.100} is no analysis. Give a name of up to 60 letters, "
                 'digits and dashes, as in main = { kind = "logistic", formula = "died ~ age" }.'
             )
-        tables.setdefault(name, {})[own] = config[setting]
-    if len({name.casefold() for name in tables}) < len(tables) or len(tables) > MAX_ANALYSES:
+        tables.setdefault(name, {})[key] = config[setting]
+
+    names_differ = len({name.casefold() for name in tables}) == len(tables)
+    if len(tables) > MAX_ANALYSES or not names_differ:
         raise ValueError(f"Give at most {MAX_ANALYSES} analyses, named by more than their case.")
     return [_analysis(name, table, columns) for name, table in tables.items()]
 
@@ -93,75 +130,38 @@ def declared_analyses(
 def _analysis(
     name: str, table: Mapping[str, Any], columns: Mapping[str, DeclaredColumn]
 ) -> Analysis:
-    part = "settings"
+    formula_text = table.get("formula", "")
+    where_text = table.get("where", "")
+    with _errors_in("settings", name):
+        for key in table:
+            if key not in ANALYSIS_KEYS:
+                closest = nearest(key, ANALYSIS_KEYS, 0)
+                raise ValueError(f"{key!r:.60} is unknown. Did you mean {closest!r}?")
+        kind = _kind(table.get("kind", ""))
+        weight = checks.parsed(table.get("weight", 1), float)
+        weight = checks.number("weight", weight, low=1e-3, high=1e3)
+    with _errors_in("formula", name):
+        tokens = Tokens(formula_text, columns)
+        formula = parse_formula(tokens)
+        check_formula(kind, formula, tokens)
+    with _errors_in("where", name):
+        where = parse_where(where_text, columns)
+    return Analysis(name, kind, formula, where, weight, formula_text, where_text)
+
+
+def _kind(text: object) -> str:
+    kind = str(text).strip().lower()
+    if kind in KINDS:
+        return kind
+    closest = _SYNONYMS.get(kind) or nearest(kind, KINDS, 0.5)
+    hint = f" Did you mean {closest!r}?" if closest else ""
+    raise ValueError(f"kind must be one of {', '.join(KINDS)}, not {kind!r:.60}.{hint}")
+
+
+@contextmanager
+def _errors_in(part: str, analysis: str) -> Iterator[None]:
+    """Begin each ValueError of the block with the part of the analysis that it is about."""
     try:
-        for unknown in table.keys() - _KEYS:
-            raise ValueError(
-                f"{unknown!r:.60} is unknown. Did you mean {nearest(unknown, _KEYS, 0)!r}?"
-            )
-        if (kind := str(table.get("kind", "")).strip().lower()) not in KINDS:
-            close = _OTHER_NAMES.get(kind) or nearest(kind, KINDS, 0.5)
-            hint = f" Did you mean {close!r}?" * bool(close)
-            raise ValueError(f"kind must be one of {', '.join(KINDS)}, not {kind!r:.60}.{hint}")
-        weight = checks.number("weight", checks.parsed(table.get("weight", 1), float), 1e-3, 1e3)
-        part, texts = "formula", (table.get("formula", ""), table.get("where", ""))
-        _check(kind, formula := parse_formula(tokens := Tokens(texts[0], columns)), tokens)
-        part = "where"
-        return Analysis(name, kind, formula, parse_where(texts[1], columns), weight, *texts)
+        yield
     except ValueError as error:
-        raise ValueError(f"In the {part} of the analysis {name!r}, {error}") from None
-
-
-def _check(kind: str, formula: Formula, tokens: Tokens) -> None:
-    """Refuse a formula that does not suit the kind of analysis."""
-    example = f"A {kind} formula looks like {_EXAMPLES.get(kind, 'outcome ~ age + stage')}."
-
-    def need(is_so: object, factor: Factor | None, cure: str) -> None:
-        if not is_so:
-            tokens.fail(cure, factor.token if factor else None)
-
-    sizes = {TABLE: [0], CURVES: [2], HAZARD: [2, 3]}.get(kind, [1])
-    need(len(formula.outcome) in sizes, [*formula.outcome, *formula.factors, None][0], example)
-    need(kind == TABLE or not formula.group, formula.group, f"Only a table has groups. {example}")
-    need(kind in FAMILIES or not formula.offset, formula.offset, "Only a regression has an offset.")
-    if offset := formula.offset:
-        need(not (offset.levels or offset.is_spline), offset, "An offset is a number or its log.")
-    for time in formula.outcome[:-1]:
-        is_a_time = time.is_plain and not time.levels and time.variable.low >= 0
-        need(is_a_time, time, "Surv takes a time from 0 up, and then the event.")
-    for outcome in formula.outcome[-1:]:
-        own = outcome.variable
-        need(
-            not (outcome.is_spline or own.reference),
-            outcome,
-            "Leave the outcome as it is declared.",
-        )
-        is_binary = outcome.is_binary or kind not in (LOGISTIC, HAZARD, CURVES)
-        need(is_binary, outcome, 'Declare this with two categories, the event last: "no, yes".')
-        is_a_number = kind not in (LINEAR, POISSON) or len(outcome.levels) <= 2
-        need(is_a_number, outcome, 'Declare this as a number, as in "0 to 100".')
-        need(kind not in (POISSON, PREDICTION) or outcome.is_plain, outcome, "Leave out the log.")
-        need(kind != POISSON or own.low >= 0, outcome, "A count needs bounds from 0 up.")
-    need(formula.terms or kind not in (TABLE, PREDICTION), None, f"Add a term. {example}")
-    for group in formula.factors if kind == CURVES else filter(None, [formula.group]):
-        is_grouping = 0 < len(group.levels) <= MAX_GROUPS and group in (
-            formula.group,
-            formula.factors[0],
-        )
-        need(is_grouping, group, f"Group by one column of at most {MAX_GROUPS} categories.")
-    known = {frozenset(term) for term in formula.terms}
-    for term in (term for term in formula.terms if term[1:]):
-        need(kind in FAMILIES, term[1], "Only a regression has interactions. Join these with +.")
-        need(len(term) <= 4, term[-1], "An interaction has at most four columns.")
-        for factor in (each for each in term if each.levels):
-            cure = "This interaction lacks the terms below it. Write * in place of :."
-            need(frozenset(term) - {factor} in known, factor, cure)
-    columns = [factor.variable.column for factor in formula.factors]
-    for place, factor in enumerate(formula.factors):
-        need(kind != TABLE or not factor.is_spline, factor, "A table has no splines.")
-        need(kind != PREDICTION or columns[place] not in columns[:place], factor, "Give it once.")
-    size = sum(math.prod(len(factor.coefficients) for factor in term) for term in formula.terms)
-    cure = (
-        f"It has {size} coefficients, and the limit is {MAX_COEFFICIENTS - 1}. Remove some terms."
-    )
-    need(kind not in FAMILIES or size < MAX_COEFFICIENTS, None, cure)
+        raise ValueError(f"In the {part} of the analysis {analysis!r}, {error}") from None

@@ -1,6 +1,17 @@
-"""A formula in R's notation. docs/study.md has the grammar."""
+"""A formula in R's notation, and its parser. It is ours, as patsy and formulaic run Python.
 
-from collections.abc import Mapping
+Each function of the parser reads one line of this grammar:
+
+    formula     = [factor | "Surv(" factor "," factor ["," factor] ")"] "~" sum ["|" factor]
+    sum         = summand {("+" | "-") summand}
+    summand     = "1" | "offset(" factor ")" | crossing
+    crossing    = interaction {"*" interaction}
+    interaction = atom {":" atom}
+    atom        = "." | "(" sum ")" | factor
+    factor      = column | "log(" ... ")" | "spline(" ... ")" | "relevel(" ... ")"
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 
@@ -8,137 +19,189 @@ from flwr_mvu.study.queries.design import MAX_KNOTS, Variable
 from flwr_mvu.study.reader.columns import DeclaredColumn
 from flwr_mvu.study.settings.syntax import Token, Tokens
 
-_USUAL_KNOTS, _MAX_TERMS = 4, 256
+DEFAULT_KNOTS = 4
+_MAX_TERMS = 256
+_OF_A_NUMBER = ("log", "spline")
+_OF_A_CATEGORY = ("relevel", "factor", "C")
 
 
 @dataclass(frozen=True)
 class Factor:
-    """One variable of a formula."""
+    """One variable of a formula, as in patsy: a column, or a function of one.
+
+    Attributes
+    ----------
+    name
+        As results show it, such as "log(dose)".
+    variable
+        What a query holds of it.
+    levels
+        The names of its categories. A number has none.
+    free_knots
+        The number of knots that the server is to place, for a spline that lists none.
+    token
+        Where it stands in the formula, for error messages.
+    """
 
     name: str
     variable: Variable
     levels: tuple[str, ...] = ()
     free_knots: int = 0
-    """Those of a spline that released quantiles are to give."""
     token: Token | None = field(default=None, compare=False, repr=False)
-
-    @property
-    def is_plain(self) -> bool:
-        return self.variable.log_shift is None and not self.is_spline
 
     @property
     def is_spline(self) -> bool:
         return bool(self.free_knots or self.variable.knots)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it is neither a log nor a spline."""
+        return self.variable.log_shift is None and not self.is_spline
+
+    @property
     def is_binary(self) -> bool:
-        own = self.variable
-        return len(self.levels) == 2 or (
-            not self.levels and self.is_plain and (own.low, own.high) == (0, 1)
-        )
+        """Whether it has two categories, or is a plain number from 0 to 1."""
+        if self.levels:
+            return len(self.levels) == 2
+        return self.is_plain and (self.variable.low, self.variable.high) == (0, 1)
 
     @property
     def coefficients(self) -> list[str]:
+        """The names of its coefficients, such as "stage[II]" or "spline(age)[1]"."""
         if self.levels:
-            others = (level for n, level in enumerate(self.levels) if n != self.variable.reference)
-            return [f"{self.name}[{level}]" for level in others]
-        count = self.free_knots or len(self.variable.knots)
-        return [f"{self.name}[{n}]" for n in range(1, count)] or [self.name]
+            reference = self.levels[self.variable.reference]
+            return [f"{self.name}[{level}]" for level in self.levels if level != reference]
+        if self.is_spline:
+            knots = self.free_knots or len(self.variable.knots)
+            return [f"{self.name}[{number}]" for number in range(1, knots)]
+        return [self.name]
 
 
 Term = tuple[Factor, ...]
+"""A main effect has one factor, and an interaction has several."""
 
 
 @dataclass(frozen=True)
 class Formula:
+    """A parsed formula. As in R, its terms are sorted by their order of interaction."""
+
     outcome: tuple[Factor, ...] = ()
-    """Nothing, one factor, or what Surv holds: maybe an entry, a time and an event."""
+    """Nothing, one factor, or what Surv holds: maybe an entry, then a time and an event."""
     terms: tuple[Term, ...] = ()
     offset: Factor | None = None
     group: Factor | None = None
+    """What follows the bar in a table's formula."""
 
     @property
     def factors(self) -> list[Factor]:
-        return [*dict.fromkeys(factor for term in self.terms for factor in term)]
+        """Those of its terms, each once."""
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
     @property
     def coefficients(self) -> list[str]:
-        names = (product(*(factor.coefficients for factor in term)) for term in self.terms)
-        return [":".join(parts) for term in names for parts in term]
+        """The names of its coefficients, without the intercept."""
+        names = []
+        for term in self.terms:
+            for parts in product(*(factor.coefficients for factor in term)):
+                names.append(":".join(parts))
+        return names
 
 
 def factor_of(column: DeclaredColumn, token: Token | None = None) -> Factor:
-    bounds = (0.0, len(column.values) - 1.0) if column.values else (column.low, column.high)
-    return Factor(
-        column.name, Variable(column.name, *bounds, len(column.values)), column.values, 0, token
-    )
+    """Return the factor that is this column as it is declared."""
+    levels = len(column.values)
+    if levels:
+        variable = Variable(column.name, low=0.0, high=levels - 1.0, levels=levels)
+    else:
+        variable = Variable(column.name, column.low, column.high)
+    return Factor(column.name, variable, column.values, token=token)
 
 
 def parse_formula(tokens: Tokens) -> Formula:
-    outcome = []
-    if tokens.call("Surv"):
-        outcome.append(_factor(tokens))
-        while tokens.take(",") and len(outcome) < 3:
-            outcome.append(_factor(tokens))
-        tokens.expect(")" if outcome[1:] else ",")
-    elif tokens.next.text != "~":
-        outcome.append(_factor(tokens))
+    """Read a whole formula, or raise a ValueError that names the place and the cure."""
+    outcome = _outcome(tokens)
     tokens.expect("~", "Put ~ between the outcome and the terms, as in died ~ age + sex.")
-    taken = {each.variable.column for each in outcome}
-    others = {name: column for name, column in tokens.columns.items() if column.name not in taken}
-    terms = _sum(tokens, others, offsets := list[Factor]())
+    outcome_columns = {factor.variable.column for factor in outcome}
+    others = [column for column in tokens.columns.values() if column.name not in outcome_columns]
+    terms, offsets = _sum(tokens, others)
     group = _factor(tokens) if tokens.take("|") else None
-    tokens.expect("")
-    if offsets[1:]:
+    tokens.expect_end("Remove this, or join it with +.")
+
+    if len(offsets) > 1:
         tokens.fail("Give one offset.", offsets[1].token)
-    for factor in (factor for term in terms for factor in term):
-        if factor.variable.column in taken:
-            tokens.fail("The outcome cannot be a term too. Remove it.", factor.token)
-    terms = [term for term in terms if term != (group,)]
-    return Formula(tuple(outcome), tuple(sorted(terms, key=len)), [*offsets, None][0], group)
+    for term in terms:
+        for factor in term:
+            if factor.variable.column in outcome_columns:
+                tokens.fail("The outcome cannot be a term too. Remove it.", factor.token)
+
+    terms = sorted((term for term in terms if term != (group,)), key=len)
+    return Formula(tuple(outcome), tuple(terms), offsets[0] if offsets else None, group)
 
 
-def _sum(tokens: Tokens, others: Mapping[str, DeclaredColumn], offsets: list[Factor]) -> list[Term]:
-    terms, sign = dict[frozenset[Factor], Term](), tokens.take("-") or "+"
+def _outcome(tokens: Tokens) -> list[Factor]:
+    if tokens.next.text == "~":
+        return []
+    if not tokens.take_call("Surv"):
+        return [_factor(tokens)]
+    arguments = [_factor(tokens)]
+    while tokens.take(",") and len(arguments) < 3:
+        arguments.append(_factor(tokens))
+    tokens.expect(")" if len(arguments) > 1 else ",")
+    return arguments
+
+
+def _sum(tokens: Tokens, others: Sequence[DeclaredColumn]) -> tuple[list[Term], list[Factor]]:
+    """Return the terms and the offsets. `others` are the columns that a dot stands for."""
+    terms: dict[frozenset[Factor], Term] = {}  # a:b and b:a are one term.
+    offsets = []
+    sign = tokens.take("-") or "+"
     while sign:
-        if tokens.next.text == {"+": "0", "-": "1"}[sign]:
+        if (sign, tokens.next.text) in [("+", "0"), ("-", "1")]:
             tokens.fail("A model always has an intercept. Remove this.")
-        if sign == "+" and tokens.call("offset"):
+        if sign == "+" and tokens.take_call("offset"):
             offsets.append(_factor(tokens))
             tokens.expect(")")
         elif not tokens.take("1"):
-            found = {frozenset(term): term for term in _product(tokens, others)}
-            if sign == "+":
-                terms |= {factors: term for factors, term in found.items() if factors not in terms}
-            else:
-                terms = {factors: term for factors, term in terms.items() if factors not in found}
+            summand = {frozenset(term): term for term in _crossing(tokens, others)}
+            for factors, term in summand.items():
+                if sign == "+":
+                    terms.setdefault(factors, term)
+                else:
+                    terms.pop(factors, None)
         sign = tokens.take("+", "-")
-    return [*terms.values()]
+    return list(terms.values()), offsets
 
 
-def _product(tokens: Tokens, others: Mapping[str, DeclaredColumn], sign: str = "*") -> list[Term]:
-    """Read a * b, whose parts are each like a:b."""
-
-    def part() -> list[Term]:
-        return _product(tokens, others, ":") if sign == "*" else _atom(tokens, others)
-
-    terms = part()
-    while tokens.take(sign):
-        more = part()
-        if len(terms) * len(more) > _MAX_TERMS:
-            tokens.fail("This makes too many terms. Write fewer interactions.")
-        crossed = [tuple(dict.fromkeys(one + other)) for one in terms for other in more]
-        terms = terms + more + crossed if sign == "*" else crossed
+def _crossing(tokens: Tokens, others: Sequence[DeclaredColumn]) -> list[Term]:
+    """Read a * b, which is a + b + a:b."""
+    terms = _interaction(tokens, others)
+    while tokens.take("*"):
+        more = _interaction(tokens, others)
+        terms = terms + more + _products(tokens, terms, more)
     return terms
 
 
-def _atom(tokens: Tokens, others: Mapping[str, DeclaredColumn]) -> list[Term]:
+def _interaction(tokens: Tokens, others: Sequence[DeclaredColumn]) -> list[Term]:
+    terms = _atom(tokens, others)
+    while tokens.take(":"):
+        terms = _products(tokens, terms, _atom(tokens, others))
+    return terms
+
+
+def _products(tokens: Tokens, left: list[Term], right: list[Term]) -> list[Term]:
+    """Return the interaction of each term on the left with each on the right."""
+    if len(left) * len(right) > _MAX_TERMS:
+        tokens.fail("This makes too many terms. Write fewer interactions.")
+    return [tuple(dict.fromkeys(one + other)) for one, other in product(left, right)]
+
+
+def _atom(tokens: Tokens, others: Sequence[DeclaredColumn]) -> list[Term]:
     token = tokens.next
     if tokens.take("."):
-        return [(factor_of(column, token),) for column in others.values()]
+        return [(factor_of(column, token),) for column in others]
     if not tokens.take("("):
         return [(_factor(tokens),)]
-    terms = _sum(tokens, others, offsets := list[Factor]())
+    terms, offsets = _sum(tokens, others)
     tokens.expect(")")
     if offsets:
         tokens.fail("An offset stands by itself, outside brackets.", offsets[0].token)
@@ -146,55 +209,67 @@ def _atom(tokens: Tokens, others: Mapping[str, DeclaredColumn]) -> list[Term]:
 
 
 def _factor(tokens: Tokens) -> Factor:
-    token, function = tokens.next, tokens.call("log", "spline", "relevel", "factor", "C")
+    token = tokens.next
+    function = tokens.take_call(*_OF_A_NUMBER, *_OF_A_CATEGORY)
     if not function:
         return factor_of(tokens.column(), token)
-    inner = replace(
-        _factor(tokens) if function == "spline" else factor_of(tokens.column()), token=token
-    )
-    if bool(inner.levels) == (function in ("log", "spline")) or inner.is_spline:
-        wanted = "a number" if function in ("log", "spline") else "a column with categories"
-        tokens.fail(f"{function} takes {wanted}. Declare the column as that.", token)
-    found = {"log": _log, "spline": _spline}.get(function, _relevel)(tokens, inner)
+
+    # Only a spline takes another function as its argument, as in spline(log(dose)).
+    argument = _factor(tokens) if function == "spline" else factor_of(tokens.column())
+    argument = replace(argument, token=token)
+    if function in _OF_A_NUMBER and (argument.levels or argument.is_spline):
+        tokens.fail(f"{function} takes a number. Declare the column as that.", token)
+    if function in _OF_A_CATEGORY and not argument.levels:
+        cure = f"{function} takes a column with categories. Declare the column as that."
+        tokens.fail(cure, token)
+
+    read_the_rest = {"log": _log, "spline": _spline}.get(function, _relevel)
+    factor = read_the_rest(tokens, argument)
     tokens.expect(")")
-    return found
+    return factor
 
 
-def _log(tokens: Tokens, inner: Factor) -> Factor:
+def _log(tokens: Tokens, argument: Factor) -> Factor:
+    """Read the shift in log(x + 1), if there is one."""
     shift = tokens.number() if tokens.next.text in ("+", "-") else 0.0
-    if inner.variable.high + shift <= 0:
-        tokens.fail("The column has no value with a logarithm. Add a number to it.", inner.token)
-    added = f" {'+-'[shift < 0]} {abs(shift):g}" * bool(shift)
-    return replace(
-        inner, name=f"log({inner.name}{added})", variable=replace(inner.variable, log_shift=shift)
-    )
+    if argument.variable.high + shift <= 0:
+        tokens.fail("The column has no value with a logarithm. Add a number to it.", argument.token)
+    name = f"log({argument.name})"
+    if shift:
+        name = f"log({argument.name} {'-' if shift < 0 else '+'} {abs(shift):g})"
+    return replace(argument, name=name, variable=replace(argument.variable, log_shift=shift))
 
 
-def _relevel(tokens: Tokens, inner: Factor) -> Factor:
+def _relevel(tokens: Tokens, argument: Factor) -> Factor:
+    """Read the reference level, if one is given."""
     if not tokens.take(","):
-        return inner
+        return argument
     if tokens.take("ref"):
         tokens.expect("=")
-    level = tokens.level(DeclaredColumn(inner.name, values=inner.levels))
-    return replace(inner, variable=replace(inner.variable, reference=level))
+    reference = tokens.level(argument.levels)
+    return replace(argument, variable=replace(argument.variable, reference=reference))
 
 
-def _spline(tokens: Tokens, inner: Factor) -> Factor:
-    """Read the number of coefficients, or the knots."""
-    given, named = list[float](), replace(inner, name=f"spline({inner.name})")
+def _spline(tokens: Tokens, argument: Factor) -> Factor:
+    """Read the degrees of freedom or the knots, if either is given."""
+    spline = replace(argument, name=f"spline({argument.name})")
     if not tokens.take(","):
-        return replace(named, free_knots=_USUAL_KNOTS)
-    token = tokens.next
-    if tokens.take("df", "knots"):
+        return replace(spline, free_knots=DEFAULT_KNOTS)
+
+    start = tokens.next
+    keyword = tokens.take("df", "knots")
+    if keyword:
         tokens.expect("=")
-    is_listed = tokens.call("c")
-    while not given or tokens.take(","):
-        given.append(tokens.number())
-    if is_listed:
+    is_in_brackets = tokens.take_call("c")
+    numbers = [tokens.number()]
+    while tokens.take(","):
+        numbers.append(tokens.number())
+    if is_in_brackets:
         tokens.expect(")")
-    if len(given) == 1 and given[0] in range(2, MAX_KNOTS) and token.text != "knots":
-        return replace(named, free_knots=int(given[0]) + 1)
+
+    if keyword != "knots" and len(numbers) == 1 and numbers[0] in range(2, MAX_KNOTS):
+        return replace(spline, free_knots=int(numbers[0]) + 1)
     try:
-        return replace(named, variable=replace(inner.variable, knots=tuple(given)))
+        return replace(spline, variable=replace(argument.variable, knots=tuple(numbers)))
     except ValueError as error:
-        tokens.fail(f"{error} Or give the number of coefficients, as in spline(age, 3).", token)
+        tokens.fail(f"{error} Or give the number of coefficients, as in spline(age, 3).", start)

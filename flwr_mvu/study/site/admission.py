@@ -12,12 +12,13 @@ from flwr_mvu.queries.columns import Number
 from flwr_mvu.queries.query import Query
 from flwr_mvu.queries.scoring import Scoring
 from flwr_mvu.queries.update import Arrays, Update
-from flwr_mvu.study.queries import questions
+from flwr_mvu.study import questions
 from flwr_mvu.study.queries.curves import Curves
 from flwr_mvu.study.queries.histograms import Histograms
 from flwr_mvu.study.queries.regression import Scores
-from flwr_mvu.study.settings.analysis import CURVES, PREDICTION, RANGES, TABLE, Analysis
+from flwr_mvu.study.settings.analysis import Analysis
 from flwr_mvu.study.settings.inputs import Inputs
+from flwr_mvu.study.settings.kinds import CURVES, PREDICTION, RANGES, TABLE
 from flwr_mvu.study.settings.study import Study
 
 _Kind = TypeVar("_Kind", bound=Query)
@@ -26,7 +27,20 @@ _LONGEST_TEXT = 200
 
 
 def admit_implied(study: Study, share: str, query: Query, arrays: Arrays) -> str:
-    """Return the name of a question that the study's settings imply, and refuse any other."""
+    """Return the name of a question that the study's settings imply, for the site's log.
+
+    Parameters
+    ----------
+    study
+        The node's own copy of the settings.
+    share, query, arrays
+        What the server has sent: the share that is to pay, the query, and a prediction's model.
+
+    Raises
+    ------
+    Refusal
+        For any other question.
+    """
     try:
         analysis, stage = _stage_of(study, share)
         if query != _rebuilt(study, analysis, stage, query, arrays):
@@ -41,17 +55,14 @@ def admit_implied(study: Study, share: str, query: Query, arrays: Arrays) -> str
 
 def _stage_of(study: Study, share: str) -> tuple[Analysis, str]:
     """Return the analysis and the stage that a share pays for."""
-    stages: dict[str, tuple[Analysis, str]] = {}
     for analysis in study.analyses:
-        if analysis.formula_text:
-            stages |= {analysis.share(stage): (analysis, stage) for stage in analysis.stages}
-        else:
-            stages[STATISTICS] = analysis, STATISTICS
+        stages = list(analysis.stages)
         if analysis.kind == PREDICTION:
-            stages |= {stage: (analysis, stage) for stage in (TRAINING, EVALUATION)}
-    if share not in stages:
-        raise ValueError("No analysis has that share.")
-    return stages[share]
+            stages += [TRAINING, EVALUATION]
+        for stage in stages:
+            if share == analysis.share(stage):
+                return analysis, stage
+    raise ValueError("No analysis has that share.")
 
 
 def _rebuilt(study: Study, analysis: Analysis, stage: str, query: Query, arrays: Arrays) -> Query:
@@ -74,9 +85,10 @@ def _rebuilt(study: Study, analysis: Analysis, stage: str, query: Query, arrays:
 def _of_a_regression(analysis: Analysis, stage: str, query: Scores) -> Scores:
     pairs = zip(analysis.formula.factors, query.model.design.variables, strict=False)
     knots = [variable.knots for factor, variable in pairs if factor.free_knots]
+    baseline = query.model.baseline
     intervals = None
-    if baseline := query.model.baseline:
-        intervals = questions.Intervals(baseline.ends, baseline.offsets, baseline.features)
+    if baseline:
+        intervals = questions.HazardIntervals(baseline.ends, baseline.offsets, baseline.features)
     model = questions.regression_model(analysis, knots, intervals)
     return questions.scores_query(
         model, stage, query.coefficients, query.basis, query.bounds, query.scale
@@ -104,8 +116,7 @@ def _of_kind(kind: type[_Kind], query: Query) -> _Kind:
 
 def _name(analysis: Analysis, stage: str) -> str:
     """Return one line such as "main (logistic), steps: died ~ age, where age >= 50"."""
-    formula = analysis.formula_text or f"{analysis.formula.outcome[0].name} ~ ."
-    name = f"{analysis.name} ({analysis.kind}), {stage}: {_one_line(formula)}"
+    name = f"{analysis.name} ({analysis.kind}), {stage}: {_one_line(analysis.formula_text)}"
     where = _one_line(analysis.where_text)
     return f"{name}, where {where}" if where else name
 

@@ -14,6 +14,26 @@ COLUMNS = {"age": "0 to 120", "sex": "f, m", "stage": "I, II, III", "dose": "0 t
 COLUMNS |= {"died": "no, yes", "ill": "no, yes", "cost": "0 to 1e7", "visits": "0 to 1000"}
 COLUMNS |= {"days": "0 to 36500", "years": "0 to 50", "entry": "0 to 36500"}
 NO_NOISE = 1e4
+ANALYSES = {
+    "table": "~ age + log(dose) + stage | ill",
+    "kaplan-meier": "Surv(days, died) ~ stage",
+    "logistic": "ill ~ spline(age) + sex * stage",
+    "linear": "cost ~ age + log(dose)",
+    "poisson": "visits ~ age + offset(log(years))",
+    "hazard": "Surv(entry, days, died) ~ age + stage",
+}
+"""A formula for each kind but a prediction."""
+ODD = [
+    lambda values, rng: 0 * values,
+    lambda values, rng: np.full(len(values), np.nan),
+    lambda values, rng: np.full(len(values), 1.0),
+    lambda values, rng: values * 1e30,
+    lambda values, rng: values * 1e-12,
+    lambda values, rng: values * (rng.random(len(values)) < 0.03),
+    lambda values, rng: values * rng.pareto(0.7, len(values)),
+    lambda values, rng: (values / (values.max() + 1) * 3).round(),
+]
+"""Ways to spoil a column."""
 
 
 def cohort(rng, size=5000, rows=1):

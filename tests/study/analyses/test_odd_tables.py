@@ -7,19 +7,8 @@ import numpy as np
 import pytest
 
 from flwr_mvu.study.report.study import report_page
-from tests.study.analyses.cohorts import analysed, by_term, cohort, config, planned
-from tests.study.analyses.test_sensitivity import ANALYSES
+from tests.study.analyses.cohorts import ANALYSES, ODD, analysed, by_term, cohort, config, planned
 
-ODD = [
-    lambda values, rng: 0 * values,
-    lambda values, rng: np.full(len(values), np.nan),
-    lambda values, rng: np.full(len(values), 1.0),
-    lambda values, rng: values * 1e30,
-    lambda values, rng: values * 1e-12,
-    lambda values, rng: values * (rng.random(len(values)) < 0.03),
-    lambda values, rng: values * rng.pareto(0.7, len(values)),
-    lambda values, rng: (values / (values.max() + 1) * 3).round(),
-]
 ABOUT = {"epsilon": 1, "delta": 1e-5, "unit": "person", "adjacency": "add-remove", "sites": 4}
 ABOUT |= {"sites_asked": 4, "sites_with_limits": 4, "date": "", "flwr_mvu": "", "cautions": []}
 

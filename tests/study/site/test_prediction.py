@@ -1,9 +1,11 @@
+"""A site's sum of gradients: what it is, and what one person can do to it."""
+
 import numpy as np
 import pytest
 import torch
 
-from flwr_mvu.study.analyses import model
-from flwr_mvu.study.site.gradients import gradient_sum
+from flwr_mvu.study import additive_model
+from flwr_mvu.study.site.prediction import gradient_sum
 from tests.study.sites import read_for_prediction as read
 from tests.study.sites import visits, write
 
@@ -11,7 +13,7 @@ LABELS = ["ill", "ward", "cost"]
 
 
 def drawn_arrays(study, rng):
-    arrays = {name: rng.normal(size=shape) for name, shape in model.shapes(study).items()}
+    arrays = {name: rng.normal(size=shape) for name, shape in additive_model.shapes(study).items()}
     scaling = {"gain": arrays["gain"] / 100, "target": np.array([200.0, 40])}
     return arrays | scaling | {"clip": np.array([0.2])}
 
@@ -26,7 +28,7 @@ def test_the_sum_is_that_of_autograd(label, tmp_path, monkeypatch):
     for person in np.unique(site.persons[rows]):
         own = rows[site.persons[rows] == person]
         x, y = (
-            torch.tensor(model.features(study, arrays, site, own).T),
+            torch.tensor(additive_model.features(study, arrays, site.cells_of, own).T),
             torch.tensor(site.columns[label][own]),
         )
         scores, each = functional.linear(x, *weights), {"reduction": "none"}

@@ -5,14 +5,16 @@ import random
 import numpy as np
 import pytest
 
-from flwr_mvu.queries.text import from_text, to_text
+from flwr_mvu.queries.text import read_query, to_text
 from flwr_mvu.study.analyses.rehearsal import Rehearsal
-from flwr_mvu.study.queries.questions import cohort_query, first_axes, ranges_query
+from flwr_mvu.study.queries.curves import Curves
+from flwr_mvu.study.queries.histograms import Histograms
+from flwr_mvu.study.queries.regression import Scores
+from flwr_mvu.study.questions import cohort_query, first_axes, ranges_query
 from flwr_mvu.study.settings.study import Study
 from flwr_mvu.study.site.admission import admit_implied
 from tests.study import sites
-from tests.study.analyses.cohorts import analysed, cohort, config
-from tests.study.analyses.test_odd_tables import ODD
+from tests.study.analyses.cohorts import ODD, analysed, cohort, config
 
 RUNS = 8
 FORMULAS = [
@@ -37,7 +39,8 @@ def test_an_honest_server_is_never_refused(kind, formula, monkeypatch):
     stages, answer = set(), Rehearsal.__call__
 
     def admitted(rehearsal, query, share, *rest):
-        admit_implied(study, share, from_text(to_text(query), False, False), {})
+        received = read_query(to_text(query), [Histograms, Curves, Scores])
+        admit_implied(study, share, received, {})
         stages.add(share)
         return answer(rehearsal, query, share, *rest)
 

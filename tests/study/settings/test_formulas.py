@@ -91,7 +91,7 @@ def test_a_bad_formula_is_refused_with_its_place_and_cure(kind, formula, cure):
 def test_a_where_selects_as_pandas_does(where, theirs):
     table = cohort(np.random.default_rng(0), 500)
     table.loc[::5, "years"] = np.nan
-    truth = parsed("ill ~ age", where=where).where.truth(table.__getitem__)
+    truth = parsed("ill ~ age", where=where).where.evaluate(table.__getitem__)
     assert np.array_equal(truth == 1, table.eval(theirs))
 
 

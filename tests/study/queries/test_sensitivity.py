@@ -7,19 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flwr_mvu.queries.text import from_text, to_text
+from flwr_mvu.queries.text import read_query, to_text
 from flwr_mvu.study.analyses.rehearsal import Rehearsal
-from flwr_mvu.study.queries.regression import SLOT
-from tests.study.analyses.cohorts import analysed, cohort
-
-ANALYSES = {
-    "table": "~ age + log(dose) + stage | ill",
-    "kaplan-meier": "Surv(days, died) ~ stage",
-    "logistic": "ill ~ spline(age) + sex * stage",
-    "linear": "cost ~ age + log(dose)",
-    "poisson": "visits ~ age + offset(log(years))",
-    "hazard": "Surv(entry, days, died) ~ age + stage",
-}
+from flwr_mvu.study.queries.curves import Curves
+from flwr_mvu.study.queries.histograms import Histograms
+from flwr_mvu.study.queries.regression import SITE_SLOT, Scores
+from tests.study.analyses.cohorts import ANALYSES, analysed, cohort
 
 
 def queries_of(kind, monkeypatch):
@@ -40,7 +33,7 @@ def lie(rng, value, chance):
 
 
 def total(query, table):
-    columns = {name: table[name].to_numpy() for name in table} | {SLOT: np.full(len(table), 7)}
+    columns = {name: table[name].to_numpy() for name in table} | {SITE_SLOT: np.full(len(table), 7)}
     return query.total_by_person(columns.__getitem__, pd.factorize(table["person"])[0])
 
 
@@ -54,7 +47,7 @@ def test_a_person_moves_the_sum_by_their_own_part(kind, monkeypatch):
             lie(rng, json.loads(to_text(rng.choice(queries))), rng.choice([0.002, 0.01, 0.05]))
         )
         try:
-            query = from_text(text, False, False)
+            query = read_query(text, [Histograms, Curves, Scores])
         except ValueError:
             continue
         own = others.sample(rng.choice([1, 3, 150]), replace=True, random_state=len(moves))
