@@ -17,7 +17,6 @@ from flwr_mvu.queries.query import TableQuery
 from flwr_mvu.queries.scoring import Scoring
 from flwr_mvu.queries.statistics import Columns
 from flwr_mvu.queries.update import Update
-from flwr_mvu.study.analyses import model
 from flwr_mvu.study.queries.curves import Curves
 from flwr_mvu.study.queries.histograms import Histograms
 from flwr_mvu.study.queries.regression import Scores
@@ -25,7 +24,7 @@ from flwr_mvu.study.settings.inputs import Inputs
 from flwr_mvu.study.settings.study import Study, study_settings
 from flwr_mvu.study.site.admission import admit_implied
 from flwr_mvu.study.site.file import check_file, site_of
-from flwr_mvu.study.site.gradients import gradient_sum
+from flwr_mvu.study.site.prediction import gradient_sum, predictions
 from flwr_mvu.study.site.table import SiteTable
 
 KINDS = (Histograms, Curves, Scores, Columns, Scoring)
@@ -80,7 +79,7 @@ def evaluate(message: Message, context: Context) -> Message:
     with current_task(Scoring, _OTHER_REQUEST) as task:
         inputs, site = _prediction_and_table(context)
         rows = site.rows(inputs, held_out=True)
-        predicted = model.predictions(inputs, task.arrays, site, rows)
+        predicted = predictions(inputs, task.arrays, site, rows)
     query = task.query
     labels = site.columns[inputs.label.name][rows]
 

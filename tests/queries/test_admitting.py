@@ -16,22 +16,20 @@ from flwr_mvu.queries.scoring import Measures, Scoring, bins_for
 from flwr_mvu.queries.statistics import Columns
 from flwr_mvu.queries.text import read_query, to_text
 from flwr_mvu.queries.update import Update
-from flwr_mvu.study.queries.curves import Curves
+from flwr_mvu.study.queries.curves import Curves, LifeTable
 from flwr_mvu.study.queries.design import Condition
 from flwr_mvu.study.queries.histograms import Histograms
-from flwr_mvu.study.queries.survival import Survival
 from tests.flower.studies import MODEL, STUDY, Study
 
 AGES = Columns({"age": Number(0, 110), "ward": Category(["a", "b"])}, False)
-SURVIVAL = Survival("age", "ill", (50.0, 80.0), "ward", ("a", "b"))
+CURVES = Curves(LifeTable("age", "ill", (50.0, 80.0), "ward", ("a", "b")), Condition())
 SCORING = Measures().scoring(MODEL, 8, False)
 MANY_EDGES = tuple(np.linspace(-1, 1, 1000).tolist())
 LABELS = measures_for([Category([0, 1])], {})
 UNSUITED = {
-    "a study's survival": ("query", "statistics", SURVIVAL),
-    "a study's curves": ("query", "statistics", Curves(SURVIVAL, Condition())),
+    "a study's curves": ("query", "statistics", CURVES),
     "a study's histograms": ("query", "statistics", Histograms(Condition(), (), ())),
-    "a study's query with a model": ("evaluate", "evaluation", SURVIVAL),
+    "a study's query with a model": ("evaluate", "evaluation", CURVES),
     "columns as an evaluation": ("query", "evaluation", AGES),
     "scores as statistics": ("evaluate", "statistics", SCORING),
     "an update as statistics": ("train", "statistics", None),

@@ -18,10 +18,9 @@ from flwr_mvu.flower.records import read_request, to_record, view_arrays, with_r
 from flwr_mvu.protocol.messages import Request
 from flwr_mvu.queries.text import to_text
 from flwr_mvu.study import client_app as study_app
-from flwr_mvu.study.queries.curves import Curves
+from flwr_mvu.study.queries.curves import Curves, LifeTable
 from flwr_mvu.study.queries.design import Condition, Variable
 from flwr_mvu.study.queries.histograms import Axis, Histograms
-from flwr_mvu.study.queries.survival import Survival
 from tests.flower.fakes import context
 from tests.study.analyses.cohorts import COLUMNS
 from tests.study.sites import Federation, client
@@ -155,10 +154,10 @@ def places(value, path=()):
 
 def is_free(question, path):
     """Tell whether a path leads to numbers that the server may choose."""
-    if question.kind == "evaluate":  # [version, [target, metrics, classes, edges]]
+    if question.kind == "evaluate":
         has_a_formula = "knots" in question.arrays  # Of the two studies that predict a number.
-        is_a_seen_range = path[:2] == (1, 0) and path[2:] in [(0,), (1,)]
-        return path[:2] == (1, 3) or (is_a_seen_range and has_a_formula)
+        is_a_seen_range = path[-2:] in [("target", "low"), ("target", "high")]
+        return "edges" in path or (is_a_seen_range and has_a_formula)
     has_free_knots = question.share in FREE_KNOTS and "knots" in path
     return has_free_knots or "scale" in path or bool(FREE_LISTS.intersection(path))
 
@@ -195,9 +194,9 @@ def with_other_settings(rng, question):
     fixed = [(path, value) for path, value in found if not is_free(question, path)]
     for path, value in rng.sample(fixed, min(len(fixed), 40)):
         if value == {}:
-            yield with_value(question, path, {"dice": [0, 1, 0]})
-        elif question.share == "statistics" and path == (1,):  # A column twice is that column.
-            yield with_value(question, path, [*value, ["id", "Number", 0, 1, 0]])
+            yield with_value(question, path, {"dice": {"low": 0, "high": 1}})
+        elif path == (1, "fields", "columns"):
+            yield with_value(question, path, value | {"id": {"low": 0, "high": 1}})
         else:
             yield with_value(question, path, another(rng, value, variables))
 
@@ -273,7 +272,9 @@ def test_another_column_among_other_persons_is_refused(site_of, refuses):
 
 def test_curves_with_half_a_million_levels_are_refused(site_of, refuses):
     levels = tuple(np.base_repr(number, 32) + "z" for number in range(500_000))
-    question = query_message("curves result", Curves(Survival("days", "died", (9.0,)), Condition()))
+    question = query_message(
+        "curves result", Curves(LifeTable("days", "died", (9.0,)), Condition())
+    )
     question.fields[1]["fields"]["survival"] |= {"group": "stage", "levels": levels}
     assert len(read_request(question.message().content).question) < 2**22  # It is read whole.
     refuses(site_of("tables"), [question])
@@ -292,4 +293,4 @@ def test_a_prediction_keeps_its_declared_knots_and_its_labels_bounds(site_of, re
     knots = training.arrays["knots"].copy()
     knots[1] += 1
     moved = replace(training, arrays=training.arrays | {"knots": knots})
-    refuses(site, [moved, with_value(evaluation, (1, 0, 1), 2e7)])
+    refuses(site, [moved, with_value(evaluation, (1, "fields", "measures", "target", "high"), 2e7)])
