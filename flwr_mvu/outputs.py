@@ -14,14 +14,29 @@ def set_aside(*paths: PathLike) -> None:
 
     Parameters
     ----------
-    paths : paths
+    *paths : paths
         The files of one folder that the run is about to write. Those that do not exist are skipped.
+
+    Examples
+    --------
+    Call it before you save a model:
+
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> from flwr_mvu import set_aside
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = Path(folder, "model.npz")
+    ...     path.touch()
+    ...     set_aside(path)
+    ...     print(path.exists(), len(list(Path(folder).glob("earlier-*/model.npz"))))
+    False 1
     """
     earlier = [path for path in map(Path, paths) if path.exists()]
     if not earlier:
         return
     written = datetime.datetime.fromtimestamp(earlier[0].stat().st_mtime)
-    aside = tempfile.mkdtemp(prefix=f"earlier-{written:%Y-%m-%d-%H%M}-", dir=earlier[0].parent)
+    prefix = f"earlier-{written:%Y-%m-%d-%H%M}-"
+    aside = tempfile.mkdtemp(prefix=prefix, dir=earlier[0].parent)
     for path in earlier:
         path.rename(Path(aside, path.name))
 

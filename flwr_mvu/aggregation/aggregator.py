@@ -1,76 +1,115 @@
-"""The one way in which a server gets a sum. docs/architecture.md has the whole picture."""
+"""The one way in which a server gets a sum. docs/architecture.md has the whole picture.
+
+For each sum the aggregator returns the stored answer if it has one. Otherwise it finds nodes that
+are ready, charges them, saves the checkpoint, and hands out the requests. It then tallies the
+replies, asks again where a ledger makes that free, and stores the answer.
+"""
 
 import secrets
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 from flwr_mvu.accounting.spend import CLIENT, TRAINING
-from flwr_mvu.aggregation.answers import Answer, Owed, answer_key
+from flwr_mvu.aggregation.answers import Answer, PendingReport, answer_key
 from flwr_mvu.aggregation.collector import Collector
-from flwr_mvu.aggregation.forecast import forecast, log_guarantee
 from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.link import Link, Reply
-from flwr_mvu.aggregation.readiness import TRIES, Interrupted, NotReady, Readiness
-from flwr_mvu.log import log_once, logger
-from flwr_mvu.mechanisms.summed import MAX_MEMBERS, WIDE
+from flwr_mvu.aggregation.nodes import MAX_NAMED_NODES
+from flwr_mvu.aggregation.readiness import TRIES, Interrupted, Readiness
+from flwr_mvu.aggregation.sampling import EVERY_NODE, NodeSampler, NodeSampling
+from flwr_mvu.log import logger
+from flwr_mvu.mechanisms.summed import WIDE
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.protocol.messages import EVALUATE, QUERY, TRAIN, Request
 from flwr_mvu.queries.query import Query
 from flwr_mvu.queries.scoring import Scoring
-from flwr_mvu.queries.text import from_text, to_text
+from flwr_mvu.queries.text import read_query, to_text
 from flwr_mvu.queries.update import Arrays, Update
+
+_SEED_BITS = 63
 
 
 class Aggregator:
-    """Asks nodes for sums within a plan, and stores each answer in its journal.
+    """Asks nodes for sums within a plan, one at a time, and stores each answer in its journal.
 
-    `ask` is `begin`, an exchange, and `finish`. A Flower strategy does the exchange itself.
+    `ask` is `begin`, an exchange of messages, and `finish`. A Flower strategy has Flower do the
+    exchange, and so uses the two halves.
+
+    Parameters
+    ----------
+    journal : Journal
+        The state of the run.
+    allows_noisy : bool
+        Whether ledgers may pay for training that is too noisy to learn.
+
+    Attributes
+    ----------
+    link : Link
+        The way to the nodes. Set it before the first sum.
+    sums_closed : int
+        How many sums this object has closed. Stored answers do not count.
     """
 
     link: Link
 
-    def __init__(self, journal: Journal) -> None:
-        self.journal, self.readiness = journal, Readiness(journal)
-        self.spending, self.sites, self.answers = journal.spending, journal.sites, journal.answers
-        self.rounds: int | None = None
-        self.allows_noisy = False
+    def __init__(self, journal: Journal, *, allows_noisy: bool = False) -> None:
+        self.readiness = Readiness(journal)
+        self.sampler = NodeSampler(journal, self.readiness, allows_noisy=allows_noisy)
         self.sums_closed = 0
-        self.asked_all = False
-        """Whether the last sum went to every node that could be asked."""
-        self._key, self._kind = "", QUERY
+        self._journal = journal
+        self._spending = journal.spending
+        self._registry = journal.registry
+        self._answers = journal.answers
+        self._peaks: dict[str, float] = {}
+        """For each share, what the words of its next secure sum must hold."""
+        # The current sum.
+        self._key = ""
+        self._message_type = QUERY
         self._arrays: Arrays | None = None
         self._collector: Collector | None = None
-        self._peaks: dict[str, float] = {}
-        """For each share that has been asked, what the words of its next secure sum must hold."""
-
-    @property
-    def plan(self) -> Plan:
-        return self.spending.plan
 
     @property
     def reply_bytes(self) -> int:
-        size = self._collector.answer.payload_bytes if self._collector else 1
-        return size * len(self.plan.devices_in(0))
+        """The size of the payloads in one reply to the current sum."""
+        payload_bytes = self._collector.answer.payload_bytes if self._collector else 1
+        return payload_bytes * len(self._spending.plan.devices_in(0))
 
     def ask(
         self, query: Query, share: str, name: object = None, arrays: Arrays | None = None
     ) -> Answer | None:
-        """Return the noisy sum, or None if the budget has no room for it. A failure raises.
+        """Return the noisy sum over all nodes, or None if the budget has no room for it.
 
-        A sum that is stored under this `name`, or else for this query, is returned at no cost.
+        Parameters
+        ----------
+        query : Query
+            The vector that each unit adds.
+        share : str
+            The share of the budget that pays.
+        name : optional
+            What tells this sum from the share's others, such as a round's number. A sum that is
+            stored under this name, or without one for this query, is returned at no cost.
+        arrays : dict, optional
+            The model that goes with the request.
+
+        Raises
+        ------
+        RuntimeError
+            If the nodes were asked and there is no sum.
         """
         for _ in range(TRIES):
-            if (requests := self.begin(query, share, name, arrays=arrays)) is None:
+            requests = self.begin(query, share, name, arrays=arrays)
+            if requests is None:
                 if name is not None:  # A replay must find no room here either.
-                    self.answers[self._key] = Answer(share)
+                    self._answers[self._key] = Answer(share)
                 return None
             answer = self.finish(self._exchange(requests))
             if answer.values is not None or not answer.asked:
                 self._key = ""
                 return answer if answer.asked else None
             # The others can try a lost secure sum again. Nodes without budget are not asked again.
-            if not (answer.payloads or (name and answer.is_out_of_budget)):
+            is_worth_another_try = answer.payloads or (name and answer.is_out_of_budget)
+            if not is_worth_another_try:
                 break
         raise RuntimeError(f"flwr-mvu: there is no sum for the {share}: {answer.cause}")
 
@@ -81,53 +120,72 @@ class Aggregator:
         name: object,
         *,
         arrays: Arrays | None = None,
-        wanted: Callable[[int], int] = int,
-        minimum: int = 1,
-        select: Callable[[list[int]], list[int]] = list,
+        sampling: NodeSampling = EVERY_NODE,
     ) -> dict[int, Request] | None:
-        """Open a sum or take up a stored one. Return what to send, or None if no node has room.
+        """Open a sum, or take up a stored one. The arguments are those of `ask`.
 
-        Of n connected nodes `wanted(n)` are drawn, and `select` has the last word on them.
+        Returns
+        -------
+        dict or None
+            The request for each node, whose spend is already in the checkpoint. It is empty if the
+            answer is stored, and None if too few nodes have budget left.
         """
-        self.journal.load()
-        plan, question = self.spending.plan_for(share, query.dimension), to_text(query)
-        self._key, self._arrays = answer_key(share, name, question), arrays
-        kinds = {Update: TRAIN, Scoring: EVALUATE}.items()
-        self._kind = next((name for kind, name in kinds if isinstance(query, kind)), QUERY)
-        if stored := self.answers.get(self._key):
+        self._journal.load()
+        plan = self._spending.plan_for(share, query.dimension)
+        question = to_text(query)
+        self._key = answer_key(share, name, question)
+        self._message_type = _message_type_of(query)
+        self._arrays = arrays
+
+        stored = self._answers.get(self._key)
+        if stored:
             stored.query = query
             if stored.question and stored.question != question:
-                stored.query = from_text(stored.question, self._kind != QUERY, plan.unit == CLIENT)
+                counts_itself = plan.unit == CLIENT
+                stored.query = read_query(
+                    stored.question, [type(query)], counts_itself=counts_itself
+                )
             if not stored.is_open:
                 return {}
             if plan.is_secure and share != TRAINING and not self.readiness.needs_all:
                 self.link.wait(stored.asked)
-        connected, ready = self.readiness.nodes(self.link, self._kind, share, minimum)
-        if (nodes := self._take_up(ready)) is not None:
-            nodes = self.shown_among(nodes)
-            return self._requests(select(nodes) if nodes else [])
-        nodes = self._draw(plan, query, connected, ready, wanted(len(connected)), minimum)
-        if not (nodes := select(nodes) if nodes else []):
+
+        connected, ready = self.readiness.find_nodes(
+            self.link, self._message_type, share, sampling.minimum
+        )
+        nodes = self._resume_open_sum(ready)
+        if nodes is not None:
+            return self._requests(self._select(self._with_the_mod(nodes), sampling))
+
+        drawn = self.sampler.draw(
+            self.link,
+            self._message_type,
+            plan,
+            query.dimension,
+            sampling,
+            connected=connected,
+            ready=ready,
+        )
+        nodes = self._select(drawn, sampling)
+        if not nodes:
             return None
         self._open(plan, query, nodes)
         return self._requests(nodes)
 
     def finish(self, replies: Iterable[Reply]) -> Answer:
-        """Take the replies, ask again where that is free, and close the sum."""
-        if not (collector := self._collector):
-            stored = self.answers.get(self._key)
+        """Take the replies, ask again where that is free, and close the sum.
+
+        Raises
+        ------
+        Interrupted
+            If the sum lacks reports that a resumed run can still get. It then stays open.
+        """
+        collector = self._collector
+        if collector is None:
+            stored = self._answers.get(self._key)
             return stored if stored and not stored.is_open else Answer(TRAINING)
         try:
-            collector.receive(replies)
-            for attempt in range(TRIES - 1):
-                if nodes := self._to_ask_again(collector, attempt):
-                    collector.receive(self._exchange(self._requests(nodes)))
-            if self.journal.checkpoint.path and self._is_short(collector.answer):
-                share, lacking = collector.answer.share, ", ".join([*collector.answer.owed][:20])
-                raise Interrupted(
-                    f"flwr-mvu: the {share} lacks node {lacking}: {collector.answer.cause} "
-                    "Nothing is lost. Run again to go on."
-                )
+            self._collect(collector, replies)
         except BaseException:
             with suppress(OSError):
                 self.save()
@@ -135,181 +193,200 @@ class Aggregator:
             raise
         return self._close(collector)
 
-    def shown_among(self, nodes: list[int]) -> list[int]:
-        """Return those that have shown the mod, and may get the model of the open sum."""
-        return self.readiness.with_the_mod(self.link, self._kind, nodes) if nodes else []
-
-    def has(self, share: str, name: object) -> bool:
-        """Tell whether this sum is stored or open."""
-        return answer_key(share, name, None) in self.answers
+    def has_sum(self, share: str, name: object) -> bool:
+        """Return whether the sum of this name is stored or open."""
+        return answer_key(share, name, None) in self._answers
 
     def forget(self) -> None:
         """Drop the last answer. The caller's next `save` must hold all that follows from it."""
-        if self._key in self.answers and not self.answers[self._key].is_open:
-            del self.answers[self._key]
+        answer = self._answers.get(self._key)
+        if answer and not answer.is_open:
+            del self._answers[self._key]
         self._key = ""
 
     def save(self) -> None:
-        if self._collector and self.journal.checkpoint.path:
-            self._collector.pause()
-        self.journal.save()
+        """Write the checkpoint, with all that has arrived of an open sum."""
+        if self._collector and self._journal.checkpoint.path:
+            self._collector.store_partial_sum()
+        self._journal.save()
 
-    @contextmanager
-    def running(self, link: Link, ends: bool = True) -> Iterator[None]:
-        """Free the nodes' reserved budget if the block fails, or if it `ends` the run."""
-        self.link = link
-        self.journal.load()
-        try:
-            yield
-        except Exception:
-            self._release()
-            raise
-        if ends:
-            self._release()
+    def release(self) -> None:
+        """Free the budget that nodes have reserved for this run."""
+        self.readiness.has_begun = False
+        with suppress(Exception):  # A reservation also lapses by itself.
+            self._registry.release(self.link, self._message_type)
 
-    def _draw(
-        self,
-        plan: Plan,
-        query: Query,
-        connected: list[int],
-        ready: list[int],
-        count: int,
-        least: int,
-    ) -> list[int]:
-        """Draw from the ready nodes that have budget left, or none if too few have."""
-        spending, name, share = self.spending, self.sites.name, plan.share
-        affordable = spending.affordable(share, dict.fromkeys(map(name, connected)))
-        eligible = [node for node in ready if name(node) in affordable]
-        least = max(least - len(spending.unprotected) - len(connected) + len(ready), 1)
-        if len(eligible) < least:
-            logger.warning(
-                "flwr-mvu: %d of %d connected nodes have budget left, and the %s needs %d.",
-                *(len(eligible), len(connected), share, least),
-            )
+    # Opening a sum.
+
+    def _select(self, drawn: list[int], sampling: NodeSampling) -> list[int]:
+        """Return the nodes that the strategy selects. Any of its own choice must show the mod."""
+        if not drawn:
             return []
-        count = max(count, least)
-        if plan.is_secure:
-            eligible = self.sites.members_among(eligible, takes_chances=share == TRAINING)
-            if count > MAX_MEMBERS:
-                log_once(f"A secure sum has at most {MAX_MEMBERS:,} members, drawn by lot.")
-            count = min(max(count, plan.secure_sum.colluders + 1), MAX_MEMBERS, len(eligible))
-            try:
-                plan.secure_sum.among(count)
-            except ValueError as error:
-                raise Interrupted(f"flwr-mvu: {error} {self.sites.causes()}".strip()) from None
-        nodes = self.readiness.draw(self.link, self._kind, share, eligible, count, least)
-        self.asked_all = len(nodes) == sum(node not in self.sites.refusing for node in eligible)
-        if nodes and share not in self._peaks:
-            log_guarantee(plan, plan.mechanism.cost(query.dimension), spending.delta)
-            if share == TRAINING:
-                self._forecast(plan, query.dimension, connected, nodes)
-            self._peaks[share] = 0
-        return nodes
+        selected = sampling.select(drawn)
+        shown = set(drawn)
+        shown.update(self._with_the_mod([node for node in selected if node not in shown]))
+        return [node for node in selected if node in shown]
 
-    def _forecast(self, plan: Plan, dimension: int, connected: list[int], nodes: list[int]) -> None:
-        """Stop a run that is too noisy to learn, if it is about to spend from real ledgers."""
-        answers = [self.sites.said(node) for node in nodes]
-        is_new = not self.spending.counts.passes()
-        left = [each.get("left") for each in answers]
-        most_left = max(left) if is_new and all(type(each) is int for each in left) else None  # type: ignore[type-var]
-        present = sum(node not in self.sites.refusing for node in connected)
-        noise = forecast(plan, dimension, present, len(nodes), self.rounds, most_left)
-        if noise.learns:
-            return
-        is_costly = any(each["ledger"] and not each.get("allows_noisy") for each in answers)
-        if is_costly and is_new and not self.allows_noisy:
-            raise NotReady(
-                "flwr-mvu: nothing was trained, as the nodes' ledgers would pay for a run that "
-                f"cannot work. {noise.verdict()} To spend all the same, as on toy data, set "
-                "mvu-allow-noisy = true in the run config."
-            )
-        logger.warning("flwr-mvu: %s", noise.verdict())
+    def _with_the_mod(self, nodes: list[int]) -> list[int]:
+        return self.readiness.with_the_mod(self.link, self._message_type, nodes) if nodes else []
 
     def _open(self, plan: Plan, query: Query, nodes: list[int]) -> None:
-        """Charge these nodes for a new sum."""
-        sites, share, size = self.sites, plan.share, query.dimension
-        request: dict[str, Any] = {"public_seed": secrets.randbits(63), "signature": plan.signature}
-        request |= {"excluded": list(query.excluded) if isinstance(query, Update) else []}
-        request |= {"question": to_text(query), "counted": self.spending.counted(), "members": ""}
-        request |= {"share": share, "run": sites.run, "reads_spend": 1, "dimension": size}
-        if isinstance(query, Update) and query.threshold:
-            request["threshold"] = query.threshold
+        """Begin a new sum, and charge these nodes for it."""
+        request = self._request_fields(plan, query, nodes)
+        answer = Answer(plan.share, request["question"], request, asked=len(nodes), query=query)
+        self._collector = Collector(answer, self._spending, self._registry)
+        self._answers[self._key] = answer
+        names = [self._registry.name(node) for node in nodes]
+        for name, batch in self._spending.charge(self._collector.report, names).items():
+            answer.pending[name] = PendingReport(batch, self._registry.tokens.get(name, ""))
+
+    def _request_fields(self, plan: Plan, query: Query, nodes: list[int]) -> dict[str, Any]:
+        """Return what every node is sent, in the form in which a checkpoint keeps it."""
+        fields: dict[str, Any] = {
+            "public_seed": secrets.randbits(_SEED_BITS),
+            "signature": plan.signature,
+            "excluded": [],
+            "question": to_text(query),
+            "counted": self._spending.counted(),
+            "members": "",
+            "share": plan.share,
+            "run": self._registry.run,
+            "dimension": query.dimension,
+        }
+        if isinstance(query, Update):
+            fields["excluded"] = list(query.excluded)
+            if query.threshold:
+                fields["threshold"] = query.threshold
         if plan.is_secure:
-            narrow = plan.secure_sum.bits_for(size, len(nodes), self._peaks[share])
-            request["word_bits"] = narrow if isinstance(query, Update) else WIDE
-            request["members"] = b"".join(sorted(sites.ready[n]["key"] for n in nodes)).hex()
-        answer = Answer(share, request["question"], request, asked=len(nodes), query=query)
-        self.answers[self._key], self._collector = answer, Collector(answer, self.spending, sites)
-        batches = self.spending.charge(self._collector.report, [*map(sites.name, nodes)])
-        answer.owed = {n: Owed(batch, sites.tokens.get(n, "")) for n, batch in batches.items()}
+            keys = sorted(self._registry.ready[node]["key"] for node in nodes)
+            fields["members"] = b"".join(keys).hex()
+            fields["word_bits"] = WIDE
+            if isinstance(query, Update):  # Only a model is large enough to need narrow words.
+                peak = self._peaks.get(plan.share, 0)
+                fields["word_bits"] = plan.secure_sum.bits_for(query.dimension, len(nodes), peak)
+        return fields
 
-    def _close(self, collector: Collector) -> Answer:
-        """Only a sum that is of use is kept."""
-        collector.finish()
-        self.sums_closed += 1
-        self._collector, answer = None, collector.answer
-        if collector.peak:
-            self._peaks[answer.share] = collector.peak
-        if answer.values is None:
-            for key in [key for key, each in self.answers.items() if each is answer]:
-                del self.answers[key]
-        elif answer.payloads < answer.asked and answer.share != TRAINING:
-            logger.warning(
-                "flwr-mvu: only %d of %d nodes are in this %s: %s",
-                *(answer.payloads, answer.asked, answer.share, answer.cause),
-            )
-        self.save()
-        return answer
+    def _resume_open_sum(self, ready: list[int]) -> list[int] | None:
+        """Return whom to ask if the current sum was cut short and can be finished, or else None.
 
-    def _take_up(self, ready: list[int]) -> list[int] | None:
-        """Return whom to ask for a sum that was cut short. Close any that cannot be finished."""
-        for key, answer in [pair for pair in self.answers.items() if pair[1].is_open]:
-            if not (self._collector and self._collector.answer is answer):
-                self._collector = Collector(answer, self.spending, self.sites)
-            here = {name: self.sites.tokens.get(name) for name in map(self.sites.name, ready)}
-            for name, owed in answer.owed.items():
-                owed.token = owed.token if here.get(name) == owed.token else ""
-            nodes, is_secure = self._collector.repeatable(ready), self.plan.is_secure
-            is_of_use = len(nodes) == len(answer.owed) if is_secure else nodes or answer.payloads
-            if key == self._key and is_of_use:
+        Any other sum that is still open is closed.
+        """
+        open_sums = {key: answer for key, answer in self._answers.items() if answer.is_open}
+        for key, answer in open_sums.items():
+            if self._collector is None or self._collector.answer is not answer:
+                self._collector = Collector(answer, self._spending, self._registry)
+            self._drop_stale_tokens(answer, ready)
+            nodes = self._collector.repeatable(ready)
+            if self._spending.plan.is_secure:
+                can_be_finished = len(nodes) == len(answer.pending)
+            else:
+                can_be_finished = bool(nodes or answer.payloads)
+            if key == self._key and can_be_finished:
                 return nodes
             logger.warning("flwr-mvu: a sum that was cut short is lost, and stays spent.")
-            del self.answers[key]
+            del self._answers[key]
             self._close(self._collector)
         return None
 
+    def _drop_stale_tokens(self, answer: Answer, ready: list[int]) -> None:
+        """Keep a pending report's token only if a ready node still has that ledger."""
+        registry = self._registry
+        present = {registry.name(node) for node in ready}
+        for name, pending in answer.pending.items():
+            if name not in present or registry.tokens.get(name) != pending.token:
+                pending.token = ""
+
     def _requests(self, nodes: list[int]) -> dict[int, Request]:
-        """The spend is on disk before any of them is sent."""
+        """Return the nodes' requests, once their spend is in the checkpoint."""
         requests = self._collector.requests(nodes) if self._collector else {}
         self.save()
         return requests
 
     def _exchange(self, requests: dict[int, Request]) -> Iterable[Reply]:
-        return self.link.exchange(self._kind, requests, self._arrays, self.reply_bytes, self.save)
+        return self.link.exchange(
+            self._message_type,
+            requests,
+            self._arrays,
+            reply_bytes=self.reply_bytes,
+            between_waves=self.save,
+        )
 
-    def _to_ask_again(self, collector: Collector, attempt: int) -> list[int]:
-        """A sum that can do without them asks once more, and only nodes that are usually there."""
-        answer, sites = collector.answer, self.sites
-        is_short = self._is_short(answer)
-        if not any(each.token for each in answer.owed.values()) or (attempt and not is_short):
+    # Closing a sum.
+
+    def _collect(self, collector: Collector, replies: Iterable[Reply]) -> None:
+        collector.receive(replies)
+        for attempt in range(TRIES - 1):
+            nodes = self._to_ask_again(collector, is_first_retry=attempt == 0)
+            if nodes:
+                collector.receive(self._exchange(self._requests(nodes)))
+        answer = collector.answer
+        if self._journal.checkpoint.path and self._is_worth_waiting_for(answer):
+            lacking = ", ".join(list(answer.pending)[:MAX_NAMED_NODES])
+            raise Interrupted(
+                f"flwr-mvu: the {answer.share} lacks node {lacking}: {answer.cause} "
+                "Nothing is lost. Run again to go on."
+            )
+
+    def _to_ask_again(self, collector: Collector, *, is_first_retry: bool) -> list[int]:
+        """Return the nodes that get the request once more, which their ledgers make free.
+
+        A sum that can do without them has one retry, and only for nodes that usually answer.
+        """
+        answer = collector.answer
+        must_wait = self._is_worth_waiting_for(answer)
+        has_tokens = any(pending.token for pending in answer.pending.values())
+        if not has_tokens or not (must_wait or is_first_retry):
             return []
-        connected = self.link.wait(self._needed(answer) if is_short else 0)
+        connected = self.link.wait(self._reports_needed(answer) if must_wait else 0)
         nodes = collector.repeatable(node for node in connected if node in collector.asked)
-        return [node for node in nodes if is_short or not sites.failures[sites.name(node)]]
+        if must_wait:
+            return nodes
+        is_unreliable = self._registry.reliability.has_missed_its_last
+        return [node for node in nodes if not is_unreliable(self._registry.name(node))]
 
-    def _needed(self, answer: Answer) -> int:
-        if self.plan.is_secure and answer.share != TRAINING:
+    def _reports_needed(self, answer: Answer) -> int:
+        if self._spending.plan.is_secure and answer.share != TRAINING:
             return answer.asked
-        return min(self.readiness.min_nodes, answer.asked) if self.readiness.needs_all else 1
+        if self.readiness.needs_all:
+            return min(self.readiness.min_nodes, answer.asked)
+        return 1
 
-    def _is_short(self, answer: Answer) -> bool:
-        """Tell whether to close the sum now would waste a spend that patience can save."""
-        tokens = [each.token for each in answer.owed.values()]
-        can_grow = all(tokens) if self.plan.is_secure else any(tokens)
-        has_spent = answer.payloads or any(each.may_be_spent for each in answer.owed.values())
-        return bool(can_grow and has_spent and answer.payloads < self._needed(answer))
+    def _is_worth_waiting_for(self, answer: Answer) -> bool:
+        """Return whether to close the sum now would waste a spend that patience can save."""
+        tokens = [pending.token for pending in answer.pending.values()]
+        can_grow = all(tokens) if self._spending.plan.is_secure else any(tokens)
+        may_have_spent = any(pending.may_be_spent for pending in answer.pending.values())
+        has_cost_something = answer.payloads > 0 or may_have_spent
+        return can_grow and has_cost_something and answer.payloads < self._reports_needed(answer)
 
-    def _release(self) -> None:
-        self.readiness.has_passed = False
-        with suppress(Exception):  # A reservation also lapses by itself.
-            self.sites.release(self.link, self._kind)
+    def _close(self, collector: Collector) -> Answer:
+        """Close the sum, and store its answer if it has one."""
+        collector.finish()
+        answer = collector.answer
+        self._collector = None
+        self.sums_closed += 1
+        if collector.next_peak:
+            self._peaks[answer.share] = collector.next_peak
+        if answer.values is None:
+            keys = [key for key, stored in self._answers.items() if stored is answer]
+            for key in keys:
+                del self._answers[key]
+        elif answer.payloads < answer.asked and answer.share != TRAINING:
+            logger.warning(
+                "flwr-mvu: only %d of %d nodes are in this %s: %s",
+                answer.payloads,
+                answer.asked,
+                answer.share,
+                answer.cause,
+            )
+        self.save()
+        return answer
+
+
+def _message_type_of(query: Query) -> str:
+    """Return Flower's type of message, which decides the handler that a node calls."""
+    if isinstance(query, Update):
+        return TRAIN
+    if isinstance(query, Scoring):
+        return EVALUATE
+    return QUERY

@@ -1,10 +1,13 @@
-"""The server's record of one sum: what has arrived so far, and the answer that it gives."""
+"""The server's record of one sum: what has arrived so far, and the answer that it gives.
+
+A checkpoint stores the fields of both classes under their names, so a rename needs a migration.
+"""
 
 import hashlib
 import math
 from collections import Counter
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,80 +18,105 @@ from flwr_mvu.queries.query import Query
 
 
 @dataclass
-class Owed:
+class PendingReport:
     """A report that a node has been asked for, and that has not arrived."""
 
     batch: int | None
+    """The batch that is due, or None if the node may choose."""
     token: str
-    """Of its ledger. With one, to ask again costs nothing."""
+    """The token of the node's ledger. With one, to ask again costs nothing."""
     may_be_spent: bool = False
-    """False while every request has met a refusal."""
+    """False as long as every request has met a refusal that costs nothing."""
     error: str = ""
 
 
 @dataclass
 class Answer:
-    """A sum. While it is open, `values` is a partial sum that only its mechanism can read."""
+    """A sum over the nodes' payloads. It is open from its first request until it is decoded."""
 
     share: str
     question: str | None = None
+    """The query's text. Training has none."""
     request: dict[str, Any] = field(default_factory=dict)
     """What all nodes were sent, for as long as the sum is open."""
-    owed: dict[str, Owed] = field(default_factory=dict)
+    pending: dict[str, PendingReport] = field(default_factory=dict)
+    """The reports that have not arrived, by their nodes' names."""
     asked: int = 0
+    """The number of nodes that were charged for it."""
     payloads: int = 0
     payload_bytes: int = 0
     values: np.ndarray | None = None
+    """The noisy sum. While it is open, a partial sum that only its mechanism can read."""
     variance: float = 0.0
-    """Of each coordinate of one payload."""
+    """The variance of each coordinate of one payload."""
     errors: list[str] = field(default_factory=list)
-    """Of the replies that were dropped."""
+    """The errors of the replies that were dropped."""
     missing: int = 0
+    """The number of nodes that never replied."""
     failure: str = ""
     """Why the payloads give no sum."""
     structures: list[str] = field(default_factory=list)
+    """What nodes say of their frozen and tied arrays. Two entries show that they disagree."""
     query: Query | None = None
 
     @property
     def is_open(self) -> bool:
+        """Whether more reports may still be added."""
         return bool(self.request)
 
     @property
+    def usable_payloads(self) -> int:
+        """The payloads in the sum. A secure sum that lacks a member has none."""
+        return 0 if self.values is None else self.payloads
+
+    @property
     def noisy(self) -> NoisySum:
+        """The sum with the deviation of its noise. It raises ValueError if there is no sum."""
         if self.values is None or self.is_open:
             raise ValueError(f"There is no sum: {self.cause}")
-        return NoisySum(self.values, math.sqrt(self.variance * self.payloads), self.payloads)
+        deviation = math.sqrt(self.variance * self.payloads)
+        return NoisySum(self.values, deviation, self.payloads)
 
     @property
     def cause(self) -> str:
         """The most frequent reason for which a report is lacking."""
-        errors = Counter(filter(None, [*self.errors, *(o.error for o in self.owed.values())]))
-        commonest = errors.most_common(1)[0][0] if errors else "No reply came in time."
+        errors = self.errors + [report.error for report in self.pending.values()]
+        counts = Counter(error for error in errors if error)
+        commonest = counts.most_common(1)[0][0] if counts else "No reply came in time."
         return f"{self.failure} {refusals.explained(commonest)}".strip()
 
     @property
     def is_out_of_budget(self) -> bool:
+        """Whether there are errors, and all of them are refusals for the budget."""
         return bool(self.errors) and all(map(refusals.is_out_of_budget, self.errors))
 
     @property
     def structure(self) -> Structure | None:
         """What the nodes say of their model, if all say the same."""
-        return Structure.from_json(self.structures[0]) if len(self.structures) == 1 else None
+        if len(self.structures) != 1:
+            return None
+        return Structure.from_json(self.structures[0])
 
     def estimate(self) -> Any:
-        return self.query and self.query.estimate(self.noisy)
+        """Return what the query makes of the noisy sum."""
+        return self.query.estimate(self.noisy) if self.query else None
 
     def to_json(self) -> dict[str, Any]:
-        """Return all but the values."""
-        owed = {name: vars(each) for name, each in self.owed.items()}
-        return vars(self) | {"owed": owed, "values": None, "query": None}
+        """Return all fields but the values, which are stored as an array, and the query."""
+        pending = {name: vars(report) for name, report in self.pending.items()}
+        return vars(self) | {"pending": pending, "values": None, "query": None}
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any], values: np.ndarray | None) -> "Answer":
-        owed = {name: Owed(**each) for name, each in fields["owed"].items()}
-        return replace(cls(**fields), owed=owed, values=values)
+    def from_json(cls, fields: dict[str, Any], values: np.ndarray | None) -> Self:
+        """Read what `to_json` returned."""
+        answer = cls(**fields)
+        answer.pending = {name: PendingReport(**row) for name, row in fields["pending"].items()}
+        answer.values = values
+        return answer
 
 
 def answer_key(share: str, name: object, question: str | None) -> str:
-    """A sum without a name goes by its question."""
-    return f"{share}/{hashlib.sha256(str(question).encode()).hexdigest() if name is None else name}"
+    """Return the key under which a sum is stored. One without a name goes by its question."""
+    if name is None:
+        name = hashlib.sha256(str(question).encode()).hexdigest()
+    return f"{share}/{name}"

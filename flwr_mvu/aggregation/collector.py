@@ -8,137 +8,243 @@ from flwr_mvu.accounting.spend import Counters
 from flwr_mvu.aggregation.answers import Answer
 from flwr_mvu.aggregation.dry_run import is_dry_run
 from flwr_mvu.aggregation.link import Reply
-from flwr_mvu.aggregation.sites import Sites
+from flwr_mvu.aggregation.nodes import MAX_TOKEN_LENGTH, NodeRegistry
 from flwr_mvu.aggregation.spending import Spending
 from flwr_mvu.arrays.structure import Structure
 from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.masking.keys import KEY_BYTES
 from flwr_mvu.mechanisms.steps.payload import PayloadError
 from flwr_mvu.mechanisms.summed import MaskedAverage, SumError
-from flwr_mvu.plans.charging import OUT_OF_BUDGET
 from flwr_mvu.protocol import refusals
-from flwr_mvu.protocol.messages import Request
+from flwr_mvu.protocol.messages import ANY_BATCH, Request
+from flwr_mvu.protocol.refusals import RefusalCode
 
-_HEADROOM, _AFTER_A_WRAP = 1.3, 4096
-"""The words of a secure sum hold this multiple of the last one's peak."""
-_FINAL = (refusals.ANSWERED, refusals.OTHER_LEDGER, refusals.NOT_A_MEMBER, OUT_OF_BUDGET)
-"""To ask again would not help."""
+_HEADROOM = 1.3
+"""The words of a secure sum hold this multiple of the last sum's peak."""
+_HEADROOM_AFTER_OVERFLOW = 4096
+_FINAL_REFUSALS = {
+    RefusalCode.ANSWERED,
+    RefusalCode.OTHER_LEDGER,
+    RefusalCode.NOT_A_MEMBER,
+    RefusalCode.OUT_OF_BUDGET,
+}
+"""After one of these, to ask again would not help."""
+_NOT_ASKED = "It is a duplicate, or was not asked."
 
 
 class Collector:
-    """Fills in an open `Answer`, which may come from a checkpoint."""
+    """Fills in an open `Answer`, which may come from a checkpoint.
 
-    def __init__(self, answer: Answer, spending: Spending, sites: Sites) -> None:
-        self.answer, self._spending, self._sites = answer, spending, sites
-        fields = dict(answer.request)
-        dimension, members = fields.pop("dimension"), bytes.fromhex(fields.pop("members"))
-        self._request = Request.model_validate(fields | ({"members": members} if members else {}))
-        plan, count = spending.plan_for(answer.share, dimension), len(members) // KEY_BYTES
+    Attributes
+    ----------
+    report : Entry
+        What one node's report for this sum costs.
+    asked : set of int
+        The nodes that have been sent the request by this process.
+    next_peak : float
+        After a secure sum, the size that the words of the next one should hold. Otherwise 0.
+    """
+
+    def __init__(self, answer: Answer, spending: Spending, registry: NodeRegistry) -> None:
+        self.answer = answer
+        self.asked: set[int] = set()
+        self.next_peak = 0.0
+        self._spending = spending
+        self._registry = registry
+        self._in_flight: dict[str, bool] = {}
+        """For each node whose reply is awaited: whether an earlier try may have spent."""
+        self._answered: list[int] = []
+        self._errors_without_node = 0
+
+        self._request = _common_request(answer)
+        dimension = answer.request["dimension"]
+        plan = spending.plan_for(answer.share, dimension)
         if plan.is_secure:
-            mechanism = plan.secure_sum.among(count, self._request.word_bits)
-            plan = replace(plan, mechanism=mechanism)
-        self.plan, self.report = plan, plan.entry(dimension)
+            members = len(self._request.members) // KEY_BYTES
+            plan = replace(plan, mechanism=plan.secure_sum.among(members, self._request.word_bits))
+        self._plan = plan
+        self.report = plan.entry(dimension)
+
         self._average = plan.mechanism.average(dimension, self._request.public_seed)
         if answer.values is not None:
             self._average.resume(answer.values, answer.payloads)
         answer.payload_bytes = plan.mechanism.payload_bytes(dimension=dimension)
         answer.variance = plan.mechanism.expected_error(dimension=dimension) / dimension
-        self._in_flight: dict[str, bool] = {}
-        """For each node that has been sent the request: whether it may have spent before."""
-        self.asked: set[int] = set()
-        self._answered: list[int] = []
-        self._unnamed = 0
-        self.peak = 0.0
 
     def requests(self, nodes: Iterable[int]) -> dict[int, Request]:
-        """Return what to send those that owe a report. From now on they may have spent."""
+        """Return a request for each of the nodes whose report is pending.
+
+        From this moment such a node may have spent, unless it says otherwise.
+        """
         requests = {}
         for node in nodes:
-            if owed := self.answer.owed.get(name := self._sites.name(node)):
-                self._in_flight[name], owed.may_be_spent, owed.error = owed.may_be_spent, True, ""
-                is_any = self.plan.batches == 1 or owed.batch is None
-                own: dict[str, Any] = {"batch": -1 if is_any else owed.batch}
-                if self._request.run:
-                    own |= {"request": f"{self._request.public_seed:x}/{name}", "token": owed.token}
-                requests[node] = self._request.model_copy(update=own)
-        self.asked |= requests.keys()
+            name = self._registry.name(node)
+            pending = self.answer.pending.get(name)
+            if pending is None:
+                continue
+            self._in_flight[name] = pending.may_be_spent
+            pending.may_be_spent = True
+            pending.error = ""
+
+            takes_any_batch = self._plan.batches == 1 or pending.batch is None
+            own: dict[str, Any] = {"batch": ANY_BATCH if takes_any_batch else pending.batch}
+            if self._request.run:
+                own["request"] = f"{self._request.public_seed:x}/{name}"
+                own["token"] = pending.token
+            requests[node] = self._request.model_copy(update=own)
+        self.asked.update(requests)
         return requests
 
     def repeatable(self, nodes: Iterable[int]) -> list[int]:
-        """Return those that owe a report, and can be asked for it again at no cost."""
-        owed = self.answer.owed
-        return [n for n in nodes if (each := owed.get(self._sites.name(n))) and each.token]
+        """Return those of the nodes whose report is pending, and that can be asked at no cost."""
+        with_token = {name for name, pending in self.answer.pending.items() if pending.token}
+        return [node for node in nodes if self._registry.name(node) in with_token]
 
     def receive(self, replies: Iterable[Reply]) -> None:
-        for node, said, error in replies:
-            name = "?" if node is None else self._sites.name(node)
-            if node is None or (was_spent := self._in_flight.pop(name, None)) is None:
-                self._unnamed += node is None
-                self.answer.errors.append(error := error or "It is a duplicate, or was not asked.")
-            elif said is not None and not (error := self._add(name, said)):
-                self._answered.append(node)
-                continue
+        """Add each reply to the sum, or note why it is dropped."""
+        for reply in replies:
+            name = "?" if reply.node is None else self._registry.name(reply.node)
+            if reply.node is not None and name in self._in_flight:
+                error = self._receive_awaited(reply.node, name, reply)
             else:
-                owed, refusal = self.answer.owed[name], refusals.refusal_in(error)
-                is_free = bool(refusal) and refusal not in refusals.MAY_BE_SPENT
-                owed.error, owed.may_be_spent = error, was_spent or not is_free
-                if error == refusals.NO_MOD or refusal.startswith(_FINAL):
-                    owed.token = ""
-                if refusal == refusals.OTHER_LEDGER:
-                    self._sites.tokens.pop(name, None)
-                    self._sites.ready.pop(node, None)
+                error = self._receive_stray(reply)
+            if error is None:
+                continue
             if refusals.is_out_of_budget(error):
-                self._spending.hear_refusal(name, refusals.spend_in(error))
-            shown = refusals.explained(error)
-            logger.warning("flwr-mvu: dropped the reply of node %s: %s", name, shown)
+                self._spending.note_out_of_budget(name, refusals.spend_in(error))
+            cause = refusals.explained(error)
+            logger.warning("flwr-mvu: dropped the reply of node %s: %s", name, cause)
 
-    def pause(self) -> None:
-        """Put what has arrived into the answer, for a checkpoint."""
+    def store_partial_sum(self) -> None:
+        """Put what has arrived so far into the answer, for a checkpoint."""
         self.answer.values = self._average.partial_sum() if self._average.count else None
 
     def finish(self) -> None:
         """Close the answer. Nodes that have only refused get their charge back."""
-        answer, average, owed = self.answer, self._average, self.answer.owed
         if is_dry_run():
-            answer.values = answer.query.made_up() if answer.query else None
-            answer.request, answer.owed, answer.payloads, answer.variance = {}, {}, 1, 0
-            return
-        only_refused = (name for name, each in owed.items() if not each.may_be_spent)
-        refused = {name: bool(refusals.spend_in(owed[name].error)) for name in only_refused}
-        self._spending.refund(self.report, refused, by_all=len(refused) == answer.asked)
-        self._sites.note_sum(self._answered, owed if average.count else ())
-        answer.errors += [each.error for each in owed.values() if each.error]
-        answer.missing = max(sum(not each.error for each in owed.values()) - self._unnamed, 0)
-        answer.request, answer.owed, answer.values, margin = {}, {}, None, _HEADROOM
-        try:
-            answer.values = average.mean() * average.count if average.count else None
-        except PayloadError as error:
-            logger.warning("flwr-mvu: this secure sum is lost, and stays spent. %s", error)
-            has_wrapped = isinstance(error, SumError) and error.has_wrapped
-            answer.failure, margin = ("", _AFTER_A_WRAP) if has_wrapped else (str(error), 0)
-        self.peak = margin * average.peak if isinstance(average, MaskedAverage) else 0
+            self._make_up_the_sum()
+        else:
+            self._refund_refusals()
+            self._count_absences()
+            self._decode()
+        self.answer.request = {}
+        self.answer.pending = {}
 
-    def _add(self, name: str, said: Mapping[str, Any]) -> str:
-        """Tally a report, or return why it is of no use."""
-        answer, payloads, text = self.answer, said.get("payloads"), said.get("structure")
+    def _receive_stray(self, reply: Reply) -> str:
+        """Note a reply that answers no request in flight, and return its error."""
+        if reply.node is None:
+            self._errors_without_node += 1
+        error = reply.error or _NOT_ASKED
+        self.answer.errors.append(error)
+        return error
+
+    def _receive_awaited(self, node: int, name: str, reply: Reply) -> str | None:
+        """Take the reply to a request in flight. Return its error, or None if it is in the sum."""
+        may_have_spent_before = self._in_flight.pop(name)
+        error = reply.error
+        if reply.record is not None:
+            error = self._add(name, reply.record)
+            if not error:
+                self._answered.append(node)
+                return None
+
+        pending = self.answer.pending[name]
+        refusal = refusals.read_refusal(error)
+        is_free = refusal is not None and refusal.is_free
+        pending.error = error
+        pending.may_be_spent = may_have_spent_before or not is_free
+        code = refusal.code if refusal else None
+        if code in _FINAL_REFUSALS or name in self._spending.unprotected:
+            pending.token = ""
+        if code == RefusalCode.OTHER_LEDGER:
+            self._registry.forget_ledger(node)
+        return error
+
+    def _add(self, name: str, record: Mapping[str, Any]) -> str:
+        """Add a node's report to the sum. Return why it is of no use, or "" if it was added."""
+        answer = self.answer
+        payloads = record.get("payloads")
         if not isinstance(payloads, list):
             self._spending.unprotected.add(name)
             return refusals.NO_MOD
         try:
-            counters, structure = Counters.read(said), text and Structure.from_json(text).to_json()
+            counters = Counters.read(record)
+            structure = _structure_in(record)
         except (ValueError, TypeError, RecursionError) as error:
             return f"Its counters are damaged: {error}"
+        if counters is None:
+            return "Its counters are missing."
         self._spending.settle(self.report, name, counters)
-        if not 1 <= len(payloads) <= len(self.plan.devices_in(0)):
+
+        if not 1 <= len(payloads) <= len(self._plan.devices_in(0)):
             return f"It holds {len(payloads)} payloads."
         try:
             self._average.add(payloads)
         except PayloadError as error:
             return str(error)
         answer.payloads = self._average.count
-        del answer.owed[name]
-        if token := said.get("token"):
-            self._sites.tokens[name] = str(token)[:100]
+        del answer.pending[name]
+        if record.get("token"):
+            self._registry.tokens[name] = str(record["token"])[:MAX_TOKEN_LENGTH]
         if structure and structure not in answer.structures:
             answer.structures = [*answer.structures[:1], structure]
         return ""
+
+    def _refund_refusals(self) -> None:
+        has_told_spend = {
+            name: refusals.spend_in(pending.error) is not None
+            for name, pending in self.answer.pending.items()
+            if not pending.may_be_spent
+        }
+        refused_by_all = len(has_told_spend) == self.answer.asked
+        self._spending.refund(self.report, has_told_spend, refused_by_all=refused_by_all)
+
+    def _count_absences(self) -> None:
+        answer = self.answer
+        # If nobody has reported, the fault is more likely the run's than any one node's.
+        failed = answer.pending.keys() if self._average.count else set()
+        self._registry.note_sum(self._answered, failed)
+        errors = [pending.error for pending in answer.pending.values() if pending.error]
+        silent = len(answer.pending) - len(errors)
+        answer.errors += errors
+        answer.missing = max(silent - self._errors_without_node, 0)
+
+    def _decode(self) -> None:
+        """Turn the payloads into the noisy sum. A secure sum may lack a member, or overflow."""
+        average = self._average
+        headroom = _HEADROOM
+        self.answer.values = None
+        try:
+            if average.count:
+                self.answer.values = average.mean() * average.count
+        except PayloadError as error:
+            logger.warning("flwr-mvu: this secure sum is lost, and stays spent. %s", error)
+            if isinstance(error, SumError) and error.has_wrapped:
+                headroom = _HEADROOM_AFTER_OVERFLOW
+            else:
+                self.answer.failure = str(error)
+                headroom = 0
+        if isinstance(average, MaskedAverage):
+            self.next_peak = headroom * average.peak
+
+    def _make_up_the_sum(self) -> None:
+        answer = self.answer
+        answer.values = answer.query.made_up() if answer.query else None
+        answer.payloads = 1
+        answer.variance = 0
+
+
+def _common_request(answer: Answer) -> Request:
+    """Return the part of an open sum's request that is the same for every node."""
+    fields = dict(answer.request)
+    del fields["dimension"]
+    members = bytes.fromhex(fields.pop("members"))
+    if members:
+        fields["members"] = members
+    return Request.model_validate(fields)
+
+
+def _structure_in(record: Mapping[str, Any]) -> str:
+    """Return what a node says of its frozen and tied arrays, in one spelling, or ""."""
+    text = record.get("structure")
+    return Structure.from_json(text).to_json() if text else ""

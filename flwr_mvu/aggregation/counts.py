@@ -1,4 +1,4 @@
-"""The server's bound on every node's spend, through restarts and changes of node id.
+"""The server's bound on every node's training reports, through restarts and changes of node id.
 
 A node's reports fill numbered slots, and slot s belongs to batch `s % batches`. So n slots use no
 batch more than `passes(n, batches)` times. docs/proofs.md has the argument.
@@ -13,7 +13,9 @@ from flwr_mvu.accounting.spend import Counters, next_slot, passes
 
 
 @dataclass
-class _Node:
+class _NodeCount:
+    """The count for one node id. A checkpoint stores the fields as a row, in this order."""
+
     joined: int
     """The round in which the id was first seen. Rounds here also count those cut short."""
     heard: int
@@ -24,138 +26,181 @@ class _Node:
     asked: int = 0
     """The reports that count against the server's budget."""
     unplaced: int = 0
-    """Reports that may have used any batch, because the node did not say."""
+    """Reports that may have used any batch, because the node's own count was not known."""
     unanswered: int = 0
-    """Those of them that never came. They are placed once the node shows that it keeps order."""
-    keeps_order: bool = False
+    """Those of them that never came. They are placed once the node has sent its counters."""
+    is_in_step: bool = False
+    """Whether the node has sent its counters, so that the server knows its next slot."""
     has_ledger: bool | None = None
     """As of its last counters."""
-    foreign: int = 0
+    unseen_passes: int = 0
     """Passes in a ledger that was absent for a while, so that the slots may not hold them."""
-    gone: bool = False
-    """It is not connected, or did not answer when last asked."""
+    is_silent: bool = False
+    """Whether it is not connected, or did not answer when last asked."""
     is_used_up: bool = False
-    """It has refused its last request, and told all that it has spent."""
+    """Whether it has refused its last request, and told all that it has spent."""
 
 
 class ReportCounts:
-    """Every node id that a run has seen."""
+    """The training reports of every node id that a run has seen.
+
+    Attributes
+    ----------
+    other_spend : Cost
+        The most that a node has spent under other mechanisms.
+    used_up : Cost
+        The most that a node had spent in all when it refused for its budget.
+    """
 
     def __init__(self, batches: int) -> None:
-        self._batches = batches
-        self._nodes: dict[str, _Node] = {}
-        self._round = 0
-        self._resumed = False
-        self._forgetful = False
-        """Whether any node has reported without a ledger."""
         self.other_spend = NOTHING
-        """The most that a node has spent under other mechanisms."""
         self.used_up = NOTHING
-        """The most that a node had spent in all when it refused for its budget."""
+        self._batches = batches
+        self._nodes: dict[str, _NodeCount] = {}
+        self._round = 0
+        self._has_just_resumed = False
+        self._some_had_no_ledger = False
 
-    def meet(self, connected: Collection[str]) -> None:
-        """Start a round. A new id may be a vanished one, so it takes up the batches from there."""
+    def begin_round(self, connected: Collection[str]) -> None:
+        """Note who is connected. A new id may be a vanished one, so it goes on from that batch."""
         self._round += 1
         present = set(connected)
         for name, node in self._nodes.items():
-            node.gone |= name not in present
-        if newcomers := [name for name in connected if name not in self._nodes]:
-            gone = [node for node in self._nodes.values() if node.gone]
-            slot = max((node.end for node in gone), default=0) % self._batches
-            # A resumed simulation has the same nodes under new ids. In a running federation new
-            # ids are mostly new nodes: they count towards `passes`, but are not turned away.
-            asked = max((node.asked for node in gone), default=0) if self._resumed else 0
-            for name in newcomers:
-                self._nodes[name] = _Node(self._round, self._round, slot, slot, asked)
-        self._resumed = False
+            if name not in present:
+                node.is_silent = True
+        newcomers = [name for name in connected if name not in self._nodes]
+        if newcomers:
+            self._add_newcomers(newcomers)
+        self._has_just_resumed = False
+
+    def _add_newcomers(self, names: list[str]) -> None:
+        silent = [node for node in self._nodes.values() if node.is_silent]
+        slot = max((node.end for node in silent), default=0) % self._batches
+        # A resumed simulation has the same nodes under new ids. In a running federation new ids
+        # are mostly new nodes: they count towards `passes`, but are not turned away.
+        asked = 0
+        if self._has_just_resumed:
+            asked = max((node.asked for node in silent), default=0)
+        for name in names:
+            self._nodes[name] = _NodeCount(
+                joined=self._round, heard=self._round, start=slot, end=slot, asked=asked
+            )
 
     def asked(self, name: str) -> int:
         """Return the reports that count against the server's budget for this node."""
         return self._nodes[name].asked
 
     def most_asked(self) -> int:
+        """Return the most reports that count against the server's budget for any node."""
         return max((node.asked for node in self._nodes.values()), default=0)
 
     def charge(self, name: str) -> int | None:
-        """Count a report now, as a late one may still be sent. Return its batch, if one is due."""
-        node = self._nodes.setdefault(name, _Node(self._round, self._round))
+        """Count a report before it is asked for, and return its batch if one is due.
+
+        It counts from now on, as a reply that is late or lost has been paid for all the same.
+        """
+        node = self._nodes.setdefault(name, _NodeCount(joined=self._round, heard=self._round))
         due = node.end % self._batches if node.end else None
         node.end += 1
         node.asked += 1
-        node.gone, node.is_used_up = True, False
-        if not node.keeps_order:
+        node.is_silent = True
+        node.is_used_up = False
+        if not node.is_in_step:
             node.unplaced += 1
             node.unanswered += 1
         return due
 
-    def refund(self, name: str, is_used_up: bool = False) -> None:
+    def refund(self, name: str, *, is_used_up: bool) -> None:
         """Take back the round's charge, because the node's mod has refused."""
-        node = self.hear(name)
+        node = self._note_reply(name)
         node.is_used_up = is_used_up
         node.end -= 1
         node.asked -= 1
-        if not node.keeps_order:
+        if not node.is_in_step:
             node.unplaced -= 1
             node.unanswered -= 1
 
-    def hear(self, name: str) -> _Node:
-        """Note that the node has replied."""
-        node = self._nodes[name]
-        node.heard, node.gone = self._round, False
-        return node
-
-    def settle(self, name: str, counters: Counters | None) -> None:
-        """Place the round's report. Older releases send no counters, and follow no `charge`."""
-        node = self.hear(name)
-        if counters is None:
-            node.unplaced += node.keeps_order
-            node.unanswered, node.keeps_order = 0, False
-            return
+    def settle(self, name: str, counters: Counters) -> None:
+        """Place the round's report in its slot, by the counters that came with it."""
+        node = self._note_reply(name)
         slot = node.end - 1
         if node.unanswered == 1 and counters.reports >= slot:
             node.unplaced = 0  # It remembers all its reports, so it never went back to batch 0.
         else:
             node.unplaced -= node.unanswered
-        may_have_lacked = node.has_ledger is False or (self._forgetful and node.joined > 1)
-        if counters.has_ledger and not node.has_ledger and may_have_lacked:
-            node.foreign += passes(counters.reports, self._batches)
-        ahead = max(next_slot(counters.reports, slot or None, self._batches) - slot, 0)
+        node.unanswered = 0
+
+        if counters.has_ledger and self._may_have_lacked_its_ledger(node):
+            node.unseen_passes += passes(counters.reports, self._batches)
+        node.has_ledger = counters.has_ledger
+        if not counters.has_ledger:
+            self._some_had_no_ledger = True
+
+        # A node whose own count is ahead has skipped to a later slot of the batch that was due.
+        used_slot = next_slot(counters.reports, slot or None, self._batches)
+        ahead = max(used_slot - slot, 0)
         node.end += ahead
-        node.start += 0 if node.keeps_order else ahead
-        node.unanswered, node.keeps_order, node.has_ledger = 0, True, counters.has_ledger
-        self._forgetful |= not counters.has_ledger
+        if not node.is_in_step:
+            node.start += ahead
+        node.is_in_step = True
+
         if counters.rho:
             self.other_spend = self.other_spend.at_least(counters.other_spend)
 
-    def knows(self, name: str) -> bool:
-        """Tell whether the node has ever said what its ledger holds."""
+    def _may_have_lacked_its_ledger(self, node: _NodeCount) -> bool:
+        """Return whether the node last reported without a ledger, perhaps under another id."""
+        if node.has_ledger is None:
+            return self._some_had_no_ledger and node.joined > 1
+        return not node.has_ledger
+
+    def _note_reply(self, name: str) -> _NodeCount:
+        node = self._nodes[name]
+        node.heard = self._round
+        node.is_silent = False
+        return node
+
+    def knows_spend_of(self, name: str) -> bool:
+        """Return whether the node has ever said what its ledger holds."""
         node = self._nodes.get(name)
         return node is not None and (node.has_ledger is not None or node.is_used_up)
 
-    def unknown(self) -> list[str]:
-        """Return the nodes that may have reported, and have never said so."""
-        return [n for n, node in self._nodes.items() if node.end > node.start and not self.knows(n)]
+    def with_unknown_spend(self) -> list[str]:
+        """Return the nodes that may have reported, and have never said what their ledger holds."""
+        return [
+            name
+            for name, node in self._nodes.items()
+            if node.end > node.start and not self.knows_spend_of(name)
+        ]
 
     def passes(self) -> int:
-        """Bound how often any one example or client has been part of a report."""
-        # An id may continue any id that had fallen silent for good before it appeared.
+        """Return a bound on how often any one example or client has been part of a report.
+
+        An id may continue any id that had fallen silent for good before it appeared, so it
+        inherits the most slots among those.
+        """
         by_arrival = sorted(self._nodes.values(), key=lambda node: node.joined)
-        silent = sorted((n for n in by_arrival if n.gone), key=lambda n: n.heard, reverse=True)
-        totals: dict[int, int] = {}
+        silent = [node for node in by_arrival if node.is_silent]
+        silent.sort(key=lambda node: node.heard, reverse=True)
+        slots: dict[int, int] = {}
         inherited = 0
         for node in by_arrival:
             while silent and silent[-1].heard < node.joined:
-                inherited = max(inherited, totals[id(silent.pop())])
-            totals[id(node)] = self._slots(node, inherited)
-        return passes(max(totals.values(), default=0), self._batches)
+                predecessor = silent.pop()
+                inherited = max(inherited, slots[id(predecessor)])
+            slots[id(node)] = self._slots(node, inherited)
+        return passes(max(slots.values(), default=0), self._batches)
 
-    def _slots(self, node: _Node, inherited: int) -> int:
-        """Return the slots that hold `inherited` slots and then this node's reports."""
-        batches, count = self._batches, node.end - node.start
-        if node.unplaced == count:
-            return inherited + count * batches
+    def _slots(self, node: _NodeCount, inherited: int) -> int:
+        """Return how many slots hold the `inherited` ones and then this node's reports."""
+        batches = self._batches
+        reports = node.end - node.start
+        if node.unplaced == reports:
+            return inherited + reports * batches
         overlap = passes(max(inherited - node.start, 0), batches)
-        return node.end + batches * (overlap + node.foreign + (node.unplaced if batches > 1 else 0))
+        extra_passes = overlap + node.unseen_passes
+        if batches > 1:
+            extra_passes += node.unplaced
+        return node.end + batches * extra_passes
 
     def finish_passes(self) -> None:
         """Count each node's current pass as finished, so that its next report begins a new one."""
@@ -165,32 +210,23 @@ class ReportCounts:
             node.asked += skipped
 
     def to_json(self) -> dict[str, Any]:
-        """Return the keys of a checkpoint that hold the spend."""
-        nodes = {name: astuple(node) for name, node in self._nodes.items()}
-        other = Counters.of(0, self.other_spend, False)
+        """Return what a checkpoint keeps as its roster."""
+        other = Counters.of(0, self.other_spend, has_ledger=False)
         return {
-            "reports": {name: node.asked for name, node in self._nodes.items()},
-            "roster": {
-                "round": self._round,
-                "rho": other.rho,
-                "bounds": other.bounds,
-                "used_up": self.used_up.to_text(),
-                "forgetful": self._forgetful,
-                "nodes": nodes,
-            },
+            "round": self._round,
+            "rho": other.rho,
+            "bounds": other.bounds,
+            "used_up": self.used_up.to_text(),
+            "forgetful": self._some_had_no_ledger,
+            "nodes": {name: astuple(node) for name, node in self._nodes.items()},
         }
 
-    def restore(self, state: Mapping[str, Any]) -> None:
-        """Load what `to_json` returned. A checkpoint may hold `reports` alone."""
-        self._resumed = True
-        if stored := state.get("roster"):
-            self._round, self._forgetful = stored["round"], stored["forgetful"]
-            other = Counters(0, stored["rho"], False, stored.get("bounds", "{}"))
-            self.other_spend = other.other_spend
-            self.used_up = Cost.from_text(stored["used_up"]) if "used_up" in stored else NOTHING
-            self._nodes = {name: _Node(*row) for name, row in stored["nodes"].items()}
-        else:
-            self._nodes = {
-                name: _Node(0, 0, end=count, asked=count, unplaced=count)
-                for name, count in state["reports"].items()
-            }
+    def restore(self, roster: Mapping[str, Any]) -> None:
+        """Load what `to_json` returned."""
+        other = Counters(reports=0, rho=roster["rho"], has_ledger=False, bounds=roster["bounds"])
+        self.other_spend = other.other_spend
+        self.used_up = Cost.from_text(roster["used_up"])
+        self._round = roster["round"]
+        self._some_had_no_ledger = roster["forgetful"]
+        self._nodes = {name: _NodeCount(*row) for name, row in roster["nodes"].items()}
+        self._has_just_resumed = True

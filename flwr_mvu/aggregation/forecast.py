@@ -1,4 +1,4 @@
-"""What a run says as it starts."""
+"""What a run says before its first report: its guarantee, and whether it is likely to learn."""
 
 import math
 
@@ -13,18 +13,23 @@ from flwr_mvu.mechanisms.summed import MAX_MEMBERS
 from flwr_mvu.plans.noise import RunNoise
 from flwr_mvu.plans.plan import Plan
 
-_WASTED = 0.75
-"""A run is warned if it is likely to use less than this share of its reports."""
-_MUCH_MORE_ERROR = 2
+_LEAST_USE = 0.75
+"""A run is warned if it is likely to use less than this fraction of its reports."""
+_TOLERATED_ERROR_RATIO = 2
+"""A run is warned if one bit has more than this multiple of the discrete Gaussian's error."""
+_SMALLEST_EPSILON = 1e-3
 
 
 def log_guarantee(plan: Plan, report: Cost, delta: float) -> None:
-    """Log the mechanism, and what its epsilon means."""
-    rate = plan.mechanism.sample_rate
+    """Log a share's mechanism, and what its epsilon means. One `report` should fit the budget."""
+    accountant = plan.accountant if plan.mechanism.sample_rate == 1 else RDP
     logger.info("\t├──> For %s: %s", plan.share, plan.mechanism)
     logger.info(
         "\t├──> Epsilon is for each %s, with %s adjacency and delta %g, by %s. Limit: %s",
-        *(plan.unit, plan.mechanism.adjacency, delta, plan.accountant if rate == 1 else RDP),
+        plan.unit,
+        plan.mechanism.adjacency,
+        delta,
+        accountant,
         plan.budget.epsilon if plan.budget else "none",
     )
     if plan.is_secure:
@@ -44,62 +49,99 @@ def log_guarantee(plan: Plan, report: Cost, delta: float) -> None:
 def forecast(
     plan: Plan,
     dimension: int,
+    *,
     connected: int,
     sampled: int,
     rounds: int | None,
     reports_left: int | None = None,
 ) -> RunNoise:
-    """Return the run's noise, and warn if it does not suit its budget or its mechanism.
+    """Return the noise of a whole training run. Warn if it does not suit its budget or mechanism.
 
-    `reports_left` is the most that a node's ledger has room for, if every node has said.
+    Parameters
+    ----------
+    plan : Plan
+        The plan of training.
+    dimension : int
+        The number of trained parameters.
+    connected, sampled : int
+        The nodes that can take part, and those in one round.
+    rounds : int or None
+        The length of the run, if it is known.
+    reports_left : int, optional
+        The most reports that a node's ledger has room for, if every node has said.
     """
-    limits, passes = [sampled * rounds] if rounds else [], rounds or 1
-    if budget := plan.share_budget or plan.budget:
+    limits = []  # On the reports of all nodes together.
+    passes = rounds or 1
+    if rounds:
+        limits.append(sampled * rounds)
+    budget = plan.share_budget or plan.budget
+    if budget:
         passes = max(1, plan.mechanism.cost(dimension).times_within(budget))
         limits.append(connected * plan.batches * passes)
-        if rounds and limits[1] < limits[0]:
-            logger.warning(
-                "flwr-mvu: the budget covers %d of the %d rounds, and the run will end there. To "
-                "spread it over all of them, set mvu-rounds=%d in place of mvu-reports, or give "
-                "for_budget more reports.",
-                *(-(-limits[1] // sampled), rounds, rounds),
-            )
-        elif (
-            rounds and (used := math.ceil(limits[0] / connected / plan.batches)) < _WASTED * passes
-        ):
-            logger.warning(
-                "flwr-mvu: the noise is set for %d reports of each node, but with %d of %d nodes "
-                "in each of %d rounds a node sends about %d. For less noise, set mvu-reports=%d, "
-                "or give for_budget that many reports.",
-                *(passes, sampled, connected, rounds, used, used),
-            )
-    _warn_of_few_bits(plan, dimension, passes)
+        if rounds:
+            _warn_of_unsuited_rounds(plan, passes, connected, sampled, rounds)
     if reports_left:
         limits.append(connected * reports_left)
-    devices = len(plan.devices_in(0))
-    payloads = min(limits, default=sampled) * devices
+    _warn_of_few_bits(plan, dimension, passes)
+
     mechanism = plan.mechanism
     if plan.is_secure and plan.secure_sum.colluders < sampled:
         mechanism = plan.secure_sum.among(min(sampled, MAX_MEMBERS))
+    devices = len(plan.devices_in(0))
+    payloads = min(limits, default=sampled) * devices
     return RunNoise(mechanism, dimension, payloads, sampled * devices)
 
 
+def _warn_of_unsuited_rounds(
+    plan: Plan, passes: int, connected: int, sampled: int, rounds: int
+) -> None:
+    """Warn if a budget of so many `passes` ends before the rounds do, or is far from used up."""
+    planned = sampled * rounds
+    affordable = connected * plan.batches * passes
+    used_passes = math.ceil(planned / connected / plan.batches)
+    if affordable < planned:
+        logger.warning(
+            "flwr-mvu: the budget covers %d of the %d rounds, and the run will end there. To "
+            "spread it over all of them, set mvu-rounds=%d in place of mvu-reports, or give "
+            "for_budget more reports.",
+            math.ceil(affordable / sampled),
+            rounds,
+            rounds,
+        )
+    elif used_passes < _LEAST_USE * passes:
+        logger.warning(
+            "flwr-mvu: the noise is set for %d reports of each node, but with %d of %d nodes "
+            "in each of %d rounds a node sends about %d. For less noise, set mvu-reports=%d, "
+            "or give for_budget that many reports.",
+            passes,
+            sampled,
+            connected,
+            rounds,
+            used_passes,
+            used_passes,
+        )
+
+
 def _warn_of_few_bits(plan: Plan, dimension: int, passes: int) -> None:
+    """Warn if MVU does much worse on sums of examples than the discrete Gaussian would."""
     mechanism = plan.mechanism
-    if not (isinstance(mechanism, MVUMechanism) and mechanism.adjacency == ADD_REMOVE):
+    if not isinstance(mechanism, MVUMechanism) or mechanism.adjacency != ADD_REMOVE:
         return
-    spent = max(mechanism.epsilon(reports=passes, dimension=dimension), 1e-3)
-    budget = Budget(spent, accountant=mechanism.accountant)
+    epsilon = max(mechanism.epsilon(reports=passes, dimension=dimension), _SMALLEST_EPSILON)
+    budget = Budget(epsilon, accountant=mechanism.accountant)
     if mechanism.sample_rate < 1:
         budget = sampled_part(budget, NOTHING, mechanism.sample_rate, passes)
-    wide = DiscreteGaussianMechanism.for_budget(
+    gaussian = DiscreteGaussianMechanism.for_budget(
         budget, passes, mechanism.clip_norm, adjacency=ADD_REMOVE, batch_size=1
     )
-    ratio = mechanism.expected_error(dimension=dimension) / wide.expected_error(dimension=dimension)
-    if mechanism.saturates(dimension) or ratio > _MUCH_MORE_ERROR:
+    least_error = gaussian.expected_error(dimension=dimension)
+    ratio = mechanism.expected_error(dimension=dimension) / least_error
+    if mechanism.saturates(dimension) or ratio > _TOLERATED_ERROR_RATIO:
         logger.warning(
             "flwr-mvu: one bit is too little for sums of %d examples in %d parameters. It "
             "saturates, which cuts large sums short, and its error is %.2g times the least. Leave "
             "mvu-mechanism out, or use DiscreteGaussianMechanism.",
-            *(mechanism.divisor, dimension, ratio),
+            mechanism.divisor,
+            dimension,
+            ratio,
         )

@@ -1,16 +1,20 @@
-"""Finding the nodes that can take part, and whether the whole plan fits, before any spends."""
+"""Finding the nodes that can take part, and whether the whole plan fits, before any spends.
+
+There are two ways. Silos and the members of a secure sum are few, so all are greeted, and asked
+about the whole plan. Devices are many, so only those that are drawn are, and about one report.
+"""
 
 import random
-from dataclasses import dataclass
 
 from flwr_mvu.accounting.spend import EXAMPLE, PERSON, TRAINING
 from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.link import Link
 from flwr_mvu.log import log_once
 from flwr_mvu.protocol import refusals
-from flwr_mvu.protocol.messages import Request
+from flwr_mvu.protocol.messages import ASKS_IF_READY, Request
 
 TRIES = 3
+"""How often the server sends a hello or a request before it gives up."""
 
 
 class Interrupted(RuntimeError):
@@ -18,129 +22,198 @@ class Interrupted(RuntimeError):
 
 
 class NotReady(RuntimeError):
-    """The run stops before it has begun: a site refuses it, or it cannot learn."""
+    """The run stops before it has begun: a node refuses it, or it cannot learn.
+
+    `is_out_of_budget` says whether some node has refused for its budget.
+    """
+
+    def __init__(self, text: str, *, is_out_of_budget: bool = False) -> None:
+        super().__init__(text)
+        self.is_out_of_budget = is_out_of_budget
 
 
-@dataclass
 class Readiness:
-    journal: Journal
-    min_nodes: int = 1
-    needs_all: bool = False
-    """Whether every sum needs `min_nodes` nodes, and not only the first."""
-    rounds_left: int | None = None
-    has_passed: bool = False
+    """Decides which nodes a sum may go to, and whether they are enough.
 
-    def nodes(self, link: Link, kind: str, share: str, minimum: int) -> tuple[list[int], list[int]]:
+    Attributes
+    ----------
+    min_nodes : int
+        How many nodes must be connected. Silos must also be ready in that number at the start.
+    needs_all : bool
+        Whether every sum needs `min_nodes` ready nodes, and not only the first.
+    rounds_left : int or None
+        The rounds of training that are still to come, if that is known.
+    has_begun : bool
+        Whether enough nodes have been ready once. From then on a refusal does not stop the run.
+    """
+
+    def __init__(self, journal: Journal) -> None:
+        self.min_nodes = 1
+        self.needs_all = False
+        self.rounds_left: int | None = None
+        self.has_begun = False
+        self._journal = journal
+        self._spending = journal.spending
+        self._registry = journal.registry
+
+    def find_nodes(
+        self, link: Link, message_type: str, share: str, minimum: int
+    ) -> tuple[list[int], list[int]]:
         """Return the connected nodes, and those of them that may take part.
 
-        Silos and the members of a secure sum are asked first. At the start, one that refuses stops
-        a run that has questions. Any other run leaves it out, if it has enough without it.
+        Raises
+        ------
+        NotReady
+            If a node refuses at the start, and the run has questions or is too small without it.
+        Interrupted
+            If too few nodes connect or answer in time.
         """
-        plan, sites, needed = self.journal.spending.plan, self.journal.sites, self.min_nodes
-        needed, is_first = max(needed, minimum, 1), not self.has_passed
+        needed = max(self.min_nodes, minimum, 1)
+        needed_ready = 1 if self.has_begun and not self.needs_all else needed
         for attempt in range(TRIES):
-            if len(ready := (connected := link.wait(needed))) < needed:
+            connected = link.wait(needed)
+            answered = len(connected)
+            if answered < needed:
                 break
-            if not attempt:
-                sites.forgive(connected)
+            if attempt == 0:
+                self._registry.forgive(connected)
             if not self._greets_all:
-                if is_first and sites.run:
-                    sites.recognise(link, kind, connected)
-                return connected, [node for node in connected if node not in sites.refusing]
-            known = () if plan.is_secure and share != TRAINING else sites.ready  # It may have died.
-            if new := [n for n in connected if n not in known and n not in sites.refusing]:
-                self.journal.save()  # A run that dies from here on finds its reservation again.
-                hello = self._hello(self._planned())
-                sites.greet(link, kind, new, hello, is_first and plan.has_questions)
-            ready = [node for node in connected if node in sites.ready]
-            if is_first and sites.refusing and (plan.has_questions or len(ready) < needed):
-                raise self._not_ready()
-            self._name_those_left_out()
-            if len(ready) >= (needed if is_first or self.needs_all else 1):
-                self.has_passed, sites.first = True, sites.first or sites.describe(ready)
+                return connected, self._not_refusing(link, message_type, connected)
+            ready = self._greet_all(link, message_type, share, connected, needed)
+            answered = len(ready)
+            if answered >= needed_ready:
+                self.has_begun = True
+                self._registry.note_first_nodes(ready)
                 return connected, ready
         raise Interrupted(
-            f"flwr-mvu: only {len(ready)} of {needed} nodes answered in time. Nothing is lost. "
-            f"Start the others, or ask for fewer. {sites.causes()}".strip()
+            f"flwr-mvu: only {answered} of {needed} nodes answered in time. Nothing is lost. "
+            f"Start the others, or ask for fewer. {self._registry.causes()}".strip()
         )
 
     def draw(
-        self, link: Link, kind: str, share: str, eligible: list[int], count: int, least: int
+        self,
+        link: Link,
+        message_type: str,
+        share: str,
+        eligible: list[int],
+        *,
+        count: int,
+        minimum: int,
     ) -> list[int]:
         """Draw up to `count` nodes that have shown the mod, and can afford a report of the share.
 
-        Of many devices only those that are drawn are greeted. Others take the place of those that
-        refuse. At the start, the run stops if that leaves fewer than `least`.
+        Raises
+        ------
+        NotReady
+            If at the start so many refuse that fewer than `minimum` are left.
+        Interrupted
+            If none of those that are drawn answers its hello.
         """
         if self._greets_all:
             return random.sample(eligible, min(count, len(eligible)))
-        spending, sites = self.journal.spending, self.journal.sites
         for _ in range(TRIES):
-            willing = self._willing(link, kind, share, eligible, count)
-            if len(willing) < min(least, count) and not self.has_passed and spending.is_unspent:
+            willing = self._draw_willing(link, message_type, share, eligible, count)
+            are_too_few = len(willing) < min(minimum, count)
+            if are_too_few and not self.has_begun and self._spending.is_unspent:
                 raise self._not_ready()
             self._name_those_left_out()
-            drawn = [node for node in willing if sites.said(node)]
+            drawn = [node for node in willing if self._registry.profile(node)]
             if drawn or not willing:
-                self.has_passed = True
+                self.has_begun = True
                 return drawn
         raise Interrupted(f"flwr-mvu: none of {len(willing)} nodes answered in time.")
 
-    def with_the_mod(self, link: Link, kind: str, nodes: list[int]) -> list[int]:
-        """Return those that have shown the mod, for a message that costs nothing."""
-        sites = self.journal.sites
-        sites.verify(link, kind, nodes, self._hello({}))
+    def with_the_mod(self, link: Link, message_type: str, nodes: list[int]) -> list[int]:
+        """Return those of the nodes that show the mod, whatever their budget."""
+        self._registry.verify(link, message_type, nodes, self._hello({}))
         self._name_those_left_out()
-        return [node for node in nodes if sites.said(node)]
+        return [node for node in nodes if self._registry.profile(node)]
 
     @property
     def _greets_all(self) -> bool:
-        plan = self.journal.spending.plan
+        plan = self._spending.plan
         is_for_silos = plan.split is not None and plan.unit in (EXAMPLE, PERSON)
-        return bool(self.journal.sites.run) and (plan.is_secure or is_for_silos)
+        return bool(self._registry.run) and (plan.is_secure or is_for_silos)
 
-    def _willing(
-        self, link: Link, kind: str, share: str, eligible: list[int], count: int
+    def _not_refusing(self, link: Link, message_type: str, connected: list[int]) -> list[int]:
+        """Return the nodes that may be drawn, of which most have not been greeted yet."""
+        registry = self._registry
+        if not self.has_begun and registry.run:
+            registry.recognise(link, message_type, connected)
+        return [node for node in connected if node not in registry.refusing]
+
+    def _greet_all(
+        self, link: Link, message_type: str, share: str, connected: list[int], needed: int
+    ) -> list[int]:
+        """Ask each new node about the whole plan, and return all that are ready."""
+        registry = self._registry
+        plan = self._spending.plan
+        is_start = not self.has_begun
+        to_greet = [node for node in connected if node not in registry.refusing]
+        # A dead member would waste a question's one secure sum, so all are greeted before that.
+        if share == TRAINING or not plan.is_secure:
+            to_greet = [node for node in to_greet if node not in registry.ready]
+        if to_greet:
+            self._journal.save()  # A run that dies from here on finds its reservation again.
+            hello = self._hello(self._planned_reports())
+            needs_all = is_start and plan.has_questions
+            registry.greet(link, message_type, to_greet, hello, needs_all=needs_all)
+
+        ready = [node for node in connected if node in registry.ready]
+        if is_start and registry.refusing and (plan.has_questions or len(ready) < needed):
+            raise self._not_ready()
+        self._name_those_left_out()
+        return ready
+
+    def _draw_willing(
+        self, link: Link, message_type: str, share: str, eligible: list[int], count: int
     ) -> list[int]:
         """Return `count` nodes by lot, as far as there are so many that do not refuse a hello."""
-        spending, sites = self.journal.spending, self.journal.sites
-        hello = self._hello({share: 1}).model_copy(update={"reads_spend": 1})
-        lot = random.sample(eligible, len(eligible))
+        registry = self._registry
+        hello = self._hello({share: 1})
+        shuffled = random.sample(eligible, len(eligible))
         willing: list[int] = []
         tried = 0
-        while len(willing) < count and tried < len(lot):
-            # The turns grow, so that a run that all refuse takes few exchanges.
-            turn = lot[tried : tried + max(count - len(willing), tried - len(willing))]
-            for node, error in sites.verify(link, kind, turn, hello).items():
-                if refusals.is_out_of_budget(error):
-                    spending.hear_refusal(sites.name(node), refusals.spend_in(error))
-            willing += [node for node in turn if node not in sites.refusing]
-            tried += len(turn)
+        while len(willing) < count and tried < len(shuffled):
+            # The groups grow with the refusals, so that a run that all refuse takes few exchanges.
+            size = max(count - len(willing), tried - len(willing))
+            group = shuffled[tried : tried + size]
+            for node, failure in registry.verify(link, message_type, group, hello).items():
+                if refusals.is_out_of_budget(failure.error):
+                    spent = refusals.spend_in(failure.error)
+                    self._spending.note_out_of_budget(registry.name(node), spent)
+            willing += [node for node in group if node not in registry.refusing]
+            tried += len(group)
         return willing[:count]
 
     def _not_ready(self) -> NotReady:
+        errors = [failure.error for failure in self._registry.refusing.values()]
         return NotReady(
             "flwr-mvu: nothing was trained: not every site is ready, so nothing was spent. "
-            f"{self.journal.sites.causes()}"
+            f"{self._registry.causes()}",
+            is_out_of_budget=any(map(refusals.is_out_of_budget, errors)),
         )
 
     def _name_those_left_out(self) -> None:
-        if (sites := self.journal.sites).refusing:
-            log_once(f"These are left out, and spend nothing. {sites.causes()}")
+        if self._registry.refusing:
+            log_once(f"These are left out, and spend nothing. {self._registry.causes()}")
 
-    def _planned(self) -> dict[str, int]:
+    def _planned_reports(self) -> dict[str, int]:
         """Return the reports of each share that the run still plans for a node."""
-        spending = self.journal.spending
-        wanted = {name: spending.left(name) for name in spending.plan.shares}
-        if self.rounds_left is not None and TRAINING in wanted:
-            wanted[TRAINING] = max(min(wanted[TRAINING], self.rounds_left), 0)
-        return wanted
+        spending = self._spending
+        planned = {share: spending.reports_left(share) for share in spending.plan.shares}
+        if self.rounds_left is not None and TRAINING in planned:
+            planned[TRAINING] = max(min(planned[TRAINING], self.rounds_left), 0)
+        return planned
 
-    def _hello(self, wanted: dict[str, int]) -> Request:
-        """Return the question whether so many reports of each share fit."""
-        spending = self.journal.spending
-        hello = Request(hello=1, plan=wanted, run=self.journal.sites.run)
+    def _hello(self, reports: dict[str, int]) -> Request:
+        """Return the hello that asks whether so many reports of each share fit."""
+        spending = self._spending
+        hello = Request(hello=ASKS_IF_READY, plan=reports, run=self._registry.run)
         if not spending.training:
             return hello
-        size, signature = spending.training.scheme.dimension, spending.plan.signature
-        return hello.model_copy(update={"dimension": size, "signature": signature})
+        model = {
+            "dimension": spending.training.scheme.dimension,
+            "signature": spending.plan.signature,
+        }
+        return hello.model_copy(update=model)

@@ -3,67 +3,93 @@
 import numpy as np
 
 from flwr_mvu.arrays.constants import keras_statistics, running_statistics
-from flwr_mvu.arrays.selection import ArraySelection
 from flwr_mvu.arrays.structure import Structure
 from flwr_mvu.log import log_once
 from flwr_mvu.queries.update import Arrays, Update
 
 
 class GlobalModel:
-    """The first arrays decide what is left out. With `guess`, that includes what looks constant."""
+    """The server's arrays, of which an optimiser sees and changes only the trained ones.
 
-    def __init__(
-        self, arrays: Arrays, selection: ArraySelection, guess: bool, clip_norm: float
-    ) -> None:
-        self._known = selection.apply(arrays, guess)
-        self._reported, self._arrays = Structure(), arrays
-        self.query = Update.of(arrays, {*self._known.frozen, *self._known.copies}, clip_norm)
-        self._variances = running_statistics(arrays)[1] | keras_statistics(arrays)[1]
+    Parameters
+    ----------
+    arrays : dict
+        The first model.
+    structure : Structure
+        Its arrays that get no update of their own, in any round.
+    clip_norm : float
+        The bound on each unit's update.
+
+    Attributes
+    ----------
+    query : Update
+        The trained arrays as one vector.
+    """
+
+    def __init__(self, arrays: Arrays, structure: Structure, clip_norm: float) -> None:
+        self.query = Update.of(arrays, {*structure.frozen, *structure.copies}, clip_norm)
+        self._arrays = arrays
+        self._known = structure
+        self._reported = Structure()
+        """What the nodes have said of their model in this round."""
+        self._variances = running_statistics(arrays).variances | keras_statistics(arrays).variances
 
     def replace(self, arrays: Arrays) -> None:
-        """Take the arrays of a new round."""
+        """Take the arrays of a new round, or raise ValueError if their size has changed."""
         query = Update.of(arrays, self.query.excluded, self.query.clip_norm)
         if query.dimension != self.query.dimension:
             raise ValueError("The model changed size during the run. Use a new strategy for it.")
-        self._arrays, self.query, self._reported = arrays, query, Structure()
+        self.query = query
+        self._arrays = arrays
+        self._reported = Structure()
 
     def follow(self, reported: Structure) -> None:
         """Respect, for this round, what all of its nodes have said of their model."""
-        shapes, known = self.query.shapes, self._known.copies
+        shapes = self.query.shapes
+        frozen = [name for name in reported.frozen if name in shapes]
         copies = {
             copy: original
             for copy, original in reported.copies.items()
             if copy in self._arrays and self._arrays[copy].shape == shapes.get(original)
         }
-        self._reported = Structure([name for name in reported.frozen if name in shapes], copies)
-        news = Structure(self._reported.frozen, {c: o for c, o in copies.items() if c not in known})
-        if news:
+        self._reported = Structure(frozen, copies)
+
+        new_copies = {copy: copies[copy] for copy in copies if copy not in self._known.copies}
+        undeclared = Structure(frozen, new_copies)
+        if undeclared:
             log_once(
                 "The nodes say that some arrays are frozen or tied, so those are kept as they are. "
-                f"Add {news.advice(self._arrays)}. That saves their bytes, and real nodes "
+                f"Add {undeclared.advice(self._arrays)}. That saves their bytes, and real nodes "
                 "refuse the run without it."
             )
 
     def trainable(self) -> dict[str, np.ndarray]:
-        """Return the privatised arrays, in at least float32: all that Flower's strategies see."""
-        arrays = {name: self._arrays[name] for name in self.query.shapes}
-        return {name: a.astype(np.result_type(a, np.float32)) for name, a in arrays.items()}
+        """Return copies of the trained arrays, in at least float32."""
+        copies = {}
+        for name in self.query.shapes:
+            array = self._arrays[name]
+            copies[name] = array.astype(np.result_type(array, np.float32))
+        return copies
 
     def plus(self, update: Arrays, divisor: float) -> dict[str, np.ndarray]:
-        """Return `trainable` with a part of the update added."""
+        """Return the trainable arrays plus `update / divisor`."""
         arrays = self.trainable()
-        for name in update.keys() - {*self._reported.frozen}:
+        for name in update.keys() - set(self._reported.frozen):
             arrays[name] += update[name] / divisor
         return arrays
 
     def changes(self, trained: Arrays) -> dict[str, np.ndarray]:
-        """Return what `trained` changes in the model, in the model's dtypes and with its ties."""
+        """Return what `trained` changes in the model, in the model's dtypes and with its ties.
+
+        Values stay finite in their dtype, and running variances stay non-negative.
+        """
         changed = {}
-        for name in self.query.shapes.keys() & trained.keys() - {*self._reported.frozen}:
+        names = (self.query.shapes.keys() & trained.keys()) - set(self._reported.frozen)
+        for name in names:
             dtype = self._arrays[name].dtype
-            largest = np.finfo(dtype).max
-            lowest = 0 if name in self._variances else -largest
-            changed[name] = np.asarray(np.clip(trained[name], lowest, largest), dtype)
+            highest = np.finfo(dtype).max
+            lowest = 0 if name in self._variances else -highest
+            changed[name] = np.asarray(np.clip(trained[name], lowest, highest), dtype)
         for copy, original in {**self._known.copies, **self._reported.copies}.items():
             if original in changed:
                 changed[copy] = changed[original]

@@ -1,11 +1,17 @@
-"""Arrays that need no update of their own: the frozen, and those that are tied to another."""
+"""Arrays that need no update of their own: the frozen, and those that are tied to another.
+
+The server finds them from the user's settings and the first model. A node finds them in its own
+model, and may tell the server beside its payload.
+"""
 
 import json
 from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 
 class Structure(NamedTuple):
+    """The frozen and the tied arrays of a model. It is false if there are none."""
+
     frozen: Sequence[str] = ()
     copies: Mapping[str, str] = {}
     """Each tied array, with the array whose values it takes."""
@@ -14,31 +20,45 @@ class Structure(NamedTuple):
         return bool(self.frozen or self.copies)
 
     def to_json(self) -> str:
+        """Return the text that goes into a reply."""
         return json.dumps([list(self.frozen), dict(self.copies)])
 
     @classmethod
-    def from_json(cls, text: str) -> "Structure":
-        """Raise ValueError or TypeError unless `text` is from `to_json`."""
+    def from_json(cls, text: str) -> Self:
+        """Read what `to_json` returned. Any other text raises ValueError or TypeError."""
         frozen, copies = json.loads(text)
         return cls(
-            [str(name) for name in frozen], {str(k): str(v) for k, v in dict(copies).items()}
+            frozen=[str(name) for name in frozen],
+            copies={str(copy): str(original) for copy, original in dict(copies).items()},
         )
 
     def advice(self, names: Collection[str]) -> str:
-        """Return the settings that declare this structure in a model with these names."""
-        settings = {
+        """Return what to add to which setting, to declare this in a model with these names."""
+        additions = {
             "mvu-exclude": patterns_for(self.frozen, names),
             "mvu-tied": [f"{copy}={original}" for copy, original in self.copies.items()],
         }
-        return " and ".join(f'"{", ".join(v)}" to {key}' for key, v in settings.items() if v)
+        parts = [f'"{", ".join(items)}" to {key}' for key, items in additions.items() if items]
+        return " and ".join(parts)
 
 
 def patterns_for(chosen: Collection[str], names: Collection[str]) -> list[str]:
-    """Return few patterns that match `chosen` and no other of `names`."""
-    mixed = {prefix for name in set(names) - set(chosen) for prefix in _prefixes(name)}
-    patterns = (next((f"{p}*" for p in _prefixes(n) if p not in mixed), n) for n in chosen)
+    """Return few patterns that match `chosen` and no other of `names`.
+
+    Examples
+    --------
+    >>> patterns_for(["body.0.weight", "body.0.bias"], ["body.0.weight", "body.0.bias", "head"])
+    ['body.*']
+    """
+    others = set(names) - set(chosen)
+    prefixes_of_others = {prefix for name in others for prefix in _prefixes(name)}
+    patterns = []
+    for name in chosen:
+        own_prefixes = [prefix for prefix in _prefixes(name) if prefix not in prefixes_of_others]
+        patterns.append(f"{own_prefixes[0]}*" if own_prefixes else name)
     return list(dict.fromkeys(patterns))
 
 
 def _prefixes(name: str) -> list[str]:
+    """Return each start of the name that ends in a dot, the shortest first."""
     return [name[: index + 1] for index, letter in enumerate(name) if letter == "."]

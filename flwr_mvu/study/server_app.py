@@ -1,4 +1,8 @@
-"""The study's ServerApp: it runs the analyses on the sites' sums, and writes the results."""
+"""The study's ServerApp: it runs the analyses on the sites' sums, and writes the results.
+
+It gets each sum from the plugin's driver, whose checkpoint keeps every answer. So a study that was
+cut short resumes by running again from the start.
+"""
 
 import hashlib
 from pathlib import Path
@@ -9,143 +13,209 @@ from flwr.serverapp import Grid, ServerApp
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.spend import TRAINING
-from flwr_mvu.aggregation.aggregator import Aggregator
 from flwr_mvu.aggregation.answers import Answer
+from flwr_mvu.aggregation.driver import Driver
 from flwr_mvu.aggregation.dry_run import is_dry_run
-from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.readiness import NotReady
 from flwr_mvu.flower.server.link import DEFAULT_TIMEOUT, GridLink
 from flwr_mvu.log import logger
-from flwr_mvu.plans.charging import OUT_OF_BUDGET
-from flwr_mvu.plans.settings import decisive
+from flwr_mvu.plans.settings import Settings, decisive
 from flwr_mvu.queries.query import Query
+from flwr_mvu.queries.update import Arrays
 from flwr_mvu.study.analyses.interface import NO_ROOM, AnalysisResult, Unmeasurable
 from flwr_mvu.study.analyses.prediction import Prediction
 from flwr_mvu.study.analyses.running import run_analysis
 from flwr_mvu.study.report import results
-from flwr_mvu.study.settings.analysis import PREDICTION
+from flwr_mvu.study.settings.kinds import PREDICTION
 from flwr_mvu.study.settings.study import Study, study_settings
 
-_ELSEWHERE = (
-    " If this study was cut short under another output, set mvu-checkpoint to its unfinished.npz."
-)
+_CHECKPOINT_NAME = "unfinished.npz"
 
 app = ServerApp()
 
 
 @app.main()
 def main(grid: Grid, context: Context) -> None:
+    """Run the study of the run config, and raise RuntimeError unless its results are whole."""
     config: dict[str, Any] = dict(context.run_config)
-    study, settings = Study.from_config(config), study_settings(config)
-    plan, rounds = study.plan(settings), settings["mvu-rounds"]
-    needed = checks.integer("num-nodes", checks.parsed(config.get("num-nodes"), int))
+    study = Study.from_config(config)
+    settings = study_settings(config)
+    plan = study.plan(settings)
+    sites = checks.integer("num-nodes", checks.parsed(config.get("num-nodes"), int))
     seconds = checks.parsed(config.get("timeout", DEFAULT_TIMEOUT), float)
     link = GridLink(grid, checks.number("timeout", seconds, 1))
     folder = Path(checks.path("output", config.get("output"))).expanduser().absolute()
     if plan.is_secure:
-        plan.secure_sum.among(needed)
+        plan.secure_sum.among(sites)  # It raises if they are too few.
 
-    path = Path(settings["mvu-checkpoint"] or _checkpoint_in(folder, config)).expanduser()
-    meaning = decisive(settings) | study.meaning() | {"mvu-rounds": rounds}
-    meaning["data"] = config.get("data") and str(Path(config["data"]).expanduser().resolve())
-    aggregator = Aggregator(Journal(plan, path, meaning))
-    aggregator.allows_noisy = settings["mvu-allow-noisy"]
-    aggregator.readiness.min_nodes, aggregator.readiness.needs_all = needed, True
+    driver = Driver(
+        plan,
+        checkpoint=settings["mvu-checkpoint"] or _checkpoint_in(folder, config),
+        fixed_settings=_fixed_settings(study, settings, config),
+        allows_noisy=settings["mvu-allow-noisy"],
+    )
+    driver.connect(link, sites, needs_all=True)
+    run = _StudyRun(driver, study, settings["mvu-rounds"])
     try:
-        with aggregator.running(link):
-            if not is_dry_run():
-                results.make_room(folder, study)
-            failure, is_over = _run(aggregator, study, rounds, folder)
+        with driver.running():
+            if is_dry_run():
+                run.analyse()
+                return
+            results.make_room(folder, study)
+            run.analyse()
+            run.write_results(folder)
     except (NotReady, Unmeasurable) as error:
-        if isinstance(error, Unmeasurable) or aggregator.spending.is_unspent:
-            path.unlink(missing_ok=True)
-        may_be_cut_short = OUT_OF_BUDGET in str(error) and not aggregator.answers
-        raise RuntimeError(f"{error}{_ELSEWHERE * may_be_cut_short}") from None
-    if is_dry_run():
-        return
-    if is_over:
-        path.unlink(missing_ok=True)
-    if failure:
-        raise RuntimeError(f"flwr-mvu: the results in {folder} are not whole. {failure}")
+        raise _end_without_results(driver, error) from None
+
+    if not run.can_get_more:
+        driver.checkpoint.delete()
+    if run.gaps:
+        raise RuntimeError(f"flwr-mvu: the results in {folder} are not whole. {' '.join(run.gaps)}")
     logger.info("The study is done. Open %s", folder / "report.html")
 
 
-def _run(aggregator: Aggregator, study: Study, rounds: int, folder: Path) -> tuple[str, bool]:
-    """Return why a part is lacking, if one is, and whether all that can be had has been."""
-    outcomes, prediction, failure, is_over = [*map(AnalysisResult, study.analyses)], None, "", True
-    inputs, ask = study.prediction, _Progress(aggregator)
-    plan = aggregator.spending.plan_for(TRAINING, inputs.parameters) if inputs else aggregator.plan
-    for outcome in outcomes:
-        if not (inputs and outcome.analysis.kind == PREDICTION):
-            logger.info("flwr-mvu: the analysis %s.", outcome.analysis.name)
-            run_analysis(ask, outcome)
-            continue
-        try:
-            (prediction := Prediction(inputs, outcome, plan, rounds, ask)).describe()
-        except Unmeasurable as error:
-            if not outcomes[1:]:
-                raise
-            prediction, outcome.cautions = None, [str(error)]
-    if prediction:
-        failure, is_over = _predict(prediction, aggregator.journal)
-    if is_dry_run():
-        return "", False
-    most = max(ask.sites.values(), default=0)
-    sites = aggregator.sites.first or [{"limited": False, "pinned": False}] * most
-    if prediction:
-        prediction.conclude(len(sites))
-    for outcome in outcomes:
-        own = outcome.analysis
-        if (least := min(ask.sites.get(s.name, len(sites)) for s in own.shares(1))) < len(sites):
-            outcome.cautions.append(f"Only {least} of {len(sites)} sites are in some of its sums.")
-        failure += f" {own.name}: {NO_ROOM}" * (NO_ROOM in outcome.cautions)
-    about = results.about_the_run(plan, aggregator.spending.metrics(), sites)
-    for caution in results.write_results(
-        folder, about | {"sites": most}, study, outcomes, prediction
-    ):
-        logger.warning("flwr-mvu: %s", caution)
-    return failure.strip(), is_over
+class _StudyRun:
+    """One run of a study's analyses.
 
+    Attributes
+    ----------
+    gaps : list of str
+        Why parts of the results are lacking.
+    can_get_more : bool
+        Whether a later run may still fill a gap.
+    """
 
-def _predict(prediction: Prediction, journal: Journal) -> tuple[str, bool]:
-    if "model" in (stored := journal.checkpoint).arrays:
-        prediction.take_over(stored.arrays["model"], stored.state["metrics"])
-    prediction.train()
-    try:
-        cause, is_over = prediction.evaluate(), True
-    except RuntimeError as error:  # A later run may still get it.
-        cause, is_over = str(error).removeprefix("flwr-mvu: "), False
-    return cause and f"The model could not be evaluated. {cause}", is_over
+    def __init__(self, driver: Driver, study: Study, rounds: int) -> None:
+        self.gaps: list[str] = []
+        self.can_get_more = False
+        self._driver = driver
+        self._study = study
+        self._rounds = rounds
+        self._outcomes = [AnalysisResult(analysis) for analysis in study.analyses]
+        self._prediction: Prediction | None = None
+        self._questions_asked = 0
+        self._fewest_sites: dict[str, int] = {}
+        """For each share, the fewest sites in any of its sums."""
 
+    def analyse(self) -> None:
+        """Run each analysis in turn. A prediction is described in its turn, and trained last."""
+        inputs = self._study.prediction
+        if inputs:  # The model's size decides the mechanism of training, before any site is asked.
+            self._driver.spending.plan_for(TRAINING, inputs.parameters)
+        for outcome in self._outcomes:
+            if inputs and outcome.analysis.kind == PREDICTION:
+                prediction = Prediction(inputs, outcome, self._driver.plan, self._rounds, self._ask)
+                self._describe(prediction, outcome)
+            else:
+                logger.info("flwr-mvu: the analysis %s.", outcome.analysis.name)
+                run_analysis(self._ask, outcome)
+        if self._prediction:
+            self._train_and_evaluate(self._prediction)
 
-class _Progress:
-    """Asks, counts the questions for the log, and keeps the fewest sites in each share's sums."""
+    def write_results(self, folder: Path) -> None:
+        """Write the study's files into the folder, and log their cautions."""
+        most_sites = max(self._fewest_sites.values(), default=0)
+        sites = self._driver.journal.registry.first_nodes
+        if not sites:
+            sites = [{"limited": False, "pinned": False}] * most_sites
+        if self._prediction:
+            self._prediction.conclude(len(sites))
+        for outcome in self._outcomes:
+            self._note_what_is_lacking(outcome, len(sites))
 
-    def __init__(self, aggregator: Aggregator) -> None:
-        self._aggregator, self._asked, self.sites = aggregator, 0, dict[str, int]()
-        self._planned = sum(share.reports for share in aggregator.plan.shares.values())
+        about = results.about_the_run(self._driver.plan, self._driver.spending.metrics(), sites)
+        about["sites"] = most_sites
+        cautions = results.write_results(
+            folder, about, self._study, self._outcomes, self._prediction
+        )
+        for caution in cautions:
+            logger.warning("flwr-mvu: %s", caution)
 
-    def __call__(
-        self, query: Query, share: str, name: object = None, arrays: Any = None
+    def _ask(
+        self, query: Query, share: str, name: object = None, arrays: Arrays | None = None
     ) -> Answer | None:
-        self._asked += 1
-        logger.info("[ROUND %d/%d]", self._asked, self._planned)
-        if answer := self._aggregator.ask(query, share, name, arrays):
-            self.sites[share] = min(self.sites.get(share, answer.payloads), answer.payloads)
+        """Ask the driver, with a line of progress in the log."""
+        self._questions_asked += 1
+        planned = sum(each.reports for each in self._driver.plan.shares.values())
+        logger.info("[ROUND %d/%d]", self._questions_asked, planned)
+        answer = self._driver.ask(query, share, name, arrays)
+        if answer:
+            fewest = self._fewest_sites.get(share, answer.payloads)
+            self._fewest_sites[share] = min(fewest, answer.payloads)
         return answer
+
+    def _describe(self, prediction: Prediction, outcome: AnalysisResult) -> None:
+        """Get a prediction's statistics. If they rule it out, the other analyses still go on."""
+        try:
+            prediction.describe()
+        except Unmeasurable as error:
+            if len(self._outcomes) == 1:
+                raise
+            outcome.cautions = [str(error)]
+        else:
+            self._prediction = prediction
+
+    def _train_and_evaluate(self, prediction: Prediction) -> None:
+        stored = self._driver.checkpoint
+        if "model" in stored.arrays:  # A study of version 0.2 kept its model, and no answers.
+            prediction.take_over(stored.arrays["model"], stored.state["metrics"])
+        prediction.train()
+        try:
+            cause = prediction.evaluate()
+        except RuntimeError as error:
+            cause = str(error).removeprefix("flwr-mvu: ")
+            self.can_get_more = True
+        if cause:
+            self.gaps.append(f"The model could not be evaluated. {cause}")
+
+    def _note_what_is_lacking(self, outcome: AnalysisResult, sites: int) -> None:
+        analysis = outcome.analysis
+        fewest = min(self._fewest_sites.get(share.name, sites) for share in analysis.shares(1))
+        if fewest < sites:
+            outcome.cautions.append(f"Only {fewest} of {sites} sites are in some of its sums.")
+        if NO_ROOM in outcome.cautions:
+            self.gaps.append(f"{analysis.name}: {NO_ROOM}")
+
+
+def _fixed_settings(study: Study, settings: Settings, config: dict[str, Any]) -> dict[str, Any]:
+    """Return all that the answers depend on, which a resumed study must keep."""
+    data = config.get("data")
+    if data:
+        data = str(Path(data).expanduser().resolve())
+    own = {"mvu-rounds": settings["mvu-rounds"], "data": data}
+    return decisive(settings) | study.meaning() | own
+
+
+def _end_without_results(driver: Driver, error: NotReady | Unmeasurable) -> RuntimeError:
+    """Delete a checkpoint that is of no more use, and return the error for the user."""
+    if isinstance(error, Unmeasurable) or driver.spending.is_unspent:
+        driver.checkpoint.delete()
+    is_out_of_budget = isinstance(error, NotReady) and error.is_out_of_budget
+    if is_out_of_budget and not driver.journal.answers:
+        return RuntimeError(
+            f"{error} If this study was cut short under another output, set mvu-checkpoint to its "
+            f"{_CHECKPOINT_NAME}."
+        )
+    return RuntimeError(str(error))
 
 
 def _checkpoint_in(folder: Path, config: dict[str, Any]) -> Path:
-    """Version 0.2 named the file after the settings as they were spelled, and stored none."""
-    path, earlier = folder / "unfinished.npz", sorted(folder.glob("unfinished-*.npz"))
-    if earlier and not path.exists():
-        spelled = sorted(pair for pair in config.items() if pair[0] not in ("timeout", "num-nodes"))
-        own = folder / f"unfinished-{hashlib.sha256(repr(spelled).encode()).hexdigest()[:8]}.npz"
-        if own not in earlier:
-            raise ValueError(
-                f"{earlier[0]} is an unfinished study of flwr-mvu 0.2 whose settings were written "
-                f"otherwise, so nothing was spent. If they mean the same, rename it to "
-                f"{path.name}. To begin anew, move it away."
-            )
-        own.rename(path)
+    """Return the path of the study's checkpoint. One of version 0.2 is renamed to it.
+
+    That version stored no settings, and named the file after a hash of them as they were spelled.
+    """
+    path = folder / _CHECKPOINT_NAME
+    earlier = sorted(folder.glob("unfinished-*.npz"))
+    if path.exists() or not earlier or is_dry_run():
+        return path
+    spelled = sorted(pair for pair in config.items() if pair[0] not in ("timeout", "num-nodes"))
+    digest = hashlib.sha256(repr(spelled).encode()).hexdigest()
+    own = folder / f"unfinished-{digest[:8]}.npz"
+    if own not in earlier:
+        raise ValueError(
+            f"{earlier[0]} is an unfinished study of flwr-mvu 0.2 whose settings were written "
+            f"otherwise, so nothing was spent. If they mean the same, rename it to "
+            f"{path.name}. To begin anew, move it away."
+        )
+    own.rename(path)
     return path

@@ -18,7 +18,7 @@ from flwr_mvu.accounting.spend import total_cost
 from flwr_mvu.flower import records
 from flwr_mvu.mechanisms.masking import keys
 from flwr_mvu.mechanisms.steps.segments import unpack_words
-from flwr_mvu.protocol import refusals
+from flwr_mvu.protocol.refusals import Refusal, RefusalCode
 from tests.flower.fakes import Grid, client_app, is_hello, record
 from tests.flower.studies import STUDY, Study
 from tests.flower.test_one_budget import DEVICES, last
@@ -140,7 +140,7 @@ class Liar:
         [self.message, *_] = strategy.configure_train(
             1, record(model), ConfigRecord(), self.study.grid
         )
-        self.mechanism = strategy._aggregator.plan.secure_sum
+        self.mechanism = strategy.plan.secure_sum
 
     def ask(self, node, members=None, model=None, **told):
         message = copy.deepcopy(self.message)
@@ -261,9 +261,10 @@ def cut_short(_, reply):
     return reply
 
 
+HANDLER_FAILED = Refusal.of(RefusalCode.HANDLER_FAILED)
 FAILURES = {
     "dies": after_its_key(lambda *_: None),
-    "refuses": after_its_key(lambda m, _: records.refusal_reply(m, refusals.HANDLER_FAILED)),
+    "refuses": after_its_key(lambda m, _: records.refusal_reply(m, HANDLER_FAILED)),
     "is damaged": after_its_key(cut_short),
 }
 

@@ -4,7 +4,7 @@ import pytest
 
 from flwr_mvu.accounting.spend import EVALUATION, TRAINING, Account
 from flwr_mvu.aggregation.spending import Spending
-from flwr_mvu.plans.settings import plan_from, run_settings
+from flwr_mvu.flower.config import run_settings, terms_from
 from tests.flower.studies import Study
 from tests.flower.test_one_budget import last, spent
 
@@ -79,7 +79,7 @@ def test_a_resumed_run_and_one_on_top_of_earlier_runs_state_the_ledgers_epsilon(
 
 def test_what_a_node_has_left_out_stays_counted_when_a_silent_node_comes_back():
     """The third id passes for the first, until that one answers again."""
-    spending = Spending(plan_from(run_settings(RUN | SHARES["evaluation"])))
+    spending = Spending(terms_from(run_settings(RUN | SHARES["evaluation"])))
     spending.plan_for(TRAINING, 3)
     training, question = spending.training, spending.plan_for(EVALUATION, 5).entry(5)
     ledgers = {name: Account() for name in ("first", "third", "only evaluated")}

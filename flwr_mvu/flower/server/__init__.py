@@ -1,1 +1,1 @@
-"""The strategies and the study's ServerApp, which connect the aggregator to Flower."""
+"""The server's side in Flower: two strategies that translate its two APIs onto the one driver."""

@@ -1,54 +1,94 @@
-"""The strategy for `NumPyClient` apps, which use `flwr.server.strategy`."""
+"""`LegacyMVUStrategy`, which translates Flower's older API for the driver."""
 
-import re
 from collections.abc import Collection, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Self
 
 import numpy as np
 from flwr.common import (
     Code,
     EvaluateIns,
+    EvaluateRes,
     FitIns,
     FitRes,
-    GetPropertiesIns,
     Parameters,
     Scalar,
     Status,
     ndarrays_to_parameters,
     parameters_to_ndarrays,
 )
-from flwr.server import ClientManager, SimpleClientManager
+from flwr.server import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg, FedAvgM, FedOpt, Strategy
 
 from flwr_mvu.accounting.budget import Budget
-from flwr_mvu.accounting.spend import TRAINING
-from flwr_mvu.aggregation.aggregator import Aggregator
-from flwr_mvu.aggregation.journal import Journal
-from flwr_mvu.aggregation.link import Reply
-from flwr_mvu.aggregation.readiness import Interrupted
-from flwr_mvu.aggregation.training import Training, exact_evaluators, marked_exact
+from flwr_mvu.aggregation.driver import Driver, marked_exact
+from flwr_mvu.aggregation.sampling import NodeSampling
 from flwr_mvu.arrays.selection import ArraySelection
-from flwr_mvu.flower.records import LEGACY_TENSOR_TYPE
-from flwr_mvu.flower.server.error_file import record_logged_errors
-from flwr_mvu.flower.server.inner import Layers, check_inner, metrics_explained, overriding
-from flwr_mvu.flower.simulation import note_strategy
+from flwr_mvu.flower.config import run_settings, terms_from
+from flwr_mvu.flower.server.interception import MethodInterceptor, overriding
+from flwr_mvu.flower.server.legacy_link import ClientManagerLink, FitFailures, FitResults
+from flwr_mvu.flower.server.supported import check_supported, explaining_missing_metrics
 from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.base import Mechanism
-from flwr_mvu.plans.plan import Plan
-from flwr_mvu.plans.settings import plan_from, run_settings
-from flwr_mvu.protocol.messages import EVALUATE, Request
+from flwr_mvu.plans.own_mechanism import OwnMechanism
+from flwr_mvu.protocol.messages import EVALUATE
 
-_CONNECT_SECONDS = 3600
-_HELLOS_AT_ONCE = 32
+_Arrays = dict[str, np.ndarray]
+_Metrics = dict[str, Scalar]
+_NEED_THE_MESSAGE_API = (
+    "mvu-checkpoint",
+    "mvu-statistics-share",
+    "mvu-evaluation-share",
+    "mvu-secure-sum",
+)
 
 
 class LegacyMVUStrategy(Strategy):
-    """`MVUStrategy` for strategies from `flwr.server.strategy`, which need `initial_parameters`.
+    """`MVUStrategy` for `NumPyClient` apps, whose strategies are from `flwr.server.strategy`.
 
-    Arrays are named by position, so `exclude` takes "0", "1" and so on. Flower's older server
-    cannot stop early: once too few nodes have budget left, its remaining rounds train nothing.
+    The nodes run `ClientApp(client_fn, mods=[MVUMod(...)])`. The train metrics are those of
+    `MVUStrategy`. Checkpoints, example-level privacy, statistics, private evaluation and secure
+    sums need that class, and Flower's Message API.
+
+    Flower's older server holds all replies of a round at once. It ignores `round_timeout`, so a
+    round waits for its slowest live node. It cannot stop early either: once too few nodes have
+    budget left, its remaining rounds train nothing.
+
+    Parameters
+    ----------
+    strategy : FedAvg, FedAvgM, FedAdam, FedYogi, FedAdagrad, FedProx or a subclass
+        Sets the sampling and the server's step. It needs `initial_parameters`, as the mod blocks
+        `get_parameters`. It gets one result: the model plus the mean update.
+    mechanism : Mechanism
+        The same as the mod's.
+    budget : Budget, optional
+        Nodes whose reports have filled it are not asked again. Without one, the spend is counted
+        and nothing is stopped.
+    exclude : names or shell-style patterns
+        Arrays that are not trained. They are named by position: "0", "1" and so on.
+    tied : dict, optional
+        From the name of an array to that of another, which is the same parameter.
+    include_running_stats : bool
+        Also privatise BatchNorm's running statistics. Those of PyTorch and of Keras are
+        recognised by their shapes.
+
+    Raises
+    ------
+    ValueError
+        If the strategy cannot be wrapped, or an argument is bad.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from flwr.common import ndarrays_to_parameters
+    >>> from flwr.server import ServerAppComponents, ServerConfig
+    >>> from flwr.server.strategy import FedAvg
+    >>> from flwr_mvu import Budget, LegacyMVUStrategy, MVUMechanism
+    >>> budget = Budget(8.0, 1e-5)
+    >>> mechanism = MVUMechanism.for_budget(budget, reports=10)
+    >>> inner = FedAvg(initial_parameters=ndarrays_to_parameters([np.zeros(100)]))
+    >>> strategy = LegacyMVUStrategy(inner, mechanism, budget)
+    >>> components = ServerAppComponents(strategy=strategy, config=ServerConfig(num_rounds=10))
     """
 
     def __init__(
@@ -61,219 +101,244 @@ class LegacyMVUStrategy(Strategy):
         tied: Mapping[str, str] | None = None,
         include_running_stats: bool = False,
     ) -> None:
-        check_inner(strategy, FedAvg)
+        check_supported(strategy, FedAvg)
         if strategy.initial_parameters is None:
             raise ValueError(
                 "Give the inner strategy initial_parameters. MVUMod sends no raw weights."
             )
-        self._inner, self._layers = strategy, Layers(strategy)
-        self._selection = ArraySelection(exclude, tied, include_running_stats)
-        self._arrays: dict[str, np.ndarray] = {}
-        self._link = _ClientLink()
-        self._follow(Plan(mechanism, budget))
-
-    def _follow(self, plan: Plan, rounds: int | None = None) -> None:
-        self._aggregator = aggregator = Aggregator(Journal(plan))
-        aggregator.link, aggregator.rounds, aggregator.sites.run = self._link, rounds, ""
-        self._training = Training(aggregator, self._selection)
+        plan = terms_from(run_settings({}), own=OwnMechanism(mechanism, budget))
+        selection = ArraySelection(exclude, tied, include_running_stats)
+        self._driver = Driver(plan, selection=selection, repeats_requests=False)
+        self._inner = strategy
+        self._interceptor = MethodInterceptor(strategy)
+        self._link = ClientManagerLink()
+        self._arrays: _Arrays = {}
+        """The model with which the current round began."""
 
     @classmethod
-    def from_run_config(
-        cls, strategy: FedAvg, run_config: Mapping[str, object]
-    ) -> "LegacyMVUStrategy":
-        """Build the strategy from `mvu-*` keys, to match `MVUMod()` without arguments."""
-        plan = plan_from(settings := run_settings(run_config))
-        keys = ("mvu-checkpoint", "mvu-statistics-share", "mvu-evaluation-share", "mvu-secure-sum")
-        if plan.batches > 1 or plan.devices or any(settings[key] for key in keys):
-            raise ValueError(f"mvu-batches, mvu-devices and {', '.join(keys)} need MVUStrategy.")
-        own = ArraySelection.arguments(settings)
-        wrapped = cls(strategy, mechanism=plan.mechanism, budget=plan.budget, **own)
-        wrapped._follow(plan, settings["mvu-rounds"] or None)
-        wrapped._aggregator.allows_noisy = settings["mvu-allow-noisy"]
-        return wrapped
+    def from_run_config(cls, strategy: FedAvg, run_config: Mapping[str, object]) -> Self:
+        """Build the strategy from the `mvu-*` keys, to match `MVUMod()` without arguments.
+
+        Parameters
+        ----------
+        strategy : FedAvg or a subclass
+            As for the constructor.
+        run_config : dict
+            The run config, `context.run_config`. docs/configuration.md lists the keys.
+
+        Raises
+        ------
+        ValueError
+            If a key is unknown, missing or bad, or needs `MVUStrategy`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from flwr.common import ndarrays_to_parameters
+        >>> from flwr.server.strategy import FedAvg
+        >>> inner = FedAvg(initial_parameters=ndarrays_to_parameters([np.zeros(100)]))
+        >>> run_config = {"mvu-epsilon": 8.0, "mvu-rounds": 10}
+        >>> strategy = LegacyMVUStrategy.from_run_config(inner, run_config)
+        """
+        settings = run_settings(run_config)
+        plan = terms_from(settings)
+        if plan.batches > 1 or plan.devices or any(settings[key] for key in _NEED_THE_MESSAGE_API):
+            keys = ", ".join(_NEED_THE_MESSAGE_API)
+            raise ValueError(f"mvu-batches, mvu-devices and {keys} need MVUStrategy.")
+        driver = Driver.from_settings(plan, settings, repeats_requests=False)
+        selection = driver.training.selection
+        built = cls(
+            strategy,
+            mechanism=plan.mechanism,
+            budget=plan.budget,
+            exclude=selection.exclude,
+            tied=selection.tied,
+            include_running_stats=selection.include_running_stats,
+        )
+        built._driver = driver
+        return built
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
+        """Return the inner strategy's first model. Flower calls this with its `client_manager`."""
         return self._inner.initialize_parameters(client_manager)
 
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
-        inner, link, self._arrays = self._inner, self._link, _numbered(parameters)
-        query, link.manager = self._training.open_round(self._arrays), client_manager
-        self._aggregator.readiness.min_nodes = inner.min_available_clients
-        configs: dict[int, dict[str, Scalar]] = {}
+        """Return instructions for clients that have budget left. Flower calls this in each round.
+
+        Parameters
+        ----------
+        server_round : int
+            The round's number, from 1.
+        parameters : Parameters
+            The current model.
+        client_manager : ClientManager
+            The connected clients.
+
+        Raises
+        ------
+        RuntimeError
+            If no client can be asked, and nothing has been trained.
+        """
+        inner = self._inner
+        link = self._connect(client_manager)
+        self._arrays = _by_position(parameters)
+        self._driver.training.open_round(self._arrays)
+        configs: dict[int, _Metrics] = {}
 
         def select(nodes: list[int]) -> list[int]:
             with overriding(inner, fraction_fit=1.0, min_fit_clients=0, min_available_clients=0):
-                pairs = inner.configure_fit(server_round, parameters, link.only(nodes))
-            configs.update({link.node(client): ins.config for client, ins in pairs})
-            return self._aggregator.shown_among(list(configs))
+                drafts = inner.configure_fit(server_round, parameters, link.manager_of(nodes))
+            configs.update({link.node_of(client): draft.config for client, draft in drafts})
+            return list(configs)
 
-        def wanted(connected: int) -> int:
-            return inner.num_fit_clients(connected)[0]
-
-        how: dict[str, Any] = {"wanted": wanted, "minimum": inner.min_fit_clients, "select": select}
-        if self._training.is_hopeless:
+        sampling = NodeSampling(
+            count_among=lambda connected: inner.num_fit_clients(connected)[0],
+            minimum=inner.min_fit_clients,
+            select=select,
+        )
+        requests = self._driver.begin_training(server_round, sampling)
+        if requests is None:
+            self._driver.end_run()  # Flower's older server would go on, as if it had trained.
             return []
-        try:
-            requests = self._aggregator.begin(query, TRAINING, server_round, **how)
-        except Interrupted as error:
-            self._training.note(error)
-            requests = None
-        if requests is None:  # The older server would go on, and end as if it had trained.
-            self._training.close_run()
         return [
             (link.clients[node], FitIns(parameters, configs[node] | request.to_config()))
-            for node, request in (requests or {}).items()
+            for node, request in requests.items()
         ]
 
     def aggregate_fit(
-        self,
-        server_round: int,
-        results: list[tuple[ClientProxy, FitRes]],
-        failures: list[tuple[ClientProxy, FitRes] | BaseException],
-    ) -> tuple[Parameters | None, dict[str, Scalar]]:
-        replies = [Reply(self._link.node(client), _said(result)) for client, result in results]
-        for failure in failures:
-            reason = _reason(failure) if isinstance(failure, BaseException) else "Failed."
-            replies.append(Reply(None, None, reason))
-        trained: dict[str, np.ndarray] = {}
-        metrics: dict[str, Scalar] = {}
-        averaged, counted = self._training.close_round(self._aggregator.finish(replies))
-        if server_round == self._aggregator.rounds:
-            self._training.close_run()
-        if counted["mvu-dropped"] and not self._inner.accept_failures:
+        self, server_round: int, results: FitResults, failures: FitFailures
+    ) -> tuple[Parameters | None, _Metrics]:
+        """Return the next model and the round's metrics. Flower calls this in each round.
+
+        Parameters
+        ----------
+        server_round : int
+            The round's number, from 1.
+        results, failures : list
+            What the clients have sent, as Flower has sorted it.
+        """
+        driver = self._driver
+        mean = driver.finish_training(self._link.read_replies(results, failures))
+        if server_round == driver.rounds:
+            driver.end_run()
+        trained: _Arrays = {}
+        metrics: _Metrics = {}
+        if mean.metrics["mvu-dropped"] and not self._inner.accept_failures:
             logger.warning("flwr-mvu: the model stays as it is, because accept_failures is False.")
-        elif averaged:
-            trained, metrics = self._step(server_round, results[0][0], averaged)
-        return self._whole(trained), {**metrics, **counted}
+        elif mean.arrays:
+            sender, _ = results[0]
+            trained, metrics = self._step(server_round, sender, mean.arrays)
+        return self._into_model(trained), {**metrics, **mean.metrics}
 
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
+        """Return instructions for an exact evaluation, for the clients that allow one.
+
+        Flower calls this in each round, with the arguments of `configure_fit`.
+        """
         inner = self._inner
         if not inner.fraction_evaluate:
             return []
-        link, least = self._link, max(inner.min_evaluate_clients, 1)
-        link.manager, needed = client_manager, max(least, inner.min_available_clients)
-        connected, unprotected = link.wait(needed), self._aggregator.spending.unprotected
-        nodes = [node for node in connected if str(node) not in unprotected]
-        if len(connected) < needed or len(nodes) < least:
-            return []
-        with overriding(inner, min_available_clients=0):
-            pairs = inner.configure_evaluate(server_round, parameters, link.only(nodes))
-        drafted = {link.node(pair[0]): pair for pair in pairs}
-        return [drafted[n] for n in exact_evaluators(self._aggregator, link, EVALUATE, [*drafted])]
+        link = self._connect(client_manager)
+        instructions: dict[int, tuple[ClientProxy, EvaluateIns]] = {}
+
+        def select(nodes: list[int]) -> list[int]:
+            with overriding(inner, min_available_clients=0):
+                drafts = inner.configure_evaluate(server_round, parameters, link.manager_of(nodes))
+            instructions.update({link.node_of(client): (client, draft) for client, draft in drafts})
+            return list(instructions)
+
+        sampling = NodeSampling(minimum=max(inner.min_evaluate_clients, 1), select=select)
+        return [instructions[node] for node in self._driver.exact_evaluators(EVALUATE, sampling)]
 
     def aggregate_evaluate(
-        self, server_round: int, results: Any, failures: Any
-    ) -> tuple[float | None, dict[str, Scalar]]:
+        self,
+        server_round: int,
+        results: list[tuple[ClientProxy, EvaluateRes]],
+        failures: list[tuple[ClientProxy, EvaluateRes] | BaseException],
+    ) -> tuple[float | None, _Metrics]:
+        """Return the inner strategy's loss and metrics. Unusable results do not end the run.
+
+        Flower calls this in each round, with the arguments of `aggregate_fit`. Epsilon does not
+        cover these figures, and the metric "mvu-not-private" says so.
+        """
         try:
             loss, metrics = self._inner.aggregate_evaluate(server_round, results, failures)
         except (ZeroDivisionError, ValueError, TypeError) as error:
             logger.warning("flwr-mvu: skipping this round's evaluation: %r", error)
             return None, {}
-        return loss, {**metrics, **(marked_exact() if results else {})}
+        return loss, marked_exact(metrics) if results else metrics
 
-    def evaluate(
-        self, server_round: int, parameters: Parameters
-    ) -> tuple[float, dict[str, Scalar]] | None:
+    def evaluate(self, server_round: int, parameters: Parameters) -> tuple[float, _Metrics] | None:
+        """Return the inner strategy's evaluation, on the server, of a round's `parameters`."""
         return self._inner.evaluate(server_round, parameters)
 
+    def _connect(self, client_manager: ClientManager) -> ClientManagerLink:
+        self._link.manager = client_manager
+        self._driver.connect(self._link, self._inner.min_available_clients)
+        return self._link
+
     def _step(
-        self, server_round: int, sender: ClientProxy, averaged: dict[str, np.ndarray]
-    ) -> tuple[dict[str, np.ndarray], dict[str, Scalar]]:
-        """Hand the inner strategy the mean as one result, as `MVUStrategy` does."""
-        inner, current = self._inner, list(self._training.model.trainable().values())
+        self, server_round: int, sender: ClientProxy, mean: _Arrays
+    ) -> tuple[_Arrays, _Metrics]:
+        """Hand the inner strategy the mean as one result, and return its arrays and metrics.
+
+        Flower's class sees only the trained arrays. A subclass sees the whole model, to save it.
+        """
+        inner = self._inner
+        self._set_start_of_step()
+
+        def as_results(arrays: Iterable[np.ndarray]) -> FitResults:
+            parameters = ndarrays_to_parameters(list(arrays))
+            return [(sender, FitRes(Status(Code.OK, ""), parameters, num_examples=1, metrics={}))]
+
+        def base_aggregate(
+            server_round: int, results: FitResults, failures: FitFailures
+        ) -> tuple[Parameters, _Metrics]:
+            _, result = results[0]
+            whole = _by_position(result.parameters)
+            aggregate = self._interceptor.base_method("aggregate_fit")
+            trained, metrics = aggregate(server_round, as_results(whole[name] for name in mean), [])
+            return self._into_model(_named(trained, mean)), metrics
+
+        if self._interceptor.sees_whole_model:
+            shown = self._arrays | mean
+            interception = self._interceptor.replacing_base(aggregate_fit=base_aggregate)
+        else:
+            shown = mean
+            interception = self._interceptor.replacing_base()
+        with (
+            interception,
+            overriding(inner, fit_metrics_aggregation_fn=lambda _: {}, inplace=False),
+            explaining_missing_metrics(inner),
+        ):
+            trained, metrics = inner.aggregate_fit(server_round, as_results(shown.values()), [])
+        return _named(trained, shown), metrics or {}
+
+    def _set_start_of_step(self) -> None:
+        """Give Flower's optimiser the trained arrays in place of the whole model."""
+        inner = self._inner
+        current = list(self._driver.training.model.trainable().values())
         if isinstance(inner, FedOpt):
             inner.current_weights = current
         if isinstance(inner, FedAvgM):
             inner.initial_parameters = ndarrays_to_parameters(current)
-            # It fails without this if the first round had no reply.
-            inner.momentum_vector = inner.momentum_vector or [np.zeros_like(a) for a in current]
+            if not inner.momentum_vector:  # Without one it fails if round 1 had no reply.
+                inner.momentum_vector = [np.zeros_like(array) for array in current]
 
-        def results_with(arrays: Iterable[np.ndarray]) -> list[tuple[ClientProxy, FitRes]]:
-            return [(sender, FitRes(Status(Code.OK, ""), ndarrays_to_parameters([*arrays]), 1, {}))]
-
-        def flowers_part(server_round: int, results: Any, failures: Any) -> Any:
-            sent = _numbered(results[0][1].parameters)
-            part = results_with(sent[name] for name in averaged)
-            trained, metrics = self._layers.flowers("aggregate_fit")(server_round, part, [])
-            return self._whole(_numbered(trained, averaged)), metrics
-
-        sees_whole = self._layers.shows_whole
-        shown = self._arrays | averaged if sees_whole else averaged
-        with (
-            self._layers.below(**({"aggregate_fit": flowers_part} if sees_whole else {})),
-            overriding(inner, fit_metrics_aggregation_fn=lambda _: {}, inplace=False),
-            metrics_explained(inner),
-        ):
-            trained, metrics = inner.aggregate_fit(server_round, results_with(shown.values()), [])
-        return _numbered(trained, shown), metrics or {}
-
-    def _whole(self, trained: dict[str, np.ndarray]) -> Parameters:
-        arrays = self._arrays | self._training.model.changes(trained)
+    def _into_model(self, trained: _Arrays) -> Parameters:
+        arrays = self._arrays | self._driver.training.model.changes(trained)
         return ndarrays_to_parameters(list(arrays.values()))
 
 
-class _ClientLink:
-    """Flower's older server does each round's exchange itself, so no node is asked again.
-
-    A hello asks for a client's properties, which a client without the mod answers harmlessly.
-    """
-
-    manager: ClientManager
-    timeout: float | None = None
-
-    def __init__(self) -> None:
-        self.clients: dict[int, ClientProxy] = {}
-        self._nodes: dict[str, int] = {}
-
-    def wait(self, needed: int) -> list[int]:
-        note_strategy()
-        record_logged_errors()
-        self.manager.wait_for(needed, _CONNECT_SECONDS)
-        self.clients = {self.node(client): client for client in [*self.manager.all().values()]}
-        return list(self.clients)
-
-    def exchange(
-        self, kind: str, requests: Mapping[int, Request], *_: object, **__: object
-    ) -> list[Reply]:
-        hellos = {node: request for node, request in requests.items() if request.hello}
-        with ThreadPoolExecutor(_HELLOS_AT_ONCE) as pool:
-            return list(pool.map(self._greet, hellos, hellos.values()))
-
-    def _greet(self, node: int, hello: Request) -> Reply:
-        question = GetPropertiesIns(hello.to_config())
-        try:
-            answer = self.clients[node].get_properties(question, _CONNECT_SECONDS, None)
-        except Exception as failure:  # Flower's own server takes any as the client's failure.
-            return Reply(node, None, _reason(failure))
-        return Reply(node, answer.properties)
-
-    def node(self, client: ClientProxy) -> int:
-        own = int(client.cid) if client.cid.isdecimal() else -len(self._nodes) - 1
-        return self._nodes.setdefault(client.cid, own)
-
-    def only(self, nodes: list[int]) -> ClientManager:
-        manager = SimpleClientManager()
-        for node in nodes:
-            manager.register(self.clients[node])
-        return manager
+def _by_position(parameters: Parameters) -> _Arrays:
+    arrays = parameters_to_ndarrays(parameters)
+    return {str(position): array for position, array in enumerate(arrays)}
 
 
-def _reason(failure: BaseException) -> str:
-    """Return a node's error without the words that Flower has put around it."""
-    wrapped = re.search(r"\(reason: (.*)\)\. It originated", str(failure), re.DOTALL)
-    return wrapped[1] if wrapped else str(failure)
-
-
-def _said(result: FitRes) -> dict[str, Any]:
-    is_private = result.parameters.tensor_type == LEGACY_TENSOR_TYPE
-    return {**result.metrics, "payloads": result.parameters.tensors} if is_private else {}
-
-
-def _numbered(parameters: Parameters | None, names: Iterable[str] = ()) -> dict[str, np.ndarray]:
-    """Return the arrays under `names`, or else under their positions."""
+def _named(parameters: Parameters | None, names: Iterable[str]) -> _Arrays:
     arrays = parameters_to_ndarrays(parameters) if parameters else []
-    return dict(zip(names or map(str, range(len(arrays))), arrays, strict=False))
+    return dict(zip(names, arrays, strict=False))

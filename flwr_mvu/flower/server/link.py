@@ -1,14 +1,14 @@
-"""Carrying the aggregator's requests over a Flower grid."""
+"""Carrying the aggregator's requests over a grid of Flower's Message API."""
 
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
 
 from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
 from flwr_mvu.aggregation.link import Reply
+from flwr_mvu.aggregation.nodes import MAX_NAMED_NODES
 from flwr_mvu.flower.records import RECORD, read_request, to_record, with_request
 from flwr_mvu.flower.server.error_file import record_logged_errors
 from flwr_mvu.flower.simulation import note_strategy
@@ -17,68 +17,111 @@ from flwr_mvu.protocol.messages import Request
 from flwr_mvu.queries.update import Arrays
 
 DEFAULT_TIMEOUT = 3600.0
-_WAVE_BYTES, _WAVE_NODES = 2**28, 1024
-_POLL_SECONDS, _QUIET_SECONDS, _LEAST_PATIENCE = 0.1, 5.0, 30.0
+_WAVE_BYTES = 2**28
+_WAVE_NODES = 1024
+_SHORTEST_POLL_SECONDS = 0.1
+_LONGEST_POLL_SECONDS = 3.0
+_FIRST_NOTICE_SECONDS = 5.0
+_FIRST_RESEND_SECONDS = 30.0
+_OVERDUE_FACTOR = 4
+"""A reply is overdue once it has taken this many times as long as the slowest so far."""
 _UNAVAILABLE_CODES = (3, 4, 5)
 """The SuperLink's own errors, for a message, a reply or a node that is gone."""
 
 
-@dataclass
 class GridLink:
-    grid: Grid
-    timeout: float | None = DEFAULT_TIMEOUT
-    config_key: str = "config"
-    drafts: dict[int, Message] = field(default_factory=dict)
-    """A strategy's own messages for the open sum, which its requests are added to."""
-    _slowest: float = 0.0
+    """The aggregator's `Link` over a grid.
 
-    def __post_init__(self) -> None:
+    Parameters
+    ----------
+    grid : Grid
+        Flower's way to the nodes.
+    timeout : float or None
+        In seconds, for nodes to connect and for each wave of messages.
+    config_key : str
+        The name of the config record that a request goes into.
+
+    Attributes
+    ----------
+    drafts : dict
+        A strategy's own message to each node for the open sum. Requests are added to those.
+    """
+
+    def __init__(
+        self, grid: Grid, timeout: float | None = DEFAULT_TIMEOUT, config_key: str = "config"
+    ) -> None:
+        self.grid = grid
+        self.timeout = timeout
+        self.drafts: dict[int, Message] = {}
+        self._config_key = config_key
+        self._slowest_reply = 0.0
         note_strategy()
         record_logged_errors()
 
     def wait(self, needed: int) -> list[int]:
+        """Return the connected nodes, once there are `needed` of them or the time is up."""
         deadline = time.monotonic() + (self.timeout or DEFAULT_TIMEOUT)
-        while len(nodes := list(self.grid.get_node_ids())) < needed:
-            if (remaining := deadline - time.monotonic()) <= 0:
-                break
+        while True:
+            nodes = list(self.grid.get_node_ids())
+            if len(nodes) >= needed:
+                return nodes
+            remaining = deadline - time.monotonic()
+            if remaining <= 0:
+                return nodes
             logger.info("Waiting for nodes: %d of %d are connected.", len(nodes), needed)
             time.sleep(min(1, remaining))
-        return nodes
 
     def exchange(
         self,
-        kind: str,
+        message_type: str,
         requests: Mapping[int, Request],
         arrays: Arrays | None = None,
+        *,
         reply_bytes: int = 1,
-        between_waves: Callable[[], object] = tuple,
+        between_waves: Callable[[], None] | None = None,
     ) -> Iterator[Reply]:
-        content, messages = RecordDict({"arrays": to_record(arrays)} if arrays else {}), []
+        """Send each node its request, and yield the replies. See `Link.exchange`."""
+        plain = RecordDict({"arrays": to_record(arrays)} if arrays else {})
+        messages = []
         for node, request in requests.items():
             draft = None if request.hello else self.drafts.get(node)
-            own = with_request(draft.content if draft else content, request, self.config_key)
-            messages.append(Message(own, node, draft.metadata.message_type if draft else kind))
-        return read_replies(self.send(messages, None, reply_bytes, between_waves), messages)
+            content = with_request(draft.content if draft else plain, request, self._config_key)
+            own_type = draft.metadata.message_type if draft else message_type
+            messages.append(Message(content, node, own_type))
+        replies = self.send(messages, reply_bytes=reply_bytes, between_waves=between_waves)
+        return read_replies(replies, messages)
+
+    def drafts_with(self, requests: Mapping[int, Request]) -> list[Message]:
+        """Put each node's request into its draft, and return those for the strategy to send."""
+        messages = []
+        for node, request in requests.items():
+            message = self.drafts[node]
+            message.content = with_request(message.content, request, self._config_key)
+            messages.append(message)
+        return messages
 
     def send(
         self,
         messages: Iterable[Message],
         timeout: float | None = None,
+        *,
         reply_bytes: int = 1,
-        between_waves: Callable[[], object] = tuple,
+        between_waves: Callable[[], None] | None = None,
     ) -> Iterator[Message]:
         """Send in waves, so that the replies held at once do not grow with the number of nodes.
 
         A message expires with its wave, so that no node spends on a round that is closed.
         """
-        messages, timeout = list(messages), timeout or self.timeout
-        size = min(_WAVE_NODES, max(1, _WAVE_BYTES // reply_bytes))
-        for start in range(0, len(messages), size):
-            if start:
+        messages = list(messages)
+        timeout = timeout or self.timeout
+        wave_size = min(_WAVE_NODES, max(1, _WAVE_BYTES // reply_bytes))
+        for start in range(0, len(messages), wave_size):
+            if start > 0 and between_waves:
                 between_waves()
-            wave = messages[start : start + size]
-            for message in wave if timeout else ():
-                message.metadata.created_at, message.metadata.ttl = time.time(), float(timeout or 0)
+            wave = messages[start : start + wave_size]
+            if timeout:
+                for message in wave:
+                    _set_lifetime(message, float(timeout))
             if _can_poll(self.grid):
                 yield from self._poll(wave, timeout or math.inf)
             else:
@@ -90,33 +133,85 @@ class GridLink:
         A SuperLink hands a message out once, even if it is then lost on its way. So one that
         costs nothing to repeat is sent again when its reply is overdue.
         """
-        began, sent = time.monotonic(), self._push(messages)
-        next_word, patience = _QUIET_SECONDS, max(_LEAST_PATIENCE, 4 * self._slowest)
-        while sent and (waited := time.monotonic() - began) < timeout:
-            time.sleep(min(max(waited / 10, _POLL_SECONDS), 3))
-            answered: set[int] = set()
-            for reply in self.grid.pull_messages(list(sent)):
-                asked = sent.get(reply.metadata.reply_to_message_id)
-                if asked and id(asked) not in answered:  # A repeated message has several keys.
-                    answered.add(id(asked))
-                    self._slowest = max(self._slowest, waited)
-                    yield reply
-            sent = {key: each for key, each in sent.items() if id(each) not in answered}
-            if sent and waited > next_word:
-                nodes = [*dict.fromkeys(str(each.metadata.dst_node_id) for each in sent.values())]
-                logger.info("Waiting for an answer from %s.", ", ".join(nodes[:20]))
-                next_word *= 2
-            if waited > patience:
-                late = {id(each): each for each in sent.values() if _is_free_to_repeat(each)}
-                for each in late.values():
-                    each.metadata.ttl -= time.time() - each.metadata.created_at
-                    each.metadata.created_at = time.time()
-                sent |= self._push([each for each in late.values() if each.metadata.ttl > 1])
-                patience *= 3
+        began = time.monotonic()
+        awaited = self._push(messages)
+        next_notice = _FIRST_NOTICE_SECONDS
+        next_resend = max(_FIRST_RESEND_SECONDS, _OVERDUE_FACTOR * self._slowest_reply)
+        while awaited:
+            waited = time.monotonic() - began
+            if waited >= timeout:
+                return
+            time.sleep(min(max(waited / 10, _SHORTEST_POLL_SECONDS), _LONGEST_POLL_SECONDS))
+            for reply in self._pull(awaited):
+                self._slowest_reply = max(self._slowest_reply, waited)
+                yield reply
+            if awaited and waited > next_notice:
+                _log_whom_the_run_awaits(awaited.values())
+                next_notice *= 2
+            if waited > next_resend:
+                awaited |= self._push_again(awaited.values())
+                next_resend *= 3
 
     def _push(self, messages: list[Message]) -> dict[str, Message]:
+        """Hand messages to the SuperLink, and return those that it has taken, by their new ids."""
         ids = self.grid.push_messages(messages)
-        return {key: each for key, each in zip(ids, messages, strict=False) if key}
+        pairs = zip(ids, messages, strict=False)
+        return {message_id: message for message_id, message in pairs if message_id}
+
+    def _pull(self, awaited: dict[str, Message]) -> Iterator[Message]:
+        """Yield the first reply to each awaited message, and then take those out of `awaited`.
+
+        A message that was sent again is there under several ids.
+        """
+        answered: set[int] = set()
+        for reply in self.grid.pull_messages(list(awaited)):
+            message = awaited.get(reply.metadata.reply_to_message_id)
+            if message and id(message) not in answered:
+                answered.add(id(message))
+                yield reply
+        for message_id, message in list(awaited.items()):
+            if id(message) in answered:
+                del awaited[message_id]
+
+    def _push_again(self, messages: Iterable[Message]) -> dict[str, Message]:
+        """Send those that are free to repeat once more. They expire when they would have."""
+        distinct = {id(message): message for message in messages}.values()
+        repeatable = [message for message in distinct if _is_free_to_repeat(message)]
+        for message in repeatable:
+            age = time.time() - message.metadata.created_at
+            _set_lifetime(message, message.metadata.ttl - age)
+        return self._push([message for message in repeatable if message.metadata.ttl > 1])
+
+
+def read_replies(replies: Iterable[Message], sent: Iterable[Message]) -> Iterator[Reply]:
+    """Yield what the nodes have said to the messages that were `sent`.
+
+    The SuperLink's own errors carry its id and not the node's, so the message tells whose they are.
+    """
+    receivers: dict[str, int] = {}
+    for reply in replies:
+        node = reply.metadata.src_node_id
+        if not reply.has_error():
+            yield Reply(node, dict(reply.content.config_records.get(RECORD, {})))
+            continue
+        message_id = reply.metadata.reply_to_message_id
+        if message_id and message_id not in receivers:  # A message gets its id when it is sent.
+            receivers = {each.metadata.message_id: each.metadata.dst_node_id for each in sent}
+        node = receivers.get(message_id, node)
+        if reply.error.code in _UNAVAILABLE_CODES:
+            logger.warning("flwr-mvu: node %d did not answer: %s", node, reply.error.reason)
+        else:
+            yield Reply(node, record=None, error=reply.error.reason or "It failed.")
+
+
+def _set_lifetime(message: Message, seconds: float) -> None:
+    message.metadata.created_at = time.time()
+    message.metadata.ttl = seconds
+
+
+def _log_whom_the_run_awaits(messages: Iterable[Message]) -> None:
+    nodes = list(dict.fromkeys(str(message.metadata.dst_node_id) for message in messages))
+    logger.info("Waiting for an answer from %s.", ", ".join(nodes[:MAX_NAMED_NODES]))
 
 
 def _can_poll(grid: Grid) -> bool:
@@ -130,20 +225,3 @@ def _can_poll(grid: Grid) -> bool:
 def _is_free_to_repeat(message: Message) -> bool:
     request = read_request(message.content)
     return bool(request.hello or request.token)
-
-
-def read_replies(replies: Iterable[Message], requests: Iterable[Message]) -> Iterator[Reply]:
-    """Yield what the nodes have said. The SuperLink's errors carry its own id, and not theirs."""
-    by_id: dict[str, int] = {}
-    for reply in replies:
-        node, asked = reply.metadata.src_node_id, reply.metadata.reply_to_message_id
-        if not reply.has_error():
-            yield Reply(node, dict(reply.content.config_records.get(RECORD, {})))
-            continue
-        if asked and asked not in by_id:  # A grid gives a message its id when it sends it.
-            by_id = {each.metadata.message_id: each.metadata.dst_node_id for each in requests}
-        node = by_id.get(asked, node)
-        if reply.error.code in _UNAVAILABLE_CODES:
-            logger.warning("flwr-mvu: node %d did not answer: %s", node, reply.error.reason)
-        else:
-            yield Reply(node, None, reply.error.reason or "It failed.")

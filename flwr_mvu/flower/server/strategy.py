@@ -1,9 +1,8 @@
-"""The server strategy."""
+"""`MVUStrategy`, which translates Flower's Message API for the driver."""
 
 import sys
 from collections.abc import Callable, Collection, Iterable, Mapping
-from functools import partial
-from typing import Any, cast
+from typing import Any, Self, cast
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord, RecordDict
 from flwr.serverapp import Grid
@@ -12,53 +11,46 @@ from flwr.serverapp.strategy import FedAvg, Result, Strategy
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.budget import Budget
-from flwr_mvu.accounting.spend import CLIENT, EVALUATION, EXAMPLE, PERSON, STATISTICS, TRAINING
-from flwr_mvu.aggregation.aggregator import Aggregator
-from flwr_mvu.aggregation.answers import Answer, answer_key
+from flwr_mvu.accounting.spend import EXAMPLE, PERSON
+from flwr_mvu.aggregation.driver import Driver, marked_exact
 from flwr_mvu.aggregation.dry_run import is_dry_run
-from flwr_mvu.aggregation.journal import Journal
-from flwr_mvu.aggregation.readiness import Interrupted
-from flwr_mvu.aggregation.training import Training, exact_evaluators, marked_exact
+from flwr_mvu.aggregation.sampling import NodeSampling
 from flwr_mvu.arrays.selection import ArraySelection
 from flwr_mvu.files import PathLike
-from flwr_mvu.flower.records import replaced, to_record, view_arrays, with_request
+from flwr_mvu.flower.config import run_settings, terms_from
+from flwr_mvu.flower.records import replaced, to_record, view_arrays
 from flwr_mvu.flower.server.auto_step import ROUNDS, VARIANCE
-from flwr_mvu.flower.server.inner import GridView, check_inner
+from flwr_mvu.flower.server.inner import InnerStrategy
+from flwr_mvu.flower.server.interception import GridView
 from flwr_mvu.flower.server.link import DEFAULT_TIMEOUT, GridLink, read_replies
-from flwr_mvu.flower.server.rounds import Evaluate, Rounds
-from flwr_mvu.flower.server.wrapped import InnerStrategy
+from flwr_mvu.flower.server.rounds import EvaluateFn, RoundLoop
+from flwr_mvu.flower.server.supported import check_supported
 from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.base import Mechanism
+from flwr_mvu.plans.own_mechanism import OwnMechanism
 from flwr_mvu.plans.plan import Plan
-from flwr_mvu.plans.settings import decisive, plan_from, run_settings
 from flwr_mvu.queries.columns import Column, Number
 from flwr_mvu.queries.outputs import Target, measures_for
-from flwr_mvu.queries.query import Query
-from flwr_mvu.queries.scoring import SeveralLabels, bins_for
-from flwr_mvu.queries.statistics import Columns, Statistics
-from flwr_mvu.queries.text import to_text
-
-_OWN_START = (
-    "The start method of {} cannot resume from a checkpoint, so nothing was spent. Leave the "
-    "checkpoint out, or move that method's work into evaluate_fn or aggregate_train."
-)
-_NOBODY = (
-    "flwr-mvu: the %s may hold no data at all, as its count is within the noise. Nodes with a "
-    "limit hide their failures: try flwr-mvu check there. Or give it a larger share."
-)
+from flwr_mvu.queries.statistics import Statistics
 
 
 class MVUStrategy(Strategy):
     """Decodes the mean of private payloads for an inner strategy, and counts each node's spend.
 
+    It is the server's side of `MVUMod`. Give both the same mechanism, `batches` and `devices`, or
+    build both from the run config, with `MVUMod()` and `MVUStrategy.from_run_config`.
+
     Parameters
     ----------
-    strategy : FedAutoStep, FedAvg, FedAvgM, FedAdam, FedYogi, FedAdagrad or a subclass
-        Sets the sampling and the server's step. It sees one reply: the model plus the mean update.
-    mechanism, budget, batches, devices
-        As given to `MVUMod`. Nodes that are out of budget are no longer sampled.
-    unit : "example" or "person"
-        With add-remove adjacency: the run config's `mvu-unit`.
+    strategy : FedAutoStep, FedAvg, FedAvgM, FedAdam, FedYogi, FedAdagrad, FedProx or a subclass
+        Sets the sampling and the server's step. It gets one reply: the model plus the mean update,
+        in which all clients weigh equally. A subclass sees the whole model, and the metrics that
+        it adds are kept.
+    mechanism : Mechanism
+        The same as the mod's, such as `MVUMechanism.for_budget(...)`.
+    budget : Budget, optional
+        Nodes whose reports have filled it are not asked again. Without one, the spend is counted
+        and nothing is stopped.
     exclude : names or shell-style patterns
         Arrays that are not trained, such as frozen layers. The server keeps its own. "!pattern"
         trains arrays although another pattern matches them, or they look constant or tied.
@@ -68,6 +60,47 @@ class MVUStrategy(Strategy):
         Also privatise BatchNorm's running statistics. Variances are kept non-negative.
     checkpoint : path, optional
         A file that holds each answer and round. If it exists, the run resumes from it.
+    batches : int
+        The number of disjoint batches of examples or devices that reports take in turn.
+    devices : int, optional
+        For simulation: the number of devices that each node hosts.
+    unit : "example" or "person"
+        What add-remove adjacency protects. It must be the run config's `mvu-unit`.
+
+    Raises
+    ------
+    ValueError
+        If the strategy cannot be wrapped, or an argument is bad.
+
+    Notes
+    -----
+    Each round's train metrics have these keys:
+
+    - `mvu-epsilon`: at least what any node has spent, at the budget's delta or else at 1e-5.
+    - `mvu-pure-epsilon`: the same at delta 0, if all that was spent has a pure epsilon.
+    - `mvu-renyi-epsilon`: the same by Renyi DP, if the accountant is the tight one.
+    - `mvu-local-epsilon` and `mvu-colluders`: in a secure sum, the epsilon without its assumption,
+      and that assumption.
+    - `mvu-payloads`: the payloads in the mean.
+    - `mvu-upload-bytes`: the size of the round's accepted payloads together.
+    - `mvu-dropped`: the replies that were errors or invalid.
+    - `mvu-missing`: the nodes that did not reply, or that the SuperLink found dead. Their reports
+      count as spent.
+    - `mvu-unknown-ledgers`: the nodes that were asked and have never answered. `mvu-epsilon` lacks
+      what they spent before this run.
+    - `mvu-raw-updates`: the nodes that showed the mod, and later replied without it. They are not
+      asked again, and `mvu-epsilon` is infinite.
+    - `mvu-rate`: with `FedAutoStep`, the round's learning rate.
+    - `mvu-threshold`: with `mvu-adaptive-clip`, the length at which gradients were clipped.
+
+    Examples
+    --------
+    >>> from flwr_mvu import Budget, FedAutoStep, MVUMechanism, MVUStrategy
+    >>> budget = Budget(1.0, 1e-5, accountant="tight")
+    >>> mechanism = MVUMechanism.for_budget(
+    ...     budget, reports=60, adjacency="add-remove", batch_size=6000
+    ... )
+    >>> strategy = MVUStrategy(FedAutoStep(fraction_evaluate=0.0), mechanism, budget)
     """
 
     def __init__(
@@ -84,21 +117,20 @@ class MVUStrategy(Strategy):
         devices: int | None = None,
         unit: str = EXAMPLE,
     ) -> None:
-        check_inner(strategy, FedAvg)
-        self._inner, self._wrapped = strategy, InnerStrategy(strategy)
-        per_person = checks.choice("unit", unit, (EXAMPLE, PERSON)) == PERSON
-        plan = Plan(mechanism, budget, batches, devices, per_person)
-        self._selection = ArraySelection(exclude, tied, include_running_stats)
-        self._follow(Journal(plan, checkpoint))
-        self._measures, self._arrays = measures_for(None, {}), ArrayRecord()
+        check_supported(strategy, FedAvg)
+        settings = run_settings({"mvu-unit": checks.choice("unit", unit, (EXAMPLE, PERSON))})
+        plan = terms_from(settings, own=OwnMechanism(mechanism, budget, batches, devices))
+        selection = ArraySelection(exclude, tied, include_running_stats)
+        self._driver = Driver(plan, selection=selection, checkpoint=checkpoint)
+        self._strategy = strategy
+        self._inner = InnerStrategy(strategy)
+        self._app_settings: dict[str, object] = {}
+        """The keys of the run config that are the app's own."""
         self._timeout: float | None = DEFAULT_TIMEOUT
+        self._arrays = ArrayRecord()
+        """The model with which the current round began."""
         self._sent: list[Message] = []
-        self._units_on_a_node: float | None = None
-
-    def _follow(self, journal: Journal, rounds: int | None = None) -> None:
-        self._aggregator = Aggregator(journal)
-        self._aggregator.rounds = self._aggregator.readiness.rounds_left = rounds
-        self._training = Training(self._aggregator, self._selection)
+        """The messages of the open sum."""
 
     @classmethod
     def from_run_config(
@@ -108,150 +140,141 @@ class MVUStrategy(Strategy):
         *,
         target: Target | None = None,
         metrics: Mapping[str, Number] | None = None,
-    ) -> "MVUStrategy":
-        """Build the strategy from `mvu-*` keys, to match `MVUMod()` without arguments.
+        mechanism: Mechanism | None = None,
+        budget: Budget | None = None,
+    ) -> Self:
+        """Build the strategy from the `mvu-*` keys of the run config, as the mod builds itself.
 
-        For private evaluation, `target` gives the classes, or the bounds of a regression. A list
-        or a dict of them is for several labels or outputs. `metrics` gives the bounds of the app's
-        own metrics. With neither, the model is a classifier.
+        Statistics, private evaluation, a sample rate and secure sums need this constructor.
+
+        Parameters
+        ----------
+        strategy : FedAvg or a subclass
+            As for the constructor.
+        run_config : dict
+            The run config, `context.run_config`. docs/configuration.md lists the keys.
+        target : Category, Number, or a list or a dict of them, optional
+            For a private evaluation: the classes, or the bounds of a regression. A list or a dict
+            is for several labels or outputs. With neither this nor `metrics`, the model is a
+            classifier.
+        metrics : dict of Number, optional
+            For a private evaluation: the bounds of the app's own metrics.
+        mechanism : Mechanism, optional
+            To match `MVUMod(mechanism, budget)`. It sets the noise of training, in place of the
+            keys that would choose a mechanism.
+        budget : Budget, optional
+            The budget that goes with `mechanism`.
+
+        Raises
+        ------
+        ValueError
+            If a key is unknown, missing or bad.
+
+        Examples
+        --------
+        >>> from flwr_mvu import Category, FedAutoStep, MVUStrategy
+        >>> run_config = {
+        ...     "mvu-epsilon": 3.0,
+        ...     "mvu-rounds": 30,
+        ...     "mvu-examples": 5000,
+        ...     "mvu-evaluation-share": 0.2,
+        ... }
+        >>> strategy = MVUStrategy.from_run_config(
+        ...     FedAutoStep(), run_config, target=Category(["benign", "malignant"])
+        ... )
         """
-        plan = plan_from(settings := run_settings(run_config))
-        own: dict[str, Any] = {"batches": plan.batches, "devices": plan.devices}
-        own |= ArraySelection.arguments(settings) | {"checkpoint": settings["mvu-checkpoint"]}
-        built = cls(strategy, mechanism=plan.mechanism, budget=plan.budget, **own)
-        journal = Journal(plan, settings["mvu-checkpoint"], decisive(settings))
-        built._follow(journal, settings["mvu-rounds"] or None)
-        built._aggregator.allows_noisy = settings["mvu-allow-noisy"]
-        built._training.app_settings = {k: v for k, v in run_config.items() if k not in settings}
-        built._measures = measures_for(target, metrics or {})
-        if EVALUATION in plan.shares and not strategy.fraction_evaluate:
+        settings = run_settings(run_config)
+        own = None
+        if mechanism is not None:
+            devices = settings["mvu-devices"] or None
+            own = OwnMechanism(mechanism, budget, settings["mvu-batches"], devices)
+        elif budget is not None:
+            raise ValueError("budget needs a mechanism. Pass one, or set mvu-epsilon instead.")
+        plan = terms_from(settings, own=own)
+        driver = Driver.from_settings(plan, settings)
+        driver.measures = measures_for(target, metrics or {})
+        selection = driver.training.selection
+        built = cls(
+            strategy,
+            mechanism=plan.mechanism,
+            budget=plan.budget,
+            exclude=selection.exclude,
+            tied=selection.tied,
+            include_running_stats=selection.include_running_stats,
+            checkpoint=settings["mvu-checkpoint"],
+            batches=plan.batches,
+            devices=plan.devices,
+        )
+        if driver.evaluates_in_private and not strategy.fraction_evaluate:
             raise ValueError("mvu-evaluation-share needs a fraction_evaluate above 0.")
+        built._driver = driver
+        built._app_settings = {key: run_config[key] for key in run_config if key not in settings}
         return built
+
+    @property
+    def plan(self) -> Plan:
+        """The run's `mechanism`, `budget` and `unit`.
+
+        Where the run config leaves the choice of mechanism open, it is final once training begins.
+
+        Examples
+        --------
+        >>> from flwr_mvu import FedAutoStep, MVUStrategy
+        >>> run_config = {"mvu-epsilon": 3.0, "mvu-rounds": 30, "mvu-examples": 5000}
+        >>> plan = MVUStrategy.from_run_config(FedAutoStep(), run_config).plan
+        >>> plan.budget.epsilon, plan.unit, plan.mechanism.adjacency
+        (3.0, 'example', 'add-remove')
+        """
+        return self._driver.plan
 
     def summary(self) -> None:
         """Log the inner strategy's settings. The guarantee follows once the model is known."""
-        self._inner.summary()
+        self._strategy.summary()
 
     def statistics(
         self, grid: Grid, columns: Mapping[str, Column], timeout: float = DEFAULT_TIMEOUT
     ) -> Statistics:
-        """Return private statistics of the nodes' tables.
+        """Return private statistics of the nodes' tables. See docs/analysis.md.
 
-        `columns` gives each name a `Number`, a `Category` or a `Vector`, from public knowledge or
-        from earlier answers. A run has `mvu-questions` such questions, which split
-        `mvu-statistics-share` equally. To ask one again, as after a resume, costs nothing.
+        A run has `mvu-questions` such questions, which split `mvu-statistics-share` equally. To
+        ask one again, as after a resume, costs nothing. The nodes answer with
+        `example_statistics_reply`.
+
+        Parameters
+        ----------
+        grid : Grid
+            Flower's way to the nodes.
+        columns : dict
+            For each column's name a `Number`, a `Category` or a `Vector`. Take their bounds and
+            values from public knowledge, or from earlier answers.
+        timeout : float
+            In seconds, for nodes to connect and to answer.
+
+        Returns
+        -------
+        Statistics
+            A summary of each column by its name, the `count` of units, and the `epsilon` so far.
+
+        Raises
+        ------
+        ValueError
+            If the run has no share for statistics, or has had all its questions.
+        RuntimeError
+            If a node is not ready, or there is no answer.
+
+        Examples
+        --------
+        >>> from flwr.serverapp import ServerApp
+        >>> from flwr_mvu import Category, FedAutoStep, MVUStrategy, Number
+        >>> app = ServerApp()
+        >>> @app.main()
+        ... def main(grid, context):
+        ...     strategy = MVUStrategy.from_run_config(FedAutoStep(), context.run_config)
+        ...     columns = {"age": Number(0, 110), "ward": Category(["a", "b"])}
+        ...     print(strategy.statistics(grid, columns)["age"].mean)
         """
-        aggregator, plan = self._aggregator, self._aggregator.plan.for_share(STATISTICS)
-        query = Columns(columns, plan.unit == CLIENT)
-        aggregator.journal.load()
-        asked = {key for key, answer in aggregator.answers.items() if answer.share == STATISTICS}
-        is_new = answer_key(STATISTICS, None, to_text(query)) not in asked
-        if len(asked) + is_new > plan.shares[STATISTICS].reports:
-            raise ValueError(
-                f"The run has had its {len(asked)} question(s), on other columns. Ask for all "
-                "columns in one call, or plan for more with mvu-questions."
-            )
-        with aggregator.running(self._link(grid, timeout), ends=False):
-            if not (answer := aggregator.ask(query, STATISTICS)):
-                raise RuntimeError("flwr-mvu: the budget has no room to ask again for statistics.")
-        found: Statistics = answer.estimate()
-        found.epsilon = self._training.spend()["mvu-epsilon"]
-        self._units_on_a_node = found.count / found.nodes if found.count.low else None
-        if not found.count.low:
-            logger.warning(_NOBODY, "statistics' sum")
-        elif empty := [n for n, each in found.items() if each.missing.high >= found.count]:
-            logger.warning("flwr-mvu: these columns may be all missing: %s", ", ".join(empty))
-        return found
-
-    def configure_train(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> list[Message]:
-        """Return messages for nodes that have budget left, or none if too few have."""
-        inner, training, self._arrays = self._inner, self._training, arrays
-        query = training.open_round(view_arrays(arrays))
-        if not inner.fraction_train or training.is_hopeless:
-            return []
-        self._wrapped.open_round(trainable := to_record(training.model.trainable()))
-
-        def drafts(chosen: Grid) -> list[Message]:
-            found = self._wrapped.configure_train(server_round, arrays, trainable, config, chosen)
-            for message in found:
-                message.content = RecordDict({**message.content, inner.arrayrecord_key: arrays})
-            return found
-
-        sample = inner.fraction_train, inner.min_train_nodes
-        messages = self._begin(grid, query, TRAINING, server_round, drafts, *sample)
-        if messages and is_dry_run() and EVALUATION in self._aggregator.plan.shares:
-            return self.configure_evaluate(sys.maxsize, arrays, ConfigRecord(), grid)[:1] + messages
-        return messages
-
-    def aggregate_train(
-        self, server_round: int, replies: Iterable[Message]
-    ) -> tuple[ArrayRecord, MetricRecord]:
-        """Return the next model, which is the same if no reply was usable, and the metrics."""
-        answer = self._aggregator.finish(read_replies(replies, self._sent))
-        (averaged, counted), trained, metrics = self._training.close_round(answer), None, None
-        if averaged:
-            request, mean = self._a_request(MessageType.TRAIN), to_record(averaged)
-            variance = (
-                answer.variance / answer.payloads / self._aggregator.plan.mechanism.divisor**2
-            )
-            facts = {VARIANCE: variance, ROUNDS: self._aggregator.rounds or 0}
-            trained, metrics = self._wrapped.step(server_round, request, mean, facts, self._whole)
-        return self._whole(trained), MetricRecord({**(metrics or {}), **counted})
-
-    def configure_evaluate(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> list[Message]:
-        """Return the inner strategy's messages, or none if too few nodes connect in time."""
-        inner, aggregator, plan = self._inner, self._aggregator, self._aggregator.plan
-        fraction, least = inner.fraction_evaluate, max(inner.min_evaluate_nodes, 1)
-        drafts = partial(self._wrapped.configure_evaluate, server_round, arrays, config)
-        if fraction and EVALUATION not in plan.shares:
-            needed = max(least, inner.min_available_nodes)
-            link = self._link(grid, self._timeout)
-            connected = link.wait(needed)
-            nodes = [node for node in connected if str(node) not in aggregator.spending.unprotected]
-            if len(connected) < needed or len(nodes) < least:
-                return []
-            drafted = {m.metadata.dst_node_id: m for m in drafts(_only(grid, nodes), fraction)}
-            kind = MessageType.TRAIN if inner.fraction_train else MessageType.EVALUATE
-            return [drafted[node] for node in exact_evaluators(aggregator, link, kind, [*drafted])]
-        if not (fraction and self._training.is_evaluation_due(server_round)):
-            return []
-        count = max(int(len(list(grid.get_node_ids())) * fraction), least)
-        units = count * (self._units_on_a_node or plan.mechanism.batch_size * plan.batches)
-        bins = bins_for(units, plan.for_share(EVALUATION).deviation(count))
-        left_out = self._training.model.query.excluded if self._training.has_begun else ()
-        trained = {name: a for name, a in view_arrays(arrays).items() if name not in left_out}
-        query = self._measures.scoring(trained, bins, plan.unit == CLIENT)
-        return self._begin(grid, query, EVALUATION, server_round, drafts, fraction, least)
-
-    def aggregate_evaluate(
-        self, server_round: int, replies: Iterable[Message]
-    ) -> MetricRecord | None:
-        """Return the metrics. Unusable replies do not end the run."""
-        if EVALUATION not in self._aggregator.plan.shares:
-            try:
-                metrics = self._wrapped.aggregate_evaluate(server_round, list(replies))
-            except (InconsistentMessageReplies, ZeroDivisionError, ValueError, TypeError) as error:
-                logger.warning("flwr-mvu: skipping this round's evaluation: %r", error)
-                return None
-            return metrics and MetricRecord({**metrics, **marked_exact()})
-        answer = self._aggregator.finish(read_replies(replies, self._sent))
-        self._aggregator.forget()
-        if answer.values is None:
-            if answer.asked:
-                logger.error("flwr-mvu: there is no evaluation: %s", answer.cause)
-            return None
-        try:
-            found = answer.estimate() | {"mvu-payloads": answer.payloads} | self._training.spend()
-        except SeveralLabels as error:
-            logger.error("flwr-mvu: there is no evaluation: %s", error)
-            return None
-        if not found["count-low"]:
-            logger.warning(_NOBODY, "evaluation")
-        return self._wrapped.pass_on(server_round, self._a_request(MessageType.EVALUATE), found)
+        self._connect(grid, timeout)
+        return self._driver.statistics(columns)
 
     def start(
         self,
@@ -261,100 +284,265 @@ class MVUStrategy(Strategy):
         timeout: float = DEFAULT_TIMEOUT,
         train_config: ConfigRecord | None = None,
         evaluate_config: ConfigRecord | None = None,
-        evaluate_fn: Evaluate | None = None,
+        evaluate_fn: EvaluateFn | None = None,
         **more: Any,
     ) -> Result:
         """Run as Flower's strategies do, but end early with the last model if too few nodes remain.
 
-        `timeout` also bounds the wait for nodes to connect. A subclass's own `start` is called, and
-        gets `more`. This raises `RuntimeError` if a site is not ready, if ledgers would pay for a
-        run that is too noisy to learn, or if nothing is trained.
+        It stops before anything is spent if the run cannot work, and warns if the run is longer
+        than its budget. It asks at most 1,024 nodes, or for 256 MB of payloads, in one wave.
+
+        If the inner strategy's subclass has a `start` of its own, that one is called. Its loop
+        cannot end early, so rounds past the budget train nothing. It cannot resume either, so a
+        checkpoint is refused.
+
+        Parameters
+        ----------
+        grid : Grid
+            Flower's way to the nodes.
+        initial_arrays : ArrayRecord
+            The first model. The result keeps its keys, shapes and dtypes.
+        num_rounds : int
+            The rounds of the whole run, with those that a checkpoint holds.
+        timeout : float
+            In seconds, for nodes to connect and for each wave. A wave's messages expire with it.
+        train_config, evaluate_config : ConfigRecord, optional
+            What the nodes' handlers get beside the model.
+        evaluate_fn : callable, optional
+            Takes a round's number and its model, and may return a MetricRecord. It is called on
+            the server, before the first round and after each one.
+        **more
+            Further arguments for a subclass's own `start`.
+
+        Returns
+        -------
+        Result
+            Flower's result: the last model, and each round's metrics.
+
+        Raises
+        ------
+        RuntimeError
+            If a site is not ready, if ledgers would pay for a run that is too noisy to learn, or
+            whenever nothing was trained.
+        ValueError
+            If the checkpoint is damaged, or is from another run.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from flwr.app import ArrayRecord
+        >>> from flwr.serverapp import ServerApp
+        >>> from flwr_mvu import FedAutoStep, MVUStrategy
+        >>> app = ServerApp()
+        >>> @app.main()
+        ... def main(grid, context):
+        ...     inner = FedAutoStep(fraction_evaluate=0.0)
+        ...     strategy = MVUStrategy.from_run_config(inner, context.run_config)
+        ...     result = strategy.start(grid, ArrayRecord([np.zeros(100)]), num_rounds=30)
+        ...     last_round = max(result.train_metrics_clientapp)
+        ...     print(result.train_metrics_clientapp[last_round]["mvu-epsilon"])
         """
-        inner, aggregator, has_own = self._inner, self._aggregator, self._wrapped.has_own_start
-        aggregator.rounds = aggregator.readiness.rounds_left = num_rounds
-        self._training.begin_run()
-        self._timeout, link = timeout, self._link(grid, timeout)
-        logger.info("Starting %s around %s:", type(self).__name__, type(inner).__name__)
-        given: dict[str, Any] = {"train_config": train_config, "evaluate_config": evaluate_config}
-        given = {k: v for k, v in (given | {"evaluate_fn": evaluate_fn}).items() if v is not None}
-        if more and not has_own:
-            raise TypeError(f"start() takes no argument {min(more)!r}.")
-        if has_own and aggregator.journal.checkpoint.path:
-            raise ValueError(_OWN_START.format(type(inner).__name__))
+        driver = self._driver
+        driver.begin_run(num_rounds)
+        self._timeout = timeout
+        link = self._connect(grid, timeout)
+        logger.info("Starting %s around %s:", type(self).__name__, type(self._strategy).__name__)
+        self._check_start(more)
 
         def send(messages: Iterable[Message], timeout: float | None = None) -> Iterable[Message]:
-            return link.send(messages, timeout, aggregator.reply_bytes, aggregator.save)
+            reply_bytes = driver.reply_bytes
+            return link.send(messages, timeout, reply_bytes=reply_bytes, between_waves=driver.save)
 
-        with aggregator.running(link):
-            if has_own:
-                given |= more | ({} if timeout == DEFAULT_TIMEOUT else {"timeout": timeout})
-                result = self._wrapped.start(self, grid, send, initial_arrays, num_rounds, **given)
+        optional = {
+            "train_config": train_config,
+            "evaluate_config": evaluate_config,
+            "evaluate_fn": evaluate_fn,
+        }
+        given: dict[str, Any] = {key: value for key, value in optional.items() if value is not None}
+        with driver.running():
+            if self._inner.has_own_start:
+                given |= more
+                if timeout != DEFAULT_TIMEOUT:
+                    given["timeout"] = timeout
+                result = self._inner.start(self, grid, send, initial_arrays, num_rounds, given)
             else:
-                result = Result(initial_arrays)
-                Rounds(self, inner, self._training, grid, send, result, **given).run(num_rounds)
-            history = result.train_metrics_clientapp
-            if inner.fraction_train and not history and aggregator.spending.counts.passes():
-                history[1] = MetricRecord(self._training.close_round(Answer(TRAINING))[1])
-            if last := max(history, default=0):  # A sum that was cut short has spent too.
-                aggregator.spending.restate(history[last])
-            is_evaluated = last in result.evaluate_metrics_clientapp
-            if EVALUATION in aggregator.plan.shares and not is_evaluated:
-                logger.error("flwr-mvu: the last model has no evaluation. The lines above say why.")
-            if inner.fraction_train and num_rounds:
-                self._training.close_run()
+                loop = RoundLoop(self, self._strategy, driver, grid, send, initial_arrays, **given)
+                result = loop.run(num_rounds, self._app_settings)
+            self._end_run(result, num_rounds)
         return result
 
-    def _begin(
-        self,
-        grid: Grid,
-        query: Query,
-        share: str,
-        number: int,
-        drafts: Callable[[Grid], list[Message]],
-        fraction: float,
-        least: int,
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> list[Message]:
-        """Open a sum, and put its requests into the messages that the inner strategy drafts."""
-        aggregator, self._sent = self._aggregator, []
-        link = aggregator.link = self._link(grid, self._timeout)
+        """Return messages for nodes that have budget left, or none if too few have.
 
-        def select(nodes: list[int]) -> list[int]:
-            drafted = {each.metadata.dst_node_id: each for each in drafts(_only(grid, nodes))}
-            others = list(drafted.keys() - nodes)  # A subclass may choose its own.
-            shown = {*nodes, *aggregator.shown_among(others)}
-            link.drafts = {node: each for node, each in drafted.items() if node in shown}
-            return list(link.drafts)
+        `start` calls this in each round. The messages count as spent from here on.
 
-        try:
-            requests = aggregator.begin(
-                query,
-                share,
-                number,
-                wanted=lambda n: int(n * fraction),
-                minimum=least,
-                select=select,
-            )
-        except Interrupted as error:
-            self._training.note(error)
+        Parameters
+        ----------
+        server_round : int
+            The round's number, from 1.
+        arrays : ArrayRecord
+            The current model.
+        config : ConfigRecord
+            What the nodes' handlers get beside it.
+        grid : Grid
+            Flower's way to the nodes.
+        """
+        driver = self._driver
+        strategy = self._strategy
+        self._arrays = arrays
+        driver.training.open_round(view_arrays(arrays))
+        if not strategy.fraction_train:
             return []
-        for node, request in (requests or {}).items():
-            self._sent.append(message := link.drafts[node])
-            message.content = with_request(message.content, request, link.config_key)
+        self._inner.open_round(to_record(driver.training.model.trainable()))
+
+        def draft(drawn: Grid) -> list[Message]:
+            return self._inner.configure_train(server_round, arrays, config, drawn)
+
+        link = self._connect(grid, self._timeout)
+        sampling = _sampling(link, draft, strategy.fraction_train, strategy.min_train_nodes)
+        self._sent = link.drafts_with(driver.begin_training(server_round, sampling) or {})
+        messages = list(self._sent)
+        if messages and is_dry_run() and driver.evaluates_in_private:
+            after_the_last_round = sys.maxsize
+            evaluation = self.configure_evaluate(after_the_last_round, arrays, ConfigRecord(), grid)
+            return evaluation[:1] + messages
+        return messages
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord, MetricRecord]:
+        """Return the next model, which is the same if no reply was usable, and the metrics.
+
+        Parameters
+        ----------
+        server_round : int
+            The round's number, from 1.
+        replies : iterable of Message
+            The replies to the messages of `configure_train`. They are read one at a time.
+        """
+        mean = self._driver.finish_training(read_replies(replies, self._sent))
+        if not mean.arrays:
+            return self._into_model(None), MetricRecord(mean.metrics)
+        facts = {VARIANCE: mean.variance, ROUNDS: self._driver.rounds or 0}
+        request = self._a_request(MessageType.TRAIN)
+        trained, own_metrics = self._inner.step(
+            server_round, request, to_record(mean.arrays), facts, self._into_model
+        )
+        return self._into_model(trained), MetricRecord({**(own_metrics or {}), **mean.metrics})
+
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> list[Message]:
+        """Return the messages of an evaluation on the nodes, or none if none is due or possible.
+
+        With `mvu-evaluation-share` it is private. Otherwise it is exact, and goes only to nodes
+        that allow that. The arguments are those of `configure_train`.
+        """
+        driver = self._driver
+        fraction = self._strategy.fraction_evaluate
+        if not fraction:
+            return []
+        is_private = driver.evaluates_in_private
+        if is_private and not driver.is_evaluation_due(server_round):
+            return []
+
+        def draft(nodes: Grid) -> list[Message]:
+            # The driver draws the nodes of a private sum. Otherwise the inner strategy does.
+            to_draw = 1.0 if is_private else fraction
+            return self._inner.configure_evaluate(
+                server_round, arrays, config, nodes, fraction=to_draw
+            )
+
+        link = self._connect(grid, self._timeout)
+        sampling = _sampling(link, draft, fraction, max(self._strategy.min_evaluate_nodes, 1))
+        if not is_private:
+            trains = self._strategy.fraction_train
+            hello_type = MessageType.TRAIN if trains else MessageType.EVALUATE
+            return [link.drafts[node] for node in driver.exact_evaluators(hello_type, sampling)]
+        connected = len(list(grid.get_node_ids()))
+        requests = driver.begin_evaluation(
+            server_round, view_arrays(arrays), sampling, connected=connected
+        )
+        self._sent = link.drafts_with(requests or {})
         return list(self._sent)
 
-    def _link(self, grid: Grid, timeout: float | None) -> GridLink:
-        self._aggregator.readiness.min_nodes = self._inner.min_available_nodes
-        return GridLink(grid, timeout, self._inner.configrecord_key)
+    def aggregate_evaluate(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> MetricRecord | None:
+        """Return the evaluation's metrics, or None. Unusable replies do not end the run.
 
-    def _a_request(self, kind: str) -> Message:
+        A subclass of the inner strategy gets private metrics as one reply. Exact ones, which
+        epsilon does not cover, have the key "mvu-not-private". The arguments are those of
+        `aggregate_train`.
+        """
+        if not self._driver.evaluates_in_private:
+            return self._aggregate_exact(server_round, list(replies))
+        metrics = self._driver.finish_evaluation(read_replies(replies, self._sent))
+        if metrics is None:
+            return None
+        request = self._a_request(MessageType.EVALUATE)
+        return self._inner.aggregate_private(server_round, request, metrics)
+
+    def _aggregate_exact(self, server_round: int, replies: list[Message]) -> MetricRecord | None:
+        try:
+            metrics = self._inner.aggregate_exact(server_round, replies)
+        except (InconsistentMessageReplies, ZeroDivisionError, ValueError, TypeError) as error:
+            logger.warning("flwr-mvu: skipping this round's evaluation: %r", error)
+            return None
+        return MetricRecord(marked_exact(metrics)) if metrics else metrics
+
+    def _check_start(self, more: Mapping[str, Any]) -> None:
+        if more and not self._inner.has_own_start:
+            raise TypeError(f"start() takes no argument {min(more)!r}.")
+        if self._inner.has_own_start and self._driver.checkpoint.path:
+            raise ValueError(
+                f"The start method of {type(self._strategy).__name__} cannot resume from a "
+                "checkpoint, so nothing was spent. Leave the checkpoint out, or move that "
+                "method's work into evaluate_fn or aggregate_train."
+            )
+
+    def _end_run(self, result: Result, num_rounds: int) -> None:
+        """State the whole spend in the last round's metrics. A sum that was cut short counts."""
+        driver = self._driver
+        trains = bool(self._strategy.fraction_train)
+        history = result.train_metrics_clientapp
+        if trains and not history and driver.spending.counts.passes():
+            history[1] = MetricRecord(driver.round_metrics())
+        last_round = max(history, default=0)
+        if last_round:
+            driver.spending.restate(history[last_round])
+        driver.end_run(
+            was_to_train=trains and num_rounds != 0,
+            is_evaluated=last_round in result.evaluate_metrics_clientapp,
+        )
+
+    def _connect(self, grid: Grid, timeout: float | None) -> GridLink:
+        link = GridLink(grid, timeout, self._strategy.configrecord_key)
+        self._driver.connect(link, self._strategy.min_available_nodes)
+        return link
+
+    def _a_request(self, message_type: str) -> Message:
         """Return a message to which the inner strategy's one reply can refer."""
-        return self._sent[0] if self._sent else Message(RecordDict(), 0, kind)
+        return self._sent[0] if self._sent else Message(RecordDict(), 0, message_type)
 
-    def _whole(self, trained: ArrayRecord | None) -> ArrayRecord:
-        changes = self._training.model.changes(view_arrays(trained)) if trained else {}
+    def _into_model(self, trained: ArrayRecord | None) -> ArrayRecord:
+        """Return the round's whole model, with the trained arrays in it."""
+        changes = self._driver.training.model.changes(view_arrays(trained)) if trained else {}
         return replaced(self._arrays, changes)
 
 
-def _only(grid: Grid, nodes: list[int]) -> Grid:
-    """Return a grid whose nodes are already chosen, so that sampling cannot wait."""
-    return cast(Grid, GridView(grid, get_node_ids=lambda: nodes))
+def _sampling(
+    link: GridLink, draft: Callable[[Grid], list[Message]], fraction: float, minimum: int
+) -> NodeSampling:
+    """Return a sampling whose last word is the inner strategy's: the nodes that it drafts for."""
+
+    def select(nodes: list[int]) -> list[int]:
+        only_those = cast(Grid, GridView(link.grid, get_node_ids=lambda: nodes))
+        link.drafts = {message.metadata.dst_node_id: message for message in draft(only_those)}
+        return list(link.drafts)
+
+    return NodeSampling(
+        count_among=lambda connected: int(connected * fraction), minimum=minimum, select=select
+    )

@@ -8,7 +8,8 @@ from flwr_mvu import Budget, IndexMechanism, MVUMechanism, MVUMod, MVUStrategy
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.accounting.spend import total_cost
 from flwr_mvu.protocol import refusals
-from tests.flower.fakes import Grid, add_one, client_app, context, is_hello, record, request
+from flwr_mvu.protocol.messages import Request
+from tests.flower.fakes import Grid, client_app, context, is_hello, record, request
 from tests.flower.server.test_stated_epsilon import crash_after_the_replies
 
 MODEL = {"w": [0.0] * 300}
@@ -71,19 +72,11 @@ def test_the_spend_survives_a_refusal_that_is_raised(tmp_path):
     federation = Federation(tmp_path, Budget(2), 1, outer=[message_size_mod])
     federation.run(1)
     message = request(MODEL)
-    message.content["config"].update({"mvu-public-seed": 1, "mvu-reads-spend": 1})
+    message.content["config"].update(Request(public_seed=1).to_config())
     with pytest.raises(refusals.Refusal) as raised:
         federation.apps[10](message, federation.contexts[10])
     assert refusals.is_out_of_budget(repr(raised.value))
     assert refusals.spend_in(repr(raised.value)).epsilon(1e-5) >= federation.spent()
-
-
-def test_an_older_server_gets_the_text_that_it_knows():
-    mod, where, message = MVUMod(IndexMechanism(1), Budget(1, 0)), context(), request()
-    message.content["config"]["mvu-public-seed"] = 1
-    assert mod(message, where, add_one).has_content()
-    reason = mod(message, where, add_one).error.reason
-    assert reason == "flwr-mvu: this node is out of privacy budget."
 
 
 def test_the_server_says_whose_ledger_it_does_not_know(tmp_path, caplog):

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from flwr.app import ConfigRecord
 from flwr.serverapp.strategy import FedAvg
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -29,10 +28,10 @@ class Watched(list):
 
 
 class Silo:
-    """A node that can restart, lose its ledger, lose a reply, or act as the first release did."""
+    """A node that can restart, lose its ledger, or lose a reply."""
 
-    def __init__(self, batches, folder=None, old=False):
-        self.batches, self.folder, self.old = batches, folder, old
+    def __init__(self, batches, folder=None):
+        self.batches, self.folder = batches, folder
         self.uses, self.ledgers, self.has_ledger, self.mute = Counter(), 0, bool(folder), False
 
     def __call__(self, message, where):
@@ -43,9 +42,6 @@ class Silo:
             model, ids = torch.nn.Linear(1, 1, bias=False), [f"p{i}" for i in range(EXAMPLES)]
             return example_level_reply(message, model, lambda out, _: out, data, ids=ids)
 
-        if self.old:
-            told = {k: v for k, v in message.content["config"].items() if k != "mvu-batch"}
-            message.content["config"] = ConfigRecord(told)
         ledger = self.folder / f"{id(self)}-{self.ledgers}.db" if self.has_ledger else None
         reply = MVUMod(MECHANISM, batches=self.batches, ledger=ledger)(message, where, handler)
         self.uses.update(data.read)
@@ -91,7 +87,7 @@ EVENTS = [
 @settings(max_examples=80)
 @given(
     batches=st.sampled_from([1, 2, 4]),
-    kinds=st.lists(st.sampled_from(["ledger", "none", "old"]), min_size=1, max_size=3),
+    kinds=st.lists(st.sampled_from(["ledger", "none"]), min_size=1, max_size=3),
     earlier_rounds=st.integers(0, 3),
     fraction=st.sampled_from([1.0, 0.5]),
     script=st.lists(
@@ -101,7 +97,7 @@ EVENTS = [
 def test_the_server_never_understates(batches, kinds, earlier_rounds, fraction, script):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        silos = [Silo(batches, folder, old=kind == "old") for kind in kinds]
+        silos = [Silo(batches, folder) for _ in kinds]
         for silo, kind in zip(silos, kinds, strict=True):
             silo.has_ledger = kind == "ledger"
         federation, checkpoint = Federation(silos), folder / "server.npz"

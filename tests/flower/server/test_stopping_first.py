@@ -6,7 +6,7 @@ from flwr.app import ConfigRecord
 from flwr.serverapp.strategy import FedAvg, FedAvgM
 
 from flwr_mvu import MVUMechanism, MVUMod, MVUStrategy, set_aside
-from flwr_mvu.plans.settings import plan_from, run_settings
+from flwr_mvu.flower.config import run_settings, terms_from
 from tests.flower.fakes import (
     NEARLY_EXACT,
     Grid,
@@ -118,7 +118,7 @@ def test_a_run_that_is_too_noisy_stops_before_real_ledgers_pay(tmp_path):
 
 def test_the_run_config_allows_noise_also_for_a_strategy_that_is_built_in_code(tmp_path):
     grid = real_nodes(tmp_path, RUN | {"mvu-allow-noisy": True})
-    plan = plan_from(run_settings(RUN)).for_model(30)
+    plan = terms_from(run_settings(RUN)).for_model(30)
     MVUStrategy(FedAvg(fraction_evaluate=0.0), plan.mechanism).start(grid, record(MODEL), 2)
     assert reports(tmp_path / "10.db") == 2
 
@@ -128,7 +128,7 @@ def test_the_forecast_counts_only_the_reports_that_ledgers_have_left(tmp_path):
     model, nodes = {"w": np.zeros(1)}, 150
     grid = real_nodes(tmp_path, config, nodes)
     strategy = MVUStrategy.from_run_config(FedAvg(fraction_evaluate=0.0), config)
-    strategy._aggregator.rounds = 10
+    strategy._driver.begin_run(10)
     assert len(strategy.configure_train(1, record(model), ConfigRecord(), grid)) == nodes
 
     def with_one_report_left(message, where):
@@ -177,7 +177,7 @@ def test_running_statistics_at_client_level_are_refused_until_the_user_chooses()
 def test_the_default_is_mvu_where_that_is_near_the_least_error(dimension, unit, epsilon, rounds):
     def chosen(**named):
         config = {"mvu-epsilon": epsilon, "mvu-rounds": rounds} | unit | named
-        return plan_from(run_settings(config)).for_model(dimension).mechanism
+        return terms_from(run_settings(config)).for_model(dimension).mechanism
 
     names = ["mvu", "discrete-gaussian"] + ["index"] * ("mvu-examples" not in unit)
     errors = {n: chosen(**{"mvu-mechanism": n}).expected_error(dimension=dimension) for n in names}
@@ -191,7 +191,7 @@ def test_the_default_is_mvu_where_that_is_near_the_least_error(dimension, unit, 
 
 @pytest.mark.parametrize("setting", [{"mvu-bits": 2}, {"mvu-rotate": False}])
 def test_a_setting_of_the_table_means_mvu(setting):
-    plan = plan_from(run_settings({"mvu-epsilon": 8, "mvu-rounds": 1} | setting))
+    plan = terms_from(run_settings({"mvu-epsilon": 8, "mvu-rounds": 1} | setting))
     assert isinstance(plan.for_model(42).mechanism, MVUMechanism)
 
 

@@ -1,0 +1,377 @@
+"""The one driver of a run on the server, from its first hello to its end.
+
+`MVUStrategy` and `LegacyMVUStrategy` translate Flower's two APIs into its calls. An analysis
+calls `ask` itself. The driver knows nothing of Flower: it reaches nodes through a `Link`.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from flwr_mvu.accounting.spend import CLIENT, EVALUATION, STATISTICS, TRAINING
+from flwr_mvu.aggregation.aggregator import Aggregator
+from flwr_mvu.aggregation.answers import Answer, answer_key
+from flwr_mvu.aggregation.failures import FailureTracker
+from flwr_mvu.aggregation.journal import Journal
+from flwr_mvu.aggregation.link import Link, Reply
+from flwr_mvu.aggregation.readiness import Interrupted
+from flwr_mvu.aggregation.sampling import NodeSampling
+from flwr_mvu.aggregation.training import Training
+from flwr_mvu.arrays.selection import ArraySelection
+from flwr_mvu.files import PathLike
+from flwr_mvu.log import log_once, logger
+from flwr_mvu.plans.plan import Plan
+from flwr_mvu.plans.settings import Settings, decisive
+from flwr_mvu.protocol.messages import Request
+from flwr_mvu.queries.columns import Column
+from flwr_mvu.queries.outputs import measures_for
+from flwr_mvu.queries.query import Query
+from flwr_mvu.queries.scoring import SeveralLabels, bins_for
+from flwr_mvu.queries.statistics import Columns, Statistics
+from flwr_mvu.queries.text import to_text
+from flwr_mvu.queries.update import Arrays
+
+_MAY_BE_EMPTY = (
+    "flwr-mvu: the %s may hold no data at all, as its count is within the noise. Nodes with a "
+    "limit hide their failures: try flwr-mvu check there. Or give it a larger share."
+)
+
+
+class RoundMean(NamedTuple):
+    """What a round of training gives the server's optimiser."""
+
+    arrays: dict[str, np.ndarray]
+    """The trainable arrays plus the mean update. It is empty if no reply was usable."""
+    variance: float
+    """The variance of the noise in each coordinate of that mean."""
+    metrics: dict[str, Any]
+
+
+class Driver:
+    """Runs statistics, training and evaluation within one plan, and keeps the run's state.
+
+    Call `connect` before anything that reaches nodes. A sum whose messages Flower carries has two
+    halves: `begin_*` returns the requests, and `finish_*` takes the replies.
+
+    Parameters
+    ----------
+    plan : Plan
+        The run's mechanisms and budget.
+    selection : ArraySelection, optional
+        Which of the model's arrays are trained. By default, all that can be.
+    checkpoint : path, optional
+        The file from which the run resumes, and in which it keeps its state.
+    fixed_settings : dict, optional
+        The settings that a resumed run must keep.
+    allows_noisy : bool
+        Whether ledgers may pay for training that is too noisy to learn.
+    repeats_requests : bool
+        False if the link cannot send a request again. Nodes then reserve no budget for the run,
+        and keep no reply.
+
+    Attributes
+    ----------
+    measures
+        What a private evaluation measures. By default the model is a classifier.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        *,
+        selection: ArraySelection | None = None,
+        checkpoint: PathLike | None = None,
+        fixed_settings: Settings | None = None,
+        allows_noisy: bool = False,
+        repeats_requests: bool = True,
+    ) -> None:
+        self.journal = Journal(plan, checkpoint, fixed_settings)
+        if not repeats_requests:
+            self.journal.registry.run = ""
+        self.checkpoint = self.journal.checkpoint
+        self.spending = self.journal.spending
+        self.training = Training(self.spending, selection or ArraySelection())
+        self.failures = FailureTracker(self.spending)
+        self.measures = measures_for(None, {})
+        self._aggregator = Aggregator(self.journal, allows_noisy=allows_noisy)
+        self._units_on_a_node: float | None = None
+        """As the last statistics have found it."""
+
+    @classmethod
+    def from_settings(
+        cls, plan: Plan, settings: Settings, *, repeats_requests: bool = True
+    ) -> Self:
+        """Return the driver of a strategy whose run config gave these `run_settings`."""
+        driver = cls(
+            plan,
+            selection=ArraySelection.from_settings(settings),
+            checkpoint=settings["mvu-checkpoint"],
+            fixed_settings=decisive(settings),
+            allows_noisy=settings["mvu-allow-noisy"],
+            repeats_requests=repeats_requests,
+        )
+        driver.begin_run(settings["mvu-rounds"] or None)
+        return driver
+
+    @property
+    def plan(self) -> Plan:
+        """The run's plan. Once the model is known, it has the mechanism that was chosen for it."""
+        return self.spending.plan
+
+    @property
+    def rounds(self) -> int | None:
+        """The rounds of training in the whole run, if that is known."""
+        return self._aggregator.sampler.rounds
+
+    @property
+    def evaluates_in_private(self) -> bool:
+        """Whether the plan has a share for evaluation."""
+        return EVALUATION in self.plan.shares
+
+    @property
+    def reply_bytes(self) -> int:
+        """The size of the payloads in one reply to the open sum."""
+        return self._aggregator.reply_bytes
+
+    @property
+    def sums_closed(self) -> int:
+        """How many sums this driver has closed. Stored answers do not count."""
+        return self._aggregator.sums_closed
+
+    # The run.
+
+    def connect(self, link: Link, min_nodes: int, *, needs_all: bool = False) -> None:
+        """Reach nodes through `link`, and wait for `min_nodes` of them before each sum.
+
+        With `needs_all`, a sum that fewer have answered is not closed if it can be resumed.
+        """
+        self._aggregator.link = link
+        self._aggregator.readiness.min_nodes = min_nodes
+        self._aggregator.readiness.needs_all = needs_all
+
+    def begin_run(self, rounds: int | None) -> None:
+        """Plan for so many rounds of training, and forget how an earlier run has ended."""
+        self._aggregator.sampler.rounds = rounds
+        self._aggregator.readiness.rounds_left = rounds
+        self.failures = FailureTracker(self.spending)
+
+    @contextmanager
+    def running(self, *, ends_run: bool = True) -> Iterator[None]:
+        """Load the checkpoint. Free the nodes' reserved budget if the block fails or ends the run.
+
+        After a KeyboardInterrupt the reservation stays, for the run that resumes.
+        """
+        self.journal.load()
+        try:
+            yield
+        except Exception:
+            self._aggregator.release()
+            raise
+        if ends_run:
+            self._aggregator.release()
+
+    def note_progress(self, finished_rounds: int) -> None:
+        """Have nodes that join from here on reserve only the rounds that are left."""
+        self._aggregator.readiness.rounds_left = (self.rounds or 0) - finished_rounds
+
+    def end_training(self, finished_rounds: int) -> None:
+        """Make the last finished round the run's last, so that its evaluation is due."""
+        self._aggregator.sampler.rounds = finished_rounds
+
+    def end_run(self, *, was_to_train: bool = True, is_evaluated: bool = False) -> None:
+        """Say what the run lacks: a private evaluation of its last model, or any training.
+
+        Raises
+        ------
+        RuntimeError
+            If it `was_to_train`, and no round has had a payload.
+        """
+        if self.evaluates_in_private and not is_evaluated:
+            logger.error("flwr-mvu: the last model has no evaluation. The lines above say why.")
+        if was_to_train:
+            self.failures.check_trained()
+
+    def has_sum(self, share: str, name: object) -> bool:
+        """Return whether the checkpoint holds this sum, finished or open."""
+        return self._aggregator.has_sum(share, name)
+
+    def save(self) -> None:
+        """Write the checkpoint, if the run has one."""
+        self._aggregator.save()
+
+    # Sums that the driver exchanges itself.
+
+    def ask(
+        self, query: Query, share: str, name: object = None, arrays: Arrays | None = None
+    ) -> Answer | None:
+        """Return a noisy sum over all nodes, or None if it has no room. See `Aggregator.ask`."""
+        return self._aggregator.ask(query, share, name, arrays)
+
+    def statistics(self, columns: Mapping[str, Column]) -> Statistics:
+        """Return private statistics of these columns. See `MVUStrategy.statistics`."""
+        plan = self.plan.for_share(STATISTICS)
+        query = Columns(columns, counts_itself=plan.unit == CLIENT)
+        self._check_question_is_planned(query)
+        with self.running(ends_run=False):
+            answer = self.ask(query, STATISTICS)
+            if answer is None:
+                raise RuntimeError("flwr-mvu: the budget has no room to ask again for statistics.")
+        statistics: Statistics = answer.estimate()
+        statistics.epsilon = self.spending.metrics()["mvu-epsilon"]
+        if statistics.count.low:
+            self._units_on_a_node = statistics.count / statistics.nodes
+            _warn_of_missing_columns(statistics)
+        else:
+            self._units_on_a_node = None
+            logger.warning(_MAY_BE_EMPTY, "statistics' sum")
+        return statistics
+
+    def _check_question_is_planned(self, query: Columns) -> None:
+        self.journal.load()
+        asked = {key for key, answer in self.journal.answers.items() if answer.share == STATISTICS}
+        with_this_one = asked | {answer_key(STATISTICS, None, to_text(query))}
+        if len(with_this_one) > self.plan.shares[STATISTICS].reports:
+            raise ValueError(
+                f"The run has had its {len(asked)} question(s), on other columns. Ask for all "
+                "columns in one call, or plan for more with mvu-questions."
+            )
+
+    # A round of training.
+
+    def begin_training(self, number: int, sampling: NodeSampling) -> dict[int, Request] | None:
+        """Open a round for the model that `training.open_round` was given.
+
+        Returns
+        -------
+        dict or None
+            The request for each node. It is empty if the round's answer is stored, and None if
+            there is no round: too few nodes answer or have budget left, or the run is hopeless.
+        """
+        if self.failures.is_hopeless:
+            return None
+        return self._begin(self.training.query, TRAINING, number, sampling)
+
+    def finish_training(self, replies: Iterable[Reply]) -> RoundMean:
+        """Close the round, and return its mean. A hopeless run that trained nothing raises."""
+        answer = self._aggregator.finish(replies)
+        self._aggregator.forget()
+        metrics = self.round_metrics(answer)
+        self.failures.note_round(answer, asked_all=self._aggregator.sampler.drew_all)
+        if not answer.usable_payloads:
+            return RoundMean({}, 0.0, metrics)
+        if self.training.threshold:
+            metrics["mvu-threshold"] = self.training.threshold
+        variance = answer.variance / answer.payloads / self.plan.mechanism.divisor**2
+        return RoundMean(self.training.close_round(answer), variance, metrics)
+
+    def round_metrics(self, answer: Answer | None = None) -> dict[str, Any]:
+        """Return a round's counts and the spend so far. Without an answer, the counts are 0."""
+        answer = answer or Answer(TRAINING)
+        spend = self.spending.metrics()
+        counts = {
+            "mvu-upload-bytes": answer.payloads * answer.payload_bytes,
+            "mvu-payloads": answer.usable_payloads,
+            "mvu-dropped": len(answer.errors),
+            "mvu-missing": answer.missing,
+        }
+        return {"mvu-epsilon": spend["mvu-epsilon"], **counts, **spend}
+
+    # A private evaluation.
+
+    def is_evaluation_due(self, number: int) -> bool:
+        """Return whether a private evaluation follows this round.
+
+        They are spread evenly over the rounds, and one is kept for the last.
+        """
+        if self.has_sum(EVALUATION, number):
+            return True
+        left = self.spending.reports_left(EVALUATION)
+        if not self.rounds or number >= self.rounds:
+            return left > 0
+        planned = self.plan.shares[EVALUATION].reports
+        due_by_now = number * planned // self.rounds
+        due_before = (number - 1) * planned // self.rounds
+        return left > 1 and due_by_now > due_before
+
+    def begin_evaluation(
+        self, number: int, arrays: Arrays, sampling: NodeSampling, *, connected: int
+    ) -> dict[int, Request] | None:
+        """Open the private evaluation of a round's model, and return as `begin_training` does.
+
+        The number of `connected` nodes decides how many bins of scores the noise leaves room for.
+        """
+        plan = self.plan
+        nodes = max(sampling.count_among(connected), sampling.minimum)
+        units_on_a_node = self._units_on_a_node or plan.mechanism.batch_size * plan.batches
+        bins = bins_for(nodes * units_on_a_node, plan.for_share(EVALUATION).deviation(nodes))
+        trained = self.training.without_excluded(arrays)
+        query = self.measures.scoring(trained, bins, counts_itself=plan.unit == CLIENT)
+        return self._begin(query, EVALUATION, number, sampling)
+
+    def finish_evaluation(self, replies: Iterable[Reply]) -> dict[str, Any] | None:
+        """Close a private evaluation, and return its metrics. If there are none, log why."""
+        answer = self._aggregator.finish(replies)
+        self._aggregator.forget()
+        if answer.values is None:
+            if answer.asked:
+                logger.error("flwr-mvu: there is no evaluation: %s", answer.cause)
+            return None
+        try:
+            scores = answer.estimate()
+        except SeveralLabels as error:
+            logger.error("flwr-mvu: there is no evaluation: %s", error)
+            return None
+        if not scores["count-low"]:
+            logger.warning(_MAY_BE_EMPTY, "evaluation")
+        return {**scores, "mvu-payloads": answer.payloads, **self.spending.metrics()}
+
+    def _begin(
+        self, query: Query, share: str, number: int, sampling: NodeSampling
+    ) -> dict[int, Request] | None:
+        try:
+            return self._aggregator.begin(query, share, number, sampling=sampling)
+        except Interrupted as interruption:
+            self.failures.note_interruption(interruption)
+            return None
+
+    # An evaluation without noise.
+
+    def exact_evaluators(self, message_type: str, sampling: NodeSampling) -> list[int]:
+        """Return the nodes for an exact evaluation, or none if too few connect in time.
+
+        `sampling.select` picks among all that are connected. Of its choice, those remain that show
+        the mod to a hello of `message_type`, and do not block metrics.
+        """
+        link = self._aggregator.link
+        readiness = self._aggregator.readiness
+        needed = max(sampling.minimum, readiness.min_nodes)
+        connected = link.wait(needed)
+        protected = [node for node in connected if str(node) not in self.spending.unprotected]
+        if len(connected) < needed or len(protected) < sampling.minimum:
+            return []
+        shown = readiness.with_the_mod(link, message_type, sampling.select(protected))
+        willing = [node for node in shown if not self.journal.registry.profile(node).get("blocks")]
+        if len(willing) < len(shown):
+            log_once(
+                "Some nodes block metrics, as real ones do, so they do not evaluate. For a private "
+                "evaluation, set mvu-evaluation-share and use example_evaluation_reply."
+            )
+        return willing
+
+
+def marked_exact(metrics: Mapping[str, Any]) -> dict[str, Any]:
+    """Warn of an evaluation without noise, and return its metrics with a mark that says so."""
+    log_once(
+        "The nodes' evaluation is exact, and mvu-epsilon does not cover it. For a private one, set "
+        "mvu-evaluation-share and use example_evaluation_reply."
+    )
+    return {**metrics, "mvu-not-private": 1}
+
+
+def _warn_of_missing_columns(statistics: Statistics) -> None:
+    count = statistics.count
+    empty = [name for name, column in statistics.items() if column.missing.high >= count]
+    if empty:
+        logger.warning("flwr-mvu: these columns may be all missing: %s", ", ".join(empty))

@@ -1,0 +1,300 @@
+"""What the server knows of each node, and the hellos by which it learns that.
+
+A hello costs nothing and carries no model. Its answer shows that the node has the mod and speaks
+this protocol, and has the token of its ledger and its key for a secure sum.
+"""
+
+import secrets
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple
+
+from flwr_mvu.aggregation.link import Link, Reply
+from flwr_mvu.aggregation.reliability import Reliability
+from flwr_mvu.log import log_once
+from flwr_mvu.mechanisms.masking.keys import KEY_BYTES
+from flwr_mvu.mechanisms.summed import MAX_MEMBERS
+from flwr_mvu.plans.plan import Plan
+from flwr_mvu.protocol import refusals
+from flwr_mvu.protocol.messages import RESERVES, Request, protocol_fault
+
+Profile = Mapping[str, Any]
+"""A node's answer to a hello."""
+
+MAX_NAMED_NODES = 20
+"""A message for people names no more nodes than this."""
+MAX_TOKEN_LENGTH = 100
+_RELEASE_SECONDS = 60
+_MAX_GREETINGS_AGAIN = 3
+"""How often a node is greeted again after an error that may pass."""
+_KEYS_ARE_RELAYED = (
+    "Some members of the secure sum take each other's keys from this server. For them, mvu-epsilon "
+    "holds only because this server follows the protocol. Real nodes should list the keys: see "
+    "docs/secure-sum.md."
+)
+
+
+class FailedHello(NamedTuple):
+    """Why a node is left out."""
+
+    cause: str
+    """For people."""
+    error: str
+    """The node's own error, if it has sent one."""
+
+
+class NodeRegistry:
+    """The nodes of a run. Each has a name: the first id under which the run has met its ledger.
+
+    Attributes
+    ----------
+    run : str
+        The run's id, which stays the same when it is resumed. If it is empty, nodes reserve no
+        budget and keep no reply for this run.
+    tokens : dict
+        The token of each node's ledger, by the node's name.
+    first_nodes : list of dict
+        For each node with which the run began: whether it is "limited" by its operator, and has
+        "pinned" the keys of a secure sum.
+    ready : dict
+        The profile of each node that is ready for the whole plan, by its id.
+    refusing : dict
+        Why each node that has failed its hello is left out, by its id.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.run = secrets.token_hex(8)
+        self.tokens: dict[str, str] = {}
+        self.first_nodes: list[dict[str, bool]] = []
+        self.ready: dict[int, Profile] = {}
+        self.refusing: dict[int, FailedHello] = {}
+        self.reliability = Reliability(is_secure=plan.is_secure)
+        self._plan = plan
+        self._names: dict[int, str] = {}
+        self._verified: dict[int, Profile] = {}
+        """The profiles of nodes that are greeted only when they are drawn, and reserve nothing."""
+        self._reserved_reports: Counter[int] = Counter()
+        self._with_passing_errors: set[int] = set()
+        self._greetings_again: Counter[int] = Counter()
+
+    def name(self, node: int) -> str:
+        """Return the name under which the node's spend is counted."""
+        return self._names.get(node, str(node))
+
+    def profile(self, node: int) -> Profile:
+        """Return a node's answer to its hello, or an empty one. No model goes to a node without."""
+        return self.ready.get(node) or self._verified.get(node, {})
+
+    def causes(self) -> str:
+        """Return a text that names the nodes that refuse, by cause."""
+        by_cause = defaultdict(list)
+        for node, failure in self.refusing.items():
+            by_cause[failure.cause].append(str(node))
+        return " ".join(
+            f"Node {', '.join(nodes[:MAX_NAMED_NODES])}: {cause}"
+            for cause, nodes in by_cause.items()
+        )
+
+    def note_first_nodes(self, nodes: Iterable[int]) -> None:
+        """Note the ready nodes with which the run begins. Later calls change nothing."""
+        if self.first_nodes:
+            return
+        self.first_nodes = [
+            {key: bool(self.ready[node].get(key)) for key in ("limited", "pinned")}
+            for node in nodes
+        ]
+
+    # Hellos.
+
+    def greet(
+        self, link: Link, message_type: str, nodes: list[int], hello: Request, *, needs_all: bool
+    ) -> None:
+        """Ask nodes whether they are ready for a plan. Those with a ledger then reserve it.
+
+        If the run `needs_all` of them and one refuses, none reserves.
+        """
+        reserving = hello.model_copy(update={"hello": RESERVES})
+        if all(node in self.ready for node in nodes):  # Only whether they are alive is news.
+            self._admit(self._ask(link, message_type, nodes, reserving))
+            return
+        profiles = self._ask(link, message_type, nodes, hello)
+        if not (needs_all and self.refusing):
+            profiles = self._reserve(link, message_type, profiles, reserving)
+        self._admit(profiles)
+
+    def verify(
+        self, link: Link, message_type: str, nodes: Iterable[int], hello: Request
+    ) -> dict[int, FailedHello]:
+        """Greet those of the nodes that have not been greeted, and return the new failures."""
+        new = [node for node in nodes if not self.profile(node) and node not in self.refusing]
+        if new:
+            self._verified |= self._ask(link, message_type, new, hello)
+        return {node: self.refusing[node] for node in new if node in self.refusing}
+
+    def recognise(self, link: Link, message_type: str, nodes: list[int]) -> None:
+        """Ask nodes with new ids for their tokens, if the node of a known ledger has vanished."""
+        new = [node for node in nodes if self.name(node) not in self.tokens]
+        vanished = self.tokens.keys() - {self.name(node) for node in nodes}
+        if new and vanished:
+            self._admit(self._ask(link, message_type, new, self._reserving_nothing()))
+            self.ready = {}
+            self.refusing = {}
+
+    def release(self, link: Link, message_type: str) -> None:
+        """Free the budget that nodes still hold back for this run. The next sum greets anew."""
+        holding = {node for node, reports in self._reserved_reports.items() if reports > 0}
+        self._reserved_reports.clear()
+        nodes = [node for node in link.wait(0) if node in holding] if holding else []
+        if nodes:
+            link.timeout = min(link.timeout or _RELEASE_SECONDS, _RELEASE_SECONDS)
+            self._ask(link, message_type, nodes, self._reserving_nothing())
+        self.ready = {}
+        self.refusing = {}
+        self._verified = {}
+
+    def forgive(self, connected: Collection[int]) -> None:
+        """Forget the failures of nodes that have left, and a few times those that may pass."""
+        forgiven = {
+            node
+            for node in self._with_passing_errors
+            if self._greetings_again[node] < _MAX_GREETINGS_AGAIN
+        }
+        self._greetings_again.update(forgiven)
+        self._with_passing_errors = set()
+        kept = set(connected) - forgiven
+        self.refusing = {node: failure for node, failure in self.refusing.items() if node in kept}
+
+    def forget_ledger(self, node: int) -> None:
+        """Have a node greeted again, as it does not have the ledger that the run has met."""
+        self.tokens.pop(self.name(node), None)
+        self.ready.pop(node, None)
+
+    # Sums.
+
+    def members_among(self, nodes: list[int], *, takes_chances: bool) -> list[int]:
+        """Return the nodes that a secure sum can count on.
+
+        Training has many rounds, and `takes_chances` on a node that has missed its last sum. A
+        question has one try, and does so only if the others are too few.
+        """
+        reliability = self.reliability
+        members = [node for node in nodes if not reliability.sits_out(self.name(node))]
+        steady = [node for node in members if not reliability.has_missed_its_last(self.name(node))]
+        if takes_chances or len(steady) <= self._plan.secure_sum.colluders:
+            return members
+        return steady
+
+    def note_sum(self, answered: Collection[int], failed: Collection[str]) -> None:
+        """Note who has reported and who has not. Whoever spoils a secure sum is greeted again."""
+        self.reliability.note_sum(map(self.name, answered), failed)
+        self._reserved_reports.subtract(answered)
+        if self._plan.is_secure:
+            self._drop_from_ready(failed)
+
+    def _reserving_nothing(self) -> Request:
+        return Request(hello=RESERVES, run=self.run, plan={})
+
+    def _reserve(
+        self, link: Link, message_type: str, profiles: dict[int, Profile], hello: Request
+    ) -> dict[int, Profile]:
+        """Have the nodes with a ledger reserve the plan, and return the profiles that remain.
+
+        In a secure sum they also check the keys of all members.
+        """
+        with_ledger = [node for node, profile in profiles.items() if profile.get("ledger")]
+        if not with_ledger:
+            return profiles
+        key_owners: dict[bytes, int] = {}
+        if self._plan.is_secure:
+            key_owners = {profile["key"]: node for node, profile in (self.ready | profiles).items()}
+        if 0 < len(key_owners) <= MAX_MEMBERS:
+            hello = hello.model_copy(update={"members": b"".join(key_owners)})
+
+        reports = sum((hello.plan or {}).values())
+        self._reserved_reports |= Counter(dict.fromkeys(with_ledger, reports))
+        reserved = self._ask(link, message_type, with_ledger, hello)
+        self._name_unlisted_members(with_ledger, key_owners)
+        others = {node: profile for node, profile in profiles.items() if not profile.get("ledger")}
+        return others | reserved
+
+    def _name_unlisted_members(self, nodes: list[int], key_owners: Mapping[bytes, int]) -> None:
+        """Where one of the nodes refuses a key that it does not know, say whose key that is."""
+        for node in self.refusing.keys() & nodes:
+            failure = self.refusing[node]
+            refusal = refusals.read_refusal(failure.error)
+            if refusal and refusal.key in key_owners:
+                cause = f"{failure.cause} That is the key of node {key_owners[refusal.key]}."
+                self.refusing[node] = failure._replace(cause=cause)
+
+    def _ask(
+        self, link: Link, message_type: str, nodes: list[int], hello: Request
+    ) -> dict[int, Profile]:
+        """Send a hello, and return the profiles. Any other reply puts its node among `refusing`."""
+        requests = dict.fromkeys(nodes, hello)
+        for node in nodes:
+            self.ready.pop(node, None)
+        profiles: dict[int, Profile] = {}
+        for reply in link.exchange(message_type, requests):
+            if reply.node is None or reply.node not in requests:
+                continue
+            cause = self._fault_of(reply)
+            if not cause:
+                profiles[reply.node] = reply.record or {}
+                continue
+            self.refusing[reply.node] = FailedHello(cause, reply.error)
+            if reply.error and not refusals.will_repeat(reply.error):
+                self._with_passing_errors.add(reply.node)
+        return profiles
+
+    def _fault_of(self, reply: Reply) -> str:
+        """Return why an answer to a hello will not do, or "" if it will."""
+        if reply.record is None:
+            cause = refusals.explained(reply.error)
+            if refusals.read_refusal(reply.error) or refusals.will_repeat(reply.error):
+                return cause
+            return f"{refusals.NO_MOD} It failed with: {cause}"
+        if "ledger" not in reply.record:
+            return refusals.NO_MOD
+        other_protocol = protocol_fault(reply.record)
+        if other_protocol:
+            return other_protocol
+        key = reply.record.get("key")
+        if self._plan.is_secure and not (isinstance(key, bytes) and len(key) == KEY_BYTES):
+            return "It sent no key."
+        return ""
+
+    def _admit(self, profiles: dict[int, Profile]) -> None:
+        """Count these nodes as ready, each under the name that goes with its ledger."""
+        names = self._assign_names(profiles)
+        # A node that has restarted under a new id may still be listed under its old one.
+        self._drop_from_ready(names)
+        self.ready |= profiles
+        if not self._plan.is_secure:
+            return
+        latest_by_key = {profile["key"]: node for node, profile in self.ready.items()}
+        self.ready = {node: self.ready[node] for node in latest_by_key.values()}
+        if not all(profile.get("pinned") for profile in profiles.values()):
+            log_once(_KEYS_ARE_RELAYED)
+
+    def _assign_names(self, profiles: dict[int, Profile]) -> set[str]:
+        """Give each node a name of its own, and return those. Known ledgers keep theirs."""
+        known = {token: name for name, token in self.tokens.items()}
+        tokens = {
+            node: str(profile.get("token", ""))[:MAX_TOKEN_LENGTH]
+            for node, profile in profiles.items()
+        }
+        taken: set[str] = set()
+        for node in sorted(tokens, key=lambda node: tokens[node] not in known):
+            name = known.get(tokens[node], self.name(node))
+            while name in taken:  # Two nodes share a ledger, or an id has passed to another.
+                name += "+"
+            taken.add(name)
+            self._names[node] = name
+            self.tokens[name] = tokens[node]
+        self.tokens = {name: token for name, token in self.tokens.items() if token}
+        return taken
+
+    def _drop_from_ready(self, names: Collection[str]) -> None:
+        self.ready = {
+            node: profile for node, profile in self.ready.items() if self.name(node) not in names
+        }

@@ -1,0 +1,202 @@
+"""What a strategy keeps in its checkpoint: the model, the optimiser and the metrics so far.
+
+An analysis resumes by replaying its stored answers. Those of training are as large as the model,
+so a snapshot of the last round takes their place.
+"""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from flwr.app import ConfigRecord, MetricRecord
+from flwr.serverapp.strategy import FedAvg, Result
+
+from flwr_mvu.aggregation.driver import Driver
+from flwr_mvu.files import atomic_write
+from flwr_mvu.flower.records import replaced, view_arrays
+from flwr_mvu.flower.server.supported import optimiser_state
+from flwr_mvu.log import logger
+from flwr_mvu.queries.update import Arrays
+
+_FIRST_MODEL = "first model"
+_WITHOUT_BEARING_ON_A_RESULT = ("train_config's server-round", "output", "timeout")
+_HISTORIES = ("train_metrics_clientapp", "evaluate_metrics_clientapp", "evaluate_metrics_serverapp")
+
+
+class Snapshots:
+    """Moves the state of a run between its live objects and the driver's checkpoint.
+
+    Parameters
+    ----------
+    driver : Driver
+        Has the checkpoint, and the state of training.
+    inner : FedAvg
+        Has the optimiser's state, and numbers that may change, such as a decaying rate.
+    result : Result
+        Has the model and the metrics. At first it holds the first model.
+    train_config : ConfigRecord
+        Also has numbers that may change.
+    """
+
+    def __init__(
+        self, driver: Driver, inner: FedAvg, result: Result, train_config: ConfigRecord
+    ) -> None:
+        self._driver = driver
+        self._checkpoint = driver.checkpoint
+        self._inner = inner
+        self._result = result
+        self._train_config = train_config
+        self._first_numbers = self._numbers()
+
+    def take(self, finished_rounds: int) -> None:
+        """Put the current state into the checkpoint, for its next save."""
+        checkpoint = self._checkpoint
+        if not checkpoint.path:
+            return
+        checkpoint.arrays = {"model": view_arrays(self._result.arrays)}
+        for name in optimiser_state(self._inner):
+            arrays = getattr(self._inner, name)
+            if arrays:
+                is_named = isinstance(arrays, dict)
+                checkpoint.arrays[name] = dict(arrays if is_named else enumerate(arrays))
+
+        metrics = {}
+        for name in _HISTORIES:
+            history = getattr(self._result, name)
+            metrics[name] = {number: dict(record) for number, record in history.items()}
+        changed = {}
+        for owner, numbers in self._numbers().items():
+            changed[owner] = dict(numbers.items() - self._first_numbers[owner].items())
+        checkpoint.state |= {
+            "rounds": finished_rounds,
+            "strategy": type(self._inner).__name__,
+            "guess": self._driver.training.infers_structure,
+            "threshold": self._driver.training.threshold,
+            "metrics": metrics,
+            "changed": changed,
+        }
+
+    def restore(self) -> int:
+        """Load the checkpoint's snapshot if it has one, and return its finished rounds.
+
+        Raises
+        ------
+        ValueError
+            If it is from another model or inner strategy.
+        """
+        checkpoint = self._checkpoint
+        model = checkpoint.arrays.get("model")
+        if not model:
+            return 0
+        state = checkpoint.state
+        first_model = view_arrays(self._result.arrays)
+        is_same_strategy = state["strategy"] == type(self._inner).__name__
+        if not is_same_strategy or _layout(model) != _layout(first_model):
+            raise ValueError(
+                f"The checkpoint {checkpoint.path} is from another model or inner strategy "
+                f"({state['strategy']}). Use the same ones, or choose a new path."
+            )
+
+        training = self._driver.training
+        training.infers_structure = state["guess"]
+        if training.threshold and state["threshold"]:
+            training.threshold = state["threshold"]
+        training.open_round(first_model)  # It decides which arrays are trained, as it did before.
+        self._result.arrays = replaced(self._result.arrays, model)
+        self._restore_metrics(state["metrics"])
+        self._restore_optimiser(state["changed"])
+        logger.info("Resuming after round %d from %s", state["rounds"], checkpoint.path)
+        return int(state["rounds"])
+
+    def origin(self, num_rounds: int, app_settings: Mapping[str, object]) -> dict[str, str]:
+        """Return what a result follows from, beside the settings that a resumed run must keep.
+
+        Call it before `restore`, while the result holds the first model.
+        """
+        if not self._checkpoint.path:
+            return {}
+        origin = {}
+        for name, value in self._first_numbers["strategy"].items():
+            if not name.startswith("_"):
+                origin[name] = repr(value)
+        for key, setting in self._train_config.items():
+            origin[f"train_config's {key}"] = repr(setting)
+        for key, app_setting in app_settings.items():
+            origin[key] = repr(app_setting)
+        for name in _WITHOUT_BEARING_ON_A_RESULT:
+            origin.pop(name, None)
+
+        digest = hashlib.sha256()
+        for array in self._result.arrays.values():
+            digest.update(array.data)
+        return origin | {
+            "num_rounds": str(num_rounds),
+            "choice of arrays": repr(self._driver.training.selection),
+            "mvu-adaptive-clip": str(self._driver.plan.adapts_clip),
+            _FIRST_MODEL: digest.hexdigest(),
+        }
+
+    def note_origin(self, origin: dict[str, str]) -> None:
+        """Mark the checkpoint's model as the result of this run, which has added a round."""
+        self._checkpoint.state["origin"] = origin
+
+    def check_stored_result(
+        self, origin: dict[str, str], rounds: int, *, has_new_sums: bool
+    ) -> None:
+        """Say that no round was added to the stored ones, and refuse another run's model.
+
+        A first model may be random, so it may differ in a run that `has_new_sums`, such as the
+        last evaluation.
+
+        Raises
+        ------
+        RuntimeError
+            If the stored model has another origin. It is then saved beside the checkpoint.
+        """
+        checkpoint = self._checkpoint
+        stored = checkpoint.state.get("origin") or origin
+        changed = {name for name in stored | origin if stored.get(name) != origin.get(name)}
+        if has_new_sums:
+            changed.discard(_FIRST_MODEL)
+        ending = "was cut short" if self._driver.failures.is_interrupted else "had finished"
+        facts = f"the run in {checkpoint.path} {ending} after round {rounds}"
+        if not changed:
+            logger.warning("flwr-mvu: %s. Its model is returned, and no round is added.", facts)
+            return
+        copy = f"{checkpoint.path}.model.npz"
+        with atomic_write(copy) as file:
+            np.savez(file, **checkpoint.arrays["model"])  # type: ignore[arg-type]
+        raise self._driver.failures.nothing_trained(
+            f"{facts}, and had another {', '.join(sorted(changed))}. Its model is now in {copy}. "
+            "For a new run, choose another checkpoint."
+        )
+
+    def _restore_metrics(self, histories: Mapping[str, Mapping[str, Any]]) -> None:
+        for name, history in histories.items():
+            records = {int(number): MetricRecord(record) for number, record in history.items()}
+            setattr(self._result, name, records)
+        rounds = self._result.train_metrics_clientapp.values()
+        self._driver.failures.has_trained = any(metrics["mvu-payloads"] for metrics in rounds)
+
+    def _restore_optimiser(self, changed_numbers: Mapping[str, dict[str, Any]]) -> None:
+        stored = self._checkpoint.arrays
+        for name in stored.keys() & optimiser_state(self._inner):
+            is_a_list = name == "momentum_vector"
+            setattr(self._inner, name, list(stored[name].values()) if is_a_list else stored[name])
+        vars(self._inner).update(changed_numbers["strategy"])
+        self._train_config.update(changed_numbers["config"])
+
+    def _numbers(self) -> dict[str, dict[str, Any]]:
+        """Return the plain numbers of the strategy and of the config, but no minimum of nodes."""
+        attributes = vars(self._inner)
+        settings = {name: attributes[name] for name in attributes if not name.startswith("min_")}
+        return {"strategy": _only_numbers(settings), "config": _only_numbers(self._train_config)}
+
+
+def _only_numbers(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if isinstance(value, int | float)}
+
+
+def _layout(arrays: Arrays) -> list[tuple[str, tuple[int, ...], np.dtype]]:
+    return [(name, array.shape, array.dtype) for name, array in arrays.items()]
