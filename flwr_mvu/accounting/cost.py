@@ -1,7 +1,12 @@
-"""What reports cost, by every bound that is known for them."""
+"""The privacy cost of reports: every bound that is known for them, as one value.
+
+A mechanism states the `Cost` of one report. Ledgers, filters and the server compose such costs, as
+in "Composition" in docs/proofs.md.
+"""
 
 import json
 import math
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import astuple, dataclass, field, replace
 from functools import lru_cache
@@ -16,24 +21,46 @@ from flwr_mvu.accounting.bounds.sampling import sampled_rdp
 from flwr_mvu.accounting.budget import RDP, TIGHT, Budget, affords
 from flwr_mvu.accounting.search import last_count
 
-_BENT = 0.9
-"""Sampling brings the divergences of low orders this far below a straight line, or further."""
+MAX_STORED_BOUND = 1e100
+"""A larger number in a file or a reply is taken for damage."""
+NO_BOUNDS = "{}"
+"""The JSON of a cost of which only the Renyi divergences are known."""
+
+_PURE_PREFERENCE = 1.001
+"""A pure epsilon says more than one that is less by a hair and has a delta."""
+_AMPLIFIED_BELOW = 0.9
+"""Sampling brings the divergences of low orders below this share of `rho * order`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Cost:
-    """Bounds that all hold at once. Costs add, and a whole number multiplies one."""
+    """Privacy bounds that all hold at once, for one report or for several.
+
+    `a + b` composes two costs, and `cost * n` composes n equal ones. A bound that is not known is
+    infinite, and so is one that is given as NaN.
+
+    Attributes
+    ----------
+    rdp : ndarray
+        The Renyi divergences at `ORDERS`.
+    pure : float
+        The epsilon at a delta of 0.
+    letters : Letters
+        The widths of the letters' log-ratios, for the tight accountant.
+    draws : Draws, optional
+        The exact privacy loss, if all reports are equal draws of the index mechanism.
+    colluders : float
+        The bounds assume that at most this many members of a secure sum side with the server.
+    local : Cost, optional
+        The bounds that hold without that assumption, if it is made.
+    """
 
     rdp: np.ndarray = field(repr=False)
-    """The divergences at `ORDERS`."""
     pure: float = math.inf
-    """The epsilon at delta 0."""
     letters: Letters = field(default_factory=Letters)
     draws: Draws | None = None
     colluders: float = math.inf
-    """The bounds assume that at most this many members of a secure sum side with the server."""
     local: "Cost | None" = None
-    """The bounds that hold without that assumption, if it is made."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pure", unbounded_if_nan(self.pure))
@@ -42,33 +69,51 @@ class Cost:
 
     @classmethod
     def of_pure(cls, rdp: np.ndarray, pure: float, draws: Draws | None = None) -> "Cost":
-        """Return the cost of a report with a pure epsilon, which makes it one letter."""
-        return cls(rdp, pure, Letters(pure**2, pure**2), draws)
+        """Return the cost of a report with a pure epsilon, which counts as one letter."""
+        return cls(rdp, pure, Letters(total=pure**2, largest=pure**2), draws)
 
     def __add__(self, other: "Cost") -> "Cost":
-        draws = self._draws_with(other, int.__add__)
-        bounds = self.rdp + other.rdp, self.pure + other.pure, self.letters + other.letters, draws
-        return Cost(*bounds, *self._assuming_with(other, Cost.__add__))
+        return Cost(
+            rdp=self.rdp + other.rdp,
+            pure=self.pure + other.pure,
+            letters=self.letters + other.letters,
+            draws=self._combined_draws(other, operator.add),
+            colluders=min(self.colluders, other.colluders),
+            local=self._combined_local(other, operator.add),
+        )
 
     def __mul__(self, count: int) -> "Cost":
-        if not count:
+        if count == 0:  # Zero times an infinite bound would be NaN.
             return NOTHING
-        draws = self.draws and self.draws.joined(self.draws, self.draws.count * count)
-        bounds = self.rdp * count, self.pure * count, self.letters * count, draws
-        return Cost(*bounds, self.colluders, self.local and self.local * count)
+        return Cost(
+            rdp=self.rdp * count,
+            pure=self.pure * count,
+            letters=self.letters * count,
+            draws=None if self.draws is None else self.draws * count,
+            colluders=self.colluders,
+            local=None if self.local is None else self.local * count,
+        )
 
     def at_least(self, other: "Cost") -> "Cost":
-        """Return a cost that bounds either of the two."""
-        rdp, letters = np.maximum(self.rdp, other.rdp), self.letters.at_least(other.letters)
-        bounds = rdp, max(self.pure, other.pure), letters, self._draws_with(other, max)
-        return Cost(*bounds, *self._assuming_with(other, Cost.at_least))
+        """Return a cost that bounds either of the two: the larger of each bound."""
+        return Cost(
+            rdp=np.maximum(self.rdp, other.rdp),
+            pure=max(self.pure, other.pure),
+            letters=self.letters.at_least(other.letters),
+            draws=self._combined_draws(other, max),
+            colluders=min(self.colluders, other.colluders),
+            local=self._combined_local(other, Cost.at_least),
+        )
 
     def sampled(self, rate: float) -> "Cost":
-        """Return the cost if each unit takes part with this chance, which the server never sees."""
+        """Return the cost if each unit takes part with probability `rate`, unseen by the server.
+
+        Only the Renyi divergences are amplified. See "Sampling" in docs/proofs.md.
+        """
         if rate == 1:
             return self
         rho = max(self.letters.total / 2, self.rho)  # The letters bound every real order.
-        local = self.local and self.local.sampled(rate)
+        local = None if self.local is None else self.local.sampled(rate)
         return Cost(sampled_rdp(rho, rate), colluders=self.colluders, local=local)
 
     @property
@@ -77,29 +122,40 @@ class Cost:
         return float((self.rdp / ORDERS).max())
 
     def against(self, colluders: float) -> "Cost":
-        """Return the bounds that hold if this many members side with the server."""
-        return self.local if self.local and colluders > self.colluders else self
+        """Return the bounds that hold if this many members of a secure sum side with the server."""
+        if self.local is not None and colluders > self.colluders:
+            return self.local
+        return self
 
     def epsilon(self, delta: float, accountant: str = RDP) -> float:
-        """Return the least epsilon that the accountant proves."""
+        """Return the least epsilon that the accountant proves at `delta`.
+
+        Taking the best bound afterwards is sound only if no mechanism was chosen in the light of
+        earlier replies. A node therefore decides with `filters.admits`.
+        """
         epsilon = to_epsilon(self.rdp, delta)
-        if accountant == TIGHT and delta:
-            draws = self.draws.epsilon(delta) if self.draws else math.inf
-            epsilon = min(epsilon, self.letters.epsilon(delta), draws)
-        # A pure epsilon says more than one that is less by a hair and has a delta.
-        return self.pure if self.pure <= epsilon * 1.001 else epsilon
+        if accountant == TIGHT and delta > 0:
+            epsilon = min(epsilon, self.letters.epsilon(delta))
+            if self.draws is not None:
+                epsilon = min(epsilon, self.draws.epsilon(delta))
+        if self.pure <= epsilon * _PURE_PREFERENCE:
+            return self.pure
+        return epsilon
 
     def fits(self, budget: Budget | None) -> bool:
-        """Tell whether this is within `budget`. Without one, anything is."""
+        """Return whether any bound of the budget's accountant is within it. None is no limit."""
         if budget is None or self.pure <= budget.epsilon or affords(budget, self.rdp):
             return True
-        is_tight = budget.accountant == TIGHT and budget.delta > 0
-        return is_tight and (self.letters_fit(budget) or self.draws_fit(budget))
+        if budget.accountant == TIGHT and budget.delta > 0:
+            return self.letters_fit(budget) or self.draws_fit(budget)
+        return False
 
     def letters_fit(self, budget: Budget) -> bool:
+        """Return whether the Gaussian DP bound on the letters is within `budget`."""
         return self.letters.fit(largest_mu(budget.epsilon, budget.delta))
 
     def draws_fit(self, budget: Budget) -> bool:
+        """Return whether all reports are equal draws whose exact composition is within `budget`."""
         return self.draws is not None and self.draws.fit(budget.epsilon, budget.delta)
 
     def times_within(self, budget: Budget) -> int:
@@ -107,65 +163,103 @@ class Cost:
         return last_count(lambda count: (self * count).fits(budget))
 
     def to_json(self, beside_rho: bool = False) -> str:
-        """Return the finite bounds besides `rdp`, or those besides `rho`."""
-        bounds = {"pure": (self.pure,), "letters": astuple(self.letters)}
-        bounds |= {"draws": astuple(self.draws)} if self.draws else {}
-        if local := self.local:
-            letters = astuple(local.letters) if math.isfinite(local.letters.total) else ()
-            bounds["local"] = (self.colluders, local.rho, *letters)
-        for name, cost in (("rdp", beside_rho and self), ("local-rdp", local)):
-            if cost and cost.rdp[0] < _BENT * cost.rho * ORDERS[0]:
-                bounds[name] = tuple(cost.rdp.tolist())
-        return json.dumps({name: row for name, row in bounds.items() if math.isfinite(row[0])})
+        """Return the finite bounds besides `rdp`, as a ledger and a reply hold them.
+
+        Parameters
+        ----------
+        beside_rho : bool
+            Whether the reader will have only `rho` in place of `rdp`. The divergences are then
+            included where `rho` would overstate them much, as after sampling.
+        """
+        bounds: dict[str, tuple[float, ...]] = {
+            "pure": (self.pure,),
+            "letters": astuple(self.letters),
+        }
+        if self.draws is not None:
+            bounds["draws"] = astuple(self.draws)
+        if self.local is not None:
+            bounds["local"] = (self.colluders, self.local.rho)
+            if math.isfinite(self.local.letters.total):
+                bounds["local"] += astuple(self.local.letters)
+        if beside_rho and self._is_amplified:
+            bounds["rdp"] = tuple(self.rdp.tolist())
+        if self.local is not None and self.local._is_amplified:
+            bounds["local-rdp"] = tuple(self.local.rdp.tolist())
+        finite = {name: numbers for name, numbers in bounds.items() if math.isfinite(numbers[0])}
+        return json.dumps(finite)
 
     @classmethod
-    def from_json(cls, rdp: np.ndarray, text: str = "{}") -> "Cost":
-        """Read what `to_json` wrote. A bound that is not there is infinite."""
+    def from_json(cls, rdp: np.ndarray, text: str = NO_BOUNDS) -> "Cost":
+        """Return the cost with these divergences and the bounds that `to_json` wrote."""
         bounds = read_bounds(text)
-        [pure], draws = bounds.get("pure", [math.inf]), None
+        [pure] = bounds.get("pure", [math.inf])
+        draws = None
         if "draws" in bounds:
-            loss, hit, count = bounds["draws"]
-            draws = Draws(loss, min(hit, 1), int(count))
+            loss, probability, count = bounds["draws"]
+            draws = Draws(loss, min(probability, 1), int(count))
         cost = cls(
-            np.reshape(bounds.get("rdp", rdp), ORDERS.shape),
-            pure,
-            Letters(*bounds.get("letters", ())),
-            draws,
+            rdp=np.reshape(bounds.get("rdp", rdp), ORDERS.shape),
+            pure=pure,
+            letters=Letters(*bounds.get("letters", ())),
+            draws=draws,
         )
         if "local" not in bounds:
             return cost
-        colluders, rho, *letters = bounds["local"]
-        alone = np.reshape(bounds.get("local-rdp", rho * ORDERS), ORDERS.shape)
-        return replace(cost, colluders=colluders, local=cls(alone, letters=Letters(*letters)))
+        colluders, local_rho, *local_letters = bounds["local"]
+        local_rdp = np.reshape(bounds.get("local-rdp", local_rho * ORDERS), ORDERS.shape)
+        local = cls(local_rdp, letters=Letters(*local_letters))
+        return replace(cost, colluders=colluders, local=local)
 
     def to_text(self) -> str:
-        """Return every bound, `rdp` too."""
+        """Return every bound as JSON, `rdp` too."""
         return json.dumps([self.rdp.tolist(), self.to_json()])
 
     @classmethod
     def from_text(cls, text: str | bytes) -> "Cost":
-        """Raise ValueError or TypeError unless `text` is from `to_text`."""
+        """Return the cost that `to_text` wrote. Raise ValueError or TypeError for other text."""
         rdp, bounds = json.loads(text)
-        divergences = np.array([checks.number("rdp", each, 0, 1e100) for each in rdp])
+        divergences = np.array(_checked_numbers("rdp", rdp))
         return cls.from_json(divergences.reshape(ORDERS.shape), bounds)
 
-    def _assuming_with(
-        self, other: "Cost", join: Callable[["Cost", "Cost"], "Cost"]
-    ) -> tuple[float, "Cost | None"]:
-        local = (self.local or other.local) and join(self.local or self, other.local or other)
-        return min(self.colluders, other.colluders), local
+    @property
+    def _is_amplified(self) -> bool:
+        return bool(self.rdp[0] < _AMPLIFIED_BELOW * self.rho * ORDERS[0])
 
-    def _draws_with(self, other: "Cost", count: Callable[[int, int], int]) -> Draws | None:
+    def _combined_local(
+        self, other: "Cost", combine: Callable[["Cost", "Cost"], "Cost"]
+    ) -> "Cost | None":
+        """Combine the local bounds. A cost that assumes nothing is its own local bound."""
+        if self.local is None and other.local is None:
+            return None
+        return combine(self.local or self, other.local or other)
+
+    def _combined_draws(
+        self, other: "Cost", combine_counts: Callable[[int, int], int]
+    ) -> Draws | None:
         if self.draws is None or other.draws is None:
             return None
-        return self.draws.joined(other.draws, count(self.draws.count, other.draws.count))
+        count = combine_counts(self.draws.count, other.draws.count)
+        return self.draws.joined(other.draws, count)
 
 
-NOTHING = Cost(np.zeros(len(ORDERS)), 0.0, Letters(0.0), Draws(0.0, 0.0, 0))
+NOTHING = Cost(
+    rdp=np.zeros(len(ORDERS)),
+    pure=0.0,
+    letters=Letters(total=0.0),
+    draws=Draws(loss=0.0, probability=0.0, count=0),
+)
+"""The cost of no report."""
 
 
 @lru_cache(maxsize=32)
 def read_bounds(text: str) -> Mapping[str, tuple[float, ...]]:
-    """Each message reads the same few texts several times, and a sampled cost's is long."""
-    rows = dict(json.loads(text)).items()
-    return {name: tuple(checks.number(name, each, 0, 1e100) for each in row) for name, row in rows}
+    """Return the checked lists of numbers in a JSON object of bounds.
+
+    It is cached, as each message reads the same few texts several times, and some are long.
+    """
+    stored = dict(json.loads(text))
+    return {name: _checked_numbers(name, numbers) for name, numbers in stored.items()}
+
+
+def _checked_numbers(name: str, numbers: list[object]) -> tuple[float, ...]:
+    return tuple(checks.number(name, number, 0, MAX_STORED_BOUND) for number in numbers)

@@ -1,35 +1,53 @@
-"""The SQLite file of a ledger: transactions, and rows that carry a checksum."""
+"""The SQLite file under a ledger: durable transactions, and rows that carry a checksum.
+
+`ledger` gives the rows their meaning. A damaged file is refused and left as it is, because a new
+one would forget what was spent.
+"""
 
 import contextlib
 import os
 import sqlite3
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
+from filelock import FileLock
+
+from flwr_mvu.accounting.migrations import FIRST_TABLE, FIRST_VERSION, VERSIONS
 from flwr_mvu.files import sync_folder
 
-VERSIONS = (1, 2, 3)
-"""A spend under a secure sum makes it 2, as a reader of 1 would take that for a local spend. One in
-batches by id makes it 3, as a reader of 2 would go on with the pass under another batch rule."""
 _APPLICATION_ID = int.from_bytes(b"MVUL")
 _LOCK_TIMEOUT_SECONDS = 60
-_TABLES = {
-    "spend": (
-        "account TEXT, mechanism TEXT, dimension INTEGER, unit TEXT, adjacency TEXT, "
-        "batches INTEGER, devices INTEGER",
-        "reports INTEGER, rdp BLOB",
-    ),
-    "bounds": ("scheme TEXT", "bounds TEXT, accountant TEXT"),
-    "runs": ("account TEXT, run TEXT", "began TEXT, entries TEXT, exact_replies INTEGER"),
-    "run_notes": ("account TEXT, run TEXT", "notes TEXT"),
-    "contexts": ("context TEXT", ""),
-    "sessions": ("account TEXT, run TEXT", "until REAL, session TEXT"),
-    "replies": ("account TEXT, run TEXT", "request TEXT, reply BLOB"),
+
+
+class _Columns(NamedTuple):
+    """The names and SQL types of a table's columns. A checksum follows them."""
+
+    key: dict[str, str]
+    values: dict[str, str]
+
+
+_SCHEME_KEY = {
+    "account": "TEXT",
+    "mechanism": "TEXT",
+    "dimension": "INTEGER",
+    "unit": "TEXT",
+    "adjacency": "TEXT",
+    "batches": "INTEGER",
+    "devices": "INTEGER",
 }
-"""Each table's key and its other columns. All but the first are made on first need."""
+_RUN_KEY = {"account": "TEXT", "run": "TEXT"}
+_TABLES = {
+    "spend": _Columns(_SCHEME_KEY, {"reports": "INTEGER", "rdp": "BLOB"}),
+    "bounds": _Columns({"scheme": "TEXT"}, {"bounds": "TEXT", "accountant": "TEXT"}),
+    "runs": _Columns(_RUN_KEY, {"began": "TEXT", "entries": "TEXT", "exact_replies": "INTEGER"}),
+    "run_notes": _Columns(_RUN_KEY, {"notes": "TEXT"}),
+    "contexts": _Columns({"context": "TEXT"}, {}),
+    "sessions": _Columns(_RUN_KEY, {"until": "REAL", "session": "TEXT"}),
+    "replies": _Columns(_RUN_KEY, {"request": "TEXT", "reply": "BLOB"}),
+}
 
 
 class LedgerError(ValueError):
@@ -37,37 +55,62 @@ class LedgerError(ValueError):
 
 
 def read(connection: sqlite3.Connection, table: str, **where: str) -> list[Any]:
-    """Return the rows with these values, in the order in which they were first written."""
-    exists = connection.execute("SELECT 1 FROM sqlite_master WHERE name = ?", [table]).fetchone()
-    if not exists and table != "spend":
+    """Return the rows with these values, without their checksums, in the order of first writing."""
+    if table != FIRST_TABLE and not _has_table(connection, table):
         return []
-    condition = " AND ".join(f"{column} = :{column}" for column in where) or "1"
-    query = f"SELECT * FROM {table} WHERE {condition} ORDER BY rowid"
-    rows = connection.execute(query, where).fetchall()
-    if any(row[-1] != _checksum(row[:-1]) for row in rows):
-        raise sqlite3.DatabaseError("a row does not match its checksum")
-    return [row[:-1] for row in rows]
+    query = f"SELECT * FROM {table} WHERE {_condition(where)} ORDER BY rowid"
+    rows = []
+    for stored in connection.execute(query, where).fetchall():
+        row = stored[:-1]
+        if stored[-1] != _checksum(row):
+            raise sqlite3.DatabaseError("a row does not match its checksum")
+        rows.append(row)
+    return rows
 
 
 def write(connection: sqlite3.Connection, table: str, *row: object) -> None:
-    """Add a row, or change the one with its key."""
+    """Add a row, or change the one with its key, which keeps its place in the order."""
     connection.execute(_schema(table))
-    key, others = (", ".join(_names(part)) for part in _TABLES[table])
-    changes = ", ".join(f"{name} = excluded.{name}" for name in _names(f"{others}, checksum"))
-    marks = ", ".join("?" * (len(row) + 1))
-    query = f"INSERT INTO {table} VALUES ({marks}) ON CONFLICT ({key}) DO UPDATE SET {changes}"
-    connection.execute(query, (*row, _checksum(row)))
+    columns = _TABLES[table]
+    stored = (*row, _checksum(row))
+    placeholders = ", ".join("?" for _ in stored)
+    key = ", ".join(columns.key)
+    changes = ", ".join(f"{name} = excluded.{name}" for name in [*columns.values, "checksum"])
+    connection.execute(
+        f"INSERT INTO {table} VALUES ({placeholders}) ON CONFLICT ({key}) DO UPDATE SET {changes}",
+        stored,
+    )
 
 
 def delete(connection: sqlite3.Connection, table: str, **where: object) -> None:
     """Remove the rows with these values."""
-    condition = " AND ".join(f"{column} = :{column}" for column in where)
-    connection.execute(f"DELETE FROM {table} WHERE {condition}", where)
+    if not where:
+        raise ValueError("Name the rows to delete.")
+    connection.execute(f"DELETE FROM {table} WHERE {_condition(where)}", where)
+
+
+def raise_version(connection: sqlite3.Connection, version: int) -> None:
+    """Mark the file as having at least this version, so that older readers refuse it."""
+    if version > _pragma(connection, "user_version"):
+        connection.execute(f"PRAGMA user_version = {version}")
 
 
 @contextlib.contextmanager
 def transaction(path: Path, writes: bool) -> Iterator[sqlite3.Connection]:
-    """Yield a checked ledger under a lock, and commit unless the block raises."""
+    """Yield a connection to a checked ledger, and commit to disk unless the block raises.
+
+    Parameters
+    ----------
+    path : Path
+        The ledger's file.
+    writes : bool
+        Whether to keep all other writers out, and to create the file if there is none.
+
+    Raises
+    ------
+    LedgerError
+        If the file is missing, damaged, locked for too long, or of an unknown version.
+    """
     path = path.expanduser().absolute()
     if not os.path.lexists(path):
         if not writes:
@@ -80,13 +123,17 @@ def transaction(path: Path, writes: bool) -> Iterator[sqlite3.Connection]:
                 "write to, on a disk that supports file locks."
             ) from error
     try:
-        uri = f"{file_uri(path)}?mode=rw"
-        opened = sqlite3.connect(uri, _LOCK_TIMEOUT_SECONDS, isolation_level=None, uri=True)
-        with contextlib.closing(opened) as connection:
+        connection = sqlite3.connect(
+            f"{file_uri(path)}?mode=rw",
+            timeout=_LOCK_TIMEOUT_SECONDS,
+            isolation_level=None,
+            uri=True,
+        )
+        with contextlib.closing(connection):
             connection.execute("PRAGMA synchronous = EXTRA")
             connection.execute("PRAGMA fullfsync = ON")  # On macOS, fsync stops at the cache.
             connection.execute("BEGIN IMMEDIATE" if writes else "BEGIN DEFERRED")
-            _check(connection)
+            _check_file(connection)
             yield connection
             connection.execute("COMMIT")
     except (sqlite3.Error, OSError, UnicodeError) as error:
@@ -99,7 +146,9 @@ def transaction(path: Path, writes: bool) -> Iterator[sqlite3.Connection]:
 def file_uri(path: PurePath) -> str:
     """Return a URI with no authority, as SQLite refuses the host name of a UNC path there."""
     uri = path.as_uri()
-    return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
+    if uri.startswith("file:///"):
+        return uri
+    return "file:////" + uri.removeprefix("file://")
 
 
 def _create(path: Path) -> None:
@@ -108,41 +157,58 @@ def _create(path: Path) -> None:
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         draft = Path(folder) / "ledger"
         with contextlib.closing(sqlite3.connect(draft)) as connection:
-            marks = f"PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = 1"
-            connection.executescript(f"{marks}; {_schema('spend')}")
-        try:
-            os.link(draft, path)
-        except FileExistsError:
-            pass  # Another process was first.
-        except OSError:  # The disk has no hard links. A rename overwrites, so it needs a lock.
-            lock = sqlite3.connect(f"{path}.lock", _LOCK_TIMEOUT_SECONDS, isolation_level=None)
-            with contextlib.closing(lock):
-                lock.execute("BEGIN EXCLUSIVE")
-                if not os.path.lexists(path):
-                    draft.rename(path)
+            connection.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+            connection.execute(f"PRAGMA user_version = {FIRST_VERSION}")
+            connection.execute(_schema(FIRST_TABLE))
+            connection.commit()
+        _move_unless_present(draft, path)
     sync_folder(path.parent)
 
 
-def _check(connection: sqlite3.Connection) -> None:
-    def pragma(name: str) -> object:
-        return connection.execute(f"PRAGMA {name}").fetchone()[0]
+def _move_unless_present(draft: Path, path: Path) -> None:
+    """Give `draft` the name `path`, but never replace a ledger that another process has made."""
+    try:
+        os.link(draft, path)
+    except FileExistsError:
+        return
+    except OSError:  # The disk has no hard links. A rename overwrites, so it needs a lock.
+        with FileLock(f"{path}.lock", timeout=_LOCK_TIMEOUT_SECONDS):
+            if not os.path.lexists(path):
+                draft.rename(path)
 
-    if pragma("application_id") != _APPLICATION_ID:
+
+def _check_file(connection: sqlite3.Connection) -> None:
+    if _pragma(connection, "application_id") != _APPLICATION_ID:
         raise sqlite3.DatabaseError("it is not a flwr-mvu ledger")
-    if (version := pragma("user_version")) not in VERSIONS:
-        raise sqlite3.DatabaseError(f"it has version {version}, and this flwr-mvu reads 1 to 3")
-    if pragma("integrity_check") != "ok":
+    version = _pragma(connection, "user_version")
+    if version not in VERSIONS:
+        raise sqlite3.DatabaseError(
+            f"it has version {version}, and this flwr-mvu reads {VERSIONS[0]} to {VERSIONS[-1]}"
+        )
+    if _pragma(connection, "integrity_check") != "ok":
         raise sqlite3.DatabaseError("it fails SQLite's integrity check")
 
 
+def _pragma(connection: sqlite3.Connection, name: str) -> Any:
+    return connection.execute(f"PRAGMA {name}").fetchone()[0]
+
+
+def _has_table(connection: sqlite3.Connection, table: str) -> bool:
+    found = connection.execute("SELECT 1 FROM sqlite_master WHERE name = ?", [table]).fetchone()
+    return found is not None
+
+
+def _condition(columns: Iterable[str]) -> str:
+    """Return SQL that is true where each column equals the parameter of its name."""
+    return " AND ".join(f"{column} = :{column}" for column in columns) or "1"
+
+
 def _schema(table: str) -> str:
-    columns = ", ".join([*filter(None, _TABLES[table]), "checksum INTEGER"])
-    key = ", ".join(_names(_TABLES[table][0]))
-    return f"CREATE TABLE IF NOT EXISTS {table} ({columns}, PRIMARY KEY ({key}))"
-
-
-def _names(columns: str) -> list[str]:
-    return [column.split()[0] for column in columns.split(",") if column.strip()]
+    columns = _TABLES[table]
+    types = columns.key | columns.values | {"checksum": "INTEGER"}
+    definitions = ", ".join(f"{name} {sql_type}" for name, sql_type in types.items())
+    key = ", ".join(columns.key)
+    return f"CREATE TABLE IF NOT EXISTS {table} ({definitions}, PRIMARY KEY ({key}))"
 
 
 def _checksum(row: tuple[object, ...]) -> int:

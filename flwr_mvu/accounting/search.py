@@ -1,17 +1,36 @@
-"""Bisection, for calibrating to a budget."""
+"""Bisection, with which mechanisms are calibrated and bounds are inverted."""
 
 from bisect import bisect_left
 from collections.abc import Callable
 
+_COUNTS = range(1, 2**31)
+
 
 def last_true(holds: Callable[[float], bool], good: float, bad: float, steps: int = 60) -> float:
-    """Return a point near where `holds` ends. It is `good`, or a point at which `holds` is true."""
+    """Return a point near where a condition stops holding, on the way from `good` to `bad`.
+
+    The result is `good` itself or a point at which `holds` returned True. So the search never errs
+    on the unsafe side, even if the condition is not monotone.
+
+    Parameters
+    ----------
+    holds : callable
+        The condition.
+    good, bad : float
+        A point at which it is known to hold, and one at which it is taken to fail. Either may be
+        the larger.
+    steps : int
+        How often the interval is halved.
+    """
     for _ in range(steps):
         middle = (good + bad) / 2
-        good, bad = (middle, bad) if holds(middle) else (good, middle)
+        if holds(middle):
+            good = middle
+        else:
+            bad = middle
     return good
 
 
 def last_count(holds: Callable[[int], bool]) -> int:
-    """Return the largest count below 2^31 for which `holds` is true, or 0."""
-    return bisect_left(range(1, 2**31), True, key=lambda count: not holds(count))
+    """Return the largest count below 2^31 for which a monotone condition holds, or else 0."""
+    return bisect_left(_COUNTS, True, key=lambda count: not holds(count))

@@ -1,24 +1,40 @@
-"""What a node has spent, and whether it may spend more."""
+"""A node's count of its reports, and the decision whether it may send more.
+
+An `Account` has one `Entry` for each `Scheme` under which the node has reported. `ledger` stores
+accounts, and `filters` judges their totals. The counting of batches is that of "Example-level
+privacy" in docs/proofs.md.
+"""
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from flwr_mvu import checks
+from flwr_mvu.accounting import migrations
 from flwr_mvu.accounting.adjacency import REPLACE
 from flwr_mvu.accounting.bounds.renyi import ORDERS
 from flwr_mvu.accounting.budget import RDP, Budget
-from flwr_mvu.accounting.cost import NOTHING, Cost, read_bounds
+from flwr_mvu.accounting.cost import MAX_STORED_BOUND, NO_BOUNDS, NOTHING, Cost, read_bounds
 from flwr_mvu.accounting.filters import admits
 
-CLIENT, DEVICE, EXAMPLE, PERSON = "client", "device", "example", "person"
-TRAINING, STATISTICS, EVALUATION = "training", "statistics", "evaluation"
+# The units that a guarantee can protect.
+CLIENT = "client"
+DEVICE = "device"
+EXAMPLE = "example"
+PERSON = "person"
+
+# The shares that any app can have.
+TRAINING = "training"
+STATISTICS = "statistics"
+EVALUATION = "evaluation"
+
 BATCH_RULE = 2
-"""The version of the rule that puts an example or a person into a batch: `batch_of`."""
+"""The version of the rule that puts an example or a person into a batch."""
+_KEY_LENGTH = 16
 
 
 class OutOfBudget(ValueError):
@@ -30,7 +46,21 @@ class OutOfBudget(ValueError):
 
 
 class Scheme(NamedTuple):
-    """A way of reporting. The node's reports take its `batches` disjoint batches in turn."""
+    """A way of reporting, under which all reports are counted alike.
+
+    Attributes
+    ----------
+    mechanism : str
+        The mechanism's `repr`. Unless the share is training, its name and a colon come first.
+    dimension : int
+        The length of the vector.
+    unit, adjacency : str
+        What the guarantee protects, and which inputs it compares.
+    batches : int
+        The number of disjoint batches, which the node's reports take in turn.
+    devices : int
+        The number of devices that the node simulates, or 0.
+    """
 
     mechanism: str
     dimension: int
@@ -41,9 +71,10 @@ class Scheme(NamedTuple):
 
     @property
     def share(self) -> str:
-        """What the reports are for. Unless it is training, `mechanism` starts with it."""
-        name, colon, _ = self.mechanism.partition(": ")
-        return name if colon and "(" not in name else TRAINING
+        """The name of the share that the reports are for."""
+        prefix, colon, _ = self.mechanism.partition(": ")
+        is_share_name = bool(colon) and "(" not in prefix
+        return prefix if is_share_name else TRAINING
 
     @property
     def has_batches_by_id(self) -> bool:
@@ -53,28 +84,41 @@ class Scheme(NamedTuple):
     @property
     def key(self) -> str:
         """A short name, by which the server says what it has counted."""
-        return hashlib.sha256(repr(tuple(self)).encode()).hexdigest()[:16]
+        return hashlib.sha256(repr(tuple(self)).encode()).hexdigest()[:_KEY_LENGTH]
 
 
 @dataclass(frozen=True)
 class Entry:
-    """The reports sent under one scheme, and the cost of each."""
+    """The reports that were sent under one scheme.
+
+    Attributes
+    ----------
+    scheme : Scheme
+        How they were sent.
+    cost : Cost
+        A bound on each of them.
+    reports : int
+        Their number, with the batches that were skipped.
+    accountant : str
+        That of the run which began the entry. In a node's first entry it decides the filter.
+    planned : tuple of float
+        If that run samples, the divergences of its whole plan. They then decide the filter.
+    batch_rule : int
+        The rule under which the latest report was sent.
+    """
 
     scheme: Scheme
     cost: Cost
     reports: int = 0
     accountant: str = RDP
-    """Of the run that began the entry. That of a node's first entry decides its filter."""
     planned: tuple[float, ...] = ()
-    """If that run samples, the divergences of all of it. They then decide the filter too."""
     batch_rule: int = BATCH_RULE
-    """The rule under which the latest report was sent."""
 
     def admits(self, budget: Budget, total: Cost) -> bool:
-        """Tell whether the filter of a node that began with this entry passes `total`."""
+        """Return whether the filter of a node that began with this entry passes `total`."""
         if self.planned:
-            return admits(budget, total, Cost(np.array(self.planned)), RDP)
-        return admits(budget, total, self.cost, self.accountant)
+            return admits(budget, total, first=Cost(np.array(self.planned)), first_accountant=RDP)
+        return admits(budget, total, first=self.cost, first_accountant=self.accountant)
 
     def bounds_to_json(self) -> str:
         """Return what a ledger keeps beside the divergences."""
@@ -85,27 +129,31 @@ class Entry:
             bounds["batch-rule"] = [self.batch_rule]
         return json.dumps(bounds)
 
+    def to_row(self) -> tuple[Any, ...]:
+        """Return the entry as values that JSON can hold."""
+        rdp = self.cost.rdp.tolist()
+        return self.scheme, rdp, self.reports, self.bounds_to_json(), self.accountant
+
     @classmethod
-    def from_row(
-        cls,
-        scheme: Iterable[Any],
-        rdp: Any,
-        reports: int,
-        bounds: str = "{}",
-        accountant: str = RDP,
-    ) -> "Entry":
-        cost = Cost.from_json(np.array(rdp), bounds)
-        stored = read_bounds(bounds)
-        [batch_rule] = stored.get("batch-rule", [1])
-        planned = stored.get("planned", ())
-        return cls(Scheme(*scheme), cost, reports, accountant, planned, int(batch_rule))
+    def from_row(cls, row: Sequence[Any]) -> "Entry":
+        """Return the entry that `to_row` gave, in this version or an earlier one."""
+        scheme, rdp, reports, bounds_json, accountant = migrations.migrate_entry(row)
+        bounds = read_bounds(bounds_json)
+        return cls(
+            scheme=Scheme(*scheme),
+            cost=Cost.from_json(np.array(rdp), bounds_json),
+            reports=reports,
+            accountant=accountant,
+            planned=bounds.get("planned", ()),
+            batch_rule=migrations.migrate_batch_rule(bounds),
+        )
 
     @property
     def used_slots(self) -> int:
         """The count from which the next report goes on.
 
         A pass that was begun under another rule counts as finished. An example that has reported
-        in it may now be in a later batch, and would otherwise report twice for the price of once.
+        in it may be in a later batch under this rule, and would report twice for the price of once.
         """
         if self.batch_rule == BATCH_RULE or not self.scheme.has_batches_by_id:
             return self.reports
@@ -123,46 +171,62 @@ class Entry:
 
 
 def passes(reports: int, batches: int) -> int:
-    """Return how often the first batch has been used after `reports` reports."""
-    return -(-reports // batches)
+    """Return how often the first batch has been used: `reports / batches`, rounded up."""
+    return (reports + batches - 1) // batches
+
+
+def next_slot(reports: int, batch: int | None, batches: int) -> int:
+    """Return the first count from `reports` on at which it is the turn of `batch`, if given."""
+    if batch is None:
+        return reports
+    skipped = (batch - reports) % batches
+    return reports + skipped
 
 
 def total_cost(entries: Iterable[Entry]) -> Cost:
-    """Compose all entries."""
+    """Return the composition of all entries."""
     return sum((entry.spent for entry in entries), NOTHING)
 
 
 def covers(earlier: Scheme, later: Scheme) -> bool:
-    """Tell whether a bound for `earlier` also holds for the unit and adjacency of `later`."""
+    """Return whether a bound for `earlier` also holds for the unit and adjacency of `later`.
+
+    Local DP for the whole client covers everything. Nothing else carries over.
+    """
     guarantee = (earlier.unit, earlier.adjacency)
     return guarantee in ((CLIENT, REPLACE), (later.unit, later.adjacency))
 
 
 class Counters(NamedTuple):
-    """What a node had spent before a report. Servers' requests decide it, and never the data."""
+    """What a node had spent before a report, as it tells the server.
+
+    Servers' requests decide these, and never the data. See "What the server states" in
+    docs/proofs.md. The fields' names are the keys in a reply.
+
+    Attributes
+    ----------
+    reports : int
+        The count under the report's own scheme.
+    rho : float
+        All other spend, as a divergence of at most `rho * order`.
+    has_ledger : bool
+        Whether the count outlasts the node's process.
+    bounds : str
+        The further bounds on that other spend, as `Cost.to_json` gives them.
+    report : str
+        In a secure sum, the same for one report of this scheme, as the ledger counts it.
+    """
 
     reports: int
-    """Under the report's own scheme."""
     rho: float
-    """All else, as a divergence of at most `rho * order`."""
     has_ledger: bool
-    bounds: str = "{}"
-    """All else again, as `Cost.to_json` gives it."""
-    report: str = "{}"
-    """In a secure sum, the same for one report of this scheme, as the ledger counts it."""
+    bounds: str = NO_BOUNDS
+    report: str = NO_BOUNDS
 
-    @property
-    def local_cost(self) -> Cost:
-        """A cost that adds nothing but the local bounds of `report`."""
-        return replace(NOTHING, local=Cost.from_json(NOTHING.rdp, self.report).local)
-
-    @property
-    def other_spend(self) -> Cost:
-        return Cost.from_json(self.rho * ORDERS, self.bounds) if self.rho else NOTHING
-
-    def to_facts(self) -> dict[str, Any]:
-        said = self if self.rho else self._replace(bounds="{}")
-        return {name: value for name, value in said._asdict().items() if value != "{}"}
+    @classmethod
+    def of(cls, reports: int, other_spend: Cost, has_ledger: bool) -> "Counters":
+        """Return the counters of a node with this count and this other spend."""
+        return cls(reports, other_spend.rho, has_ledger, other_spend.to_json(beside_rho=True))
 
     @classmethod
     def read(cls, facts: Mapping[str, Any]) -> "Counters | None":
@@ -170,96 +234,160 @@ class Counters(NamedTuple):
         if "reports" not in facts:
             return None
         counters = cls(
-            checks.integer("reports", facts["reports"], 0),
-            checks.number("rho", facts.get("rho"), 0, 1e100),
-            checks.flag("has_ledger", facts.get("has_ledger")),
-            *(str(facts.get(name, "{}")) for name in ("bounds", "report")),
+            reports=checks.integer("reports", facts["reports"], low=0),
+            rho=checks.number("rho", facts.get("rho"), 0, MAX_STORED_BOUND),
+            has_ledger=checks.flag("has_ledger", facts.get("has_ledger")),
+            bounds=str(facts.get("bounds", NO_BOUNDS)),
+            report=str(facts.get("report", NO_BOUNDS)),
         )
-        _ = counters.other_spend, counters.local_cost
+        # Parse both texts at once, so that damage shows before the reply is counted.
+        _ = counters.other_spend
+        _ = counters.local_cost
         return counters
 
-    @classmethod
-    def of(cls, reports: int, other_spend: Cost, has_ledger: bool) -> "Counters":
-        return cls(reports, other_spend.rho, has_ledger, other_spend.to_json(beside_rho=True))
+    def to_facts(self) -> dict[str, Any]:
+        """Return the keys and values for a reply, without those that say nothing."""
+        facts = self._asdict()
+        if self.rho == 0 or self.bounds == NO_BOUNDS:
+            del facts["bounds"]
+        if self.report == NO_BOUNDS:
+            del facts["report"]
+        return facts
+
+    @property
+    def other_spend(self) -> Cost:
+        """All that the node had spent besides `reports`."""
+        if self.rho == 0:
+            return NOTHING
+        return Cost.from_json(self.rho * ORDERS, self.bounds)
+
+    @property
+    def local_cost(self) -> Cost:
+        """A cost that adds nothing but the local bounds of `report`."""
+        return replace(NOTHING, local=Cost.from_json(NOTHING.rdp, self.report).local)
 
 
 @dataclass
 class Account:
-    """A node's entries, each kept in the order of its first use."""
+    """A node's entries, in the order of their first use.
+
+    Attributes
+    ----------
+    entries : dict
+        Its own, to which reports are added.
+    stored : list of Entry
+        All that counted for it when it was opened: its own, and those under its other names.
+    """
 
     entries: dict[Scheme, Entry] = field(default_factory=dict)
-    """Its own, to which reports are added."""
     stored: list[Entry] = field(default_factory=list)
-    """All that counted for it when it was opened: its own, and those under its other names."""
 
     def __post_init__(self) -> None:
-        own = set(map(id, self.entries.values()))
+        # By identity, as an entry under another name may equal one of its own.
+        own = {id(entry) for entry in self.entries.values()}
         self._inherited = [entry for entry in self.stored if id(entry) not in own]
 
     @property
     def spent(self) -> Cost:
+        """The composition of all that counts for the node."""
         return total_cost([*self._inherited, *self.entries.values()])
 
     @property
     def first(self) -> Entry | None:
-        """The entry that decides the node's filter."""
-        return next(iter([*self.stored, *self.entries.values()]), None)
+        """The entry that decides the node's filter, if it has reported."""
+        entries = [*self.stored, *self.entries.values()]
+        return entries[0] if entries else None
 
     def counters(self, report: Entry, has_ledger: bool, counted: Mapping[str, int]) -> Counters:
-        """Return what goes with a report. What the server has `counted` itself is left out."""
-        own = report.scheme if report.scheme.share == TRAINING else None
-        others = [
-            replace(entry, reports=max(entry.reports - counted.get(scheme.key, 0), 0))
-            for scheme, entry in self.entries.items()
-            if scheme != own
-        ]
-        reports = self.entries[own].used_slots if own and own in self.entries else 0
+        """Return the counters that go with a report.
+
+        Parameters
+        ----------
+        report : Entry
+            The scheme and cost of the report, which is not yet in the account.
+        has_ledger : bool
+            Whether the account is stored.
+        counted : mapping
+            By `Scheme.key`, the reports that the server has counted itself. They are left out.
+        """
+        reports = 0
+        others = []
+        for scheme, entry in self.entries.items():
+            if scheme == report.scheme and scheme.share == TRAINING:
+                reports = entry.used_slots
+            else:
+                uncounted = max(entry.reports - counted.get(scheme.key, 0), 0)
+                others.append(replace(entry, reports=uncounted))
         other_spend = total_cost(others + self._inherited).against(report.cost.colluders)
-        cost = self.entries.get(report.scheme, report).cost.at_least(report.cost)
         counters = Counters.of(reports, other_spend, has_ledger)
-        return counters._replace(report=cost.to_json()) if cost.local else counters
+
+        charged = self.entries.get(report.scheme, report).cost.at_least(report.cost)
+        if charged.local is None:
+            return counters
+        return counters._replace(report=charged.to_json())
 
     def to_json(self) -> list[Any]:
-        return [
-            (e.scheme, e.cost.rdp.tolist(), e.reports, e.bounds_to_json(), e.accountant)
-            for e in self.entries.values()
-        ]
+        """Return the account's own entries as values that JSON can hold."""
+        return [entry.to_row() for entry in self.entries.values()]
 
     @classmethod
     def from_json(cls, rows: Iterable[Any]) -> "Account":
-        entries = (Entry.from_row(*row) for row in rows)
+        """Return the account that `to_json` gave."""
+        entries = [Entry.from_row(row) for row in rows]
         return cls({entry.scheme: entry for entry in entries})
 
     def after(
         self, report: Entry, budgets: Iterable[Budget | None], batch: int | None, count: int = 1
     ) -> Entry:
-        """Return the scheme's entry with `count` more reports, or raise if they may not be sent.
+        """Return the scheme's entry with `count` more reports. The account does not change.
 
-        Given a `batch`, those before it count as reported too.
+        Parameters
+        ----------
+        report : Entry
+            The scheme and cost of each report.
+        budgets : iterable of Budget or None
+            The limits that the new total must pass. None is no limit.
+        batch : int, optional
+            The batch of the first new report. Those that are skipped count as reported.
+        count : int
+            The number of reports.
+
+        Raises
+        ------
+        OutOfBudget
+            If the node's filter refuses the new total under one of the budgets.
+        ValueError
+            If the earlier spend bounds nothing for the report's unit and adjacency.
         """
         scheme = report.scheme
-        earlier = [*self.stored, *self.entries.values()]
-        for other in (entry.scheme for entry in earlier):
-            if not covers(other, scheme):
-                raise ValueError(
-                    f"This node has spent under {other.adjacency} adjacency for each {other.unit}, "
-                    f"which bounds nothing under {scheme.adjacency} adjacency for each "
-                    f"{scheme.unit}. Keep to the earlier unit and adjacency."
-                )
+        self._check_covered(scheme)
         before = self.entries.get(scheme, report)
-        slot = next_slot(before.used_slots, batch, scheme.batches)
-        cost = before.cost.at_least(report.cost)
-        after = replace(before, cost=cost, reports=slot + count, batch_rule=BATCH_RULE)
-        planned = [*self._inherited, *(self.entries | {scheme: after}).values()]
-        first, total = self.first or after, total_cost(planned).against(report.cost.colluders)
-        # A rule that gives no credit for sampling would use up the budget in a few rounds.
-        spends = [total, Cost(np.array(report.planned))] if report.planned else [total]
-        for budget in filter(None, budgets):
-            if not all(first.admits(budget, each) for each in spends):
+        after = replace(
+            before,
+            cost=before.cost.at_least(report.cost),
+            reports=next_slot(before.used_slots, batch, scheme.batches) + count,
+            batch_rule=BATCH_RULE,
+        )
+
+        own_entries = self.entries | {scheme: after}
+        total = total_cost([*self._inherited, *own_entries.values()])
+        must_fit = [total.against(report.cost.colluders)]
+        if report.planned:
+            # A rule that gives no credit for sampling would use up the budget in a few rounds.
+            must_fit.append(Cost(np.array(report.planned)))
+
+        first = self.first or after
+        for budget in budgets:
+            if budget is not None and not all(first.admits(budget, cost) for cost in must_fit):
                 raise OutOfBudget(budget)
         return after
 
-
-def next_slot(reports: int, batch: int | None, batches: int) -> int:
-    """Return the first count from `reports` on at which it is the turn of `batch`, if given."""
-    return reports if batch is None else reports + (batch - reports) % batches
+    def _check_covered(self, scheme: Scheme) -> None:
+        for entry in [*self.stored, *self.entries.values()]:
+            earlier = entry.scheme
+            if not covers(earlier, scheme):
+                raise ValueError(
+                    f"This node has spent under {earlier.adjacency} adjacency for each "
+                    f"{earlier.unit}, which bounds nothing under {scheme.adjacency} adjacency for "
+                    f"each {scheme.unit}. Keep to the earlier unit and adjacency."
+                )

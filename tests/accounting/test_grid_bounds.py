@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 from flwr_mvu import design_table
-from flwr_mvu.accounting.bounds.grid_bounds import _items, lp_rdp
+from flwr_mvu.accounting.bounds.grid_bounds import divergences_by_distance, lp_rdp
 from flwr_mvu.accounting.bounds.knapsack import greedy_value
 from tests.exact import divergence
 
@@ -24,7 +24,7 @@ def test_exact_is_at_most_lp_is_at_most_greedy(design, power, dimension, sensiti
     exact = values[choices[costs[choices].sum(axis=1) <= allowance]].sum(axis=1).max(axis=0)
 
     lp = lp_rdp(table, ORDERS, sensitivity=sensitivity, power=power, dimension=dimension)
-    greedy = greedy_value(*_items(table, ORDERS, power), sensitivity**power)
+    greedy = greedy_value(*divergences_by_distance(table, ORDERS, power), sensitivity**power)
     assert (exact <= lp).all()
     assert (lp <= greedy).all()
 

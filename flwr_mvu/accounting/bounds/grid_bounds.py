@@ -1,6 +1,6 @@
-"""The paper's Renyi bound. It holds for inputs that are already on the table's grid.
+"""The paper's Renyi bound, for inputs that are already on a table's grid.
 
-It covers any two vectors in [0, 1]^d whose L-`power` distance is at most `sensitivity`.
+`BallMechanism` uses it in the L2 ball. See "Pure epsilon of tables" in docs/proofs.md.
 """
 
 import numpy as np
@@ -13,16 +13,24 @@ from flwr_mvu.tables.table import Table
 def lp_rdp(
     table: Table, orders: np.ndarray, *, sensitivity: float, power: int, dimension: int
 ) -> np.ndarray:
-    """Return the LP relaxation. Its cost does not depend on `dimension`."""
-    return relaxed_value(*_items(table, orders, power), sensitivity**power, dimension)
+    """Return the LP relaxation of the largest divergence between two vectors of grid points.
+
+    The bound holds for any two vectors of `dimension` grid points in [0, 1] whose L-`power`
+    distance is at most `sensitivity`. It does not hold off the grid. An infinite order gives a pure
+    epsilon. The time taken does not depend on `dimension`.
+    """
+    divergences, costs = divergences_by_distance(table, orders, power)
+    return relaxed_value(divergences, costs, allowance=sensitivity**power, coordinates=dimension)
 
 
-def _items(table: Table, orders: np.ndarray, power: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the largest divergence at each distance between rows, and that distance's cost."""
+def divergences_by_distance(
+    table: Table, orders: np.ndarray, power: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the largest divergence at each distance between rows, and `distance ** power`."""
     rows = used_letters(table.probabilities)
     indices = np.arange(len(rows))
-    distances = np.abs(indices[:, None] - indices).ravel()
-    pairs = np.argsort(distances, kind="stable")[len(rows) :]  # Without the diagonal.
-    starts = np.searchsorted(distances[pairs], indices[1:])
-    costs = (indices[1:] / indices[-1]) ** power
-    return grouped_divergences(rows, rows, orders, pairs, starts), costs
+    steps_apart = np.abs(indices[:, None] - indices).ravel()
+    pairs = np.argsort(steps_apart, kind="stable")[len(rows) :]  # Without the diagonal.
+    starts = np.searchsorted(steps_apart[pairs], indices[1:])
+    distances = indices[1:] / indices[-1]
+    return grouped_divergences(rows, rows, orders, pairs, starts), distances**power

@@ -1,4 +1,9 @@
-"""The linear relaxation of choosing a pair of inputs for each coordinate, under one total cost."""
+"""The fractional knapsack that turns bounds on one coordinate into a bound on a vector.
+
+An adversary picks an item, a pair of inputs, for each coordinate. Its value is its divergence, and
+its cost is its part of the vector's norm. See the end of "The cell bound for any table" in
+docs/proofs.md, where `coordinates` is n, `allowance` is B and the price is lambda.
+"""
 
 import numpy as np
 
@@ -6,38 +11,60 @@ _BISECTIONS = 50
 
 
 def greedy_value(values: np.ndarray, costs: np.ndarray, allowance: float) -> np.ndarray:
-    """Spend the whole allowance on the item with the best value for its cost, for each row."""
+    """Return the paper's greedy bound: all of the allowance, at the best value for a cost."""
     return (values / costs).max(axis=1) * allowance
 
 
 def relaxed_value(
     values: np.ndarray, costs: np.ndarray, allowance: float, coordinates: int
 ) -> np.ndarray:
-    """Return the optimum when each coordinate picks at most one item, fractions allowed.
+    """Return an upper bound on the total value, if each coordinate picks at most one item.
 
-    `values` holds one problem a row, and costs are positive. Coordinates are interchangeable, so
-    the dual has one variable, the price of cost. Every price gives an upper bound: stopping the
-    search early cannot make the result too small.
+    It is the optimum of the linear relaxation, and at most `greedy_value`.
+
+    Parameters
+    ----------
+    values : ndarray
+        One problem a row, and one item a column.
+    costs : ndarray
+        The items' costs, all positive: for each problem, or one row for all.
+    allowance : float
+        The most that all picks may cost together.
+    coordinates : int
+        The most items that may be picked.
     """
     costs = np.broadcast_to(costs, values.shape)
-    ratios = values / costs
-    result = ratios.max(axis=1) * allowance
+    bounds = greedy_value(values, costs, allowance)
     # Greedy is optimal unless it needs more coordinates than there are.
-    crowded = costs[np.arange(len(costs)), ratios.argmax(axis=1)] * coordinates < allowance
-    if not crowded.any():
-        return result
-    values, costs, best = values[crowded], costs[crowded], result[crowded]
-    rows = np.arange(len(values))
+    greedy_items = (values / costs).argmax(axis=1)
+    greedy_costs = costs[np.arange(len(costs)), greedy_items]
+    is_loose = greedy_costs * coordinates < allowance
+    if is_loose.any():
+        duals = _least_dual(values[is_loose], costs[is_loose], allowance, coordinates)
+        bounds[is_loose] = np.minimum(bounds[is_loose], duals)
+    return bounds
+
+
+def _least_dual(
+    values: np.ndarray, costs: np.ndarray, allowance: float, coordinates: int
+) -> np.ndarray:
+    """Return the least of `coordinates * max(0, value - price * cost) + price * allowance` found.
+
+    Coordinates are interchangeable, so the price is the dual's only variable. Every price gives an
+    upper bound, so ending the search early cannot make the result too small.
+    """
+    problems = np.arange(len(values))
+    low_price = np.zeros(len(values))
     # Above this price the dual exceeds its value at price 0.
-    low, high = np.zeros(len(values)), values.max(axis=1) * coordinates / allowance
-    best = np.minimum(best, high * allowance)
+    high_price = values.max(axis=1) * coordinates / allowance
+    least = high_price * allowance
     for _ in range(_BISECTIONS):
-        price = (low + high) / 2
-        gains = values - price[:, None] * costs
-        item = gains.argmax(axis=1)
-        gain = np.maximum(gains[rows, item], 0)
-        best = np.minimum(best, coordinates * gain + price * allowance)
-        overspent = (gain > 0) & (costs[rows, item] * coordinates > allowance)
-        low, high = np.where(overspent, price, low), np.where(overspent, high, price)
-    result[crowded] = best
-    return result
+        price = (low_price + high_price) / 2
+        profits = values - price[:, None] * costs
+        item = profits.argmax(axis=1)
+        profit = np.maximum(profits[problems, item], 0)
+        least = np.minimum(least, coordinates * profit + price * allowance)
+        overspends = (profit > 0) & (costs[problems, item] * coordinates > allowance)
+        low_price = np.where(overspends, price, low_price)
+        high_price = np.where(overspends, high_price, price)
+    return least
