@@ -10,33 +10,57 @@ from flwr_mvu.tables.table import Table
 from flwr_mvu.tables.verify import MAX_OUTPUT_BITS, log_ratio_limit
 
 EPSILON_RANGE = (0.01, 30.0)
+RESPONSE_KINDS = ("generalized", "bitwise")
 
 
 def one_bit_table(epsilon: float, rows: int, metric: str) -> Table:
-    """Return the one-bit MVU table. Unbiasedness fixes it up to its alphabet (-w, 1 + w)."""
-    step = 1.0 if metric == "strict" else 1 / (rows - 1)
-    overhang = step / math.expm1(log_ratio_limit(epsilon, metric, rows))
-    ones = (np.linspace(0, 1, rows) + overhang) / (1 + 2 * overhang)
-    probabilities = np.column_stack([ones[::-1], ones])
-    return repaired(probabilities, np.array([-overhang, 1 + overhang]), epsilon, metric)
+    """Return the one-bit MVU table, which is optimal.
+
+    Unbiasedness fixes it up to its alphabet, (-overhang, 1 + overhang). The least overhang that
+    privacy allows gives the least variance.
+    """
+    compared_distance = 1.0 if metric == "strict" else 1 / (rows - 1)
+    overhang = compared_distance / math.expm1(log_ratio_limit(epsilon, metric, rows))
+    probabilities_of_one = (np.linspace(0, 1, rows) + overhang) / (1 + 2 * overhang)
+    probabilities = np.column_stack([probabilities_of_one[::-1], probabilities_of_one])
+    alphabet = np.array([-overhang, 1 + overhang])
+    return repaired(probabilities, alphabet, epsilon, metric)
 
 
 def randomized_response_table(epsilon: float, *, bits: int, kind: str = "generalized") -> Table:
-    """Return unbiased randomized response on `bits` bits, as a strict table.
+    """Return unbiased randomized response, the paper's rival to MVU, as a strict table.
 
-    "generalized" keeps the input or draws a letter uniformly. "bitwise" flips each bit on its
-    own, at `epsilon / bits`.
+    Parameters
+    ----------
+    epsilon : float
+        The pure epsilon between any two inputs, from 0.01 to 30.
+    bits : int
+        The bits of an input and of a letter, 1 to 5.
+    kind : {"generalized", "bitwise"}
+        "generalized" keeps the input, or else draws a letter uniformly. "bitwise" flips each bit on
+        its own, at `epsilon / bits`.
+
+    Examples
+    --------
+    >>> from flwr_mvu import randomized_response_table
+    >>> table = randomized_response_table(1.0, bits=2, kind="generalized")
+    >>> table.probabilities[0].round(3)
+    array([0.475, 0.175, 0.175, 0.175])
     """
     epsilon = checks.number("epsilon", epsilon, *EPSILON_RANGE)
     size = 2 ** checks.integer("bits", bits, 1, MAX_OUTPUT_BITS)
+    checks.choice("kind", kind, RESPONSE_KINDS)
     letters = np.arange(size)
-    if checks.choice("kind", kind, ("generalized", "bitwise")) == "generalized":
+
+    # Both kinds pull the mean letter towards the centre, by the factor `shrinkage`.
+    if kind == "generalized":
         weights = 1 + math.expm1(epsilon) * np.eye(size)
-        signal = math.expm1(epsilon) / (size + math.expm1(epsilon))
+        shrinkage = math.expm1(epsilon) / (size + math.expm1(epsilon))
     else:
         flips = np.bitwise_count(letters[:, None] ^ letters).astype(np.float64)
         weights = np.exp(-epsilon / bits * flips)
-        signal = math.tanh(epsilon / bits / 2)
-    # Both kinds pull the mean letter towards the centre by the factor `signal`.
-    alphabet = 0.5 + (letters / (size - 1) - 0.5) / signal
-    return repaired(weights / weights.sum(axis=1, keepdims=True), alphabet, epsilon, "strict")
+        shrinkage = math.tanh(epsilon / bits / 2)
+
+    probabilities = weights / weights.sum(axis=1, keepdims=True)
+    alphabet = 0.5 + (letters / (size - 1) - 0.5) / shrinkage
+    return repaired(probabilities, alphabet, epsilon, metric="strict")

@@ -17,10 +17,16 @@ def path(tmp_path):
     return tmp_path / "table.json"
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
 def test_a_saved_table_loads_the_same_in_any_encoding(path, encoding):
     path.write_bytes(path.read_text().replace("\n", "\r\n").encode(encoding))
     assert Table.load(path) == TABLE
+
+
+def test_utf_16_without_its_mark_is_refused_with_the_cure(path):
+    path.write_bytes(path.read_text().encode("utf-16-le"))
+    with pytest.raises(ValueError, match="Save it as UTF-8"):
+        Table.load(path)
 
 
 @pytest.mark.parametrize(
