@@ -1,4 +1,9 @@
-"""Choosing a mechanism by the name that configs and command lines use."""
+"""Choosing a mechanism by the name that run configs and command lines use.
+
+"auto" chooses among MVU, the index mechanism and the discrete Gaussian, once the model's size is
+known. It takes the smallest payload whose error is within 8% of the least, and passes over MVU
+where sums would saturate it. With no name, MVU wins if its error is within 20% of the least.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -13,55 +18,39 @@ from flwr_mvu.mechanisms.gaussian import GaussianMechanism, SignMechanism
 from flwr_mvu.mechanisms.index import IndexMechanism
 from flwr_mvu.mechanisms.mvu import MVUMechanism
 
-AUTO, DISCRETE = "auto", "discrete-gaussian"
+MVU = "mvu"
+INDEX = "index"
+DISCRETE = "discrete-gaussian"
+GAUSSIAN = "gaussian"
+SIGNSGD = "signsgd"
+AUTO = "auto"
 DEFAULT = ""
 """No name: MVU wherever that is near the least error, and elsewhere what "auto" picks."""
 KINDS: dict[str, Any] = {
-    "mvu": MVUMechanism,
-    "index": IndexMechanism,
+    MVU: MVUMechanism,
+    INDEX: IndexMechanism,
     DISCRETE: DiscreteGaussianMechanism,
-    "gaussian": GaussianMechanism,
-    "signsgd": SignMechanism,
+    GAUSSIAN: GaussianMechanism,
+    SIGNSGD: SignMechanism,
 }
 NAMES = (*KINDS, AUTO)
+
 TYPICAL_DIMENSION = 2**16
-_CLOSE_ENOUGH = 1.08
-"""A smaller payload wins if its error is within this factor of the least."""
 NEAR = 1.2
 """By default, MVU wins if its error is within this factor of the least."""
+_CLOSE_ENOUGH = 1.08
+"""A smaller payload wins if its error is within this factor of the least."""
 
 
 def mechanism_for_budget(
     name: str, budget: Budget, *, dimension: int = TYPICAL_DIMENSION, **options: Any
 ) -> Mechanism:
-    """Return the named mechanism, or for "auto" the best for a model of this size."""
-    found = options_for(name, budget, **options)
-    return best(found, dimension, options.get("max_bytes"), prefers_mvu=name == DEFAULT)
+    """Return the named mechanism, or for "auto" the best one for a model of this size.
 
-
-def _named(
-    name: str,
-    budget: Budget,
-    *,
-    bits: int = 1,
-    max_bytes: int | None = None,
-    rotate: bool = True,
-    **shared: Any,
-) -> Mechanism:
-    """Call `for_budget` of the named mechanism. `shared` holds the arguments that all take."""
-    if name == "mvu":
-        return MVUMechanism.for_budget(
-            budget, bits=bits, max_bytes=max_bytes, rotate=rotate, **shared
-        )
-    if name != "index" and (bits != 1 or max_bytes is not None):
-        raise ValueError(f"bits and max_bytes do not apply to {name}. Leave them out.")
-    if bits != 1:
-        raise ValueError("bits does not apply to index. Leave it out.")
-    mechanism: Mechanism = KINDS[name].for_budget(budget, **shared)
-    size = mechanism.payload_bytes(dimension=1)
-    if max_bytes is not None and size > checks.integer("max_bytes", max_bytes):
-        raise ValueError(f"This budget takes payloads of {size:,} bytes. Raise max_bytes.")
-    return mechanism
+    `options` are the keyword arguments of `MVUMechanism.for_budget`.
+    """
+    mechanisms = options_for(name, budget, **options)
+    return best(mechanisms, dimension, options.get("max_bytes"), prefers_mvu=name == DEFAULT)
 
 
 def options_for(
@@ -73,18 +62,53 @@ def options_for(
     rotate: bool = True,
     **shared: Any,
 ) -> list[Mechanism]:
-    """Return the named mechanism, or for "auto" all among which `best` chooses."""
-    own: dict[str, Any] = {"bits": bits, "max_bytes": max_bytes, "rotate": rotate}
+    """Return the mechanisms that a name may stand for: one, or for "auto" those to choose among.
+
+    Parameters
+    ----------
+    name : str
+        One of `NAMES`, or `DEFAULT`.
+    budget : Budget
+        What each is calibrated to.
+    bits, max_bytes, rotate
+        As in `MVUMechanism.for_budget`.
+    **shared
+        The arguments that every `for_budget` takes.
+    """
     if name == DEFAULT:
-        name = AUTO if bits == 1 and rotate else "mvu"  # Those two settings are the table's own.
-    if checks.choice("mechanism", name, NAMES) != AUTO:
-        return [_named(name, budget, **own, **shared)]
+        asks_for_a_table = bits != 1 or not rotate
+        name = MVU if asks_for_a_table else AUTO
+    checks.choice("mechanism", name, NAMES)
+    if name not in (MVU, AUTO):
+        return [_other_than_mvu(name, budget, shared, bits=bits, max_bytes=max_bytes)]
+
     is_sum = shared.get("adjacency") == ADD_REMOVE
-    if not (budget.delta or is_sum):
-        return [_named("index", budget, max_bytes=max_bytes, **shared)]
-    mvu = _named("mvu", budget, **own, **shared)
-    others = [DISCRETE] if is_sum else ["index", DISCRETE]
-    return [mvu, *(_named(other, budget, **shared) for other in others)]
+    if name == AUTO and budget.delta == 0 and not is_sum:
+        return [_other_than_mvu(INDEX, budget, shared, max_bytes=max_bytes)]
+
+    mvu = MVUMechanism.for_budget(budget, bits=bits, max_bytes=max_bytes, rotate=rotate, **shared)
+    mechanisms: list[Mechanism] = [mvu]
+    if name == AUTO:
+        if not is_sum:
+            mechanisms.append(IndexMechanism.for_budget(budget, **shared))
+        mechanisms.append(DiscreteGaussianMechanism.for_budget(budget, **shared))
+    return mechanisms
+
+
+def _other_than_mvu(
+    name: str, budget: Budget, shared: dict[str, Any], *, bits: int = 1, max_bytes: int | None
+) -> Mechanism:
+    """Return the named mechanism, and refuse those of MVU's settings that it cannot follow."""
+    if name != INDEX and (bits != 1 or max_bytes is not None):
+        raise ValueError(f"bits and max_bytes do not apply to {name}. Leave them out.")
+    if bits != 1:
+        raise ValueError("bits does not apply to index. Leave it out.")
+    mechanism: Mechanism = KINDS[name].for_budget(budget, **shared)
+    if max_bytes is not None:
+        size = mechanism.payload_bytes(dimension=1)  # An index has one size for all dimensions.
+        if size > checks.integer("max_bytes", max_bytes):
+            raise ValueError(f"This budget takes payloads of {size:,} bytes. Raise max_bytes.")
+    return mechanism
 
 
 def best(
@@ -93,23 +117,39 @@ def best(
     max_bytes: int | None = None,
     prefers_mvu: bool = False,
 ) -> Mechanism:
-    """Return the option with the least error for this model, with few bytes as the second aim."""
+    """Return the mechanism with the least error for this model, with few bytes as the second aim.
+
+    Parameters
+    ----------
+    options : sequence of Mechanism
+        From `options_for`. A single one is returned as it is.
+    dimension : int
+        The size of the model.
+    max_bytes : int, optional
+        Mechanisms with larger payloads are passed over.
+    prefers_mvu : bool
+        Whether MVU wins if its error is within `NEAR` of the least.
+    """
     if len(options) == 1:
         return options[0]
+    sizes = {}
+    errors = {}
     with warnings.catch_warnings(action="ignore"):  # Most of them are not going to run.
-        sizes = {each: each.payload_bytes(dimension=dimension) for each in options}
-        errors = {
-            each: each.expected_error(dimension=dimension)
-            for each in options
-            if sizes[each] <= (max_bytes or sizes[each]) and not each.saturates(dimension)
-        }
-    least = min(errors.values())
-    for each, error in errors.items():
-        if prefers_mvu and isinstance(each, MVUMechanism) and error <= NEAR * least:
-            return each
-    good = [each for each in errors if errors[each] <= _CLOSE_ENOUGH * least]
-    return min(good, key=sizes.__getitem__)
+        for option in options:
+            sizes[option] = option.payload_bytes(dimension=dimension)
+            is_too_large = max_bytes is not None and sizes[option] > max_bytes
+            if not is_too_large and not option.saturates(dimension):
+                errors[option] = option.expected_error(dimension=dimension)
+    least_error = min(errors.values())
+
+    if prefers_mvu:
+        for option, error in errors.items():
+            if isinstance(option, MVUMechanism) and error <= NEAR * least_error:
+                return option
+    close = [option for option, error in errors.items() if error <= _CLOSE_ENOUGH * least_error]
+    return min(close, key=lambda option: sizes[option])
 
 
 def name_of(mechanism: Mechanism) -> str:
+    """Return the name in `KINDS` of a mechanism's class."""
     return next(name for name, kind in KINDS.items() if isinstance(mechanism, kind))

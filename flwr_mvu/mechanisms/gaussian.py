@@ -1,4 +1,7 @@
-"""The paper's baselines: Gaussian noise, and its sign (stochastic signSGD)."""
+"""The paper's baselines: Gaussian noise, and its sign (stochastic signSGD).
+
+"The Gaussian baselines" in docs/proofs.md shows that both have the textbook's epsilon.
+"""
 
 import math
 from collections.abc import Iterator
@@ -8,8 +11,7 @@ import numpy as np
 from flwr_mvu.accounting.adjacency import ADD_REMOVE
 from flwr_mvu.accounting.bounds.lattice import hiding_width
 from flwr_mvu.mechanisms.base import PipelineMechanism, Tally
-from flwr_mvu.mechanisms.discrete import LARGEST_SUM
-from flwr_mvu.mechanisms.normal import NormalNoise, WordTally
+from flwr_mvu.mechanisms.normal import LARGEST_SUM, NormalNoise, WordTally
 from flwr_mvu.mechanisms.steps.channels import OneBitChannel
 from flwr_mvu.mechanisms.steps.discrete_gaussian import draw_around
 from flwr_mvu.mechanisms.steps.payload import Header, PayloadError
@@ -19,63 +21,112 @@ from flwr_mvu.mechanisms.steps.segments import pack
 
 _WIDTH = 128.0
 """The noise's deviation, in steps of its lattice."""
+# Shrinking the input by these factors outweighs all rounding, so the sensitivity is the textbook's.
+_UPDATE_SHRINKAGE = 1 - 2.0**-24
+_SUM_SHRINKAGE = 1 - 2.0**-12
+_FLOAT32 = np.dtype("<f4")
 
 
 class _LatticeNoise(NormalNoise):
-    """Normal noise that is drawn exactly, on a fine lattice.
+    """Gaussian noise that is drawn exactly, on a fine lattice.
 
-    Noise in floating point has tails that end, and low bits that betray the input.
+    Noise in floating point would have tails that end, and low bits that betray the input.
     """
 
     def _clip(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
-        # Shrinking outweighs all rounding, so the divergence is the textbook's.
         vector, factor = super()._clip(vector)
-        return vector, factor * (1 - (2.0**-12 if self.adjacency == ADD_REMOVE else 2.0**-24))
+        shrinkage = _SUM_SHRINKAGE if self.adjacency == ADD_REMOVE else _UPDATE_SHRINKAGE
+        return vector, factor * shrinkage
 
     @property
     def _step(self) -> float:
-        """In clip norms. With it, letters hide as well as normal noise of `noise_multiplier`."""
+        """The step, in clip norms, at which letters hide as well as `noise_multiplier` says."""
         return self._sigma / hiding_width(_WIDTH)
 
-    def _letters(self, vector: np.ndarray, factor: float) -> Iterator[np.ndarray]:
-        """Yield each segment of the noisy vector, as whole numbers of steps."""
-        reach = LARGEST_SUM / self._step
-        return draw_around(vector, factor / self._step, reach, _WIDTH, SecretStream())
+    def _noisy_segments(self, vector: np.ndarray, factor: float) -> Iterator[np.ndarray]:
+        """Return each segment of the noisy vector in turn, as whole numbers of steps."""
+        largest_centre = LARGEST_SUM / self._step
+        return draw_around(vector, factor / self._step, largest_centre, _WIDTH, SecretStream())
 
 
 class GaussianMechanism(_LatticeNoise):
-    """Clip and add Gaussian noise of `noise_multiplier * clip_norm`, sent as float32.
+    """Clips a vector, adds Gaussian noise, and sends the result as float32.
 
-    Its epsilon is that of normal noise, and holds for the sampler that runs. The lattice on which
-    that draws costs 0.012% more noise.
+    Its epsilon is that of continuous noise, and holds for the sampler that runs. That draws exactly
+    on a lattice, which costs 0.012% more noise. `for_budget` finds the noise for a budget.
+
+    Parameters
+    ----------
+    noise_multiplier : float
+        The noise's standard deviation in clip norms, from 1e-4 to 1e12.
+    clip_norm : float
+        The bound on the L2 norm of one update, or of one example's gradient.
+    adjacency : {"replace", "zero-out", "add-remove"}
+        Whether the guarantee compares any two updates, an update with zero, or two sums that
+        differ by one example.
+    batch_size : int, optional
+        With "add-remove", and only then: the typical number of examples in a sum.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from flwr_mvu import GaussianMechanism
+    >>> mechanism = GaussianMechanism(noise_multiplier=4.0, clip_norm=0.5)
+    >>> noise = mechanism.decode(mechanism.encode(np.zeros(100_000)), dimension=100_000)
+    >>> round(float(noise.std()), 1)
+    2.0
     """
 
+    def body_bytes(self, dimension: int) -> int:
+        return _FLOAT32.itemsize * dimension
+
     def _encode(self, vector: np.ndarray, factor: float, header: Header) -> Iterator[bytes]:
-        for letters in self._letters(vector, factor):
-            yield (letters * self._step).astype("<f4").tobytes()
+        for letters in self._noisy_segments(vector, factor):
+            yield (letters * self._step).astype(_FLOAT32).tobytes()
 
     def _check_body(self, body: memoryview) -> None:
-        if not np.isfinite(np.frombuffer(body, "<f4")).all():
+        if not np.isfinite(np.frombuffer(body, _FLOAT32)).all():
             raise PayloadError("The payload holds NaN or infinity.")
 
     def _tally(self, dimension: int, public_seed: int) -> Tally:
-        return WordTally(dimension, np.dtype("<f4"))
-
-    def body_bytes(self, dimension: int) -> int:
-        return 4 * dimension
+        return WordTally(dimension, _FLOAT32)
 
 
 class SignMechanism(PipelineMechanism, _LatticeNoise):
-    """Stochastic signSGD: the sign of the Gaussian mechanism's output, at its epsilon.
+    """Stochastic signSGD: the sign of the Gaussian mechanism's output, at that one's epsilon.
 
-    Signs are scaled so that coordinates well below the noise are estimated without bias.
+    Signs are scaled so that coordinates well below the noise are estimated without bias. That gives
+    pi / 2 times the Gaussian mechanism's error. `for_budget` finds the noise for a budget.
+
+    Parameters
+    ----------
+    noise_multiplier : float
+        The standard deviation of the noise before the sign, in clip norms, from 1e-4 to 1e12.
+    clip_norm : float
+        The bound on the L2 norm of one update, or of one example's gradient.
+    adjacency : {"replace", "zero-out", "add-remove"}
+        Whether the guarantee compares any two updates, an update with zero, or two sums that
+        differ by one example.
+    batch_size : int, optional
+        With "add-remove", and only then: the typical number of examples in a sum.
+
+    Examples
+    --------
+    >>> from flwr_mvu import SignMechanism
+    >>> mechanism = SignMechanism(noise_multiplier=2.0)
+    >>> estimate = mechanism.decode(mechanism.encode([0.6, -0.8]), dimension=2)
+    >>> abs(estimate).round(2)
+    array([2.51, 2.51])
     """
+
+    def pipeline(self, dimension: int) -> Pipeline:
+        # This only decodes. `_encode` draws the signs, and the bounds are those of the noise.
+        amplitude = self._sigma * math.sqrt(math.pi / 2)
+        return Pipeline(dimension, OneBitChannel(tilt=1.0, reach=amplitude))
 
     def _encode(self, vector: np.ndarray, factor: float, header: Header) -> Iterator[bytes]:
         stream = SecretStream()
-        for letters in self._letters(vector, factor):
+        for letters in self._noisy_segments(vector, factor):
             coins = stream.integers(len(letters), np.uint8) & 1  # For the sign of a letter of 0.
-            yield pack(letters + coins > 0, 1)
-
-    def pipeline(self, dimension: int) -> Pipeline:
-        return Pipeline(dimension, OneBitChannel(1.0, reach=self._sigma * math.sqrt(math.pi / 2)))
+            is_positive = letters + coins > 0
+            yield pack(is_positive, bits=1)

@@ -1,4 +1,4 @@
-"""The index mechanism: a vector with a pure epsilon, at PrivUnit's error, in four bytes."""
+"""The index mechanism. "The index mechanism" in docs/proofs.md proves its bounds."""
 
 from collections.abc import Iterable
 
@@ -18,20 +18,33 @@ from flwr_mvu.mechanisms.steps.selection import select
 class IndexMechanism(Mechanism):
     """Sends the index of a random codeword, drawn so as to favour those closest to the vector.
 
-    One report has a pure `epsilon`. It has the least error when a client reports once or a few
-    times. A budget that one index cannot carry is shared by several.
+    Both sides derive the codebook from public seeds. A report has a pure epsilon and the error of
+    PrivUnitG, in a size that does not depend on the model. It suits clients that report once or a
+    few times. One index of four bytes carries an epsilon of up to 20, and a larger one is split
+    over several.
+
+    Parameters
+    ----------
+    epsilon : float
+        The pure epsilon of one report. For several reports, use `for_budget`.
+    clip_norm : float
+        The bound on the L2 norm of one update.
+    adjacency : {"replace", "zero-out"}
+        Whether the guarantee compares any two updates, or an update with zero. "add-remove" is
+        refused, as one example can change which codewords are the best.
 
     Examples
     --------
-    >>> mechanism = IndexMechanism.for_budget(Budget(8.0, delta=0))
+    >>> import numpy as np
+    >>> from flwr_mvu import IndexMechanism
+    >>> mechanism = IndexMechanism(8.0)
     >>> len(mechanism.encode(np.ones(1_000_000), public_seed=1))
     36
-    >>> round(mechanism.pure_epsilon(dimension=1_000_000), 6)
-    8.0
     """
 
     def __init__(self, epsilon: float, clip_norm: float = 1.0, adjacency: str = REPLACE) -> None:
-        self._calibrate(Budget(epsilon, 0), 1, clip_norm, adjacency, None)
+        budget = Budget(epsilon, delta=0)
+        self._set_up(budget, reports=1, clip_norm=clip_norm, adjacency=adjacency, batch_size=None)
 
     @classmethod
     def for_budget(
@@ -45,17 +58,51 @@ class IndexMechanism(Mechanism):
     ) -> "IndexMechanism":
         """Return the mechanism with the least error whose `reports` reports fit the budget.
 
-        They add up to a pure epsilon, unless the budget's delta allows less noise.
+        Parameters
+        ----------
+        budget : Budget
+            The total for all reports. They add up to a pure epsilon, unless its delta allows less
+            noise. The delta may be 0.
+        reports : int
+            The number of payloads that one client sends.
+        clip_norm : float
+            The bound on the L2 norm of one update.
+        adjacency : {"replace", "zero-out"}
+            Whether the guarantee compares any two updates, or an update with zero.
+        batch_size : None
+            It must be left out. It is here so that all mechanisms take the same arguments.
+
+        Examples
+        --------
+        >>> from flwr_mvu import Budget, IndexMechanism
+        >>> mechanism = IndexMechanism.for_budget(Budget(8.0, delta=0), reports=2)
+        >>> round(mechanism.epsilon(0, reports=2, dimension=1000), 6)
+        8.0
         """
-        mechanism = cls.__new__(cls)
-        mechanism._calibrate(budget, reports, clip_norm, adjacency, batch_size)
+        mechanism = cls.__new__(cls)  # The constructor takes an epsilon, and not a budget.
+        mechanism._set_up(budget, reports, clip_norm, adjacency, batch_size)
         return mechanism
 
     def pure_epsilon(self, *, dimension: int) -> float:
-        """Return the epsilon of one report at delta 0. It is the same for every dimension."""
+        """Return the epsilon of one report at a delta of 0.
+
+        Parameters
+        ----------
+        dimension : int
+            The length of the vector. The result is the same for every dimension.
+
+        Examples
+        --------
+        >>> from flwr_mvu import IndexMechanism
+        >>> round(IndexMechanism(8.0).pure_epsilon(dimension=1_000_000), 6)
+        8.0
+        """
         return self.cost(check_dimension(dimension)).pure
 
-    def _calibrate(
+    def body_bytes(self, dimension: int) -> int:
+        return self.selection.indices * INDEX.itemsize
+
+    def _set_up(
         self, budget: Budget, reports: int, clip_norm: float, adjacency: str, batch_size: int | None
     ) -> None:
         if adjacency == ADD_REMOVE:
@@ -65,21 +112,27 @@ class IndexMechanism(Mechanism):
                 'MVUMechanism ("mvu") to protect examples.'
             )
         super().__init__(clip_norm=clip_norm, adjacency=adjacency, batch_size=batch_size)
-        self._budget, self._reports = check_budget(budget), check_reports(reports)
+        self._budget = check_budget(budget)
+        self._reports = check_reports(reports)
         self.accountant = budget.accountant
         self.selection = select(self._budget, self._reports, adjacency)
 
     def _settings(self) -> dict[str, object]:
-        sizes = {"indices": self.selection.indices, "codewords": self.selection.levels.size}
-        return {"budget": self._budget, "reports": self._reports, **sizes}
+        return {
+            "budget": self._budget,
+            "reports": self._reports,
+            "indices": self.selection.indices,
+            "codewords": self.selection.levels.size,
+        }
 
     def _encode(self, vector: np.ndarray, factor: float, header: Header) -> Iterable[bytes]:
-        selection, stream = self.selection, SecretStream()
-        codebook, length = Codebook(len(vector), selection.width), l2_norm(vector) * factor
-        indices = [
-            selection.draw(codebook.scores(vector, header, part), length, stream)
-            for part in range(selection.indices)
-        ]
+        codebook = Codebook(len(vector), self.selection.width)
+        length = l2_norm(vector) * factor
+        stream = SecretStream()
+        indices = []
+        for part in range(self.selection.indices):
+            scores = codebook.scores(vector, header, part)
+            indices.append(self.selection.draw(scores, length, stream))
         return [np.array(indices, INDEX).tobytes()]
 
     def _check_body(self, body: memoryview) -> None:
@@ -87,12 +140,9 @@ class IndexMechanism(Mechanism):
             raise PayloadError("The payload holds an index beyond the codebook.")
 
     def _tally(self, dimension: int, public_seed: int) -> Tally:
-        selection = self.selection
-        scale = 1 / (selection.gain * selection.indices)
-        return CodewordTally(Codebook(dimension, selection.width), public_seed, scale)
-
-    def body_bytes(self, dimension: int) -> int:
-        return self.selection.indices * INDEX.itemsize
+        codebook = Codebook(dimension, self.selection.width)
+        scale = 1 / (self.selection.gain * self.selection.indices)
+        return CodewordTally(codebook, public_seed, scale)
 
     def _rdp(self, orders: np.ndarray, dimension: int) -> np.ndarray:
         return self.selection.indices * self.selection.levels.rdp(orders)

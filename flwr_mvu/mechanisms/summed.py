@@ -1,4 +1,8 @@
-"""Discrete Gaussian letters that are masked, so that the server learns only their sum."""
+"""The secure sum: discrete Gaussian letters that are masked, so that only their sum shows.
+
+See "Secure sums" in docs/proofs.md, where `members` is n, `colluders` is t and `bits` is b.
+`masking` makes the masks.
+"""
 
 import copy
 import hashlib
@@ -10,14 +14,12 @@ from typing import Self
 import numpy as np
 
 from flwr_mvu import checks
-from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES
-from flwr_mvu.accounting.bounds.gaussian_dp import Letters
-from flwr_mvu.accounting.bounds.lattice import hiding_deviation, lattice_rdp
-from flwr_mvu.accounting.bounds.renyi import ORDERS
+from flwr_mvu.accounting.adjacency import ADD_REMOVE
+from flwr_mvu.accounting.bounds.lattice import hiding_deviation
 from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.mechanisms.base import SMALL_MODEL, Average, Tally
-from flwr_mvu.mechanisms.discrete import LARGEST_SUM, WIDTH
-from flwr_mvu.mechanisms.normal import NormalNoise
+from flwr_mvu.mechanisms.discrete import WIDTH
+from flwr_mvu.mechanisms.normal import LARGEST_SUM, NormalNoise
 from flwr_mvu.mechanisms.steps import discrete_gaussian
 from flwr_mvu.mechanisms.steps.payload import Header, PayloadError
 from flwr_mvu.mechanisms.steps.randomness import KeyStream, SecretStream
@@ -26,6 +28,7 @@ from flwr_mvu.mechanisms.steps.segments import (
     SEGMENT,
     pack_words,
     packed_bytes,
+    packed_slice,
     segments,
     unpack_words,
 )
@@ -33,93 +36,137 @@ from flwr_mvu.mechanisms.steps.segments import (
 MAX_MEMBERS = 1024
 WIDE = 64
 """With words of this many bits, no sum can wrap."""
-_MOST_NARROW = 32
-_LEAST_WIDTH, _LEAST_VARIANCE = 3.0, 92.0
-"""In steps: of one letter, which the proof needs, and of the honest sum, which loses under 5%."""
+_MIN_NARROW_BITS = 4
+_MAX_NARROW_BITS = 32
+_MIN_LETTER_WIDTH = 3.0
+"""In steps. The proof needs this much."""
+_MIN_HONEST_VARIANCE = 92.0
+"""In squared steps. With this much in the honest members' sum, the lattice costs under 5%."""
+_RANGE_IN_DEVIATIONS = 4.7
+"""Narrow words leave room for this many deviations of a rotated coordinate of the sum."""
 _TAG = np.dtype("<u8")
+
+Mask = Callable[[np.ndarray], None]
+"""Adds a member's next masks to unsigned words, in place."""
 
 
 class SumError(PayloadError):
-    """The members' payloads do not add up to a true sum."""
+    """The members' payloads do not add up to a true sum. `has_wrapped` says if it was too large."""
 
     def __init__(self, has_wrapped: bool) -> None:
-        super().__init__(
-            "The sum was too large for its words. The next has wider ones."
-            if has_wrapped
-            else "The masks did not cancel: a payload is damaged, or the requests differed."
-        )
+        if has_wrapped:
+            message = "The sum was too large for its words. The next has wider ones."
+        else:
+            message = "The masks did not cancel: a payload is damaged, or the requests differed."
+        super().__init__(message)
         self.has_wrapped = has_wrapped
 
 
 class SecureSum(NormalNoise):
-    """Any `members - colluders` letters together hide as normal noise of `noise_multiplier` does.
+    """A mechanism whose members each add a part of the noise, and mask their letters.
 
-    `among` fits it to a round. Its name and its fingerprint are the same in all rounds.
+    The letters of any `members - colluders` members together hide as well as normal noise of
+    `noise_multiplier`. Its cost states that bound, and beside it the local bound of one member's
+    letters, which holds however many side with the server. `among` fits the mechanism to a round.
+    Its `repr` and its fingerprint are the same in all rounds.
+
+    Attributes
+    ----------
+    colluders : int
+        The most members that may side with the server.
+    members : int
+        The number of payloads in the round's sum.
+    bits : int
+        The size of a word. The sum is taken modulo 2^bits.
+    mask : callable, optional
+        On a node, what masks its words.
     """
 
-    colluders, members, bits = 1, 2, WIDE
-    mask: Callable[[np.ndarray], None] | None = None
+    colluders = 1
+    members = 2
+    bits = WIDE
+    mask: Mask | None = None
 
     def against(self, colluders: int) -> Self:
-        made = copy.copy(self)
-        made.colluders = checks.integer("mvu-colluders", colluders, 0, MAX_MEMBERS - 1)
-        made.members = colluders + 1
-        return made
+        """Return the mechanism that stands this many colluders, among the fewest members."""
+        mechanism = copy.copy(self)
+        mechanism.colluders = checks.integer("mvu-colluders", colluders, 0, MAX_MEMBERS - 1)
+        mechanism.members = colluders + 1
+        return mechanism
 
-    def among(
-        self, members: int, bits: int = WIDE, mask: Callable[[np.ndarray], None] | None = None
-    ) -> Self:
-        """Return the mechanism of one round. A node also gives what masks its words."""
+    def among(self, members: int, bits: int = WIDE, mask: Mask | None = None) -> Self:
+        """Return the mechanism of one round. Without a `mask` it cannot encode."""
         if not self.colluders < members <= MAX_MEMBERS:
             raise ValueError(
                 f"With mvu-colluders={self.colluders}, a secure sum needs {self.colluders + 1} "
                 f"to {MAX_MEMBERS:,} members, and has {members}."
             )
-        made = copy.copy(self)
-        made.members, made.mask = members, mask
-        made.bits = WIDE if bits == WIDE else checks.integer("bits", bits, 4, _MOST_NARROW)
-        return made
+        mechanism = copy.copy(self)
+        mechanism.members = members
+        mechanism.mask = mask
+        if bits == WIDE:
+            mechanism.bits = WIDE
+        else:
+            mechanism.bits = checks.integer("bits", bits, _MIN_NARROW_BITS, _MAX_NARROW_BITS)
+        return mechanism
 
     def bits_for(self, dimension: int, members: int, peak: float) -> int:
-        """Return the bits for a sum whose rotated coordinates reach `peak` clip norms.
+        """Return the size of word for a sum whose rotated coordinates reach `peak` clip norms.
 
-        They also suffice for the noise, and for inputs that agree on a fifth of their length.
+        It also suffices for the noise, and for inputs that agree on a fifth of their length.
         """
-        narrow = self.among(members, _MOST_NARROW)
-        agreed = members * self.divisor / 5 / math.sqrt(dimension)
-        usual = 4.7 * math.sqrt(agreed**2 + members * narrow._variance(dimension))
-        bits = math.ceil(math.log2(max(usual, peak) / narrow._step)) + 1
-        return bits if dimension >= SMALL_MODEL and bits <= _MOST_NARROW else WIDE
+        narrow = self.among(members, _MAX_NARROW_BITS)
+        signal = members * self.divisor / 5 / math.sqrt(dimension)
+        deviation = math.sqrt(signal**2 + members * narrow._variance(dimension))
+        largest_letter = max(_RANGE_IN_DEVIATIONS * deviation, peak) / narrow._step
+        bits = math.ceil(math.log2(largest_letter)) + 1  # One is for the sign.
+        if dimension < SMALL_MODEL or bits > _MAX_NARROW_BITS:
+            return WIDE
+        return bits
 
     def letters_of(self, words: np.ndarray) -> np.ndarray:
-        """Return the whole numbers that words without a mask stand for."""
-        return words.astype(np.int64) << (WIDE - self.bits) >> (WIDE - self.bits)
+        """Return the signed whole numbers that words without a mask stand for."""
+        unused_bits = WIDE - self.bits
+        return (words.astype(np.int64) << unused_bits) >> unused_bits
 
     def values_of(self, words: np.ndarray, public_seed: int) -> np.ndarray:
-        """Return the vector that they stand for, in clip norms."""
+        """Return the vector that words without a mask stand for, in clip norms."""
+        rotation = self._rotation(len(words))
         values = np.empty(len(words))
         for segment in segments(len(words)):
             values[segment] = self.letters_of(words[segment]) * self._step
-            if rotation := self._rotation(len(words)):
+            if rotation is not None:
                 rotation.undo(values[segment], public_seed)
         return values
 
     def average(self, dimension: int, public_seed: int | None = None) -> Average:
         return MaskedAverage(self, dimension, public_seed)
 
+    def body_bytes(self, dimension: int) -> int:
+        return packed_bytes(dimension, self.bits) + _TAG.itemsize
+
+    @property
+    def _honest_members(self) -> int:
+        return self.members - self.colluders
+
     @property
     def _width(self) -> float:
-        narrow = math.sqrt(_LEAST_VARIANCE / (self.members - self.colluders))
-        return WIDTH if self.bits == WIDE else max(narrow, _LEAST_WIDTH)
+        """The deviation of one member's letter, in steps. A smaller one takes fewer bits."""
+        if self.bits == WIDE:
+            return WIDTH
+        return max(math.sqrt(_MIN_HONEST_VARIANCE / self._honest_members), _MIN_LETTER_WIDTH)
 
     @property
     def _step(self) -> float:
-        together = self._width * math.sqrt(self.members - self.colluders)
-        return self._sigma / hiding_deviation(together, together)
+        """The step, in clip norms, at which the honest sum hides as `noise_multiplier` says."""
+        honest_width = self._width * math.sqrt(self._honest_members)
+        return self._sigma / hiding_deviation(deviation=honest_width, width=honest_width)
 
     def _rotation(self, dimension: int) -> Rotation | None:
-        block = min(SEGMENT, 1 << (dimension.bit_length() - 1))
-        return None if self.bits == WIDE else Rotation(block)
+        """Return the rotation that spreads a sum, so that narrow words can hold it."""
+        if self.bits == WIDE:
+            return None
+        return Rotation.for_dimension(dimension, largest_block=SEGMENT)
 
     def _settings(self) -> dict[str, object]:
         return super()._settings() | {"colluders": self.colluders}
@@ -127,85 +174,110 @@ class SecureSum(NormalNoise):
     def _encode(self, vector: np.ndarray, factor: float, header: Header) -> Iterator[bytes]:
         if self.mask is None:
             raise ValueError("A letter of a secure sum never leaves without its mask.")
-        stream, rotation = SecretStream(), self._rotation(len(vector))
-        weights, tag = _tag_weights(header.public_seed), np.zeros(1, _TAG)
+        stream = SecretStream()
+        rotation = self._rotation(len(vector))
+        tag = _Tag(header.public_seed)
+        scale = factor / self._step
+        largest_input = LARGEST_SUM if self.adjacency == ADD_REMOVE else 1
         # This is below 2^48, so the letters of 1,024 members fit a wide word.
-        largest = (LARGEST_SUM if self.adjacency == ADD_REMOVE else 1) / self._step
+        largest_centre = largest_input / self._step
+
         for segment in segments(len(vector)):
-            with np.errstate(over="ignore"):
-                centres = (vector[segment] * (factor / self._step)).clip(-largest, largest)
-            if rotation:
+            centres = discrete_gaussian.clamped_centres(vector[segment], scale, largest_centre)
+            if rotation is not None:
                 centres = rotation.apply(centres, header.public_seed)
             letters = discrete_gaussian.draw(centres, self._width, stream).astype(np.int64)
-            tag += weights.integers(len(letters), _TAG) @ letters.view(np.uint64)
-            self.mask(words := letters.astype(_word(self.bits)))
+            tag.add(letters)
+            words = letters.astype(_word_type(self.bits))
+            self.mask(words)
             yield pack_words(words, self.bits)
-        self.mask(tag)
-        yield tag.tobytes()
+        self.mask(tag.word)
+        yield tag.word.tobytes()
 
     def _tally(self, dimension: int, public_seed: int) -> Tally:
         raise ValueError("Masked payloads have only the average of their whole round.")
-
-    def body_bytes(self, dimension: int) -> int:
-        return packed_bytes(dimension, self.bits) + _TAG.itemsize
 
     def _variance(self, dimension: int) -> float:
         return (self._width * self._step) ** 2
 
     def _cost(self, dimension: int) -> Cost:
         """Return the bounds on the sum, and beside them those on one member's letters alone."""
-        alone = hiding_deviation(self._width * self._step, self._width)
-        mu_squared = (DISTANCES[self.adjacency] / alone) ** 2
-        local = Cost(lattice_rdp(mu_squared, ORDERS), letters=Letters(mu_squared))
+        own_deviation = hiding_deviation(self._width * self._step, self._width)
+        local = self._gaussian_cost(own_deviation)
         return replace(super()._cost(dimension), colluders=self.colluders, local=local)
 
 
 class MaskedAverage(Average):
-    """Adds up words, and checks their sum against that of the tags."""
+    """The mean of one round of a secure sum. It adds up words, and checks them against the tags.
+
+    Attributes
+    ----------
+    peak : float
+        Once the sum is decoded, its largest rotated coordinate, in clip norms.
+    """
 
     _mechanism: SecureSum
 
     def __init__(self, mechanism: SecureSum, dimension: int, public_seed: int | None) -> None:
         super().__init__(mechanism, dimension, public_seed)
-        self._words, self._tag = np.zeros(dimension, _word(mechanism.bits)), np.zeros(1, _TAG)
-        self._public_seed = public_seed or 0
         self.peak = 0.0
-        """The largest rotated coordinate of the sum once it is decoded, in clip norms."""
+        self._words = np.zeros(dimension, _word_type(mechanism.bits))
+        self._sum_of_tags = np.zeros(1, _TAG)
+        self._public_seed = public_seed or 0
 
     def add(self, payloads: Iterable[object]) -> None:
-        bits, words = self._mechanism.bits, self._words
-        for header, body in [self._read(payload) for payload in payloads]:
+        """Add all of `payloads`, or raise `PayloadError` and add none."""
+        bits = self._mechanism.bits
+        checked = [self._read(payload) for payload in payloads]
+        for header, body in checked:
             self._public_seed = header.public_seed
-            for segment in segments(len(words)):
-                part = body[segment.start * bits // 8 : packed_bytes(segment.stop, bits)]
-                words[segment] += unpack_words(part, len(words[segment]), bits, words.dtype)
-            self._tag += np.frombuffer(body[-_TAG.itemsize :], _TAG)
+            for segment in segments(len(self._words)):
+                sums = self._words[segment]
+                sums += unpack_words(body[packed_slice(segment, bits)], len(sums), bits, sums.dtype)
+            self._sum_of_tags += np.frombuffer(body[-_TAG.itemsize :], _TAG)
             self.count += 1
 
     def partial_sum(self) -> np.ndarray:
-        return np.append(self._words, self._tag)
+        """Return what `resume` needs to go on from here: the words, and then the tag."""
+        return np.append(self._words, self._sum_of_tags)
 
     def resume(self, partial_sum: np.ndarray, count: int) -> None:
-        self._words[:], self._tag[:], self.count = partial_sum[:-1], partial_sum[-1], count
+        """Go on from the `partial_sum` of an earlier average of `count` payloads."""
+        self._words[:] = partial_sum[:-1]
+        self._sum_of_tags[:] = partial_sum[-1]
+        self.count = count
 
     def _decode(self) -> np.ndarray:
-        mechanism, left = self._mechanism, self._tag.copy()
+        mechanism = self._mechanism
         if self.count != mechanism.members:
             raise PayloadError(f"Only {self.count} of its {mechanism.members} members are in it.")
-        weights = _tag_weights(self._public_seed)
+        tag_of_sum = _Tag(self._public_seed)
         for segment in segments(len(self._words)):
             letters = mechanism.letters_of(self._words[segment])
-            left -= weights.integers(len(letters), _TAG) @ letters.view(np.uint64)
+            tag_of_sum.add(letters)
             self.peak = max(self.peak, int(np.abs(letters).max()) * mechanism._step)
-        if difference := int(left[0]):
+        difference = int((self._sum_of_tags - tag_of_sum.word)[0])
+        if difference != 0:
+            # Wrapping changes a letter by a multiple of 2^bits, and so the tag too.
             raise SumError(has_wrapped=difference % 2**mechanism.bits == 0)
         return mechanism.values_of(self._words, self._public_seed)
 
 
-def _word(bits: int) -> np.dtype:
+class _Tag:
+    """A check on a vector of letters: their sum with public random weights, modulo 2^64.
+
+    It is linear, so the members' tags add up to the tag of their true sum.
+    """
+
+    def __init__(self, public_seed: int) -> None:
+        self._weights = KeyStream(hashlib.sha256(f"flwr-mvu tag {public_seed}".encode()).digest())
+        self.word = np.zeros(1, _TAG)
+
+    def add(self, letters: np.ndarray) -> None:
+        """Take in the next int64 letters."""
+        self.word += self._weights.integers(len(letters), _TAG) @ letters.view(np.uint64)
+
+
+def _word_type(bits: int) -> np.dtype:
+    """Return the narrowest unsigned little-endian type with at least this many bits."""
     return np.min_scalar_type(2**bits - 1).newbyteorder("<")
-
-
-def _tag_weights(public_seed: int) -> KeyStream:
-    """A member's tag is the sum of its whole letters with these public weights, modulo 2^64."""
-    return KeyStream(hashlib.sha256(f"flwr-mvu tag {public_seed}".encode()).digest())

@@ -167,7 +167,7 @@ def test_each_channels_letters_bound_every_output_of_real_inputs(name, adjacency
     channel = {
         "narrow": OneBitChannel(0.3, 0.4),
         "wide": OneBitChannel(0.7, 1.5),
-        "logistic": LogisticChannel.of(1.2, 1),
+        "logistic": LogisticChannel.with_amplitude(1.2, 1),
         "table": TableChannel(design_table(2.0, 3, 2)),
     }[name]
     rng = np.random.default_rng(seed)
@@ -184,7 +184,10 @@ def test_each_channels_letters_bound_every_output_of_real_inputs(name, adjacency
 
 
 def test_the_logistic_channel_has_its_probabilities():
-    channel, values = LogisticChannel.of(3.0, 1), np.array([-1e300, -4, 0, 0.5, 5.9, 7, np.inf])
+    channel, values = (
+        LogisticChannel.with_amplitude(3.0, 1),
+        np.array([-1e300, -4, 0, 0.5, 5.9, 7, np.inf]),
+    )
     letters = channel.sample(np.repeat(values, 100_000), 1.0, SecretStream())
     expected = [probabilities(channel, value)[1] for value in values]
     assert_frequencies(letters.reshape(len(values), -1).sum(axis=1), 100_000, expected)

@@ -34,7 +34,7 @@ def test_metric_privacy_holds_off_the_grid():
 def test_bad_scalar_input_is_refused():
     with pytest.raises(ValueError, match="below high"):
         ScalarMechanism.for_epsilon(1, low=1, high=1)
-    with pytest.raises(ValueError, match="Letters"):
+    with pytest.raises(ValueError, match="Each letter"):
         ScalarMechanism(design_table(1.0)).decode([-1])
 
 
@@ -43,11 +43,8 @@ def test_ball_mechanism_meets_its_epsilon_and_estimates_the_clipped_vector(norm)
     mechanism = BallMechanism.for_epsilon(30, 2.0, norm=norm, bits=2, input_bits=4)
     assert mechanism.epsilon(1e-5, dimension=2) <= mechanism.pure_epsilon(dimension=2) <= 30
     mean = mechanism.mean((mechanism.encode([30, -40]) for _ in range(20_000)), dimension=2)
-    width = (
-        2
-        * np.ptp(mechanism.pipeline(2).channel.levels[0])
-        * mechanism.pipeline(2).channel.levels[1]
-    )
+    alphabet, step = mechanism.pipeline(2).channel.integer_alphabet
+    width = 2 * np.ptp(alphabet) * step
     clipped = np.array([30, -40]) / {"l1": 35, "l2": 25}[norm]
     assert mean == pytest.approx(clipped, abs=hoeffding(width, 20_000, checks=2) + 0.004)
 

@@ -80,7 +80,7 @@ def test_segments_that_are_encoded_side_by_side_keep_their_order_and_have_their_
     vector = np.random.default_rng(0).normal(size=4 * SEGMENT)
     in_turn = channel_input(mechanism, vector, seed=1)
 
-    monkeypatch.setattr("flwr_mvu.mechanisms.steps.pipeline._WORTH_THREADS", 1)
+    monkeypatch.setattr("flwr_mvu.mechanisms.steps.pipeline._MIN_COORDINATES_FOR_THREADS", 1)
     assert np.array_equal(channel_input(mechanism, vector, seed=1), in_turn)
     body = mechanism.encode(np.zeros(4 * SEGMENT))[HEADER_BYTES:]
     assert len(np.unique(np.frombuffer(body, np.uint8).reshape(4, -1), axis=0)) == 4

@@ -1,1 +1,1 @@
-"""Keys, members and masks of a secure sum. docs/proofs.md has the protocol and its proof."""
+"""The keys and masks of a secure sum. "Secure sums" in docs/proofs.md has the protocol."""

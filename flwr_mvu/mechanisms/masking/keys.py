@@ -1,4 +1,7 @@
-"""A node's X25519 key, and the file that lists its peers' public keys."""
+"""A node's X25519 key for secure sums, and the file that lists its peers' public keys.
+
+A key is written as one word: a prefix, and then in base32 its bytes and a checksum.
+"""
 
 import base64
 import re
@@ -10,9 +13,14 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from flwr_mvu.files import PathLike, read_text, require_private, sync_file, sync_folder
 
 KEY_BYTES = 32
-_PUBLIC, _SECRET = "mvu-public-1-", "mvu-secret-1-"
-_KEY = re.compile(r"mvu-(?:public|secret)-\d+-\w*", re.IGNORECASE)
+_CHECKSUM_BYTES = 3
+_PUBLIC_PREFIX = "mvu-public-1-"
+_SECRET_PREFIX = "mvu-secret-1-"
+_ANY_KEY = re.compile(r"mvu-(?:public|secret)-\d+-\w*", re.IGNORECASE)
+_BLANKS = "\ufeff\x1a\t\xa0 "
+"""Files that were joined or pasted into may also have byte-order marks and Ctrl-Z within them."""
 _MAX_FILE_BYTES = 2**22
+_OWNER_ONLY = 0o600
 
 
 class KeyFileError(ValueError):
@@ -20,36 +28,47 @@ class KeyFileError(ValueError):
 
 
 def public_bytes(key: X25519PrivateKey) -> bytes:
+    """Return the public half of a secret key."""
     return key.public_key().public_bytes_raw()
 
 
 def public_text(public: bytes) -> str:
     """Return a public key as one word, with a checksum against mistakes in copying."""
-    return _PUBLIC + _encoded(public)
+    return _to_word(public, _PUBLIC_PREFIX)
 
 
 def write_new_key(path: PathLike) -> str:
-    """Write a key that only its owner can read, and return its public half. Never overwrite."""
-    key, file = X25519PrivateKey.generate(), Path(path)
-    public = public_text(public_bytes(key))
-    file.parent.mkdir(parents=True, exist_ok=True)
-    file.touch(0o600, exist_ok=False)
+    """Write a new secret key that only its owner can read, and return its public half as text.
+
+    Raises
+    ------
+    FileExistsError
+        If there is a file at `path`. It is never overwritten.
+    ValueError
+        If the disk cannot keep the file private.
+    """
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.touch(mode=_OWNER_ONLY, exist_ok=False)
     try:
-        require_private(file)  # Before it holds the key: its disk may keep no modes.
+        require_private(path)  # Before it holds the key: its disk may keep no modes.
     except ValueError:
-        file.unlink()
+        path.unlink()
         raise
-    with file.open("w") as out:
-        out.write(f"# Keep this file secret. Its public key is:\n# {public}\n")
-        out.write(f"{_SECRET}{_encoded(key.private_bytes_raw())}\n")
-        sync_file(out)
-    sync_folder(file.parent)
+
+    key = X25519PrivateKey.generate()
+    public = public_text(public_bytes(key))
+    with path.open("w") as file:
+        file.write(f"# Keep this file secret. Its public key is:\n# {public}\n")
+        file.write(_to_word(key.private_bytes_raw(), _SECRET_PREFIX) + "\n")
+        sync_file(file)
+    sync_folder(path.parent)
     return public
 
 
 def read_key(path: PathLike) -> X25519PrivateKey:
     """Return the secret key in a file, which only its owner may be able to read."""
-    keys = _keys_in(path, _SECRET)
+    keys = _read_keys(path, _SECRET_PREFIX)
     if len(keys) != 1:
         raise KeyFileError(f"{path} must hold one secret key. Make one with flwr-mvu keygen.")
     try:
@@ -60,37 +79,43 @@ def read_key(path: PathLike) -> X25519PrivateKey:
 
 
 def read_public(text: str) -> bytes:
-    if (key := _decoded(text, _PUBLIC)) is None:
-        raise KeyFileError(f"a whole public key starts with {_PUBLIC}")
+    """Return the public key that `public_text` wrote."""
+    key = _from_word(text, _PUBLIC_PREFIX)
+    if key is None:
+        raise KeyFileError(f"a whole public key starts with {_PUBLIC_PREFIX}")
     return key
 
 
 def read_members(path: PathLike) -> set[bytes]:
     """Return the public keys in a file. A line has a key and maybe a name, or starts with #."""
-    if not (keys := _keys_in(path, _PUBLIC)):
+    keys = _read_keys(path, _PUBLIC_PREFIX)
+    if not keys:
         raise KeyFileError(f"{path} lists no public key. Add one line for each member.")
     return set(keys)
 
 
-def _keys_in(path: PathLike, prefix: str) -> list[bytes]:
+def _read_keys(path: PathLike, prefix: str) -> list[bytes]:
+    """Return the key on each line of a file that is neither empty nor a comment."""
     try:
         text = read_text(Path(path).expanduser(), max_bytes=_MAX_FILE_BYTES)
     except (OSError, ValueError) as error:
         raise KeyFileError(f"Cannot read {path}: {error}") from error
     keys = []
     for number, line in enumerate(text.splitlines(), start=1):
-        line = line.strip("\ufeff\x1a\t\xa0 ")
-        if line and not line.startswith("#"):
-            words = [word.lower() for word in _KEY.findall(line)]
-            key = _decoded(words[0], prefix) if len(words) == 1 else None
-            if key is None:
-                raise KeyFileError(f"Line {number} of {path} {_fault(words, prefix)}")
-            keys.append(key)
+        line = line.strip(_BLANKS)
+        if not line or line.startswith("#"):
+            continue
+        words = [word.lower() for word in _ANY_KEY.findall(line)]
+        key = _from_word(words[0], prefix) if len(words) == 1 else None
+        if key is None:
+            raise KeyFileError(f"Line {number} of {path} {_describe_fault(words, prefix)}")
+        keys.append(key)
     return keys
 
 
-def _fault(words: list[str], prefix: str) -> str:
-    if prefix == _PUBLIC and any(word.startswith(_SECRET) for word in words):
+def _describe_fault(words: list[str], prefix: str) -> str:
+    """Return what is wrong with a line that has these key-like words, without showing them."""
+    if prefix == _PUBLIC_PREFIX and any(word.startswith(_SECRET_PREFIX) for word in words):
         return (
             "holds a secret key. Its owner should make a new one, and share only the public half."
         )
@@ -99,13 +124,17 @@ def _fault(words: list[str], prefix: str) -> str:
     return f"must hold one key that starts with {prefix}. Start a comment with #."
 
 
-def _encoded(key: bytes) -> str:
-    return base64.b32encode(key + zlib.crc32(key).to_bytes(4)[:3]).decode().lower()
+def _to_word(key: bytes, prefix: str) -> str:
+    checksum = zlib.crc32(key).to_bytes(4)[:_CHECKSUM_BYTES]
+    return prefix + base64.b32encode(key + checksum).decode().lower()
 
 
-def _decoded(word: str, prefix: str) -> bytes | None:
+def _from_word(word: str, prefix: str) -> bytes | None:
+    """Return the key for which `_to_word` gives exactly this word, or None if there is none."""
     try:
         key = base64.b32decode(word.removeprefix(prefix).upper())[:KEY_BYTES]
     except ValueError:
         return None
-    return key if len(key) == KEY_BYTES and word == prefix + _encoded(key) else None
+    if len(key) != KEY_BYTES or word != _to_word(key, prefix):
+        return None
+    return key

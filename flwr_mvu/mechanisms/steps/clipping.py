@@ -1,4 +1,7 @@
-"""The one clip, and checking a vector."""
+"""Checking and clipping a vector: the first step of every mechanism, which bounds its sensitivity.
+
+"Rounding" in docs/proofs.md accounts for the error of the norm.
+"""
 
 import logging
 import math
@@ -10,18 +13,24 @@ from numpy.typing import ArrayLike
 from flwr_mvu import checks
 
 MAX_DIMENSION = 2**31
-CLIP_NORMS = 1e-9, 1e12
-_ROW = 1024
+CLIP_NORMS = (1e-9, 1e12)
+"""The least and the largest clip norm. The least makes underflow in `l2_norm` harmless."""
+_SQUARES_PER_RUN = 1024
 logger = logging.getLogger(__name__)
 
 
 def clip_factor(norm: Any, bound: Any) -> Any:
     """Return min(1, bound / norm), by which a vector of this norm comes within the bound.
 
-    It takes floats, NumPy arrays and torch tensors on any device. A norm of 0 gives 1.
+    It takes floats, NumPy arrays and torch tensors on any device. A norm of 0 gives 1, an infinite
+    one gives 0, and NaN gives NaN.
     """
-    beyond, within = norm > bound, norm <= bound
-    return (bound * beyond + within) / (norm * beyond + within)
+    # Arithmetic on the two masks is the one form of `where` that all three kinds of number share.
+    beyond = norm > bound
+    within = norm <= bound
+    numerator = bound * beyond + within
+    denominator = norm * beyond + within
+    return numerator / denominator
 
 
 def check_dimension(dimension: object) -> int:
@@ -30,7 +39,7 @@ def check_dimension(dimension: object) -> int:
 
 
 def check_clip_norm(clip_norm: object) -> float:
-    """Return `clip_norm` as a float. The lower limit makes underflow in `l2_norm` harmless."""
+    """Return `clip_norm` as a float within the limits."""
     return checks.number("clip_norm", clip_norm, *CLIP_NORMS)
 
 
@@ -40,19 +49,20 @@ def as_vector(values: ArrayLike) -> np.ndarray:
     if array.dtype.kind not in "fiub":
         raise ValueError(f"The vector must hold real numbers, not {array.dtype}.")
     check_dimension(array.size)
-    dtype = np.float32 if array.dtype.kind == "f" and array.itemsize <= 4 else np.float64
-    return array.astype(dtype, copy=False).ravel()
+    fits_float32 = array.dtype.kind == "f" and array.itemsize <= 4
+    return array.astype(np.float32 if fits_float32 else np.float64, copy=False).ravel()
 
 
 def l2_norm(vector: np.ndarray) -> float:
-    """Return the norm to a relative error of about 2^-15 in float32, or inf or NaN.
+    """Return the norm, to a relative error of about 2^-15 in float32. It may be inf or NaN.
 
     Only runs of 1,024 squares are summed in the vector's own precision.
     """
-    whole = len(vector) - len(vector) % _ROW
-    rows, rest = vector[:whole].reshape(-1, _ROW), vector[whole:]
+    in_whole_runs = len(vector) - len(vector) % _SQUARES_PER_RUN
+    runs = vector[:in_whole_runs].reshape(-1, _SQUARES_PER_RUN)
+    rest = vector[in_whole_runs:]
     with np.errstate(all="ignore"):
-        return math.sqrt(np.vecdot(rows, rows).sum(dtype=np.float64) + float(rest @ rest))
+        return math.sqrt(np.vecdot(runs, runs).sum(dtype=np.float64) + float(rest @ rest))
 
 
 def finite_or_zero(vector: np.ndarray) -> np.ndarray:
@@ -64,17 +74,18 @@ def finite_or_zero(vector: np.ndarray) -> np.ndarray:
 
 
 def clip(vector: np.ndarray, clip_norm: float) -> tuple[np.ndarray, float]:
-    """Return (v, factor) such that `v * factor` is the clipped vector, measured in clip norms.
+    """Return (values, factor) such that `values * factor` is the clipped vector, in clip norms.
 
-    The caller folds the factor into its own arithmetic, which saves a pass and a copy.
-    A non-finite vector becomes zero. The input is never changed.
+    For every input, that product has an L2 norm of at most 1, up to the error of `l2_norm`. A
+    vector with NaN or infinity becomes zero. The input is never changed. The caller folds the
+    factor into its own arithmetic, which saves a pass and a copy.
     """
     norm = l2_norm(vector)
     if math.isfinite(norm):
         return vector, clip_factor(norm, clip_norm) / clip_norm
     vector = finite_or_zero(vector)
-    peak = max(vector.max(), -vector.min())
-    if not peak:
+    largest = max(vector.max(), -vector.min())
+    if largest == 0:
         return vector, 1.0
-    vector = vector / peak  # The squares overflowed, so the norm is far above any clip norm.
+    vector = vector / largest  # The squares overflowed, so the norm is far above any clip norm.
     return vector, 1 / l2_norm(vector)

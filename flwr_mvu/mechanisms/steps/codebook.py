@@ -5,22 +5,25 @@ shift. A report's own seed gives each row a sign, and the rows are added. A Hada
 spreads that sum, so that no input is sparse. After the report's own column signs, a second one
 gives the inner product with every codeword. A codeword is thus an outer product of two vectors of
 signs, and the server adds up many of them in one matrix product.
+
+Only the accuracy depends on this module. The draw in `selection` is private for any scores.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from flwr_mvu.mechanisms.steps.payload import Header
-from flwr_mvu.mechanisms.steps.randomness import public_bytes, public_signs
+from flwr_mvu.mechanisms.steps.randomness import seeded_bits, seeded_signs, seeded_words, to_signs
 from flwr_mvu.mechanisms.steps.rotation import hadamard
 
 INDEX = np.dtype("<u4")
 """Twice the row of the Hadamard matrix, plus one if the codeword is negated."""
-_CACHED_VALUES = 2**16
-_BLOCK_VALUES = 2**18
-_PENDING_VALUES = 2**20
+_VALUES_IN_CACHE = 2**16
+_VALUES_IN_BLOCK = 2**18
+_MAX_PENDING_VALUES = 2**20
 
 
 @dataclass(frozen=True)
@@ -32,83 +35,107 @@ class Codebook:
 
     @property
     def rows(self) -> int:
-        return -(-self.dimension // self.width)
+        """The number of rows into which a vector is cut. The last may be short."""
+        return math.ceil(self.dimension / self.width)
 
-    def own_bits(self, header: Header, part: int) -> np.ndarray:
+    def report_signs(self, header: Header, part: int) -> np.ndarray:
         """Return the signs of a report's index number `part`, as bits: columns, then rows."""
-        count = self.width + self.rows
-        random = public_bytes(header.sample_seed, f"codebook {part}", -(-count // 8))
-        return np.unpackbits(np.frombuffer(random, np.uint8), count=count)
+        return seeded_bits(header.sample_seed, f"codebook {part}", self.width + self.rows)
 
     def round_layout(self, public_seed: int) -> tuple[np.ndarray, list[int]]:
-        """Return the signs of the columns, and each row's shift."""
-        shifts = np.frombuffer(public_bytes(public_seed, "codebook shifts", 4 * self.rows), "<u4")
-        return public_signs(public_seed, "codebook", self.width), (shifts % self.width).tolist()
+        """Return what all reports of a round share: the columns' signs, and each row's shift."""
+        signs = seeded_signs(public_seed, "codebook", self.width)
+        shifts = seeded_words(public_seed, "codebook shifts", self.rows) % self.width
+        return signs, shifts.tolist()
 
     def scores(self, vector: np.ndarray, header: Header, part: int) -> np.ndarray:
         """Return the inner product of `vector` with each even codeword, over sqrt(width)."""
-        width, bits = self.width, self.own_bits(header, part)
-        signs, shifts = self.round_layout(header.public_seed)
-        folded = np.zeros(2 * width, vector.dtype)
-        for row, shift, negated in zip(
-            self._signed_rows(vector, signs), shifts, bits[width:].tolist(), strict=True
-        ):
-            target = folded[shift : shift + len(row)]
-            (np.subtract if negated else np.add)(target, row, target)
-        spread = hadamard(folded[:width] + folded[width:], width)
-        spread *= _signs(bits[:width])
+        width = self.width
+        sign_bits = self.report_signs(header, part)
+        rows_negated = sign_bits[width:].tolist()
+        round_signs, shifts = self.round_layout(header.public_seed)
+
+        # With twice the width, a shifted row fits without wrapping around.
+        unwrapped = np.zeros(2 * width, vector.dtype)
+        rows = self._signed_rows(vector, round_signs)
+        for row, shift, is_negated in zip(rows, shifts, rows_negated, strict=True):
+            target = unwrapped[shift : shift + len(row)]
+            if is_negated:
+                target -= row
+            else:
+                target += row
+
+        spread = hadamard(unwrapped[:width] + unwrapped[width:], width)
+        spread *= to_signs(sign_bits[:width])
         return hadamard(spread, width)
 
     def _signed_rows(self, vector: np.ndarray, signs: np.ndarray) -> Iterator[np.ndarray]:
-        whole = len(vector) - len(vector) % self.width
-        matrix, step = vector[:whole].reshape(-1, self.width), -(-_CACHED_VALUES // self.width)
-        for start in range(0, len(matrix), step):
-            yield from matrix[start : start + step] * signs
-        if whole < len(vector):
-            yield vector[whole:] * signs[: len(vector) - whole]
+        """Yield each row times `signs`. A few are multiplied at a time, to stay in the cache."""
+        in_whole_rows = len(vector) - len(vector) % self.width
+        matrix = vector[:in_whole_rows].reshape(-1, self.width)
+        rows_at_a_time = math.ceil(_VALUES_IN_CACHE / self.width)
+        for start in range(0, len(matrix), rows_at_a_time):
+            yield from matrix[start : start + rows_at_a_time] * signs
+        short_row = vector[in_whole_rows:]
+        if len(short_row) > 0:
+            yield short_row * signs[: len(short_row)]
 
 
 class CodewordTally:
-    """Sums codewords before the round's transform. Sums up to 2^24 are exact in float32."""
+    """The sum of a round's codewords, times `scale`.
+
+    It adds them up before the round's transform, where they are signs, and sums up to 2^24 are
+    exact in float32.
+    """
 
     def __init__(self, codebook: Codebook, public_seed: int, scale: float) -> None:
-        self._codebook, self._seed, self._scale = codebook, public_seed, scale
-        self._step = -(-_BLOCK_VALUES // codebook.width)
-        self._blocks = {
-            start: np.zeros((codebook.width, min(self._step, codebook.rows - start)), np.float32)
-            for start in range(0, codebook.rows, self._step)
-        }
+        self._codebook = codebook
+        self._public_seed = public_seed
+        self._scale = scale
+        self._rows_in_block = math.ceil(_VALUES_IN_BLOCK / codebook.width)
+        self._blocks: dict[int, np.ndarray] = {}
+        """The sums of a few rows each, transposed, by the number of the first."""
+        for first_row in range(0, codebook.rows, self._rows_in_block):
+            rows = min(self._rows_in_block, codebook.rows - first_row)
+            self._blocks[first_row] = np.zeros((codebook.width, rows), np.float32)
         self._columns = np.arange(codebook.width, dtype=INDEX)
         self._pending: list[np.ndarray] = []
+        """The sign bits of codewords that are not yet in the blocks."""
 
     def add(self, header: Header, body: memoryview) -> None:
+        """Add the codeword of each index in a payload."""
         width = self._codebook.width
         for part, index in enumerate(np.frombuffer(body, INDEX).tolist()):
-            bits = self._codebook.own_bits(header, part)
-            bits[:width] ^= np.bitwise_count(self._columns & (index >> 1)) & 1
-            bits[width:] ^= index & 1
-            self._pending.append(bits)
-            if len(self._pending) * len(bits) >= _PENDING_VALUES:
-                self._flush()
+            hadamard_row, negation = divmod(index, 2)
+            sign_bits = self._codebook.report_signs(header, part)
+            sign_bits[:width] ^= np.bitwise_count(self._columns & hadamard_row) & 1
+            sign_bits[width:] ^= negation
+            self._pending.append(sign_bits)
+            if len(self._pending) * len(sign_bits) >= _MAX_PENDING_VALUES:
+                self._add_pending()
 
     def total(self) -> np.ndarray:
-        self._flush()
-        width, (signs, shifts) = self._codebook.width, self._codebook.round_layout(self._seed)
-        total, scaled = np.empty((self._codebook.rows, width)), signs * np.float64(self._scale)
-        for start, block in self._blocks.items():
-            for number, row in enumerate(hadamard(block, width).reshape(-1, width), start):
-                shift, target = shifts[number], total[number]
-                target[: width - shift], target[width - shift :] = row[shift:], row[:shift]
-                target *= scaled
+        """Return the decoded sum, in clip norms."""
+        self._add_pending()
+        width = self._codebook.width
+        signs, shifts = self._codebook.round_layout(self._public_seed)
+        scaled_signs = signs * np.float64(self._scale)
+        total = np.empty((self._codebook.rows, width))
+        for first_row, block in self._blocks.items():
+            shifted_rows = hadamard(block, width).reshape(-1, width)
+            for number, shifted in enumerate(shifted_rows, start=first_row):
+                shift = shifts[number]
+                row = total[number]
+                row[: width - shift] = shifted[shift:]
+                row[width - shift :] = shifted[:shift]
+                row *= scaled_signs
         return total.ravel()[: self._codebook.dimension]
 
-    def _flush(self) -> None:
-        if self._pending:
-            columns, rows = np.hsplit(_signs(np.stack(self._pending)), [self._codebook.width])
-            for start, block in self._blocks.items():
-                block += columns.T @ rows[:, start : start + self._step]
-            self._pending.clear()
-
-
-def _signs(bits: np.ndarray) -> np.ndarray:
-    return (1 - 2 * bits.view(np.int8)).astype(np.float32)
+    def _add_pending(self) -> None:
+        if not self._pending:
+            return
+        signs = to_signs(np.stack(self._pending))
+        column_signs, row_signs = np.hsplit(signs, [self._codebook.width])
+        for first_row, block in self._blocks.items():
+            block += column_signs.T @ row_signs[:, first_row : first_row + self._rows_in_block]
+        self._pending.clear()

@@ -1,4 +1,7 @@
-"""The MVU steps for one model size: [sketch or rotate] -> channel -> pack, and back."""
+"""MVU's steps for one model size: sketch or rotate, go through the channel, pack, and back.
+
+"Rotation and `max_bytes`" in docs/proofs.md shows why the channel's bounds hold for every seed.
+"""
 
 import math
 import os
@@ -25,14 +28,26 @@ from flwr_mvu.mechanisms.steps.sketch import Sketch
 T = TypeVar("T")
 ROUNDED_RADIUS = 1 + 2.0**-12
 """A bound on the norm of a clipped vector after all floating-point rounding."""
-_WORTH_THREADS = 2**24
-"""From so many coordinates on, segments are encoded side by side."""
-_MOST_THREADS = 8
+_MIN_COORDINATES_FOR_THREADS = 2**24
+_MAX_THREADS = 8
+_MAX_BYTE = 255
 
 
 @dataclass(frozen=True)
 class Pipeline:
-    """A channel, and the optional step before it."""
+    """A channel, and the optional step before it.
+
+    Attributes
+    ----------
+    dimension : int
+        The length of the vector.
+    channel : Channel
+        What turns each coordinate into a letter.
+    rotation : Rotation, optional
+        Spreads the vector, so that the channel's range can be narrow.
+    sketch : Sketch, optional
+        Shortens the vector, in place of a rotation.
+    """
 
     dimension: int
     channel: Channel
@@ -42,24 +57,25 @@ class Pipeline:
     @property
     def coordinates(self) -> int:
         """The number of letters in a payload."""
-        return self.sketch.kept if self.sketch else self.dimension
+        return self.dimension if self.sketch is None else self.sketch.kept
 
     @property
     def body_bytes(self) -> int:
+        """The length of a payload without its header."""
         return packed_bytes(self.coordinates, self.channel.bits)
 
     def radius(self, adjacency: str) -> float:
-        """Bound the norm of the channel's input, or for sums the distance between two inputs."""
+        """Return a bound on the norm of the channel's input, or for sums on the distance of two."""
         if adjacency == ADD_REMOVE:  # Rounding towards zero can move two sums apart.
             return ROUNDED_RADIUS + 2 * self.channel.input_error * math.sqrt(self.coordinates)
         return ROUNDED_RADIUS
 
     def rdp(self, orders: np.ndarray, adjacency: str) -> np.ndarray:
-        """Bound the Renyi divergence of one payload."""
+        """Return the bound on the Renyi divergence of one payload."""
         return _cached_rdp(self, tuple(orders.tolist()), adjacency).copy()
 
     def letters(self, adjacency: str) -> Letters:
-        """Bound the log-ratios of one payload's letters."""
+        """Return the bound on the log-ratios of one payload's letters."""
         return self.channel.letters(adjacency, self.radius(adjacency))
 
     def cost(self, adjacency: str) -> Cost:
@@ -73,35 +89,41 @@ class Pipeline:
         factor: float,
         header: Header,
     ) -> Iterable[T]:
-        """Call `work` on each segment as the channel gets it, and the factor still to apply."""
-        if self.sketch:
+        """Return the results of `work` on each segment of `vector * factor`, in order.
+
+        `work` takes a segment as the channel gets it, and the factor that is still to apply. For a
+        large vector it runs in several threads.
+        """
+        if self.sketch is not None:
             # Clipping again is what makes every seed and sample safe.
             vector, factor = clip(self.sketch.apply(vector, factor, header), 1.0)
 
         def work_on(segment: slice) -> T:
             values = vector[segment]
-            if self.rotation:
+            if self.rotation is not None:
                 values = self.rotation.apply(values, header.public_seed)
             return work(values, factor)
 
-        if len(vector) < _WORTH_THREADS:
+        if len(vector) < _MIN_COORDINATES_FOR_THREADS:
             return map(work_on, segments(len(vector)))
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        threads = min(os.cpu_count() or 1, _MAX_THREADS)
+        with ThreadPoolExecutor(threads) as pool:
             return pool.map(work_on, segments(len(vector)))
 
     def encode(self, vector: np.ndarray, factor: float, header: Header) -> Iterable[bytes]:
         """Return the packed letters of `vector * factor`, segment by segment."""
 
         def packed_letters(values: np.ndarray, factor: float) -> bytes:
-            return pack(self.channel.sample(values, factor, SecretStream()), self.channel.bits)
+            letters = self.channel.sample(values, factor, SecretStream())
+            return pack(letters, self.channel.bits)
 
         return self.map_channel_inputs(packed_letters, vector, factor, header)
 
     def undo(self, sums: np.ndarray, public_seed: int) -> np.ndarray:
-        """Turn summed channel outputs back into a sum of vectors. `sums` is overwritten."""
-        if self.sketch:
+        """Return the sum of the vectors, from that of the channel's outputs. `sums` is reused."""
+        if self.sketch is not None:
             return self.sketch.undo(sums, public_seed)
-        if self.rotation:
+        if self.rotation is not None:
             for segment in segments(len(sums)):
                 self.rotation.undo(sums[segment], public_seed)
         return sums
@@ -114,43 +136,49 @@ def _cached_rdp(pipeline: Pipeline, orders: tuple[float, ...], adjacency: str) -
 
 
 class LetterTally:
-    """Sums letters as integers, and decodes only when asked for the total."""
+    """The sum of a round's letters, kept as integers until the total is asked for."""
 
     def __init__(self, pipeline: Pipeline, public_seed: int) -> None:
-        self._pipeline, self._seed = pipeline, public_seed
-        self._levels, self._step = pipeline.channel.levels
-        self._sums = np.zeros(
-            pipeline.sketch.width if pipeline.sketch else pipeline.dimension, "i8"
-        )
-        # Evenly spaced letters are first added up as single bytes, which is several times faster.
-        counts_ones = isinstance(pipeline.channel, OneBitChannel) and not pipeline.sketch
-        self._recent = np.zeros(pipeline.dimension, np.uint8) if counts_ones else None
+        self._pipeline = pipeline
+        self._public_seed = public_seed
+        self._alphabet, self._step = pipeline.channel.integer_alphabet
+        length = pipeline.dimension if pipeline.sketch is None else pipeline.sketch.width
+        self._sums = np.zeros(length, np.int64)
+
+        # Letters that count ones are first added up as single bytes, which is several times faster.
+        self._recent_ones: np.ndarray | None = None
         self._recent_responses = 0
+        if isinstance(pipeline.channel, OneBitChannel) and pipeline.sketch is None:
+            self._recent_ones = np.zeros(length, np.uint8)
 
     def add(self, header: Header, body: memoryview) -> None:
+        """Add the letters of one payload."""
         pipeline = self._pipeline
         parts = unpack(body, pipeline.coordinates, pipeline.channel.bits)
-        if self._recent is not None:
-            responses = len(self._levels) - 1
-            if self._recent_responses + responses > 255:
-                self._flush(self._recent)
+        if self._recent_ones is not None:
+            responses = len(self._alphabet) - 1
+            if self._recent_responses + responses > _MAX_BYTE:
+                self._add_recent(self._recent_ones)
             self._recent_responses += responses
             for segment, letters in parts:
-                self._recent[segment] += letters
-        elif pipeline.sketch:
+                self._recent_ones[segment] += letters
+        elif pipeline.sketch is not None:
             positions = pipeline.sketch.positions(header)
             for segment, letters in parts:
-                np.add.at(self._sums, positions[segment], self._levels.take(letters))
+                np.add.at(self._sums, positions[segment], self._alphabet.take(letters))
         else:
             for segment, letters in parts:
-                self._sums[segment] += self._levels.take(letters)
+                self._sums[segment] += self._alphabet.take(letters)
 
     def total(self) -> np.ndarray:
-        if self._recent is not None:
-            self._flush(self._recent)
-        return self._pipeline.undo(self._sums * self._step, self._seed)
+        """Return the decoded sum, in clip norms."""
+        if self._recent_ones is not None:
+            self._add_recent(self._recent_ones)
+        return self._pipeline.undo(self._sums * self._step, self._public_seed)
 
-    def _flush(self, recent: np.ndarray) -> None:
-        for segment in segments(len(recent)):
-            self._sums[segment] += 2 * recent[segment].astype(np.int16) - self._recent_responses
-        recent[:] = self._recent_responses = 0
+    def _add_recent(self, ones: np.ndarray) -> None:
+        """Move the recent responses into the sums, where each counts as 1 or -1."""
+        for segment in segments(len(ones)):
+            self._sums[segment] += 2 * ones[segment].astype(np.int16) - self._recent_responses
+        ones[:] = 0
+        self._recent_responses = 0

@@ -1,4 +1,8 @@
-"""Drawing an index that favours the best codewords, and sizing that draw to a budget."""
+"""The index mechanism's private draw, and its calibration to a budget.
+
+The guarantee rests on `Selection.draw` alone: see "The index mechanism" in docs/proofs.md. The rest
+of this module only chooses its sizes.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,7 +13,7 @@ from statistics import NormalDist
 import numpy as np
 
 from flwr_mvu.accounting.bounds.two_level import CERTAIN, TwoLevel
-from flwr_mvu.accounting.budget import RDP, TIGHT, Budget
+from flwr_mvu.accounting.budget import MIN_EPSILON, RDP, ROUND_DOWN, TIGHT, Budget
 from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.accounting.search import last_true
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
@@ -20,17 +24,20 @@ _MAX_SCORES = 2**23
 _EPSILONS_OF_AN_INDEX = (20, 18, 16, 14, 12, 10, 8)
 _CLOSE_ENOUGH = 1.015
 """A smaller codebook or a pure epsilon wins if its variance is within this factor of the least."""
+_BISECTIONS = 14
+_TOP_REFINEMENTS = 6
 
 
 @dataclass(frozen=True)
 class Selection:
-    """A report of `indices` independent draws, each from its own codebook."""
+    """A report of `indices` independent draws from `levels`, each with its own codebook."""
 
     levels: TwoLevel
     indices: int
 
     @property
     def width(self) -> int:
+        """The number of scores for one draw. Each stands for a codeword and for its negative."""
         return self.levels.size // 2
 
     @property
@@ -40,19 +47,28 @@ class Selection:
 
     @property
     def variance(self) -> float:
-        """Of a decoded coordinate, in clip norms."""
-        return 1 / (self.indices * self.gain**2) if self.gain else math.inf
+        """The variance of a decoded coordinate, in clip norms."""
+        if self.gain == 0:
+            return math.inf
+        return 1 / (self.indices * self.gain**2)
 
     def cost(self) -> Cost:
         """Return the cost of one report."""
         return self.levels.cost() * self.indices
 
     def draw(self, scores: np.ndarray, length: float, stream: SecretStream) -> int:
-        """Draw the index for an input of this length. Any scores give `top` distinct favourites."""
+        """Draw the index for an input with these scores and this length, in clip norms.
+
+        The draw is within the bounds of `levels` for any arguments. There are exactly `top`
+        distinct favourites even if scores tie or are NaN, and a length above 1, or NaN, counts
+        as 1. Both ways are always computed, so the time taken does not show which was drawn.
+        """
         levels = self.levels
-        rows = np.abs(scores).argpartition(-levels.top)[-levels.top :]
-        row = int(rows[stream.below(levels.top)])
-        favourite, any_index = 2 * row + bool(scores[row] < 0), stream.below(levels.size)
+        best_rows = np.abs(scores).argpartition(-levels.top)[-levels.top :]
+        row = int(best_rows[stream.below(levels.top)])
+        negation = int(scores[row] < 0)
+        favourite = 2 * row + negation
+        any_index = stream.below(levels.size)
         chance = int(levels.chance * length) if length < 1 else levels.chance
         return favourite if stream.below(CERTAIN) < chance else any_index
 
@@ -64,45 +80,44 @@ def _top_mean(count: int, top: int) -> float:
     Given the tail probability of the next largest, they are independent draws from that tail. The
     logarithm of that probability has a known mean and variance, and two points stand for it.
     """
-    normal, rank, total = NormalDist(), top + 0.5, count + 0.5
-    centre, deviation = (rank + 1 / (24 * rank)) / total, math.sqrt(1 / rank - 1 / total)
-    tails = (min(centre * math.exp(side * deviation), 1) for side in (-1, 1))
+    normal = NormalDist()
+    rank = top + 0.5
+    total = count + 0.5
+    typical_tail = (rank + 1 / (24 * rank)) / total
+    log_deviation = math.sqrt(1 / rank - 1 / total)
+    tails = [min(typical_tail * math.exp(side * log_deviation), 1) for side in (-1, 1)]
+    # Each term is half of the mean of an absolute normal value in that tail.
     return sum(normal.pdf(normal.inv_cdf(tail / 2)) / tail for tail in tails)
 
 
 @lru_cache(maxsize=64)
 def select(budget: Budget, reports: int, adjacency: str) -> Selection:
     """Return the selection with the least variance whose `reports` reports fit the budget."""
-    options = list(_pure_options(budget.epsilon / reports, adjacency))
-    good_enough = _CLOSE_ENOUGH * min(option.variance for option in options)
-    pure = next(option for option in options if option.variance <= good_enough)
-    if not pure.gain:
+    pure = _best_pure(budget.epsilon / reports, adjacency)
+    if pure.gain == 0:
         raise ValueError(f"{budget} is too small for {reports:,} reports. Raise epsilon.")
-    if not budget.delta:
+    if budget.delta == 0:
         return pure
 
-    def composed(top: int) -> Selection:
-        def at(log_epsilon: float) -> Selection:
-            levels = TwoLevel.within(math.exp(log_epsilon), pure.levels.size, top, adjacency)
-            return replace(pure, levels=levels)
-
-        def fits(log_epsilon: float) -> bool:
-            return (at(log_epsilon).cost() * reports).fits(inside)
-
-        low = math.log(budget.epsilon / reports / pure.indices)
-        return at(last_true(fits, low, low + math.log(4 * reports), 14))
-
-    inside = replace(budget, epsilon=max(budget.epsilon * (1 - 1e-9), 1e-4))
-    best = _best_top(composed, pure.width)
-    best = best if best.variance * _CLOSE_ENOUGH < pure.variance else pure
-    if budget.accountant == TIGHT:  # The search is not exhaustive.
-        return min(select(replace(budget, accountant=RDP), reports, adjacency), best, key=_variance)
+    composed = _best_top(partial(_using_delta, budget, reports, pure), pure.width)
+    best = composed if composed.variance * _CLOSE_ENOUGH < pure.variance else pure
+    if budget.accountant == TIGHT:  # The search is not exhaustive, so Renyi DP might find better.
+        by_renyi = select(replace(budget, accountant=RDP), reports, adjacency)
+        return min(by_renyi, best, key=_variance)
     return best
+
+
+def _best_pure(epsilon: float, adjacency: str) -> Selection:
+    """Return the smallest selection for a pure `epsilon` whose variance is close to the least."""
+    options = list(_pure_options(epsilon, adjacency))
+    good_enough = _CLOSE_ENOUGH * min(option.variance for option in options)
+    return next(option for option in options if option.variance <= good_enough)
 
 
 def _pure_options(epsilon: float, adjacency: str) -> Iterator[Selection]:
     """Yield the best selection of each size for a pure `epsilon`, the smallest first."""
-    for indices in dict.fromkeys(math.ceil(epsilon / each) for each in _EPSILONS_OF_AN_INDEX):
+    index_counts = {math.ceil(epsilon / per_index) for per_index in _EPSILONS_OF_AN_INDEX}
+    for indices in sorted(index_counts):
         for width in _WIDTHS:
             if width == _WIDTHS[0] or width * indices <= _MAX_SCORES:
                 yield _best_top(partial(_pure, epsilon, adjacency, indices, width), width)
@@ -112,13 +127,34 @@ def _pure(epsilon: float, adjacency: str, indices: int, width: int, top: int) ->
     return Selection(TwoLevel.within(epsilon / indices, 2 * width, top, adjacency), indices)
 
 
-def _best_top(build: Callable[[int], Selection], width: int) -> Selection:
+def _using_delta(budget: Budget, reports: int, pure: Selection, top: int) -> Selection:
+    """Return a selection of the size of `pure`, with as large an epsilon as composition allows."""
+    just_inside = replace(budget, epsilon=max(budget.epsilon * ROUND_DOWN, MIN_EPSILON))
+
+    def selection_at(log_epsilon: float) -> Selection:
+        epsilon = math.exp(log_epsilon)
+        levels = TwoLevel.within(epsilon, pure.levels.size, top, pure.levels.adjacency)
+        return Selection(levels, pure.indices)
+
+    def fits(log_epsilon: float) -> bool:
+        return (selection_at(log_epsilon).cost() * reports).fits(just_inside)
+
+    log_pure_epsilon = math.log(budget.epsilon / reports / pure.indices)
+    too_large = log_pure_epsilon + math.log(4 * reports)
+    return selection_at(last_true(fits, good=log_pure_epsilon, bad=too_large, steps=_BISECTIONS))
+
+
+def _best_top(with_top: Callable[[int], Selection], width: int) -> Selection:
     """Search the number of favourites by powers of two, and then ever more finely."""
-    best = min((build(2**bits) for bits in range(width.bit_length())), key=_variance)
-    for level in range(1, 7):
-        near = (best.levels.top * 2 ** (side / 2**level) for side in (-1, 1))
-        tops = {min(max(round(top), 1), width) for top in near} - {best.levels.top}
-        best = min([best, *map(build, sorted(tops))], key=_variance)
+    powers_of_two = [2**bits for bits in range(width.bit_length())]
+    best = min(map(with_top, powers_of_two), key=_variance)
+    for refinement in range(1, _TOP_REFINEMENTS + 1):
+        neighbours = set()
+        for side in (-1, 1):
+            top = round(best.levels.top * 2 ** (side / 2**refinement))
+            neighbours.add(min(max(top, 1), width))
+        neighbours.discard(best.levels.top)
+        best = min([best, *map(with_top, sorted(neighbours))], key=_variance)
     return best
 
 

@@ -1,4 +1,7 @@
-"""Reduces a vector of any size to a few coordinates, without bias."""
+"""The sketch behind `max_bytes`: a few coordinates that estimate a long vector without bias.
+
+A sketch may lengthen a vector, so the pipeline clips again after it.
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,18 +10,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from flwr_mvu.mechanisms.steps.payload import Header
-from flwr_mvu.mechanisms.steps.randomness import public_bytes, public_signs
+from flwr_mvu.mechanisms.steps.randomness import seeded_bytes, seeded_signs, seeded_words
 from flwr_mvu.mechanisms.steps.rotation import hadamard, inverse_hadamard
 
 _FOLD_WIDTH = 2**18
+_FOLDED_PER_KEPT = 4
+"""A large sample gets a wider fold, of at least this many values for each that is kept."""
+_SHIFT_BYTES = 4
 
 
 @dataclass(frozen=True)
 class Sketch:
-    """Fold to `width` values with public signs, rotate them all, and keep `kept` of them.
+    """Folds a vector to `width` values with public signs, rotates them all, and keeps `kept`.
 
     The round's seed fixes the fold and the rotation, so the server inverts once. Each report has
-    its own sample, so sampling error averages out over clients.
+    its own sample, so the error of sampling averages out over clients.
     """
 
     dimension: int
@@ -26,26 +32,26 @@ class Sketch:
 
     @property
     def width(self) -> int:
-        """A power of two. Shorter vectors are padded with zeros."""
-        return 1 << (min(self.dimension, max(_FOLD_WIDTH, 4 * self.kept)) - 1).bit_length()
+        """The length of the fold, a power of two. Shorter vectors are padded with zeros."""
+        wanted = min(self.dimension, max(_FOLD_WIDTH, _FOLDED_PER_KEPT * self.kept))
+        return 1 << (wanted - 1).bit_length()
 
     @property
     def fold_error(self) -> float:
         """The squared error of folding a dense unit vector, which more clients do not reduce."""
-        rows, rest = divmod(self.dimension, self.width)
-        pairs = self.dimension**2 - rows * self.width**2 - rest**2  # Those in different rows.
-        return pairs / (self.dimension * self.width)
+        full_rows, rest = divmod(self.dimension, self.width)
+        pairs_in_different_rows = self.dimension**2 - full_rows * self.width**2 - rest**2
+        return pairs_in_different_rows / (self.dimension * self.width)
 
     def positions(self, header: Header) -> np.ndarray:
         """Return the report's sample of the rotated values, drawn with replacement."""
-        random = public_bytes(header.sample_seed, "sample", 4 * self.kept)
-        return np.frombuffer(random, "<u4") & (self.width - 1)
+        return seeded_words(header.sample_seed, "sample", self.kept) & (self.width - 1)
 
     def apply(self, vector: np.ndarray, factor: float, header: Header) -> np.ndarray:
         """Return the kept values of `vector * factor`, scaled to the same expected squared norm."""
         folded = np.zeros(self.width, vector.dtype)
-        for source, target, signs in self._runs(header.public_seed):
-            folded[target] += vector[source] * signs
+        for in_vector, in_fold, signs in self._runs(header.public_seed):
+            folded[in_fold] += vector[in_vector] * signs
         kept = hadamard(folded, self.width).take(self.positions(header))
         return kept * (factor * math.sqrt(self.width / self.kept))
 
@@ -53,18 +59,26 @@ class Sketch:
         """Return the sum of the vectors, from the sums of the kept values at each position."""
         folded = inverse_hadamard(sums, self.width) * math.sqrt(self.width / self.kept)
         vector = np.empty(self.dimension)
-        for source, target, signs in self._runs(public_seed):
-            np.multiply(folded[target], signs, out=vector[source])
+        for in_vector, in_fold, signs in self._runs(public_seed):
+            np.multiply(folded[in_fold], signs, out=vector[in_vector])
         return vector
 
     def _runs(self, seed: int) -> Iterator[tuple[slice, slice, np.ndarray]]:
-        """Yield runs of the vector, the run of the fold that each is added to, and its signs."""
+        """Yield runs of the vector, the run of the fold that each is added to, and its signs.
+
+        Each row of `width` coordinates gives two runs: before and after its shift wraps around.
+        """
         width = self.width
         for row, start in enumerate(range(0, self.dimension, width)):
             length = min(width, self.dimension - start)
-            signs = public_signs(seed, f"fold {row}", length)
-            # A cyclic shift, so that no two coordinates collide in every round.
-            shift = int.from_bytes(public_bytes(seed, f"shift {row}", 4)) % width if row else 0
-            split = min(length, width - shift)
-            yield slice(start, start + split), slice(shift, shift + split), signs[:split]
-            yield slice(start + split, start + length), slice(length - split), signs[split:]
+            signs = seeded_signs(seed, f"fold {row}", length)
+            shift = self._shift(seed, row)
+            wrap = min(length, width - shift)
+            yield slice(start, start + wrap), slice(shift, shift + wrap), signs[:wrap]
+            yield slice(start + wrap, start + length), slice(0, length - wrap), signs[wrap:]
+
+    def _shift(self, seed: int, row: int) -> int:
+        """Return a row's cyclic shift, by which no two coordinates collide in every round."""
+        if row == 0:
+            return 0
+        return int.from_bytes(seeded_bytes(seed, f"shift {row}", _SHIFT_BYTES)) % self.width
