@@ -1,4 +1,8 @@
-"""Argument checks. Each refuses NaN, booleans and text, and names the argument."""
+"""The checks of arguments and settings that all packages share.
+
+Each takes the name by which the user knows a value, and returns the value in its plain type, or
+raises a `ValueError` with that name. NaN, booleans and text never pass for numbers.
+"""
 
 import math
 import os
@@ -7,9 +11,16 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+from pydantic import TypeAdapter, ValidationError
+
+_THOUSANDS_WITH_COMMAS = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
+_THOUSANDS_OR_DECIMALS = re.compile(r"\d+\.000")
+"""1.000 may mean one or a thousand."""
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f]")
+
 
 def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
-    """Return `value` as a finite float in [low, high]."""
+    """Return `value` as a finite float from `low` to `high`."""
     if isinstance(value, Real) and not isinstance(value, bool):
         try:
             result = float(value)
@@ -21,7 +32,7 @@ def number(name: str, value: object, low: float = -math.inf, high: float = math.
 
 
 def integer(name: str, value: object, low: int = 1, high: int = 2**53) -> int:
-    """Return `value` as an int in [low, high]."""
+    """Return `value` as an int from `low` to `high`."""
     if isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high:
         return int(value)
     raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
@@ -31,43 +42,50 @@ def choice(name: str, value: object, options: Collection[str]) -> str:
     """Return `value` if it is one of `options`."""
     if isinstance(value, str) and value in options:
         return value
-    raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+    listed = ", ".join(repr(option) for option in options)
+    raise ValueError(f"{name} must be one of {listed}, not {value!r}.")
 
 
 def flag(name: str, value: object) -> bool:
-    """Return `value` if it is a boolean: the text "false" would count as true."""
+    """Return `value` if it is a boolean. The text "false" would count as true."""
     if isinstance(value, bool):
         return value
     raise ValueError(f"{name} must be true or false, without quotes, not {value!r}.")
 
 
-def parsed(value: Any, kind: type) -> Any:
-    """Return a setting as a bool, int or float if it plainly spells one, and else as it is."""
-    if isinstance(value, Integral) and not isinstance(value, bool):
-        value = int(value)
-    text = value.strip().strip("\"'").lower() if isinstance(value, str) else ""
-    if kind is bool:
-        return {"true": True, "false": False}.get(text, value)
-    if kind is int and re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", text):
-        text = text.replace(",", "")
-    try:
-        number = float(text) if text else value
-    except ValueError:
-        return value
-    if kind is int:  # 1.000 may mean a thousand.
-        is_whole = isinstance(number, float) and number.is_integer()
-        return int(number) if is_whole and not re.fullmatch(r"\d+\.000", text) else value
-    return number if kind is float else value
-
-
 def path(name: str, value: object) -> str:
-    """Return `value` as the text of a path. The error leaves it out, as a server may read it."""
+    """Return `value` as the text of a path. No error shows a path, as a server may read it."""
     text = os.fspath(value) if isinstance(value, os.PathLike) else value
-    if not (isinstance(text, str) and text):
+    if not isinstance(text, str) or not text:
         raise ValueError(f"{name} must be a path in quotes, not {value!r}.")
-    if any(character < " " or character == "\x7f" for character in text):
+    if _CONTROL_CHARACTER.search(text):
         raise ValueError(
             f"{name} holds a control character, as a backslash in double quotes makes. Write the "
             "path with forward slashes."
         )
     return text
+
+
+def parsed(value: Any, kind: type) -> Any:
+    """Return a typed-in setting as a bool, int or float if it spells one, and else as it is.
+
+    It never raises, so that the check which follows can name the setting.
+
+    Examples
+    --------
+    >>> [parsed(text, int) for text in ("1e6", "1,000,000", "1.000", "many")]
+    [1000000, 1000000, '1.000', 'many']
+    """
+    if kind not in (bool, int, float) or isinstance(value, bool):
+        return value
+    plain = value.strip().strip("\"'") if isinstance(value, str) else value
+    if kind is int and isinstance(plain, str):
+        if _THOUSANDS_OR_DECIMALS.fullmatch(plain):
+            return value
+        if _THOUSANDS_WITH_COMMAS.fullmatch(plain):
+            plain = plain.replace(",", "")
+        plain = parsed(plain, float)  # For an exponent, as in 1e6.
+    try:
+        return TypeAdapter(kind).validate_python(plain)
+    except ValidationError:
+        return value

@@ -1,4 +1,4 @@
-"""Logging through Flower's logger, so that `flwr run --stream` shows it."""
+"""The logger that all packages share. It is Flower's, so that `flwr run --stream` shows it."""
 
 import logging
 from functools import cache

@@ -1,9 +1,11 @@
 from importlib.metadata import version
 
 import pytest
+import typer
 from rich.text import Text
 
 from flwr_mvu import Budget, Table
+from flwr_mvu.cli import app
 from flwr_mvu.cli.bundled import bundled
 from flwr_mvu.cli.ready_apps import app_config
 from flwr_mvu.flower.config import run_settings
@@ -75,3 +77,14 @@ def test_settings_are_read_as_they_are_meant():
     )
     with pytest.raises(ValueError, match="mvu-update must be 'weights' or 'gradients'"):
         run_settings({"mvu-update": "gradient"})
+
+
+@pytest.mark.parametrize("name", ["design", "inspect", "keygen", "plan"])
+def test_the_help_explains_every_option_and_argument(name):
+    command = typer.main.get_command(app).commands[name]
+    assert command.params
+    for parameter in command.params:
+        if parameter.param_type_name == "argument":  # Some versions of click drop its own help.
+            assert parameter.name.upper() in command.help
+        else:
+            assert parameter.help

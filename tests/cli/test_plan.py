@@ -6,7 +6,7 @@ import pytest
 from flwr.serverapp.strategy import FedAvg
 
 from flwr_mvu import Budget, MVUMechanism, MVUMod, MVUStrategy
-from flwr_mvu.plans.settings import plan_from, run_settings
+from flwr_mvu.flower.config import run_settings, terms_from
 from tests.flower.fakes import Grid, client_app, record
 
 
@@ -61,7 +61,7 @@ def test_the_config_to_paste_gives_the_planned_mechanism(plan, options, best):
     facts, [text] = plan("--json", **options), re.findall(r"\[tool.*?\n\n", plan(**options), re.S)
     config = tomllib.loads(text)["tool"]["flwr"]["app"]["config"]
     assert (config, facts["best"]) == (facts["run_config"], best)
-    mechanism = plan_from(run_settings(config)).for_model(40_000).mechanism
+    mechanism = terms_from(run_settings(config)).for_model(40_000).mechanism
     [row] = [row for row in facts["mechanisms"] if row["mechanism"] == best]
     error = mechanism.expected_error(dimension=40_000) / 20 / mechanism.batch_size**2
     assert row["squared_error"] == pytest.approx(error)
