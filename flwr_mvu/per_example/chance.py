@@ -1,56 +1,89 @@
-"""What a sum draws in secret: its examples, their order, and a seed and a lane for each."""
+"""What a sum draws in secret: its sample, the order of reading, and each example's seed and lane.
+
+The sample, the seeds and the lanes come straight from the operating system, so no seed of the app
+has a say in them.
+"""
 
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple
 
 import numpy as np
 
-_fixed: ContextVar[tuple[int, bool] | None] = ContextVar("fixed", default=None)
+_SEEDS_AT_ONCE = 256
+
+
+class _FixedDraws(NamedTuple):
+    seed: int
+    shuffled: bool
+
+
+_fixed_draws: ContextVar[_FixedDraws | None] = ContextVar("fixed_draws", default=None)
 
 
 @contextmanager
 def insecure_fixed_chances(seed: int, shuffled: bool = False) -> Iterator[None]:
-    """For dry runs and tests: give all examples one seed, and read them in a known order."""
-    token = _fixed.set((seed, shuffled))
+    """Make all draws repeatable within the block, which voids privacy. For dry runs and tests.
+
+    Every row is sampled, and all examples share one seed. A lane follows an example's position, so
+    a test that compares two data sets bit for bit must choose the lanes itself.
+
+    Parameters
+    ----------
+    seed : int
+    shuffled : bool
+        Whether rows are read in an order that follows from `seed`, and not in their own.
+    """
+    token = _fixed_draws.set(_FixedDraws(seed, shuffled))
     try:
         yield
     finally:
-        _fixed.reset(token)
+        _fixed_draws.reset(token)
 
 
-def drawn_seeds(count: int) -> np.ndarray:
-    """Return 32-bit seeds, which is all that NumPy's and torch's global generators take."""
-    fixed = _fixed.get()
-    return np.full(count, fixed[0]) if fixed else np.frombuffer(os.urandom(4 * count), np.uint32)
+def draw_seeds(count: int) -> np.ndarray:
+    """Return seeds of 32 bits, which is all that NumPy's and torch's global generators take."""
+    fixed = _fixed_draws.get()
+    if fixed is not None:
+        return np.full(count, fixed.seed)
+    return np.frombuffer(os.urandom(4 * count), np.uint32)
 
 
 def example_seeds() -> Iterator[int]:
+    """Yield new seeds without end."""
     while True:
-        yield from drawn_seeds(256).tolist()
+        yield from draw_seeds(_SEEDS_AT_ONCE).tolist()
 
 
-def drawn_lanes(count: int, width: int) -> np.ndarray:
-    """Return a lane for each example, whatever those of the others are."""
-    if fixed := _fixed.get():
-        return np.random.default_rng(fixed[0]).integers(width, size=count)
-    return drawn_seeds(count).astype(np.int64) % width
+def draw_lanes(count: int, choices: int) -> np.ndarray:
+    """Return a number below `choices` for each example, independent of those of the others."""
+    fixed = _fixed_draws.get()
+    if fixed is not None:
+        return np.random.default_rng(fixed.seed).integers(choices, size=count)
+    return draw_seeds(count).astype(np.int64) % choices
 
 
 def drawn(rows: Sequence[int], rate: float = 1.0) -> Sequence[int]:
-    """Take each row with a chance of at most `rate`, and return them in the order of reading.
+    """Return a Poisson sample of the rows, in a random order.
 
-    A dry run takes all.
+    Each row is taken independently, with a probability of at most `rate`.
     """
-    if not (fixed := _fixed.get()):
-        taken = np.asarray(rows, np.int64)
-        if rate < 1:
-            draws = np.frombuffer(os.urandom(8 * len(taken)), np.uint64)
-            taken = taken[draws < np.uint64(int(rate * 2**64))]
-        return list(np.random.default_rng().permutation(taken).tolist())
-    seed, shuffled = fixed
-    if not shuffled:
+    fixed = _fixed_draws.get()
+    if fixed is not None:
+        return _in_fixed_order(rows, fixed)
+    sample = np.asarray(rows, np.int64)
+    if rate < 1:
+        draws = np.frombuffer(os.urandom(8 * len(sample)), np.uint64)
+        threshold = np.uint64(int(rate * 2**64))
+        sample = sample[draws < threshold]
+    return np.random.default_rng().permutation(sample).tolist()
+
+
+def _in_fixed_order(rows: Sequence[int], fixed: _FixedDraws) -> Sequence[int]:
+    if not fixed.shuffled:
         return rows
     # The last comes first, so that whatever is built on first use is built from another row.
-    return [*rows[-1:], *np.random.default_rng(seed).permutation(rows[:-1]).tolist()]
+    others = np.random.default_rng(fixed.seed).permutation(rows[:-1]).tolist()
+    return [*rows[-1:], *others]

@@ -25,16 +25,24 @@ _NOT_NAMES = f"classes must be a list of distinct folder names. {_GUIDE}"
 
 @contextmanager
 def fixed_classes(dataset: Any, classes: Sequence[str] | None) -> Iterator[None]:
-    """Within the block, label the rows of all class folders in `dataset` by their place in a list.
+    """Within the block, label the rows of all class folders by their class's place in `classes`.
 
     Reading a row of another class raises. No refusal depends on what the folders hold.
+
+    Parameters
+    ----------
+    dataset : object
+        A data set or a loader, which may be or hold an `ImageFolder` or a `DatasetFolder`.
+    classes : list of str, or None
+        The names of all classes. With None, a real node refuses a data set with class folders.
     """
     folders = _class_folders(dataset)
     if classes is not None:
         _check_names(classes)
         if not folders:
             raise UnfitApp(_NO_FOLDERS)
-    if any(classes is None or classes is folder.classes for folder in folders):
+    are_from_the_data = any(classes is None or classes is folder.classes for folder in folders)
+    if are_from_the_data:
         refuse_or_note("classes", _NOT_FIXED)
     with ExitStack() as stack:
         if classes is not None:
@@ -44,7 +52,7 @@ def fixed_classes(dataset: Any, classes: Sequence[str] | None) -> Iterator[None]
 
 
 def _check_names(classes: object) -> None:
-    """A set has no order that nodes would share."""
+    """Refuse all but a list or a tuple of distinct names. A set has no order that nodes share."""
     if not isinstance(classes, list | tuple) or not all(isinstance(name, str) for name in classes):
         raise UnfitApp(_NOT_NAMES)
     if not classes or len(set(classes)) < len(classes):
@@ -52,7 +60,7 @@ def _check_names(classes: object) -> None:
 
 
 def _class_folders(dataset: Any) -> list[Any]:
-    """Return those that `dataset` is or holds, as a loader, a subset or an app's wrapper does."""
+    """Return the class folders that `dataset` is or holds, as a loader or a subset does."""
     module = sys.modules.get("torchvision.datasets.folder")
     if module is None:
         return []
@@ -63,9 +71,12 @@ def _class_folders(dataset: Any) -> list[Any]:
 def _relabelled(folder: Any, classes: Sequence[str]) -> Iterator[None]:
     """Swap the folder's own lists, as subclasses read those and may ignore a `target_transform`."""
     own_labels = folder.class_to_idx
-    labels = {own_labels[name]: label for label, name in enumerate(classes) if name in own_labels}
     names = {own_label: name for name, own_label in own_labels.items()}
-    label_of = partial(_fixed_label, labels, names)
+    fixed_labels = {}
+    for label, name in enumerate(classes):
+        if name in own_labels:
+            fixed_labels[own_labels[name]] = label
+    label_of = partial(_fixed_label, fixed_labels, names)
 
     def sample_of(sample: tuple[str, int]) -> tuple[str, int]:
         path, own_label = sample
@@ -78,7 +89,7 @@ def _relabelled(folder: Any, classes: Sequence[str]) -> Iterator[None]:
     }
     saved = {name: value for name, value in vars(folder).items() if name in converters}
     for name, items in saved.items():
-        setattr(folder, name, _Converted(items, converters[name]))
+        setattr(folder, name, _LazyList(items, converters[name]))
     try:
         yield
     finally:
@@ -92,7 +103,7 @@ def _fixed_label(labels: Mapping[int, int], names: Mapping[int, str], own_label:
     return labels[int(own_label)]
 
 
-class _Converted(Sequence[Any]):
+class _LazyList(Sequence[Any]):
     """A list whose items are converted when they are read, so that each can fail by itself."""
 
     def __init__(self, items: Sequence[Any], convert: Callable[[Any], Any]) -> None:

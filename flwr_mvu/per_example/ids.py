@@ -5,6 +5,7 @@ from a number into text. An id is therefore brought to one spelling, whichever t
 """
 
 import datetime
+import hashlib
 import itertools
 import re
 import sys
@@ -23,6 +24,7 @@ MISSING = "nan"
 """The text of every missing id."""
 LASTING_TYPES = (str, bytes, Real, Decimal, UUID, PurePath, datetime.date, np.datetime64)
 """Values of these types read the same in every process."""
+HASH_RANGE = 2**64
 LOOK_LIKE_POSITIONS = (
     "The ids are the numbers from 0 on, as positions are. If removing a record renumbers the "
     "others, epsilon does not hold. Give lasting ids, such as record numbers. If these are "
@@ -42,7 +44,7 @@ _SPELLINGS_OF_MISSING = frozenset(
 _TRUTH_VALUES = {"true": "1", "false": "0"}
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII | re.I)
 _DATE = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)([ T].+)?", re.ASCII)
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_MEMORY_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 def refuse_positions(ids: object) -> None:
@@ -58,7 +60,7 @@ def refuse_positions(ids: object) -> None:
 
 
 def look_like_positions(ids: Iterable[object]) -> bool:
-    """Tell whether the ids are 0, 1, 2 and so on, in any order. No reply may depend on this."""
+    """Return whether the ids are 0, 1, 2 and so on, in any order. No reply may depend on this."""
     texts = set()
     for identity in ids:
         try:
@@ -68,7 +70,8 @@ def look_like_positions(ids: Iterable[object]) -> bool:
         if not text.isdecimal():
             return False
         texts.add(text)
-    return len(texts) > 1 and texts == set(map(str, range(len(texts))))
+    positions = {str(position) for position in range(len(texts))}
+    return len(texts) > 1 and texts == positions
 
 
 def id_text(identity: object) -> str:
@@ -87,17 +90,25 @@ def id_text(identity: object) -> str:
     if _NUMBER.fullmatch(text):
         number = float(text)  # A column of floats keeps no more of a long id than this.
         return str(int(number)) if number.is_integer() else repr(number)
-    if date := _DATE.fullmatch(text):
+    date = _DATE.fullmatch(text)
+    if date:
         return _date_text(date)
     return _TRUTH_VALUES.get(text.lower(), text)
 
 
+def hash_text(text: str) -> int:
+    """Return a number below `HASH_RANGE` that is the same in every process and release."""
+    digest = hashlib.sha256(text.encode(errors="surrogatepass")).digest()
+    return int.from_bytes(digest[:8])
+
+
 def _as_written(identity: Any) -> str:
     """Return an id as plain text, or raise ValueError if it may not last."""
-    if getattr(identity, "ndim", None) == 0 and not isinstance(identity, np.datetime64):
+    is_scalar_array = getattr(identity, "ndim", None) == 0
+    if is_scalar_array and not isinstance(identity, np.datetime64):
         identity = identity.item()
     text = str(identity).strip()
-    is_lasting = isinstance(identity, LASTING_TYPES) and not _ADDRESS.search(text)
+    is_lasting = isinstance(identity, LASTING_TYPES) and not _MEMORY_ADDRESS.search(text)
     if not (is_lasting or text in _SPELLINGS_OF_MISSING):
         raise ValueError(
             f"The id {text:.80} may read differently in another process, and move its example. "
@@ -108,7 +119,7 @@ def _as_written(identity: Any) -> str:
 
 def _date_text(date: re.Match[str]) -> str:
     """Spell a day as 20240131, since pandas reads that text as a date too."""
-    year, month, day, time = date.groups("")
+    year, month, day, time = date.groups(default="")
     try:
         moment = datetime.datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}{time}")
         if moment.tzinfo:

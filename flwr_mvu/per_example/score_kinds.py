@@ -1,7 +1,8 @@
-"""Telling logits from chances and log-chances, by what a model returns on made-up values.
+"""Telling logits from probabilities and their logs, by what a model returns on made-up values.
 
 The real scores cannot tell: logits may all lie between 0 and 1. And what other examples have shown
-must not change how this one counts.
+must not change how this one counts. So the model's weights are perturbed until its scores show
+their range.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -16,107 +17,162 @@ from flwr_mvu.per_example.isolation import Isolation
 from flwr_mvu.per_example.isolation.generators import UNUSED_SEED
 from flwr_mvu.per_example.summing import FAILURES
 
-KINDS = LOGITS, CHANCES, LOG_CHANCES = "logits", "chances", "log-chances"
-_LARGEST_SHAKEN = 2**18
-_SLACK = 1e-3
+LOGITS = "logits"
+PROBABILITIES = "chances"
+LOG_PROBABILITIES = "log-chances"
+KINDS = (LOGITS, PROBABILITIES, LOG_PROBABILITIES)
+"""What an app may declare its scores to be."""
+
+_MAX_PERTURBED_SIZE = 2**18
+_ROUNDING = 1e-3
+"""How far a score may lie outside its kind's range."""
+_SUM_TOLERANCE = 1e-5
+_NEAR_A_BOUND = 0.01
+_LOW_LOG_PROBABILITY = -5
+_LEAST_PROBABILITY = 1e-300
+_ALL_COLUMNS = slice(None)
 _CANNOT_TELL = (
     "It cannot be told what the model's scores are. Give example_evaluation_reply "
     'scores="logits", "chances" or "log-chances".'
 )
 
 
-class Shake(NamedTuple):
-    """A way to drive a model to both ends of its range."""
+class Prediction(NamedTuple):
+    """What a model gives for one example of an evaluation."""
+
+    scores: Any
+    target: Any
+    metrics: dict[str, float]
+    """The example's value of each of the app's own metrics."""
+
+
+class Perturbation(NamedTuple):
+    """Fixed noise on a model's weights, which drives its scores to the ends of their range."""
 
     scale: float
     seed: int
     only_last: bool
-    """Leave all arrays but the last as they are, as some may not be negative."""
+    """Whether all arrays but the last stay as they are, as some may not be negative."""
 
     def noise(self, shape: Sequence[int]) -> np.ndarray:
-        return self.scale * np.random.default_rng([self.seed, *shape]).standard_normal(shape)
+        """Return the noise for an array of this shape."""
+        generator = np.random.default_rng([self.seed, *shape])
+        return self.scale * generator.standard_normal(shape)
 
-    def among(self, sizes: dict[str, int]) -> list[str]:
-        """Return the names of the arrays to which noise is added."""
-        names = [name for name, size in sizes.items() if size <= _LARGEST_SHAKEN]
+    def select(self, sizes: dict[str, int]) -> list[str]:
+        """Return the names of the arrays that get noise, from the size of each."""
+        names = [name for name, size in sizes.items() if size <= _MAX_PERTURBED_SIZE]
         return names[-1:] if self.only_last else names
 
 
-_SHAKES = [Shake(*each) for each in product((1, -1, 10, -10, 100, -100), (0, 1), (False, True))]
+_PERTURBATIONS = [
+    Perturbation(scale, seed, only_last)
+    for scale, seed, only_last in product((1, -1, 10, -10, 100, -100), (0, 1), (False, True))
+]
 
 
-class Probe(NamedTuple):
-    """What a kind of model must offer."""
+class PerturbedModel(NamedTuple):
+    """A model that can be run with perturbed weights, in whatever framework."""
 
-    form: Callable[[Any], Hashable]
-    """Of an example's input."""
-    scores: Callable[[Any, Shake, bool], Any]
-    """With shaken weights, on a made-up input of the example's form or else on its own."""
+    form_of: Callable[[Any], Hashable]
+    """Returns the nesting and the shapes of an example's input."""
+    scores: Callable[[Any, Perturbation, bool], Any]
+    """`scores(example, perturbation, made_up)` runs a made-up input of that form, or its own."""
 
 
 @dataclass
-class Reader:
-    """Turns one example's scores into logits. `declared` is the app's word on their kind."""
+class LogitConverter:
+    """Turns one example's scores into logits."""
 
-    probe: Probe
-    guards: Isolation
-    declared: str | None
-    _by_form: dict[Hashable, np.ndarray] = field(default_factory=dict)
+    model: PerturbedModel
+    isolation: Isolation
+    declared_kind: str | None
+    """The app's word on the kind of its scores, if it has given one."""
+    _made_up_scores: dict[Hashable, np.ndarray] = field(default_factory=dict)
 
     def as_logits(self, scores: np.ndarray, labels: list[int] | None, example: Any) -> np.ndarray:
-        """`labels` are the places of scores for yes or no. None means a score for each class."""
-        if labels is None:
-            if not (self.declared or _are_chances(scores)):
-                return scores  # Log-chances are logits too.
-            adds_up = abs(scores.sum() - 1) < 1e-5
-            kind = self.declared or (CHANCES if adds_up else self._kind(example, slice(None)))
-            return np.log(_chances(scores).clip(1e-300)) if kind == CHANCES else scores
-        if not labels or (kind := self.declared or self._kind(example, labels)) == LOGITS:
-            return scores
-        chances = _chances(scores[labels] if kind == CHANCES else np.exp(scores[labels]))
-        scores = scores.copy()
-        with np.errstate(divide="ignore"):
-            scores[labels] = np.log(chances) - np.log1p(-chances)
-        return scores
+        """Return the example's flat scores as logits.
 
-    def _kind(self, example: Any, columns: Any) -> str:
-        if (form := self.probe.form(example)) not in self._by_form:
-            self._by_form[form] = self._shaken(example, made_up=True)
-        seen = self._by_form[form]
-        kind = _kind_of(seen, columns) or _kind_of(self._shaken(example, made_up=False), columns)
+        `labels` are the positions of the scores for yes or no. None means a score for each class.
+        """
+        if labels is None:
+            return self._class_logits(scores, example)
+        return self._label_logits(scores, labels, example) if labels else scores
+
+    def _class_logits(self, scores: np.ndarray, example: Any) -> np.ndarray:
+        """Take the log of probabilities. Log-probabilities of classes are logits already."""
+        if self.declared_kind:
+            kind = self.declared_kind
+        elif not _are_probabilities(scores):
+            kind = LOGITS
+        elif abs(scores.sum() - 1) < _SUM_TOLERANCE:
+            kind = PROBABILITIES
+        else:
+            kind = self._find_kind(example, _ALL_COLUMNS)
+        if kind != PROBABILITIES:
+            return scores
+        return np.log(_checked_probabilities(scores).clip(min=_LEAST_PROBABILITY))
+
+    def _label_logits(self, scores: np.ndarray, labels: list[int], example: Any) -> np.ndarray:
+        kind = self.declared_kind or self._find_kind(example, labels)
+        if kind == LOGITS:
+            return scores
+        values = scores[labels] if kind == PROBABILITIES else np.exp(scores[labels])
+        probabilities = _checked_probabilities(values)
+        logits = scores.copy()
+        with np.errstate(divide="ignore"):
+            logits[labels] = np.log(probabilities) - np.log1p(-probabilities)
+        return logits
+
+    def _find_kind(self, example: Any, columns: list[int] | slice) -> str:
+        """Return the kind that a made-up input shows, or else the example's own."""
+        form = self.model.form_of(example)
+        if form not in self._made_up_scores:
+            self._made_up_scores[form] = self._perturbed_scores(example, made_up=True)
+        kind = _kind_of(self._made_up_scores[form], columns)
+        if kind is None:
+            kind = _kind_of(self._perturbed_scores(example, made_up=False), columns)
         if kind is None:
             raise ValueError(_CANNOT_TELL)
         return kind
 
-    def _shaken(self, example: Any, made_up: bool) -> np.ndarray:
-        """Return a row of scores for each shake that the model survives."""
-        self.guards.call(lambda: None)  # Undo what the example has left in the model.
+    def _perturbed_scores(self, example: Any, *, made_up: bool) -> np.ndarray:
+        """Return a row of scores for each perturbation that the model survives."""
+        self.isolation.call(lambda: None)  # Undo what the example has left in the model.
         rows = []
-        for shake in _SHAKES:
+        for perturbation in _PERTURBATIONS:
             with suppress(*FAILURES), np.errstate(all="ignore"):
-                call = self.probe.scores, example, shake, made_up
-                rows.append(np.array(self.guards.call(*call, seed=UNUSED_SEED), float).ravel())
+                scores = self.isolation.call(
+                    self.model.scores, example, perturbation, made_up, seed=UNUSED_SEED
+                )
+                rows.append(np.array(scores, float).ravel())
         return np.array([row for row in rows if len(row) == len(rows[0])])
 
 
-def _kind_of(seen: np.ndarray, columns: Any) -> str | None:
-    """A bounded kind must also have come near its bounds."""
-    values = seen[:, columns] if len(seen) else seen
-    if not len(values := values[~np.isnan(values)]):
+def _kind_of(scores: np.ndarray, columns: list[int] | slice) -> str | None:
+    """Return the kind whose range these columns fill, or None if they fill none."""
+    if not len(scores):
         return None
-    low, high = values.min(), values.max()
-    if low < -_SLACK and high > _SLACK:
+    values = scores[:, columns]
+    values = values[~np.isnan(values)]
+    if not len(values):
+        return None
+    low = values.min()
+    high = values.max()
+    if low < -_ROUNDING and high > _ROUNDING:
         return LOGITS
-    if -_SLACK <= low < 0.01 and 0.99 < high <= 1 + _SLACK:
-        return CHANCES
-    return LOG_CHANCES if low < -5 and high > -0.01 else None
+    if -_ROUNDING <= low < _NEAR_A_BOUND and 1 - _NEAR_A_BOUND < high <= 1 + _ROUNDING:
+        return PROBABILITIES
+    if low < _LOW_LOG_PROBABILITY and high > -_NEAR_A_BOUND:
+        return LOG_PROBABILITIES
+    return None
 
 
-def _are_chances(scores: Iterable[float]) -> bool:
-    return all(-_SLACK <= each <= 1 + _SLACK for each in scores)
+def _are_probabilities(scores: Iterable[float]) -> bool:
+    return all(-_ROUNDING <= score <= 1 + _ROUNDING for score in scores)
 
 
-def _chances(scores: np.ndarray) -> np.ndarray:
-    if not _are_chances(scores):
+def _checked_probabilities(scores: np.ndarray) -> np.ndarray:
+    if not _are_probabilities(scores):
         raise ValueError("Its scores are taken for chances, but are not between 0 and 1.")
     return scores.clip(0, 1)

@@ -1,4 +1,9 @@
-"""What the mod asks of the app's handler, and reading the app's data as the run's units."""
+"""What the mod asks of the app's handler, and what the handler's reply gives back.
+
+The mod sets `current_call` and calls the app's handler. A reply such as `example_level_reply` finds
+the task there, reads the app's data as the task's units, and writes their sum into the task. So no
+sum passes through the app's own code.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -11,7 +16,7 @@ import numpy as np
 from flwr_mvu.accounting.spend import CLIENT, PERSON
 from flwr_mvu.arrays.structure import Structure
 from flwr_mvu.log import logger
-from flwr_mvu.per_example import UnfitApp, Unsuitable
+from flwr_mvu.per_example import UnfitApp, UnsupportedInputError
 from flwr_mvu.per_example.ids import LOOK_LIKE_POSITIONS, look_like_positions, refuse_positions
 from flwr_mvu.per_example.persons import MERGED, has_merged_ids
 from flwr_mvu.per_example.reading import ExampleSource, units_in_batch
@@ -21,39 +26,53 @@ from flwr_mvu.queries.query import Query
 from flwr_mvu.queries.update import Arrays
 
 Q = TypeVar("Q", bound=Query)
-_BEYOND_CHANCE = 10
+_MIN_FAILURES_IN_A_SAMPLE = 10
 """A smaller sample may hold nothing but a sound data set's few bad rows."""
 
 
 @dataclass
 class Task(Generic[Q]):
-    """A sum to compute. It holds no ledger and no key. The library's replies fill in the rest."""
+    """A sum to compute. It holds no ledger and no key.
+
+    The mod sets the fields up to `hides_failures`, and the library's replies fill in the rest.
+    """
 
     query: Q
     arrays: Arrays
+    """The message's."""
     unit: str
+    """What is protected, as `mvu-unit` names it."""
     batch: int
     batches: int
     devices: range | None
+    """The simulated devices that report, if the node stands for several."""
     sample_rate: float
     expected: float
     """The number of units that the run's public settings speak of."""
     one_at_a_time: bool
+    """Whether the operator has turned off the fast path."""
     hides_failures: bool
+    """Whether a failure that depends on the data must look like any other reply."""
 
     total: np.ndarray | None = None
     outcome: BatchOutcome = field(default_factory=BatchOutcome)
     structure: Structure | None = None
+    """The arrays that the model has turned out to freeze or to tie."""
     advice: dict[str, str] = field(default_factory=dict)
     """For the node's own log, by topic."""
     findings: dict[str, str] = field(default_factory=dict)
-    """What voids epsilon or loses data, by topic. Only the node's log and `check` see it."""
+    """What voids epsilon, loses data or spoils a result. Only the node's log and `check` see it."""
     has_read_rows: bool = False
     """Whether the library has begun to read rows or ids. From then on no refusal is free."""
 
     def persons(self, given: Any, rows: int) -> Any:
-        """Return each row's person, or None if each row stands for itself."""
-        if self.unit != CLIENT and (self.unit == PERSON) != (given is not None):
+        """Return the id of each row's person, or None if each row stands for itself.
+
+        `given` is the reply's `persons`. At client level, all `rows` are one person's.
+        """
+        wants_persons = self.unit == PERSON
+        has_persons = given is not None
+        if self.unit != CLIENT and wants_persons != has_persons:
             raise UnfitApp('persons= goes with mvu-unit = "person": give both or neither.')
         self.has_read_rows = True
         if self.unit == CLIENT:
@@ -65,7 +84,7 @@ class Task(Generic[Q]):
 
     @contextmanager
     def units(self, source: ExampleSource, persons: Any) -> Iterator[Iterable[Unit]]:
-        """Yield the units of the batch. Afterwards, log the rows that have failed."""
+        """Yield the units of the task's batch. Afterwards, log the rows that have failed."""
         batch_ids: Any = None  # With one batch, renumbering moves nobody.
         if self.batches > 1:
             batch_ids = source.ids if persons is None else persons
@@ -73,21 +92,33 @@ class Task(Generic[Q]):
         source = replace(source, persons=self.persons(persons, source.length))
         if hasattr(batch_ids, "__len__") and look_like_positions(batch_ids):
             self.findings["positions"] = LOOK_LIKE_POSITIONS
-        part = self.batch, self.batches, self.outcome, self.sample_rate
-        with units_in_batch(source, *part) as found:
-            yield found
-        self.log_left_out(len(self.outcome.norms))
+        with units_in_batch(
+            source,
+            self.outcome,
+            batch=self.batch,
+            batches=self.batches,
+            sample_rate=self.sample_rate,
+        ) as units:
+            yield units
+        self.log_left_out(added=len(self.outcome.norms))
 
     def log_left_out(self, added: int) -> None:
-        """Log the rows that add nothing, and refuse if nothing else is left."""
-        if left_out := len(self.outcome.left_out):
-            logger.warning(
-                "flwr-mvu: %d of %d examples failed and add nothing. The first cause: %r",
-                *(left_out, left_out + added, self.outcome.first_cause),
-                exc_info=self.outcome.first_cause,
+        """Log the rows that add nothing, and refuse if no others were `added`."""
+        left_out = len(self.outcome.left_out)
+        if not left_out:
+            return
+        logger.warning(
+            "flwr-mvu: %d of %d examples failed and add nothing. The first cause: %r",
+            left_out,
+            left_out + added,
+            self.outcome.first_cause,
+            exc_info=self.outcome.first_cause,
+        )
+        may_be_chance = self.sample_rate != 1 and left_out < _MIN_FAILURES_IN_A_SAMPLE
+        if not (added or may_be_chance):
+            raise UnsupportedInputError(
+                "Every example failed. The first cause is in the node's own log."
             )
-            if not added and (self.sample_rate == 1 or left_out >= _BEYOND_CHANCE):
-                raise Unsuitable("Every example failed. The first cause is in the node's own log.")
 
 
 @dataclass
@@ -95,6 +126,7 @@ class Call:
     """One call of the app's handler."""
 
     task: Task[Any] | None
+    """None if the message asks for no private sum."""
     explanation: str = ""
     """The library's own reason for failing it. The server may hear this, and no other text."""
 
@@ -102,13 +134,38 @@ class Call:
 current_call: ContextVar[Call | None] = ContextVar("current_call", default=None)
 
 
+@contextmanager
+def current_task(kind: type[Q], otherwise: str) -> Iterator[Task[Q]]:
+    """Yield the mod's task, for a reply to fill in.
+
+    If the block raises `UnsupportedInputError`, the server may hear its text.
+
+    Parameters
+    ----------
+    kind : type
+        The type of query that this reply answers.
+    otherwise : str
+        The text of the `UnfitApp` that is raised if the mod has asked for no such query.
+    """
+    call = current_call.get() or Call(task=None)
+    try:
+        if not (call.task and isinstance(call.task.query, kind)):
+            raise UnfitApp(otherwise)
+        # If a handler makes two replies, the last one counts alone.
+        call.task.outcome = BatchOutcome()
+        yield call.task
+    except UnsupportedInputError as error:
+        call.explanation = str(error)
+        raise
+
+
 def note_finding(topic: str, text: str) -> None:
-    """Add to the findings. Outside a task, as on import, it goes to the log with a mark."""
-    call = current_call.get()
-    if call and call.task:
-        call.task.findings[topic] = text
-    else:
+    """Add to the task's findings. Outside a task, as on import, log it with a mark for `check`."""
+    task = _running_task()
+    if task is None:
         logger.warning("flwr-mvu: %s", text, extra={"is_finding": True})
+    else:
+        task.findings[topic] = text
 
 
 def refuse_or_note(topic: str, text: str) -> None:
@@ -116,8 +173,8 @@ def refuse_or_note(topic: str, text: str) -> None:
 
     It is for what an argument's type shows, before any row is read.
     """
-    call = current_call.get()
-    if call and call.task and call.task.hides_failures:
+    task = _running_task()
+    if task is not None and task.hides_failures:
         raise UnfitApp(text)
     note_finding(topic, text)
 
@@ -132,17 +189,6 @@ def note_repeats(count: int) -> None:
         )
 
 
-@contextmanager
-def current_task(kind: type[Q], otherwise: str) -> Iterator[Task[Q]]:
-    """Yield the mod's task if it has such a query. The block may refuse with `Unsuitable`."""
-    call = current_call.get() or Call(None)
-    try:
-        if not (call.task and isinstance(call.task.query, kind)):
-            raise UnfitApp(otherwise)
-        call.task.outcome = (
-            BatchOutcome()
-        )  # If a handler makes two replies, the last one counts alone.
-        yield call.task
-    except Unsuitable as error:
-        call.explanation = str(error)
-        raise
+def _running_task() -> Task[Any] | None:
+    call = current_call.get()
+    return None if call is None else call.task

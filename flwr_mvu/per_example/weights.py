@@ -18,7 +18,9 @@ def check_weight(weight: object) -> None:
 
 def weight_of(row: Any, weight: Weight | None) -> float:
     """Return a row's weight. One that is NaN or out of range raises, and so costs that row."""
-    value = 1.0 if weight is None else float(weight(row))
+    if weight is None:
+        return 1.0
+    value = float(weight(row))
     if not 0 <= value <= 1:
         raise ValueError(f"Its weight is {value}. Divide the weights so that all lie in 0 to 1.")
     return value

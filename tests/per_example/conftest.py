@@ -13,7 +13,13 @@ def gradient_of_the_first(monkeypatch):
 @pytest.fixture
 def alone(monkeypatch):
     """The examples that have taken the isolating path. All share one seed."""
-    examples, add = [], OneAtATime.add
-    monkeypatch.setattr(OneAtATime, "add", lambda *call: examples.append(call) or add(*call))
+    examples = []
+    add = OneAtATime.add
+
+    def noting(self, unit, seed=None):
+        examples.append(unit)
+        add(self, unit, seed)
+
+    monkeypatch.setattr(OneAtATime, "add", noting)
     with insecure_fixed_chances(5, shuffled=True):
         yield examples

@@ -8,15 +8,15 @@ from torch.nn import functional as F
 from flwr_mvu.per_example.chance import insecure_fixed_chances
 from flwr_mvu.per_example.reading import units_in_batch
 from flwr_mvu.per_example.summing import BatchOutcome
-from flwr_mvu.per_example.torch import chunks
-from flwr_mvu.per_example.torch import lane_summer as together
+from flwr_mvu.per_example.torch import chunks, lane_summer
 from flwr_mvu.per_example.torch.arguments import Arguments
 from flwr_mvu.per_example.torch.binding import Binding
 from flwr_mvu.per_example.torch.lane_summer import LaneSummer
 from flwr_mvu.per_example.torch.one_at_a_time import OneAtATime
-from flwr_mvu.per_example.torch.self_test import Verdict
+from flwr_mvu.per_example.torch.self_test import LaneVerdict
 from flwr_mvu.per_example.torch.sources import torch_source
 from flwr_mvu.per_example.torch.summing import model_sum
+from flwr_mvu.per_example.torch.widths import Width
 
 WIDTH = 13
 """No multiple of a vector register, so kernels round the last lanes differently."""
@@ -30,7 +30,7 @@ def exact_sum(model, data, loss=F.cross_entropy, expected=1, most_at_once=None, 
     trained = {name: each for name, each in model.named_parameters() if each.requires_grad}
     trained = {name: trained[name] for name in order or trained}
     binding = Binding(model, trained, [], {}, list(model.state_dict(keep_vars=True).values()))
-    with insecure_fixed_chances(7), units_in_batch(source, 0, 1, BatchOutcome()) as units:
+    with insecure_fixed_chances(7), units_in_batch(source, BatchOutcome()) as units:
         return model_sum(binding, loss, units, 1, BatchOutcome(), expected, most_at_once)
 
 
@@ -56,12 +56,12 @@ def first_rows_bits(monkeypatch):
 
     monkeypatch.setattr(LaneSummer, "_add_clipped", noting)
     monkeypatch.setattr(OneAtATime, "add", noting_alone)
-    monkeypatch.setattr(together, "lane_count", lambda *_: (WIDTH, False))
-    monkeypatch.setattr(together, "verdict_on", lambda *_: Verdict.OWN_PLACE)
+    monkeypatch.setattr(lane_summer, "fastest_width", lambda *_: Width(WIDTH, is_filled=False))
+    monkeypatch.setattr(lane_summer, "verdict_on", lambda *_: LaneVerdict.OWN_PLACE)
 
     def run(model, data, lanes, loss=F.cross_entropy):
         seen.clear()
-        monkeypatch.setattr(chunks, "drawn_lanes", lambda *_: np.array(lanes))
+        monkeypatch.setattr(chunks, "draw_lanes", lambda *_: np.array(lanes))
         exact_sum(model, data, loss)
         return seen["bytes"]
 

@@ -12,10 +12,12 @@ from torch.nn import functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from flwr_mvu.per_example.torch import chunks, indices, self_test
-from flwr_mvu.per_example.torch.binding import bound, evaluating
+from flwr_mvu.per_example.torch.binding import bind_weights, evaluating
 from flwr_mvu.per_example.torch.dropout import DropoutMasks
+from flwr_mvu.per_example.torch.examples import Example
 from flwr_mvu.per_example.torch.lane_summer import LaneSummer
 from flwr_mvu.per_example.torch.lanes import Lanes
+from flwr_mvu.per_example.torch.widths import PERIOD
 from flwr_mvu.vision.centring import CentredLinear
 from tests.per_example.neighbours import exact_sum, on_each_device
 from tests.per_example.test_lanes import FAST, Then, chain, tokens
@@ -64,19 +66,19 @@ def gradient_bits(used):
 
 
 def bits_by_remainder(used):
-    for remainder in range(chunks.PERIOD):
-        is_kept = np.arange(used[0][1].pool.layout.width) % chunks.PERIOD == remainder
+    for remainder in range(PERIOD):
+        is_kept = np.arange(used[0][1].group.layout.width) % PERIOD == remainder
         yield gradient_bits([(computed, chunk.only(is_kept)) for computed, chunk in used])
 
 
 def draw_remainders(monkeypatch, remainders):
-    monkeypatch.setattr(chunks, "drawn_lanes", lambda *_: np.array(remainders))
+    monkeypatch.setattr(chunks, "draw_lanes", lambda *_: np.array(remainders))
 
 
 @on_each_device
 def test_chunks_are_filled_and_no_bit_depends_on_the_order(device, used, monkeypatch):
     model, data = chain(nn.Linear(4, 8), nn.Tanh(), nn.Linear(8, 3)).to(device), rows(300)
-    remainders = np.arange(300) % chunks.PERIOD
+    remainders = np.arange(300) % PERIOD
     draw_remainders(monkeypatch, remainders)
     exact_sum(model, data, expected=8000, most_at_once=64)
     assert [len(chunk.lanes) for _, chunk in used] == [64, 64, 64, 64, 44]
@@ -98,7 +100,7 @@ def test_a_server_cannot_magnify_how_a_rows_alignment_rounds_it(hidden, used):
         model[0].bias[:2] = 1e-12
         model[2].weight[:, :2] = 1e10
     data = [(torch.randn(20), number % 10) for number in range(1000)]
-    remainders = np.random.default_rng(0).integers(chunks.PERIOD, size=len(data))
+    remainders = np.random.default_rng(0).integers(PERIOD, size=len(data))
     sums = []
     for first in (0, 1):
         with pytest.MonkeyPatch.context() as patch:
@@ -109,11 +111,11 @@ def test_a_server_cannot_magnify_how_a_rows_alignment_rounds_it(hidden, used):
 
 
 def test_an_example_keeps_the_remainder_that_it_drew(used, monkeypatch):
-    remainders = np.random.default_rng(0).integers(chunks.PERIOD, size=300)
+    remainders = np.random.default_rng(0).integers(PERIOD, size=300)
     draw_remainders(monkeypatch, remainders)
     exact_sum(nn.Linear(4, 3), rows(300), expected=8000, most_at_once=64)
     lanes = {chunk.numbers[lane]: lane for _, chunk in used for lane in chunk.lanes}
-    assert [lanes[number] % chunks.PERIOD for number in range(300)] == remainders.tolist()
+    assert [lanes[number] % PERIOD for number in range(300)] == remainders.tolist()
     assert len(used) == -(-np.bincount(remainders).max() // 4)
 
 
@@ -135,7 +137,7 @@ def test_a_table_that_is_built_on_first_use_sets_no_width(used):
     model = Then(lambda x, layer: layer(x + table()[:4]), nn.Linear(4, 3))
     for _ in range(2):
         exact_sum(model, rows(1), expected=5000)
-    [first, second] = [chunk.pool.layout.width for _, chunk in used]
+    [first, second] = [chunk.group.layout.width for _, chunk in used]
     assert first == second
 
 
@@ -148,21 +150,21 @@ def test_a_kernels_scalar_tail_gives_no_example_a_say(threads, most_at_once, use
     nn.init.zeros_(model.layers[0][0].weight)
     nn.init.uniform_(model.layers[0][0].bias, -3, 3)
     exact_sum(model, [(torch.ones(1), 0)] * 300, expected=8000, most_at_once=most_at_once)
-    [is_filled] = {chunk.pool.layout.is_filled for _, chunk in used}
+    [is_filled] = {chunk.group.layout.is_filled for _, chunk in used}
     assert is_filled == (threads <= 2 and (most_at_once or 1024) >= 64 * threads)
     assert not is_filled or all(len(bits) == 1 for bits in bits_by_remainder(used))
 
 
 def test_a_loss_that_made_up_weights_saturate_still_gets_filled_chunks(used):
     exact_sum(CentredLinear(3969), [(torch.randn(3969), 0)], expected=8000)
-    assert [chunk.pool.layout.is_filled for _, chunk in used] == [True]
+    assert [chunk.group.layout.is_filled for _, chunk in used] == [True]
 
 
 def test_a_mask_that_the_server_sets_leaves_the_lanes_drawn(used):
     model = nn.Linear(4, 3)
     model.register_buffer("mask", torch.zeros(3, dtype=torch.bool))
     exact_sum(model, rows(9), expected=8000)
-    assert {chunk.pool.layout.is_filled for _, chunk in used} == {False}
+    assert {chunk.group.layout.is_filled for _, chunk in used} == {False}
 
 
 def test_where_the_place_matters_each_example_draws_its_lane(used, alone, monkeypatch):
@@ -171,7 +173,7 @@ def test_where_the_place_matters_each_example_draws_its_lane(used, alone, monkey
     )
     exact_sum(nn.Linear(4, 3), rows(300), expected=8000, most_at_once=64)
     assert sum(len(chunk.lanes) for _, chunk in used) == 300
-    assert not any(chunk.pool.layout.is_filled for _, chunk in used)
+    assert not any(chunk.group.layout.is_filled for _, chunk in used)
 
 
 def test_a_device_that_mixes_lanes_computes_one_at_a_time(used, alone, monkeypatch, caplog):
@@ -196,7 +198,7 @@ def test_the_servers_weights_cannot_hide_that_the_place_matters(used, monkeypatc
     )
     exact_sum(model, rows(100), expected=8000, most_at_once=64)
     assert used
-    assert not any(chunk.pool.layout.is_filled for _, chunk in used)
+    assert not any(chunk.group.layout.is_filled for _, chunk in used)
     assert all(map(torch.equal, before, model.parameters()))
 
 
@@ -319,7 +321,7 @@ def test_a_kernel_that_only_feeds_a_comparison_is_tested_too(used, monkeypatch):
     )
     exact_sum(model, rows(100), expected=8000, most_at_once=64)
     assert used
-    assert not any(chunk.pool.layout.is_filled for _, chunk in used)
+    assert not any(chunk.group.layout.is_filled for _, chunk in used)
 
 
 def test_a_row_in_an_earlier_sum_has_no_say_in_a_later_verdict(used):
@@ -333,7 +335,7 @@ def test_a_row_in_an_earlier_sum_has_no_say_in_a_later_verdict(used):
         used.clear()
         exact_sum(model, data, lambda out, _: out.sum(), 8000, most_at_once=64, order=order)
         [(_, chunk)] = used
-        return chunk.pool.layout.is_filled
+        return chunk.group.layout.is_filled
 
     orders = list(itertools.permutations(name for name, _ in model.named_parameters()))
     after_others = [is_filled(order) for order in orders]
@@ -350,5 +352,14 @@ def test_a_frozen_weight_that_an_earlier_message_has_set_is_still_the_servers():
     ones = np.ones((2, 2), np.float32)
     with evaluating(model, {"1.weight": ones}):
         pass
-    with bound(model, {"0.weight": ones}, ["0.weight"]) as binding:
+    with bind_weights(model, {"0.weight": ones}, ["0.weight"]) as binding:
         assert list(map(id, binding.loaded)) == [id(model[0].weight), id(model[1].weight)]
+
+
+def test_a_row_that_is_a_batch_already_decides_no_layout_for_those_that_are_not():
+    """A graph is collated when it is read, and a dict of the same tensors is not."""
+    examples = [Example.of((torch.ones(1, 4), 0), collated=c, copy=False) for c in (True, False)]
+    units = [[(row, example)] for row, example in enumerate(examples)]
+    tried = []
+    list(chunks.in_chunks(units, lambda e, _: tried.append(e.collated), lambda e: e, 2**20))
+    assert tried == [True, False]

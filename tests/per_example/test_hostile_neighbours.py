@@ -7,7 +7,7 @@ from scipy import stats
 from torch import nn
 from torch.utils.data import TensorDataset
 
-from flwr_mvu.per_example.chance import drawn_lanes
+from flwr_mvu.per_example.chance import draw_lanes
 from flwr_mvu.per_example.torch.lanes import Lanes
 from tests.per_example.neighbours import WIDTH, hostile, on_each_device
 from tests.per_example.test_lanes import FAST, Then, chain, floats
@@ -80,6 +80,6 @@ def test_a_branch_that_fillers_cannot_take_leaves_the_lanes_in_any_company(gradi
 
 def test_lanes_are_uniform_and_independent():
     """Each of the two tests has a false-alarm rate of 1e-9."""
-    lanes = drawn_lanes(200_000, WIDTH)
+    lanes = draw_lanes(200_000, WIDTH)
     assert stats.chisquare(np.bincount(lanes)).pvalue > 1e-9
     assert stats.chisquare(np.bincount(lanes[::2] * WIDTH + lanes[1::2])).pvalue > 1e-9

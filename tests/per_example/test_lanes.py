@@ -12,7 +12,7 @@ from torch.utils.data import Subset, TensorDataset
 
 from flwr_mvu import MVUMod, example_level_reply
 from flwr_mvu.per_example.torch import lanes
-from flwr_mvu.per_example.torch.factors import Products, trusted_norms
+from flwr_mvu.per_example.torch.factors import OuterProducts, trusted_norms
 from flwr_mvu.per_example.torch.lane_summer import LaneSummer
 from flwr_mvu.vision.centring import CentredLinear
 from tests.flower.fakes import context
@@ -183,10 +183,10 @@ def test_terms_that_cancel_cannot_hide_a_norm():
     big = torch.randn(200, 1, 50) * 1e12
     left = torch.cat([big, -big, torch.randn(200, 1, 50)], dim=1)
     right = torch.randn(200, 1, 50).expand(200, 3, 50)
-    assert np.isnan(trusted_norms([Products(left, right)], 1.0)).all()
+    assert np.isnan(trusted_norms([OuterProducts(left, right)], 1.0)).all()
     exact = left[:, 2].double().norm(dim=1) * right[:, 2].double().norm(dim=1)
     left[:, :2] /= 1e12
-    assert trusted_norms([Products(left, right)], 1.0) == pytest.approx(exact.numpy())
+    assert trusted_norms([OuterProducts(left, right)], 1.0) == pytest.approx(exact.numpy())
 
 
 def test_a_chunks_width_follows_the_model_and_the_public_size_and_not_the_data(monkeypatch):

@@ -101,6 +101,7 @@ CASES = {
     "products": lambda x: x @ x.mT,
     "constant matrix": lambda x: x @ torch.eye(6).cos().to(x),
     "constant vector": lambda x: x[0, 0] @ torch.arange(6.0).to(x),
+    "all rows by a vector": lambda x: x.flatten(0, 2) @ torch.arange(6.0).to(x),
     "frozen linear": lambda x: F.linear(x, torch.eye(6).cos().to(x), torch.ones(6).to(x)),
     "convolution": lambda x: F.conv2d(x, x[0, :, None, :3, :3], groups=4),
     "transposed": lambda x: F.conv_transpose2d(x, torch.ones(4, 2, 3, 3).to(x), stride=2),
@@ -169,8 +170,8 @@ def test_those_cases_run_every_allowed_operator(device, gradient_of_the_first, m
     seen, dispatch = set(), operators.OperatorCheck.__torch_dispatch__
 
     def noting(self, operator, *call):
-        if not self.sees_no_example():
-            seen.add(operators.name_of(operator))
+        if self.may_see_examples():
+            seen.add(operators.operator_name(operator))
         return dispatch(self, operator, *call)
 
     monkeypatch.setattr(operators.OperatorCheck, "__torch_dispatch__", noting)

@@ -95,7 +95,7 @@ def test_texts_are_padded_where_that_changes_nothing(build, loss, lengths, alone
     seen, add = set(), LaneSummer._add_clipped
 
     def noting(self, computed, chunk):
-        seen.add(len(chunk.pool.layout.filler.leaves[0]))
+        seen.add(len(chunk.group.layout.filler.leaves[0]))
         return add(self, computed, chunk)
 
     monkeypatch.setattr(LaneSummer, "_add_clipped", noting)

@@ -9,73 +9,103 @@ import numpy as np
 from flwr_mvu.per_example.isolation.reachable import is_tensor
 
 SMALL_BYTES = 2**15
-_COPIED_BYTES = 2**28
+"""An array of at most so many bytes is quick to write back after every example."""
+_MAX_COPIED_BYTES = 2**28
+"""The memory for copies of larger tensors. Any beyond it are not watched."""
 
 
-class Arrays:
-    """The NumPy arrays and torch tensors among `objects`.
+class ArraySnapshot:
+    """The values of the NumPy arrays and torch tensors among `objects`.
 
     Small ones and `state` are always written back. Other tensors are written back when torch has
     counted a change, and other arrays are read-only. With `small_only`, those are left alone.
     """
 
-    def __init__(self, objects: list[Any], small_only: bool, state: Iterable[Any] = ()) -> None:
-        arrays = [each for each in objects if isinstance(each, np.ndarray) and each.flags.writeable]
-        self._arrays = [(each, each.copy()) for each in arrays if each.nbytes <= SMALL_BYTES]
-        self._locked = [each for each in arrays if each.nbytes > SMALL_BYTES and not small_only]
-        for array in self._locked:
-            array.flags.writeable = False
-        self._always: list[tuple[Any, Any, Any]] = []
-        self._on_change: list[tuple[Any, Any, Any]] = []
-        always, room = set(map(id, state)), 0 if small_only else _COPIED_BYTES
+    def __init__(self, objects: list[Any], *, small_only: bool, state: Iterable[Any] = ()) -> None:
+        self._small_arrays: list[tuple[np.ndarray, np.ndarray]] = []
+        self._locked_arrays: list[np.ndarray] = []
+        for array in filter(_is_writable_array, objects):
+            if array.nbytes <= SMALL_BYTES:
+                self._small_arrays.append((array, array.copy()))
+            elif not small_only:
+                array.flags.writeable = False
+                self._locked_arrays.append(array)
+
+        self._always_restored: list[_SavedTensor] = []
+        self._restored_on_change: list[_SavedTensor] = []
+        state_ids = set(map(id, state))
+        bytes_left = 0 if small_only else _MAX_COPIED_BYTES
         for tensor in sorted(filter(_is_writable_tensor, objects), key=lambda each: each.nbytes):
-            if tensor.nbytes <= SMALL_BYTES or id(tensor) in always:
-                self._always.append((tensor, tensor.data, tensor.data.clone()))
-            elif (room := room - tensor.nbytes) >= 0:
-                self._on_change.append((tensor, tensor.data, tensor.data.clone()))
-        self._versions = [tensor._version for tensor, _, _ in self._on_change]
-        leaves = [
-            each for each in filter(is_tensor, objects) if each.requires_grad and each.is_leaf
-        ]
-        self._gradients = [(each, each.grad) for each in leaves]
-        self._forget_gradients()
+            if tensor.nbytes <= SMALL_BYTES or id(tensor) in state_ids:
+                self._always_restored.append(_SavedTensor(tensor))
+            elif tensor.nbytes <= bytes_left:
+                bytes_left -= tensor.nbytes
+                self._restored_on_change.append(_SavedTensor(tensor))
+
+        tensors = filter(is_tensor, objects)
+        leaves = [tensor for tensor in tensors if tensor.requires_grad and tensor.is_leaf]
+        self._saved_gradients = [(leaf, leaf.grad) for leaf in leaves]
+        self._clear_gradients()
 
     def restore(self) -> None:
-        """Write the arrays back."""
-        self._forget_gradients()
-        for array, saved in self._arrays:
-            array[...] = saved
-        for watched in self._always:
-            _write_back(*watched)
-        for index, (tensor, data, saved) in enumerate(self._on_change):
-            if tensor._version != self._versions[index] or tensor.data_ptr() != data.data_ptr():
-                _write_back(tensor, data, saved)
-                self._versions[index] = tensor._version
+        """Write the saved values back."""
+        self._clear_gradients()
+        for array, values in self._small_arrays:
+            array[...] = values
+        for saved in self._always_restored:
+            saved.write_back()
+        for saved in self._restored_on_change:
+            saved.write_back_if_changed()
 
     def close(self) -> None:
-        """Give back the gradients, and make arrays writable again, each before the views of it."""
-        for tensor, gradient in self._gradients:
+        """Give back the app's own gradients, and make its arrays writable again."""
+        for tensor, gradient in self._saved_gradients:
             tensor.grad = gradient
-        for array in sorted(self._locked, key=lambda each: each.base is not None):
+        # A view can be made writable only after the array that it shows.
+        for array in sorted(self._locked_arrays, key=lambda each: each.base is not None):
             with suppress(ValueError):
                 array.flags.writeable = True
 
-    def _forget_gradients(self) -> None:
-        """`backward` adds to what the last example has left."""
-        for tensor, _ in self._gradients:
+    def _clear_gradients(self) -> None:
+        """Clear each `grad`, as `backward` would add to what the last example has left."""
+        for tensor, _ in self._saved_gradients:
             tensor.grad = None
+
+
+class _SavedTensor:
+    """A tensor, with its memory and a copy of its values."""
+
+    def __init__(self, tensor: Any) -> None:
+        self._tensor = tensor
+        self._memory = tensor.data
+        self._values = tensor.data.clone()
+        self._version = tensor._version
+
+    def write_back(self) -> None:
+        """Give the tensor its memory and its values again."""
+        tensor = self._tensor
+        self._memory.copy_(self._values)
+        if tensor.data_ptr() != self._memory.data_ptr():  # The app has set `tensor.data`.
+            tensor.data = self._memory
+        if tensor.grad_fn is not None and not tensor._is_view():  # Drop an example's graph.
+            tensor.detach_()
+
+    def write_back_if_changed(self) -> None:
+        """Do that only if torch has counted a change, or the memory is another."""
+        tensor = self._tensor
+        if tensor._version != self._version or tensor.data_ptr() != self._memory.data_ptr():
+            self.write_back()
+            self._version = tensor._version
+
+
+def _is_writable_array(item: Any) -> bool:
+    return isinstance(item, np.ndarray) and item.flags.writeable
 
 
 def _is_writable_tensor(item: Any) -> bool:
     if not is_tensor(item) or str(item.layout) != "torch.strided" or item.is_meta:
         return False
-    is_lazy = type(item).__name__.startswith("Uninitialized")
-    return not (is_lazy or item.is_inference() or (item.numel() > 1 and 0 in item.stride()))
-
-
-def _write_back(tensor: Any, data: Any, saved: Any) -> None:
-    data.copy_(saved)
-    if tensor.data_ptr() != data.data_ptr():  # `tensor.data = ...` has replaced its memory.
-        tensor.data = data
-    if tensor.grad_fn is not None and not tensor._is_view():  # Drop an example's graph.
-        tensor.detach_()
+    if type(item).__name__.startswith("Uninitialized"):  # A lazy layer's.
+        return False
+    is_expanded = item.numel() > 1 and 0 in item.stride()
+    return not (is_expanded or item.is_inference())

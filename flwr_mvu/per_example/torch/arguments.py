@@ -1,8 +1,7 @@
-"""How a row becomes a model's input and a target."""
+"""Splitting a data set's row into the model's input and a target, by what the model takes."""
 
 import inspect
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,21 +12,27 @@ from torch import nn
 from flwr_mvu.per_example import UnfitApp
 from flwr_mvu.per_example.torch.examples import Flag, SameAsInput
 from flwr_mvu.per_example.torch.graphs import GRAPHS_GUIDE, is_graph
-from flwr_mvu.per_example.torch.objective import LIGHTNING, NO_TARGET_GUIDE, has_training_step
+from flwr_mvu.per_example.torch.objective import (
+    LIGHTNING_MODULES,
+    NO_TARGET_GUIDE,
+    has_training_step,
+)
 
 _TARGET_KEYS = ("label", "labels", "target", "y")
 _USUAL_KEYS = {"input_ids", "attention_mask", "token_type_ids", "output_hidden_states"}
 """A model with **kwargs takes these too."""
-_AXES = {"input_ids": 1, "input_values": 1, "input_features": 2, "pixel_values": 3}
-"""Of one example's main input to a Hugging Face model."""
-_NO_FORWARD = ("torch.nn.modules.module", *LIGHTNING)
-"""The modules whose `forward` only says that a subclass should have one."""
+_MAIN_INPUT_AXES = {"input_ids": 1, "input_values": 1, "input_features": 2, "pixel_values": 3}
+"""How many axes one example has, for each main input of a Hugging Face model."""
+_MODULES_WITHOUT_FORWARD = ("torch.nn.modules.module", *LIGHTNING_MODULES)
+"""Their `forward` only says that a subclass should have one."""
 _LIGHTNING_GUIDE = "See 'Lightning' in docs/guide.md."
 
 
 def refuse_without_forward(model: nn.Module) -> None:
     """Raise `UnfitApp` if the model has a `training_step` in place of outputs."""
-    if has_training_step(model) and str(model.forward.__module__).startswith(_NO_FORWARD):
+    if not has_training_step(model):
+        return
+    if str(model.forward.__module__).startswith(_MODULES_WITHOUT_FORWARD):
         raise UnfitApp(
             "The model has no forward. To train with its training_step, pass None as the loss. "
             f"To score its outputs, give it a forward. {_LIGHTNING_GUIDE}"
@@ -41,27 +46,36 @@ class Arguments:
     keywords: frozenset[str]
     required: frozenset[str]
     main_input: str | None
+    """The name of a Hugging Face model's first argument."""
     has_own_loss: bool
     takes_whole_rows: bool
-    """The loss is that of a `training_step`, which takes a batch apart by itself."""
+    """Whether the loss is that of a `training_step`, which takes a batch apart by itself."""
 
     @classmethod
     def of(cls, model: nn.Module, has_own_loss: bool) -> "Arguments":
-        """A wrapper with **kwargs takes what the Hugging Face model inside it does."""
+        """Read the model's signature, or raise `UnfitApp` if its own loss cannot be used.
+
+        A wrapper with **kwargs takes what the Hugging Face model inside it does.
+        """
         takes_whole_rows = has_own_loss and has_training_step(model)
         if takes_whole_rows and not getattr(model, "automatic_optimization", True):
             raise UnfitApp(
                 "With manual optimisation, training_step changes the weights by itself. Let it "
                 f"return one loss instead. {_LIGHTNING_GUIDE}"
             )
-        inner = next((m for m in model.modules() if hasattr(type(m), "main_input_name")), model)
-        own = _parameters(model)
-        keywords = set(own)
-        if not own or any(each.kind is each.VAR_KEYWORD for each in own.values()):
-            keywords |= _parameters(inner).keys() | _USUAL_KEYS
-        required = frozenset(name for name, each in own.items() if each.default is each.empty)
-        main_input = getattr(inner, "main_input_name", None) if inner is model else None
-        return cls(frozenset(keywords), required, main_input, has_own_loss, takes_whole_rows)
+        inner = _hugging_face_model_in(model)
+        parameters = _forward_parameters(model)
+        keywords = set(parameters)
+        if not parameters or any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+            keywords |= _forward_parameters(inner).keys() | _USUAL_KEYS
+        required = [name for name, each in parameters.items() if each.default is each.empty]
+        return cls(
+            keywords=frozenset(keywords),
+            required=frozenset(required),
+            main_input=getattr(model, "main_input_name", None) if inner is model else None,
+            has_own_loss=has_own_loss,
+            takes_whole_rows=takes_whole_rows,
+        )
 
     def pair(self, row: Any, collated: bool) -> tuple[Any, Any]:
         """Return (input, target). Unless they are `collated`, they have no axis for the batch."""
@@ -69,71 +83,111 @@ class Arguments:
         if self.takes_whole_rows:
             return (row[0], row[1]) if is_pair else (row, None)
         inputs, target = row if is_pair else self._split(row)
+
         if is_graph(inputs):
             return self._graph_inputs(inputs), target
         if not isinstance(inputs, Mapping):
-            is_batch = not collated and _is_batch_of_one(self.main_input, inputs)
-            return (inputs[0], _only_target(target)) if is_batch else (inputs, target)
-        if not collated and any(_is_batch_of_one(*item) for item in inputs.items()):
-            inputs = {key: _only(value) for key, value in inputs.items()}
-            target = _only_target(target)
-        flags = [k for k, v in inputs.items() if type(v) is bool and k not in self.required]
-        return {**inputs, **{key: Flag(inputs[key]) for key in flags}}, target
+            if not collated and _is_batch_of_one(self.main_input, inputs):
+                return inputs[0], _unbatched_target(target)
+            return inputs, target
+        if not collated and any(_is_batch_of_one(key, value) for key, value in inputs.items()):
+            inputs = {key: _unbatched(value) for key, value in inputs.items()}
+            target = _unbatched_target(target)
+        return self._with_flags(inputs), target
 
     def _split(self, row: Any) -> tuple[Any, Any]:
+        """Return the input and the target of a row that is no pair."""
         if is_graph(row):
-            if not (self.has_own_loss or "y" in row):
-                raise TypeError(f"A graph has no target y. {GRAPHS_GUIDE}")
-            return row, None if self.has_own_loss else row["y"]
-        only = row[0] if isinstance(row, tuple | list) and len(row) == 1 else row
-        if isinstance(only, torch.Tensor | np.ndarray):
-            return only, None if self.has_own_loss else SameAsInput()
+            return row, self._graph_target(row)
+        is_single = isinstance(row, tuple | list) and len(row) == 1
+        value = row[0] if is_single else row
+        if isinstance(value, torch.Tensor | np.ndarray):
+            return value, None if self.has_own_loss else SameAsInput()
         if isinstance(row, Mapping):
-            keys = ["labels"] if "labels" in row else [key for key in _TARGET_KEYS if key in row]
-            others = {key: value for key, value in row.items() if key not in keys}
-            taken = {key: value for key, value in others.items() if key in self.keywords}
-            if len(keys) == 1 and len(others) == 1 and not taken.keys() & _AXES:
-                return *others.values(), row[keys[0]]
-            if taken and (len(keys) == 1 or (self.has_own_loss and not keys)):
-                return taken, row[keys[0]] if keys else None
-        found = f"has the keys {list(row)}" if isinstance(row, Mapping) else "is no pair"
-        raise TypeError(
-            f"A row {found}. Pass prepare=, a function from a row to a pair (input, target). "
-            f"{NO_TARGET_GUIDE}"
-        )
+            return self._split_mapping(row)
+        raise _needs_prepare("is no pair")
+
+    def _split_mapping(self, row: Mapping[str, Any]) -> tuple[Any, Any]:
+        target_keys = ["labels"] if "labels" in row else [key for key in _TARGET_KEYS if key in row]
+        others = {key: value for key, value in row.items() if key not in target_keys}
+        keywords = {key: value for key, value in others.items() if key in self.keywords}
+        if len(target_keys) == 1:
+            target = row[target_keys[0]]
+            if len(others) == 1 and not keywords.keys() & _MAIN_INPUT_AXES:
+                [only_input] = others.values()
+                return only_input, target
+            if keywords:
+                return keywords, target
+        elif keywords and self.has_own_loss and not target_keys:
+            return keywords, None
+        raise _needs_prepare(f"has the keys {list(row)}")
+
+    def _with_flags(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
+        """Mark each optional argument that is True or False as a switch, and not as data."""
+        marked = dict(inputs)
+        for key, value in inputs.items():
+            if type(value) is bool and key not in self.required:
+                marked[key] = Flag(value)
+        return marked
+
+    def _graph_target(self, graph: Any) -> Any:
+        if self.has_own_loss:
+            return None
+        if "y" not in graph:
+            raise TypeError(f"A graph has no target y. {GRAPHS_GUIDE}")
+        return graph["y"]
 
     def _graph_inputs(self, graph: Any) -> Any:
-        """A `forward` gets the attributes that it names, or the graph if it takes one thing."""
+        """Return the attributes that `forward` names, or the graph if it takes one thing."""
         needed = self.required - {"args", "kwargs"}
         if len(needed) < 2:
             return graph
-        if lacking := [name for name in sorted(needed) if name not in graph]:
-            raise TypeError(f"A graph has no {lacking[0]} for the model's forward. {GRAPHS_GUIDE}")
+        for name in sorted(needed):
+            if name not in graph:
+                raise TypeError(f"A graph has no {name} for the model's forward. {GRAPHS_GUIDE}")
         return {name: graph[name] for name in sorted(self.keywords) if name in graph}
 
 
-def _parameters(model: nn.Module) -> Mapping[str, inspect.Parameter]:
-    with suppress(TypeError, ValueError):  # Compiled code has no signature.
+def _needs_prepare(fault: str) -> TypeError:
+    return TypeError(
+        f"A row {fault}. Pass prepare=, a function from a row to a pair (input, target). "
+        f"{NO_TARGET_GUIDE}"
+    )
+
+
+def _hugging_face_model_in(model: nn.Module) -> nn.Module:
+    """Return the outermost Hugging Face model within `model`, or else `model` itself."""
+    for module in model.modules():
+        if hasattr(type(module), "main_input_name"):
+            return module
+    return model
+
+
+def _forward_parameters(model: nn.Module) -> Mapping[str, inspect.Parameter]:
+    try:
         return inspect.signature(model.forward).parameters
-    return {}
+    except (TypeError, ValueError):  # Compiled code has no signature.
+        return {}
 
 
-def _axes(value: Any) -> int:
+def _ndim(value: Any) -> int:
     if isinstance(value, list) and value:
-        return 1 + _axes(value[0])
+        return 1 + _ndim(value[0])
     return int(getattr(value, "ndim", 0))
 
 
 def _is_batch_of_one(name: str | None, value: Any) -> bool:
-    """Tokenisers and image processors return a batch, even of one text or image."""
-    return name in _AXES and _axes(value) == _AXES[name] + 1 and len(value) == 1
+    """Return whether a main input has the batch axis that tokenisers and image processors add."""
+    if name not in _MAIN_INPUT_AXES:
+        return False
+    return _ndim(value) == _MAIN_INPUT_AXES[name] + 1 and len(value) == 1
 
 
-def _only(value: Any) -> Any:
-    return value[0] if _axes(value) and len(value) == 1 else value
+def _unbatched(value: Any) -> Any:
+    return value[0] if _ndim(value) and len(value) == 1 else value
 
 
-def _only_target(target: Any) -> Any:
-    """One float in a row of its own is the usual target of one output, and stays as it is."""
-    is_float = _axes(target) == 1 and torch.as_tensor(target).is_floating_point()
-    return target if is_float else _only(target)
+def _unbatched_target(target: Any) -> Any:
+    """Drop a target's batch axis. A row of one float stays, as it is the target of one output."""
+    is_row_of_floats = _ndim(target) == 1 and torch.as_tensor(target).is_floating_point()
+    return target if is_row_of_floats else _unbatched(target)

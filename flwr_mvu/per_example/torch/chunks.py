@@ -1,265 +1,237 @@
 """Dealing examples into chunks, so that no example has a say in how another is rounded.
 
-The width of a chunk follows from the model, a made-up example and the run's public size. Each
-example draws its lane, and made-up fillers take the gaps. Where lanes that are `PERIOD` apart
-compute alike, it draws only its lane's remainder, and such chunks are nearly full. See "Examples
-computed together" in docs/proofs.md.
+Each example draws its lane, and made-up fillers take the gaps. Where lanes that are `PERIOD` apart
+compute alike, it draws only its lane's remainder, and such *filled* chunks are nearly full. See
+"Examples computed together" in docs/proofs.md.
 """
 
-import math
-from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain, islice
-from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_mvu.per_example.chance import drawn_lanes, drawn_seeds
-from flwr_mvu.per_example.reading import TableUnits
+from flwr_mvu.per_example.chance import draw_lanes, draw_seeds
+from flwr_mvu.per_example.reading import StoredUnits
 from flwr_mvu.per_example.summing import Unit
 from flwr_mvu.per_example.torch.examples import Example, as_batches, stack
+from flwr_mvu.per_example.torch.widths import PERIOD
 
 GAP = -1
-PERIOD = 16
-"""Kernels may round a row by its address. Rows of float32 so far apart agree in it, modulo 64."""
-_FEWEST = 4
-"""If fewer examples fit into a chunk, one at a time is faster."""
-_MOST_LANES = 2**12
-"""The bound on a sum's rounding counts on it."""
-_MOST_ROWS = 16
-"""Of a person in a lane."""
+"""The number and the seed of a lane that holds a filler."""
+_MAX_ROWS_IN_A_LANE = 16
+"""A person with more rows is computed one row at a time."""
 _SHARE_OF_A_FORM = 1 / 8
 """Texts have a form for each length. To count them would let the data choose a width."""
-_WEIGHTS_FOR_A_BYTE = 12
-"""A lane multiplies by so many weights in the time in which it writes a byte."""
-_SIZE_ERRORS = (0.9, 1.0, 1.1)
-"""A sample's size varies, and `mvu-examples` is rough."""
-_STEP = 64
-"""A CPU's kernel takes at most so many values at once. It may round a shorter tail otherwise."""
-_TEST_CHUNKS = 4
-"""What the node's test of places costs."""
-_FILLER_CHUNKS = 1
-_SLACK = 4
-"""The narrowest filled chunk may take so many times a CPU's room, which is far below its memory."""
-Path = tuple[bool, ...]
+_PYTHON_OVERHEAD_BYTES = 2**9
+
+BranchPath = tuple[bool, ...]
 """The side that an example takes at each `if` on a tensor."""
 
 
-class Room(NamedTuple):
-    """What a device has for one chunk. None of it depends on the data, as free memory would."""
-
-    chunk_bytes: int
-    """For its activations and gradients."""
-    operator_bytes: int
-    """To start and check an operator takes about as long as to write so many."""
-    most_lanes: int
-    waiting_bytes: int
-    """For the examples that have been read, and wait for their chunk."""
-    step: int
-    """The widths of filled chunks are its multiples. With 0, no chunk is filled."""
-    step_bytes: int
-    """For a chunk of one step."""
-
-    @classmethod
-    def on(cls, device: torch.device, most_lanes: int | None) -> "Room":
-        most = min(most_lanes or _MOST_LANES, _MOST_LANES)
-        if device.type == "cuda":
-            memory = torch.cuda.get_device_properties(device).total_memory // 4
-            return cls(memory, 2**24, most, 2**30, _STEP, memory)
-        # Three threads or more may share out a tensor in thirds, each of which has a tail.
-        step = _STEP * threads if (threads := torch.get_num_threads()) <= 2 else 0
-        return cls(2**26, 2**17, min(most, 2**10), 2**26, step, _SLACK * 2**26)
-
-
 @dataclass
-class Layout:
+class ChunkLayout:
     """What all chunks of one form of example have in common."""
 
     filler: Example
     width: int
     views: list[Tensor]
-    """Of the parameters, with one for each lane."""
+    """For each trained parameter, a view with a first axis for the lanes."""
     is_filled: bool
     """Whether an example draws only the remainder of its lane, modulo `PERIOD`."""
-    paths: dict[Path, bool] = field(default_factory=dict)
-    """For each way through the model's branches, whether examples may take it in lanes."""
+    allowed_paths: dict[BranchPath, bool] = field(default_factory=dict)
+    """For each path that has been tested, whether examples may take it in lanes."""
 
     @classmethod
     def of(
-        cls, filler: Example, width: int, parameters: Sequence[Tensor], is_filled: bool = False
-    ) -> "Layout":
+        cls, filler: Example, parameters: Sequence[Tensor], *, width: int, is_filled: bool = False
+    ) -> "ChunkLayout":
+        """Return a layout for examples of the filler's form."""
         views = [each.detach().expand(width, *each.shape).requires_grad_() for each in parameters]
         return cls(filler, width, views, is_filled)
 
     @cached_property
     def example_bytes(self) -> int:
-        """With Python's objects around the values."""
-        return sum(getattr(leaf, "nbytes", 0) for leaf in self.filler.leaves) + 2**9
+        """The memory of an example that waits for its chunk."""
+        value_bytes = sum(getattr(leaf, "nbytes", 0) for leaf in self.filler.leaves)
+        return value_bytes + _PYTHON_OVERHEAD_BYTES
+
+
+LayoutFinder = Callable[[Example, float], ChunkLayout | None]
+"""From an example, and the share of all examples that its form is taken to have, to its layout.
+
+None means that this form gets no lanes.
+"""
 
 
 class UnitGroup(NamedTuple):
-    """Units of one form, by their numbers."""
+    """Units of one form, which chunks refer to by number."""
 
-    layout: Layout
+    layout: ChunkLayout
     unit: Callable[[int], Unit]
-    stacked: Callable[[np.ndarray, Tensor], list[Any]]
-    """From a number or `GAP` for each lane, and a parameter, to the leaves of all lanes."""
+    """Returns the unit with this number, as it was read."""
+    stack_lanes: Callable[[np.ndarray, Tensor], list[Any]]
+    """From a number or `GAP` for each lane to the leaves of all lanes, on a parameter's device."""
 
     @classmethod
-    def of(cls, layout: Layout, members: Sequence[tuple[Unit, Example]]) -> "UnitGroup":
-        examples = [*(example for _, example in members), layout.filler]
+    def of(cls, layout: ChunkLayout, members: Sequence[tuple[Unit, Example]]) -> "UnitGroup":
+        """Return a group of units, each with the example that stands for it in a lane."""
+        examples = [example for _, example in members]
+        examples.append(layout.filler)  # `GAP` is the index of the last.
 
-        def stacked(numbers: np.ndarray, like: Tensor) -> list[Any]:
+        def unit(number: int) -> Unit:
+            return members[number][0]
+
+        def stack_lanes(numbers: np.ndarray, like: Tensor) -> list[Any]:
             return stack([examples[number] for number in numbers.tolist()], like)
 
-        return cls(layout, lambda number: members[number][0], stacked)
+        return cls(layout, unit, stack_lanes)
 
 
 class Chunk(NamedTuple):
-    """An example keeps its lane and its seed, so other company changes nothing."""
+    """Units that are computed together. Each keeps its lane and its seed if the chunk is split."""
 
-    pool: UnitGroup
+    group: UnitGroup
     numbers: np.ndarray
+    """For each lane, its unit's number in the group, or `GAP`."""
     seeds: np.ndarray
 
     @classmethod
-    def of_fillers(cls, layout: Layout) -> "Chunk":
+    def of_fillers(cls, layout: ChunkLayout) -> "Chunk":
+        """Return a chunk of nothing but gaps."""
         gaps = np.full(layout.width, GAP)
-        return cls(UnitGroup.of(layout, []), gaps, gaps)
+        return cls(UnitGroup.of(layout, []), numbers=gaps, seeds=gaps)
 
     @property
     def lanes(self) -> np.ndarray:
-        """Those that are no gaps."""
+        """The lanes that hold a unit."""
         return np.flatnonzero(self.numbers != GAP)
 
     def only(self, is_kept: np.ndarray) -> "Chunk":
+        """Return this chunk with gaps in all lanes that are not kept."""
         return self._replace(numbers=np.where(is_kept, self.numbers, GAP))
 
 
-LayoutOf = Callable[[Example, float], Layout | None]
-"""From an example, and the share of all that its form is taken to have."""
-
-
-def lane_count(
-    expected: float, example_bytes: int, operators: int, weights: int, room: Room
-) -> tuple[int, bool]:
-    """Return the fastest width for about so many examples, and whether its chunks would be filled.
-
-    Wide chunks have more gaps, and narrow ones are started more often. The width is 0 if too few
-    examples fit into `room`.
-    """
-    start = operators * room.operator_bytes + 4 * weights
-    lane = example_bytes + weights / _WEIGHTS_FOR_A_BYTE
-
-    def time(choice: tuple[int, bool]) -> float:
-        width, is_filled = choice
-        choices = PERIOD if is_filled else width
-        longest = _longest_queue(expected, choices) * choices / width
-        chunks = fmean(math.ceil(error * longest) for error in _SIZE_ERRORS) + _FILLER_CHUNKS
-        if is_filled:
-            chunks += _TEST_CHUNKS
-        return chunks * (start + width * lane)
-
-    fitting = room.chunk_bytes // example_bytes
-    if fitting < _FEWEST:
-        return 0, False
-    most = min(fitting, room.most_lanes)
-    choices = [(min(2**power, most), False) for power in range(2, _MOST_LANES.bit_length())]
-    if 0 < room.step <= min(room.step_bytes // example_bytes, room.most_lanes):
-        choices += [
-            (width, True) for width in range(room.step, max(most, room.step) + 1, room.step)
-        ]
-    return min(choices, key=time)
-
-
-def _longest_queue(examples: float, choices: int) -> float:
-    """Return about the largest count, if so many examples each draw one of `choices`."""
-    mean = examples / choices
-    spread = math.log(choices)
-    return mean + math.sqrt(1.2 * mean * spread) + spread / 6
-
-
 def in_chunks(
-    units: Iterable[Unit], layout_of: LayoutOf, pad: Callable[[Example], Example], room: int
+    units: Iterable[Unit],
+    find_layout: LayoutFinder,
+    pad: Callable[[Example], Example],
+    max_waiting_bytes: int,
 ) -> Iterator[Chunk | Unit]:
-    """Yield chunks, and the units that have no lanes. Those that wait take about `room` bytes."""
-    if isinstance(units, TableUnits):
-        yield from _from_tables(units, layout_of)
-        return
-    layouts: dict[Hashable, Layout | None] = {}
-    waiting: dict[tuple[Hashable, bool], list[tuple[Unit, Example]]] = defaultdict(list)
-    held = 0
+    """Yield each unit once: in a chunk, or by itself if its form gets no lanes.
 
-    def flush() -> Iterator[Chunk]:
+    Parameters
+    ----------
+    units : iterable
+    find_layout : callable
+        It is asked once for each form.
+    pad : callable
+        It brings an example to the form in which it runs in a lane.
+    max_waiting_bytes : int
+        The units that have been read are dealt out whenever they take more memory than this.
+    """
+    if isinstance(units, StoredUnits):
+        yield from _stored_chunks(units, find_layout)
+        return
+
+    layouts: dict[Hashable, ChunkLayout | None] = {}
+    waiting: dict[Hashable, tuple[ChunkLayout, list[tuple[Unit, Example]]]] = {}
+    waiting_bytes = 0
+
+    def deal_waiting() -> Iterator[Chunk]:
         while waiting:
-            (form, _), members = waiting.popitem()
-            if layout := layouts[form]:
-                yield from _dealt(UnitGroup.of(layout, members), np.arange(len(members)))
+            _, (layout, members) = waiting.popitem()
+            yield from _deal(UnitGroup.of(layout, members), np.arange(len(members)))
 
     for unit in units:
-        rest = iter(unit)
-        rows = list(islice(rest, _MOST_ROWS + 1))
-        if not 0 < len(rows) <= _MOST_ROWS:
-            yield chain(rows, rest)
+        unread_rows = iter(unit)
+        rows = list(islice(unread_rows, _MAX_ROWS_IN_A_LANE + 1))
+        if not 0 < len(rows) <= _MAX_ROWS_IN_A_LANE:
+            yield chain(rows, unread_rows)
             continue
+
         example = Example.joined([pad(each) for _, each in rows])
-        if example.form not in layouts:
-            layouts[example.form] = layout_of(example, _SHARE_OF_A_FORM)
-        if (layout := layouts[example.form]) is None:
+        form = example.form, example.collated
+        if form not in layouts:
+            layouts[form] = find_layout(example, _SHARE_OF_A_FORM)
+        layout = layouts[form]
+        if layout is None:
             yield rows
             continue
-        is_as_read = example is rows[0][1]  # Models take another way for a mask without zeros.
-        waiting[example.form, is_as_read].append((rows, example))
-        if (held := held + layout.example_bytes) > room:
-            yield from flush()
-            held = 0
-    yield from flush()
+
+        # Padded texts wait apart, as models take another path for a mask without zeros.
+        is_as_read = example is rows[0][1]
+        _, members = waiting.setdefault((form, is_as_read), (layout, []))
+        members.append((rows, example))
+        waiting_bytes += layout.example_bytes
+        if waiting_bytes > max_waiting_bytes:
+            yield from deal_waiting()
+            waiting_bytes = 0
+    yield from deal_waiting()
 
 
-def _from_tables(units: TableUnits, layout_of: LayoutOf) -> Iterator[Chunk | Unit]:
-    """All rows have one form, and a chunk's are fetched at once."""
-    tables, rows = units.tables, np.asarray(units.rows, np.int64)
-    places = tables.places[rows]
-    is_there = places >= 0
-    first = rows[is_there][:1].tolist()
-    if not (layout := first and layout_of(units.source.read(*first), 1)):
+def _stored_chunks(units: StoredUnits, find_layout: LayoutFinder) -> Iterator[Chunk | Unit]:
+    """Yield the chunks of rows that lie in tensors. They have one form, and are fetched at once."""
+    rows = np.asarray(units.rows, np.int64)
+    positions = units.stored.positions[rows]
+    is_stored = positions >= 0
+    layout = None
+    if is_stored.any():
+        first_row = int(rows[is_stored][0])
+        layout = find_layout(units.source.read(first_row), 1.0)
+    if layout is None:
         yield from units
         return
 
-    def stacked(numbers: np.ndarray, like: Tensor) -> list[Any]:
-        is_member, columns = numbers != GAP, []
-        if is_member.all():
-            own = torch.from_numpy(places[numbers])
-            picks = [table.index_select(0, own.to(table.device)) for table in tables.columns]
-            return [as_batches(each, like) for each in picks]
-        # The filler takes the place of one more row. To write it into each gap would be slower.
-        picked = torch.from_numpy(np.append(places[numbers[is_member]], 0))
-        dealt = torch.from_numpy(np.where(is_member, is_member.cumsum(), len(picked)) - 1)
-        for table, filler in zip(tables.columns, layout.filler.leaves, strict=True):
-            column = table.index_select(0, picked.to(table.device))
-            column[-1] = filler
-            columns.append(as_batches(column.index_select(0, dealt.to(table.device)), like))
-        return columns
+    columns = units.stored.columns
+    filler = layout.filler
 
-    yield from map(units.unit, np.flatnonzero(~is_there).tolist())
-    yield from _dealt(UnitGroup(layout, units.unit, stacked), np.flatnonzero(is_there))
+    def stack_lanes(numbers: np.ndarray, like: Tensor) -> list[Any]:
+        is_member = numbers != GAP
+        lanes = _fetch(columns, positions[numbers[is_member]], is_member, filler)
+        return [as_batches(column, like) for column in lanes]
+
+    yield from map(units.unit, np.flatnonzero(~is_stored).tolist())
+    yield from _deal(UnitGroup(layout, units.unit, stack_lanes), np.flatnonzero(is_stored))
 
 
-def _dealt(pool: UnitGroup, numbers: np.ndarray) -> Iterator[Chunk]:
-    width = pool.layout.width
-    choices = PERIOD if pool.layout.is_filled else width
-    drawn = drawn_lanes(len(numbers), choices)
-    order = np.argsort(drawn, kind="stable")
-    drawn = drawn[order]
-    ahead = np.arange(len(drawn)) - np.searchsorted(drawn, drawn)  # Of those with the same draw.
-    places = ahead * choices + drawn
+def _fetch(
+    columns: Sequence[Tensor], positions: np.ndarray, is_member: np.ndarray, filler: Example
+) -> list[Tensor]:
+    """Return each column's rows at `positions` in the members' lanes, with fillers between."""
+    if len(positions) == len(is_member):
+        index = torch.from_numpy(positions)
+        return [column.index_select(0, index.to(column.device)) for column in columns]
 
-    grid, seeds = np.full((2, places.max() // width + 1, width), GAP)
-    grid.flat[places] = numbers[order]
-    seeds.flat[places] = drawn_seeds(len(places))
-    return (Chunk(pool, *each) for each in zip(grid, seeds, strict=True))
+    # The filler takes the place of one more row. To write it into each gap would be slower.
+    index = torch.from_numpy(np.append(positions, 0))
+    row_of_lane = torch.from_numpy(np.where(is_member, is_member.cumsum() - 1, len(positions)))
+    fetched = []
+    for column, filler_leaf in zip(columns, filler.leaves, strict=True):
+        rows = column.index_select(0, index.to(column.device))
+        rows[-1] = filler_leaf
+        fetched.append(rows.index_select(0, row_of_lane.to(column.device)))
+    return fetched
+
+
+def _deal(group: UnitGroup, numbers: np.ndarray) -> Iterator[Chunk]:
+    """Let each unit draw a lane or a remainder, and give it the next free lane of that kind."""
+    width = group.layout.width
+    choices = PERIOD if group.layout.is_filled else width
+    draws = draw_lanes(len(numbers), choices)
+    order = np.argsort(draws, kind="stable")
+    draws = draws[order]
+    earlier_with_same_draw = np.arange(len(draws)) - np.searchsorted(draws, draws)
+    places = earlier_with_same_draw * choices + draws  # Counted through all chunks.
+
+    shape = places.max() // width + 1, width
+    dealt_numbers = np.full(shape, GAP)
+    dealt_numbers.flat[places] = numbers[order]
+    dealt_seeds = np.full(shape, GAP)
+    dealt_seeds.flat[places] = draw_seeds(len(places))
+    for chunk_numbers, chunk_seeds in zip(dealt_numbers, dealt_seeds, strict=True):
+        yield Chunk(group, chunk_numbers, chunk_seeds)

@@ -1,50 +1,77 @@
-"""Each example's gradient of a convolution's weight."""
+"""Each lane's gradient of a convolution's weight, for `lanes`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 from torch.nn import grad
 
-from flwr_mvu.per_example.torch.factors import Dense, LaneGradients, Products, factors_pay
+from flwr_mvu.per_example.torch.factors import (
+    DenseGradients,
+    LaneGradients,
+    OuterProducts,
+    products_are_cheaper,
+)
 
 _WEIGHT_GRADIENTS: dict[int, Any] = {
     3: grad.conv1d_weight,
     4: grad.conv2d_weight,
     5: grad.conv3d_weight,
 }
+"""By the number of the weight's axes."""
 
 
-def convolution_form(
-    images: Tensor, weight: Tensor, examples: int, geometry: tuple[Any, Any, Any], gradients: Tensor
+class Geometry(NamedTuple):
+    """A convolution's settings in torch's order. Each is one number, or one for each axis."""
+
+    stride: int | Sequence[int]
+    padding: int | Sequence[int]
+    dilation: int | Sequence[int]
+
+
+def convolution_gradients(
+    images: Tensor, weight: Tensor, lanes: int, geometry: Geometry, output_gradients: Tensor
 ) -> LaneGradients:
-    """`geometry` is the stride, padding and dilation. An example may have several `images`."""
-    positions = gradients[:, 0].numel() // examples
-    if factors_pay(positions, len(weight), weight[0].numel()):
-        left = gradients.flatten(2).mT.reshape(examples, positions, -1)
-        patches = _patches(images, weight.shape[2:], *geometry)
-        return Products(left, patches.reshape(examples, positions, -1))
+    """Return each lane's gradient of `weight`.
+
+    `images` and `output_gradients` have the lanes one after another along their first axis. A lane
+    may have several images, such as the frames of a video.
+    """
+    positions = output_gradients[:, 0].numel() // lanes
+    if products_are_cheaper(positions, rows=len(weight), columns=weight[0].numel()):
+        left = output_gradients.flatten(2).mT.reshape(lanes, positions, -1)
+        patches = _patches(images, weight.shape[2:], geometry)
+        return OuterProducts(left, patches.reshape(lanes, positions, -1))
+
     # One convolution in which each image is a group of channels.
-    size = (len(images) * len(weight), *weight.shape[1:])
-    each = _WEIGHT_GRADIENTS[weight.ndim](
-        images.flatten(0, 1)[None], size, gradients.flatten(0, 1)[None], *geometry, len(images)
-    ).reshape(examples, -1, *weight.shape)
-    return Dense(each[:, 0] if len(images) == examples else each.sum(dim=1))
+    grouped_images = images.flatten(0, 1)[None]
+    grouped_gradients = output_gradients.flatten(0, 1)[None]
+    grouped_shape = (len(images) * len(weight), *weight.shape[1:])
+    weight_gradient = _WEIGHT_GRADIENTS[weight.ndim]
+    by_image = weight_gradient(
+        grouped_images, grouped_shape, grouped_gradients, *geometry, groups=len(images)
+    ).reshape(lanes, -1, *weight.shape)
+    return DenseGradients(by_image[:, 0] if len(images) == lanes else by_image.sum(dim=1))
 
 
-def _patches(
-    images: Tensor, kernel: torch.Size, stride: Any, padding: Any, dilation: Any
-) -> Tensor:
+def _patches(images: Tensor, kernel_shape: torch.Size, geometry: Geometry) -> Tensor:
     """Return a view with the axes (image, *position, channel, *kernel)."""
-    axes = len(kernel)
-    strides, pads, gaps = (
-        [*each] * (axes // len(each)) if isinstance(each, Sequence) else [each] * axes
-        for each in (stride, padding, dilation)
-    )
-    if any(pads):
-        images = F.pad(images, [pad for pad in reversed(pads) for _ in range(2)])
-    for axis, (size, step, gap) in enumerate(zip(kernel, strides, gaps, strict=True)):
-        images = images.unfold(2 + axis, gap * (size - 1) + 1, step)[..., ::gap]
+    axes = len(kernel_shape)
+    strides, paddings, dilations = (_for_each_axis(setting, axes) for setting in geometry)
+    if any(paddings):
+        both_sides = []
+        for padding in reversed(paddings):  # `F.pad` starts at the last axis.
+            both_sides += [padding, padding]
+        images = F.pad(images, both_sides)
+    for axis in range(axes):
+        span = dilations[axis] * (kernel_shape[axis] - 1) + 1
+        windows = images.unfold(2 + axis, span, strides[axis])
+        images = windows[..., :: dilations[axis]]
     return images.movedim(1, 1 + axes)
+
+
+def _for_each_axis(setting: int | Sequence[int], axes: int) -> list[int]:
+    values = list(setting) if isinstance(setting, Sequence) else [setting]
+    return values * axes if len(values) == 1 else values

@@ -1,4 +1,4 @@
-"""Seeing each ATen operator before its kernel runs."""
+"""Seeing each ATen operator before its kernel runs, for `operators` and `indices`."""
 
 from functools import cache
 from typing import Any
@@ -7,13 +7,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 
 class DispatchMode(TorchDispatchMode):
+    """A dispatch mode that does not import torch's compiler, which takes seconds."""
+
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        return False  # To ask for it would import torch's compiler, which takes seconds.
+        return False
 
 
 @cache
-def name_of(operator: Any) -> str:
-    """Return the name that an operator's overloads and its form in place share."""
+def operator_name(operator: Any) -> str:
+    """Return the name that an operator's overloads share, also those that work in place."""
     name = str(operator.overloadpacket.__name__).removesuffix("_")
     return name if operator.namespace == "aten" else f"{operator.namespace}::{name}"

@@ -6,26 +6,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_LEAST, _SPAN = -(2**31), 2**32
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_INT32_MIN = -(2**31)
+_INT32_COUNT = 2**32
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
+"""As a fraction of 2^64. To multiply by it spreads a seed over 64 bits."""
 
 
 class DropoutMasks:
-    """Each place in a mask has a fixed random number, which a lane's seed maps to another.
+    """The masks of one forward pass, with one lane for each of `seeds`.
 
-    The map is one to one, so a lane's numbers are uniform and independent. Privacy does not rest on
-    that, but only on each mask being no function of another lane.
+    Each place in a mask has a fixed random number, which a lane's seed maps to another. The map is
+    one to one, so a lane's numbers are uniform and independent. Privacy does not rest on that, but
+    only on each mask being no function of another lane.
     """
 
     def __init__(self, seeds: np.ndarray, device: torch.device) -> None:
-        halves = (seeds.astype(np.uint64) * _GOLDEN).view(np.int32).reshape(-1, 2)
-        factors, self._offsets = torch.from_numpy(halves).to(device).T
-        self._factors = factors | 1
-        self._places = torch.Generator(device).manual_seed(0)
+        spread_seeds = seeds.astype(np.uint64) * _GOLDEN_RATIO
+        halves = torch.from_numpy(spread_seeds.view(np.int32).reshape(-1, 2)).to(device)
+        self._multipliers = halves[:, 0] | 1  # An odd one has an inverse modulo 2^32.
+        self._offsets = halves[:, 1]
+        self._generator = torch.Generator(device).manual_seed(0)
 
-    def next(self, shape: Sequence[int], chance: float) -> Tensor:
-        """Return a mask for each lane, which keeps each place with this chance."""
-        numbers = self._factors.new_empty(shape).random_(_LEAST, -_LEAST, generator=self._places)
-        lanes = (-1, *[1] * len(shape))
-        mapped = (self._factors.view(lanes) * numbers).add_(self._offsets.view(lanes))
-        return mapped < _LEAST + min(round(chance * _SPAN), _SPAN - 1)
+    def next(self, shape: Sequence[int], keep_probability: float) -> Tensor:
+        """Return the next mask of each lane, which is True in the places that are kept."""
+        numbers = self._multipliers.new_empty(shape)
+        numbers.random_(_INT32_MIN, _INT32_MIN + _INT32_COUNT, generator=self._generator)
+        by_lane = (-1,) + (1,) * len(shape)
+        mapped = (self._multipliers.view(by_lane) * numbers).add_(self._offsets.view(by_lane))
+        kept_numbers = min(round(keep_probability * _INT32_COUNT), _INT32_COUNT - 1)
+        return mapped < _INT32_MIN + kept_numbers

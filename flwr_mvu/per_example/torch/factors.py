@@ -1,8 +1,9 @@
-"""The gradients of many examples for one parameter, held in whatever form is cheapest.
+"""The gradients of all lanes for one parameter, held in whatever way is cheapest.
 
-Each form gives every lane's squared norm, and adds some lanes up with a weight for each.
-Beside the norm comes the squared mass: the sum of the norms of the terms that make up the gradient.
-All are in float64, from values of at most 32 bits. docs/proofs.md bounds the rounding.
+Each of the three classes has the same methods. `squares` gives two rows, with a column for each
+lane: the squared norm, and the squared *mass*, which is the sum of the norms of the terms that make
+up the gradient. `add_to` adds some lanes to a total, each times its clip factor. Both work in
+float64, from values of at most 32 bits. docs/proofs.md bounds the rounding.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,81 +14,106 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_ROWS = 2**9
-"""The most outer products in one matrix product."""
-_CANCELLATION = 64
-Picked = Tensor | range
-"""Lanes. Those of a range need no copy."""
+_MAX_PRODUCTS = 2**9
+"""The most outer products that one matrix product adds up."""
+_MAX_CANCELLATION = 64
+"""A norm is trusted while the mass is at most so many times it, or the clip norm."""
+_CPU_BLOCK_SIZE = 2**19
+_GPU_BLOCK_SIZE = 2**26
+
+LaneIndex = Tensor | range
+"""Some of the lanes. Those of a range need no copy."""
 
 
-def picking(lanes: np.ndarray, device: torch.device) -> Picked:
-    """Return rising lanes in the form that is quickest to pick."""
+def lane_index(lanes: np.ndarray, device: torch.device) -> LaneIndex:
+    """Return the quickest index for these lanes, which are in rising order."""
     is_without_gaps = not len(lanes) or lanes[-1] == len(lanes) - 1
     return range(len(lanes)) if is_without_gaps else torch.from_numpy(lanes).to(device)
 
 
-def piece_size(like: Tensor) -> int:
+def block_size(like: Tensor) -> int:
     """Return how many values to widen at once: what a CPU's cache holds, or keeps a GPU busy."""
-    return 2**19 if like.is_cpu else 2**26
+    return _CPU_BLOCK_SIZE if like.is_cpu else _GPU_BLOCK_SIZE
 
 
-class Dense(NamedTuple):
+class DenseGradients(NamedTuple):
     """One whole gradient in each lane."""
 
     gradients: Tensor
 
     def squares(self) -> Tensor:
-        return _squares(self.gradients).expand(2, -1)
+        """Return each lane's squared norm and squared mass, which are the same here."""
+        return _squared_norms(self.gradients).expand(2, -1)
 
-    def add_to(self, total: Tensor, lanes: Picked, weights: Tensor) -> None:
-        for part in _parts(len(lanes), piece_size(total) // max(total.numel(), 1)):
-            rows = _widened(self.gradients, lanes[part])
-            total.view(-1).addmv_(rows.reshape(len(rows), -1).T, weights[part])
+    def add_to(self, total: Tensor, lanes: LaneIndex, factors: Tensor) -> None:
+        """Add these lanes' gradients to `total`, each times its factor."""
+        lanes_at_once = block_size(total) // max(total.numel(), 1)
+        for block in _blocks(len(lanes), lanes_at_once):
+            rows = _float64_copy(self.gradients, lanes[block])
+            total.view(-1).addmv_(rows.reshape(len(rows), -1).T, factors[block])
 
     def dense(self, shape: torch.Size) -> Tensor:
+        """Return each lane's whole gradient."""
         return self.gradients
 
 
-class Products(NamedTuple):
-    """Lane i's gradient is the sum over positions t of `outer(left[i, t], right[i, t])`."""
+class OuterProducts(NamedTuple):
+    """Lane i's gradient is the sum over positions t of `outer(left[i, t], right[i, t])`.
+
+    For a linear layer, `left` is the gradient at its output and `right` is its input.
+    """
 
     left: Tensor
     right: Tensor
 
     @property
-    def pays(self) -> bool:
-        return factors_pay(self.left.shape[1], self.left.shape[2], self.right.shape[2])
+    def is_cheaper_than_dense(self) -> bool:
+        """Whether the norms cost less from the factors than from whole gradients."""
+        _, positions, rows = self.left.shape
+        return products_are_cheaper(positions, rows, columns=self.right.shape[2])
 
     def squares(self) -> Tensor:
-        if self.left.shape[1] == 1:
-            return (_squares(self.left) * _squares(self.right)).expand(2, -1)
-        pairs = ([side[part].double() for side in self] for part in self._parts(len(self.left)))
-        return torch.cat([self._squares(*pair) for pair in pairs], dim=1)
+        """Return each lane's squared norm and squared mass."""
+        lanes, positions, _ = self.left.shape
+        if positions == 1:
+            return (_squared_norms(self.left) * _squared_norms(self.right)).expand(2, -1)
+        return torch.cat([self._ghost_squares(block) for block in self._blocks(lanes)], dim=1)
 
-    def add_to(self, total: Tensor, lanes: Picked, weights: Tensor) -> None:
-        for part in self._parts(len(lanes)):
-            left, right = (_widened(side, lanes[part]) for side in self)
-            (left if left.shape[2] < right.shape[2] else right).mul_(weights[part, None, None])
-            factors = left.flatten(0, 1).T.contiguous(), right.flatten(0, 1)
-            if left.shape[1] == 1:
-                total.view(left.shape[2], -1).addmm_(*factors)
+    def add_to(self, total: Tensor, lanes: LaneIndex, factors: Tensor) -> None:
+        """Add these lanes' gradients to `total`, each times its factor."""
+        _, positions, rows = self.left.shape
+        for block in self._blocks(len(lanes)):
+            left = _float64_copy(self.left, lanes[block])
+            right = _float64_copy(self.right, lanes[block])
+            smaller = left if rows < right.shape[2] else right
+            smaller.mul_(factors[block, None, None])
+            left = left.flatten(0, 1).T.contiguous()
+            right = right.flatten(0, 1)
+            if positions == 1:
+                total.view(rows, -1).addmm_(left, right)
             else:  # Each term by itself would count as one more addition to the total.
-                total += torch.mm(*factors).view_as(total)
+                total += torch.mm(left, right).view_as(total)
 
     def dense(self, shape: torch.Size) -> Tensor:
+        """Return each lane's whole gradient."""
         return (self.left.float().mT @ self.right.float()).view(-1, *shape)
 
-    def _parts(self, count: int) -> Iterator[slice]:
-        (_, positions, rows), columns = self.left.shape, self.right.shape[2]
+    def _blocks(self, lanes: int) -> Iterator[slice]:
+        _, positions, rows = self.left.shape
+        columns = self.right.shape[2]
         # A thin product waits on memory, and a wide one on the processor.
-        products = min(max(piece_size(self.left) // (rows + columns), min(rows, columns)), _ROWS)
-        return _parts(count, products // positions)
+        fitting_products = block_size(self.left) // (rows + columns)
+        products = min(max(fitting_products, min(rows, columns)), _MAX_PRODUCTS)
+        return _blocks(lanes, products // positions)
 
-    @staticmethod
-    def _squares(left: Tensor, right: Tensor) -> Tensor:
-        products = (left @ left.mT) * (right @ right.mT)
-        mass = products.diagonal(dim1=1, dim2=2).sqrt().sum(dim=1)
-        return torch.stack([products.sum(dim=(1, 2)).clamp(min=0), mass.square()])
+    def _ghost_squares(self, block: slice) -> Tensor:
+        """Return `squares` for some lanes, from the inner products of each pair of terms."""
+        left = self.left[block].double()
+        right = self.right[block].double()
+        inner_products = (left @ left.mT) * (right @ right.mT)
+        masses = inner_products.diagonal(dim1=1, dim2=2).sqrt().sum(dim=1)
+        squared_norms = inner_products.sum(dim=(1, 2)).clamp(min=0)
+        return torch.stack([squared_norms, masses.square()])
 
 
 class EmbeddingRows(NamedTuple):
@@ -97,78 +123,101 @@ class EmbeddingRows(NamedTuple):
     values: Tensor
 
     @classmethod
-    def of(cls, indices: Tensor, gradients: Tensor) -> "EmbeddingRows":
+    def of(cls, tokens: Tensor, gradients: Tensor) -> "EmbeddingRows":
         """Merge the positions of a lane that look up the same row, into the first of them."""
-        rising, order = indices.contiguous().sort(dim=1, stable=True)
-        firsts = order.gather(1, torch.searchsorted(rising, indices.contiguous()))
-        places = (
-            firsts + indices.shape[1] * torch.arange(len(firsts), device=firsts.device)[:, None]
-        )
+        lanes, positions = tokens.shape
+        sorted_tokens, order = tokens.contiguous().sort(dim=1, stable=True)
+        first_positions = order.gather(1, torch.searchsorted(sorted_tokens, tokens.contiguous()))
+        lane_starts = positions * torch.arange(lanes, device=tokens.device)
+        targets = first_positions + lane_starts[:, None]
+
         gradients = gradients.float()
         values = gradients.new_zeros(gradients.shape)
-        values.flatten(0, 1).index_add_(0, places.flatten(), gradients.flatten(0, 1))
-        return cls(indices, values)
+        values.flatten(0, 1).index_add_(0, targets.flatten(), gradients.flatten(0, 1))
+        return cls(tokens, values)
 
     def squares(self) -> Tensor:
-        return _squares(self.values).expand(2, -1)
+        """Return each lane's squared norm and squared mass, which are the same here."""
+        return _squared_norms(self.values).expand(2, -1)
 
-    def add_to(self, total: Tensor, lanes: Picked, weights: Tensor) -> None:
-        for part in _parts(len(lanes), piece_size(total) // self.values[0].numel()):
-            values = _widened(self.values, lanes[part]).mul_(weights[part, None, None])
-            total.index_add_(0, _picked(self.rows, lanes[part]).flatten(), values.flatten(0, 1))
+    def add_to(self, total: Tensor, lanes: LaneIndex, factors: Tensor) -> None:
+        """Add these lanes' gradients to `total`, each times its factor."""
+        lanes_at_once = block_size(total) // self.values[0].numel()
+        for block in _blocks(len(lanes), lanes_at_once):
+            rows = _select(self.rows, lanes[block])
+            values = _float64_copy(self.values, lanes[block]).mul_(factors[block, None, None])
+            total.index_add_(0, rows.flatten(), values.flatten(0, 1))
 
     def dense(self, shape: torch.Size) -> Tensor:
-        places = self.rows[..., None].long().expand_as(self.values)
-        return self.values.new_zeros(len(places), *shape).scatter_add_(1, places, self.values)
+        """Return each lane's whole gradient."""
+        rows = self.rows[..., None].long().expand_as(self.values)
+        return self.values.new_zeros(len(rows), *shape).scatter_add_(1, rows, self.values)
 
 
-LaneGradients = Dense | Products | EmbeddingRows
+LaneGradients = DenseGradients | OuterProducts | EmbeddingRows
 
 
-def trusted_norms(forms: Iterable[LaneGradients], clip_norm: float) -> np.ndarray:
-    """Return the lanes' norms, or NaN where terms so nearly cancel that rounding may hide one."""
-    squares = reduce(torch.add, (each.squares() for each in forms))
+def trusted_norms(gradients: Iterable[LaneGradients], clip_norm: float) -> np.ndarray:
+    """Return each lane's norm over all parameters.
+
+    It is NaN where terms so nearly cancel that rounding may hide it.
+    """
+    squares = reduce(torch.add, (each.squares() for each in gradients))
     norms, masses = squares.sqrt().cpu().numpy()
-    return np.where(masses <= _CANCELLATION * np.maximum(norms, clip_norm), norms, np.nan)
+    is_trusted = masses <= _MAX_CANCELLATION * np.maximum(norms, clip_norm)
+    return np.where(is_trusted, norms, np.nan)
 
 
-def factors_pay(positions: int, rows: int, columns: int) -> bool:
-    """Tell whether norms cost less from `Products` than from whole gradients."""
-    is_cheaper = 2 * positions * (rows + columns) < rows * columns
-    return positions == 1 or (positions <= _ROWS and is_cheaper)
+def products_are_cheaper(positions: int, rows: int, columns: int) -> bool:
+    """Return whether norms cost less from `OuterProducts` than from whole gradients."""
+    if positions == 1:
+        return True
+    return positions <= _MAX_PRODUCTS and 2 * positions * (rows + columns) < rows * columns
 
 
-def merged(forms: Sequence[LaneGradients], shape: torch.Size) -> LaneGradients:
-    """Return one form for all the uses of a parameter."""
-    if len(forms) > 1 and all(isinstance(form, Products) for form in forms):
-        forms = [Products(*(torch.cat(side, dim=1) for side in zip(*forms, strict=True)))]
-    first, *others = forms
-    if not others and (not isinstance(first, Products) or first.pays):
+def merged(terms: Sequence[LaneGradients], shape: torch.Size) -> LaneGradients:
+    """Return the sum of the gradients from all uses of a parameter that has this shape."""
+    products = [term for term in terms if isinstance(term, OuterProducts)]
+    if len(products) == len(terms) > 1:
+        left = torch.cat([term.left for term in products], dim=1)
+        right = torch.cat([term.right for term in products], dim=1)
+        terms = [OuterProducts(left, right)]
+
+    first, *others = terms
+    is_costly = isinstance(first, OuterProducts) and not first.is_cheaper_than_dense
+    if not (others or is_costly):
         return first
-    return Dense(sum((form.dense(shape) for form in others), first.dense(shape)))
+    total = first.dense(shape)
+    for term in others:
+        total = total + term.dense(shape)
+    return DenseGradients(total)
 
 
-def held_bytes(form: LaneGradients) -> int:
-    """Return the memory that a form takes."""
-    return sum(part.nbytes for part in form if isinstance(part, Tensor))
+def held_bytes(gradients: LaneGradients) -> int:
+    """Return the memory that these gradients take."""
+    return sum(part.nbytes for part in gradients)
 
 
-def _picked(values: Tensor, lanes: Picked) -> Tensor:
+def _select(values: Tensor, lanes: LaneIndex) -> Tensor:
     if isinstance(lanes, range):
         return values[lanes.start : lanes.stop]
     return values.index_select(0, lanes)
 
 
-def _widened(values: Tensor, lanes: Picked) -> Tensor:
-    return _picked(values, lanes).to(torch.float64, copy=True)
+def _float64_copy(values: Tensor, lanes: LaneIndex) -> Tensor:
+    return _select(values, lanes).to(torch.float64, copy=True)
 
 
-def _squares(values: Tensor) -> Tensor:
-    rows, size = values.reshape(len(values), -1), piece_size(values)
+def _squared_norms(values: Tensor) -> Tensor:
+    """Return the squared norm of each lane, in float64."""
+    rows = values.reshape(len(values), -1)
+    size = block_size(values)
     if rows.numel() > size and len(rows) > 1:
-        return torch.cat(list(map(_squares, rows.split(max(size // rows.shape[1], 1)))))
+        lanes_at_once = max(size // rows.shape[1], 1)
+        return torch.cat([_squared_norms(block) for block in rows.split(lanes_at_once)])
     return torch.linalg.vector_norm(rows.double(), dim=1).square_()
 
 
-def _parts(count: int, size: int) -> Iterator[slice]:
-    return (slice(start, start + max(size, 1)) for start in range(0, count, max(size, 1)))
+def _blocks(count: int, size: int) -> Iterator[slice]:
+    size = max(size, 1)
+    return (slice(start, start + size) for start in range(0, count, size))

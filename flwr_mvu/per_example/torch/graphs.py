@@ -9,7 +9,7 @@ GRAPHS_GUIDE = "See 'Graphs' in docs/guide.md."
 
 
 def is_graph(value: Any) -> bool:
-    """Tell whether `value` is a graph, or a batch of graphs."""
+    """Return whether `value` is a graph, or a batch of graphs."""
     module = sys.modules.get("torch_geometric.data.data")
     return module is not None and isinstance(value, module.BaseData)
 
@@ -25,21 +25,24 @@ def collated_graph(row: Any) -> Any:
     """Return a graph, or a pair (graph, target), as a batch of one. Return None for other rows."""
     if is_graph(row):
         return as_graph_batch(row)
-    if not (isinstance(row, tuple | list) and len(row) == 2 and is_graph(row[0])):
+    is_pair = isinstance(row, tuple | list) and len(row) == 2
+    if not (is_pair and is_graph(row[0])):
         return None
     graph, target = row
-    holder = sys.modules["torch_geometric.data"].Data(y=target, num_nodes=0)
-    return as_graph_batch(graph), as_graph_batch(holder).y  # Any target is batched as `y` is.
+    # Any target is batched as a graph's own `y` would be.
+    empty_graph = sys.modules["torch_geometric.data"].Data(y=target, num_nodes=0)
+    return as_graph_batch(graph), as_graph_batch(empty_graph).y
 
 
 def refuse_parts_of_one_graph(dataset: Any) -> None:
     """Raise `UnfitApp` for one graph, or for a loader that samples neighbourhoods from it."""
-    loaders = [
+    loader_types = [
         kind.__name__
         for kind in type(dataset).__mro__
         if kind.__module__.startswith("torch_geometric.loader.")
     ]
-    if is_graph(dataset) or loaders not in ([], ["DataLoader"]):
+    samples_neighbourhoods = loader_types not in ([], ["DataLoader"])
+    if is_graph(dataset) or samples_neighbourhoods:
         raise UnfitApp(
             "Each example must be a graph of its own, as a node of one large graph changes its "
             "neighbours' gradients. Pass a list or a data set of graphs, or PyTorch Geometric's "

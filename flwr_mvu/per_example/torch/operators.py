@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from flwr_mvu.per_example.torch import indices
-from flwr_mvu.per_example.torch.dispatch import DispatchMode, name_of
+from flwr_mvu.per_example.torch.dispatch import DispatchMode, operator_name
 
 _VIEWS = """
     _unsafe_view alias detach diagonal expand lift_fresh permute select slice split split_with_sizes
@@ -24,7 +24,7 @@ _COPIES = """
     new_zeros ones ones_like reflection_pad2d reflection_pad2d_backward repeat roll scalar_tensor
     select_backward slice_backward stack tril triu unfold_backward zero zeros zeros_like
 """
-_UNWRITTEN = {"empty", "empty_like", "new_empty", "new_empty_strided"}
+_UNINITIALISED = {"empty", "empty_like", "new_empty", "new_empty_strided"}
 """They give zeros here, as their memory may hold what other examples have left."""
 _ELEMENTWISE = """
     _prelu_kernel _prelu_kernel_backward abs add addcdiv addcmul atan bitwise_and bitwise_not
@@ -58,21 +58,24 @@ _FUSED_ATTENTION = {
     "cpu": "_scaled_dot_product_flash_attention_for_cpu",
     "cuda": "_scaled_dot_product_efficient_attention",
 }
-_OF_AUTOGRAD = {"as_strided"}
+_ONLY_IN_BACKWARD = {"as_strided"}
 """The backward pass replays a view of one lane with it. A model could reach other lanes."""
-_EVERYWHERE = (_VIEWS, _COPIES, _ELEMENTWISE, _REDUCTIONS, _LAYERS, _LOSSES, _INDEXING)
+_ON_EVERY_DEVICE = (_VIEWS, _COPIES, _ELEMENTWISE, _REDUCTIONS, _LAYERS, _LOSSES, _INDEXING)
 
 
 @cache
 def allowed_on(device: torch.device) -> frozenset[str]:
-    """Return the operators' names. Each stands for its overloads, and for its form in place."""
-    names = [*" ".join(_EVERYWHERE).split(), *_UNWRITTEN]
-    if attention := _FUSED_ATTENTION.get(device.type):
-        names += [attention, f"{attention}_backward"]
+    """Return the allowed operators' names. Each stands for its overloads, also those in place."""
+    names = set(_UNINITIALISED)
+    for group in _ON_EVERY_DEVICE:
+        names.update(group.split())
+    attention = _FUSED_ATTENTION.get(device.type)
+    if attention is not None:
+        names.update([attention, f"{attention}_backward"])
     return frozenset(names)
 
 
-class NotAllowed(BaseException):
+class OperatorNotAllowed(BaseException):
     """An operator is not known to keep lanes apart. This passes the model's `except Exception`."""
 
     def __init__(self, name: str) -> None:
@@ -80,47 +83,61 @@ class NotAllowed(BaseException):
         self.name = name
 
 
+def may_see_examples() -> bool:
+    """Return True, which is what `OperatorCheck` assumes of a call that it knows nothing about."""
+    return True
+
+
 class OperatorCheck(DispatchMode):
-    """Raises `NotAllowed` before an operator runs that is not on the device's list.
+    """Raises `OperatorNotAllowed` before an operator runs that is not on the device's list.
 
     Parameters
     ----------
     device : torch.device
     trace : list, optional
         It gets a description of each operator and its arguments: all that picks the kernel.
+
+    Attributes
+    ----------
+    may_see_examples : callable
+        Tells whether the running call may get a lane. One that gets none may use any operator.
+    refused : str
+        The first operator that was refused, even if the model has caught that.
     """
 
     def __init__(self, device: torch.device, trace: list[str] | None = None) -> None:
         super().__init__()
-        self._allowed, self._trace = allowed_on(device), trace
+        self._allowed = allowed_on(device)
+        self._trace = trace
         self._checks_indices = indices.needs_checks(device)
-        self.sees_no_example: Callable[[], bool] = bool
-        """Tells whether the running function has only the model's constants. It may do anything."""
+        self.may_see_examples: Callable[[], bool] = may_see_examples
         self.refused = ""
-        """The first operator that was refused, even if the model has caught that."""
 
     def begin_backward_pass(self) -> None:
-        self._allowed |= _OF_AUTOGRAD
+        """Also allow the operators that only autograd may use."""
+        self._allowed |= _ONLY_IN_BACKWARD
 
     def __torch_dispatch__(
         self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        name = name_of(operator)
-        if name not in self._allowed and not self.sees_no_example():
+        name = operator_name(operator)
+        if name not in self._allowed and self.may_see_examples():
             self.refused = self.refused or name
-            raise NotAllowed(name)
+            raise OperatorNotAllowed(name)
         if self._trace is not None:
-            self._trace.append(f"{operator} {_described(args)} {_described(kwargs)}")
+            self._trace.append(f"{operator} {_without_values(args)} {_without_values(kwargs)}")
         if self._checks_indices:
             indices.check_indices(name, args)
         result = operator(*args, **(kwargs or {}))
-        return result.zero_() if name in _UNWRITTEN else result
+        return result.zero_() if name in _UNINITIALISED else result
 
 
-def _described(value: Any) -> Any:
-    """Return an argument without the values of its tensors."""
-    if isinstance(value, Tensor):
-        return tuple(value.shape), value.stride(), value.dtype
-    if isinstance(value, dict):
-        return {key: _described(each) for key, each in value.items()}
-    return list(map(_described, value)) if isinstance(value, list | tuple) else value
+def _without_values(argument: Any) -> Any:
+    """Return an argument with the shape, strides and type in place of each tensor."""
+    if isinstance(argument, Tensor):
+        return tuple(argument.shape), argument.stride(), argument.dtype
+    if isinstance(argument, dict):
+        return {key: _without_values(each) for key, each in argument.items()}
+    if isinstance(argument, list | tuple):
+        return list(map(_without_values, argument))
+    return argument

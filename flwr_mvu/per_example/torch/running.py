@@ -12,79 +12,96 @@ from torch import Tensor
 from torch.autograd.graph import disable_saved_tensors_hooks
 
 from flwr_mvu.per_example.isolation.generators import UNUSED_SEED
-from flwr_mvu.per_example.torch.chunks import Layout, Path
-from flwr_mvu.per_example.torch.factors import Dense, LaneGradients, merged, trusted_norms
-from flwr_mvu.per_example.torch.lanes import Lanes
+from flwr_mvu.per_example.torch.chunks import BranchPath, ChunkLayout
+from flwr_mvu.per_example.torch.factors import DenseGradients, LaneGradients, merged, trusted_norms
+from flwr_mvu.per_example.torch.lanes import Lanes, ParameterUse
 from flwr_mvu.per_example.torch.one_at_a_time import OneAtATime
-from flwr_mvu.per_example.torch.operators import NotAllowed, OperatorCheck
+from flwr_mvu.per_example.torch.operators import OperatorCheck, OperatorNotAllowed
 
 _SEES_ALL_LANES = "A hook on saved tensors would see all lanes."
 
 
-class Computed(NamedTuple):
+class ChunkResult(NamedTuple):
+    """The unclipped gradients of all lanes, with those of the fillers."""
+
     gradients: dict[int, LaneGradients]
-    """Of each parameter that was used, in all lanes."""
+    """For each parameter that was used, by its number."""
     norms: np.ndarray
-    """NaN where rounding may hide one."""
-    shares: np.ndarray
-    """Of the clip norm."""
-    path: Path
+    """Each lane's norm, or NaN where rounding may hide it."""
+    clip_shares: np.ndarray
+    """The share of the clip norm that each lane may use."""
+    path: BranchPath
     activation_bytes: int
-    """Of one lane."""
-    is_periodic: bool
-    """Whether the results of all calls were compared, and repeat every `PERIOD` lanes."""
+    """The memory that the forward pass took for one lane."""
+    has_periodic_activations: bool
+    """See `PeriodicLanes`. It is False for any other run."""
 
 
 def run_lanes(
-    alone: OneAtATime,
-    layout: Layout,
+    summer: OneAtATime,
+    layout: ChunkLayout,
     leaves: list[Any],
     seeds: np.ndarray,
-    path: Path = (),
+    path: BranchPath = (),
     *,
     trace: list[str] | None = None,
-    before: Callable[[], object] = tuple,
+    before: Callable[[], object] | None = None,
     mode_type: type[Lanes] = Lanes,
-) -> Computed:
-    """Run the model of `alone` on all lanes, under its guards.
-
-    It raises `Diverged` if the lanes take different ways, and `NotAllowed` at an operator that may
-    mix them.
+) -> ChunkResult:
+    """Run the model forward and backward on all lanes.
 
     Parameters
     ----------
+    summer : OneAtATime
+        It holds the model, its trained parameters and its guards.
+    layout : ChunkLayout
     leaves : list
-        Those of the layout's examples, each with a first axis for the lanes.
+        The leaves of the layout's examples, each with a first axis for the lanes.
     seeds : array
         For each lane's dropout. A negative one marks a made-up row.
     path : tuple of bool
-        The way through the model's branches, if all rows are made up.
+        The path through the model's branches, if all rows are made up.
     trace : list, optional
         It gets the operators that run.
     before : callable, optional
         It is called first, and the guards undo what it does to the trained parameters.
+    mode_type : type
+        `Lanes`, or a subclass that watches the run.
+
+    Raises
+    ------
+    LanesDiverged
+        If the examples take different sides of an `if`.
+    OperatorNotAllowed
+        At an operator that may mix lanes.
+    Exception
+        If the model raises, or does something else that cannot be kept within a lane.
     """
 
-    def guarded() -> Computed:
-        before()
-        check = OperatorCheck(alone.parameters[0].device, trace)
-        mode = mode_type(alone.parameters, layout.views, seeds, path, check)
+    def run() -> ChunkResult:
+        if before is not None:
+            before()
+        check = OperatorCheck(summer.parameters[0].device, trace)
+        mode = mode_type(summer.parameters, layout.views, seeds, path, check)
         with _deterministic_kernels(), disable_saved_tensors_hooks(_SEES_ALL_LANES):
-            return _computed(alone, layout, leaves, mode, check)
+            return _forward_and_backward(summer, layout, leaves, mode, check)
 
-    return alone.isolation.call(guarded, seed=UNUSED_SEED, may_log=False)
+    return summer.isolation.call(run, seed=UNUSED_SEED, may_log=False)
 
 
-def _computed(
-    alone: OneAtATime, layout: Layout, leaves: list[Any], mode: Lanes, check: OperatorCheck
-) -> Computed:
-    parameters = alone.parameters
+def _forward_and_backward(
+    summer: OneAtATime, layout: ChunkLayout, leaves: list[Any], mode: Lanes, check: OperatorCheck
+) -> ChunkResult:
+    parameters = summer.parameters
+
+    def loss_of_one_lane(lane_leaves: list[Tensor]) -> tuple[Tensor, Tensor]:
+        return summer.objective.mean(layout.filler.pairs(lane_leaves))
+
     try:
         with check:
-            losses, shares = mode.run(
-                lambda own: alone.objective.mean(layout.filler.pairs(own)), leaves
-            )
-            wanted: list[Any] = [*parameters, *layout.views, *(use.output for use in mode.uses)]
+            losses, clip_shares = mode.run(loss_of_one_lane, leaves)
+            outputs = [use.output for use in mode.uses]
+            wanted: list[Any] = [*parameters, *layout.views, *outputs]
             check.begin_backward_pass()
             found = torch.autograd.grad(losses.sum(), wanted, allow_unused=True)
     finally:
@@ -92,49 +109,61 @@ def _computed(
         if check.refused and mode.has_failed:  # One lane's error may have led all of them there.
             raise NotImplementedError("The lanes have shared an error.")
         if check.refused:  # However the model or autograd has passed it on.
-            raise NotAllowed(check.refused)
-    is_bypassed = any(each is not None for each in found[: len(parameters)])
-    if is_bypassed or mode.has_failed or alone.isolation.generators.were_used():
-        raise NotImplementedError("The lanes have shared a parameter, an error or a chance.")
+            raise OperatorNotAllowed(check.refused)
 
-    gradients = _gradients(parameters, mode, found[len(parameters) :])
-    norms = trusted_norms(gradients.values(), alone.clip_norm)
-    lane_shares = shares.detach().double().cpu().numpy()
-    return Computed(gradients, norms, lane_shares, tuple(mode.path), mode.bytes, mode.is_periodic)
+    count = len(parameters)
+    at_parameters = found[:count]
+    at_views = found[count : 2 * count]
+    at_outputs = found[2 * count :]
+    has_bypassed_views = any(gradient is not None for gradient in at_parameters)
+    if has_bypassed_views or mode.has_failed or summer.isolation.generators.were_used():
+        raise NotImplementedError("The lanes have shared a parameter, an error or a random number.")
+
+    gradients = _by_parameter(parameters, at_views, mode.uses, at_outputs)
+    return ChunkResult(
+        gradients=gradients,
+        norms=trusted_norms(gradients.values(), summer.clip_norm),
+        clip_shares=clip_shares.detach().double().cpu().numpy(),
+        path=tuple(mode.path),
+        activation_bytes=mode.activation_bytes,
+        has_periodic_activations=mode.is_periodic,
+    )
 
 
-def _gradients(
-    parameters: Sequence[Tensor], mode: Lanes, found: Sequence[Tensor | None]
+def _by_parameter(
+    parameters: Sequence[Tensor],
+    at_views: Sequence[Tensor | None],
+    uses: Sequence[ParameterUse],
+    at_outputs: Sequence[Tensor | None],
 ) -> dict[int, LaneGradients]:
-    """Return one form for each parameter, from the gradients at its views and at its uses."""
-    makers: list[tuple[int, Callable[[Tensor], LaneGradients]]] = [
-        *((number, Dense) for number in range(len(parameters))),
-        *((use.parameter, use.form) for use in mode.uses),
-    ]
-    forms: dict[int, list[LaneGradients]] = defaultdict(list)
-    for (number, to_form), gradient in zip(makers, found, strict=True):
+    """Return each parameter's gradients, from those at its view and at its layers' outputs."""
+    terms: dict[int, list[LaneGradients]] = defaultdict(list)
+    for number, gradient in enumerate(at_views):
         if gradient is not None:
-            forms[number].append(to_form(gradient))
-    if not forms:
+            terms[number].append(DenseGradients(gradient))
+    for use, gradient in zip(uses, at_outputs, strict=True):
+        if gradient is not None:
+            terms[use.parameter].append(use.gradients_from(gradient))
+    if not terms:
         raise NotImplementedError("No parameter has a gradient.")
-    return {number: merged(each, parameters[number].shape) for number, each in forms.items()}
+    return {number: merged(each, parameters[number].shape) for number, each in terms.items()}
 
 
 @contextmanager
 def _deterministic_kernels() -> Iterator[None]:
-    """Kernels that add in the order in which their threads finish would round by chance."""
+    """Rule out kernels that add in the order in which their threads finish."""
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # Some versions insist on it.
     settings: Any = torch._C  # The public calls import torch's compiler, which takes seconds.
-    was_on = torch.are_deterministic_algorithms_enabled()
-    only_warned = torch.is_deterministic_algorithms_warn_only_enabled()
-    filled = settings._get_deterministic_fill_uninitialized_memory()
-    timed = torch.backends.cudnn.benchmark
+    was_deterministic = torch.are_deterministic_algorithms_enabled()
+    was_warning_only = torch.is_deterministic_algorithms_warn_only_enabled()
+    was_filling_memory = settings._get_deterministic_fill_uninitialized_memory()
+    was_benchmarking = torch.backends.cudnn.benchmark
     settings._set_deterministic_algorithms(True, warn_only=False)
     settings._set_deterministic_fill_uninitialized_memory(False)
     torch.backends.cudnn.benchmark = False
     try:
         yield
     finally:
-        settings._set_deterministic_algorithms(was_on, warn_only=only_warned)
-        settings._set_deterministic_fill_uninitialized_memory(filled)
-        torch.backends.cudnn.benchmark = timed
+        settings._set_deterministic_algorithms(was_deterministic, warn_only=was_warning_only)
+        settings._set_deterministic_fill_uninitialized_memory(was_filling_memory)
+        torch.backends.cudnn.benchmark = was_benchmarking

@@ -1,4 +1,7 @@
-"""Layers that learn outside the gradient. Nothing of that leaves a node, so they never would."""
+"""Refusing or reporting layers that learn outside the gradient, as BatchNorm does.
+
+Only gradients leave a node, so the server's copy of such a layer would never learn.
+"""
 
 from contextlib import suppress
 
@@ -32,10 +35,14 @@ def refuse_running_statistics(model: nn.Module) -> None:
 
 
 def _tracks_statistics(layer: nn.Module) -> bool:
-    """A frozen BatchNorm has such buffers too, but neither the switch nor a momentum."""
+    """Return whether the layer has running statistics, and updates them.
+
+    A frozen BatchNorm has such buffers too, but neither the switch nor a momentum.
+    """
     names = [name for name, _ in layer.named_buffers(recurse=False)]
-    updates = getattr(layer, "track_running_stats", hasattr(layer, "momentum"))
-    return bool(updates) and any(name.startswith(("running_", "moving_")) for name in names)
+    has_statistics = any(name.startswith(("running_", "moving_")) for name in names)
+    updates_them = getattr(layer, "track_running_stats", hasattr(layer, "momentum"))
+    return has_statistics and bool(updates_them)
 
 
 def note_moving_buffers(objective: Objective, source: ExampleSource, trained: list[Tensor]) -> None:
@@ -48,17 +55,19 @@ def note_moving_buffers(objective: Objective, source: ExampleSource, trained: li
 
     def changed_buffers(example: Example) -> list[str]:
         before = {name: buffer.clone() for name, buffer in _stored_buffers(model).items()}
-        objective(*example.filled_with(1).batch_of_one(trained[0]))
+        inputs, target = example.filled_with(1).batch_of_one(trained[0])
+        objective(inputs, target)
         after = _stored_buffers(model)
         return [name for name, buffer in before.items() if not _is_same(buffer, after[name])]
 
     if not (_stored_buffers(model) and source.rows):
         return
     with suppress(*FAILURES):
-        with Isolation(source.code, reading=True) as guards:
-            example = guards.call(source.read, source.rows[0])
-        with Isolation([model, objective.loss], state=[*trained, *model.buffers()]) as guards:
-            changed = guards.call(changed_buffers, example)
+        with Isolation(source.app_code, reading=True) as isolation:
+            example = isolation.call(source.read, source.rows[0])
+        state = [*trained, *model.buffers()]
+        with Isolation([model, objective.loss], state=state) as isolation:
+            changed = isolation.call(changed_buffers, example)
         if changed:
             note_finding(
                 "moving buffers",
@@ -70,16 +79,16 @@ def note_moving_buffers(objective: Objective, source: ExampleSource, trained: li
 
 def _stored_buffers(model: nn.Module) -> dict[str, Tensor]:
     """Return the float buffers of the state dict, for layers in training mode."""
-    buffers = {
-        name: buffer
-        for prefix, layer in model.named_modules()
-        if layer.training
-        for name, buffer in layer.named_buffers(prefix, recurse=False)
-        if buffer.is_floating_point()
-    }
+    buffers = {}
+    for prefix, layer in model.named_modules():
+        for name, buffer in layer.named_buffers(prefix, recurse=False):
+            if layer.training and buffer.is_floating_point():
+                buffers[name] = buffer
     stored = model.state_dict(keep_vars=True) if buffers else {}
     return {name: buffer for name, buffer in buffers.items() if name in stored}
 
 
 def _is_same(before: Tensor, after: Tensor) -> bool:
-    return before.shape == after.shape and torch.allclose(before, after, 0, 0, equal_nan=True)
+    if before.shape != after.shape:
+        return False
+    return torch.allclose(before, after, rtol=0, atol=0, equal_nan=True)

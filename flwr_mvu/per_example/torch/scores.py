@@ -1,83 +1,106 @@
-"""A torch model's scores for one example."""
+"""A torch model's scores for one example, for `per_example.scores`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from flwr_mvu.per_example.score_kinds import Probe, Shake
+from flwr_mvu.per_example.score_kinds import Perturbation, PerturbedModel, Prediction
 from flwr_mvu.per_example.torch.examples import Example
 from flwr_mvu.per_example.torch.objective import (
     Loss,
+    apply_loss,
+    call_model,
+    call_with_target,
     has_training_step,
-    judged,
-    labelled,
-    outputs_of,
+    own_loss,
     target_for,
 )
 from flwr_mvu.queries.scoring import Scoring
 
 
-def scorer(
+def predictor(
     model: nn.Module, metrics: Mapping[str, Loss | None], query: Scoring
-) -> Callable[[Example], tuple[Any, Any, dict[str, float]]]:
-    """Return a function from an example to its scores, its target and these metrics."""
-    like = next(model.parameters(), torch.zeros(()))
+) -> Callable[[Example], Prediction]:
+    """Return a function that runs the model on an example. A metric of None is its own loss."""
+    like = _any_parameter(model)
     has_own_loss = None in metrics.values()
     needs_outputs = query.needs_scores or any(each is not None for each in metrics.values())
     # A training step returns its loss alone, and other models return their outputs beside it.
     calls_forward = needs_outputs if has_training_step(model) else not has_own_loss
 
-    def score(example: Example) -> tuple[Any, Any, dict[str, float]]:
+    def predict(example: Example) -> Prediction:
         inputs, target = example.batch_of_one(like)
-        with_loss = outputs = labelled(model, inputs, target) if has_own_loss else None
-        if calls_forward:
-            outputs = outputs_of(model, inputs)
+        outputs_with_loss = call_with_target(model, inputs, target) if has_own_loss else None
+        outputs = call_model(model, inputs) if calls_forward else outputs_with_loss
         target = target_for(inputs, target, outputs)
-        own = {
-            name: float(judged(metric, with_loss if metric is None else outputs, target))
-            for name, metric in metrics.items()
-        }
+        values = {}
+        for name, metric in metrics.items():
+            if metric is None:
+                values[name] = float(own_loss(outputs_with_loss))
+            else:
+                values[name] = float(apply_loss(metric, outputs, target))
         if not query.needs_scores:
-            return None, None, own
-        return _scores(outputs, query), _flat(target), own
+            return Prediction(scores=None, target=None, metrics=values)
+        return Prediction(_scores_in(outputs, query), _flat(target), values)
 
-    return score
+    return predict
 
 
-def probe(model: nn.Module, query: Scoring) -> Probe:
-    like = next(model.parameters(), torch.zeros(()))
-    floats = {name: each for name, each in model.named_parameters() if each.is_floating_point()}
+def perturbed_model(model: nn.Module, query: Scoring) -> PerturbedModel:
+    """Return the model as `score_kinds` needs it, to find out what kind of scores it gives."""
+    like = _any_parameter(model)
+    weights = {name: each for name, each in model.named_parameters() if each.is_floating_point()}
 
-    def shaken(example: Example, shake: Shake, made_up: bool) -> np.ndarray:
-        def with_noise(leaf: Any) -> Any:
-            if isinstance(leaf, Tensor) and leaf.is_floating_point():
-                return leaf + torch.as_tensor(shake.noise(leaf.shape)).to(leaf.dtype).to(
-                    leaf.device
-                )
-            return leaf + float(shake.noise(())) if type(leaf) is float else leaf
-
+    def scores(example: Example, perturbation: Perturbation, made_up: bool) -> np.ndarray:
         if made_up:
-            filler = example.filled_with(shake.seed)
-            example = filler._replace(leaves=list(map(with_noise, filler.leaves)))
-        names = shake.among({name: each.numel() for name, each in floats.items()})
-        saved = {name: floats[name].data for name in names}
-        try:
-            for name, values in saved.items():
-                floats[name].data = with_noise(values)
-            return _scores(outputs_of(model, example.batch_of_one(like)[0]), query)
-        finally:
-            for name, values in saved.items():
-                floats[name].data = values
+            filler = example.filled_with(perturbation.seed)
+            leaves = [_with_noise(leaf, perturbation) for leaf in filler.leaves]
+            example = filler._replace(leaves=leaves)
+        names = perturbation.select({name: each.numel() for name, each in weights.items()})
+        with _perturbed([weights[name] for name in names], perturbation):
+            inputs, _ = example.batch_of_one(like)
+            return _scores_in(call_model(model, inputs), query)
 
-    return Probe(lambda example: example.form, shaken)
+    return PerturbedModel(form_of=lambda example: example.form, scores=scores)
 
 
-def _scores(outputs: Any, query: Scoring) -> np.ndarray:
-    is_named = isinstance(outputs, Mapping) and "logits" in outputs
-    outputs = outputs["logits"] if is_named else getattr(outputs, "logits", outputs)
+def _any_parameter(model: nn.Module) -> Tensor:
+    """Return a tensor with the model's device and type."""
+    return next(model.parameters(), torch.zeros(()))
+
+
+@contextmanager
+def _perturbed(parameters: Sequence[Tensor], perturbation: Perturbation) -> Iterator[None]:
+    saved = [(parameter, parameter.data) for parameter in parameters]
+    try:
+        for parameter, values in saved:
+            parameter.data = _with_noise(values, perturbation)
+        yield
+    finally:
+        for parameter, values in saved:
+            parameter.data = values
+
+
+def _with_noise(value: Any, perturbation: Perturbation) -> Any:
+    """Add noise to a float, or to a tensor of floats. Anything else stays as it is."""
+    if isinstance(value, Tensor) and value.is_floating_point():
+        noise = torch.as_tensor(perturbation.noise(value.shape))
+        return value + noise.to(value.dtype).to(value.device)
+    if type(value) is float:
+        return value + float(perturbation.noise(()))
+    return value
+
+
+def _scores_in(outputs: Any, query: Scoring) -> np.ndarray:
+    """Return the scores among a model's outputs, as a flat array."""
+    if isinstance(outputs, Mapping) and "logits" in outputs:
+        outputs = outputs["logits"]
+    else:
+        outputs = getattr(outputs, "logits", outputs)
     if not isinstance(outputs, Tensor) and len(outputs) > 1 and len(query.targets) < 2:
         raise ValueError(
             f"The model returns {len(outputs)} things, and it cannot be told which are the scores. "
@@ -87,8 +110,10 @@ def _scores(outputs: Any, query: Scoring) -> np.ndarray:
 
 
 def _flat(value: Any) -> Any:
-    """Several heads, or their targets, are joined in their order."""
+    """Return a tensor as a flat array. Several heads, or their targets, are joined in order."""
     if isinstance(value, Mapping | tuple | list):
         parts = value.values() if isinstance(value, Mapping) else value
         return np.concatenate([np.asarray(_flat(part), object).ravel() for part in parts])
-    return value.detach().cpu().double().numpy().ravel() if isinstance(value, Tensor) else value
+    if isinstance(value, Tensor):
+        return value.detach().cpu().double().numpy().ravel()
+    return value

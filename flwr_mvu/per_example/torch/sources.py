@@ -1,4 +1,4 @@
-"""The data sets that torch apps have, read one row at a time."""
+"""Reading the data sets and loaders that torch apps have, one row at a time."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,20 +8,17 @@ from torch import Tensor
 from torch.utils import data
 
 from flwr_mvu.per_example import UnfitApp
-from flwr_mvu.per_example.reading import (
-    ExampleSource,
-    Tables,
-    distinct_rows,
-    indexer,
-    whole_numbers,
-)
+from flwr_mvu.per_example.datasets import distinct_rows, indexer, integer_indices
+from flwr_mvu.per_example.reading import NOT_STORED, ExampleSource, StoredColumns
 from flwr_mvu.per_example.task import note_finding, note_repeats, refuse_or_note
 from flwr_mvu.per_example.torch.arguments import Arguments
-from flwr_mvu.per_example.torch.examples import Example, Weighted
+from flwr_mvu.per_example.torch.examples import Example, WeightedTarget
 from flwr_mvu.per_example.torch.graphs import collated_graph, is_graph, refuse_parts_of_one_graph
 from flwr_mvu.per_example.weights import WEIGHTS_GUIDE, Weight, weight_of
 
 Prepare = Callable[[Any], Any]
+"""From a row, as the data set or its `collate_fn` gives it, to (input, target)."""
+_DEFAULT_COLLATES = (data.default_collate, data.default_convert)
 _UNIFORM_DRAWS = (data.SequentialSampler.__iter__, data.RandomSampler.__iter__)
 _CURE = (
     "Pass loader.dataset, or a Subset of it. To weigh examples in training, pass weight= with "
@@ -42,54 +39,94 @@ def torch_source(
     arguments: Arguments,
     weight: Weight | None = None,
 ) -> ExampleSource:
-    """Return the examples of a data set or a DataLoader. A row that is listed twice counts once."""
-    listed: Sequence[int] | None = None
-    collate = None
+    """Return a source of `Example`s. A row that is listed twice counts once.
+
+    Parameters
+    ----------
+    dataset : a data set with a length, or a DataLoader
+        Of a loader, only the rows that it draws from and its `collate_fn` are used.
+    prepare : callable or None
+        It takes the place of a loader's `collate_fn`.
+    ids : sequence or None
+        One for each row of the whole data set.
+    arguments : Arguments
+        What the model takes.
+    weight : callable, optional
+    """
     refuse_parts_of_one_graph(dataset)
+    listed_rows = None
+    collate = None
     if isinstance(dataset, data.DataLoader):
-        if prepare is None and dataset.collate_fn not in (
-            data.default_collate,
-            data.default_convert,
-        ):
+        if prepare is None and dataset.collate_fn not in _DEFAULT_COLLATES:
             collate = dataset.collate_fn
-        listed = _sampled_rows(dataset)
+        listed_rows = _sampled_rows(dataset)
         dataset = dataset.dataset
     if isinstance(dataset, data.IterableDataset):
         raise UnfitApp("A stream cannot be read one row at a time. Pass list(dataset).")
-    get, code = indexer(dataset, ids)
-    if listed is None:
-        listed = range(len(dataset))
-    rows = distinct_rows(dataset, listed)
-    note_repeats(len(listed) - len(rows))
-    if not (prepare or collate or weight) and (stored := _tables(dataset)):
 
-        def fetch(row: int) -> Example:
-            if (place := int(stored.places[row])) < 0:
-                raise IndexError("A Subset's index lies outside its data set.")
-            return Example.of([each[place] for each in stored.columns], collated=False, copy=False)
+    get_row, app_code = indexer(dataset, ids)
+    if listed_rows is None:
+        listed_rows = range(len(dataset))
+    rows = distinct_rows(dataset, listed_rows)
+    note_repeats(len(listed_rows) - len(rows))
 
-        return ExampleSource(rows, fetch, [], ids, _values, len(dataset), tables=stored)
-    code += filter(None, (prepare, collate, weight))
+    functions = [function for function in (prepare, collate, weight) if function]
+    stored = None if functions else _stored_columns(dataset)
+    if stored is not None:
+        read = _stored_reader(stored)
+        app_code = []
+    else:
+        app_code += functions
+        read = _row_reader(get_row, arguments, collate, prepare, weight, copy=bool(app_code))
+    return ExampleSource(
+        rows=rows,
+        read=read,
+        app_code=app_code,
+        ids=ids,
+        content=_unweighted_values if weight else _values,
+        length=len(dataset),
+        stored=stored,
+    )
 
+
+def _row_reader(
+    get_row: Callable[[int], Any],
+    arguments: Arguments,
+    collate: Callable[[list[Any]], Any] | None,
+    prepare: Prepare | None,
+    weight: Weight | None,
+    *,
+    copy: bool,
+) -> Callable[[int], Example]:
     def read(row: int) -> Example:
-        item = get(row)
+        item = get_row(row)
         row_weight = weight_of(item, weight)
         if collate:
             item = collate([item])
         if prepare:
             item = prepare(item)
         is_collated = collate is not None
-        if not is_collated and (batch := collated_graph(item)) is not None:
-            item = batch
+        graph_batch = None if is_collated else collated_graph(item)
+        if graph_batch is not None:
+            item = graph_batch
             is_collated = True
         inputs, target = arguments.pair(item, is_collated)
         if weight:
-            target = Weighted(target, row_weight)
-        return Example.of((inputs, target), is_collated, bool(code))
+            target = WeightedTarget(target, row_weight)
+        return Example.of((inputs, target), collated=is_collated, copy=copy)
 
-    return ExampleSource(
-        rows, read, code, ids, _unweighted_values if weight else _values, len(dataset)
-    )
+    return read
+
+
+def _stored_reader(stored: StoredColumns) -> Callable[[int], Example]:
+    def read(row: int) -> Example:
+        position = int(stored.positions[row])
+        if position == NOT_STORED:
+            raise IndexError("A Subset's index lies outside its data set.")
+        pair = [column[position] for column in stored.columns]
+        return Example.of(pair, collated=False, copy=False)
+
+    return read
 
 
 def _values(example: Example) -> list[Any]:
@@ -97,39 +134,56 @@ def _values(example: Example) -> list[Any]:
 
 
 def _unweighted_values(example: Example) -> list[Any]:
-    """The weight is the last leaf. To change it must not move an example to another batch."""
+    """Leave out the last leaf, as a new weight must not move an example to another batch."""
     return _values(example)[:-1]
 
 
-def _tables(dataset: Any) -> Tables | None:
-    """Return the inputs and the targets, if reading runs no user's code."""
-    if type(dataset) is data.Subset and (whole := _tables(dataset.dataset)):
-        count, indices = len(whole.places), whole_numbers(dataset.indices)
-        indices = np.where((-count <= indices) & (indices < count), indices % max(count, 1), count)
-        return whole._replace(places=np.append(whole.places, -1)[indices])
-    if type(dataset) is data.TensorDataset and list(map(type, dataset.tensors)) == [Tensor] * 2:
-        return Tables([each.detach() for each in dataset.tensors], np.arange(len(dataset)))
+def _stored_columns(dataset: Any) -> StoredColumns | None:
+    """Return the tensors of the inputs and the targets, if reading runs none of the app's code."""
+    if type(dataset) is data.Subset:
+        whole = _stored_columns(dataset.dataset)
+        if whole is None:
+            return None
+        indices = integer_indices(dataset.indices)
+        count = len(whole.positions)
+        is_inside = (-count <= indices) & (indices < count)
+        positions = np.full(len(indices), NOT_STORED)
+        positions[is_inside] = whole.positions[indices[is_inside]]
+        return StoredColumns(whole.columns, positions)
+    if type(dataset) is data.TensorDataset and list(map(type, dataset.tensors)) == [Tensor, Tensor]:
+        columns = [tensor.detach() for tensor in dataset.tensors]
+        return StoredColumns(columns, positions=np.arange(len(dataset)))
     return None
 
 
 def _sampled_rows(loader: data.DataLoader[Any]) -> Sequence[int] | None:
     """Return the rows from which a loader draws, or None for all of them."""
-    batches: Any = loader.batch_sampler
-    sampler: Any = loader.sampler if batches is None else getattr(batches, "sampler", batches)
-    if hasattr(batches, "sampler") and type(batches).__iter__ is not data.BatchSampler.__iter__:
-        note_finding("batch sampler", _OWN_BATCHES)
+    sampler = _sampler_of(loader)
     if isinstance(sampler, data.WeightedRandomSampler):
         refuse_or_note("sampler", _WEIGHTED_SAMPLER)
         return np.flatnonzero(sampler.weights.numpy()).tolist()
     if isinstance(sampler, data.SubsetRandomSampler):
         sampler = sampler.indices
     if isinstance(sampler, Sequence | np.ndarray | Tensor):
-        listed = [int(row) for each in sampler for row in np.ravel(each)]
-        note_repeats(len(listed) - len(set(listed)))
-        return sorted(set(listed))
+        listed_rows = [int(row) for batch in sampler for row in np.ravel(batch)]
+        rows = sorted(set(listed_rows))
+        note_repeats(len(listed_rows) - len(rows))
+        return rows
     is_poisson = type(sampler).__module__.startswith("opacus.")
     if is_poisson or not hasattr(loader.dataset, "__len__"):
         return None
     if getattr(type(sampler), "__iter__", None) in _UNIFORM_DRAWS:
         return range(len(sampler.data_source))
     raise UnfitApp(_OWN_SAMPLER)
+
+
+def _sampler_of(loader: data.DataLoader[Any]) -> Any:
+    """Return what gives the loader its rows, or its batches of rows."""
+    batch_sampler: Any = loader.batch_sampler
+    if batch_sampler is None:
+        return loader.sampler
+    if not hasattr(batch_sampler, "sampler"):
+        return batch_sampler
+    if type(batch_sampler).__iter__ is not data.BatchSampler.__iter__:
+        note_finding("batch sampler", _OWN_BATCHES)
+    return batch_sampler.sampler
