@@ -180,6 +180,7 @@ def _restarting(optimiser: FedAvg, restarts: _Restarts) -> type[MVUStrategy]:
         def aggregate_train(
             self, server_round: int, replies: Iterable[Message]
         ) -> tuple[ArrayRecord, MetricRecord]:
+            """Take the round's step, and then restart if one is due."""
             arrays, metrics = super().aggregate_train(server_round, replies)
             if server_round in restarts:
                 arrays = restarts[server_round](arrays)

@@ -76,7 +76,13 @@ class FedAutoStep(FedAvg):
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        """Return the messages of `FedAvg`, whose arguments these are. Round 1 starts afresh."""
+        """Return the messages of `FedAvg`. The first round starts afresh.
+
+        Parameters
+        ----------
+        server_round, arrays, config, grid
+            As for `FedAvg.configure_train`.
+        """
         if server_round == 1:
             self.velocity = None
             self.mean_model = None
@@ -86,7 +92,13 @@ class FedAutoStep(FedAvg):
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        """Return the model after a step along the mean update. The arguments are FedAvg's."""
+        """Return the model after a step along the mean update, and the metrics with the rate.
+
+        Parameters
+        ----------
+        server_round, replies
+            As for `FedAvg.aggregate_train`.
+        """
         replies = list(replies)
         averaged, metrics = super().aggregate_train(server_round, replies)
         if averaged is None or self.current_arrays is None:

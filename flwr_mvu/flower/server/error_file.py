@@ -58,6 +58,7 @@ class _ErrorRecorder(logging.Handler):
         self._folder = folder
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Add the record to its run's file, if this library has logged it."""
         if not Path(record.pathname).is_relative_to(Path(flwr_mvu.__file__).parent):
             return
         # Flower's public API tells the current run only through the messages that it stamps.

@@ -237,7 +237,10 @@ class LegacyMVUStrategy(Strategy):
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
         """Return instructions for an exact evaluation, for the clients that allow one.
 
-        Flower calls this in each round, with the arguments of `configure_fit`.
+        Parameters
+        ----------
+        server_round, parameters, client_manager
+            As for `configure_fit`. The model is the one after the round.
         """
         inner = self._inner
         if not inner.fraction_evaluate:
@@ -262,8 +265,12 @@ class LegacyMVUStrategy(Strategy):
     ) -> tuple[float | None, _Metrics]:
         """Return the inner strategy's loss and metrics. Unusable results do not end the run.
 
-        Flower calls this in each round, with the arguments of `aggregate_fit`. Epsilon does not
-        cover these figures, and the metric "mvu-not-private" says so.
+        Epsilon does not cover these figures, and the metric "mvu-not-private" says so.
+
+        Parameters
+        ----------
+        server_round, results, failures
+            As for `aggregate_fit`.
         """
         try:
             loss, metrics = self._inner.aggregate_evaluate(server_round, results, failures)
@@ -273,7 +280,7 @@ class LegacyMVUStrategy(Strategy):
         return loss, marked_exact(metrics) if results else metrics
 
     def evaluate(self, server_round: int, parameters: Parameters) -> tuple[float, _Metrics] | None:
-        """Return the inner strategy's evaluation, on the server, of a round's `parameters`."""
+        """Return the inner strategy's evaluation of the `parameters` after a `server_round`."""
         return self._inner.evaluate(server_round, parameters)
 
     def _connect(self, client_manager: ClientManager) -> ClientManagerLink:

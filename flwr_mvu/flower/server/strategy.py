@@ -438,7 +438,12 @@ class MVUStrategy(Strategy):
         """Return the messages of an evaluation on the nodes, or none if none is due or possible.
 
         With `mvu-evaluation-share` it is private. Otherwise it is exact, and goes only to nodes
-        that allow that. The arguments are those of `configure_train`.
+        that allow that.
+
+        Parameters
+        ----------
+        server_round, arrays, config, grid
+            As for `configure_train`. The model is the one after the round.
         """
         driver = self._driver
         fraction = self._strategy.fraction_evaluate
@@ -474,8 +479,14 @@ class MVUStrategy(Strategy):
         """Return the evaluation's metrics, or None. Unusable replies do not end the run.
 
         A subclass of the inner strategy gets private metrics as one reply. Exact ones, which
-        epsilon does not cover, have the key "mvu-not-private". The arguments are those of
-        `aggregate_train`.
+        epsilon does not cover, have the key "mvu-not-private".
+
+        Parameters
+        ----------
+        server_round : int
+            The round's number.
+        replies : iterable of Message
+            The replies to the messages of `configure_evaluate`.
         """
         if not self._driver.evaluates_in_private:
             return self._aggregate_exact(server_round, list(replies))

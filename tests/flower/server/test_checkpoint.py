@@ -3,6 +3,8 @@ import pytest
 from flwr.serverapp.strategy import FedAdam, FedAvg, FedAvgM
 
 from flwr_mvu import GaussianMechanism, MVUMod, MVUStrategy
+from flwr_mvu.aggregation.checkpoint import Checkpoint
+from flwr_mvu.flower.sgd import array_names
 from tests.flower.fakes import NEARLY_EXACT, Grid, after_the_hello, client_app, record
 
 MODEL = {"a/b.c": np.zeros(3, np.float32), "state": np.array(2)}
@@ -47,3 +49,21 @@ def test_a_foreign_or_damaged_checkpoint_is_refused_and_kept(tmp_path):
         with pytest.raises(ValueError, match="Cannot read"):
             run(path, 2)
         assert path.read_bytes() == damaged
+
+
+def test_an_app_can_read_the_names_of_the_stored_model(tmp_path):
+    assert array_names(tmp_path / "server.npz") == array_names(tmp_path) == []
+    run(tmp_path / "server.npz", 1)
+    assert array_names(tmp_path / "server.npz") == list(MODEL)
+
+
+def test_a_dry_run_leaves_a_checkpoint_alone(tmp_path, monkeypatch):
+    path = tmp_path / "server.npz"
+    run(path, 1)
+    content = path.read_bytes()
+    monkeypatch.setattr("flwr_mvu.aggregation.checkpoint.is_dry_run", lambda: True)
+    checkpoint = Checkpoint(path)
+    assert not checkpoint.load()
+    checkpoint.save()
+    checkpoint.delete()
+    assert path.read_bytes() == content
