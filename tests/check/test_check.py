@@ -380,6 +380,17 @@ def test_a_studys_bad_columns_and_cells_are_named(check, command, tmp_path):
     assert (f"'old' in line {line}" in age, f"'garden' in line {line}" in ward) == (True, True)
 
 
+def test_a_study_that_was_cut_short_keeps_its_files(check, command, tmp_path):
+    command("new", tmp_path / "study", "--study")
+    outputs = tmp_path / "study/outputs"
+    outputs.mkdir(exist_ok=True)
+    earlier = {"unfinished.npz": b"paid for", "report.html": b"an earlier one"}
+    for name, content in earlier.items():
+        (outputs / name).write_bytes(content)
+    assert not check(tmp_path / "study")["findings"]
+    assert {path.name: path.read_bytes() for path in outputs.iterdir()} == earlier
+
+
 @pytest.mark.parametrize("classes", [None, ["cat", "dog"]])
 def test_class_folders_without_a_list_are_a_finding(classes, tried, tmp_path):
     (tmp_path / "images/dog").mkdir(parents=True)

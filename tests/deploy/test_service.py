@@ -20,7 +20,7 @@ from flwr_mvu.protocol.refusals import Refusal, RefusalCode, code_of
 from flwr_mvu.queries.columns import Number
 from flwr_mvu.queries.statistics import Columns
 from flwr_mvu.queries.text import to_text
-from flwr_mvu.study.queries.questions import cohort_query
+from flwr_mvu.study.questions import cohort_query
 from flwr_mvu.study.settings.study import Study
 from tests.deploy.helpers import STUDY, federation_in, raw_app
 

@@ -10,8 +10,16 @@ from flwr.app import ConfigRecord, Message, RecordDict
 from flwr_mvu.deploy.adapter import LOOPBACK, Fleet, Rejected, UnknownNode, Unreachable
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.coordinator.federation import Federation
+from flwr_mvu.flower.server.error_file import take_errors
 from tests.deploy.helpers import federation_in, raw_app
 from tests.processes.faults import soon
+
+_LOG_AN_ERROR = """
+    from flwr_mvu.flower.server.error_file import record_logged_errors
+    from flwr_mvu.log import log_once
+    record_logged_errors()
+    log_once("this run is not whole.", 40)
+"""
 
 
 def test_each_call_does_what_the_node_and_the_coordinator_rely_on(tmp_path):
@@ -24,7 +32,10 @@ def test_each_call_does_what_the_node_and_the_coordinator_rely_on(tmp_path):
     def statuses():
         return {node.name: node.status for node in local.federation.control().nodes()}
 
-    bundle = Bundle.build(raw_app(tmp_path)[0], {"rate": 2.5})
+    app, _ = raw_app(tmp_path)
+    with (app / "raw_server.py").open("a") as server:
+        server.write(_LOG_AN_ERROR)
+    bundle = Bundle.build(app, {"rate": 2.5})
     with federation_in(tmp_path) as local:
         local.start_federation()
         control, invitation = soon(local.federation.control), local.federation.invitation
@@ -56,6 +67,7 @@ def test_each_call_does_what_the_node_and_the_coordinator_rely_on(tmp_path):
         log = "".join(control.logs(run))
         assert (log.count("got 3000000"), log.count("got 4000000")) == (1, 1)
         assert control.outcomes()[run].status == "completed"
+        assert take_errors(local.federation.run_errors, run) == ["flwr-mvu: this run is not whole."]
         assert not nodes[0].is_running(run)
 
         first, second = nodes
