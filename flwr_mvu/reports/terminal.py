@@ -6,9 +6,8 @@ Text may come from another party, so nothing that is printed for people can comm
 import json
 import textwrap
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Any
 
-import typer
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
@@ -21,11 +20,6 @@ _MOST_COLUMNS = 7
 """A wider table would break words on a narrow terminal, so its rows are listed."""
 _FOLDED_WIDTH = 18
 """A column whose cells are all shorter than this is never folded."""
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-RunConfig = Annotated[
-    list[str] | None,
-    typer.Option("--run-config", "-c", help="As for flwr run: 'key=value ...' or a TOML file."),
-]
 
 
 def show(facts: Mapping[str, Any], as_json: bool = False, *, titles: bool = False) -> None:
