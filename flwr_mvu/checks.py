@@ -11,8 +11,6 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
-from pydantic import TypeAdapter, ValidationError
-
 _THOUSANDS_WITH_COMMAS = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
 _THOUSANDS_OR_DECIMALS = re.compile(r"\d+\.000")
 """1.000 may mean one or a thousand."""
@@ -76,6 +74,8 @@ def parsed(value: Any, kind: type) -> Any:
     >>> [parsed(text, int) for text in ("1e6", "1,000,000", "1.000", "many")]
     [1000000, 1000000, '1.000', 'many']
     """
+    from pydantic import TypeAdapter, ValidationError  # The mechanisms alone do not need it.
+
     if kind not in (bool, int, float) or isinstance(value, bool):
         return value
     plain = value.strip().strip("\"'") if isinstance(value, str) else value

@@ -7,7 +7,6 @@ import hashlib
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Protocol, Self
 
 import numpy as np
@@ -114,7 +113,7 @@ class Mechanism(ABC):
         """The number of examples to expect in a sum, by which the server divides it."""
         return self.batch_size * self.sample_rate
 
-    @cached_property
+    @property
     def fingerprint(self) -> bytes:
         """The start of the SHA-256 of the mechanism's `repr`, which each payload carries."""
         return hashlib.sha256(repr(self).encode()).digest()[: payload_format.FINGERPRINT_BYTES]
@@ -522,6 +521,7 @@ class Average:
         self._mechanism = mechanism
         self._dimension = dimension
         self._required_seed = public_seed
+        self._fingerprint = mechanism.fingerprint
         self._payload_bytes = mechanism.payload_bytes(dimension=dimension)
         self._tally: Tally | None = None
         """The latest payloads, which share `_tally_seed` and are decoded together."""
@@ -570,7 +570,7 @@ class Average:
     def _read(self, payload: object) -> tuple[Header, memoryview]:
         header, body = payload_format.read(
             payload,
-            fingerprint=self._mechanism.fingerprint,
+            fingerprint=self._fingerprint,
             dimension=self._dimension,
             size=self._payload_bytes,
         )

@@ -126,3 +126,9 @@ def test_words_survive_packing(bits):
     packed = pack_words(words, bits)
     assert len(packed) == -(-77 * bits // 8)
     assert (unpack_words(memoryview(packed), 77, bits, word) == words).all()
+
+
+def test_a_copy_against_other_colluders_has_its_own_fingerprint():
+    first = secure_sum(colluders=1)
+    earlier = first.fingerprint
+    assert earlier != first.against(2).fingerprint == secure_sum(colluders=2).fingerprint
