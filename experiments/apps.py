@@ -29,6 +29,7 @@ PARTS: dict[str, Callable[[str], None]] = {
 
 
 def main() -> None:
+    """Run the chosen comparison."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("app", choices=PARTS)
     parser.add_argument("--data", default="", help="a folder with the data (or FLWR_MVU_DATA)")

@@ -16,6 +16,7 @@ PARTS = {
 
 
 def main() -> None:
+    """Run the chosen comparisons."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--data", default="", help="a folder with MNIST (or FLWR_MVU_DATA)")

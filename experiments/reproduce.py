@@ -7,19 +7,23 @@ import sys
 from pathlib import Path
 
 from experiments.paper import private_sgd, rivals, scalar_mean, table_shapes, vector_mean
-from experiments.support.jobs import Study
+from experiments.support.jobs import JobRunner
 from experiments.support.results import RESULTS
 from flwr_mvu.vision import datasets, strokes
 from flwr_mvu.vision.features import load_examples
 
 EXPERIMENTS = {
-    module.__name__.rpartition(".")[2]: module
-    for module in (table_shapes, scalar_mean, vector_mean, rivals, private_sgd)
+    "table_shapes": table_shapes.reproduce,
+    "scalar_mean": scalar_mean.reproduce,
+    "vector_mean": vector_mean.reproduce,
+    "rivals": rivals.reproduce,
+    "private_sgd": private_sgd.reproduce,
 }
 _MEMORY_PER_WORKER = 5 * 2**30
 
 
 def parse_arguments() -> argparse.Namespace:
+    """Return the command's arguments. By default, there are as many workers as memory allows."""
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     workers = max(1, min(os.cpu_count() or 1, memory // _MEMORY_PER_WORKER))
     parser = argparse.ArgumentParser(description="Write the paper's results as CSV and figures.")
@@ -35,7 +39,7 @@ def parse_arguments() -> argparse.Namespace:
     return parser.parse_args()
 
 
-def find_data(folder: str, quick: bool) -> dict[str, str]:
+def find_data(folder: str, *, quick: bool) -> dict[str, str]:
     """Locate the data sets and cache their features, before workers race to do so."""
     sources = {"mnist": datasets.locate("mnist", folder, or_sample=quick)}
     load_examples("mnist", sources["mnist"])
@@ -51,17 +55,23 @@ def find_data(folder: str, quick: bool) -> dict[str, str]:
 
 
 def main() -> None:
+    """Run the chosen experiments."""
     arguments = parse_arguments()
     size = arguments.size or "standard"
-    output = arguments.output or (RESULTS if size == "standard" else Path("outputs") / size)
-    data = find_data(arguments.data, size == "quick") if "private_sgd" in arguments.only else {}
+    usual_output = RESULTS if size == "standard" else Path("outputs") / size
+    output = arguments.output or usual_output
+    data = {}
+    if "private_sgd" in arguments.only:
+        data = find_data(arguments.data, quick=size == "quick")
     if arguments.ray:
         import ray
 
         ray.init(arguments.ray)
-    study = Study(output, arguments.store, data, size, arguments.workers, bool(arguments.ray))
+    runner = JobRunner(
+        output, arguments.store, data, size, arguments.workers, ray=bool(arguments.ray)
+    )
     for name in arguments.only:
-        EXPERIMENTS[name].reproduce(study)
+        EXPERIMENTS[name](runner)
     print(f"The results are in {output}")
 
 

@@ -12,15 +12,21 @@ _PARTS = {
     "predictions": predictions.compare,
 }
 
-if __name__ == "__main__":
+
+def main() -> None:
+    """Run the chosen measurement, or all of them."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=_PARTS)
-    parser.add_argument(
-        "--write-rand", action="store_true", help="Remake the package's RAND files."
-    )
+    parser.add_argument("--write-rand", action="store_true", help="remake the package's RAND files")
     arguments = parser.parse_args()
     if arguments.write_rand:
         tables.write_rand()
+    elif arguments.only:
+        _PARTS[arguments.only]()
     else:
-        for name in [arguments.only] if arguments.only else _PARTS:
-            _PARTS[name]()
+        for compare in _PARTS.values():
+            compare()
+
+
+if __name__ == "__main__":
+    main()

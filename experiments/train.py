@@ -6,8 +6,8 @@ import sys
 from dataclasses import replace
 
 from experiments.training import tuning
-from experiments.training.sgd import Run, train
-from experiments.training.silos import Federation, SiloRun, train_silos
+from experiments.training.sgd import DeviceRun, train
+from experiments.training.silos import SiloRun, SiloSetup, train_silos
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import REPLACE, ZERO_OUT
 from flwr_mvu.accounting.budget import ACCOUNTANTS
@@ -17,6 +17,7 @@ from flwr_mvu.vision import datasets, features, strokes
 
 
 def parse_arguments() -> argparse.Namespace:
+    """Return the command's arguments, or exit if they do not go together."""
     parser = argparse.ArgumentParser(description="Train one model privately, without Flower.")
     add = parser.add_argument
     add("--dataset", choices=datasets.SHAPES, default="mnist")
@@ -29,7 +30,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--adjacency", choices=(ZERO_OUT, REPLACE), help="for --unit client; default: zero-out")
     add("--max-bytes", type=int, help="cap each report")
     add("--unit", choices=("client", "example"), default="client")
-    add("--nodes", type=int, help=f"silos, for --unit example; default: {Federation.nodes}")
+    add("--nodes", type=int, help=f"silos, for --unit example; default: {SiloSetup.nodes}")
     add("--rounds", type=int, help=f"for --unit example; default: {SiloRun.rounds}")
     add("--batches", type=int, help="for --unit example: disjoint batches, to save computation")
     add("--paper", action="store_true", help="the paper's protocol: no rotation, several passes")
@@ -39,9 +40,9 @@ def parse_arguments() -> argparse.Namespace:
     add("--validation", action="store_true", help="score on a held-out tenth of the training set")
     add("--json", action="store_true", help="end with one line of JSON")
     arguments = parser.parse_args()
-    if arguments.unit == "client" and {arguments.nodes, arguments.rounds, arguments.batches} != {
-        None
-    }:
+
+    silo_options = (arguments.nodes, arguments.rounds, arguments.batches)
+    if arguments.unit == "client" and any(option is not None for option in silo_options):
         parser.error("--nodes, --rounds and --batches go with --unit example.")
     if arguments.unit == "example" and (arguments.max_bytes or arguments.strokes):
         parser.error("--max-bytes and --strokes go with --unit client.")
@@ -50,48 +51,67 @@ def parse_arguments() -> argparse.Namespace:
     return arguments
 
 
-def run_from(arguments: argparse.Namespace) -> Run:
-    shared = ("dataset", "model", "mechanism", "epsilon", "delta", "max_bytes", "validation")
-    run = Run(
-        datasets.locate(arguments.dataset, arguments.data),
+def device_run_from(arguments: argparse.Namespace) -> DeviceRun:
+    """Return the run for `--unit client`."""
+    run = DeviceRun(
+        data=datasets.locate(arguments.dataset, arguments.data),
+        dataset=arguments.dataset,
+        model=arguments.model,
+        mechanism=arguments.mechanism,
+        epsilon=arguments.epsilon,
+        delta=arguments.delta,
+        accountant=arguments.accountant or DeviceRun.accountant,
         adjacency=arguments.adjacency or ZERO_OUT,
-        accountant=arguments.accountant or Run.accountant,
+        max_bytes=arguments.max_bytes,
         rotate=not arguments.paper,
         whitening=strokes.WHITENING if arguments.strokes else None,
-        **{name: getattr(arguments, name) for name in shared},
+        validation=arguments.validation,
     )
-    passes = tuning.paper_passes(run) if arguments.paper else 1
-    passes = passes if arguments.passes is None else checks.integer("--passes", arguments.passes)
-    run = replace(run, passes=passes)
-    step = tuning.default_step(run) if arguments.step_size is None else arguments.step_size
-    return replace(run, step_size=step)
+    usual_passes = tuning.paper_passes(run) if arguments.paper else 1
+    run = replace(run, passes=_count(arguments, "passes", default=usual_passes))
+    if arguments.step_size is None:
+        return replace(run, step_size=tuning.default_step(run))
+    return replace(run, step_size=arguments.step_size)
 
 
 def silo_run_from(arguments: argparse.Namespace) -> SiloRun:
-    def given(name: str, default: int) -> int:
-        value = getattr(arguments, name)
-        return default if value is None else checks.integer(f"--{name}", value)
-
-    shared = ("dataset", "model", "epsilon", "delta", "validation")
-    federation = Federation(
-        datasets.locate(arguments.dataset, arguments.data),
-        nodes=given("nodes", Federation.nodes),
-        **{name: getattr(arguments, name) for name in shared},
+    """Return the run for `--unit example`."""
+    setup = SiloSetup(
+        data=datasets.locate(arguments.dataset, arguments.data),
+        dataset=arguments.dataset,
+        model=arguments.model,
+        epsilon=arguments.epsilon,
+        delta=arguments.delta,
+        nodes=_count(arguments, "nodes", default=SiloSetup.nodes),
+        validation=arguments.validation,
     )
-    batches = given("batches", 1)
-    rounds = given("rounds", given("passes", 0) * batches or SiloRun.rounds)
-    options = {"mechanism": arguments.mechanism, "rotate": not arguments.paper}
-    options["accountant"] = arguments.accountant or SiloRun.accountant
-    return SiloRun(federation, rounds, arguments.step_size or 0.0, batches=batches, **options)
+    batches = _count(arguments, "batches", default=1)
+    passes = _count(arguments, "passes", default=0)
+    usual_rounds = passes * batches if passes else SiloRun.rounds
+    return SiloRun(
+        setup,
+        rounds=_count(arguments, "rounds", default=usual_rounds),
+        step_size=arguments.step_size or 0.0,
+        batches=batches,
+        mechanism=arguments.mechanism,
+        accountant=arguments.accountant or SiloRun.accountant,
+        rotate=not arguments.paper,
+    )
+
+
+def _count(arguments: argparse.Namespace, name: str, default: int) -> int:
+    value = getattr(arguments, name)
+    return default if value is None else checks.integer(f"--{name}", value)
 
 
 def main() -> None:
+    """Train, and print the run's figures."""
     arguments = parse_arguments()
     try:
         if arguments.unit == "example":
             figures, _ = train_silos(silo_run_from(arguments), progress=True)
         else:
-            figures, _ = train(run_from(arguments), progress=True)
+            figures, _ = train(device_run_from(arguments), progress=True)
     except ValueError as error:
         sys.exit(f"Error: {error}")
     print(json.dumps(figures) if arguments.json else describe_run(figures))

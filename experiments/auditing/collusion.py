@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
-from flwr.app import ArrayRecord, ConfigRecord, Context, Message, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message
 
 from experiments.benchmarks.measuring import train_message
+from experiments.training.whole_app import new_context
 from flwr_mvu import Budget, GaussianMechanism, MVUMod, example_gradients_reply
 from flwr_mvu.flower import records
 from flwr_mvu.flower.config import run_settings, terms_from
@@ -19,10 +20,12 @@ from flwr_mvu.mechanisms.steps.segments import unpack_words
 from flwr_mvu.mechanisms.summed import SecureSum
 from flwr_mvu.protocol.messages import Request
 
-_BITS, _WORD = 16, np.dtype("<u2")
+_WORD_BITS = 16
+_WORD = np.dtype("<u2")
+_LARGEST_BARE_WORD = 2 ** (_WORD_BITS - 4)
 
 
-def mechanism(budget: Budget) -> Mechanism:
+def claimed_mechanism(budget: Budget) -> Mechanism:
     """Return a plain Gaussian with the sum's claim. The attack reads the view in its format."""
     return GaussianMechanism.for_budget(budget, adjacency="add-remove", batch_size=1)
 
@@ -30,50 +33,63 @@ def mechanism(budget: Budget) -> Mechanism:
 def view(
     claimed: Mechanism, members: int, model: ArrayRecord, canary: np.ndarray
 ) -> Callable[[int], bytes]:
-    """Return a function from a sign, which picks the first member's data, to the best estimate.
+    """Return a function from a sign to the best estimate. If positive, one member has the canary.
 
     The honest members run the real mod. The colluder adds its masks and no noise.
     """
-    size, arrays = len(canary), records.view_arrays(model)
-    config = {"mvu-epsilon": claimed.epsilon(dimension=size), "mvu-accountant": "tight"}
-    config |= {"mvu-secure-sum": True, "mvu-rounds": 1, "mvu-examples": 1}
-    plan = terms_from(run_settings(config)).for_model(size)
+    dimension = len(canary)
+    arrays = records.view_arrays(model)
+    config = {
+        "mvu-epsilon": claimed.epsilon(dimension=dimension),
+        "mvu-accountant": "tight",
+        "mvu-secure-sum": True,
+        "mvu-rounds": 1,
+        "mvu-examples": 1,
+    }
+    plan = terms_from(run_settings(config)).for_model(dimension)
     colluder = Membership(X25519PrivateKey.generate(), None)
 
-    def send(where: Context, told: dict[str, Any], rows: list[np.ndarray]) -> Any:
+    def gradient(_: object, row: np.ndarray) -> dict[str, np.ndarray]:
+        return dict.fromkeys(arrays, -row)
+
+    def send(node: Context, request: Request, rows: list[np.ndarray]) -> Any:
         def handler(message: Message, _: Context) -> Message:
-            return example_gradients_reply(message, lambda _, x: dict.fromkeys(arrays, -x), rows)
+            return example_gradients_reply(message, gradient, rows)
 
         message = train_message(model)
-        message.content["config"] = ConfigRecord(told)
-        return MVUMod()(message, where, handler).content["mvu"]
+        message.content["config"] = ConfigRecord(request.to_config())
+        return MVUMod()(message, node, handler).content["mvu"]
 
     def ask(sign: int) -> bytes:
-        nodes = [Context(1, 1, {}, RecordDict(), dict(config)) for _ in range(members - 1)]  # type: ignore[arg-type]
-        keys: Any = [send(where, Request(hello=1).to_config(), [])["key"] for where in nodes]
-        listed = b"".join([*keys, colluder.public])
-        told = Request(public_seed=secrets.randbits(63), members=listed, word_bits=_BITS)
-        data = [[canary[None]] * (sign > 0 and where is nodes[0]) for where in nodes]
-        bodies = [
-            send(where, told.to_config(), rows)["payloads"][0]
-            for where, rows in zip(nodes, data, strict=True)
-        ]
-        start = payload_format.HEADER_BYTES
-        words = [unpack_words(body[start:], size, _BITS, _WORD) for body in bodies]
-        joined = colluder.join(plan, told, size, arrays)[0].secure_sum
-        return _written(claimed, _estimate(joined, words, told.public_seed))
+        honest_nodes = [new_context(config) for _ in range(members - 1)]
+        keys = [send(node, Request(hello=1), rows=[])["key"] for node in honest_nodes]
+        request = Request(
+            public_seed=secrets.randbits(63),
+            members=b"".join([*keys, colluder.public]),
+            word_bits=_WORD_BITS,
+        )
+        words = []
+        for index, node in enumerate(honest_nodes):
+            has_canary = sign > 0 and index == 0
+            [payload] = send(node, request, rows=[canary[None]] if has_canary else [])["payloads"]
+            body = payload[payload_format.HEADER_BYTES :]
+            words.append(unpack_words(body, dimension, _WORD_BITS, _WORD))
+        joined_plan = colluder.join(plan, request, dimension, arrays)[0]
+        estimate = _estimate(joined_plan.secure_sum, words, request.public_seed)
+        return _as_payload(claimed, estimate)
 
     return ask
 
 
-def _estimate(joined: SecureSum, words: list[np.ndarray], seed: int) -> np.ndarray:
+def _estimate(colluders_sum: SecureSum, words: list[np.ndarray], seed: int) -> np.ndarray:
     """Unmask the honest sum. If the first member's own words are small, they say more."""
-    assert joined.mask
-    joined.mask(total := np.array(words).sum(axis=0).astype(_WORD))
-    is_bare = abs(words[0].view(np.int16).astype(int)).max() < 2 ** (_BITS - 4)
-    return joined.values_of(words[0] if is_bare else total, seed)
+    assert colluders_sum.mask
+    total = np.array(words).sum(axis=0).astype(_WORD)
+    colluders_sum.mask(total)  # The colluder's masks cancel those that are left.
+    first_is_bare = abs(words[0].view(np.int16).astype(int)).max() < _LARGEST_BARE_WORD
+    return colluders_sum.values_of(words[0] if first_is_bare else total, seed)
 
 
-def _written(claimed: Mechanism, estimate: np.ndarray) -> bytes:
-    header = payload_format.Header(claimed.fingerprint, len(estimate), 0, 0)
+def _as_payload(claimed: Mechanism, estimate: np.ndarray) -> bytes:
+    header = payload_format.Header(claimed.fingerprint, len(estimate), public_seed=0, sample_seed=0)
     return payload_format.write(header, [estimate.astype("<f4").tobytes()])

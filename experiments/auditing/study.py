@@ -1,17 +1,17 @@
 """A study's own ClientApp as a target. Its file has one person of five extreme rows, or not."""
 
 import tempfile
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from flwr.app import Context, Message, MessageType, RecordDict
+from flwr.app import Message, MessageType, RecordDict
 
-from experiments.auditing.targets import FAULTS, PER_ROW, Target
-from experiments.training.whole_app import OneProcess
+from experiments.auditing.faults import PER_ROW
+from experiments.auditing.targets import FIRST, NOISE_FAULTS, AuditTarget, BlackBox, payload_of
+from experiments.training.whole_app import allow_messages, new_context
 from flwr_mvu import Budget
 from flwr_mvu.accounting.budget import TIGHT
 from flwr_mvu.flower.records import with_request
@@ -30,102 +30,120 @@ from flwr_mvu.study.site.table import read_site
 
 _SHARE = "main result"
 _COLUMNS = {"x": "-1000 to 1000", "days": "0 to 100", "died": "0, 1"}
-_OTHERS, _CANARY = "id,x,days,died\n1,0.5,9,0\n2,-1,4,1\n3,0,7,1\n", "4,-1000,100,0\n" * 5
+_OTHER_ROWS = "id,x,days,died\n1,0.5,9,0\n2,-1,4,1\n3,0,7,1\n"
+_CANARY_ROWS = "4,-1000,100,0\n" * 5
+_ORDINARY_PERSONS = 5000
+_REHEARSAL_NOISE = 10.0
 _FOLDER = tempfile.TemporaryDirectory()
-_EPSILONS: dict[bytes, float] = {}
-"""Of the run config that gives a mechanism, by its fingerprint."""
+_EPSILON_BY_FINGERPRINT: dict[bytes, float] = {}
+"""The epsilon in the run config that gives each mechanism."""
 
 
-def _config(kind: str, formula: str, epsilon: float) -> dict[str, Any]:
-    config = {f"columns.{name}": text for name, text in _COLUMNS.items()} | {"person": "id"}
-    return config | {
+@dataclass(frozen=True)
+class StudyTarget(AuditTarget):
+    """One report of an analysis's last stage. `name` is its kind, and `budget` the study's."""
+
+    formula: str = ""
+
+    @property
+    def direction(self) -> np.ndarray:
+        """The unit vector along what the canary adds to the sum."""
+        contribution = _canarys_contribution(self.name, self.formula)
+        return contribution / np.linalg.norm(contribution)
+
+    def mechanism_for(self, epsilon: float) -> Mechanism:
+        """Return the last stage's mechanism in a study of this epsilon."""
+        config = _run_config(self.name, self.formula, epsilon)
+        plan = Study.from_config(config).plan(study_settings(config))
+        mechanism = plan.for_share(_SHARE).mechanism
+        _EPSILON_BY_FINGERPRINT[mechanism.fingerprint] = epsilon
+        return mechanism
+
+    def node(self, mechanism: Mechanism) -> BlackBox:
+        """Return a site of the study whose run config gives this mechanism."""
+        epsilon = _EPSILON_BY_FINGERPRINT[mechanism.fingerprint]
+        config = _run_config(self.name, self.formula, epsilon)
+        question = to_text(_last_query(self.name, self.formula))
+        request = Request(public_seed=1, question=question, share=_SHARE)
+        allow_messages()
+        note_strategy()  # The node is simulated, so each of the many asks has a fresh budget.
+
+        def ask(sign: int) -> bytes:
+            folder = _site_file(has_canary=sign == FIRST).parent
+            node_config = {"partition-id": 0, "num-partitions": 1}
+            context = new_context(config | {"data": str(folder)}, node_config)
+            message = Message(with_request(RecordDict(), request), 1, MessageType.QUERY)
+            return payload_of(app(message, context))
+
+        return ask
+
+
+def _run_config(kind: str, formula: str, epsilon: float = 1) -> dict[str, Any]:
+    return {
+        **{f"columns.{name}": text for name, text in _COLUMNS.items()},
+        "person": "id",
         "analyses.main.kind": kind,
         "analyses.main.formula": formula,
         "mvu-epsilon": epsilon,
     }
 
 
-def _file(has_canary: bool) -> Path:
+def _site_file(*, has_canary: bool) -> Path:
     """Return a site's file, which is alone in its folder."""
-    path = Path(_FOLDER.name, str(has_canary), "site.csv")
+    path = Path(_FOLDER.name, "with" if has_canary else "without", "site.csv")
     if not path.exists():
         path.parent.mkdir()
-        path.write_text(_OTHERS + _CANARY * has_canary)
+        path.write_text(_OTHER_ROWS + _CANARY_ROWS if has_canary else _OTHER_ROWS)
     return path
 
 
 @cache
-def _last_question(kind: str, formula: str) -> tuple[Any, np.ndarray]:
-    """Return the query that ends the analysis of ordinary persons, and what the canary adds."""
-    study, random, asked = (
-        Study.from_config(_config(kind, formula, 1)),
-        np.random.default_rng(0),
-        [],
-    )
-    table: dict[str, Any] = {"x": random.normal(size=5000), "days": random.uniform(0, 10, 5000)}
-    table["died"] = 1.0 * (random.logistic(size=5000) < -table["x"])
-    rehearsal = Rehearsal(lambda _: 10.0, table, np.arange(5000), random)
+def _last_query(kind: str, formula: str) -> Any:
+    """Return the query that ends the analysis of ordinary persons."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=_ORDINARY_PERSONS)
+    days = rng.uniform(0, 10, _ORDINARY_PERSONS)
+    died = rng.logistic(size=_ORDINARY_PERSONS) < -x
+    table: dict[str, Any] = {"x": x, "days": days, "died": died.astype(float)}
+    rehearsal = Rehearsal(lambda _: _REHEARSAL_NOISE, table, np.arange(_ORDINARY_PERSONS), rng)
+    queries = []
 
     def ask(query: Any, *rest: Any) -> Any:
-        asked.append(query)
+        queries.append(query)
         return rehearsal(query, *rest)
 
-    run_analysis(ask, AnalysisResult(study.analyses[0]))  # type: ignore[arg-type]
-    sites = (read_site(FileSettings(_file(each)), study) for each in (True, False))
-    with_it, without = (asked[-1].total_by_person(s.cells_of, s.persons) for s in sites)
-    return asked[-1], with_it - without
+    [analysis] = Study.from_config(_run_config(kind, formula)).analyses
+    run_analysis(ask, AnalysisResult(analysis))  # type: ignore[arg-type]
+    return queries[-1]
 
 
-@dataclass(frozen=True)
-class StudyTarget(Target):
-    """One report of an analysis's last stage. `budget` is the whole study's."""
+@cache
+def _canarys_contribution(kind: str, formula: str) -> np.ndarray:
+    """Return what the canary adds to the last query's sum."""
+    study = Study.from_config(_run_config(kind, formula))
+    query = _last_query(kind, formula)
 
-    formula: str = ""
+    def total(*, has_canary: bool) -> np.ndarray:
+        site = read_site(FileSettings(_site_file(has_canary=has_canary)), study)
+        return query.total_by_person(site.cells_of, site.persons)
 
-    @property
-    def direction(self) -> np.ndarray:
-        return (move := _last_question(self.name, self.formula)[1]) / np.linalg.norm(move)
-
-    def built(self, epsilon: float) -> Mechanism:
-        config = _config(self.name, self.formula, epsilon)
-        plan = Study.from_config(config).plan(study_settings(config))
-        _EPSILONS[(mechanism := plan.for_share(_SHARE).mechanism).fingerprint] = epsilon
-        return mechanism
-
-    def node(self, mechanism: Mechanism) -> Callable[[int], bytes]:
-        config = _config(self.name, self.formula, _EPSILONS[mechanism.fingerprint])
-        question = to_text(_last_question(self.name, self.formula)[0])
-        OneProcess(app, config, 0)  # It lets this process make messages.
-        note_strategy()  # The node is simulated, so each of the many asks has a fresh budget.
-
-        def ask(sign: int) -> bytes:
-            content = with_request(
-                RecordDict(), Request(public_seed=1, question=question, share=_SHARE)
-            )
-            own: Any = {"partition-id": 0, "num-partitions": 1}
-            run_config = config | {"data": str(_file(sign > 0).parent)}
-            context = Context(1, 1, own, RecordDict(), run_config)
-            reply = app(Message(content, 1, MessageType.QUERY), context)
-            if reply.has_error():
-                raise RuntimeError(f"The node refused: {reply.error.reason}")
-            return bytes(reply.content["mvu"]["payloads"][0])  # type: ignore[index, arg-type]
-
-        return ask
+    return total(has_canary=True) - total(has_canary=False)
 
 
 def _target(kind: str, formula: str, epsilon: float) -> StudyTarget:
-    faults, dimension = (*FAULTS[:2], PER_ROW), _last_question(kind, formula)[0].dimension
-    found = StudyTarget(
-        kind, Budget(epsilon, accountant=TIGHT), dimension, {"name": DISCRETE}, True, faults
+    return StudyTarget(
+        kind,
+        Budget(epsilon, accountant=TIGHT),
+        dimension=_last_query(kind, formula).dimension,
+        options={"name": DISCRETE},
+        faults=(*NOISE_FAULTS, PER_ROW),
+        formula=formula,
     )
-    return replace(found, formula=formula)
 
 
-STUDY_TARGETS = {
-    each.name: each
-    for each in (
-        _target("table", "~ x | died", 9.5),
-        _target("kaplan-meier", "Surv(days, died) ~ 1", 8.5),
-        _target("hazard", "Surv(days, died) ~ x", 30),
-    )
-}
+_TARGETS = (
+    _target("table", "~ x | died", epsilon=9.5),
+    _target("kaplan-meier", "Surv(days, died) ~ 1", epsilon=8.5),
+    _target("hazard", "Surv(days, died) ~ x", epsilon=30),
+)
+STUDY_TARGETS = {target.name: target for target in _TARGETS}

@@ -24,17 +24,21 @@ _EPSILONS = (1, 2, 4, 8)
 def dense_pair_epsilon(mechanism: MVUMechanism, dimension: int, reports: int) -> float:
     """Return the exact epsilon of the pair whose rotated coordinates are all equal in size."""
     channel = mechanism.pipeline(dimension).channel
-    count, shift = dimension * reports, channel.variance**-0.5 / math.sqrt(dimension) / 2
-    high, low = 0.5 + shift, 0.5 - shift * (mechanism.adjacency == REPLACE)
+    bits = dimension * reports
+    shift = channel.variance**-0.5 / math.sqrt(dimension) / 2
+    # The chance of a one, under each of the two inputs.
+    high = 0.5 + shift
+    low = 0.5 - shift if mechanism.adjacency == REPLACE else 0.5
 
     def epsilon(p: float, q: float) -> float:
-        def excess(value: float) -> float:
-            zero = math.log((1 - p) / (1 - q))
-            ones = math.floor((value - count * zero) / (math.log(p / q) - zero))
-            tails = binom.sf(ones, count, [p, q])
-            return float(tails[0] - math.exp(value) * tails[1] - DEFAULT_DELTA)
+        def excess_delta(value: float) -> float:
+            loss_of_zero = math.log((1 - p) / (1 - q))
+            loss_of_one = math.log(p / q)
+            most_ones = math.floor((value - bits * loss_of_zero) / (loss_of_one - loss_of_zero))
+            p_tail, q_tail = binom.sf(most_ones, bits, [p, q])
+            return float(p_tail - math.exp(value) * q_tail - DEFAULT_DELTA)
 
-        return float(brentq(excess, 0, 50))
+        return float(brentq(excess_delta, 0, 50))
 
     return max(epsilon(high, low), epsilon(1 - low, 1 - high))
 
@@ -44,31 +48,46 @@ def length_kept(mechanism: MVUMechanism, dimension: int) -> float:
     pipeline = mechanism.pipeline(dimension)
     vector = np.random.default_rng(0).standard_normal(dimension)
     vector *= 2 * math.sqrt(mechanism.batch_size) / np.linalg.norm(vector)
-    [(values, _)] = pipeline.map_channel_inputs(
-        lambda *pair: pair, vector, 1.0, Header(b"", dimension, 0, 0)
-    )
-    amplitude, reach = pipeline.channel.variance**0.5, pipeline.channel.reach
-    is_logistic = isinstance(pipeline.channel, LogisticChannel)
-    means = (amplitude * np.tanh(values / amplitude) if is_logistic else values).clip(-reach, reach)
+    header = Header(b"", dimension, public_seed=0, sample_seed=0)
+    [(values, _)] = pipeline.map_channel_inputs(lambda *pair: pair, vector, 1.0, header)
+    channel = pipeline.channel
+    means = values
+    if isinstance(channel, LogisticChannel):
+        amplitude = channel.variance**0.5
+        means = amplitude * np.tanh(values / amplitude)
+    means = means.clip(-channel.reach, channel.reach)
     return float(means @ values / (values @ values))
 
 
 def measure(adjacency: str, examples: int | None, epsilon: float, reports: int) -> Row:
+    """Return each accountant's variance over the analytic Gaussian's, and what else it loses.
+
+    For a client that is the slack of the stated epsilon. For a silo it is the length of its sum.
+    """
     options: dict[str, Any] = {"reports": reports, "adjacency": adjacency, "batch_size": examples}
     gaussian = GaussianMechanism.for_budget(Budget(epsilon, accountant=TIGHT), **options)
-    row: Row = {"adjacency": adjacency, "examples": examples or "", "epsilon": epsilon}
-    row["reports"] = reports
+    gaussian_error = gaussian.expected_error(dimension=SMALL)
+    row: Row = {
+        "adjacency": adjacency,
+        "examples": examples or "",
+        "epsilon": epsilon,
+        "reports": reports,
+    }
     for accountant in ACCOUNTANTS:
         mechanism = MVUMechanism.for_budget(Budget(epsilon, accountant=accountant), **options)
-        errors = [each.expected_error(dimension=SMALL) for each in (mechanism, gaussian)]
-        stated = mechanism.epsilon(reports=reports, dimension=SMALL)
-        row[f"variance_{accountant}"] = round(errors[0] / errors[1], 4)
-        row[f"stated_over_exact_{accountant}"] = (
-            "" if examples else round(stated / dense_pair_epsilon(mechanism, SMALL, reports), 4)
-        )
-        row[f"length_kept_{accountant}"] = (
-            round(length_kept(mechanism, SMALL), 4) if examples else ""
-        )
+        error = mechanism.expected_error(dimension=SMALL)
+        figures: Row = {
+            "variance": round(error / gaussian_error, 4),
+            "stated_over_exact": "",
+            "length_kept": "",
+        }
+        if examples:
+            figures["length_kept"] = round(length_kept(mechanism, SMALL), 4)
+        else:
+            stated = mechanism.epsilon(reports=reports, dimension=SMALL)
+            exact = dense_pair_epsilon(mechanism, SMALL, reports)
+            figures["stated_over_exact"] = round(stated / exact, 4)
+        row |= {f"{name}_{accountant}": value for name, value in figures.items()}
     return row
 
 
@@ -82,8 +101,13 @@ def compare() -> None:
 
 
 def _sampled(name: str, epsilon: float, rate: float, rounds: int) -> Row:
-    config: dict[str, Any] = {"mvu-mechanism": name, "mvu-epsilon": epsilon, "mvu-examples": 6000}
-    config |= {"mvu-sample-rate": rate, "mvu-rounds": rounds}
+    config: dict[str, Any] = {
+        "mvu-mechanism": name,
+        "mvu-epsilon": epsilon,
+        "mvu-examples": 6000,
+        "mvu-sample-rate": rate,
+        "mvu-rounds": rounds,
+    }
     mechanism = terms_from(run_settings(config)).for_model(SMALL).mechanism
     sigma = get_noise_multiplier(
         target_epsilon=epsilon,
@@ -99,7 +123,7 @@ def _sampled(name: str, epsilon: float, rate: float, rounds: int) -> Row:
 
 def compare_sampled() -> None:
     """Write sampled_noise.csv."""
-    schedules = ((0.25, 40), (0.1, 60), (0.1, 300), (0.01, 1000))
-    cases = itertools.product(("mvu", "auto"), (1, 3, 8, 16), schedules)
-    rows = [_sampled(name, epsilon, *schedule) for name, epsilon, schedule in cases]
+    rates_and_rounds = ((0.25, 40), (0.1, 60), (0.1, 300), (0.01, 1000))
+    cases = itertools.product(("mvu", "auto"), (1, 3, 8, 16), rates_and_rounds)
+    rows = [_sampled(name, epsilon, rate, rounds) for name, epsilon, (rate, rounds) in cases]
     save_rows(RESULTS / "sampled_noise.csv", rows, show=True)

@@ -14,26 +14,30 @@ from flwr_mvu.vision.datasets import CLASSES
 from flwr_mvu.vision.features import load_examples
 
 CLIENTS = 200
-SMALL, LARGE = 40_000, 10**7
+SMALL = 40_000
+LARGE = 10**7
 _SEED = 1
 
 
 def inputs(dimension: int, data: str) -> Iterator[tuple[str, np.ndarray]]:
     """Yield unit vectors, one row for each client, or a single row that all clients share."""
     rng = np.random.default_rng(0)
-    gradients = (_linear_gradients if dimension <= SMALL else _network_gradient)(data)
+    gradients = _linear_gradients(data) if dimension <= SMALL else _network_gradient(data)
     gradients = gradients[:, -dimension:]
-    for name, rows in {
+    unscaled = {
         "dense": rng.standard_normal((1, dimension)),
-        "one-hot": np.eye(1, dimension, dimension // 3),
+        "one-hot": np.eye(1, dimension, k=dimension // 3),
         "constant": np.ones((1, dimension)),
         "gradient": np.pad(gradients, [(0, 0), (0, dimension - gradients.shape[1])]),
-    }.items():
+    }
+    for name, rows in unscaled.items():
         yield name, (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.float32)
 
 
 def _linear_gradients(data: str) -> np.ndarray:
-    features, labels = (part[:CLIENTS] for part in load_examples("mnist", data)[0])
+    train, _ = load_examples("mnist", data)
+    features = train.inputs[:CLIENTS]
+    labels = train.labels[:CLIENTS]
     weights = linear.initial_weights(features.shape[1])
     return linear.per_example_gradients(weights, features, labels).reshape(CLIENTS, -1)
 
@@ -42,11 +46,13 @@ def _network_gradient(data: str) -> np.ndarray:
     """Return one MNIST image's gradient for a new ReLU network with almost `LARGE` weights."""
     import torch
 
-    pixels, labels = load_examples("mnist", data, "convnet")[0]
-    hidden = LARGE // (pixels[0].size + 1 + CLASSES) - 1
+    (pixels, labels), _ = load_examples("mnist", data, "convnet")
+    width = pixels[0].size
+    hidden = LARGE // (width + 1 + CLASSES) - 1
     torch.manual_seed(0)
-    layers = [torch.nn.Linear(pixels[0].size, hidden), torch.nn.Linear(hidden, CLASSES)]
-    model = torch.nn.Sequential(layers[0], torch.nn.ReLU(), layers[1])
+    model = torch.nn.Sequential(
+        torch.nn.Linear(width, hidden), torch.nn.ReLU(), torch.nn.Linear(hidden, CLASSES)
+    )
     logits = model(torch.tensor(pixels[:1]).float().flatten(1))
     loss = torch.nn.functional.cross_entropy(logits, torch.tensor(labels[:1]))
     gradients = torch.autograd.grad(loss, list(model.parameters()))
@@ -56,48 +62,46 @@ def _network_gradient(data: str) -> np.ndarray:
 def noiseless_mean(mechanism: MVUMechanism, vectors: np.ndarray) -> np.ndarray:
     """Run the pipeline with each letter replaced by its expectation, which leaves only the bias."""
     pipeline = mechanism.pipeline(vectors.shape[1])
-    reach, sketch = pipeline.channel.reach, pipeline.sketch
+    reach = pipeline.channel.reach
+    sketch = pipeline.sketch
     sums = np.zeros(sketch.width if sketch else pipeline.dimension)
     for client in range(CLIENTS):
         header = Header(b"", pipeline.dimension, _SEED, client)
-        parts = pipeline.map_channel_inputs(
-            lambda *pair: pair, vectors[client % len(vectors)], 1.0, header
-        )
+        vector = vectors[client % len(vectors)]
+        parts = pipeline.map_channel_inputs(lambda *pair: pair, vector, 1.0, header)
         values = np.concatenate([part * factor for part, factor in parts]).clip(-reach, reach)
-        np.add.at(sums, sketch.positions(header) if sketch else np.arange(len(sums)), values)
+        positions = sketch.positions(header) if sketch else np.arange(len(sums))
+        np.add.at(sums, positions, values)
     return pipeline.undo(sums / CLIENTS, _SEED)
 
 
 def measure(vectors: np.ndarray, epsilon: float, adjacency: str, max_bytes: int | None) -> Row:
-    dimension, truth = vectors.shape[1], vectors.mean(axis=0, dtype=np.float64)
+    """Return the squared error of a mean over the Gaussian's, and the length that it keeps."""
+    dimension = vectors.shape[1]
+    truth = vectors.mean(axis=0, dtype=np.float64)
     mechanism = MVUMechanism.for_budget(Budget(epsilon), adjacency=adjacency, max_bytes=max_bytes)
     gaussian = GaussianMechanism.for_budget(Budget(epsilon), adjacency=adjacency)
     clients = itertools.islice(itertools.cycle(vectors), CLIENTS)
-    mean = mechanism.mean((mechanism.encode(x, _SEED) for x in clients), dimension=dimension)
+    payloads = (mechanism.encode(vector, _SEED) for vector in clients)
+    error = np.square(mechanism.mean(payloads, dimension=dimension) - truth).sum()
+    length_kept = noiseless_mean(mechanism, vectors) @ truth / (truth @ truth)
     gaussian_error = gaussian.noise_multiplier**2 * dimension / CLIENTS
     return {
         "adjacency": adjacency,
         "epsilon": epsilon,
         "bytes": mechanism.payload_bytes(dimension=dimension),
-        "error_ratio": round(float(np.square(mean - truth).sum()) / gaussian_error, 4),
-        "length_kept": round(
-            float(noiseless_mean(mechanism, vectors) @ truth / (truth @ truth)), 4
-        ),
+        "error_ratio": round(float(error) / gaussian_error, 4),
+        "length_kept": round(float(length_kept), 4),
     }
 
 
 def compare(data: str) -> None:
     """Write error.csv."""
-    cases = [
-        (dimension, name, (vectors, epsilon, adjacency, max_bytes))
-        for dimension, caps in ((SMALL, (None, 512)), (LARGE, (512,)))
-        for name, vectors in inputs(dimension, data)
-        for max_bytes, adjacency, epsilon in itertools.product(
-            caps, ("zero-out", "replace"), (1, 4, 8)
-        )
-    ]
-    rows = [
-        {"dimension": dimension, "input": name} | measure(*case)
-        for dimension, name, case in track(cases, "Averaging")
-    ]
+    rows = []
+    for dimension, byte_caps in ((SMALL, (None, 512)), (LARGE, (512,))):
+        settings = list(itertools.product(byte_caps, ("zero-out", "replace"), (1, 4, 8)))
+        for name, vectors in inputs(dimension, data):
+            for max_bytes, adjacency, epsilon in track(settings, f"{dimension:,}, {name}"):
+                figures = measure(vectors, epsilon, adjacency, max_bytes)
+                rows.append({"dimension": dimension, "input": name, **figures})
     save_rows(RESULTS / "error.csv", rows, show=True)

@@ -1,7 +1,7 @@
 """Encoding and masking beside Flower's SecAgg+, and the server's memory in a secure sum."""
 
-import tracemalloc
 from collections.abc import Iterator
+from itertools import repeat
 
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
@@ -9,57 +9,58 @@ from flwr.common.secure_aggregation import ndarrays_arithmetic as arithmetic
 from flwr.common.secure_aggregation.quantization import quantize
 from flwr.common.secure_aggregation.secaggplus_utils import pseudo_rand_gen
 
-from experiments.benchmarks.measuring import milliseconds, row
+from experiments.benchmarks.measuring import allocated_megabytes, comparison, milliseconds
 from experiments.support.results import Row
 from flwr_mvu import Budget
 from flwr_mvu.mechanisms.masking.keys import public_bytes
 from flwr_mvu.mechanisms.masking.masks import PairwiseMasks
 from flwr_mvu.mechanisms.summed import SecureSum
 
-_TARGETS = {10: 1.5, 100: 5}
-_MODULUS = 2**32
-
-
-def _mechanism(members: int, dimension: int) -> tuple[SecureSum, int]:
-    budget, size = Budget(1, accountant="tight"), 60_000 // members
-    made = SecureSum.for_budget(budget, 60, adjacency="add-remove", batch_size=size).against(1)
-    return made, made.bits_for(dimension, members, 0)
+_TARGET_BY_MEMBERS = {10: 1.5, 100: 5}
+_EXAMPLES = 60_000
+_ROUNDS = 60
+_FLOWERS_MODULUS = 2**32
 
 
 def encoding(dimension: int, members: int) -> Iterator[Row]:
-    """Ours includes the noise and the key agreements. Flower's has neither, and masks for all."""
+    """Time one member's reply. Ours includes the noise and the key agreements, and Flower's not."""
     vector = np.random.default_rng(0).standard_normal(dimension)
-    (mechanism, bits), keys = (
-        _mechanism(members, dimension),
-        [X25519PrivateKey.generate() for _ in range(members)],
-    )
-    listed = sorted(map(public_bytes, keys))
+    secure_sum = _secure_sum(members)
+    word_bits = secure_sum.bits_for(dimension, members, 0)
+    keys = [X25519PrivateKey.generate() for _ in range(members)]
+    public_keys = sorted(map(public_bytes, keys))
 
     def ours() -> bytes:
-        return mechanism.among(members, bits, PairwiseMasks(keys[0], listed, b"").add_to).encode(
-            vector, 1
-        )
+        masks = PairwiseMasks(keys[0], public_keys, b"")
+        return secure_sum.among(members, word_bits, masks.add_to).encode(vector, 1)
 
     def flowers() -> object:
-        words = quantize([vector.astype(np.float32)], 8.0, 2**22)
-        for seed in listed:  # One mask of its own, and one for each other member.
-            words = arithmetic.parameters_addition(
-                words, pseudo_rand_gen(seed, _MODULUS, [vector.shape])
-            )
-        return arithmetic.parameters_mod(words, _MODULUS)
+        words = quantize([vector.astype(np.float32)], clipping_range=8.0, target_range=2**22)
+        for seed in public_keys:  # One mask of its own, and one for each other member.
+            mask = pseudo_rand_gen(seed, _FLOWERS_MODULUS, [vector.shape])
+            words = arithmetic.parameters_addition(words, mask)
+        return arithmetic.parameters_mod(words, _FLOWERS_MODULUS)
 
     times = milliseconds(ours, flowers, repeats=5)
-    yield row(f"secure sum, {members} members (SecAgg+)", dimension, "ms", times, _TARGETS[members])
+    work = f"secure sum, {members} members (SecAgg+)"
+    yield comparison(work, dimension, "ms", *times, target=_TARGET_BY_MEMBERS[members])
 
 
 def server_memory(dimension: int) -> Iterator[Row]:
-    def peak(members: int) -> float:
-        mechanism = _mechanism(members, dimension)[0].among(members, 16, lambda words: None)
-        payload = mechanism.encode(np.zeros(dimension))
-        tracemalloc.start()
-        mechanism.mean((payload for _ in range(members)), dimension=dimension)
-        megabytes = tracemalloc.get_traced_memory()[1] / 1e6
-        tracemalloc.stop()
-        return megabytes
+    """Compare the peak of a sum of 1,000 members with that of 10."""
 
-    yield row("server memory, secure sum of 1,000 (10)", dimension, "MB", [peak(1000), peak(10)], 1)
+    def peak(members: int) -> float:
+        mechanism = _secure_sum(members).among(members, 16, lambda words: None)
+        payloads = repeat(mechanism.encode(np.zeros(dimension)), members)
+        return allocated_megabytes(lambda: mechanism.mean(payloads, dimension=dimension))
+
+    work = "server memory, secure sum of 1,000 (10)"
+    yield comparison(work, dimension, "MB", peak(1000), peak(10), target=1)
+
+
+def _secure_sum(members: int) -> SecureSum:
+    budget = Budget(1, accountant="tight")
+    secure_sum = SecureSum.for_budget(
+        budget, _ROUNDS, adjacency="add-remove", batch_size=_EXAMPLES // members
+    )
+    return secure_sum.against(colluders=1)

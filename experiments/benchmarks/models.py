@@ -12,14 +12,17 @@ TOKENS = 32
 
 
 def linear() -> nn.Module:
+    """Return the classifier on MNIST's scattering features."""
     return nn.Linear(3969, 10)
 
 
 def perceptron() -> nn.Module:
+    """Return an MLP with one hidden layer."""
     return nn.Sequential(nn.Linear(784, 1024), nn.ReLU(), nn.Linear(1024, 10))
 
 
 def convnet() -> nn.Module:
+    """Return the paper's ConvNet for MNIST."""
     return model_for(torch.zeros(1, 1, 28, 28).numpy())
 
 
@@ -28,9 +31,11 @@ class Transformer(nn.Module):
 
     def __init__(self, width: int = 128) -> None:
         super().__init__()
-        self.words, self.places = nn.Embedding(5000, width), nn.Embedding(TOKENS, width)
+        self.words = nn.Embedding(5000, width)
+        self.positions = nn.Embedding(TOKENS, width)
         self.attention = nn.ModuleList(
-            DPMultiheadAttention(width, 4, 0.1, batch_first=True) for _ in range(2)
+            DPMultiheadAttention(width, num_heads=4, dropout=0.1, batch_first=True)
+            for _ in range(2)
         )
         self.feed = nn.ModuleList(
             nn.Sequential(nn.Linear(width, 4 * width), nn.GELU(), nn.Linear(4 * width, width))
@@ -40,20 +45,26 @@ class Transformer(nn.Module):
         self.head = nn.Linear(width, 10)
 
     def forward(self, tokens: Tensor) -> Tensor:
-        places = torch.arange(tokens.shape[1], device=tokens.device).repeat(len(tokens), 1)
-        x = self.words(tokens) + self.places(places)
+        """Return the logits of each row of tokens."""
+        positions = torch.arange(tokens.shape[1], device=tokens.device).repeat(len(tokens), 1)
+        x = self.words(tokens) + self.positions(positions)
         for index, (attention, feed) in enumerate(zip(self.attention, self.feed, strict=True)):
-            x = self.norms[2 * index](x + attention(x, x, x)[0])
+            attended, _ = attention(x, x, x)
+            x = self.norms[2 * index](x + attended)
             x = self.norms[2 * index + 1](x + feed(x))
         return self.head(x.mean(dim=1))
 
 
 class BagOfWords(nn.Module):
+    """A large embedding, and a head on the mean of its rows."""
+
     def __init__(self) -> None:
         super().__init__()
-        self.words, self.head = nn.Embedding(31_250, 128), nn.Linear(128, 10)
+        self.words = nn.Embedding(31_250, 128)
+        self.head = nn.Linear(128, 10)
 
     def forward(self, tokens: Tensor) -> Tensor:
+        """Return the logits of each row of tokens."""
         return self.head(self.words(tokens).mean(dim=1))
 
 
@@ -62,9 +73,9 @@ class _Residual(nn.Module):
         super().__init__()
         self.body = nn.Sequential(
             *_normed(inputs),
-            nn.Conv2d(inputs, outputs, 3, stride, 1),
+            nn.Conv2d(inputs, outputs, kernel_size=3, stride=stride, padding=1),
             *_normed(outputs),
-            nn.Conv2d(outputs, outputs, 3, 1, 1),
+            nn.Conv2d(outputs, outputs, kernel_size=3, padding=1),
         )
         self.skip = nn.Identity() if inputs == outputs else nn.Conv2d(inputs, outputs, 1, stride)
 
@@ -78,11 +89,11 @@ def _normed(channels: int) -> list[nn.Module]:
 
 def wide_resnet() -> nn.Module:
     """Return WRN-16-4, with GroupNorm."""
-    layers: list[nn.Module] = [nn.Conv2d(3, 16, 3, 1, 1)]
+    layers: list[nn.Module] = [nn.Conv2d(3, 16, kernel_size=3, padding=1)]
     for inputs, outputs, stride in ((16, 64, 1), (64, 128, 2), (128, 256, 2)):
-        layers += [_Residual(inputs, outputs, stride), _Residual(outputs, outputs, 1)]
-    pooled = nn.AdaptiveAvgPool2d(1), nn.Flatten()
-    return nn.Sequential(*layers, *_normed(256), *pooled, nn.Linear(256, 10))
+        layers += [_Residual(inputs, outputs, stride), _Residual(outputs, outputs, stride=1)]
+    layers += [*_normed(256), nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(256, 10)]
+    return nn.Sequential(*layers)
 
 
 def roberta() -> nn.Module:
@@ -97,6 +108,7 @@ def roberta() -> nn.Module:
 
 
 def vit() -> nn.Module:
+    """Return ViT-B."""
     from transformers import ViTConfig, ViTForImageClassification
 
     config: Any = ViTConfig()
@@ -105,6 +117,7 @@ def vit() -> nn.Module:
 
 
 def with_lora(model: Any) -> nn.Module:
+    """Return the model with LoRA on its attention's queries and values."""
     from peft import LoraConfig, get_peft_model
 
     config = LoraConfig(target_modules=r".*\.(query|value|q_proj|v_proj)")

@@ -1,16 +1,26 @@
 """The cross-silo app through Flower, beside Opacus in each silo."""
 
+import itertools
 import statistics
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from experiments.benchmarks.apps import RUNS, measure
-from experiments.support.jobs import Study
-from experiments.support.results import RESULTS, Row, read_rows, save_rows, spread
+from experiments.support.jobs import JobRunner
+from experiments.support.results import (
+    RESULTS,
+    Row,
+    column,
+    legend_below,
+    picked,
+    read_rows,
+    rounded,
+    save_rows,
+    spread,
+)
 from experiments.training.peer import PeerRun, train_peer
-from experiments.training.silos import Federation, SiloRun, train_silos
-from flwr_mvu.files import cache_dir
+from experiments.training.silos import SiloRun, SiloSetup, train_silos
 from flwr_mvu.plots import new_figure, save_figure
 from flwr_mvu.vision import datasets
 from flwr_mvu.vision.extractors import Backbone
@@ -18,75 +28,97 @@ from flwr_mvu.vision.extractors import Backbone
 _WORKERS = 2
 """Each needs up to 9 GB."""
 _STEP_FACTORS = (0.85, 1.25)
-_MOMENTA, _LOCAL_STEPS = (0.3, 0.7), (2, 8)
+_MOMENTA = (0.3, 0.7)
+_LOCAL_STEPS = (2, 8)
+_OURS = "One bit, through Flower"
+_UNCLAMPED = "The same noise, no clamping"
+_PEER = "Opacus, FedAvg"
+EitherRun = TypeVar("EitherRun", SiloRun, PeerRun)
 
 
 @dataclass(frozen=True)
-class Case:
+class SiloCase:
+    """One setting in which the app is measured."""
+
     name: str
     changes: dict[str, Any]
-    """To `Federation`."""
+    """To the defaults of `SiloSetup`."""
     rounds: int = 60
     tuned_as: str | None = None
     """The case whose choices this one takes over."""
 
     @property
     def has_peer(self) -> bool:
-        return not self.changes.keys() & {"split", "nodes"}
+        """Whether Opacus runs too. It does on ten even silos."""
+        return "split" not in self.changes and "nodes" not in self.changes
 
 
+_MAIN = "MNIST, epsilon 1"
 CASES = [
-    Case("MNIST, epsilon 1", {}),
-    Case("MNIST, epsilon 3", {"epsilon": 3.0}, rounds=40, tuned_as="MNIST, epsilon 1"),
-    Case("CIFAR-10, epsilon 3", {"dataset": "cifar10", "epsilon": 3.0}, rounds=30),
-    Case("Dirichlet", {"split": "dirichlet"}, rounds=30, tuned_as="MNIST, epsilon 1"),
-    Case("3 nodes", {"nodes": 3}, rounds=30, tuned_as="MNIST, epsilon 1"),
-    Case("50 nodes", {"nodes": 50}, rounds=30, tuned_as="MNIST, epsilon 1"),
-    Case("ConvNet, epsilon 3", {"model": "convnet", "epsilon": 3.0}, rounds=160),
+    SiloCase(_MAIN, {}),
+    SiloCase("MNIST, epsilon 3", {"epsilon": 3.0}, rounds=40, tuned_as=_MAIN),
+    SiloCase("CIFAR-10, epsilon 3", {"dataset": "cifar10", "epsilon": 3.0}, rounds=30),
+    SiloCase("Dirichlet", {"split": "dirichlet"}, rounds=30, tuned_as=_MAIN),
+    SiloCase("3 nodes", {"nodes": 3}, rounds=30, tuned_as=_MAIN),
+    SiloCase("50 nodes", {"nodes": 50}, rounds=30, tuned_as=_MAIN),
+    SiloCase("ConvNet, epsilon 3", {"model": "convnet", "epsilon": 3.0}, rounds=160),
 ]
 
 
+def compare(data: str, only: str = "") -> None:
+    """Write cross_silo.csv and its figure. An interrupted comparison resumes.
+
+    With `only`, the cases whose names lack that text keep their rows.
+    """
+    runner = JobRunner.cached_in("silo-jobs", workers=_WORKERS)
+    earlier_rows = read_rows(RESULTS / "cross_silo.csv") if only else []
+    tuned: dict[str, tuple[SiloRun, PeerRun]] = {}
+    rows: list[Row] = []
+    for case in CASES:
+        if only not in case.name:
+            rows += [row for row in earlier_rows if row["case"] == case.name]
+            continue
+        source = datasets.locate(case.changes.get("dataset", "mnist"), data)
+        setup = SiloSetup(source, **case.changes)
+        if case.tuned_as:
+            ours, peer = tuned[case.tuned_as]
+            ours = replace(ours, setup=setup, rounds=case.rounds)
+            peer = replace(peer, setup=setup)
+        else:
+            our_candidates, peer_candidates = _candidates(case, setup)
+            ours = best(runner, our_candidates)
+            peer = best(runner, peer_candidates)
+            tuned[case.name] = (ours, peer)
+        rows += _rows(runner, case, ours, peer)
+        save_rows(RESULTS / "cross_silo.csv", rows, show=True)
+    _plot([row for row in rows if row["method"] != _UNCLAMPED], RESULTS / "cross_silo.png")
+
+
 def figures(run: SiloRun | PeerRun) -> Row:
-    return train_peer(run) if isinstance(run, PeerRun) else train_silos(run)[0]
+    """Train in the plain loop, and return the run's figures."""
+    if isinstance(run, PeerRun):
+        return train_peer(run)
+    run_figures, _ = train_silos(run)
+    return run_figures
 
 
-def _candidates(case: Case, federation: Federation) -> tuple[list[Any], list[Any]]:
-    """Return our runs and the peer's to try: as many of each, around the same rule for the step."""
-    if federation.model == "convnet":  # Both try 8 passes and 16.
-        ours = SiloRun(federation, case.rounds, momentum=0.7, optimiser="adam", sample_rate=0.05)
-        return (
-            [replace(ours, step_factor=factor) for factor in (0.3, 0.5, 0.8)]
-            + [replace(ours, step_factor=f, rounds=2 * case.rounds) for f in (0.5, 0.7)],
-            [PeerRun(federation, factor, 20, rounds=8) for factor in (2.0, 3.0, 4.5)]
-            + [PeerRun(federation, factor, 10, rounds=16) for factor in (2.0, 3.0)],
-        )
-    factors = _STEP_FACTORS if federation.dataset == "mnist" else (1.0,)
-    return (
-        [
-            SiloRun(federation, case.rounds, momentum=m, step_factor=f)
-            for m in _MOMENTA
-            for f in factors
-        ],
-        [PeerRun(federation, factor, steps) for steps in _LOCAL_STEPS for factor in factors],
-    )
-
-
-def best(study: Study, runs: list[Any]) -> Any:
+def best(runner: JobRunner, runs: list[EitherRun]) -> EitherRun:
+    """Return the run with the highest accuracy on the validation split."""
     if len(runs) == 1:
         return runs[0]
-    trials = [(replace(run, federation=replace(run.federation, validation=True)),) for run in runs]
-    scores = [each["accuracy"] for each in study.run("Tuning", figures, trials)]
+    trials = [(replace(run, setup=replace(run.setup, validation=True)),) for run in runs]
+    scores = column(runner.run("Tuning", figures, trials), "accuracy")
     return runs[scores.index(max(scores))]
 
 
 def overrides(run: SiloRun) -> str:
     """Return the run as settings of the cross-silo app."""
-    federation, model = run.federation, run.federation.model
+    setup = run.setup
     settings: dict[str, Any] = {
-        "dataset": federation.dataset,
-        "num-nodes": federation.nodes,
-        "split": federation.split,
-        "mvu-epsilon": federation.epsilon,
+        "dataset": setup.dataset,
+        "num-nodes": setup.nodes,
+        "split": setup.split,
+        "mvu-epsilon": setup.epsilon,
         "mvu-rounds": run.rounds,
         "mvu-sample-rate": run.sample_rate,
         "mvu-clip-norm": run.clip_norm,
@@ -95,85 +127,98 @@ def overrides(run: SiloRun) -> str:
         "momentum": run.momentum,
         "step-factor": run.step_factor,
     }
-    settings |= {"model": model} if isinstance(model, str) else backbone_settings(model)
+    if isinstance(setup.model, Backbone):
+        settings |= backbone_settings(setup.model)
+    else:
+        settings["model"] = setup.model
+    return as_overrides(settings)
+
+
+def as_overrides(settings: dict[str, Any]) -> str:
+    """Return the settings as `flwr-mvu demo --set` takes them."""
     return " ".join(f"{key}={value}" for key, value in settings.items())
 
 
 def backbone_settings(backbone: Backbone) -> dict[str, Any]:
+    """Return the run-config keys that choose this backbone."""
     return {"backbone": backbone.name, "backbone-pixels": backbone.pixels}
 
 
 def through_flower(run: SiloRun) -> Row:
-    row = measure("cross_silo", overrides(run), run.federation.data)
-    kept = {key: row[key] for key in ("accuracy", "deviation", "epsilon")}
-    kept |= {"largest_payload": row["largest_payload"]} if run.secure_sum else {}
+    """Return the figures of `RUNS` runs of the app with this run's settings."""
+    measured = measure("cross_silo", overrides(run), run.setup.data)
+    row = picked(measured, ("accuracy", "deviation", "epsilon"))
+    if run.secure_sum:
+        row["largest_payload"] = measured["largest_payload"]
     settings = f"{run.rounds} rounds, {run.optimiser} {run.momentum}, step-factor {run.step_factor}"
-    settings += f", sample rate {run.sample_rate}" if run.sample_rate < 1 else ""
-    return kept | {"upload": row["bytes_per_report"] * run.rounds, "settings": settings}
+    if run.sample_rate < 1:
+        settings += f", sample rate {run.sample_rate}"
+    return row | {"upload": measured["bytes_per_report"] * run.rounds, "settings": settings}
 
 
-def repeated(study: Study, run: Any) -> Row:
-    results = study.run("Testing", figures, [(replace(run, seed=seed),) for seed in range(RUNS)])
-    row = spread("accuracy", [100 * each["accuracy"] for each in results])
-    epsilon = statistics.fmean(each["epsilon"] for each in results)
-    return {key: round(value, 2) for key, value in row.items()} | {
-        "epsilon": epsilon,
+def repeated(runner: JobRunner, run: SiloRun | PeerRun) -> Row:
+    """Return the figures of `RUNS` runs in the plain loop."""
+    results = runner.run("Testing", figures, [(replace(run, seed=seed),) for seed in range(RUNS)])
+    accuracies = [100 * result["accuracy"] for result in results]
+    return {
+        **rounded(spread("accuracy", accuracies), digits=2),
+        "epsilon": statistics.fmean(column(results, "epsilon")),
         "upload": results[0]["upload"],
     }
 
 
-def _plot(rows: list[Row], path: Path) -> None:
-    names = [
-        case.name
-        for case in CASES
-        if any(r["case"] == case.name and "Opacus" in r["method"] for r in rows)
+def _candidates(case: SiloCase, setup: SiloSetup) -> tuple[list[SiloRun], list[PeerRun]]:
+    """Return our runs and the peer's to try: as many of each, around the same rule for the step."""
+    if setup.model == "convnet":  # Both try 8 passes and 16.
+        short = SiloRun(setup, case.rounds, momentum=0.7, optimiser="adam", sample_rate=0.05)
+        long = replace(short, rounds=2 * case.rounds)
+        ours = [replace(short, step_factor=factor) for factor in (0.3, 0.5, 0.8)]
+        ours += [replace(long, step_factor=factor) for factor in (0.5, 0.7)]
+        peers = [PeerRun(setup, factor, local_steps=20, rounds=8) for factor in (2.0, 3.0, 4.5)]
+        peers += [PeerRun(setup, factor, local_steps=10, rounds=16) for factor in (2.0, 3.0)]
+        return ours, peers
+    factors = _STEP_FACTORS if setup.dataset == "mnist" else (1.0,)
+    ours = [
+        SiloRun(setup, case.rounds, momentum=momentum, step_factor=factor)
+        for momentum, factor in itertools.product(_MOMENTA, factors)
     ]
+    peers = [
+        PeerRun(setup, factor, local_steps=steps)
+        for steps, factor in itertools.product(_LOCAL_STEPS, factors)
+    ]
+    return ours, peers
+
+
+def _rows(runner: JobRunner, case: SiloCase, ours: SiloRun, peer: PeerRun) -> list[Row]:
+    by_method = {_OURS: through_flower(ours)}
+    if case.name == _MAIN:
+        unclamped = repeated(runner, replace(ours, clamped=False))
+        by_method[_UNCLAMPED] = unclamped | {"settings": "the same"}
+    if case.has_peer:
+        settings = (
+            f"{peer.rounds} rounds, {peer.local_steps} local steps, step-factor {peer.step_factor}"
+        )
+        by_method[_PEER] = repeated(runner, peer) | {"settings": settings}
+    return [{"case": case.name, "method": method, **row} for method, row in by_method.items()]
+
+
+def _plot(rows: list[Row], path: Path) -> None:
+    names = [row["case"] for row in rows if row["method"] == _PEER]
     figure, _ = new_figure(1, len(names), size=(2.6, 3))
     for name, axes in zip(names, figure.axes, strict=True):
         for row in (row for row in rows if row["case"] == name):
-            point = row["upload"] / 1e6, row["accuracy"], row["deviation"]
-            axes.errorbar(*point, marker="o", capsize=3, label=row["method"], linestyle="none")
+            axes.errorbar(
+                row["upload"] / 1e6,
+                row["accuracy"],
+                yerr=row["deviation"],
+                marker="o",
+                capsize=3,
+                label=row["method"],
+                linestyle="none",
+            )
         axes.set(title=name, xscale="log", xlabel="upload of a silo (MB)", xlim=(0.05, 50))
         axes.margins(y=0.6)
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("test accuracy (%)")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    legend_below(figure, columns=3)
     save_figure(figure, path)
-
-
-def compare(data: str, only: str = "") -> None:
-    """Write cross_silo.csv and its figure. An interrupted comparison resumes.
-
-    With `only`, the cases whose names lack that text keep their rows.
-    """
-    study = Study(RESULTS, cache_dir() / "silo-jobs", {}, workers=_WORKERS)
-    chosen: dict[str, list[Any]] = {}
-    rows: list[Row] = []
-    earlier = read_rows(RESULTS / "cross_silo.csv") if only else []
-    for case in CASES:
-        if only not in case.name:
-            rows += [row for row in earlier if row["case"] == case.name]
-            continue
-        source = datasets.locate(case.changes.get("dataset", "mnist"), data)
-        federation = Federation(source, **case.changes)
-        if not case.tuned_as:
-            chosen[case.name] = [best(study, runs) for runs in _candidates(case, federation)]
-        ours, peer = (
-            replace(run, federation=federation) for run in chosen[case.tuned_as or case.name]
-        )
-        if case.tuned_as:
-            ours = replace(ours, rounds=case.rounds)
-        rows.append({"case": case.name, "method": "One bit, through Flower"} | through_flower(ours))
-        if case is CASES[0]:
-            unclamped = repeated(study, replace(ours, clamped=False)) | {"settings": "the same"}
-            rows.append({"case": case.name, "method": "The same noise, no clamping"} | unclamped)
-        if case.has_peer:
-            steps = f"{peer.local_steps} local steps, step-factor {peer.step_factor}"
-            settings = f"{peer.rounds} rounds, {steps}"
-            rows.append(
-                {"case": case.name, "method": "Opacus, FedAvg"}
-                | repeated(study, peer)
-                | {"settings": settings}
-            )
-        save_rows(RESULTS / "cross_silo.csv", rows, show=True)
-    _plot([row for row in rows if "clamping" not in row["method"]], RESULTS / "cross_silo.png")

@@ -6,17 +6,18 @@ from dataclasses import replace
 from typing import Any
 
 from experiments.paper import sgd_figures
-from experiments.support.jobs import Study
+from experiments.support.jobs import JobRunner
 from experiments.support.results import save_rows
 from experiments.training import tuning
-from experiments.training.sgd import Run
-from experiments.training.sweeps import Named, figures, tested, tuned
+from experiments.training.sgd import DeviceRun
+from experiments.training.sweeps import Arm, figures, tested, tuned
 
 EPSILONS = {
     ("mnist", "scatter"): (2, 4, 8, 16),
     ("cifar10", "scatter"): (4, 8, 16),
     ("mnist", "convnet"): (2, 4, 8),
 }
+_QUICK_EPSILONS = (2, 4)
 PAPER_ARMS: dict[str, dict[str, Any]] = {
     "Gaussian": {"mechanism": "gaussian"},
     "signSGD": {"mechanism": "signsgd"},
@@ -32,37 +33,42 @@ RECIPE_ARMS: dict[str, dict[str, Any]] = {
 }
 
 
-def _arms(study: Study) -> Iterator[Named]:
+def reproduce(runner: JobRunner) -> None:
+    """Write private_sgd.csv and its figure."""
+    arms = list(_arms(runner))
+    if runner.size == "full":
+        ours = [(name, run) for name, run in arms if name not in PAPER_ARMS]
+        chosen = [*_paper_frontiers(runner), *tuned(runner, ours)]
+    else:
+        chosen = tuned(runner, arms)
+    rows = tested(runner, chosen)
+    save_rows(runner.output / "private_sgd.csv", rows, show=True)
+    sgd_figures.draw(rows, runner.output)
+
+
+def _arms(runner: JobRunner) -> Iterator[Arm]:
     for (dataset, model), epsilons in EPSILONS.items():
-        is_main = (dataset, model) == ("mnist", "scatter")
-        if dataset not in study.data or (study.quick and not is_main):
+        is_main_task = (dataset, model) == ("mnist", "scatter")
+        if dataset not in runner.data or (runner.quick and not is_main_task):
             continue
-        for epsilon in (2, 4) if study.quick else epsilons:
-            base = Run(study.data[dataset], dataset, model, epsilon=epsilon)
+        one_pass_arms = ONE_PASS_ARMS | RECIPE_ARMS if is_main_task else ONE_PASS_ARMS
+        for epsilon in _QUICK_EPSILONS if runner.quick else epsilons:
+            base = DeviceRun(runner.data[dataset], dataset, model, epsilon=epsilon)
             for name, options in PAPER_ARMS.items():
                 yield name, replace(base, passes=tuning.paper_passes(base), **options)
-            for name, options in (ONE_PASS_ARMS | (RECIPE_ARMS if is_main else {})).items():
+            for name, options in one_pass_arms.items():
                 yield name, replace(base, **options)
 
 
-def _paper_frontiers(study: Study) -> Iterator[Named]:
+def _paper_frontiers(runner: JobRunner) -> Iterator[Arm]:
     """Yield the runs of the paper's whole grid that lie on a validation frontier."""
-    for (dataset, model), (name, options) in itertools.product(EPSILONS, PAPER_ARMS.items()):
-        if dataset in study.data:
-            grid = tuning.paper_grid(Run(study.data[dataset], dataset, model, **options))
-            jobs = [(replace(run, validation=True, simulated=True),) for run in grid]
-            results = study.run(f"Grid: {dataset}, {model}, {name}", figures, jobs)
-            points = [(result["epsilon"], result["accuracy"]) for result in results]
-            yield from ((name, grid[index]) for index in tuning.frontier(points))
-
-
-def reproduce(study: Study) -> None:
-    arms = list(_arms(study))
-    if study.size == "full":
-        ours = [(name, run) for name, run in arms if name not in PAPER_ARMS]
-        chosen = [*_paper_frontiers(study), *tuned(study, ours)]
-    else:
-        chosen = tuned(study, arms)
-    rows = tested(study, chosen)
-    save_rows(study.output / "private_sgd.csv", rows, show=True)
-    sgd_figures.draw(rows, study.output)
+    for (dataset, model), name in itertools.product(EPSILONS, PAPER_ARMS):
+        if dataset not in runner.data:
+            continue
+        base = DeviceRun(runner.data[dataset], dataset, model, **PAPER_ARMS[name])
+        grid = tuning.paper_grid(base)
+        jobs = [(replace(run, validation=True, simulated=True),) for run in grid]
+        results = runner.run(f"Grid: {dataset}, {model}, {name}", figures, jobs)
+        points = [(result["epsilon"], result["accuracy"]) for result in results]
+        for index in tuning.frontier(points):
+            yield name, grid[index]

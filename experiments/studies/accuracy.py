@@ -11,30 +11,42 @@ import pandas as pd
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.metrics import accuracy_score, r2_score, roc_auc_score
 
-from experiments.studies.tables import CASES, Case
-from experiments.support.jobs import Study
+from experiments.studies.tables import TABLES, PublicTable
+from experiments.support.jobs import JobRunner
 from experiments.support.results import RESULTS, Row, save_rows
 from experiments.training.whole_app import run_here
 from flwr_mvu import split_by_id
 from flwr_mvu.cli.bundled import bundled
 from flwr_mvu.cli.ready_apps import app_config
-from flwr_mvu.files import cache_dir
 from flwr_mvu.study.analyses.predictor import Model
 from flwr_mvu.study.settings.study import declared_column
 
 RUNS = 20
-_MEASURES = {0: "r2", 2: "auc"}
+TEST_SIZE = 0.25
+"""The share of persons that the app holds out."""
+_MEASURE_BY_CLASSES = {0: "r2", 2: "auc"}
+_TOLERANCE = 1e-9
+
+
+def compare() -> None:
+    """Write study.csv. An interrupted comparison resumes."""
+    jobs = [(name, False) for name in TABLES]
+    jobs += [(name, True) for name in TABLES if "RAND" in name]
+    rows = JobRunner.cached_in("study-jobs").run("Studies", repeated, jobs)
+    save_rows(RESULTS / "study.csv", rows, show=True)
 
 
 def run_study(folder: Path, label: str, columns: dict[str, str], **settings: Any) -> Row:
     """Run the app with its defaults on the folder's files, and return its metrics.json."""
     logging.getLogger("flwr").setLevel(logging.ERROR)
-    app, sites = bundled("strategies") / "study", len(list(folder.glob("*.csv")))
+    app = bundled("strategies") / "study"
+    sites = len(list(folder.glob("*.csv")))
+    defaults = app_config(app, [])
+    del defaults["columns"]
     config = {
-        key: value for key, value in app_config(app, []).items() if not isinstance(value, dict)
-    }
-    config |= {f"columns.{name}": text for name, text in columns.items()} | settings
-    config |= {
+        **defaults,
+        **{f"columns.{name}": text for name, text in columns.items()},
+        **settings,
         "label": label,
         "num-nodes": sites,
         "data": str(folder),
@@ -44,140 +56,161 @@ def run_study(folder: Path, label: str, columns: dict[str, str], **settings: Any
     return dict(json.loads((folder / "out" / "metrics.json").read_text()))
 
 
-class _Truth:
+class _ExactFigures:
     """Exact figures from pandas and scikit-learn. Each person weighs as one."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: PublicTable) -> None:
         self.columns = {name: declared_column(name, text) for name, text in case.columns.items()}
-        table, self.label = case.table.copy(), self.columns[case.label]
+        self.label = self.columns[case.label]
+        self.measure = _MEASURE_BY_CLASSES.get(len(self.label.values), "accuracy")
+        table = case.table.copy()
         for name, column in self.columns.items():
-            cells = table[name]
-            table[name] = (
-                cells.map("{:g}".format if cells.dtype.kind in "if" else str)
-                if column.values
-                else cells.clip(column.low, column.high)
-            )
-        self.table = table.assign(weight=1 / table.groupby("person")["person"].transform("size"))
-        self.train, self.test = split_by_id(self.table, ids=table["person"], test_size=0.25)
-        self.measure = _MEASURES.get(len(self.label.values), "accuracy")
+            table[name] = _as_declared(table[name], column)
+        rows_of_person = table.groupby("person")["person"].transform("size")
+        self.table = table.assign(weight=1 / rows_of_person)
+        self.train, self.test = split_by_id(self.table, ids=table["person"], test_size=TEST_SIZE)
 
     def score(self, predicted: np.ndarray) -> float:
-        truth, weights = self.test[self.label.name], {"sample_weight": self.test["weight"]}
+        """Return the measure of these values, or these chances of each class, on the test rows."""
+        truth = self.test[self.label.name]
+        weights = self.test["weight"]
         if self.measure == "r2":
-            return float(
-                r2_score(truth, predicted.clip(self.label.low, self.label.high), **weights)
-            )
-        places = truth.map(self.label.values.index)
+            clipped = predicted.clip(self.label.low, self.label.high)
+            return float(r2_score(truth, clipped, sample_weight=weights))
+        classes = truth.map(self.label.values.index)
         if self.measure == "auc":
-            return float(roc_auc_score(places, predicted[:, 1], **weights))
-        return float(accuracy_score(places, predicted.argmax(axis=1), **weights))
+            return float(roc_auc_score(classes, predicted[:, 1], sample_weight=weights))
+        return float(accuracy_score(classes, predicted.argmax(axis=1), sample_weight=weights))
 
     def without_privacy(self) -> float:
+        """Return the score of scikit-learn's model on the pooled rows."""
         names = [name for name in self.columns if name != self.label.name]
         inputs = pd.get_dummies(self.table[names]).astype(float)
         inputs = ((inputs - inputs.mean()) / inputs.std()).fillna(0)
-        train, test = inputs.loc[self.train.index], inputs.loc[self.test.index]
-        labels, weights = self.train[self.label.name], self.train["weight"]
+        train_inputs = inputs.loc[self.train.index]
+        test_inputs = inputs.loc[self.test.index]
+        labels = self.train[self.label.name]
+        weights = self.train["weight"]
         if self.measure == "r2":
-            return self.score(LinearRegression().fit(train, labels, weights).predict(test))
-        model = LogisticRegression(max_iter=1000).fit(
-            train, labels.map(self.label.values.index), weights
-        )
-        return self.score(model.predict_proba(test))
+            regression = LinearRegression().fit(train_inputs, labels, weights)
+            return self.score(regression.predict(test_inputs))
+        classes = labels.map(self.label.values.index)
+        classifier = LogisticRegression(max_iter=1000).fit(train_inputs, classes, weights)
+        return self.score(classifier.predict_proba(test_inputs))
 
     def cohort_is_covered(self, cohort: Row) -> list[bool]:
+        """Return whether each interval of a count, a mean or a deviation holds the exact figure."""
         pairs = []
-        for name, found in cohort.items():
+        for name, estimates in cohort.items():
             present = self.table.dropna(subset=name)
-            values, weights = present[name], present["weight"]
-            if "counts" in found:
-                pairs += [(weights[values == v].sum(), ends) for v, ends in found["counts"].items()]
+            values = present[name]
+            weights = present["weight"]
+            if "counts" in estimates:
+                for category, interval in estimates["counts"].items():
+                    pairs.append((weights[values == category].sum(), interval))
             else:
                 mean = np.average(values, weights=weights)
                 deviation = np.average((values - mean) ** 2, weights=weights) ** 0.5
-                pairs += [(mean, found["mean"]), (deviation, found["deviation"])]
+                pairs += [(mean, estimates["mean"]), (deviation, estimates["deviation"])]
         return [bool(low <= exact <= high) for exact, (_, low, high) in pairs]
 
-    def curves_are_covered(self, metrics: Row, chances: np.ndarray) -> list[bool]:
-        """For two classes: the points of the ROC curve, and the bins of calibration."""
-        is_case, weights = (
-            (self.test[self.label.name] == self.label.values[1]).to_numpy(),
-            self.test["weight"].to_numpy(),
-        )
+    def curves_are_covered(self, metrics: Row, risks: np.ndarray) -> list[bool]:
+        """Return the same for the points of the ROC curve, and for the bins of calibration."""
+        is_case = (self.test[self.label.name] == self.label.values[1]).to_numpy()
+        weights = self.test["weight"].to_numpy()
         edges = np.array(metrics["calibration-edges"][1:-1])
-        cases, others = (
-            np.bincount(edges.searchsorted(chances), weights * side, len(edges) + 1)
-            for side in (is_case, ~is_case)
-        )
+        bins = edges.searchsorted(risks)
+        cases = np.bincount(bins, np.where(is_case, weights, 0), minlength=len(edges) + 1)
+        others = np.bincount(bins, np.where(is_case, 0, weights), minlength=len(edges) + 1)
         with np.errstate(invalid="ignore"):
-            exact = {"calibration": cases / (cases + others)}
+            curves = {"calibration": cases / (cases + others)}
         for kind, counts in (("true", cases), ("false", others)):
-            exact[f"roc-{kind}-positives"] = counts[:0:-1].cumsum() / counts.sum()
-        return [
-            bool(low - 1e-9 <= value <= high + 1e-9)
-            for name, values in exact.items()
-            for value, low, high in zip(
-                values, metrics[f"{name}-low"], metrics[f"{name}-high"], strict=True
-            )
-            if not np.isnan(value)
-        ]
+            curves[f"roc-{kind}-positives"] = counts[:0:-1].cumsum() / counts.sum()
+        is_covered = []
+        for name, values in curves.items():
+            points = zip(values, metrics[f"{name}-low"], metrics[f"{name}-high"], strict=True)
+            for value, low, high in points:
+                if not np.isnan(value):
+                    is_covered.append(bool(low - _TOLERANCE <= value <= high + _TOLERANCE))
+        return is_covered
+
+
+def _as_declared(cells: pd.Series, column: Any) -> pd.Series:
+    """Return a category's cells as text, and numbers within their bounds."""
+    if not column.values:
+        return cells.clip(column.low, column.high)
+    is_numeric = cells.dtype.kind in "if"
+    return cells.map("{:g}".format if is_numeric else str)
 
 
 def repeated(name: str, secure_sum: bool) -> Row:
     """Score each run's saved model exactly, on the persons that it held out."""
-    truth, scores, errors = _Truth(case := CASES[name]()), [], []
-    covered: dict[str, list[bool]] = {"score": [], "cohort": [], "curves": [], "coefficients": []}
-    rows, effects = truth.test.to_dict("records"), []
+    case = TABLES[name]()
+    exact = _ExactFigures(case)
+    measure = exact.measure
+    scores = []
+    errors = []
+    effects = []
+    covered: dict[str, list[bool]] = {"score": [], "cohort": [], "curves": []}
     with tempfile.TemporaryDirectory() as temporary:
-        case.write(folder := Path(temporary))
+        folder = Path(temporary)
+        case.write(folder)
         for _ in range(RUNS):
             metrics = run_study(folder, case.label, case.columns, **{"mvu-secure-sum": secure_sum})
-            model = Model(folder / "out" / "model.json")
-            predicted = np.array(
-                [list(p.values()) if model.classes else p for p in map(model.predict, rows)]
-            )
-            scores.append(score := truth.score(predicted))
-            is_given = metrics["analyses"]["prediction"]["rows"][0]["estimate"] is not None
-            errors += [metrics[truth.measure] - score] if is_given else []
+            predicted = _predictions(Model(folder / "out" / "model.json"), exact.test)
+            score = exact.score(predicted)
+            scores.append(score)
+            is_withheld = metrics["analyses"]["prediction"]["rows"][0]["estimate"] is None
+            if not is_withheld:
+                errors.append(metrics[measure] - score)
             covered["score"].append(
-                metrics[f"{truth.measure}-low"] <= score <= metrics[f"{truth.measure}-high"]
+                metrics[f"{measure}-low"] <= score <= metrics[f"{measure}-high"]
             )
-            covered["cohort"] += truth.cohort_is_covered(metrics["cohort"])
-            if truth.measure == "auc":
-                covered["curves"] += truth.curves_are_covered(metrics, predicted[:, 1])
-            effects.append(
-                [
-                    np.array(ends) / (1 if isinstance(row["change"], list) else row["change"])
-                    for row in metrics["coefficients"]
-                    for ends in row["effects"]
-                ]
-            )
-    values, lows, highs = np.moveaxis(np.array(effects), -1, 0)
-    covered["coefficients"] = (
-        ((lows <= values.mean(axis=0)) & (values.mean(axis=0) <= highs)).ravel().tolist()
-    )
-    return {
+            covered["cohort"] += exact.cohort_is_covered(metrics["cohort"])
+            if measure == "auc":
+                covered["curves"] += exact.curves_are_covered(metrics, predicted[:, 1])
+            effects.append(_effects_per_unit(metrics["coefficients"]))
+    covered["coefficients"] = _covers_mean_of_runs(np.array(effects))
+
+    mean_squared_error = float(np.mean(np.square(errors))) if errors else 0.0
+    row = {
         "table": name,
         "persons": case.table["person"].nunique(),
         "sites": case.table["site"].nunique(),
         "secure_sum": secure_sum,
         "epsilon": metrics["epsilon"],
-        "measure": truth.measure,
-        "without_privacy": round(truth.without_privacy(), 4),
+        "measure": measure,
+        "without_privacy": round(exact.without_privacy(), 4),
         "mean": round(float(np.mean(scores)), 4),
         "deviation": round(float(np.std(scores, ddof=1)), 4),
-        "error_of_the_estimate": round(float(np.sqrt(np.mean(np.square(errors)))), 4)
-        if errors
-        else "",
+        "error_of_the_estimate": round(mean_squared_error**0.5, 4) if errors else "",
         "withheld": 1 - len(errors) / RUNS,
-    } | {
-        f"{part}_covered": round(float(np.mean(each)), 3) if each else ""
-        for part, each in covered.items()
     }
+    for part, outcomes in covered.items():
+        row[f"{part}_covered"] = round(float(np.mean(outcomes)), 3) if outcomes else ""
+    return row
 
 
-def compare() -> None:
-    """Write study.csv. An interrupted comparison resumes."""
-    jobs = [(name, False) for name in CASES] + [(name, True) for name in CASES if "RAND" in name]
-    rows = Study(RESULTS, cache_dir() / "study-jobs", {}).run("Studies", repeated, jobs)
-    save_rows(RESULTS / "study.csv", rows, show=True)
+def _predictions(model: Any, table: pd.DataFrame) -> np.ndarray:
+    """Return each row's predicted value, or its chance of each class."""
+    predictions = [model.predict(row) for row in table.to_dict("records")]
+    if model.classes:
+        return np.array([list(chances.values()) for chances in predictions])
+    return np.array(predictions)
+
+
+def _effects_per_unit(coefficients: list[Row]) -> list[np.ndarray]:
+    """Return each effect with its interval. That of a number is for a change of 1."""
+    effects = []
+    for coefficient in coefficients:
+        is_category = isinstance(coefficient["change"], list)
+        change = 1 if is_category else coefficient["change"]
+        effects += [np.array(interval) / change for interval in coefficient["effects"]]
+    return effects
+
+
+def _covers_mean_of_runs(effects: np.ndarray) -> list[bool]:
+    """Return whether each run's interval of each effect holds that effect's mean over all runs."""
+    values, lows, highs = np.moveaxis(effects, -1, 0)
+    means = values.mean(axis=0)
+    return ((lows <= means) & (means <= highs)).ravel().tolist()

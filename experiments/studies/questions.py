@@ -9,61 +9,74 @@ from experiments.studies.public import r_table
 from experiments.studies.tables import rand
 from flwr_mvu.study.settings.study import declared_column
 
-_YES, _BIT = "no, yes", "0, 1"
+_NO_YES = "no, yes"
+_BIT = "0, 1"
 
 
-class Question(NamedTuple):
+class ResearchQuestion(NamedTuple):
+    """One regression on a public table."""
+
     table: str
     kind: str
     formula: str
     columns: dict[str, str]
     """Generous bounds, as a study would write them without seeing the data."""
     person: str = ""
+    """The column with the persons' ids. Without it, each row is a person."""
 
     def frame(self) -> pd.DataFrame:
-        """Return the complete rows, with each category as its place, and a `person` from 0."""
+        """Return the complete rows, with each category as its index, and a `person` from 0."""
         table = rand().table if self.table == "RAND" else r_table(self.table)
         table = table.rename(columns=lambda name: name.replace(".", "_"))
-        found = {"person": table[self.person] if self.person else range(len(table))}
+        cells = {"person": table[self.person] if self.person else range(len(table))}
         for name, text in self.columns.items():
             column = declared_column(name, text)
-            places = {value: place for place, value in enumerate(column.values)}
-            found[name] = table[name].astype(str).map(places) if places else table[name]
-        frame = pd.DataFrame(found).dropna().sort_values("person", kind="stable")
+            indices = {value: index for index, value in enumerate(column.values)}
+            cells[name] = table[name].astype(str).map(indices) if indices else table[name]
+        frame = pd.DataFrame(cells).dropna().sort_values("person", kind="stable")
         frame = frame.astype(dict.fromkeys(self.columns, float))
-        return frame.assign(person=np.unique(frame["person"], return_inverse=True)[1])
+        _, persons = np.unique(frame["person"], return_inverse=True)
+        return frame.assign(person=persons)
 
 
 _WILMS = {"rel": _BIT, "histol": "1, 2", "stage": "1, 2, 3, 4", "age": "0 to 300"}
-_FLCHAIN = {"death": _BIT, "age": "0 to 120", "sex": "F, M", "kappa": "0 to 100", "mgus": _BIT}
+_FLCHAIN = {"death": _BIT, "age": "0 to 120", "sex": "F, M", "kappa": "0 to 100"}
 TUNING = {
-    "Wilms tumour, relapse": Question(
+    "Wilms tumour, relapse": ResearchQuestion(
         "survival::nwtco", "logistic", "rel ~ histol + stage + age", _WILMS
     ),
-    "Wilms tumour, time to relapse": Question(
+    "Wilms tumour, time to relapse": ResearchQuestion(
         "survival::nwtco",
         "hazard",
         "Surv(edrel, rel) ~ histol + stage + age",
         _WILMS | {"edrel": "0 to 10000"},
     ),
-    "Light chains, time to death": Question(
+    "Light chains, time to death": ResearchQuestion(
         "survival::flchain",
         "hazard",
         "Surv(futime, death) ~ age + sex + log(kappa) + creatinine",
-        {k: v for k, v in _FLCHAIN.items() if k != "mgus"}
-        | {"futime": "0 to 7300", "creatinine": "0 to 30"},
+        _FLCHAIN | {"futime": "0 to 7300", "creatinine": "0 to 30"},
     ),
-    "Breast cancer, time to death": Question(
+    "Breast cancer, time to death": ResearchQuestion(
         "survival::rotterdam",
         "hazard",
         "Surv(dtime, death) ~ age + size + nodes + hormon",
-        {"dtime": "0 to 10000", "death": _BIT, "age": "18 to 110", "size": "<=20, 20-50, >50"}
-        | {"nodes": "0 to 100", "hormon": _BIT},
+        {
+            "dtime": "0 to 10000",
+            "death": _BIT,
+            "age": "18 to 110",
+            "size": "<=20, 20-50, >50",
+            "nodes": "0 to 100",
+            "hormon": _BIT,
+        },
     ),
-    "Light chains, death": Question(
-        "survival::flchain", "logistic", "death ~ age + sex + kappa + mgus", _FLCHAIN
+    "Light chains, death": ResearchQuestion(
+        "survival::flchain",
+        "logistic",
+        "death ~ age + sex + kappa + mgus",
+        _FLCHAIN | {"mgus": _BIT},
     ),
-    "Wages, 1988": Question(
+    "Wages, 1988": ResearchQuestion(
         "AER::CPS1988",
         "linear",
         "wage ~ education + experience + ethnicity + smsa + parttime",
@@ -72,17 +85,23 @@ TUNING = {
             "education": "0 to 25",
             "experience": "-10 to 80",
             "ethnicity": "cauc, afam",
-        }
-        | {"smsa": _YES, "parttime": _YES},
+            "smsa": _NO_YES,
+            "parttime": _NO_YES,
+        },
     ),
-    "Visits of the elderly": Question(
+    "Visits of the elderly": ResearchQuestion(
         "AER::NMES1988",
         "poisson",
         "visits ~ health + chronic + gender + insurance",
-        {"visits": "0 to 365", "health": "average, poor, excellent", "chronic": "0 to 20"}
-        | {"gender": "female, male", "insurance": _YES},
+        {
+            "visits": "0 to 365",
+            "health": "average, poor, excellent",
+            "chronic": "0 to 20",
+            "gender": "female, male",
+            "insurance": _NO_YES,
+        },
     ),
-    "RAND, spending by year": Question(
+    "RAND, spending by year": ResearchQuestion(
         "RAND",
         "linear",
         "spending ~ coinsurance + age + sex + chronic_diseases",
@@ -91,13 +110,13 @@ TUNING = {
             "coinsurance": "0 to 100",
             "age": "0 to 100",
             "sex": "male, female",
-        }
-        | {"chronic_diseases": "0 to 100"},
-        "person",
+            "chronic_diseases": "0 to 100",
+        },
+        person="person",
     ),
 }
 HELD_BACK = {
-    "Gammopathy, time to death": Question(
+    "Gammopathy, time to death": ResearchQuestion(
         "survival::mgus2",
         "hazard",
         "Surv(futime, death) ~ age + sex + hgb + mspike",
@@ -110,7 +129,7 @@ HELD_BACK = {
             "mspike": "0 to 10",
         },
     ),
-    "Fatty liver, time to death": Question(
+    "Fatty liver, time to death": ResearchQuestion(
         "survival::nafld1",
         "hazard",
         "Surv(futime, status) ~ age + male + bmi",
@@ -122,49 +141,73 @@ HELD_BACK = {
             "bmi": "5 to 150",
         },
     ),
-    "Quitting smoking, weight gain": Question(
+    "Quitting smoking, weight gain": ResearchQuestion(
         "causaldata::nhefs",
         "linear",
         "wt82_71 ~ qsmk + sex + age + smokeintensity + wt71",
-        {"wt82_71": "-100 to 100", "qsmk": _BIT, "sex": _BIT, "age": "0 to 120"}
-        | {"smokeintensity": "0 to 200", "wt71": "20 to 300"},
+        {
+            "wt82_71": "-100 to 100",
+            "qsmk": _BIT,
+            "sex": _BIT,
+            "age": "0 to 120",
+            "smokeintensity": "0 to 200",
+            "wt71": "20 to 300",
+        },
     ),
-    "Health insurance": Question(
+    "Health insurance": ResearchQuestion(
         "AER::HealthInsurance",
         "logistic",
         "insurance ~ age + gender + married + selfemp + family",
-        {"insurance": _YES, "age": "0 to 120", "gender": "female, male", "married": _YES}
-        | {"selfemp": _YES, "family": "0 to 50"},
+        {
+            "insurance": _NO_YES,
+            "age": "0 to 120",
+            "gender": "female, male",
+            "married": _NO_YES,
+            "selfemp": _NO_YES,
+            "family": "0 to 50",
+        },
     ),
-    "German visits by year": Question(
+    "German visits by year": ResearchQuestion(
         "COUNT::rwm5yr",
         "poisson",
         "docvis ~ age + female + outwork + married + educ",
-        {"docvis": "0 to 365", "age": "0 to 120", "female": _BIT, "outwork": _BIT, "married": _BIT}
-        | {"educ": "0 to 30"},
-        "id",
+        {
+            "docvis": "0 to 365",
+            "age": "0 to 120",
+            "female": _BIT,
+            "outwork": _BIT,
+            "married": _BIT,
+            "educ": "0 to 30",
+        },
+        person="id",
     ),
-    "Australian visits": Question(
+    "Australian visits": ResearchQuestion(
         "AER::DoctorVisits",
         "poisson",
         "visits ~ gender + age + illness + health + private",
-        {"visits": "0 to 100", "gender": "male, female", "age": "0 to 1.2", "illness": "0 to 20"}
-        | {"health": "0 to 12", "private": _YES},
+        {
+            "visits": "0 to 100",
+            "gender": "male, female",
+            "age": "0 to 1.2",
+            "illness": "0 to 20",
+            "health": "0 to 12",
+            "private": _NO_YES,
+        },
     ),
-    "Smoking bans": Question(
+    "Smoking bans": ResearchQuestion(
         "AER::SmokeBan",
         "logistic",
         "smoker ~ ban + age + afam + hispanic + gender",
         {
-            "smoker": _YES,
-            "ban": _YES,
+            "smoker": _NO_YES,
+            "ban": _NO_YES,
             "age": "0 to 120",
-            "afam": _YES,
-            "hispanic": _YES,
+            "afam": _NO_YES,
+            "hispanic": _NO_YES,
             "gender": "male, female",
         },
     ),
-    "Diamonds, price": Question(
+    "Diamonds, price": ResearchQuestion(
         "ggplot2::diamonds",
         "linear",
         "price ~ carat + cut",

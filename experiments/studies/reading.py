@@ -15,6 +15,7 @@ from experiments.support.results import RESULTS, Row, save_rows
 from flwr_mvu.progress import track
 
 _SIZES = (100_000, 1_000_000)
+_TURNS = 5
 _FORMS: dict[str, dict[str, Any]] = {
     "plain": {},
     "semicolons, decimal commas": {"sep": ";", "decimal": ","},
@@ -44,30 +45,42 @@ print(time.process_time() - start, open("/proc/self/status").read().split("VmHWM
 """
 
 
-def _timed(reader: str, *given: object) -> tuple[float, int]:
-    """Return the seconds of CPU in a new process, and its peak in megabytes. It needs Linux."""
-    code = f"path, options, config = {given!r}{reader}{_TIMING}"
-    seconds, peak = subprocess.check_output([sys.executable, "-c", code]).split()
-    return float(seconds), int(peak) // 1000
+def _timed(reader: str, path: Path, form: str, config: dict[str, str]) -> tuple[float, int]:
+    """Return a reader's seconds of CPU and its peak in megabytes, in a new process, on Linux."""
+    variables = f"path = {str(path)!r}\noptions = {_FORMS[form]!r}\nconfig = {config!r}"
+    printed = subprocess.check_output([sys.executable, "-c", variables + reader + _TIMING])
+    seconds, peak_kilobytes = printed.split()
+    return float(seconds), int(peak_kilobytes) // 1000
 
 
 def _measured(path: Path, form: str) -> Iterator[Row]:
-    case, random, first = rand(), np.random.default_rng(0), 0.0
+    case = rand()
     config = {f"columns.{name}": text for name, text in case.columns.items()}
     config |= {"label": case.label, "person": "person"}
+    rng = np.random.default_rng(0)
+    seconds_by_size = {}
     for size in _SIZES:
-        table = case.table[[*case.columns]].sample(size, replace=True, random_state=0)
-        for name in table.select_dtypes("number") if "differ" in form else ["income"]:
-            table[name] = (table[name] + random.random(size)).round(4)
-        table.insert(0, "person", [f"P{n:08}" for n in range(size)])
+        table = case.table[list(case.columns)].sample(size, replace=True, random_state=0)
+        jittered = table.select_dtypes("number") if form == "all numbers differ" else ["income"]
+        for name in jittered:
+            table[name] = (table[name] + rng.random(size)).round(4)
+        table.insert(0, "person", [f"P{number:08}" for number in range(size)])
         table.to_csv(path, index=False, **_FORMS[form])
-        given = str(path), _FORMS[form], config
-        turns = [[_timed(each, *given) for each in (_OURS, _PANDAS)] for _ in range(5)]
-        (seconds, peak), (theirs, _) = map(min, zip(*turns, strict=True))
-        first = first or seconds
-        ratios = {"times_pandas": seconds / theirs, "times_the_first": seconds / first}
-        yield {"file": form, "rows": size, "peak_megabytes": peak} | {
-            name: round(ratio, 2) for name, ratio in ratios.items()
+
+        ours = []
+        theirs = []
+        for _ in range(_TURNS):
+            ours.append(_timed(_OURS, path, form, config))
+            theirs.append(_timed(_PANDAS, path, form, config))
+        seconds, peak = min(ours)
+        pandas_seconds, _ = min(theirs)
+        seconds_by_size[size] = seconds
+        yield {
+            "file": form,
+            "rows": size,
+            "peak_megabytes": peak,
+            "times_pandas": round(seconds / pandas_seconds, 2),
+            "times_the_first": round(seconds / seconds_by_size[_SIZES[0]], 2),
         }
 
 

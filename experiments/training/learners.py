@@ -1,21 +1,19 @@
 """The two models behind one interface: a flat weight vector, and gradients by row number."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 import numpy as np
 import torch
 from torch.nn.functional import cross_entropy
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from experiments.training.per_example import per_example_gradients
 from flwr_mvu.vision import linear, models, strokes
 from flwr_mvu.vision.extractors import Backbone
 from flwr_mvu.vision.features import Examples, load_examples
 
-
-@lru_cache(maxsize=1)
-def _float32_examples(dataset: str, data: str, model: str | Backbone) -> list[Examples]:
-    return [Examples(x.astype(np.float32), y) for x, y in load_examples(dataset, data, model)]
+_ROWS_PER_CHUNK = 100
 
 
 def prepared_examples(
@@ -29,11 +27,24 @@ def prepared_examples(
     return strokes.stroke_examples(dataset, data, whitening)
 
 
+@lru_cache(maxsize=1)
+def _float32_examples(dataset: str, data: str, model: str | Backbone) -> list[Examples]:
+    return [
+        Examples(inputs.astype(np.float32), labels)
+        for inputs, labels in load_examples(dataset, data, model)
+    ]
+
+
 def validation_split(examples: Examples) -> tuple[Examples, Examples]:
     """Return the first nine tenths, and the last."""
-    cut = len(examples.labels) - len(examples.labels) // 10
-    (inputs, labels) = examples
+    inputs, labels = examples
+    cut = len(labels) - len(labels) // 10
     return Examples(inputs[:cut], labels[:cut]), Examples(inputs[cut:], labels[cut:])
+
+
+def clip_factors(norms: np.ndarray, clip_norm: float) -> np.ndarray:
+    """Return the factor that brings each of these norms down to at most `clip_norm`."""
+    return clip_norm / np.maximum(norms, clip_norm)
 
 
 class LinearLearner:
@@ -42,17 +53,22 @@ class LinearLearner:
     def __init__(self, train: Examples) -> None:
         self._train = train
         self._matrix = linear.initial_weights(train.inputs.shape[1])
-        self.weights = self._matrix.reshape(-1)
+        self.weights = self._matrix.reshape(-1)  # A view, so a step changes the matrix.
 
     def gradients(self, rows: np.ndarray) -> Iterable[np.ndarray]:
-        return (np.outer(*pair).ravel() for pair in zip(*self._factors(rows), strict=True))
+        """Yield each row's flat gradient."""
+        errors, inputs = self._factors(rows)
+        return (np.outer(error, row).ravel() for error, row in zip(errors, inputs, strict=True))
 
     def clipped_sum(self, rows: np.ndarray, clip_norm: float) -> np.ndarray:
+        """Return the sum of the rows' clipped gradients."""
         errors, inputs = self._factors(rows)
         norms = np.sqrt(np.vecdot(errors, errors) * np.vecdot(inputs, inputs))
-        return ((errors.T * (clip_norm / np.maximum(norms, clip_norm))) @ inputs).ravel()
+        clipped_errors = errors.T * clip_factors(norms, clip_norm)
+        return (clipped_errors @ inputs).ravel()
 
     def accuracy(self, examples: Examples) -> float:
+        """Return the fraction of examples that the current weights get right."""
         return linear.accuracy(self._matrix, examples)
 
     def _factors(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -63,38 +79,43 @@ class LinearLearner:
 class ConvNetLearner:
     """The ConvNet, on a GPU where there is one."""
 
-    _CHUNK = 100
-
     def __init__(self, train: Examples, seed: int) -> None:
         torch.manual_seed(seed)
         self._device = "cuda" if torch.cuda.is_available() else "cpu"
         self._model = models.model_for(train.inputs).to(self._device)
-        self._tensors = [part.to(self._device) for part in models.as_dataset(train).tensors]
-        self.weights = torch.nn.utils.parameters_to_vector(self._model.parameters()).numpy(
-            force=True
-        )
+        inputs, labels = models.as_dataset(train).tensors
+        self._inputs = inputs.to(self._device)
+        self._labels = labels.to(self._device)
+        self.weights = parameters_to_vector(self._model.parameters()).numpy(force=True)
 
     def gradients(self, rows: np.ndarray) -> Iterable[np.ndarray]:
-        return (gradient for chunk in self._chunks(rows) for gradient in chunk)
+        """Yield each row's flat gradient."""
+        for chunk in self._gradient_chunks(rows):
+            yield from chunk
 
     def clipped_sum(self, rows: np.ndarray, clip_norm: float) -> np.ndarray:
+        """Return the sum of the rows' clipped gradients."""
         total = np.zeros_like(self.weights)
-        for chunk in self._chunks(rows):
-            total += clip_norm / np.maximum(np.sqrt(np.vecdot(chunk, chunk)), clip_norm) @ chunk
+        for chunk in self._gradient_chunks(rows):
+            norms = np.sqrt(np.vecdot(chunk, chunk))
+            total += clip_factors(norms, clip_norm) @ chunk
         return total
 
     def accuracy(self, examples: Examples) -> float:
-        self._load()
+        """Return the fraction of examples that the current weights get right."""
+        self._load_weights()
         return models.accuracy(self._model, examples)
 
-    def _chunks(self, rows: np.ndarray) -> Iterable[np.ndarray]:
-        self._load()
+    def _gradient_chunks(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        self._load_weights()
         names = list(self._model.state_dict())
-        for start in range(0, len(rows), self._CHUNK):
-            inputs, labels = (part[rows[start : start + self._CHUNK]] for part in self._tensors)
-            gradients = per_example_gradients(self._model, cross_entropy, inputs, labels, names)
+        for start in range(0, len(rows), _ROWS_PER_CHUNK):
+            chunk = rows[start : start + _ROWS_PER_CHUNK]
+            gradients = per_example_gradients(
+                self._model, cross_entropy, self._inputs[chunk], self._labels[chunk], names
+            )
             yield gradients.numpy(force=True)
 
-    def _load(self) -> None:
+    def _load_weights(self) -> None:
         weights = torch.tensor(self.weights, device=self._device)
-        torch.nn.utils.vector_to_parameters(weights, self._model.parameters())
+        vector_to_parameters(weights, self._model.parameters())

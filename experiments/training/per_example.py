@@ -21,5 +21,5 @@ def per_example_gradients(
         return loss(functional_call(model, parameters, x[None]), target[None]).sum()
 
     parameters = {name: model.get_parameter(name).detach() for name in names}
-    gradients = vmap(grad(example_loss), (None, 0, 0))(parameters, inputs, targets)
+    gradients = vmap(grad(example_loss), in_dims=(None, 0, 0))(parameters, inputs, targets)
     return torch.cat([gradients[name].flatten(1) for name in names], dim=1)

@@ -2,6 +2,7 @@
 
 import math
 import secrets
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +33,7 @@ MOMENTUM = 0.5
 
 
 @dataclass(frozen=True)
-class Run:
+class DeviceRun:
     """One training run, in which each example is a client."""
 
     data: str
@@ -66,58 +67,74 @@ class Run:
     """For the ConvNet's first weights and for simulated noise. Real noise has no seed."""
 
 
-def build_mechanism(run: Run) -> Mechanism:
-    if run.noise is not None and run.mechanism == "mvu":
+def build_mechanism(run: DeviceRun) -> Mechanism:
+    """Return the mechanism that has the run's `noise`, or else spends its budget."""
+    if run.noise is None:
+        return mechanism_for_budget(
+            run.mechanism,
+            Budget(run.epsilon, run.delta, run.accountant),
+            reports=run.passes,
+            clip_norm=run.clip_norm,
+            adjacency=run.adjacency,
+            max_bytes=run.max_bytes,
+            rotate=run.rotate,
+        )
+    if run.mechanism == "mvu":
         return MVUMechanism(design_table(run.noise), run.clip_norm, run.adjacency)
-    if run.noise is not None:
-        kind = GaussianMechanism if run.mechanism == "gaussian" else SignMechanism
-        return kind(run.noise, run.clip_norm, run.adjacency)
-    return mechanism_for_budget(
-        run.mechanism,
-        Budget(run.epsilon, run.delta, run.accountant),
-        reports=run.passes,
-        clip_norm=run.clip_norm,
-        adjacency=run.adjacency,
-        max_bytes=run.max_bytes,
-        rotate=run.rotate,
-    )
+    if run.mechanism == "gaussian":
+        return GaussianMechanism(run.noise, run.clip_norm, run.adjacency)
+    return SignMechanism(run.noise, run.clip_norm, run.adjacency)
 
 
-def train(run: Run, progress: bool = False) -> tuple[Row, np.ndarray]:
+def train(run: DeviceRun, *, progress: bool = False) -> tuple[Row, np.ndarray]:
     """Return the run's figures and its final weights."""
     checks.number("step_size", run.step_size, 0)
     mechanism = build_mechanism(run)  # Refuse bad settings before the data is loaded.
     examples, held_out = prepared_examples(run.dataset, run.data, run.model, run.whitening)
     if run.validation:
         examples, held_out = validation_split(examples)
-    learner = (
-        ConvNetLearner(examples, run.seed) if run.model == "convnet" else LinearLearner(examples)
-    )
-    dimension, rng = len(learner.weights), np.random.default_rng(run.seed)
-    count = len(examples.labels)
-    batches = range(checks.integer("batches", run.batches, 1, count))
-    schedule = [np.arange(batch, count, run.batches) for batch in batches]
-    merged = run.passes if run.condensed else 1
-    variance = mechanism.expected_error(dimension=dimension) / dimension / merged
+    learner: ConvNetLearner | LinearLearner
+    if run.model == "convnet":
+        learner = ConvNetLearner(examples, run.seed)
+    else:
+        learner = LinearLearner(examples)
 
-    velocity, rounds = np.zeros_like(learner.weights), schedule * (run.passes // merged)
+    dimension = len(learner.weights)
+    devices = len(examples.labels)
+    batches = checks.integer("batches", run.batches, 1, devices)
+    one_pass = [np.arange(batch, devices, batches) for batch in range(batches)]
+    merged_passes = run.passes if run.condensed else 1
+    rounds = one_pass * (run.passes // merged_passes)
+    variance = mechanism.expected_error(dimension=dimension) / dimension / merged_passes
+    rng = np.random.default_rng(run.seed)
+
+    velocity = np.zeros_like(learner.weights)
     for rows in track(rounds, "Training") if progress else rounds:
         if run.simulated:
             noise = math.sqrt(variance * len(rows)) * rng.standard_normal(dimension, np.float32)
             mean = (learner.clipped_sum(rows, run.clip_norm) + noise) / len(rows)
         else:
-            seed = secrets.randbits(63)
-            payloads = (mechanism.encode(-v, seed) for v in learner.gradients(rows))
-            mean = -mechanism.mean(payloads, dimension=dimension)
+            mean = private_mean(mechanism, learner.gradients(rows), dimension)
         velocity[:] = MOMENTUM * velocity + mean
-        learner.weights -= run.step_size * merged * velocity
-    epsilon, pure = (mechanism.epsilon(d, run.passes, dimension=dimension) for d in (run.delta, 0))
+        learner.weights -= run.step_size * merged_passes * velocity
+
+    epsilon = mechanism.epsilon(run.delta, run.passes, dimension=dimension)
+    pure_epsilon = mechanism.epsilon(0, run.passes, dimension=dimension)
     figures = {
         "accuracy": learner.accuracy(held_out),
         "epsilon": epsilon,
-        "delta": 0 if epsilon == pure else run.delta,
+        "delta": 0 if epsilon == pure_epsilon else run.delta,
         "unit": "client",
         "adjacency": mechanism.adjacency,
         "bytes_per_report": mechanism.payload_bytes(dimension=dimension),
     }
     return figures, learner.weights
+
+
+def private_mean(
+    mechanism: Mechanism, gradients: Iterable[np.ndarray], dimension: int
+) -> np.ndarray:
+    """Return the gradients' mean from real payloads. Like the mod, it encodes their negatives."""
+    public_seed = secrets.randbits(63)
+    payloads = (mechanism.encode(-gradient, public_seed) for gradient in gradients)
+    return -mechanism.mean(payloads, dimension=dimension)

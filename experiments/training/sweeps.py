@@ -4,53 +4,62 @@ import itertools
 import statistics
 from dataclasses import replace
 
-from experiments.support.jobs import Study
-from experiments.support.results import Row, spread
+from experiments.support.jobs import JobRunner
+from experiments.support.results import Row, picked, spread
 from experiments.training import tuning
-from experiments.training.sgd import Run, train
+from experiments.training.sgd import DeviceRun, train
 
-Named = tuple[str, Run]
-
-
-def figures(run: Run) -> Row:
-    return train(run)[0]
+Arm = tuple[str, DeviceRun]
+"""A method's name in a table, and its run."""
+_FIRST_TEST_SEED = 100
 
 
-def tuned(study: Study, arms: list[Named]) -> list[Named]:
-    """Pick each arm's best candidate, by one simulated pass with the arm's own total noise."""
-    seeds = {"scatter": range(1 if study.quick else 2), "convnet": range(1)}
-    options = [tuning.candidates(run, study.quick) for _, run in arms]
-    trials = {
-        run: [
-            replace(run, validation=True, simulated=True, condensed=True, seed=seed)
-            for seed in seeds[str(run.model)]
-        ]
-        for run in itertools.chain(*options)
-    }
-    jobs = list(itertools.chain(*trials.values()))
-    results = dict(zip(jobs, study.run("Tuning", figures, [(j,) for j in jobs]), strict=True))
-
-    def score(run: Run) -> float:
-        return statistics.fmean(results[trial]["accuracy"] for trial in trials[run])
-
-    return [(name, max(runs, key=score)) for (name, _), runs in zip(arms, options, strict=True)]
+def figures(run: DeviceRun) -> Row:
+    """Train, and return the run's figures alone."""
+    run_figures, _ = train(run)
+    return run_figures
 
 
-def tested(study: Study, chosen: list[Named]) -> list[Row]:
+def tuned(runner: JobRunner, arms: list[Arm]) -> list[Arm]:
+    """Return each arm's best candidate, by one simulated pass with the arm's own total noise."""
+    candidates = [tuning.candidates(run, quick=runner.quick) for _, run in arms]
+    trials = {run: _trials(run, quick=runner.quick) for run in itertools.chain(*candidates)}
+    all_trials = list(itertools.chain(*trials.values()))
+    results = runner.run("Tuning", figures, [(trial,) for trial in all_trials])
+    result_of = dict(zip(all_trials, results, strict=True))
+
+    def score(run: DeviceRun) -> float:
+        return statistics.fmean(result_of[trial]["accuracy"] for trial in trials[run])
+
+    return [(name, max(runs, key=score)) for (name, _), runs in zip(arms, candidates, strict=True)]
+
+
+def _trials(run: DeviceRun, *, quick: bool) -> list[DeviceRun]:
+    seeds = 1 if quick or run.model == "convnet" else 2
+    trial = replace(run, validation=True, simulated=True, condensed=True)
+    return [replace(trial, seed=seed) for seed in range(seeds)]
+
+
+def tested(runner: JobRunner, chosen: list[Arm]) -> list[Row]:
     """Return test accuracies. The baselines' noise is simulated, and our payloads are real."""
-    repeats = 1 if study.quick else 3
-    jobs = [
-        (replace(run, simulated=run.mechanism in ("gaussian", "signsgd"), seed=100 + repeat),)
-        for _, run in chosen
-        for repeat in range(repeats)
-    ]
-    results, rows = iter(study.run("Training", figures, jobs)), []
+    repeats = 1 if runner.quick else 3
+    jobs = []
+    for _, run in chosen:
+        is_baseline = run.mechanism in ("gaussian", "signsgd")
+        seeds = range(_FIRST_TEST_SEED, _FIRST_TEST_SEED + repeats)
+        jobs += [(replace(run, simulated=is_baseline, seed=seed),) for seed in seeds]
+    results = iter(runner.run("Training", figures, jobs))
+
+    rows = []
     for name, run in chosen:
-        runs = list(itertools.islice(results, repeats))
-        rows.append(
-            {"dataset": run.dataset, "model": run.model, "mechanism": name}
-            | {key: runs[0][key] for key in ("epsilon", "delta", "adjacency", "bytes_per_report")}
-            | spread("accuracy", [100 * each["accuracy"] for each in runs])
-            | {key: getattr(run, key) for key in ("passes", "step_size", "clip_norm", "whitening")}
-        )
+        own_results = list(itertools.islice(results, repeats))
+        row = {
+            "dataset": run.dataset,
+            "model": run.model,
+            "mechanism": name,
+            **picked(own_results[0], ("epsilon", "delta", "adjacency", "bytes_per_report")),
+            **spread("accuracy", [100 * result["accuracy"] for result in own_results]),
+            **picked(vars(run), ("passes", "step_size", "clip_norm", "whitening")),
+        }
+        rows.append(row)
     return rows

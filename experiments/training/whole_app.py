@@ -14,49 +14,76 @@ from experiments.support.results import Row
 from flwr_mvu.check.app import App
 from flwr_mvu.cli.ready_apps import prepare
 
+_SERVER_ID = 1
 
-def limit(epsilon: float, ledger: Path) -> dict[str, Any]:
+
+def limited_node_config(epsilon: float, ledger: Path) -> dict[str, Any]:
     """Return the node config of an operator who protects each example."""
     return {"mvu-epsilon": epsilon, "mvu-unit": "example", "mvu-ledger": str(ledger)}
 
 
-class OneProcess:
+def new_context(
+    run_config: dict[str, Any], node_config: dict[str, Any] | None = None, node_id: int = 1
+) -> Context:
+    """Return a Flower context with an empty state."""
+    return Context(
+        run_id=1,
+        node_id=node_id,
+        node_config=dict(node_config or {}),
+        state=RecordDict(),
+        run_config=dict(run_config),
+    )
+
+
+def allow_messages() -> None:
+    """Give this process the identity without which Flower lets it make no message."""
+    TaskIdentity.run_id = 1
+    TaskIdentity.task_id = 1
+    TaskIdentity.node_id = _SERVER_ID
+
+
+class InProcessGrid:
     """A grid whose nodes answer in turn. With `ledgers`, a folder, each has an operator's limit."""
 
     def __init__(
         self, client: Any, config: dict[str, Any], nodes: int, ledgers: Path | None = None
     ) -> None:
-        TaskIdentity.run_id = TaskIdentity.task_id = TaskIdentity.node_id = 1
-        node_configs: list[dict[str, Any]] = [
-            {"partition-id": n, "num-partitions": nodes} for n in range(nodes)
-        ]
-        for n, own in enumerate(node_configs) if ledgers else ():
-            own |= limit(config["mvu-epsilon"], Path(ledgers or "", f"{n}.db"))
-        self._client, self._contexts = (
-            client,
-            {
-                node: Context(1, node, dict(own), RecordDict(), config)
-                for node, own in enumerate(node_configs, start=2)
-            },
-        )
+        allow_messages()
+        self._client = client
+        self._contexts = {}
+        for partition in range(nodes):
+            node_config = {"partition-id": partition, "num-partitions": nodes}
+            if ledgers:
+                ledger = ledgers / f"{partition}.db"
+                node_config |= limited_node_config(config["mvu-epsilon"], ledger)
+            node_id = _SERVER_ID + 1 + partition
+            self._contexts[node_id] = new_context(config, node_config, node_id)
 
     def get_node_ids(self) -> list[int]:
+        """Return the ids of all nodes."""
         return list(self._contexts)
 
     def send_and_receive(self, messages: Iterable[Message], timeout: Any = None) -> list[Message]:
-        return [self._client(each, self._contexts[each.metadata.dst_node_id]) for each in messages]
+        """Return each node's reply to its message."""
+        return [
+            self._client(message, self._contexts[message.metadata.dst_node_id])
+            for message in messages
+        ]
 
 
 def run_here(folder: Path, config: dict[str, Any], nodes: int, ledgers: Path | None = None) -> None:
-    """Run the app in this folder."""
-    client, server = map(App.read(folder, {}).load, ("clientapp", "serverapp"))
-    server(OneProcess(client, config, nodes, ledgers), Context(1, 1, {}, RecordDict(), config))
+    """Run the app in this folder on an `InProcessGrid`."""
+    app = App.read(folder, {})
+    client = app.load("clientapp")
+    server = app.load("serverapp")
+    server(InProcessGrid(client, config, nodes, ledgers), new_context(config))
 
 
-def run_ready_app(name: str, overrides: str, data: str, limited: bool = False) -> Row:
-    """Return the run's metrics.json."""
+def run_ready_app(name: str, overrides: str, data: str, *, limited: bool = False) -> Row:
+    """Return the run's metrics.json. If it is `limited`, each node has a limit and a ledger."""
     logging.getLogger("flwr").setLevel(logging.ERROR)
-    with tempfile.TemporaryDirectory() as output:
-        folder, config = prepare(name, overrides.split(), data, Path(output))
-        run_here(folder, config, config["num-nodes"], Path(output) if limited else None)
-        return dict(json.loads((Path(output) / "metrics.json").read_text()))
+    with tempfile.TemporaryDirectory() as temporary:
+        output = Path(temporary)
+        folder, config = prepare(name, overrides.split(), data, output)
+        run_here(folder, config, config["num-nodes"], ledgers=output if limited else None)
+        return dict(json.loads((output / "metrics.json").read_text()))

@@ -33,7 +33,12 @@ def new(
         bool, typer.Option(help="Write the model in torch, which needs that extra, or in NumPy.")
     ] = True,
     study: Annotated[
-        bool, typer.Option("--study", help="Write a study of CSV files, which has no code.")
+        bool,
+        typer.Option(
+            "--study",
+            help="Write a study of the sites' tables: a pyproject.toml with columns and analyses "
+            "to edit, and three made-up files to try it on. It has no code.",
+        ),
     ] = False,
 ) -> None:
     """Write a small private Flower app, or a study, into a new or empty folder.

@@ -3,9 +3,7 @@
 import pytest
 
 from experiments.auditing.attack import audit
-from experiments.auditing.sampling import SAMPLED
-from experiments.auditing.study import STUDY_TARGETS
-from experiments.auditing.targets import (
+from experiments.auditing.faults import (
     ALL_READ,
     LESS_NOISE,
     NO_CLIP,
@@ -13,8 +11,10 @@ from experiments.auditing.targets import (
     NO_MASK,
     PER_ROW,
     REPEATS,
-    TARGETS,
 )
+from experiments.auditing.sampling import SAMPLED
+from experiments.auditing.study import STUDY_TARGETS
+from experiments.auditing.targets import TARGETS
 
 RISK = 1e-7
 
@@ -31,9 +31,9 @@ RISK = 1e-7
     ],
 )
 def test_the_audit_never_passes_the_claim(name, trials, share):
-    finding = audit(TARGETS[name], trials, RISK)
-    assert share * finding.claim <= finding.lower_bound <= finding.claim
-    assert finding.scores.shape == (2, trials)
+    result = audit(TARGETS[name], trials, RISK)
+    assert share * result.claim <= result.lower_bound <= result.claim
+    assert result.scores.shape == (2, trials)
 
 
 @pytest.mark.parametrize(
@@ -48,8 +48,8 @@ def test_the_audit_never_passes_the_claim(name, trials, share):
     ],
 )
 def test_planted_faults_are_caught(name, fault, trials):
-    finding = audit(TARGETS[name], trials, RISK, fault)
-    assert finding.lower_bound > finding.claim
+    result = audit(TARGETS[name], trials, RISK, fault)
+    assert result.lower_bound > result.claim
 
 
 @pytest.mark.parametrize("target", STUDY_TARGETS.values(), ids=STUDY_TARGETS)

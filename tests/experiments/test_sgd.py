@@ -12,10 +12,10 @@ import torch
 
 from experiments import train as command
 from experiments.paper import private_sgd
-from experiments.support.jobs import Study
+from experiments.support.jobs import JobRunner
 from experiments.training.peer import PeerRun, train_peer
-from experiments.training.sgd import Run, train
-from experiments.training.silos import Federation, SiloRun, train_silos
+from experiments.training.sgd import DeviceRun, train
+from experiments.training.silos import SiloRun, SiloSetup, train_silos
 from experiments.training.tuning import frontier, paper_grid
 from flwr_mvu.cli.ready_apps import prepare
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
@@ -45,7 +45,7 @@ def test_the_loop_and_the_cross_device_app_take_the_same_steps(tmp_path, monkeyp
     fixed = np.random.default_rng(0).integers(-(2**31), 2**31, 39_700, dtype=np.int32)
     monkeypatch.setattr(SecretStream, "integers", lambda self, count, dtype: fixed)
     monkeypatch.setattr("secrets.randbits", lambda bits: 5)
-    loop = partial(train, Run("mlxtend", accountant="tight", batches=2))
+    loop = partial(train, DeviceRun("mlxtend", accountant="tight", batches=2))
     assert_same_as_the_app("cross_device", ["mvu-batches=2"], loop, tmp_path, monkeypatch)
 
 
@@ -58,8 +58,8 @@ def test_the_loop_and_the_cross_silo_app_take_the_same_steps(
     """Centring and two batches included, with next to no noise."""
     settings = [f"model={model}", f"optimiser={optimiser}", f"mvu-rounds={rounds}", "mvu-batches=2"]
     settings += ["mvu-mechanism=gaussian", "mvu-epsilon=1e6"]
-    federation = Federation("mlxtend", model=model, epsilon=1e6, nodes=2)
-    run = SiloRun(federation, rounds, optimiser=optimiser, batches=2, mechanism="gaussian")
+    setup = SiloSetup("mlxtend", model=model, epsilon=1e6, nodes=2)
+    run = SiloRun(setup, rounds, optimiser=optimiser, batches=2, mechanism="gaussian")
     assert_same_as_the_app("cross_silo", settings, partial(train_silos, run), tmp_path, monkeypatch)
 
 
@@ -82,15 +82,15 @@ def test_silos_of_another_size_than_stated_and_an_empty_one_still_train(
 
 
 def test_the_peer_learns_and_spends_the_budget():
-    federation = Federation("mlxtend", epsilon=3.0, nodes=2)
-    figures = train_peer(PeerRun(federation, 1.0, local_steps=2, rounds=5))
+    setup = SiloSetup("mlxtend", epsilon=3.0, nodes=2)
+    figures = train_peer(PeerRun(setup, 1.0, local_steps=2, rounds=5))
     assert 2.97 < figures["epsilon"] <= 3
     assert figures["accuracy"] > 0.8
 
 
 @pytest.mark.parametrize("mechanism", ["gaussian", "signsgd", "mvu"])
 def test_simulated_noise_has_the_size_of_the_real_noise(mechanism):
-    run = Run("mlxtend", mechanism=mechanism, epsilon=2, batches=2)
+    run = DeviceRun("mlxtend", mechanism=mechanism, epsilon=2, batches=2)
     real, simulated = (train(replace(run, simulated=flag))[1] for flag in (False, True))
     assert real.std() == pytest.approx(simulated.std(), rel=0.035)  # Seven deviations.
 
@@ -120,16 +120,16 @@ def test_the_commands_last_line_is_json(options, adjacency, size, monkeypatch, c
 
 
 def test_a_sweep_resumes_without_repeating_finished_jobs(tmp_path):
-    study = Study(tmp_path, tmp_path / "store", {}, workers=1)
-    first = study.run("Drawing", secrets.token_hex, [(16,), (17,)])
-    next(study.store.iterdir()).unlink()
-    second = study.run("Drawing", secrets.token_hex, [(16,), (17,)])
+    runner = JobRunner(tmp_path, tmp_path / "store", {}, workers=1)
+    first = runner.run("Drawing", secrets.token_hex, [(16,), (17,)])
+    next(runner.store.iterdir()).unlink()
+    second = runner.run("Drawing", secrets.token_hex, [(16,), (17,)])
     assert sorted(a == b for a, b in zip(first, second, strict=True)) == [False, True]
 
 
 def test_the_papers_grids_and_their_frontier():
-    assert len(set(paper_grid(Run("", "mnist")))) == 5 * 7 * 3 * 6
-    assert len(set(paper_grid(Run("", "cifar10", mechanism="signsgd")))) == 6 * 5 * 3 * 6
+    assert len(set(paper_grid(DeviceRun("", "mnist")))) == 5 * 7 * 3 * 6
+    assert len(set(paper_grid(DeviceRun("", "cifar10", mechanism="signsgd")))) == 6 * 5 * 3 * 6
     assert frontier([(2, 0.5), (1, 0.4), (2, 0.6), (3, 0.55), (4, 0.7)]) == [1, 2, 4]
 
 
@@ -139,8 +139,10 @@ def test_the_full_sweep_tests_its_validation_frontier_and_draws_it(tmp_path, mon
 
     monkeypatch.setattr("experiments.training.tuning.paper_grid", two_points)
     monkeypatch.setattr(private_sgd, "EPSILONS", {("mnist", "scatter"): ()})
-    monkeypatch.setattr(Study, "run", lambda self, title, work, jobs: [work(*job) for job in jobs])
-    private_sgd.reproduce(Study(tmp_path, tmp_path, {"mnist": "mlxtend"}, "full"))
+    monkeypatch.setattr(
+        JobRunner, "run", lambda self, title, work, jobs: [work(*job) for job in jobs]
+    )
+    private_sgd.reproduce(JobRunner(tmp_path, tmp_path, {"mnist": "mlxtend"}, "full"))
     rows = list(csv.DictReader((tmp_path / "private_sgd.csv").read_text().splitlines()))
     assert {row["mechanism"] for row in rows} == set(private_sgd.PAPER_ARMS)
     assert all(float(row["deviation"]) > 0 for row in rows)

@@ -15,7 +15,7 @@ _SKELLAM_ORDERS = np.arange(2.0, 513)
 
 
 def laplace(vectors: np.ndarray, epsilon: float, rng: np.random.Generator) -> np.ndarray:
-    """Pure epsilon in the L1 ball, whose diameter is 2."""
+    """Add Laplace noise for a pure epsilon in the L1 ball, whose diameter is 2."""
     return vectors + rng.laplace(scale=2 / epsilon, size=vectors.shape)
 
 
@@ -23,9 +23,11 @@ def analytic_sigma(epsilon: float, delta: float) -> float:
     """Return the least noise for (epsilon, delta) at L2 distance 2 (Balle and Wang, 2018)."""
 
     def excess(sigma: float) -> float:
-        shift, spread = 1 / sigma, epsilon * sigma / 2
-        tails = log_ndtr(shift - spread), epsilon + log_ndtr(-shift - spread)
-        return math.exp(tails[0]) - math.exp(tails[1]) - delta
+        shift = 1 / sigma
+        threshold = epsilon * sigma / 2
+        first_tail = math.exp(log_ndtr(shift - threshold))
+        scaled_second_tail = math.exp(epsilon + log_ndtr(-shift - threshold))
+        return first_tail - scaled_second_tail - delta
 
     return _root(excess)
 
@@ -33,6 +35,7 @@ def analytic_sigma(epsilon: float, delta: float) -> float:
 def gaussian(
     vectors: np.ndarray, epsilon: float, delta: float, rng: np.random.Generator
 ) -> np.ndarray:
+    """Add the analytic Gaussian's noise, for vectors in the L2 ball."""
     return rng.normal(vectors, analytic_sigma(epsilon, delta))
 
 
@@ -54,7 +57,8 @@ def skellam_settings(epsilon: float, delta: float, dimension: int) -> tuple[floa
 
     def excess(scale: float) -> float:
         l2 = 2 * rounded_norm(scale, dimension)
-        rdp = skellam_rdp(deviation**2, min(l2 * math.sqrt(dimension), l2**2), l2, _SKELLAM_ORDERS)
+        l1 = min(l2 * math.sqrt(dimension), l2**2)
+        rdp = skellam_rdp(deviation**2, l1, l2, _SKELLAM_ORDERS)
         return to_epsilon(rdp, delta, _SKELLAM_ORDERS) - epsilon
 
     return _root(excess), deviation**2
@@ -65,11 +69,13 @@ def skellam(
 ) -> np.ndarray:
     """Scale, round at random within a norm bound, add the noise and truncate to 16 bits."""
     scale, variance = skellam_settings(epsilon, delta, vectors.shape[1])
-    rounded, pending = np.empty_like(vectors), np.ones(len(vectors), bool)
+    rounded = np.empty_like(vectors)
+    pending = np.ones(len(vectors), bool)
     while pending.any():  # Each row passes with probability above 0.39.
         rounded[pending] = np.floor(scale * vectors[pending] + rng.random(vectors[pending].shape))
         pending = np.linalg.norm(rounded, axis=1) > rounded_norm(scale, vectors.shape[1])
-    noise = np.subtract(*rng.poisson(variance / 2, (2, *vectors.shape)))
+    ups, downs = rng.poisson(variance / 2, size=(2, *vectors.shape))
+    noise = ups - downs
     limit = 2 ** (SKELLAM_BITS - 1)
     return (rounded + noise).clip(-limit, limit - 1) / scale
 

@@ -8,6 +8,7 @@ from scipy.special import gammaln
 
 
 def _signs(means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return random signs with these expectations."""
     return np.where(rng.uniform(-1, 1, means.shape) < means, 1.0, -1.0)
 
 
@@ -29,14 +30,16 @@ def hemisphere(vectors: np.ndarray, epsilon: float, rng: np.random.Generator) ->
     directions = rng.standard_normal(vectors.shape)
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     sides = _signs(math.tanh(epsilon / 2) * np.linalg.norm(vectors, axis=1), rng)
-    return directions * (sides * np.copysign(1, np.vecdot(directions, vectors)))[:, None]
+    towards_input = np.copysign(1, np.vecdot(directions, vectors))
+    return directions * (sides * towards_input)[:, None]
 
 
 def in_l2_ball(vectors: np.ndarray, epsilon: float, rng: np.random.Generator) -> np.ndarray:
     """Privatise with `hemisphere`, then send d signed coordinates of log2(d) + 1 bits."""
-    dimension, directions = vectors.shape[1], hemisphere(vectors, epsilon, rng)
-    gammas = math.exp(gammaln((dimension + 1) / 2) - gammaln(dimension / 2))
-    length = math.sqrt(math.pi) * gammas / math.tanh(epsilon / 2)
+    dimension = vectors.shape[1]
+    directions = hemisphere(vectors, epsilon, rng)
+    gamma_ratio = math.exp(gammaln((dimension + 1) / 2) - gammaln(dimension / 2))
+    length = math.sqrt(math.pi) * gamma_ratio / math.tanh(epsilon / 2)
     l1_norms = np.abs(directions).sum(axis=1, keepdims=True)
     draws = rng.multinomial(dimension, np.abs(directions) / l1_norms)
     flips = _signs(l1_norms / math.sqrt(dimension), rng)

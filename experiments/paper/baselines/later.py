@@ -13,6 +13,9 @@ from flwr_mvu.accounting.bounds.two_level import TwoLevel
 from flwr_mvu.accounting.budget import affords
 from flwr_mvu.accounting.search import last_true
 
+_ENDLESS = 2**50
+"""The size that stands for a codebook without end."""
+
 
 def interpolated_mvu_slope(budget: Budget, reports: int) -> float:
     """Return s such that a coordinate u is sent as +1 with log-odds 2 s u.
@@ -29,7 +32,8 @@ def interpolated_mvu(
 
     It is unbiased at the table's two inputs, which are placed at a dense vector's typical size.
     """
-    slope, typical = interpolated_mvu_slope(budget, reports), vectors.shape[1] ** -0.5
+    slope = interpolated_mvu_slope(budget, reports)
+    typical = vectors.shape[1] ** -0.5
     ones = rng.random(vectors.shape) < expit(2 * slope * vectors)
     return np.where(ones, 1, -1) * (typical / math.tanh(slope * typical))
 
@@ -47,11 +51,18 @@ def pure_epsilon_per_report(budget: Budget, reports: int) -> float:
 
 def priv_unit_settings(epsilon: float) -> tuple[float, float, float]:
     """Return (p, threshold, mean) with the largest mean along the input, and so the least error."""
-    odds = np.linspace(0, epsilon, 1001)[1:-1]
-    p, thresholds = expit(odds), -ndtri(expit(odds - epsilon))
+    log_odds = np.linspace(0, epsilon, 1001)[1:-1]
+    p = expit(log_odds)
+    thresholds = -ndtri(expit(log_odds - epsilon))
     means = norm.pdf(thresholds) * (p / ndtr(-thresholds) - (1 - p) / ndtr(thresholds))
     best = means.argmax()
     return float(p[best]), float(thresholds[best]), float(means[best])
+
+
+def priv_unit_noise(epsilon: float) -> float:
+    """Return the deviation of the normal noise that a report adds to a coordinate of a sum."""
+    _, _, mean = priv_unit_settings(epsilon)
+    return 1 / mean
 
 
 def priv_unit_error(epsilon: float, dimension: int, length: float = 1.0) -> float:
@@ -68,7 +79,7 @@ def priv_unit_variance(budget: Budget, reports: int) -> float:
 
     def variance(share: float) -> float:
         def levels(epsilon: float) -> TwoLevel:
-            return TwoLevel.within(epsilon, 2**50, round(share * 2**50), REPLACE)
+            return TwoLevel.within(epsilon, _ENDLESS, round(share * _ENDLESS), REPLACE)
 
         def fits(epsilon: float) -> bool:
             return (levels(epsilon).cost() * reports).fits(budget)
@@ -76,7 +87,8 @@ def priv_unit_variance(budget: Budget, reports: int) -> float:
         best = levels(last_true(fits, budget.epsilon / reports, 2 * budget.epsilon, 20))
         return float(share / best.probability / norm.pdf(ndtri(share))) ** 2
 
-    return min(map(variance, np.geomspace(math.exp(-budget.epsilon - 1), 0.5, 200)))
+    shares = np.geomspace(math.exp(-budget.epsilon - 1), 0.5, 200)
+    return min(variance(share) for share in shares)
 
 
 def priv_unit_g(vectors: np.ndarray, epsilon: float, rng: np.random.Generator) -> np.ndarray:
@@ -84,10 +96,10 @@ def priv_unit_g(vectors: np.ndarray, epsilon: float, rng: np.random.Generator) -
 
     It draws a normal vector whose part along the input is above a threshold with probability p.
     """
-    (p, threshold, mean), count = priv_unit_settings(epsilon), len(vectors)
-    above, below = (
-        -ndtri(rng.random(count) * ndtr(-threshold)),
-        ndtri(rng.random(count) * ndtr(threshold)),
-    )
-    along, noise = np.where(rng.random(count) < p, above, below), rng.standard_normal(vectors.shape)
+    p, threshold, mean = priv_unit_settings(epsilon)
+    count = len(vectors)
+    above = -ndtri(rng.random(count) * ndtr(-threshold))
+    below = ndtri(rng.random(count) * ndtr(threshold))
+    along = np.where(rng.random(count) < p, above, below)
+    noise = rng.standard_normal(vectors.shape)
     return (noise + vectors * (along - np.vecdot(noise, vectors))[:, None]) / mean
