@@ -19,7 +19,7 @@ from flwr_mvu import split_by_id
 from flwr_mvu.cli.bundled import bundled
 from flwr_mvu.cli.ready_apps import app_config
 from flwr_mvu.study.analyses.predictor import Model
-from flwr_mvu.study.settings.study import declared_column
+from flwr_mvu.study.settings.columns import declared_column
 
 RUNS = 20
 TEST_SIZE = 0.25

@@ -21,7 +21,8 @@ from flwr_mvu.study.analyses.interface import AnalysisResult
 from flwr_mvu.study.analyses.planning import Scenario
 from flwr_mvu.study.analyses.rehearsal import Rehearsal, bootstrap_persons, noise_of
 from flwr_mvu.study.analyses.running import run_analysis
-from flwr_mvu.study.settings.study import Study, declared_column, study_settings
+from flwr_mvu.study.settings.columns import declared_column
+from flwr_mvu.study.settings.study import Study, study_settings
 
 RUNS = 200
 PERSONS = 5000

@@ -7,7 +7,7 @@ import pandas as pd
 
 from experiments.studies.public import r_table
 from experiments.studies.tables import rand
-from flwr_mvu.study.settings.study import declared_column
+from flwr_mvu.study.settings.columns import declared_column
 
 _NO_YES = "no, yes"
 _BIT = "0, 1"
