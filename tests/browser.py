@@ -30,16 +30,19 @@ found.textContent = JSON.stringify({
 
 def rendered(page, width=1000):
     """Return the page's text, tables and charts. Fail if it could load or run anything."""
-    if not (browser := next(filter(None, map(shutil.which, _NAMES)), None)):
+    browser = next(filter(None, map(shutil.which, _NAMES)), None)
+    if not browser:
         pytest.skip("Install Chromium, as .ci/run does.")
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        (probe := Path(folder, "probe.html")).write_text(_PROBE % (width, page.as_uri()))
+        probe = Path(folder, "probe.html")
+        probe.write_text(_PROBE % (width, page.as_uri()))
         flags = [
             *_FLAGS.split(),
             f"--user-data-dir={folder}/profile",
             "--host-resolver-rules=MAP * ~NOTFOUND",
         ]
-        flags += ["--no-sandbox"] * (os.geteuid() == 0)
+        if os.geteuid() == 0:
+            flags.append("--no-sandbox")
         # Chromium has a socket in its temporary folder, which a test may have made too long.
         own = {name: value for name, value in os.environ.items() if name != "TMPDIR"}
         done = subprocess.run(

@@ -51,7 +51,8 @@ def test_the_tutorial(tmp_path):
 
 
 def test_the_demo_on_real_nodes_with_pinned_keys(tmp_path):
-    (sites := tmp_path / "sites").mkdir()
+    sites = tmp_path / "sites"
+    sites.mkdir()
     for path in site_files("")[:2]:
         shutil.copy(path, sites)
     command = [sys.executable, "-m", "flwr_mvu.cli", "demo", "study", "--deploy", "--data", sites]

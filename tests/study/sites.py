@@ -83,7 +83,8 @@ class Federation:
     """Real nodes, each with a file, a limit and a ledger."""
 
     def __init__(self, folder, sites=2, persons=1000, limit=8.0, **settings):
-        self.output, self.runs = folder / "out", 0
+        self.output = folder / "out"
+        self.runs = 0
         self.files = [write(folder / f"{n}.csv", visits(n, persons)) for n in range(sites)]
         self.ledgers = [folder / f"{n}.db" for n in range(sites)]
         usual = {
@@ -115,7 +116,9 @@ class Federation:
         for place, node_config in enumerate(self.nodes):
             number = 10 + (place + self.runs - 1) % (len(self.nodes) + 1)
             own = grid.contexts[number] = context(number, self.config)
-            grid.apps[number], own.node_config, own.run_id = node, node_config, self.runs
+            grid.apps[number] = node
+            own.node_config = node_config
+            own.run_id = self.runs
         return grid
 
     def run(self, node=client, grid=None):

@@ -75,7 +75,8 @@ def test_each_table_is_a_csv_file_in_which_text_stays_text(whole):
 @pytest.mark.parametrize("width", [1000, 380])
 def test_the_report_reads_like_a_papers_results(whole, width):
     sites, metrics = whole
-    page, row = rendered(sites.output / "report.html", width), terms(metrics, "main")["stage[III]"]
+    page = rendered(sites.output / "report.html", width)
+    row = terms(metrics, "main")["stage[III]"]
     tables = page["tables"]
     [shown] = [each for each in tables["analysis-main"] if each[0] == "stage: III against I"]
     ratios = np.exp([row["estimate"], row["low"], row["high"]])
@@ -93,7 +94,8 @@ def test_a_prediction_bends_and_its_script_agrees(tmp_path):
 
     sites = study(tmp_path, ["risk"], change=at_both_ends, mvu_rounds=30)
     assert sites.run()["auc"] > 0.7
-    saved, row = Model(sites.output / "model.json"), {"stage": "I", "sex": "f"}
+    saved = Model(sites.output / "model.json")
+    row = {"stage": "I", "sex": "f"}
     young, middle, old = (saved.predict(row | {"age": age})["yes"] for age in (38, 60, 82))
     assert min(young, old) > 3 * middle
     command = [sys.executable, sites.output / "predict.py", sites.files[0]]
@@ -130,7 +132,8 @@ def test_sites_that_differ_are_a_term_or_a_caution(terms_, tmp_path):
 def test_an_analysis_of_nobody_spends_little_and_spoils_no_other(tmp_path):
     own = {"none": ANALYSES["main"] | {"where": "age > 200"}, "costs": ANALYSES["costs"]}
     own |= {f"no {n}": ANALYSES[n] | {"where": "age > 200"} for n in ("baseline", "curves", "risk")}
-    metrics = (sites := study(tmp_path, own)).run()
+    sites = study(tmp_path, own)
+    metrics = sites.run()
     assert {row["estimate"] for row in metrics["analyses"]["none"]["rows"]} == {None}
     assert terms(metrics, "costs")["age"]["p_value"] < 0.01
     assert "none result" not in sites.reports()[0]
@@ -148,7 +151,8 @@ def test_a_bad_formula_spends_nothing(tmp_path):
 @pytest.mark.parametrize("at", [4, 9, 15])
 def test_a_study_that_is_cut_short_goes_on_and_spends_nothing_twice(at, secure, tmp_path):
     sites = study(tmp_path, ["curves", "main"], 1500, mvu_secure_sum=secure)
-    sites, left = sites.pin_keys() if secure else sites, defaultdict(set)
+    sites = sites.pin_keys() if secure else sites
+    left = defaultdict(set)
     run(sites, "the server dies as it receives", at, left)
     assert not (sites.output / "metrics.json").exists()
     run(sites, left=left)

@@ -38,7 +38,8 @@ def spent(ledger):
 def test_each_kind_learns_and_its_script_predicts_the_same(
     label, kind, measure, least, tmp_path, monkeypatch, caplog
 ):
-    kept, write_results = [], results.write_results
+    kept = []
+    write_results = results.write_results
     monkeypatch.setattr(
         results, "write_results", lambda *a: (kept.append(a[-1]), write_results(*a))[1]
     )
@@ -118,14 +119,16 @@ def test_a_node_refuses_terms_that_the_study_does_not_keep(lie, tmp_path):
 
 def test_a_server_that_lies_moves_no_sum_by_more_than_one_person(tmp_path, monkeypatch):
     """It names a column of visit numbers as the person's id, and a folder of its own choice."""
-    requests, federation = [], Federation(tmp_path, sites=1)
+    requests = []
+    federation = Federation(tmp_path, sites=1)
     federation.run(lambda message, node: (requests.append(message), client(message, node))[1])
     rows = [[*row, n] for n, row in enumerate(visits(0, 50))]
     heavy = [[name, 100, "a", "no", 0, f"v{name}{n}"] for name in "ABCDEFGH" for n in range(30)]
     lies = federation.config | {"person": "visit", "data": str(tmp_path)}
 
     def vector(message, table):
-        dry_run, message.content["config"]["mvu-token"] = DryRun(), ""
+        dry_run = DryRun()
+        message.content["config"]["mvu-token"] = ""
         folder = Path(tempfile.mkdtemp(dir=tmp_path))  # A run keeps to its first copy of a file.
         path = write(folder / "lied.csv", table, ["id", *COLUMNS, "visit"])
         node = federation.nodes[0] | {"data": str(path), "mvu-ledger": str(tmp_path / "new.db")}
@@ -163,7 +166,8 @@ def test_a_model_without_an_evaluation_is_kept_and_the_run_fails(tmp_path):
 def test_labels_that_cannot_be_read_stop_the_study_before_it_trains(tmp_path):
     """Noise passes for labelled persons in under one run of six, so in all of ten very rarely."""
     for attempt in range(10):
-        (folder := tmp_path / str(attempt)).mkdir()
+        folder = tmp_path / str(attempt)
+        folder.mkdir()
         federation = Federation(folder, columns=COLUMNS | {"ill": "well, sick"})
         try:
             assert "cannot be read in: ill" in federation.run()["cautions"][-1]

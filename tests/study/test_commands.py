@@ -15,7 +15,8 @@ def app_in(folder):
 
 def test_a_new_study_has_the_keys_and_the_privacy_settings_of_the_ready_one(tmp_path):
     write_study(tmp_path, "visits")
-    new, ready = app_in(tmp_path), app_in(STUDY)
+    new = app_in(tmp_path)
+    ready = app_in(STUDY)
     assert new["components"] == ready["components"]
     assert new["config"].keys() - {"analyses"} == ready["config"].keys() - {"analyses"}
     privacy = {key: value for key, value in ready["config"].items() if key.startswith("mvu-")}
@@ -39,7 +40,8 @@ def test_plan_does_not_take_a_column_named_n_for_a_count(tmp_path):
 
 
 def test_plan_tells_the_widths_and_what_a_wanted_one_needs(tmp_path):
-    cli("new", app := tmp_path / "visits", "--study")
+    app = tmp_path / "visits"
+    cli("new", app, "--study")
     sizes = ["--persons", 5000, "--expect", "readmitted=0.3", "--json"]
 
     def width(*more):

@@ -123,6 +123,7 @@ class Histograms(TableQuery):
 
     @property
     def names(self) -> set[str]:
+        """The columns that it reads."""
         variables = [*self.required, *(axis.variable for axis in self.axes)]
         variables += [axis.by for axis in self.axes if axis.by]
         return self.where.names | {variable.column for variable in variables}

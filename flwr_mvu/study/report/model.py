@@ -9,7 +9,7 @@ import numpy as np
 from flwr_mvu.queries.estimates import DEVIATIONS
 from flwr_mvu.queries.update import Arrays
 from flwr_mvu.study import additive_model
-from flwr_mvu.study.analyses import predictor
+from flwr_mvu.study.analyses.predictor import BENT, MODEL_FORMAT, STRAIGHT
 from flwr_mvu.study.reader.columns import DeclaredColumn
 from flwr_mvu.study.settings.inputs import Inputs
 
@@ -50,8 +50,8 @@ def saved_model(inputs: Inputs, arrays: Arrays, person: str) -> dict[str, Any]:
     label = inputs.label
     values = {"classes": label.values} if label.values else {"low": label.low, "high": label.high}
     return {
-        "format": predictor.MODEL_FORMAT,
-        "version": predictor.BENT if "knots" in arrays else predictor.STRAIGHT,
+        "format": MODEL_FORMAT,
+        "version": BENT if "knots" in arrays else STRAIGHT,
         "model": inputs.kind,
         "person": person,
         "label": {"name": label.name, **values},

@@ -110,7 +110,7 @@ def forest(
             positions = tuple(min(max(axis.position(end), 0), 1) for end in interval)
         if interval and is_ratio:
             interval = tuple(math.exp(min(end, _MAX_EXPONENT)) for end in interval)
-        label = labels.get(row["term"], row["term"])
+        label = labels.get(row["term"]) or row["term"]
         p_value = _p_value(row["p_value"])
         effects.append(Effect(label, interval, p_value, row.get("note", ""), positions))
     ticks = _forest_ticks(axis, is_ratio)

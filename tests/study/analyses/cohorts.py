@@ -29,7 +29,7 @@ ODD = [
     lambda values, rng: np.full(len(values), 1.0),
     lambda values, rng: values * 1e30,
     lambda values, rng: values * 1e-12,
-    lambda values, rng: values * (rng.random(len(values)) < 0.03),
+    lambda values, rng: np.where(rng.random(len(values)) < 0.03, values, 0),
     lambda values, rng: values * rng.pareto(0.7, len(values)),
     lambda values, rng: (values / (values.max() + 1) * 3).round(),
 ]
@@ -39,14 +39,15 @@ ODD = [
 def cohort(rng, size=5000, rows=1):
     """Categories are their places. A person's rows share a frailty."""
     person = np.repeat(np.arange(size), rng.integers(1, rows + 1, size))
-    frailty, count = rng.normal(0, 0.7 * (rows > 1), size)[person], len(person)
-    age, sex = rng.normal(60, 12, size).clip(18, 100)[person], rng.integers(2, size=size)[person]
-    stage, years = rng.choice(3, count, p=[0.5, 0.3, 0.2]), rng.uniform(0.5, 3, count)
+    frailty = rng.normal(0, 0.7 if rows > 1 else 0, size)[person]
+    count = len(person)
+    age = rng.normal(60, 12, size).clip(18, 100)[person]
+    sex = rng.integers(2, size=size)[person]
+    stage = rng.choice(3, count, p=[0.5, 0.3, 0.2])
+    years = rng.uniform(0.5, 3, count)
     risk = 0.03 * (age - 60) + 0.4 * sex + 0.5 * stage + frailty
-    death, loss = (
-        3000 * (rng.exponential(size=count) / np.exp(risk)) ** 0.7,
-        rng.uniform(0, 3650, count),
-    )
+    death = 3000 * (rng.exponential(size=count) / np.exp(risk)) ** 0.7
+    loss = rng.uniform(0, 3650, count)
     table = {"age": age, "sex": sex, "stage": stage, "dose": rng.lognormal(5, 0.6, count)}
     table |= {"ill": rng.logistic(size=count) < risk - 1.5, "years": years}
     table |= {"cost": 1000 * np.exp(risk / 2) * rng.gamma(2, 0.5, count)}
@@ -76,13 +77,14 @@ def planned(*settings):
 
 
 def analysed(table, *arguments, rng=None, **options):
-    """Return the outcome on four sites without a secure sum."""
+    """Return the result on four sites without a secure sum."""
     study, noise = planned(*config(*arguments, **options).items())
     columns = {name: table[name].to_numpy() for name in table}
     ask = Rehearsal(noise, columns, columns["person"], rng or np.random.default_rng(0))
-    run_analysis(ask, outcome := AnalysisResult(study.analyses[0]))
-    return outcome
+    result = AnalysisResult(study.analyses[0])
+    run_analysis(ask, result)
+    return result
 
 
-def by_term(outcome, group=None):
-    return {row["term"]: row for row in outcome.rows if row.get("group") == group}
+def by_term(result, group=None):
+    return {row["term"]: row for row in result.rows if row.get("group") == group}

@@ -16,7 +16,9 @@ ABOUT |= {"sites_asked": 4, "sites_with_limits": 4, "date": "", "flwr_mvu": "", 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", ANALYSES)
 def test_an_odd_table_gives_rows_and_a_report(kind):
-    pick, rng, formula = random.Random(0), np.random.default_rng(0), ANALYSES[kind]
+    pick = random.Random(0)
+    rng = np.random.default_rng(0)
+    formula = ANALYSES[kind]
     for _ in range(25):
         table = cohort(rng, pick.choice([1, 20, 300, 2000]), pick.choice([1, 1, 4]))
         for name in pick.sample([each for each in table if each in formula], 2):
@@ -35,8 +37,9 @@ def test_an_odd_table_gives_rows_and_a_report(kind):
 
 
 def test_the_mean_of_a_small_group_far_from_all_others_is_right_or_withheld():
-    table = cohort(rng := np.random.default_rng(1), 10_000)
-    table["ill"] = 1.0 * (table.index < 120)
+    rng = np.random.default_rng(1)
+    table = cohort(rng, 10_000)
+    table["ill"] = (table.index < 120).astype(float)
     table["dose"] *= np.where(table["ill"], 300, 1)
     truth = table.query("ill == 1")["dose"].mean()
     for _ in range(10):

@@ -7,7 +7,8 @@ import statsmodels.formula.api as smf
 
 from tests.study.analyses.cohorts import NO_NOISE, analysed, by_term, cohort
 
-TERMS, THEIRS = "age + sex + stage", "sex + C(stage) + age"
+TERMS = "age + sex + stage"
+THEIRS = "sex + C(stage) + age"
 ORDER = ["(Intercept)", "stage[II]", "stage[III]", "sex[m]", "age"]
 FORMULAS = {
     "logistic": f"ill ~ {TERMS}",
@@ -41,8 +42,10 @@ def column(outcome, key, terms):
     ("kind", "rows"), [*((k, 1) for k in FORMULAS), ("logistic", 6), ("poisson", 6)]
 )
 def test_with_next_to_no_noise_it_is_the_pooled_fit_with_its_errors(kind, rows):
-    table, terms = cohort(np.random.default_rng(0), 3000, rows), ORDER[kind == "hazard" :]
-    found, (values, errors) = analysed(table, kind, FORMULAS[kind], NO_NOISE), pooled(kind, table)
+    table = cohort(np.random.default_rng(0), 3000, rows)
+    terms = ORDER[1:] if kind == "hazard" else ORDER
+    found = analysed(table, kind, FORMULAS[kind], NO_NOISE)
+    values, errors = pooled(kind, table)
     assert np.abs((column(found, "estimate", terms) - values) / errors).max() < 0.2
     assert column(found, "std_error", terms) == pytest.approx(errors, rel=0.1)
 
@@ -50,10 +53,8 @@ def test_with_next_to_no_noise_it_is_the_pooled_fit_with_its_errors(kind, rows):
 def test_interactions_logs_references_and_a_where():
     table = cohort(np.random.default_rng(1))
     table.loc[::7, "dose"] = np.nan
-    formula, where = (
-        'ill ~ log(dose) + relevel(stage, "III") * age',
-        "age >= 50 & sex == 'm' | years < 1",
-    )
+    formula = 'ill ~ log(dose) + relevel(stage, "III") * age'
+    where = "age >= 50 & sex == 'm' | years < 1"
     found = analysed(table, "logistic", formula, NO_NOISE, where=where)
     chosen = table.query("age >= 50 and sex == 1 or years < 1")
     values, errors = pooled(
@@ -80,7 +81,8 @@ def test_a_spline_is_a_natural_cubic_one():
     table["cost"] = 5000 + 3 * (table["age"] - 55) ** 2 + table["dose"]
     for text in ("spline(age, knots = c(40, 55, 65, 80))", "spline(age)"):
         [spline] = analysed(table, "linear", f"cost ~ {text}", NO_NOISE).facts["splines"].values()
-        knots, (ages, values, *_) = spline["knots"], np.transpose(spline["curve"])
+        knots = spline["knots"]
+        ages, values, *_ = np.transpose(spline["curve"])
         basis = f"cr(age, knots={knots[1:-1]}, lower_bound={knots[0]}, upper_bound={knots[-1]})"
         theirs = smf.ols(f"cost ~ {basis} - 1", table).fit().predict({"age": ages}).to_numpy()
         assert values - values[0] == pytest.approx(theirs - theirs[0], abs=3)
@@ -93,7 +95,7 @@ def test_a_row_for_each_period_gives_the_hazards_of_a_row_for_each_person():
     start = 500.0 * periods.groupby("person").cumcount()
     periods = periods.assign(
         entry=np.maximum(start, periods["entry"]),
-        died=periods["died"] * (periods["days"] <= start + 500),
+        died=periods["died"].where(periods["days"] <= start + 500, 0),
         days=np.minimum(periods["days"], start + 500),
     )
     found = analysed(periods, "hazard", f"Surv(entry, days, died) ~ {TERMS}", NO_NOISE)
@@ -106,7 +108,9 @@ def test_a_row_for_each_period_gives_the_hazards_of_a_row_for_each_person():
 )
 def test_intervals_cover(kind, rows, epsilon):
     """Of 160 intervals that cover at 95%, fewer than 85% do with a chance of under 1e-4."""
-    rng, terms, hits = np.random.default_rng(4), ORDER[1:], []
+    rng = np.random.default_rng(4)
+    terms = ORDER[1:]
+    hits = []
     truth = pooled(kind, cohort(rng, 40_000, rows))[0][-4:]
     for _ in range(40):
         found = analysed(cohort(rng, rows=rows), kind, FORMULAS[kind], epsilon, rng=rng)
@@ -115,7 +119,8 @@ def test_intervals_cover(kind, rows, epsilon):
 
 
 def test_generous_bounds_cost_a_little_noise():
-    rng, widths = np.random.default_rng(5), []
+    rng = np.random.default_rng(5)
+    widths = []
     table = cohort(rng).assign(age=lambda each: each["age"] + 1900)
     for bounds in (
         {"age": "1900 to 2010", "cost": "0 to 30000"},
@@ -138,9 +143,15 @@ CHANGES = {
         lambda t: t.assign(stage=t["stage"].clip(1, 2)),
         {"stage[II]", "stage[III]"},
     ),
-    "collinear terms": (lambda t: t.assign(sex=1.0 * (t["stage"] == 1)), {"sex[m]", "stage[II]"}),
-    "a level without events": (lambda t: t.assign(ill=t["ill"] * (t["stage"] < 2)), {"stage[III]"}),
-    "a number that separates": (lambda t: t.assign(ill=1.0 * (t["age"] > 60)), {"age"}),
+    "collinear terms": (
+        lambda t: t.assign(sex=(t["stage"] == 1).astype(float)),
+        {"sex[m]", "stage[II]"},
+    ),
+    "a level without events": (
+        lambda t: t.assign(ill=t["ill"].where(t["stage"] < 2, 0)),
+        {"stage[III]"},
+    ),
+    "a number that separates": (lambda t: t.assign(ill=(t["age"] > 60).astype(float)), {"age"}),
     "a constant": (lambda t: t.assign(age=50.0), {"age"}),
     "no events": (lambda t: t.assign(ill=0.0), {*ORDER[1:]}),
     "nobody": (lambda t: t.assign(ill=np.nan), {*ORDER}),
@@ -150,7 +161,8 @@ CHANGES = {
 @pytest.mark.parametrize("epsilon", [3.0, NO_NOISE])
 @pytest.mark.parametrize("change", CHANGES)
 def test_what_cannot_be_estimated_is_null_and_says_why(change, epsilon):
-    (changed, terms), rng = CHANGES[change], np.random.default_rng(6)
+    changed, terms = CHANGES[change]
+    rng = np.random.default_rng(6)
     for _ in range(5):
         rows = by_term(
             analysed(changed(cohort(rng)), "logistic", FORMULAS["logistic"], epsilon, rng=rng)
@@ -161,7 +173,8 @@ def test_what_cannot_be_estimated_is_null_and_says_why(change, epsilon):
 
 @pytest.mark.parametrize("kind", FORMULAS)
 def test_a_small_study_gives_wide_intervals_or_none(kind):
-    rng, misses = np.random.default_rng(7), []
+    rng = np.random.default_rng(7)
+    misses = []
     truth = pooled(kind, cohort(rng, 20_000))[0][-4:]
     for size in [30, 100, 300, 600, 1000] * 6:
         found = analysed(cohort(rng, size), kind, FORMULAS[kind], 1.0, rng=rng)

@@ -1,3 +1,5 @@
+"""Baseline tables beside pandas, curves beside statsmodels, and the coverage of both."""
+
 import numpy as np
 import pytest
 from statsmodels.duration.survfunc import SurvfuncRight
@@ -27,13 +29,15 @@ def with_gaps(rng, size=5000):
 
 
 def test_with_next_to_no_noise_the_table_is_that_of_pandas():
-    found = analysed(table := with_gaps(np.random.default_rng(0)), "table", TABLE, NO_NOISE)
+    table = with_gaps(np.random.default_rng(0))
+    found = analysed(table, "table", TABLE, NO_NOISE)
     for group, own in (
         (None, table),
         ("no", table.query("ill == 0")),
         ("yes", table.query("ill == 1")),
     ):
-        ours, theirs = by_term(found, group), exact(own)
+        ours = by_term(found, group)
+        theirs = exact(own)
         assert {term: ours[term]["estimate"] for term in theirs} == pytest.approx(
             theirs, rel=0.015, abs=0.1
         )
@@ -42,10 +46,13 @@ def test_with_next_to_no_noise_the_table_is_that_of_pandas():
 @pytest.mark.parametrize("epsilon", [1.0, 3.0])
 def test_the_tables_intervals_cover_the_population(epsilon):
     """At 95%, a term is missed in 13 or more of 60 runs with a chance of under 1e-5."""
-    rng, misses, given = np.random.default_rng(1), [], []
+    rng = np.random.default_rng(1)
+    misses = []
+    given = []
     truth = exact(with_gaps(rng, 400_000).query("ill == 1"))
     for _ in range(60):
-        rows = by_term(analysed(table := with_gaps(rng), "table", TABLE, epsilon, rng=rng), "yes")
+        table = with_gaps(rng)
+        rows = by_term(analysed(table, "table", TABLE, epsilon, rng=rng), "yes")
         truth |= {
             t: v
             for t, v in exact(table.query("ill == 1")).items()
@@ -58,7 +65,8 @@ def test_the_tables_intervals_cover_the_population(epsilon):
                 for t, v in truth.items()
             }
         )
-    assert {term: count for term in truth if (count := sum(m[term] for m in misses)) > 12} == {}
+    counts = {term: sum(run[term] for run in misses) for term in truth}
+    assert {term: count for term, count in counts.items() if count > 12} == {}
     assert np.mean(given) > 0.85
 
 
@@ -82,7 +90,8 @@ def test_the_curves_are_kaplan_meiers_also_from_a_row_for_each_visit():
         found = analysed(
             rows, "kaplan-meier", "Surv(days, died) ~ stage", NO_NOISE, where="stage != II"
         )
-        peer = SurvfuncRight(*(own := table.query("stage == 2"))[["days", "died"]].to_numpy().T)
+        own = table.query("stage == 2")
+        peer = SurvfuncRight(own["days"].to_numpy(), own["died"].to_numpy())
         steps = [row for row in found.rows if row["group"] == "III" and row["at_risk"] > 100]
         theirs = peer.surv_prob[
             np.searchsorted(peer.surv_times, [r["time"] for r in steps], "right") - 1
@@ -97,7 +106,8 @@ def test_the_curves_are_kaplan_meiers_also_from_a_row_for_each_visit():
 
 def test_the_curves_bands_cover():
     """Whole runs at 95% fall under 85% with a chance of under 1e-4."""
-    rng, hits = np.random.default_rng(4), []
+    rng = np.random.default_rng(4)
+    hits = []
     peer = SurvfuncRight(*cohort(rng, 300_000).query("stage == 1")[["days", "died"]].to_numpy().T)
     for _ in range(100):
         rows = analysed(cohort(rng), "kaplan-meier", "Surv(days, died) ~ stage", 1.0, rng=rng).rows

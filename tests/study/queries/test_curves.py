@@ -16,7 +16,8 @@ RATES = np.array([0.05, 0.15])
 
 def cohort(rng, size, step=None):
     arms = rng.choice(2, size)
-    death, loss = rng.exponential(1 / RATES[arms]), rng.uniform(0, 20, size)
+    death = rng.exponential(1 / RATES[arms])
+    loss = rng.uniform(0, 20, size)
     days = np.minimum(death, loss)
     days = np.ceil(days / step) * step if step else days
     return pd.DataFrame({"days": days, "died": death <= loss, "arm": arms})
@@ -40,7 +41,8 @@ def test_without_noise_it_is_kaplan_meier_with_greenwoods_interval():
 @pytest.mark.parametrize("deviation", [3, 15])
 def test_the_intervals_cover_the_true_curve(deviation):
     """A rate of 95% leaves these bounds with a chance of under 1e-4."""
-    rng, hits = np.random.default_rng(1), []
+    rng = np.random.default_rng(1)
+    hits = []
     for _ in range(600):
         noisy = NoisySum(rng.normal(total(cohort(rng, 2000)), deviation), deviation, 1)
         step = QUERY.estimate(noisy)["1"][1]

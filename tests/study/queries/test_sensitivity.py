@@ -16,7 +16,8 @@ from tests.study.analyses.cohorts import ANALYSES, analysed, cohort
 
 
 def queries_of(kind, monkeypatch):
-    seen, answer = [], Rehearsal.__call__
+    seen = []
+    answer = Rehearsal.__call__
     monkeypatch.setattr(Rehearsal, "__call__", lambda *a: seen.append(a[1]) or answer(*a))
     analysed(cohort(np.random.default_rng(0)), kind, ANALYSES[kind], where="age > 30 | sex == m")
     return seen[1], seen[-1]
@@ -39,7 +40,9 @@ def total(query, table):
 
 @pytest.mark.parametrize("kind", ANALYSES)
 def test_a_person_moves_the_sum_by_their_own_part(kind, monkeypatch):
-    queries, rng, moves = queries_of(kind, monkeypatch), random.Random(0), []
+    queries = queries_of(kind, monkeypatch)
+    rng = random.Random(0)
+    moves = []
     monkeypatch.setattr("flwr_mvu.queries.query._PIECE_NUMBERS", 2000)  # Persons span pieces.
     others = cohort(np.random.default_rng(1), 40, rows=4)
     for _ in range(120):

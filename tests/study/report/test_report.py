@@ -7,7 +7,8 @@ from flwr_mvu.reports.guarantee import meaning, upward
 from tests.browser import rendered
 from tests.study.sites import Federation, visits, write
 
-LABEL, AGE = "</title><script>document.title='run'</script>", '<img src=x onerror="alert(1)">'
+LABEL = "</title><script>document.title='run'</script>"
+AGE = '<img src=x onerror="alert(1)">'
 WARDS = {"a": "<b>A</b> & co", "b": "{0} %s $x", "c": "病棟" + "w" * 150}
 
 

@@ -16,7 +16,9 @@ from tests.study.sites import Federation, read, write
 
 
 def test_the_script_reads_a_file_as_the_study_does(tmp_path, monkeypatch):
-    kept, write_results, rng = [], results.write_results, random.Random(0)
+    kept = []
+    write_results = results.write_results
+    rng = random.Random(0)
     monkeypatch.setattr(
         results, "write_results", lambda *a: kept.append(a[-1]) or write_results(*a)
     )
@@ -26,9 +28,8 @@ def test_the_script_reads_a_file_as_the_study_does(tmp_path, monkeypatch):
     persons = [row[:5] for row in exports.persons(rng, 2000)]
     write(federation.files[0], persons, exports.HEADINGS[:5])
     federation.run()
-    (settings := tmp_path / "own.toml").write_text(
-        '[config]\nmultiline = true\n[config.units]\ncost = "x * 50"'
-    )
+    settings = tmp_path / "own.toml"
+    settings.write_text('[config]\nmultiline = true\n[config.units]\ncost = "x * 50"')
     rows = [*exports.persons(rng), ["p0\x1b[2J", 0.5, 1.0, None, None, None, ""]]
     paths = [exports.Dialect(rng).write(tmp_path / f"{n}.csv", rows) for n in range(6)]
     own = {"units.cost": "x * 50", "multiline": True}
@@ -36,7 +37,8 @@ def test_the_script_reads_a_file_as_the_study_does(tmp_path, monkeypatch):
         command = [sys.executable, federation.output / "predict.py", path, settings]
         done = subprocess.run(command, capture_output=True, text=True, check=True)
         study, site = read(path, "ill", exports.DECLARED, declared, **own)
-        arrays, places = kept[0].descent.result(kept[0].arrays), np.arange(len(site.persons))
+        arrays = kept[0].descent.result(kept[0].arrays)
+        places = np.arange(len(site.persons))
         printed = [row[2:] for row in csv.reader(io.StringIO(done.stdout))][1:]
         wanted = predictions(study.prediction, arrays, site, places)
         assert np.array(printed, float) == pytest.approx(wanted, rel=1e-4, abs=1e-9)

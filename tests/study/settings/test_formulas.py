@@ -110,7 +110,8 @@ def test_other_bad_settings(more, cure):
 
 
 def test_any_text_is_parsed_or_refused():
-    rng, good = random.Random(0), 0
+    rng = random.Random(0)
+    good = 0
     words = [
         *"~+*:-|(),.=<&!'`1",
         "age",

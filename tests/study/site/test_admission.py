@@ -36,7 +36,8 @@ def test_an_honest_server_is_never_refused(kind, formula, monkeypatch):
     more = {"where": "age > 25 | !(sex == m)"}
     more["columns"] = {"visits": "0 to 1"} if "Surv" in formula else {}
     study = Study.from_config(config(kind, formula, **more))
-    stages, answer = set(), Rehearsal.__call__
+    stages = set()
+    answer = Rehearsal.__call__
 
     def admitted(rehearsal, query, share, *rest):
         received = read_query(to_text(query), [Histograms, Curves, Scores])
@@ -45,7 +46,8 @@ def test_an_honest_server_is_never_refused(kind, formula, monkeypatch):
         return answer(rehearsal, query, share, *rest)
 
     monkeypatch.setattr(Rehearsal, "__call__", admitted)
-    pick, rng = random.Random(0), np.random.default_rng(0)
+    pick = random.Random(0)
+    rng = np.random.default_rng(0)
     for run in range(RUNS):
         table = cohort(rng, pick.choice([20, 300, 2000]), pick.choice([1, 1, 4]))
         for name in pick.sample([each for each in table if each in formula], run % 2):

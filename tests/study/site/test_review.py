@@ -15,9 +15,11 @@ def reviewed(folder, rows, **options):
 
 
 def test_a_sound_file_has_a_summary_and_no_finding(tmp_path):
-    found = reviewed(tmp_path, rows := visits(0, 300))
+    rows = visits(0, 300)
+    found = reviewed(tmp_path, rows)
     assert (found.findings, found.facts["persons"], found.facts["rows"]) == ([], 300, len(rows))
-    ages, counts = sorted(float(row[1]) for row in rows), Counter(row[3] for row in rows)
+    ages = sorted(float(row[1]) for row in rows)
+    counts = Counter(row[3] for row in rows)
     age, *_, ill = found.facts["columns"]
     assert age["this_file"].startswith(f"{ages[0]:g} to {ages[-1]:g}")
     assert (age["the_study"], ill["this_file"]) == (
@@ -27,7 +29,8 @@ def test_a_sound_file_has_a_summary_and_no_finding(tmp_path):
 
 
 def test_a_large_file_is_reviewed_and_split_like_a_small_one(tmp_path, monkeypatch):
-    rows, found = [*visits(0, 300), *[["7", 30, "a", "no", 5]] * 99, ["007", 40, "b", "no", 5]], []
+    rows = [*visits(0, 300), *[["7", 30, "a", "no", 5]] * 99, ["007", 40, "b", "no", 5]]
+    found = []
     for size in (50, 2**16):
         monkeypatch.setattr(lines, "_BLOCK", size)
         study, site = read(write(tmp_path / f"{size}.csv", rows))
@@ -50,10 +53,11 @@ def test_a_large_file_is_reviewed_and_split_like_a_small_one(tmp_path, monkeypat
     ],
 )
 def test_what_looks_wrong_is_found_with_its_line(extra, named, is_obstacle, tmp_path):
-    found = reviewed(tmp_path, (rows := visits(0, 300)) + extra)
+    rows = visits(0, 300)
+    found = reviewed(tmp_path, rows + extra)
     [text] = [text for text in found.findings if named in text]
     assert f"in line {len(rows) + 2}" in text or f"in line {len(rows) + 3}" in text
-    assert found.obstacles == [text] * is_obstacle
+    assert found.obstacles == ([text] if is_obstacle else [])
 
 
 def test_a_long_export_is_found_and_cured(tmp_path):
