@@ -115,7 +115,8 @@ class Federation:
         grid = kind([], self.config)
         for place, node_config in enumerate(self.nodes):
             number = 10 + (place + self.runs - 1) % (len(self.nodes) + 1)
-            own = grid.contexts[number] = context(number, self.config)
+            own = context(number, self.config)
+            grid.contexts[number] = own
             grid.apps[number] = node
             own.node_config = node_config
             own.run_id = self.runs
