@@ -12,7 +12,7 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
 
 from flwr_mvu.protocol.messages import PROTOCOL_KEY, PROTOCOL_VERSION, Report, Request
-from flwr_mvu.protocol.refusals import Refusal, with_its_code
+from flwr_mvu.protocol.refusals import Refusal
 
 RECORD = "mvu"
 """The name of the one record in a private reply."""
@@ -86,10 +86,8 @@ def is_from_the_mod(content: RecordDict) -> bool:
     return all(name.startswith("fitres.") for name in content)
 
 
-def refusal_reply(message: Message, refusal: Refusal | str) -> Message:
+def refusal_reply(message: Message, refusal: Refusal) -> Message:
     """Return the error reply that carries a refusal."""
-    if isinstance(refusal, str):  # Going: use the codes.
-        refusal = with_its_code(refusal)
     return Message(Error(_MOD_FAILED_PRECONDITION, refusal.to_reason()), reply_to=message)
 
 

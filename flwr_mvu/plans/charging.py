@@ -14,7 +14,6 @@ from flwr_mvu.accounting.shares import cost_of, rounded_down
 from flwr_mvu.accounting.spend import TRAINING, Account, Entry, OutOfBudget, total_cost
 from flwr_mvu.plans.plan import Plan
 
-OUT_OF_BUDGET = "this node is out of privacy budget."
 _WORTH_USING = 0.05
 """The least share of a run's epsilon that is worth suggesting."""
 _SUGGESTED_DIGITS = 3
@@ -30,7 +29,7 @@ class BudgetRefusal(ValueError):
     """A report would exceed a budget. The node has `spent` this much in all."""
 
     def __init__(self, why: str, spent: Cost) -> None:
-        super().__init__(f"{OUT_OF_BUDGET} {why}")
+        super().__init__(f"this node is out of privacy budget. {why}")
         self.spent = spent
 
 

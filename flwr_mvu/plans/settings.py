@@ -4,7 +4,6 @@ flower/config.py reads a run config into these, and makes the plan from them.
 """
 
 from collections.abc import Mapping
-from importlib import import_module
 from typing import Any, Literal
 
 from pydantic import Field
@@ -93,10 +92,3 @@ def named_shares(settings: Settings) -> list[Share]:
         Share(TRAINING, training_share, given.reports or 0),
         Share(EVALUATION, given.evaluation_share, given.evaluations),
     ]
-
-
-def __getattr__(name: str) -> Any:  # Going: import these from flwr_mvu.flower.config.
-    moved = {"run_settings": "run_settings", "plan_from": "terms_from"}
-    if name not in moved:
-        raise AttributeError(name)
-    return getattr(import_module("flwr_mvu.flower.config"), moved[name])

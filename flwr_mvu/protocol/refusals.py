@@ -257,26 +257,3 @@ def _read_key(text: str) -> bytes:
         return bytes.fromhex(text)
     except ValueError:
         return b""
-
-
-# Going: use the codes.
-PREFIX = _PREFIX
-HANDLER_FAILED = _USUAL_TEXTS[RefusalCode.HANDLER_FAILED]
-EXPIRED = _USUAL_TEXTS[RefusalCode.EXPIRED]
-NOT_A_MEMBER = _USUAL_TEXTS[RefusalCode.NOT_A_MEMBER]
-ANSWERED = _USUAL_TEXTS[RefusalCode.ANSWERED]
-OTHER_LEDGER = _USUAL_TEXTS[RefusalCode.OTHER_LEDGER]
-NOT_APPROVED = _USUAL_TEXTS[RefusalCode.NOT_APPROVED]
-UNFINISHED = _USUAL_TEXTS[RefusalCode.UNFINISHED]
-OUTSIDE_THE_MOD = _USUAL_TEXTS[RefusalCode.OUTSIDE_THE_MOD]
-MAY_BE_SPENT = (UNFINISHED, ANSWERED, OUTSIDE_THE_MOD)
-
-
-def refusal_in(reason: str) -> str:
-    refusal = read_refusal(reason)
-    return refusal.text if refusal else ""
-
-
-def with_its_code(text: str) -> Refusal:
-    codes = {usual: code for code, usual in _USUAL_TEXTS.items()}
-    return Refusal(text, codes.get(text, RefusalCode.REFUSED))

@@ -123,12 +123,3 @@ def _validated(kind: type[Query], fields: dict[str, Any]) -> Query:
 @cache
 def _adapter_for(kind: type[Query]) -> TypeAdapter[Query]:
     return TypeAdapter(kind)
-
-
-def from_text(text: str, about_a_model: bool, counts_itself: bool) -> Query:  # Going: read_query.
-    from flwr_mvu.queries.outputs import OutputsScoring
-    from flwr_mvu.queries.query import TableQuery
-    from flwr_mvu.queries.scoring import Scoring
-
-    kinds: Any = [Scoring, OutputsScoring] if about_a_model else TableQuery.__subclasses__()
-    return read_query(text, kinds, counts_itself=counts_itself)

@@ -11,9 +11,9 @@ import flwr_mvu
 from flwr_mvu import MVUMod, Number
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.accounting.shares import Share
-from flwr_mvu.aggregation.aggregator import Aggregator
-from flwr_mvu.aggregation.journal import Journal
+from flwr_mvu.aggregation.driver import Driver
 from flwr_mvu.flower.config import run_settings, terms_from
+from flwr_mvu.flower.node.questions import QuestionRule
 from flwr_mvu.flower.server.link import GridLink
 from flwr_mvu.queries.statistics import Columns
 from tests.flower.fakes import Grid, is_hello, node_config_of, payloads
@@ -32,22 +32,23 @@ def test_any_number_of_named_shares_fill_one_budget(tmp_path):
             return terms_from(settings, SHARES)
 
         def _questions(self, context):
-            return lambda share, query, arrays: share
+            return QuestionRule([Columns], admit=lambda share, query, arrays: share)
 
     app = ClientApp(mods=[Mod(ledger=tmp_path / "node.db")])
     app.query()(lambda message, _: flwr_mvu.example_statistics_reply(message, patients(0)))
-    aggregator = Aggregator(Journal(terms_from(run_settings(STUDY), SHARES)))
+    driver = Driver(terms_from(run_settings(STUDY), SHARES))
+    driver.connect(GridLink(Grid([app] * 2, STUDY)), min_nodes=1)
     query, variances = Columns({"age": Number(0, 110)}, False), {}
-    with aggregator.running(GridLink(Grid([app] * 2, STUDY))):
+    with driver.running():
         for share in SHARES:
             for number in range(share.reports):
-                variances[share.name] = aggregator.ask(query, share.name, number).variance
-        assert aggregator.ask(query, "ages", "once more") is None
+                variances[share.name] = driver.ask(query, share.name, number).variance
+        assert driver.ask(query, "ages", "once more") is None
     assert variances["doses"] / variances["ages"] == pytest.approx(3, rel=1e-3)
     assert variances["ages"] / variances["model 3"] == pytest.approx(2, rel=1e-3)
     entries = read_ledger(tmp_path / "node.db")["0"].items()
     assert {s.share: e.reports for s, e in entries} == {s.name: s.reports for s in SHARES}
-    stated = aggregator.spending.metrics()["mvu-epsilon"]
+    stated = driver.spending.metrics()["mvu-epsilon"]
     assert 2.99 < stated == pytest.approx(spent(tmp_path / "node.db", STUDY))
 
 
@@ -213,7 +214,7 @@ def test_the_replies_of_a_wave_are_stored_before_the_next(config, tmp_path, monk
     def dying(messages, timeout):
         asked.extend(each for each in messages if not is_hello(each))
         if len(asked) == 4:
-            monkeypatch.setattr(study.strategy._aggregator.journal.checkpoint, "path", None)
+            monkeypatch.setattr(study.strategy._driver.checkpoint, "path", None)
             raise KeyboardInterrupt
         return Grid.send_and_receive(study.grid, messages)
 

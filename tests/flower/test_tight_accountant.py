@@ -90,7 +90,7 @@ def test_the_server_adds_a_ledgers_other_spend_exactly(tmp_path):
         grid = Grid([client_app(MVUMod(later, ledger=path)), client_app(MVUMod(later))])
         result = strategy.start(grid, record(MODEL), 1)
         stated.append(result.train_metrics_clientapp[1]["mvu-epsilon"])
-        stated.append(strategy._aggregator.spending.metrics()["mvu-epsilon"])
+        stated.append(strategy._driver.spending.metrics()["mvu-epsilon"])
     assert stated == pytest.approx([4] * 4)
 
 
