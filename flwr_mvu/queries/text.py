@@ -28,6 +28,8 @@ _MAX_CHARACTERS = 2**22
 _MAX_OBJECTS = 2**14
 _MAX_VALUES = 2**19
 """Each object and each value takes time and memory to check."""
+_MAX_FAULTS_TO_READ = 50
+"""To spell out a flood of faults would take seconds."""
 _TOO_LONG = f"A question holds at most {_MAX_CHARACTERS:,} characters. Ask for fewer categories."
 _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError)
 
@@ -115,9 +117,19 @@ def _validated(kind: type[Query], fields: dict[str, Any]) -> Query:
     try:
         return _adapter_for(kind).validate_python(fields)
     except ValidationError as error:
-        if error.error_count() > 1:  # To spell out a flood of faults would take seconds.
-            raise ValueError(f"It has {error.error_count():,} faults.") from None
-        raise
+        raise ValueError(_cause_of(error)) from None
+
+
+def _cause_of(error: ValidationError) -> str:
+    """Return the most telling fault. A bad column has one for each kind that it could be."""
+    if error.error_count() > _MAX_FAULTS_TO_READ:
+        return f"It has {error.error_count():,} faults."
+    faults = error.errors(include_input=False, include_url=False)
+    for fault in faults:
+        if fault["type"] == "value_error":  # It is from the query's own checks.
+            return str(fault["ctx"]["error"])
+    place = ".".join(map(str, faults[0]["loc"]))
+    return f"{place!r}: {faults[0]['msg']}."
 
 
 @cache

@@ -70,6 +70,8 @@ def test_a_text_has_no_say_in_whether_a_payload_is_a_unit(own):
     [
         ("Columns", {"columns": {name: {"size": 2**20, "norm": 1} for name in "ab"}}, "limit"),
         ("Columns", {"columns": {}}, "from 1 to"),
+        ("Columns", {"columns": {"a": {"low": 1, "high": 0}}}, "low must be below high"),
+        ("Columns", {}, "'columns': Field required"),
         ("Scoring", {"measures": {}, "classes": [10**9], "edges": []}, "number of classes"),
         (
             "OutputsScoring",
