@@ -67,6 +67,3 @@ def bootstrap_persons(
     new_starts = sizes[chosen].cumsum() - sizes[chosen]
     within_person = np.arange(len(new_persons)) - new_starts[new_persons]
     return rows_by_person[starts[chosen][new_persons] + within_person], new_persons
-
-
-drawn = bootstrap_persons
