@@ -77,5 +77,4 @@ def _sampled(mechanism: Mechanism, rate: float) -> Mechanism:
         )
     sampled = copy.copy(mechanism)
     sampled.sample_rate = rate
-    vars(sampled).pop("fingerprint", None)  # It is cached, and the rate is part of it.
     return sampled

@@ -130,7 +130,7 @@ def example_level_reply(
     ...     return example_level_reply(message, model, torch.nn.CrossEntropyLoss(), dataset)
     """
     from flwr_mvu.per_example.torch.arguments import Arguments, refuse_without_forward
-    from flwr_mvu.per_example.torch.binding import bound, plain_model
+    from flwr_mvu.per_example.torch.binding import bind_weights, plain_model
     from flwr_mvu.per_example.torch.frozen import refuse_noise_on
     from flwr_mvu.per_example.torch.objective import Objective
     from flwr_mvu.per_example.torch.running_statistics import note_moving_buffers
@@ -149,14 +149,17 @@ def example_level_reply(
         if not uses_own_loss:
             refuse_without_forward(plain_model(model))
 
-        with bound(model, task.arrays, query.shapes) as loaded, fixed_classes(dataset, classes):
+        with (
+            bind_weights(model, task.arrays, query.shapes) as loaded,
+            fixed_classes(dataset, classes),
+        ):
             if task.hides_failures:  # Any other node tells the server with its payload.
                 copies = loaded.copies.items()
                 unknown_ties = {copy: original for copy, original in copies if copy in query.shapes}
                 refuse_noise_on(Structure(loaded.frozen, unknown_ties), task.arrays)
             source = torch_source(dataset, prepare, ids, arguments, weight)
-            if task.hides_failures and source.tables:
-                refuse_unless_it_runs(loaded, loss, source.tables)
+            if task.hides_failures and source.stored:
+                refuse_unless_it_runs(loaded, loss, source.stored)
 
             with task.units(source, persons) as units:
                 total = model_sum(
