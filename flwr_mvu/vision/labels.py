@@ -16,8 +16,6 @@ from flwr_mvu.vision.formats import CLASSES
 
 CLASS_LIST = "classes.txt"
 _MAX_LIST_BYTES = 2**16
-_FILE_MARKS = "\x1a\ufeff"
-"""The end-of-file mark and the byte-order mark, which some editors leave in a text."""
 _CURE = (
     f"Move stray folders away, or list all classes in {CLASS_LIST} there, one a line, in the same "
     "order on every node."
@@ -83,7 +81,7 @@ def _listed_classes(folder: Path, classes: Sequence[str]) -> list[str]:
     if list_files and not classes:
         source = str(list_files[0])
         classes = read_text(list_files[0], max_bytes=_MAX_LIST_BYTES).splitlines()
-    lines = [_normalised(name.strip(_FILE_MARKS)) for name in classes]
+    lines = [_normalised(name) for name in classes]
     listed = [name for name in lines if name]
     if len(set(listed)) < len(listed):
         raise ValueError(f"{source} lists a class twice. Name each once.")
