@@ -55,10 +55,6 @@ class ExampleSource:
     """The id of each row's person, if persons are protected."""
     stored: StoredColumns | None = None
 
-    @property
-    def tables(self) -> StoredColumns | None:
-        return self.stored
-
 
 @dataclass(frozen=True)
 class StoredUnits:

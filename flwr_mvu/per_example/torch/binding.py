@@ -90,9 +90,6 @@ def bind_weights(
         yield binding
 
 
-bound = bind_weights
-
-
 @contextmanager
 def evaluating(model: nn.Module, received: Mapping[str, np.ndarray]) -> Iterator[nn.Module]:
     """Load `received` into the model, and yield it in eval mode and without gradients."""
