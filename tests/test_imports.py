@@ -148,9 +148,7 @@ def has_code(path):
 
 
 def test_the_auditors_page_has_every_file_that_a_node_can_reach_and_no_other():
-    reached = reached_from((PACKAGE / "flower/node").glob("*.py"))
-    reached |= set((PACKAGE / "queries").glob("*.py"))  # They are imported by their kind.
-    reached.add(PACKAGE / "study/reader/arrow.py")  # It is imported by its name.
+    reached = reached_from([*PACKAGE.glob("flower/node/*.py"), PACKAGE / "deploy/node/service.py"])
     on_the_page = set().union(*listed().values())
     assert set(filter(has_code, on_the_page)) == set(filter(has_code, reached))
 

@@ -18,7 +18,7 @@ from experiments.training.whole_app import run_here
 from flwr_mvu import split_by_id
 from flwr_mvu.cli.bundled import bundled
 from flwr_mvu.cli.ready_apps import app_config
-from flwr_mvu.study.analyses.predictor import Model
+from flwr_mvu.study.report.predictor import Model
 from flwr_mvu.study.settings.columns import declared_column
 
 RUNS = 20

@@ -14,7 +14,7 @@ from experiments.studies.tables import PublicTable, dealt
 from experiments.support.jobs import JobRunner
 from experiments.support.results import RESULTS, Row, rounded, save_rows
 from flwr_mvu import split_by_id
-from flwr_mvu.study.analyses.predictor import Model
+from flwr_mvu.study.report.predictor import Model
 
 RUNS = 10
 _ADULT_NUMBERS = {

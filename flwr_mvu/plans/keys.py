@@ -7,6 +7,8 @@ from typing import Annotated, Any, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Strict, ValidationError
 from pydantic_core import PydanticKnownError
 
+from flwr_mvu import checks
+
 
 def _refuse_booleans(value: object) -> object:
     """Keep pydantic from taking `mvu-epsilon = true` for 1."""
@@ -15,9 +17,14 @@ def _refuse_booleans(value: object) -> object:
     return value
 
 
+def _whole_number(value: object) -> object:
+    """Read "6,000" and "1e3". Leave "1.000" to be refused, as it may be one or a thousand."""
+    return checks.parsed(value, int)
+
+
 # In a config these may be in quotes, such as "1e-5" or "False".
 ConfigBool = Annotated[bool, Strict(False)]
-ConfigInt = Annotated[int, Strict(False), BeforeValidator(_refuse_booleans)]
+ConfigInt = Annotated[int, BeforeValidator(_whole_number)]
 ConfigFloat = Annotated[float, Strict(False), BeforeValidator(_refuse_booleans)]
 
 _OUR_PREFIXES = ("mvu-", "mvu_", "mvu.")

@@ -9,7 +9,7 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from flwr_mvu.study.analyses.predictor import Model
+from flwr_mvu.study.report.predictor import Model
 from tests.browser import rendered
 from tests.study.analyses.cohorts import COLUMNS, cohort
 from tests.study.sites import Federation, client

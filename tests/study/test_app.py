@@ -16,8 +16,8 @@ from flwr.app import Error, Message
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.accounting.spend import total_cost
 from flwr_mvu.check.node_side import DryRun
-from flwr_mvu.study.analyses.predictor import Model
 from flwr_mvu.study.report import results
+from flwr_mvu.study.report.predictor import Model
 from flwr_mvu.study.site.prediction import predictions
 from tests.flower.fakes import context, request
 from tests.study.sites import COLUMNS, FILES, Federation, client, read, visits, write

@@ -8,7 +8,8 @@ import pytest
 
 from experiments.studies.tables import rand
 from flwr_mvu.study.reader.source import FileSettings
-from flwr_mvu.study.settings.study import Study, declared_column
+from flwr_mvu.study.settings.columns import declared_column
+from flwr_mvu.study.settings.study import Study
 from flwr_mvu.study.site import table as site
 from flwr_mvu.study.site.folders import pooled_table, site_files
 from flwr_mvu.study.site.review import review

@@ -9,8 +9,8 @@ import numpy as np
 from flwr_mvu.queries.estimates import DEVIATIONS
 from flwr_mvu.queries.update import Arrays
 from flwr_mvu.study import additive_model
-from flwr_mvu.study.analyses.predictor import BENT, MODEL_FORMAT, STRAIGHT
 from flwr_mvu.study.reader.columns import DeclaredColumn
+from flwr_mvu.study.report.predictor import BENT, MODEL_FORMAT, STRAIGHT
 from flwr_mvu.study.settings.inputs import Inputs
 
 

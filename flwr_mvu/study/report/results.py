@@ -16,9 +16,9 @@ from flwr_mvu.plans.plan import Plan
 from flwr_mvu.queries.estimates import with_interval
 from flwr_mvu.study.analyses.interface import AnalysisResult, ResultRow
 from flwr_mvu.study.analyses.prediction import Prediction
-from flwr_mvu.study.analyses.predictor import as_text
 from flwr_mvu.study.reader.columns import DeclaredColumn
 from flwr_mvu.study.report.model import coefficients, saved_model
+from flwr_mvu.study.report.predictor import as_text
 from flwr_mvu.study.report.script import predict_script
 from flwr_mvu.study.report.study import report_page
 from flwr_mvu.study.settings.study import Study

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from flwr_mvu.study.analyses import predictor
+from flwr_mvu.study.report import predictor
 
 
 def predict_script() -> bytes:

@@ -16,12 +16,10 @@ from flwr_mvu.queries.text_cells import key
 from flwr_mvu.study.reader.columns import DeclaredColumn
 from flwr_mvu.study.settings import label
 from flwr_mvu.study.settings.analysis import Analysis, declared_analyses
-from flwr_mvu.study.settings.columns import MAX_NAME, declared_column, declared_columns
+from flwr_mvu.study.settings.columns import MAX_NAME, declared_columns
 from flwr_mvu.study.settings.inputs import Inputs
 from flwr_mvu.study.settings.keys import check_keys
 from flwr_mvu.study.settings.kinds import KINDS, PREDICTION
-
-__all__ = ["Study", "declared_column", "study_settings"]
 
 MAX_ROUNDS = 1000
 _REQUIRED = {

@@ -14,7 +14,7 @@ import pyreadstat
 
 from flwr_mvu.study.reader.reader import read_rows
 from flwr_mvu.study.reader.source import FileSettings
-from flwr_mvu.study.settings.study import declared_column
+from flwr_mvu.study.settings.columns import declared_column
 
 DECLARED = {"age": "0 to 110", "cost": "0 to 1e6", "ward": "Früh, <65, a b", "ill": "no, yes"}
 COLUMNS = [declared_column(*each) for each in DECLARED.items()]

@@ -12,7 +12,7 @@ from pyarrow import parquet
 from flwr_mvu.study.reader import lines
 from flwr_mvu.study.reader.reader import Mismatch, check_header
 from flwr_mvu.study.reader.source import FileSettings
-from flwr_mvu.study.settings.study import declared_column
+from flwr_mvu.study.settings.columns import declared_column
 from tests.study.reader.exports import read
 
 AGE = declared_column("age", "0 to 110")

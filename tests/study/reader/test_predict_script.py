@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from flwr_mvu.study.analyses.predictor import Model
+from flwr_mvu.study.report.predictor import Model
 from flwr_mvu.study.report.script import predict_script
 
 FORMATS = Path(__file__).parents[2] / "formats"

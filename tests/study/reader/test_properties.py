@@ -16,7 +16,7 @@ from flwr_mvu.study.reader.reader import Mismatch
 from flwr_mvu.study.reader.rows import Splitter
 from flwr_mvu.study.reader.source import FileSettings
 from flwr_mvu.study.reader.table import open_table
-from flwr_mvu.study.settings.study import declared_column
+from flwr_mvu.study.settings.columns import declared_column
 from tests.study.reader.exports import (
     COLUMNS,
     HEADINGS,

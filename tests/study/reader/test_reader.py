@@ -19,7 +19,7 @@ from flwr_mvu.study.reader.findings import Findings
 from flwr_mvu.study.reader.limits import MAX_ROWS
 from flwr_mvu.study.reader.reader import Mismatch
 from flwr_mvu.study.reader.source import FileSettings
-from flwr_mvu.study.settings.study import declared_column
+from flwr_mvu.study.settings.columns import declared_column
 from tests.study.reader.exports import read
 
 Y, X, Z = (
