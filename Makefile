@@ -5,7 +5,7 @@ OLDEST ?= .venv-oldest
 RUN := $(VENV)/bin/python
 LONG := processes experiments check/test_check.py tables/test_design.py test_guide.py \
 	study/test_mishaps.py formats/test_federation.py deploy/test_service.py flower/server/test_stated_epsilon.py \
-	flower/test_shares.py flower/test_one_budget.py per_example/test_sensitivity.py \
+	flower/test_shares.py flower/test_one_budget.py study/test_commands.py \
 	study/analyses/test_regression.py study/analyses/test_odd_tables.py study/test_analyses.py \
 	study/reader/test_fuzzing.py queries/test_model_outputs.py per_example/test_hostile_neighbours.py \
 	per_example/test_drawn_models.py per_example/test_pretrained_forms.py study/reader/test_properties.py \

@@ -9,7 +9,7 @@ from scipy.special import betaincinv, ndtri
 
 from experiments.auditing.faults import NO_FAULT, planted
 from experiments.auditing.targets import FIRST, REFERENCE, SECOND, AuditTarget, BlackBox
-from flwr_mvu.accounting.bounds.gaussian_dp import Letters
+from flwr_mvu.accounting.bounds.gaussian_dp import LetterWidths
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.steps import payload as payload_format
 from flwr_mvu.progress import track
@@ -128,5 +128,5 @@ def _strength(target: AuditTarget, scores: np.ndarray, threshold: float, risk: f
 def _gaussian_epsilon(target: AuditTarget, mu: float) -> float:
     """Return the exact epsilon of two normal laws at this distance, if the canary is sampled."""
     rate = target.sample_rate
-    unsampled = Letters(mu**2).epsilon(target.budget.delta / rate)
+    unsampled = LetterWidths(mu**2).epsilon(target.budget.delta / rate)
     return unsampled + math.log(rate + (1 - rate) * math.exp(-unsampled))

@@ -15,9 +15,9 @@ from flwr_mvu.flower import records
 from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.flower.node.membership import Membership
 from flwr_mvu.mechanisms.base import Mechanism
+from flwr_mvu.mechanisms.secure_sum import SecureSum
 from flwr_mvu.mechanisms.steps import payload as payload_format
 from flwr_mvu.mechanisms.steps.segments import unpack_words
-from flwr_mvu.mechanisms.summed import SecureSum
 from flwr_mvu.protocol.messages import Request
 
 _WORD_BITS = 16

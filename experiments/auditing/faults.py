@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from flwr_mvu.per_example.chance import drawn
+from flwr_mvu.per_example.draws import poisson_sample
 from flwr_mvu.study.site.file import site_of
 from flwr_mvu.study.site.table import SiteTable
 
@@ -41,15 +41,21 @@ def _replacements(fault: str) -> dict[str, Any]:
         return _without_clipping()
     if fault == PER_ROW:
         return {
-            "flwr_mvu.per_example.task.Task.persons": lambda *_: None,
+            "flwr_mvu.per_example.task.SumTask.persons": lambda *_: None,
             "flwr_mvu.study.client_app.site_of": _with_a_person_for_each_row,
         }
     if fault == NO_MASK:
         return {"flwr_mvu.mechanisms.masking.masks.PairwiseMasks.add_to": lambda *_: None}
     if fault == TWICE_THE_RATE:
-        return {"flwr_mvu.per_example.reading.drawn": lambda rows, rate: drawn(rows, 2 * rate)}
+        return {
+            "flwr_mvu.per_example.reading.poisson_sample": lambda rows, rate: poisson_sample(
+                rows, 2 * rate
+            )
+        }
     if fault == ALL_READ:
-        return {"flwr_mvu.per_example.reading.drawn": lambda rows, _: drawn(rows, 1)}
+        return {
+            "flwr_mvu.per_example.reading.poisson_sample": lambda rows, _: poisson_sample(rows, 1)
+        }
     return {}
 
 

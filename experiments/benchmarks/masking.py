@@ -14,7 +14,7 @@ from experiments.support.results import Row
 from flwr_mvu import Budget
 from flwr_mvu.mechanisms.masking.keys import public_bytes
 from flwr_mvu.mechanisms.masking.masks import PairwiseMasks
-from flwr_mvu.mechanisms.summed import SecureSum
+from flwr_mvu.mechanisms.secure_sum import SecureSum
 
 _TARGET_BY_MEMBERS = {10: 1.5, 100: 5}
 _EXAMPLES = 60_000

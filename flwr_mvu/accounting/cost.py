@@ -15,7 +15,7 @@ import numpy as np
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.bounds.draws import Draws
-from flwr_mvu.accounting.bounds.gaussian_dp import Letters, largest_mu
+from flwr_mvu.accounting.bounds.gaussian_dp import LetterWidths, largest_mu
 from flwr_mvu.accounting.bounds.renyi import ORDERS, to_epsilon, unbounded_if_nan
 from flwr_mvu.accounting.bounds.sampling import sampled_rdp
 from flwr_mvu.accounting.budget import RDP, TIGHT, Budget, affords
@@ -45,7 +45,7 @@ class Cost:
         The Renyi divergences at `ORDERS`.
     pure : float
         The epsilon at a delta of 0.
-    letters : Letters
+    letters : LetterWidths
         The widths of the letters' log-ratios, for the tight accountant.
     draws : Draws, optional
         The exact privacy loss, if all reports are equal draws of the index mechanism.
@@ -57,7 +57,7 @@ class Cost:
 
     rdp: np.ndarray = field(repr=False)
     pure: float = math.inf
-    letters: Letters = field(default_factory=Letters)
+    letters: LetterWidths = field(default_factory=LetterWidths)
     draws: Draws | None = None
     colluders: float = math.inf
     local: "Cost | None" = None
@@ -70,7 +70,7 @@ class Cost:
     @classmethod
     def of_pure(cls, rdp: np.ndarray, pure: float, draws: Draws | None = None) -> "Cost":
         """Return the cost of a report with a pure epsilon, which counts as one letter."""
-        return cls(rdp, pure, Letters(total=pure**2, largest=pure**2), draws)
+        return cls(rdp, pure, LetterWidths(total=pure**2, largest=pure**2), draws)
 
     def __add__(self, other: "Cost") -> "Cost":
         return Cost(
@@ -200,14 +200,14 @@ class Cost:
         cost = cls(
             rdp=np.reshape(bounds.get("rdp", rdp), ORDERS.shape),
             pure=pure,
-            letters=Letters(*bounds.get("letters", ())),
+            letters=LetterWidths(*bounds.get("letters", ())),
             draws=draws,
         )
         if "local" not in bounds:
             return cost
         colluders, local_rho, *local_letters = bounds["local"]
         local_rdp = np.reshape(bounds.get("local-rdp", local_rho * ORDERS), ORDERS.shape)
-        local = cls(local_rdp, letters=Letters(*local_letters))
+        local = cls(local_rdp, letters=LetterWidths(*local_letters))
         return replace(cost, colluders=colluders, local=local)
 
     def to_text(self) -> str:
@@ -245,7 +245,7 @@ class Cost:
 NOTHING = Cost(
     rdp=np.zeros(len(ORDERS)),
     pure=0.0,
-    letters=Letters(total=0.0),
+    letters=LetterWidths(total=0.0),
     draws=Draws(loss=0.0, probability=0.0, count=0),
 )
 """The cost of no report."""

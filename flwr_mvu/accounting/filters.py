@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from flwr_mvu.accounting.bounds.draws import SPARE_DELTA, Draws
-from flwr_mvu.accounting.bounds.gaussian_dp import Letters
+from flwr_mvu.accounting.bounds.gaussian_dp import LetterWidths
 from flwr_mvu.accounting.bounds.renyi import ORDERS
 from flwr_mvu.accounting.budget import MIN_DELTA, TIGHT, Budget, affords, capacity
 from flwr_mvu.accounting.cost import Cost
@@ -51,7 +51,9 @@ def admits(budget: Budget, total: Cost, first: Cost, first_accountant: str) -> b
 
 
 @lru_cache(maxsize=32)
-def _most_generous_rule(budget: Budget, rdp: bytes, letters: Letters, draws: Draws | None) -> _Rule:
+def _most_generous_rule(
+    budget: Budget, rdp: bytes, letters: LetterWidths, draws: Draws | None
+) -> _Rule:
     """Return the rule that admits the most reports of this cost, which comes in hashable parts."""
     first = Cost(np.frombuffer(rdp), letters=letters, draws=draws)
 

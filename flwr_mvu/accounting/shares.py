@@ -8,7 +8,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from flwr_mvu.accounting.bounds.gaussian_dp import Letters, largest_mu
+from flwr_mvu.accounting.bounds.gaussian_dp import LetterWidths, largest_mu
 from flwr_mvu.accounting.bounds.renyi import ORDERS, conversion_costs, to_epsilon
 from flwr_mvu.accounting.bounds.sampling import sampled_rdp
 from flwr_mvu.accounting.budget import (
@@ -64,7 +64,7 @@ def cost_of(budget: Budget, share: float) -> Cost:
     size = size_of(budget) * share
     if budget.delta == 0:
         return Cost.of_pure(ORDERS * size**2 / 2, pure=size)
-    return Cost(ORDERS * size / 2, letters=Letters(total=size))
+    return Cost(ORDERS * size / 2, letters=LetterWidths(total=size))
 
 
 def part_of(budget: Budget, share: float) -> Budget:

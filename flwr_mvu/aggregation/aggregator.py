@@ -19,7 +19,7 @@ from flwr_mvu.aggregation.nodes import MAX_NAMED_NODES
 from flwr_mvu.aggregation.readiness import TRIES, Interrupted, Readiness
 from flwr_mvu.aggregation.sampling import EVERY_NODE, NodeSampler, NodeSampling
 from flwr_mvu.log import logger
-from flwr_mvu.mechanisms.summed import WIDE
+from flwr_mvu.mechanisms.secure_sum import WIDE_BITS
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.protocol.messages import EVALUATE, QUERY, TRAIN, Request
 from flwr_mvu.queries.query import Query
@@ -260,7 +260,7 @@ class Aggregator:
         if plan.is_secure:
             keys = sorted(self._registry.ready[node]["key"] for node in nodes)
             fields["members"] = b"".join(keys).hex()
-            fields["word_bits"] = WIDE
+            fields["word_bits"] = WIDE_BITS
             if isinstance(query, Update):  # Only a model is large enough to need narrow words.
                 peak = self._peaks.get(plan.share, 0)
                 fields["word_bits"] = plan.secure_sum.bits_for(query.dimension, len(nodes), peak)

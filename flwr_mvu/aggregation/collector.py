@@ -13,8 +13,8 @@ from flwr_mvu.aggregation.spending import Spending
 from flwr_mvu.arrays.structure import Structure
 from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.masking.keys import KEY_BYTES
+from flwr_mvu.mechanisms.secure_sum import MaskedAverage, SumError
 from flwr_mvu.mechanisms.steps.payload import PayloadError
-from flwr_mvu.mechanisms.summed import MaskedAverage, SumError
 from flwr_mvu.protocol import refusals
 from flwr_mvu.protocol.messages import ANY_BATCH, Request
 from flwr_mvu.protocol.refusals import RefusalCode

@@ -23,7 +23,7 @@ from flwr_mvu.arrays.selection import ArraySelection
 from flwr_mvu.files import PathLike
 from flwr_mvu.log import log_once, logger
 from flwr_mvu.plans.plan import Plan
-from flwr_mvu.plans.settings import Settings, decisive
+from flwr_mvu.plans.settings import Settings, fixed_on_resume
 from flwr_mvu.protocol.messages import Request
 from flwr_mvu.queries.columns import Column
 from flwr_mvu.queries.outputs import measures_for
@@ -108,7 +108,7 @@ class Driver:
             plan,
             selection=ArraySelection.from_settings(settings),
             checkpoint=settings["mvu-checkpoint"],
-            fixed_settings=decisive(settings),
+            fixed_settings=fixed_on_resume(settings),
             allows_noisy=settings["mvu-allow-noisy"],
             repeats_requests=repeats_requests,
         )

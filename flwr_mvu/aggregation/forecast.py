@@ -9,7 +9,7 @@ from flwr_mvu.accounting.shares import sampled_part
 from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.discrete import DiscreteGaussianMechanism
 from flwr_mvu.mechanisms.mvu import MVUMechanism
-from flwr_mvu.mechanisms.summed import MAX_MEMBERS
+from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS
 from flwr_mvu.plans.noise import RunNoise
 from flwr_mvu.plans.plan import Plan
 

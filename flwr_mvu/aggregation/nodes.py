@@ -13,7 +13,7 @@ from flwr_mvu.aggregation.link import Link, Reply
 from flwr_mvu.aggregation.reliability import Reliability
 from flwr_mvu.log import log_once
 from flwr_mvu.mechanisms.masking.keys import KEY_BYTES
-from flwr_mvu.mechanisms.summed import MAX_MEMBERS
+from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.protocol import refusals
 from flwr_mvu.protocol.messages import RESERVES, Request, protocol_fault

@@ -12,7 +12,7 @@ from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.link import Link
 from flwr_mvu.aggregation.readiness import Interrupted, NotReady, Readiness
 from flwr_mvu.log import log_once, logger
-from flwr_mvu.mechanisms.summed import MAX_MEMBERS
+from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS
 from flwr_mvu.plans.plan import Plan
 
 

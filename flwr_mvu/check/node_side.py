@@ -24,8 +24,8 @@ from flwr_mvu.flower.node.dry_run import dry_run
 from flwr_mvu.flower.node.prepare import Node, prepare
 from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.masking.keys import public_bytes
-from flwr_mvu.per_example.chance import insecure_fixed_chances
-from flwr_mvu.per_example.task import Task
+from flwr_mvu.per_example.draws import insecure_fixed_draws
+from flwr_mvu.per_example.task import SumTask
 from flwr_mvu.protocol.messages import Request
 from flwr_mvu.protocol.refusals import Refusal, RefusalCode, read_refusal
 
@@ -52,7 +52,7 @@ class DryRun:
     shuffled: bool = False
     one_at_a_time: bool = False
 
-    task: Task[Any] | None = None
+    task: SumTask[Any] | None = None
     """None if the node has refused before it called the handler."""
     vectors: np.ndarray | None = None
     """One row for each payload. None if the handler has failed."""
@@ -84,7 +84,7 @@ class DryRun:
             one_at_a_time=self.one_at_a_time or task.one_at_a_time,
             devices=prepared.charge.plan.devices_in(self.batch) if task.devices else task.devices,
         )
-        with insecure_fixed_chances(_SEED, shuffled=self.shuffled):
+        with insecure_fixed_draws(_SEED, shuffled=self.shuffled):
             self.vectors = vectors_of(self.task, node.update, message, node.store.context, handler)
 
 

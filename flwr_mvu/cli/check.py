@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from flwr_mvu.cli.options import AsJson, RunConfig
+from flwr_mvu.cli.options import AsJson, RunConfigOption
 from flwr_mvu.reports.terminal import show
 
 _SIMULATED_NODE = "partition-id=0 num-partitions=2"
@@ -28,7 +28,7 @@ def check(
             "and no other example's gradient may change its norm."
         ),
     ] = None,
-    run_config: RunConfig = None,
+    run_config: RunConfigOption = None,
     arrays: Annotated[
         Path | None,
         typer.Option(

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from flwr_mvu.cli.options import AsJson, RunConfig
+from flwr_mvu.cli.options import AsJson, RunConfigOption
 from flwr_mvu.progress import say
 from flwr_mvu.reports.terminal import show
 
@@ -115,7 +115,9 @@ def start(folder: Folder) -> None:
 
 
 @node.command()
-def approve(folder: Folder, app: AppOrId, run_config: RunConfig = None, yes: Yes = False) -> None:
+def approve(
+    folder: Folder, app: AppOrId, run_config: RunConfigOption = None, yes: Yes = False
+) -> None:
     """Review an app with its settings, and let it run on this node.
 
     You see what will be asked, what it costs, and what would be left. An approval covers these very
@@ -139,7 +141,7 @@ def approve(folder: Folder, app: AppOrId, run_config: RunConfig = None, yes: Yes
 
 
 @node.command()
-def withdraw(folder: Folder, app: AppOrId, run_config: RunConfig = None) -> None:
+def withdraw(folder: Folder, app: AppOrId, run_config: RunConfigOption = None) -> None:
     """Take back an approval, also in mid-run. A study's copy of the table is deleted."""
     from flwr_mvu.deploy.node.site import NodeFolder
 

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
-RunConfig = Annotated[
+RunConfigOption = Annotated[
     list[str] | None,
     typer.Option(
         "--run-config",

@@ -9,7 +9,7 @@ from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES, REPLACE
 from flwr_mvu.accounting.bounds.sampling import MIN_SAMPLE_RATE
 from flwr_mvu.accounting.budget import DEFAULT_DELTA, RDP, Budget
-from flwr_mvu.cli.options import AsJson, RunConfig
+from flwr_mvu.cli.options import AsJson, RunConfigOption
 from flwr_mvu.cli.plan_run import SILO_ROUNDS, PlannedRun, plan_run
 from flwr_mvu.mechanisms.base import MAX_BATCH_SIZE
 from flwr_mvu.mechanisms.mvu import MAX_BITS
@@ -148,7 +148,7 @@ def plan(
             "of the regression that has the most weight."
         ),
     ] = "",
-    run_config: RunConfig = None,
+    run_config: RunConfigOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Say whether a run is likely to learn, or how wide a study's intervals will be.

@@ -23,7 +23,7 @@ from flwr_mvu.mechanisms.by_name import (
     mechanism_for_budget,
     name_of,
 )
-from flwr_mvu.mechanisms.summed import MAX_MEMBERS, SecureSum
+from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS, SecureSum
 from flwr_mvu.plans.noise import RunNoise, rounded_up
 from flwr_mvu.reports.terminal import show
 

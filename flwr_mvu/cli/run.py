@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flwr_mvu import checks
-from flwr_mvu.cli.options import RunConfig
+from flwr_mvu.cli.options import RunConfigOption
 from flwr_mvu.files import private_cache
 from flwr_mvu.progress import say
 
@@ -23,7 +23,7 @@ def run(
         Path | None,
         typer.Option(help="The folder of a running federation. Without one, the app is simulated."),
     ] = None,
-    run_config: RunConfig = None,
+    run_config: RunConfigOption = None,
     nodes: Annotated[
         int | None,
         typer.Option(help="The number of simulated nodes. Default: the app's num-nodes, or 2."),

@@ -49,11 +49,11 @@ def mechanism_for_budget(
 
     `options` are the keyword arguments of `MVUMechanism.for_budget`.
     """
-    mechanisms = options_for(name, budget, **options)
+    mechanisms = candidate_mechanisms(name, budget, **options)
     return best(mechanisms, dimension, options.get("max_bytes"), prefers_mvu=name == DEFAULT)
 
 
-def options_for(
+def candidate_mechanisms(
     name: str,
     budget: Budget,
     *,
@@ -122,7 +122,7 @@ def best(
     Parameters
     ----------
     options : sequence of Mechanism
-        From `options_for`. A single one is returned as it is.
+        From `candidate_mechanisms`. A single one is returned as it is.
     dimension : int
         The size of the model.
     max_bytes : int, optional

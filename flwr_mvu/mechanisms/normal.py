@@ -11,7 +11,7 @@ import numpy as np
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import DISTANCES, REPLACE
-from flwr_mvu.accounting.bounds.gaussian_dp import Letters, largest_mu
+from flwr_mvu.accounting.bounds.gaussian_dp import LetterWidths, largest_mu
 from flwr_mvu.accounting.bounds.lattice import lattice_rdp
 from flwr_mvu.accounting.bounds.renyi import ORDERS
 from flwr_mvu.accounting.budget import ROUND_DOWN, TIGHT, Budget, rho_per_report
@@ -116,7 +116,7 @@ class NormalNoise(Mechanism):
     def _gaussian_cost(self, deviation: float) -> Cost:
         """Return the cost of letters that hide as well as normal noise of this deviation."""
         mu_squared = self._mu_squared(deviation)
-        return Cost(lattice_rdp(mu_squared, ORDERS), letters=Letters(total=mu_squared))
+        return Cost(lattice_rdp(mu_squared, ORDERS), letters=LetterWidths(total=mu_squared))
 
     def _mu_squared(self, deviation: float) -> float:
         return (DISTANCES[self.adjacency] / deviation) ** 2

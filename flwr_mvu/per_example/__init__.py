@@ -9,7 +9,7 @@ A reply such as `example_level_reply` goes through these steps.
 
 1. `task` holds what the mod wants summed, and gets the result.
 2. `reading` yields the units of one batch. `datasets` and `classes` open the app's data set,
-   `chance` draws the sample and the seeds, and `ids`, `persons` and `batches` say which rows belong
+   `draws` has the sample and the seeds, and `ids`, `persons` and `batches` say which rows belong
    together. `splitting` makes a train and test split from the same ids.
 3. A *summer* turns each unit into a vector, clips it, and adds it. `summing` has the loop, and
    `weights` the app's weight for an example.
@@ -29,7 +29,7 @@ class UnsupportedInputError(ValueError):
     """The model or the data set is refused whole. The text may reach the server: no data in it."""
 
 
-class UnfitApp(UnsupportedInputError):
+class UnsupportedAppError(UnsupportedInputError):
     """The app cannot work, whatever its rows hold: the cause is its model, or an argument's type.
 
     It is raised before the library reads a row. A node that hides failures still tells the server
@@ -37,5 +37,5 @@ class UnfitApp(UnsupportedInputError):
     """
 
 
-class OtherModel(UnfitApp):
+class ModelMismatchError(UnsupportedAppError):
     """The node's frozen weights are not the server's."""

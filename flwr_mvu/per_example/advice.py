@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flwr_mvu.arrays.structure import Structure
-from flwr_mvu.per_example.task import Task
+from flwr_mvu.per_example.task import SumTask
 from flwr_mvu.queries.columns import Number
 from flwr_mvu.queries.scoring import SEVERAL, Scoring
 from flwr_mvu.queries.update import Update
@@ -28,7 +28,7 @@ _FIRST_VALUES = 64
 _GUIDE = "See docs/guide.md, 'The step size and the clip norm'."
 
 
-def advise_on_sum(task: Task[Update]) -> Iterator[tuple[str, str]]:
+def advise_on_sum(task: SumTask[Update]) -> Iterator[tuple[str, str]]:
     """Yield a (topic, text) for whatever is amiss with an example-level report."""
     norms = np.array(task.outcome.norms)
     if len(norms) and norms.max() <= NEARLY_ZERO * task.query.gradients.bound:
@@ -37,7 +37,7 @@ def advise_on_sum(task: Task[Update]) -> Iterator[tuple[str, str]]:
         yield from _advise_on_clip_norm(norms, task.query.bound, "gradient")
 
 
-def advise_on_updates(task: Task[Update], updates: np.ndarray) -> Iterator[tuple[str, str]]:
+def advise_on_updates(task: SumTask[Update], updates: np.ndarray) -> Iterator[tuple[str, str]]:
     """Yield the same for a client-level report. `updates` has one row for each device."""
     with np.errstate(all="ignore"):
         norms = np.sqrt(np.vecdot(updates, updates))
@@ -105,7 +105,7 @@ def score_problems(
             yield ScoreProblem(text, spoils_result=False)
 
 
-def note_score_problems(task: Task[Scoring], counts: Mapping[ScoreProblem, int]) -> None:
+def note_score_problems(task: SumTask[Scoring], counts: Mapping[ScoreProblem, int]) -> None:
     """Add the problems that spoil a result to the task's findings, and the others to its advice."""
     for problem, count in counts.items():
         notes = task.findings if problem.spoils_result else task.advice

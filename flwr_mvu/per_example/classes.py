@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
-from flwr_mvu.per_example import UnfitApp
+from flwr_mvu.per_example import UnsupportedAppError
 from flwr_mvu.per_example.isolation.reachable import reachable
 from flwr_mvu.per_example.task import refuse_or_note
 
@@ -40,7 +40,7 @@ def fixed_classes(dataset: Any, classes: Sequence[str] | None) -> Iterator[None]
     if classes is not None:
         _check_names(classes)
         if not folders:
-            raise UnfitApp(_NO_FOLDERS)
+            raise UnsupportedAppError(_NO_FOLDERS)
     are_from_the_data = any(classes is None or classes is folder.classes for folder in folders)
     if are_from_the_data:
         refuse_or_note("classes", _NOT_FIXED)
@@ -54,9 +54,9 @@ def fixed_classes(dataset: Any, classes: Sequence[str] | None) -> Iterator[None]
 def _check_names(classes: object) -> None:
     """Refuse all but a list or a tuple of distinct names. A set has no order that nodes share."""
     if not isinstance(classes, list | tuple) or not all(isinstance(name, str) for name in classes):
-        raise UnfitApp(_NOT_NAMES)
+        raise UnsupportedAppError(_NOT_NAMES)
     if not classes or len(set(classes)) < len(classes):
-        raise UnfitApp(_NOT_NAMES)
+        raise UnsupportedAppError(_NOT_NAMES)
 
 
 def _class_folders(dataset: Any) -> list[Any]:

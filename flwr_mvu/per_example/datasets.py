@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from flwr_mvu.per_example import UnfitApp, UnsupportedInputError
+from flwr_mvu.per_example import UnsupportedAppError, UnsupportedInputError
 from flwr_mvu.per_example.ids import refuse_positions
 
 _PAST_ANY_END = 2**62
@@ -26,14 +26,16 @@ def indexer(dataset: Any, ids: Sequence[object] | None) -> tuple[Callable[[int],
         The app's objects whose code that runs, and which so need guards.
     """
     if not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")):
-        raise UnfitApp("The data set needs a length and rows by number. Pass list(dataset).")
+        raise UnsupportedAppError(
+            "The data set needs a length and rows by number. Pass list(dataset)."
+        )
     if _holds_columns(dataset):
         raise UnsupportedInputError(
             "The data set must hold rows, not columns. Pass list(zip(X, y))."
         )
     if ids is not None and not hasattr(ids, "__len__"):
         refuse_positions(ids)
-        raise UnfitApp("ids needs a length. Pass list(ids).")
+        raise UnsupportedAppError("ids needs a length. Pass list(ids).")
     if ids is not None and len(ids) != len(dataset):
         raise UnsupportedInputError(
             "ids and the data set differ in length. Give one id for each example."

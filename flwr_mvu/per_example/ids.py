@@ -18,7 +18,7 @@ from uuid import UUID
 
 import numpy as np
 
-from flwr_mvu.per_example import UnfitApp
+from flwr_mvu.per_example import UnsupportedAppError
 
 MISSING = "nan"
 """The text of every missing id."""
@@ -48,7 +48,7 @@ _MEMORY_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 def refuse_positions(ids: object) -> None:
-    """Raise `UnfitApp` if the type of `ids` shows that they are positions. No value is read.
+    """Raise `UnsupportedAppError` if `ids` are positions by their type. No value is read.
 
     Whether an index is a `RangeIndex` depends on the rows: pandas makes one of any evenly spaced
     ids, and a plain `Index` of the positions that a filter leaves. So its name decides instead.
@@ -56,7 +56,7 @@ def refuse_positions(ids: object) -> None:
     pandas = sys.modules.get("pandas")
     is_unnamed_index = pandas and isinstance(ids, pandas.Index) and list(ids.names) == [None]
     if is_unnamed_index or isinstance(ids, _COUNTERS):
-        raise UnfitApp(_ARE_POSITIONS)
+        raise UnsupportedAppError(_ARE_POSITIONS)
 
 
 def look_like_positions(ids: Iterable[object]) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 
 from flwr_mvu.per_example import UnsupportedInputError
 from flwr_mvu.per_example.batches import batch_of, content_id
-from flwr_mvu.per_example.chance import drawn
+from flwr_mvu.per_example.draws import poisson_sample
 from flwr_mvu.per_example.isolation import Isolation
 from flwr_mvu.per_example.isolation.generators import UNUSED_SEED
 from flwr_mvu.per_example.persons import NO_ID, NOBODY, person_numbers, person_text, rows_by_person
@@ -100,7 +100,7 @@ def units_in_batch(
     if not has_persons and len(source.rows) > MAX_EXAMPLES * batches:
         raise UnsupportedInputError(_TOO_MANY)
     if source.stored and not has_persons and batches == 1:
-        yield StoredUnits(source, source.stored, drawn(source.rows, sample_rate), outcome)
+        yield StoredUnits(source, source.stored, poisson_sample(source.rows, sample_rate), outcome)
         return
     with Isolation(source.app_code, reading=True) as isolation:
         reader = _BatchReader(source, isolation, outcome, batch, batches)
@@ -144,7 +144,7 @@ class _BatchReader:
         else:
             read_if_in_batch = self._read_by_content
 
-        for row in drawn(source.rows, sample_rate):
+        for row in poisson_sample(source.rows, sample_rate):
             example = self._outcome.attempt(row, read_if_in_batch, row)
             if example is not None:
                 yield [(row, example)]
@@ -154,9 +154,9 @@ class _BatchReader:
         source = self._source
         ids = getattr(source.persons, "iloc", source.persons)
         rows_of = rows_by_person(person_numbers(source.persons, source.length), source.rows)
-        for row in drawn(rows_of.pop(NOBODY, []), sample_rate):
+        for row in poisson_sample(rows_of.pop(NOBODY, []), sample_rate):
             self._outcome.fail(row, ValueError(NO_ID))
-        for person in drawn(list(rows_of), sample_rate):
+        for person in poisson_sample(list(rows_of), sample_rate):
             rows = rows_of[person]
             if self._batches == 1 or self._is_in_batch(person_text(ids[rows[0]])):
                 yield self._read_each(rows)

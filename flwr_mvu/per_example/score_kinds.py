@@ -37,7 +37,7 @@ _CANNOT_TELL = (
 )
 
 
-class Prediction(NamedTuple):
+class ExampleOutput(NamedTuple):
     """What a model gives for one example of an evaluation."""
 
     scores: Any

@@ -10,18 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flwr_mvu.accounting.spend import CLIENT
-from flwr_mvu.per_example import UnfitApp
+from flwr_mvu.per_example import UnsupportedAppError
 from flwr_mvu.per_example.advice import ScoreProblem, note_score_problems, score_problems
 from flwr_mvu.per_example.functions import PlainExample, function_sum, plain_source, read_only
 from flwr_mvu.per_example.isolation import Isolation
 from flwr_mvu.per_example.reading import ExampleSource
 from flwr_mvu.per_example.score_kinds import (
+    ExampleOutput,
     LogitConverter,
     Perturbation,
     PerturbedModel,
-    Prediction,
 )
-from flwr_mvu.per_example.task import Task
+from flwr_mvu.per_example.task import SumTask
 from flwr_mvu.queries.scoring import Scoring
 
 MetricFunctions = Mapping[str, Any]
@@ -32,13 +32,13 @@ class _Evaluation(NamedTuple):
     """A model and a data set that are ready to be scored, in whatever framework."""
 
     source: ExampleSource
-    predict: Callable[[Any], Prediction]
+    predict: Callable[[Any], ExampleOutput]
     perturbed: PerturbedModel
     isolation: Isolation
 
 
 def score_sum(
-    task: Task[Scoring],
+    task: SumTask[Scoring],
     model: Any,
     dataset: Any,
     prepare: Any,
@@ -53,7 +53,9 @@ def score_sum(
     query = task.query
     missing = query.measures.metrics.keys() - metrics.keys()
     if missing:
-        raise UnfitApp(f"Give example_evaluation_reply metrics={{{min(missing)!r:.100}: ...}}.")
+        raise UnsupportedAppError(
+            f"Give example_evaluation_reply metrics={{{min(missing)!r:.100}: ...}}."
+        )
     wanted_metrics = {name: metrics[name] for name in query.measures.metrics}
     evaluation_of = _module_evaluation if _is_torch_module(model) else _function_evaluation
     problems: Counter[ScoreProblem] = Counter()
@@ -86,7 +88,7 @@ def _is_torch_module(model: Any) -> bool:
 
 @contextmanager
 def _module_evaluation(
-    task: Task[Scoring], model: Any, dataset: Any, prepare: Any, metrics: MetricFunctions
+    task: SumTask[Scoring], model: Any, dataset: Any, prepare: Any, metrics: MetricFunctions
 ) -> Iterator[_Evaluation]:
     from flwr_mvu.per_example.torch.arguments import Arguments, refuse_without_forward
     from flwr_mvu.per_example.torch.binding import evaluating, plain_model
@@ -106,15 +108,15 @@ def _module_evaluation(
 
 @contextmanager
 def _function_evaluation(
-    task: Task[Scoring], model: Any, dataset: Any, prepare: Any, metrics: MetricFunctions
+    task: SumTask[Scoring], model: Any, dataset: Any, prepare: Any, metrics: MetricFunctions
 ) -> Iterator[_Evaluation]:
-    def predict(example: PlainExample) -> Prediction:
+    def predict(example: PlainExample) -> ExampleOutput:
         inputs, target = example.row
         outputs = model(read_only(task.arrays), inputs)
         values = {}
         for name, metric in metrics.items():
             values[name] = np.asarray(metric(outputs, target)).item()
-        return Prediction(outputs, target, values)
+        return ExampleOutput(outputs, target, values)
 
     source = plain_source(dataset, ids=None, prepare=prepare)
     with Isolation([model, *metrics.values()]) as isolation:

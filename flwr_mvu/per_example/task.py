@@ -16,7 +16,7 @@ import numpy as np
 from flwr_mvu.accounting.spend import CLIENT, PERSON
 from flwr_mvu.arrays.structure import Structure
 from flwr_mvu.log import logger
-from flwr_mvu.per_example import UnfitApp, UnsupportedInputError
+from flwr_mvu.per_example import UnsupportedAppError, UnsupportedInputError
 from flwr_mvu.per_example.ids import LOOK_LIKE_POSITIONS, look_like_positions, refuse_positions
 from flwr_mvu.per_example.persons import MERGED, has_merged_ids
 from flwr_mvu.per_example.reading import ExampleSource, units_in_batch
@@ -31,7 +31,7 @@ _MIN_FAILURES_IN_A_SAMPLE = 10
 
 
 @dataclass
-class Task(Generic[Q]):
+class SumTask(Generic[Q]):
     """A sum to compute. It holds no ledger and no key.
 
     The mod sets the fields up to `hides_failures`, and the library's replies fill in the rest.
@@ -73,7 +73,9 @@ class Task(Generic[Q]):
         wants_persons = self.unit == PERSON
         has_persons = given is not None
         if self.unit != CLIENT and wants_persons != has_persons:
-            raise UnfitApp('persons= goes with mvu-unit = "person": give both or neither.')
+            raise UnsupportedAppError(
+                'persons= goes with mvu-unit = "person": give both or neither.'
+            )
         self.has_read_rows = True
         if self.unit == CLIENT:
             return np.zeros(rows, np.int8)
@@ -122,20 +124,20 @@ class Task(Generic[Q]):
 
 
 @dataclass
-class Call:
+class HandlerCall:
     """One call of the app's handler."""
 
-    task: Task[Any] | None
+    task: SumTask[Any] | None
     """None if the message asks for no private sum."""
     explanation: str = ""
     """The library's own reason for failing it. The server may hear this, and no other text."""
 
 
-current_call: ContextVar[Call | None] = ContextVar("current_call", default=None)
+current_call: ContextVar[HandlerCall | None] = ContextVar("current_call", default=None)
 
 
 @contextmanager
-def current_task(kind: type[Q], otherwise: str) -> Iterator[Task[Q]]:
+def current_task(kind: type[Q], otherwise: str) -> Iterator[SumTask[Q]]:
     """Yield the mod's task, for a reply to fill in.
 
     If the block raises `UnsupportedInputError`, the server may hear its text.
@@ -145,12 +147,12 @@ def current_task(kind: type[Q], otherwise: str) -> Iterator[Task[Q]]:
     kind : type
         The type of query that this reply answers.
     otherwise : str
-        The text of the `UnfitApp` that is raised if the mod has asked for no such query.
+        The text of the `UnsupportedAppError` that is raised if the mod has asked for no such query.
     """
-    call = current_call.get() or Call(task=None)
+    call = current_call.get() or HandlerCall(task=None)
     try:
         if not (call.task and isinstance(call.task.query, kind)):
-            raise UnfitApp(otherwise)
+            raise UnsupportedAppError(otherwise)
         # If a handler makes two replies, the last one counts alone.
         call.task.outcome = BatchOutcome()
         yield call.task
@@ -175,7 +177,7 @@ def refuse_or_note(topic: str, text: str) -> None:
     """
     task = _running_task()
     if task is not None and task.hides_failures:
-        raise UnfitApp(text)
+        raise UnsupportedAppError(text)
     note_finding(topic, text)
 
 
@@ -189,6 +191,6 @@ def note_repeats(count: int) -> None:
         )
 
 
-def _running_task() -> Task[Any] | None:
+def _running_task() -> SumTask[Any] | None:
     call = current_call.get()
     return None if call is None else call.task

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from flwr_mvu.per_example import UnfitApp
+from flwr_mvu.per_example import UnsupportedAppError
 
 Weight = Callable[[Any], Any]
 """From a row, as the data set gives it, to a number from 0 to 1."""
@@ -13,7 +13,9 @@ WEIGHTS_GUIDE = "See 'Rare classes' in docs/guide.md."
 def check_weight(weight: object) -> None:
     """Refuse a list of weights, which is usually made from the counts of all rows."""
     if weight is not None and not callable(weight):
-        raise UnfitApp(f"weight must be a function from a row to a number. {WEIGHTS_GUIDE}")
+        raise UnsupportedAppError(
+            f"weight must be a function from a row to a number. {WEIGHTS_GUIDE}"
+        )
 
 
 def weight_of(row: Any, weight: Weight | None) -> float:

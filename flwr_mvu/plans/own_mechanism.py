@@ -9,7 +9,7 @@ from flwr_mvu.accounting.budget import Budget
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.discrete import DiscreteGaussianMechanism
 from flwr_mvu.mechanisms.gaussian import GaussianMechanism
-from flwr_mvu.mechanisms.summed import SecureSum
+from flwr_mvu.mechanisms.secure_sum import SecureSum
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import RunConfig
 

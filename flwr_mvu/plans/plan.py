@@ -8,7 +8,7 @@ from flwr_mvu.accounting.budget import TIGHT, Budget, check_budget
 from flwr_mvu.accounting.shares import Share
 from flwr_mvu.accounting.spend import CLIENT, DEVICE, EXAMPLE, PERSON, TRAINING, Entry, Scheme
 from flwr_mvu.mechanisms.base import Mechanism
-from flwr_mvu.mechanisms.summed import MAX_MEMBERS, SecureSum
+from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS, SecureSum
 from flwr_mvu.plans.split import BudgetSplit
 
 _MAX_COUNT = 2**31

@@ -72,7 +72,7 @@ class RunConfig(Keys):
     checkpoint: str = ""
 
 
-def decisive(settings: Settings) -> dict[str, Any]:
+def fixed_on_resume(settings: Settings) -> dict[str, Any]:
     """Return the settings that a resumed run must keep."""
     return {key: value for key, value in settings.items() if key not in _FREE_TO_CHANGE}
 

@@ -25,10 +25,10 @@ from flwr_mvu.mechanisms.by_name import (
     NEAR,
     TYPICAL_DIMENSION,
     best,
-    options_for,
+    candidate_mechanisms,
 )
 from flwr_mvu.mechanisms.index import IndexMechanism
-from flwr_mvu.mechanisms.summed import SecureSum
+from flwr_mvu.mechanisms.secure_sum import SecureSum
 
 _EARLIER_MARGIN = 1.03
 """Earlier reports of few bits can take a little more room than their epsilon says."""
@@ -288,7 +288,7 @@ class BudgetSplit:
     def _calibrated(self, name: str, part: Budget, reports: int, **options: Any) -> list[Mechanism]:
         """Return the mechanisms that a name stands for, each made to spend `part`."""
         if self.colluders is None:
-            return options_for(name, part, reports=reports, **options)
+            return candidate_mechanisms(name, part, reports=reports, **options)
         for only_for_tables in ("bits", "max_bytes", "rotate"):
             options.pop(only_for_tables, None)
         return [SecureSum.for_budget(part, reports=reports, **options).against(self.colluders)]

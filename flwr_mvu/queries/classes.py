@@ -9,7 +9,7 @@ import numpy as np
 
 from flwr_mvu import checks
 from flwr_mvu.queries.blocks import Blocks, one_hot
-from flwr_mvu.queries.estimates import Estimate, Noisy, NoisySum, total
+from flwr_mvu.queries.estimates import Estimate, NoisySum, NoisyValue, total
 
 MAX_CLASSES = 1000
 _MAX_EDGES = 1000
@@ -39,7 +39,7 @@ class TwoClasses:
         place = int(self._edges.searchsorted(logits[1] - logits[0]))
         return one_hot(label * self._bins + place, self.dimension)
 
-    def count(self, noisy: NoisySum) -> Noisy:
+    def count(self, noisy: NoisySum) -> NoisyValue:
         """Return the number of examples in the sum."""
         return total(noisy.cells())
 
@@ -71,13 +71,13 @@ class TwoClasses:
         }
 
 
-def _shares_above_edges(histogram: Sequence[Noisy]) -> list[Estimate]:
+def _shares_above_edges(histogram: Sequence[NoisyValue]) -> list[Estimate]:
     """Return the share of a class that lies above each edge, from the highest edge down."""
     everything = total(histogram)
     return [above.over(everything) for above in accumulate(reversed(histogram[1:]))]
 
 
-def _auc(negatives: Sequence[Noisy], positives: Sequence[Noisy]) -> Estimate:
+def _auc(negatives: Sequence[NoisyValue], positives: Sequence[NoisyValue]) -> Estimate:
     """Return the area under the ROC curve, from the two classes' histograms.
 
     The order within a bin is unknown. It is estimated, and the interval allows for that.
@@ -103,12 +103,12 @@ def _auc(negatives: Sequence[Noisy], positives: Sequence[Noisy]) -> Estimate:
     return Estimate(auc + lost, low, high).within(0, 1)
 
 
-def _shares(histogram: Sequence[Noisy]) -> np.ndarray:
+def _shares(histogram: Sequence[NoisyValue]) -> np.ndarray:
     counts = np.array([cell.value for cell in histogram])
     return np.asarray(counts / counts.sum())
 
 
-def _mean_rank(histogram: Sequence[Noisy], ranks: np.ndarray) -> Estimate:
+def _mean_rank(histogram: Sequence[NoisyValue], ranks: np.ndarray) -> Estimate:
     rank_sum = total(cell * rank for cell, rank in zip(histogram, ranks, strict=True))
     return rank_sum.over(total(histogram), low=-_FAR_BEYOND_A_RANK, high=_FAR_BEYOND_A_RANK)
 
@@ -172,7 +172,7 @@ class ManyClasses:
         in_blocks = zip(places, self._blocks.sizes, strict=False)  # There may be no matrix.
         return self._blocks.join([one_hot(place, size) for place, size in in_blocks])
 
-    def count(self, noisy: NoisySum) -> Noisy:
+    def count(self, noisy: NoisySum) -> NoisyValue:
         """Return the number of examples in the sum."""
         return total(self._blocks.split(noisy)[0].cells())
 

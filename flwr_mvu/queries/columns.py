@@ -15,7 +15,7 @@ import numpy as np
 from flwr_mvu import checks
 from flwr_mvu.mechanisms.steps.clipping import clip_factor
 from flwr_mvu.queries import cells as reading
-from flwr_mvu.queries.estimates import Noisy, NoisySum
+from flwr_mvu.queries.estimates import NoisySum, NoisyValue
 from flwr_mvu.queries.query import MAX_DIMENSION, ExactSum, exact
 from flwr_mvu.queries.summaries import CategorySummary, NumberSummary, VectorSummary
 
@@ -88,7 +88,7 @@ class Number:
             sums.append(np.bincount(places, weights=exact(present), minlength=self.bins))
         return sums
 
-    def summary(self, blocks: Sequence[NoisySum], count: Noisy) -> NumberSummary:
+    def summary(self, blocks: Sequence[NoisySum], count: NoisyValue) -> NumberSummary:
         """Return the estimates from the noisy `blocks`, and the `count` of all rows."""
         bins = blocks[1].cells() if self.bins else []
         return NumberSummary(self.low, self.high, count, blocks[0].cells(), bins)
@@ -154,7 +154,7 @@ class Category:
         size = len(self.values) + 1
         return [np.bincount(self.places(cells), weights=exact(weights), minlength=size)]
 
-    def summary(self, blocks: Sequence[NoisySum], count: Noisy) -> CategorySummary:
+    def summary(self, blocks: Sequence[NoisySum], count: NoisyValue) -> CategorySummary:
         """Return the estimates from the noisy `blocks`. They need no `count` of all rows."""
         *counts, missing = (cell.as_count() for cell in blocks[0].cells())
         return CategorySummary(dict(zip(self.values, counts, strict=True)), missing)
@@ -215,7 +215,7 @@ class Vector:
             return np.empty(0), math.nan
         return vector, math.sqrt(vector @ vector)
 
-    def summary(self, blocks: Sequence[NoisySum], count: Noisy) -> VectorSummary:
+    def summary(self, blocks: Sequence[NoisySum], count: NoisyValue) -> VectorSummary:
         """Return the estimates from the noisy `blocks`, and the `count` of all rows."""
         return VectorSummary.of(blocks[0], count, self.norm)
 

@@ -1,7 +1,7 @@
 """Estimates from a noisy sum, each with its 95% interval for the noise.
 
-A `NoisySum` is what the server receives. Its coordinates, and linear functions of them, are `Noisy`
-values, which know their variance. A count or a ratio of those is an `Estimate`.
+A `NoisySum` is what the server receives. Its coordinates, and linear functions of them, are each a
+`NoisyValue`, which knows its variance. A count or a ratio of those is an `Estimate`.
 """
 
 import math
@@ -48,24 +48,24 @@ def with_interval(estimate: Estimate) -> list[float]:
 
 
 @dataclass(frozen=True)
-class Noisy:
+class NoisyValue:
     """A linear function of the sum's coordinates. It keeps track of the noise that it holds."""
 
     value: float
     noise: Mapping[int, float] = field(default_factory=dict)
     """For each coordinate, the signed standard deviation that it adds."""
 
-    def __add__(self, other: "Noisy") -> "Noisy":
+    def __add__(self, other: "NoisyValue") -> "NoisyValue":
         return total([self, other])
 
-    def __sub__(self, other: "Noisy") -> "Noisy":
+    def __sub__(self, other: "NoisyValue") -> "NoisyValue":
         return self + other * -1
 
-    def __mul__(self, factor: float) -> "Noisy":
+    def __mul__(self, factor: float) -> "NoisyValue":
         noise = {coordinate: part * factor for coordinate, part in self.noise.items()}
-        return Noisy(self.value * factor, noise)
+        return NoisyValue(self.value * factor, noise)
 
-    def covariance(self, other: "Noisy") -> float:
+    def covariance(self, other: "NoisyValue") -> float:
         """Return the covariance of the noise in the two."""
         return sum(part * other.noise.get(coordinate, 0) for coordinate, part in self.noise.items())
 
@@ -84,13 +84,13 @@ class Noisy:
         margin = self.margin
         return Estimate(self.value, self.value - margin, self.value + margin).within(0, math.inf)
 
-    def over(self, count: "Noisy", low: float = 0, high: float = 1) -> Estimate:
+    def over(self, count: "NoisyValue", low: float = 0, high: float = 1) -> Estimate:
         """Return the ratio to a count. That ratio is known to be from `low` to `high`."""
         parts = ratio(self.value, self.variance, self.covariance(count), count, low, high)
         return Estimate(*parts.tolist())
 
 
-def total(parts: Iterable[Noisy]) -> Noisy:
+def total(parts: Iterable[NoisyValue]) -> NoisyValue:
     """Return the sum of the parts."""
     value = 0.0
     noise: dict[int, float] = {}
@@ -98,11 +98,11 @@ def total(parts: Iterable[Noisy]) -> Noisy:
         value += part.value
         for coordinate, deviation in part.noise.items():
             noise[coordinate] = noise.get(coordinate, 0) + deviation
-    return Noisy(value, noise)
+    return NoisyValue(value, noise)
 
 
 def ratio(
-    value: Any, variance: float, covariance: float, count: Noisy, low: float, high: float
+    value: Any, variance: float, covariance: float, count: NoisyValue, low: float, high: float
 ) -> np.ndarray:
     """Return value / count and the ends of Fieller's interval, stacked.
 
@@ -149,11 +149,11 @@ class NoisySum:
         values = self.values[start : start + size] / scale
         return NoisySum(values, self.deviation / scale, self.payloads, self.start + start)
 
-    def cell(self, index: int) -> Noisy:
+    def cell(self, index: int) -> NoisyValue:
         """Return one coordinate. A negative index counts from the end."""
         index %= len(self.values)
-        return Noisy(float(self.values[index]), {self.start + index: self.deviation})
+        return NoisyValue(float(self.values[index]), {self.start + index: self.deviation})
 
-    def cells(self) -> list[Noisy]:
+    def cells(self) -> list[NoisyValue]:
         """Return every coordinate."""
         return [self.cell(index) for index in range(len(self.values))]

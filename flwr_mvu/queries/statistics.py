@@ -10,7 +10,7 @@ import numpy as np
 
 from flwr_mvu.queries.blocks import Blocks
 from flwr_mvu.queries.columns import Category, Column, Number
-from flwr_mvu.queries.estimates import Estimate, Noisy, NoisySum, total
+from flwr_mvu.queries.estimates import Estimate, NoisySum, NoisyValue, total
 from flwr_mvu.queries.query import Cells, TableQuery, by_position, pieces
 
 _MAX_COLUMNS = 4096
@@ -105,7 +105,7 @@ class Columns(TableQuery):
         """Return each column's summary, and the count."""
         blocks = self._blocks.split(noisy)
         if self.counts_itself:
-            count = Noisy(noisy.payloads)
+            count = NoisyValue(noisy.payloads)
         elif self._count_weight:
             count = total(blocks[-1].cells())
         else:  # All columns are categories.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from flwr_mvu import checks
-from flwr_mvu.queries.estimates import Estimate, Noisy, NoisySum, ratio
+from flwr_mvu.queries.estimates import Estimate, NoisySum, NoisyValue, ratio
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class VectorSummary:
     high: np.ndarray
 
     @classmethod
-    def of(cls, block: NoisySum, rows: Noisy, norm: float) -> "VectorSummary":
+    def of(cls, block: NoisySum, rows: NoisyValue, norm: float) -> "VectorSummary":
         """Read a block that has the vectors' sum in units of `norm`, and then the missing ones."""
         missing = block.cell(-1)
         present = rows - missing
@@ -58,7 +58,12 @@ class NumberSummary:
     """
 
     def __init__(
-        self, low: float, high: float, rows: Noisy, moments: Sequence[Noisy], bins: Sequence[Noisy]
+        self,
+        low: float,
+        high: float,
+        rows: NoisyValue,
+        moments: Sequence[NoisyValue],
+        bins: Sequence[NoisyValue],
     ) -> None:
         # With the values scaled to x from -1 to 1, the moments are the sums of x and of 1 - x^2.
         sum_of_x, sum_of_complements, missing = moments
@@ -86,7 +91,7 @@ class NumberSummary:
         self.histogram = [each.as_count() for each in bins]
         self.edges: list[float] = np.linspace(low, high, len(bins) + 1).tolist() if bins else []
 
-    def squares_about(self, centre: float) -> Noisy:
+    def squares_about(self, centre: float) -> NoisyValue:
         """Return the sum of the squared distances from `centre`."""
         shift = centre - self._middle
         cross_term = self._sum_about_middle * (2 * shift)

@@ -19,7 +19,7 @@ from flwr_mvu.aggregation.dry_run import is_dry_run
 from flwr_mvu.aggregation.readiness import NotReady
 from flwr_mvu.flower.server.link import DEFAULT_TIMEOUT, GridLink
 from flwr_mvu.log import logger
-from flwr_mvu.plans.settings import Settings, decisive
+from flwr_mvu.plans.settings import Settings, fixed_on_resume
 from flwr_mvu.queries.query import Query
 from flwr_mvu.queries.update import Arrays
 from flwr_mvu.study.analyses.interface import NO_ROOM, AnalysisResult, Unmeasurable
@@ -183,7 +183,7 @@ def _fixed_settings(study: Study, settings: Settings, config: dict[str, Any]) ->
     if data:
         data = str(Path(data).expanduser().resolve())
     own = {"mvu-rounds": settings["mvu-rounds"], "data": data}
-    return decisive(settings) | study.meaning() | own
+    return fixed_on_resume(settings) | study.meaning() | own
 
 
 def _end_without_results(driver: Driver, error: NotReady | Unmeasurable) -> RuntimeError:

@@ -7,7 +7,7 @@ import pytest
 
 from flwr_mvu import Budget
 from flwr_mvu.accounting.bounds.draws import Draws
-from flwr_mvu.accounting.bounds.gaussian_dp import Letters
+from flwr_mvu.accounting.bounds.gaussian_dp import LetterWidths
 from flwr_mvu.accounting.bounds.renyi import ORDERS, pure_rdp, to_epsilon
 from flwr_mvu.accounting.bounds.sampling import sampled_rdp
 from flwr_mvu.accounting.budget import affords
@@ -34,8 +34,8 @@ def test_divergences(rdp):
     [
         Cost(ONE_NAN),
         Cost(ONE_NAN, math.nan),
-        Cost(ONE_NAN, letters=Letters(math.nan)),
-        Cost(ONE_NAN, letters=Letters(1e-4, math.nan)),
+        Cost(ONE_NAN, letters=LetterWidths(math.nan)),
+        Cost(ONE_NAN, letters=LetterWidths(1e-4, math.nan)),
         Cost.of_pure(ORDERS * math.nan, math.nan),
     ],
 )

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from experiments.benchmarks.accountant import dense_pair_epsilon
 from flwr_mvu import Budget, GaussianMechanism, IndexMechanism, MVUMechanism, design_table
-from flwr_mvu.accounting.bounds.gaussian_dp import Letters, gaussian_delta
+from flwr_mvu.accounting.bounds.gaussian_dp import LetterWidths, gaussian_delta
 from flwr_mvu.accounting.filters import admits
 from flwr_mvu.accounting.search import last_true
 from flwr_mvu.mechanisms.by_name import mechanism_for_budget
@@ -68,14 +68,14 @@ def test_the_gaussian_agrees_with_dp_accounting(epsilon, reports, delta):
 def test_the_bound_holds_for_letters_that_depend_on_the_past(seed, depth, scale):
     """Each prefix has its own letter of 2 or 3 values. The bound takes the worst path's own."""
     rng = np.random.default_rng(seed)
-    leaves = [(1.0, 1.0, Letters(0.0))]
+    leaves = [(1.0, 1.0, LetterWidths(0.0))]
     for _ in range(depth):
         grown = []
         for p, q, letters in leaves:
             size, width = rng.choice([2, 2, 3]), scale * rng.choice([0.3, 1, 1])
             second = rng.dirichlet(np.full(size, rng.choice([1, 50])))
             first = second * np.exp(width * np.r_[1, -1, rng.uniform(-1, 1)][:size])
-            after = letters + Letters(width**2, width**2)
+            after = letters + LetterWidths(width**2, width**2)
             grown += [
                 (p * a, q * b, after) for a, b in zip(first / first.sum(), second, strict=True)
             ]
@@ -109,8 +109,8 @@ def test_the_best_server_that_adapts_the_letters_widths_stays_within_the_curve(m
     moves = [{w: sigmoid(w), -w: sigmoid(-w)} for w in widths]
 
     def allowed(counts):
-        used = [Letters(w**2, w**2) * n for w, n in zip(widths, counts, strict=True) if n]
-        return sum(used, Letters(0.0)).fit(mu)
+        used = [LetterWidths(w**2, w**2) * n for w, n in zip(widths, counts, strict=True) if n]
+        return sum(used, LetterWidths(0.0)).fit(mu)
 
     worst = worst_delta(epsilon, moves, allowed)
     assert worst <= gaussian_delta(mu, epsilon)

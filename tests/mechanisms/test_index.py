@@ -16,7 +16,7 @@ from scipy import integrate, stats
 from experiments.paper.baselines.later import priv_unit_settings
 from flwr_mvu import Budget, GaussianMechanism, IndexMechanism, MVUMechanism
 from flwr_mvu.accounting.bounds.renyi import ORDERS
-from flwr_mvu.accounting.bounds.two_level import CERTAIN, TwoLevel
+from flwr_mvu.accounting.bounds.two_level import CERTAIN, TwoLevelDraw
 from flwr_mvu.mechanisms.by_name import mechanism_for_budget
 from flwr_mvu.mechanisms.steps import payload as payload_format
 from flwr_mvu.mechanisms.steps.codebook import INDEX, Codebook, CodewordTally
@@ -65,7 +65,7 @@ def exact_distribution(selection, scores, length):
 @pytest.mark.parametrize("adjacency", ADJACENCIES)
 @pytest.mark.parametrize("top", [1, 3, 4])
 def test_every_probability_of_a_small_codebook_is_within_the_ratio(adjacency, top):
-    selection = Selection(TwoLevel.within(2.0, 8, top, adjacency), 1)
+    selection = Selection(TwoLevelDraw.within(2.0, 8, top, adjacency), 1)
     codebook, rng = Codebook(11, 4), np.random.default_rng(0)
     vectors = [*rng.normal(size=(3, 11)), np.ones(11), np.eye(11)[4], -np.eye(11)[4], np.zeros(11)]
     scores = [codebook.scores(x, Header(b"", 11, seed, 7), 0) for x in vectors for seed in (0, 1)]
@@ -90,7 +90,7 @@ def test_every_probability_of_a_small_codebook_is_within_the_ratio(adjacency, to
     adjacency=st.sampled_from(ADJACENCIES),
 )
 def test_rounding_never_passes_the_epsilon(epsilon, bits, share, adjacency):
-    levels = TwoLevel.within(epsilon, 2 ** (bits + 1), round(2 ** (bits * share)), adjacency)
+    levels = TwoLevelDraw.within(epsilon, 2 ** (bits + 1), round(2 ** (bits * share)), adjacency)
     low = Fraction(CERTAIN - levels.chance, CERTAIN * levels.size)
     high, uniform = low + Fraction(levels.chance, CERTAIN * levels.top), Fraction(1, levels.size)
     ratio = high / low if adjacency == "replace" else max(high / uniform, uniform / low)

@@ -1,6 +1,6 @@
 import pytest
 
-from flwr_mvu.per_example.chance import insecure_fixed_chances
+from flwr_mvu.per_example.draws import insecure_fixed_draws
 from flwr_mvu.per_example.torch.one_at_a_time import OneAtATime
 from tests.per_example.neighbours import first_rows_bits
 
@@ -21,5 +21,5 @@ def alone(monkeypatch):
         add(self, unit, seed)
 
     monkeypatch.setattr(OneAtATime, "add", noting)
-    with insecure_fixed_chances(5, shuffled=True):
+    with insecure_fixed_draws(5, shuffled=True):
         yield examples

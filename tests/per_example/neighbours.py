@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.nn import functional as F
 
-from flwr_mvu.per_example.chance import insecure_fixed_chances
+from flwr_mvu.per_example.draws import insecure_fixed_draws
 from flwr_mvu.per_example.reading import units_in_batch
 from flwr_mvu.per_example.summing import BatchOutcome
 from flwr_mvu.per_example.torch import chunks, lane_summer
@@ -30,7 +30,7 @@ def exact_sum(model, data, loss=F.cross_entropy, expected=1, most_at_once=None, 
     trained = {name: each for name, each in model.named_parameters() if each.requires_grad}
     trained = {name: trained[name] for name in order or trained}
     binding = Binding(model, trained, [], {}, list(model.state_dict(keep_vars=True).values()))
-    with insecure_fixed_chances(7), units_in_batch(source, BatchOutcome()) as units:
+    with insecure_fixed_draws(7), units_in_batch(source, BatchOutcome()) as units:
         return model_sum(binding, loss, units, 1, BatchOutcome(), expected, most_at_once)
 
 

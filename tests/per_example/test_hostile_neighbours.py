@@ -7,7 +7,7 @@ from scipy import stats
 from torch import nn
 from torch.utils.data import TensorDataset
 
-from flwr_mvu.per_example.chance import draw_lanes
+from flwr_mvu.per_example.draws import draw_lanes
 from flwr_mvu.per_example.torch.lanes import Lanes
 from tests.per_example.neighbours import WIDTH, hostile, on_each_device
 from tests.per_example.test_lanes import FAST, Then, chain, floats

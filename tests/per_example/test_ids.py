@@ -15,7 +15,7 @@ from flwr_mvu import MVUMod, example_gradients_reply, split_by_id
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.check.node_side import DryRun, Trial
 from flwr_mvu.check.verdicts import Verdicts
-from flwr_mvu.per_example import UnfitApp
+from flwr_mvu.per_example import UnsupportedAppError
 from flwr_mvu.per_example.batches import batch_of
 from flwr_mvu.per_example.ids import LOOK_LIKE_POSITIONS, id_text
 from flwr_mvu.per_example.persons import MERGED, has_merged_ids, person_numbers
@@ -101,7 +101,7 @@ def dry_run(batches=2, **ids):
     def handler(message, _):
         try:
             return example_gradients_reply(message, lambda *_: {"w": np.ones(3)}, ROWS, **ids)
-        except UnfitApp as error:
+        except UnsupportedAppError as error:
             errors.append(error)
             raise
 
@@ -126,7 +126,7 @@ def test_positions_are_refused_by_their_type_before_a_row_is_read(make):
         task, error = dry_run(**{name: make()})
         assert "lasting ids" in str(error)
         assert not task.has_read_rows
-    with pytest.raises(UnfitApp, match="lasting ids"):
+    with pytest.raises(UnsupportedAppError, match="lasting ids"):
         split_by_id(ROWS, ids=make())
 
 

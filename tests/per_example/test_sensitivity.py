@@ -11,7 +11,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from flwr_mvu import MVUMod, example_gradients_reply, example_level_reply
-from flwr_mvu.per_example.chance import insecure_fixed_chances
+from flwr_mvu.per_example.draws import insecure_fixed_draws
 from tests.flower.fakes import context
 from tests.per_example.probe import decoded_sum, model_request, quiet, sum_of
 
@@ -186,7 +186,7 @@ def test_given_the_examples_seeds_one_example_moves_the_sum_by_at_most_the_clip_
     model, loss, coin, extra, seed, position
 ):
     """The proof couples the two sums by giving each example the same seed in both."""
-    with insecure_fixed_chances(seed):
+    with insecure_fixed_draws(seed):
         assert move(model, loss, rows(30, seed), extra, coin, seed, position) <= SLACK
 
 

@@ -24,8 +24,8 @@ from flwr_mvu import (
     example_level_reply,
 )
 from flwr_mvu.accounting.ledger import read_ledger
-from flwr_mvu.per_example import UnfitApp
-from flwr_mvu.per_example.task import Call, Task, current_call
+from flwr_mvu.per_example import UnsupportedAppError
+from flwr_mvu.per_example.task import HandlerCall, SumTask, current_call
 from flwr_mvu.per_example.torch.arguments import Arguments
 from flwr_mvu.per_example.torch.sources import torch_source
 from flwr_mvu.queries.scoring import Measures
@@ -69,8 +69,8 @@ def answered(query, reply, *given, unit="example", hides_failures=False, **named
     """Call a reply as the mod does, and return its task with the exact sum and the findings."""
     model = given[0]
     arrays = {name: each.numpy().copy() for name, each in model.state_dict().items()}
-    task = Task(query(arrays), arrays, unit, 0, 1, None, 1.0, 12, None, hides_failures)
-    token = current_call.set(Call(task))
+    task = SumTask(query(arrays), arrays, unit, 0, 1, None, 1.0, 12, None, hides_failures)
+    token = current_call.set(HandlerCall(task))
     try:
         reply(request(), *given, **named)
     finally:
@@ -170,7 +170,7 @@ def test_a_real_node_refuses_class_folders_without_a_list_whatever_they_hold(nam
     with pytest.raises(RuntimeError, match=r"nothing was trained.*classes="):
         silos.run()
     assert [read_ledger(each) for each in silos.ledgers] == [{}, {}]
-    with pytest.raises(UnfitApp, match="classes="):
+    with pytest.raises(UnsupportedAppError, match="classes="):
         evaluated(model, images, classes=images.classes, hides_failures=True)
     assert list(trained(model, F.cross_entropy, images).findings) == ["classes"]
 
@@ -185,7 +185,7 @@ def test_a_real_node_refuses_class_folders_without_a_list_whatever_they_hold(nam
     ],
 )
 def test_bad_classes_and_weights_are_named(given, cause):
-    with pytest.raises(UnfitApp, match=cause):
+    with pytest.raises(UnsupportedAppError, match=cause):
         trained(nn.Linear(4, 2), F.cross_entropy, ROWS, **given)
 
 
@@ -293,7 +293,7 @@ def test_oversampling_is_a_finding_that_names_weights(rows, is_refused):
     [finding] = trained(model, F.cross_entropy, rows).findings.values()
     assert "pass weight=" in finding
     if is_refused:
-        with pytest.raises(UnfitApp, match="pass weight="):
+        with pytest.raises(UnsupportedAppError, match="pass weight="):
             trained(model, F.cross_entropy, rows, hides_failures=True)
 
 
@@ -302,7 +302,7 @@ def test_a_sampler_over_fewer_rows_is_followed_and_an_unknown_one_is_refused():
     first_five = data.DataLoader(ROWS, sampler=data.RandomSampler(range(5)))
     task = trained(model, F.cross_entropy, first_five)
     assert (task.total, task.findings) == (close(by_autograd(model, losses(model, ROWS[:5]))), {})
-    with pytest.raises(UnfitApp, match="may leave rows out"):
+    with pytest.raises(UnsupportedAppError, match="may leave rows out"):
         trained(model, F.cross_entropy, data.DataLoader(ROWS, sampler=OwnOrder(ROWS)))
 
 
@@ -328,7 +328,7 @@ def around(layer):
     [nn.InstanceNorm2d(1, track_running_stats=True), Centring("running_mean", momentum=0.1)],
 )
 def test_running_statistics_are_refused_in_training_mode_alone(layer):
-    with pytest.raises(UnfitApp, match="would never move"):
+    with pytest.raises(UnsupportedAppError, match="would never move"):
         trained(around(layer.train()), F.cross_entropy, ROWS)
     task = trained(around(layer.eval()), F.cross_entropy, ROWS)
     assert (len(task.outcome.norms), task.findings) == (12, {})
@@ -379,7 +379,7 @@ def test_graphs_are_examples_in_each_usual_form():
 
 @pytest.mark.parametrize("given", [CHAINS[0], graph_loaders.RandomNodeLoader(CHAINS[0], 2)])
 def test_the_nodes_of_one_graph_are_refused(given):
-    with pytest.raises(UnfitApp, match="'Graphs' in docs/guide"):
+    with pytest.raises(UnsupportedAppError, match="'Graphs' in docs/guide"):
         trained(nn.Linear(4, 2), F.cross_entropy, given)
 
 
@@ -388,10 +388,10 @@ def test_a_training_step_is_the_loss(rows):
     total, model = guide_sum(LIGHTNING, rows=rows)
     assert total == close(by_autograd(model, losses(model.layer)))
     for wrong in (lambda: trained(model, F.cross_entropy, rows), lambda: evaluated(model, rows)):
-        with pytest.raises(UnfitApp, match="'Lightning' in docs/guide"):
+        with pytest.raises(UnsupportedAppError, match="'Lightning' in docs/guide"):
             wrong()
     model.automatic_optimization = False
-    with pytest.raises(UnfitApp, match="manual optimisation"):
+    with pytest.raises(UnsupportedAppError, match="manual optimisation"):
         trained(model, None, rows)
 
 

@@ -9,7 +9,7 @@ from scipy.stats import norm
 from flwr_mvu import Budget, GaussianMechanism
 from flwr_mvu.accounting.adjacency import REPLACE
 from flwr_mvu.accounting.bounds.renyi import ORDERS
-from flwr_mvu.accounting.bounds.two_level import TwoLevel
+from flwr_mvu.accounting.bounds.two_level import TwoLevelDraw
 from flwr_mvu.accounting.budget import affords
 from flwr_mvu.accounting.search import last_true
 
@@ -78,8 +78,8 @@ def priv_unit_variance(budget: Budget, reports: int) -> float:
     """
 
     def variance(share: float) -> float:
-        def levels(epsilon: float) -> TwoLevel:
-            return TwoLevel.within(epsilon, _ENDLESS, round(share * _ENDLESS), REPLACE)
+        def levels(epsilon: float) -> TwoLevelDraw:
+            return TwoLevelDraw.within(epsilon, _ENDLESS, round(share * _ENDLESS), REPLACE)
 
         def fits(epsilon: float) -> bool:
             return (levels(epsilon).cost() * reports).fits(budget)

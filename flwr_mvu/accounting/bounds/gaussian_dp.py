@@ -17,7 +17,7 @@ _CONTINUED_FRACTION_TERMS = 15
 
 
 @dataclass(frozen=True)
-class Letters:
+class LetterWidths:
     """A bound on a sequence of letters, of which the i-th has a log-ratio within a width of 2 w_i.
 
     `a + b` and `a * n` bound the sequences joined. The default bounds nothing, and neither does
@@ -39,15 +39,15 @@ class Letters:
             object.__setattr__(self, "total", math.inf)
             object.__setattr__(self, "largest", 0.0)
 
-    def __add__(self, other: "Letters") -> "Letters":
-        return Letters(self.total + other.total, max(self.largest, other.largest))
+    def __add__(self, other: "LetterWidths") -> "LetterWidths":
+        return LetterWidths(self.total + other.total, max(self.largest, other.largest))
 
-    def __mul__(self, count: int) -> "Letters":
-        return Letters(self.total * count, self.largest)
+    def __mul__(self, count: int) -> "LetterWidths":
+        return LetterWidths(self.total * count, self.largest)
 
-    def at_least(self, other: "Letters") -> "Letters":
+    def at_least(self, other: "LetterWidths") -> "LetterWidths":
         """Return a bound that holds for either of the two."""
-        return Letters(max(self.total, other.total), max(self.largest, other.largest))
+        return LetterWidths(max(self.total, other.total), max(self.largest, other.largest))
 
     def fit(self, mu: float) -> bool:
         """Return whether the theorem proves the letters mu-GDP.

@@ -12,7 +12,7 @@ import numpy as np
 
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES, REPLACE, ZERO_OUT
 from flwr_mvu.accounting.bounds.divergence import grouped_divergences, used_letters
-from flwr_mvu.accounting.bounds.gaussian_dp import Letters
+from flwr_mvu.accounting.bounds.gaussian_dp import LetterWidths
 from flwr_mvu.accounting.bounds.knapsack import relaxed_value
 
 _MIN_INTERVALS = {ZERO_OUT: 2048, REPLACE: 256, ADD_REMOVE: 256}
@@ -90,7 +90,7 @@ def interpolated_rdp(
     return bound(rows, rows) * _ROUND_UP
 
 
-def interpolated_letters(rows: np.ndarray, *, adjacency: str, radius: float) -> Letters:
+def interpolated_letters(rows: np.ndarray, *, adjacency: str, radius: float) -> LetterWidths:
     """Return the tight accountant's bound on a vector of letters, of any length.
 
     V is (k' * Delta)^2 / 4, where k' is the steepest growth of a log-ratio's width anywhere in the
@@ -103,7 +103,7 @@ def interpolated_letters(rows: np.ndarray, *, adjacency: str, radius: float) -> 
     distance = radius * DISTANCES[adjacency]
     total = float(2 * cost_factor * distance**2) * _ROUND_UP
     largest_log_ratio = float(np.ptp(np.log(rows), axis=0).max()) + _LOG_ERROR
-    return Letters(total, largest=min(total, largest_log_ratio**2))
+    return LetterWidths(total, largest=min(total, largest_log_ratio**2))
 
 
 def _subdivided(rows: np.ndarray, parts: int) -> np.ndarray:

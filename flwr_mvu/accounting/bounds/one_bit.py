@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES, ZERO_OUT
-from flwr_mvu.accounting.bounds.gaussian_dp import Letters
+from flwr_mvu.accounting.bounds.gaussian_dp import LetterWidths
 from flwr_mvu.accounting.bounds.interpolated import interpolated_rdp
 from flwr_mvu.accounting.bounds.renyi import ORDERS
 from flwr_mvu.accounting.budget import Budget, affords
@@ -26,7 +26,7 @@ _STEP_GROWTH = 8
 _ROUND_UP = 1 + 1e-9
 
 
-def one_bit_letters(tilt: float, *, adjacency: str, radius: float) -> Letters:
+def one_bit_letters(tilt: float, *, adjacency: str, radius: float) -> LetterWidths:
     """Return the closed-form bound on a vector of one response for each coordinate.
 
     With theta(x) = atanh(tilt * x), V bounds the squared distance between theta of two adjacent
@@ -39,7 +39,7 @@ def one_bit_letters(tilt: float, *, adjacency: str, radius: float) -> Letters:
     slope = steepest_slope if adjacency == ADD_REMOVE else largest_theta
     total = (slope * radius * DISTANCES[adjacency]) ** 2
     largest_difference = largest_theta if adjacency == ZERO_OUT else 2 * largest_theta
-    return Letters(total, largest=min(total, largest_difference**2))
+    return LetterWidths(total, largest=min(total, largest_difference**2))
 
 
 def one_bit_rdp(

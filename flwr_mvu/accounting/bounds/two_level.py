@@ -27,7 +27,7 @@ _LOG_ERROR = 1e-14
 
 
 @dataclass(frozen=True)
-class TwoLevel:
+class TwoLevelDraw:
     """A distribution over indices that has one probability for favourites, and one for all others.
 
     The bounds hold whichever indices an input makes its favourites, and for any smaller chance.
@@ -51,7 +51,7 @@ class TwoLevel:
     adjacency: str
 
     @classmethod
-    def within(cls, epsilon: float, size: int, top: int, adjacency: str) -> "TwoLevel":
+    def within(cls, epsilon: float, size: int, top: int, adjacency: str) -> "TwoLevelDraw":
         """Return the draw with the largest chance whose pure epsilon is at most `epsilon`."""
         epsilon = min(epsilon * _EPSILON_ROUND_DOWN, _MAX_EPSILON)
         extra_weight = math.expm1(epsilon) * top

@@ -15,9 +15,9 @@ from flwr_mvu.accounting.spend import CLIENT, DEVICE
 from flwr_mvu.flower.node.store import say_once_a_run
 from flwr_mvu.flower.records import RECORD, type_of, view_arrays
 from flwr_mvu.log import logger
-from flwr_mvu.per_example import OtherModel, UnfitApp
+from flwr_mvu.per_example import ModelMismatchError, UnsupportedAppError
 from flwr_mvu.per_example.advice import advise_on_updates
-from flwr_mvu.per_example.task import Call, Task, current_call
+from flwr_mvu.per_example.task import HandlerCall, SumTask, current_call
 from flwr_mvu.protocol.refusals import Refusal, RefusalCode
 from flwr_mvu.queries.update import Update
 
@@ -64,7 +64,7 @@ def _unfit_reasons(context: Context) -> ConfigRecord:
 
 
 def compute(
-    task: Task[Any], update: str, message: Message, context: Context, handler: Handler
+    task: SumTask[Any], update: str, message: Message, context: Context, handler: Handler
 ) -> np.ndarray:
     """Return one vector for each payload, as the rows of an array.
 
@@ -94,7 +94,7 @@ def compute(
 
 
 def vectors_of(
-    task: Task[Any], update: str, message: Message, context: Context, handler: Handler
+    task: SumTask[Any], update: str, message: Message, context: Context, handler: Handler
 ) -> np.ndarray:
     """Call the handler, and return one vector for each payload. Any failure raises `Refusal`.
 
@@ -120,7 +120,7 @@ def vectors_of(
             say_once_a_run(context, topic, text)
 
 
-def _as_vectors(task: Task[Any], total: np.ndarray) -> np.ndarray:
+def _as_vectors(task: SumTask[Any], total: np.ndarray) -> np.ndarray:
     """Return the sum as the one row of an array. An update points against the gradients."""
     if isinstance(task.query, Update):
         np.negative(total, out=total)
@@ -128,10 +128,10 @@ def _as_vectors(task: Task[Any], total: np.ndarray) -> np.ndarray:
 
 
 def call_handler(
-    handler: Handler, message: Message, context: Context, task: Task[Any] | None = None
+    handler: Handler, message: Message, context: Context, task: SumTask[Any] | None = None
 ) -> Message:
     """Return the handler's reply. A failure goes to the node's log, and raises a public refusal."""
-    call = Call(task)
+    call = HandlerCall(task)
     token = current_call.set(call)
     state = context.state.config_records
     mods_state = {key: record for key, record in state.items() if key.startswith("mvu-")}
@@ -155,12 +155,12 @@ def _raise_if_failed(reply: Message) -> None:
             raise RuntimeError(f"The client returned the status {dict(record)}")
 
 
-def _public_refusal(error: BaseException, call: Call) -> Refusal:
+def _public_refusal(error: BaseException, call: HandlerCall) -> Refusal:
     """Return the refusal for a handler's failure. Its text is always the library's own."""
     task = call.task
     has_read_rows = task is not None and task.has_read_rows
-    if isinstance(error, UnfitApp) and not has_read_rows:
-        if isinstance(error, OtherModel) and task and task.hides_failures:
+    if isinstance(error, UnsupportedAppError) and not has_read_rows:
+        if isinstance(error, ModelMismatchError) and task and task.hides_failures:
             return UnfitRefusal(_OTHER_MODEL)
         return UnfitRefusal(str(error))
     if isinstance(error, ModuleNotFoundError):
@@ -170,7 +170,7 @@ def _public_refusal(error: BaseException, call: Call) -> Refusal:
     return Refusal.of(RefusalCode.HANDLER_FAILED)
 
 
-def _frozen_layers_refused(task: Task[Update]) -> AbstractContextManager[None]:
+def _frozen_layers_refused(task: SumTask[Update]) -> AbstractContextManager[None]:
     """Return a block that refuses a torch model whose frozen layers would get noise.
 
     A handler that trains by itself shows its model only when it loads the weights into it.
@@ -182,7 +182,7 @@ def _frozen_layers_refused(task: Task[Update]) -> AbstractContextManager[None]:
     return refused_on_loading(task.arrays, task.query.shapes)
 
 
-def _updates(task: Task[Update], content: RecordDict, model_key: str, update: str) -> np.ndarray:
+def _updates(task: SumTask[Update], content: RecordDict, model_key: str, update: str) -> np.ndarray:
     """Return the change of each client or device, from the reply. The mechanism clips it."""
     query = task.query
     try:

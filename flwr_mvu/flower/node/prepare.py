@@ -23,7 +23,7 @@ from flwr_mvu.flower.node.store import Store, question_name, say_once_a_run
 from flwr_mvu.flower.records import type_of, view_arrays
 from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.by_name import TYPICAL_DIMENSION
-from flwr_mvu.per_example.task import Task
+from flwr_mvu.per_example.task import SumTask
 from flwr_mvu.plans.charging import Charge
 from flwr_mvu.plans.limits import NodeLimits
 from flwr_mvu.plans.plan import Plan
@@ -118,12 +118,12 @@ class PreparedRequest:
         return self.charge.book(balance, due_batch)
 
 
-def prepare(node: Node, request: Request, message: Message) -> tuple[Task[Any], PreparedRequest]:
+def prepare(node: Node, request: Request, message: Message) -> tuple[SumTask[Any], PreparedRequest]:
     """Work out what is asked and what it costs, from the message and the configs alone.
 
     Returns
     -------
-    task : Task
+    task : SumTask
         What `compute` needs. It holds no ledger and no key.
     prepared : PreparedRequest
         What `release` needs.
@@ -151,7 +151,7 @@ def prepare(node: Node, request: Request, message: Message) -> tuple[Task[Any], 
     prepared = PreparedRequest(node, request, charge, frozenset(only_once), closes, receipt)
     batch = _batch_that_fits(prepared)
 
-    task = Task(
+    task = SumTask(
         query,
         arrays,
         unit=plan.unit,

@@ -12,7 +12,7 @@ from flwr.app import Message, RecordDict
 from flwr_mvu import checks
 from flwr_mvu.accounting.spend import EXAMPLE, PERSON
 from flwr_mvu.arrays.structure import Structure
-from flwr_mvu.per_example import UnfitApp
+from flwr_mvu.per_example import UnsupportedAppError
 from flwr_mvu.per_example.advice import advise_on_sum
 from flwr_mvu.per_example.classes import fixed_classes
 from flwr_mvu.per_example.functions import Gradient, flat_gradient, function_sum, plain_source
@@ -20,7 +20,7 @@ from flwr_mvu.per_example.isolation import Isolation
 from flwr_mvu.per_example.score_kinds import KINDS
 from flwr_mvu.per_example.scores import score_sum
 from flwr_mvu.per_example.tables import read_table
-from flwr_mvu.per_example.task import Task, current_task
+from flwr_mvu.per_example.task import SumTask, current_task
 from flwr_mvu.per_example.weights import Weight, check_weight
 from flwr_mvu.queries.query import MAX_ROWS, TableQuery
 from flwr_mvu.queries.scoring import Scoring
@@ -352,18 +352,18 @@ def example_evaluation_reply(
     """
     with current_task(Scoring, _FOR_SCORES) as task:
         if scores not in (None, *KINDS):
-            raise UnfitApp(f"scores must be one of {', '.join(KINDS)}.")
+            raise UnsupportedAppError(f"scores must be one of {', '.join(KINDS)}.")
         with fixed_classes(dataset, classes):
             task.total = score_sum(task, model, dataset, prepare, persons, metrics or {}, scores)
     return _empty_reply(message)
 
 
-def _require_examples(task: Task[Update]) -> None:
+def _require_examples(task: SumTask[Update]) -> None:
     if task.unit not in (EXAMPLE, PERSON):
-        raise UnfitApp(_FOR_EXAMPLES)
+        raise UnsupportedAppError(_FOR_EXAMPLES)
 
 
-def _hand_over_gradients(task: Task[Update], total: np.ndarray, structure: Structure) -> None:
+def _hand_over_gradients(task: SumTask[Update], total: np.ndarray, structure: Structure) -> None:
     """Put a sum of clipped gradients into the task, where the mod finds it."""
     task.total = task.query.with_votes(total, task.outcome.norms)
     task.structure = structure

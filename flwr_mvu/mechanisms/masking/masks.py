@@ -12,8 +12,8 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from flwr_mvu.mechanisms.masking.keys import KEY_BYTES, public_bytes
+from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS
 from flwr_mvu.mechanisms.steps.randomness import KeyStream
-from flwr_mvu.mechanisms.summed import MAX_MEMBERS
 
 _PROTOCOL = b"flwr-mvu secure sum 1"
 _LENGTH_BYTES = 8

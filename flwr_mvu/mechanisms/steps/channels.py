@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from flwr_mvu.accounting.adjacency import DISTANCES
-from flwr_mvu.accounting.bounds.gaussian_dp import Letters
+from flwr_mvu.accounting.bounds.gaussian_dp import LetterWidths
 from flwr_mvu.accounting.bounds.interpolated import interpolated_letters, interpolated_rdp
 from flwr_mvu.accounting.bounds.one_bit import MAX_TILT, one_bit_letters, one_bit_rdp
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
@@ -108,7 +108,7 @@ class OneBitChannel:
             ones += responses()
         return ones
 
-    def letters(self, adjacency: str, radius: float) -> Letters:
+    def letters(self, adjacency: str, radius: float) -> LetterWidths:
         """Return the bound on the log-ratios of a vector of letters."""
         one_response = one_bit_letters(self.tilt, adjacency=adjacency, radius=radius / self.reach)
         return one_response * self.responses
@@ -149,10 +149,10 @@ class LogisticChannel(OneBitChannel):
         mean_responses = np.tanh(values * (factor / self.amplitude))
         return super().sample(mean_responses, self.amplitude, stream)
 
-    def letters(self, adjacency: str, radius: float) -> Letters:
+    def letters(self, adjacency: str, radius: float) -> LetterWidths:
         """Return the bound on the log-ratios: (distance / amplitude)^2 for each response."""
         total = (radius * DISTANCES[adjacency] / self.amplitude) ** 2
-        return Letters(total, largest=total) * self.responses
+        return LetterWidths(total, largest=total) * self.responses
 
     def rdp(
         self, orders: np.ndarray, adjacency: str, coordinates: int, radius: float
@@ -225,7 +225,7 @@ class TableChannel:
         letters[undecided] = is_above_draw.argmax(axis=1)
         return letters
 
-    def letters(self, adjacency: str, radius: float) -> Letters:
+    def letters(self, adjacency: str, radius: float) -> LetterWidths:
         """Return the bound on the log-ratios of a vector of letters."""
         rows = self.table.probabilities
         return interpolated_letters(rows, adjacency=adjacency, radius=radius / self.reach)

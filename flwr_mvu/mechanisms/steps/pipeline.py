@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from flwr_mvu.accounting.adjacency import ADD_REMOVE
-from flwr_mvu.accounting.bounds.gaussian_dp import Letters
+from flwr_mvu.accounting.bounds.gaussian_dp import LetterWidths
 from flwr_mvu.accounting.bounds.renyi import ORDERS
 from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.mechanisms.steps.channels import Channel, OneBitChannel
@@ -74,7 +74,7 @@ class Pipeline:
         """Return the bound on the Renyi divergence of one payload."""
         return _cached_rdp(self, tuple(orders.tolist()), adjacency).copy()
 
-    def letters(self, adjacency: str) -> Letters:
+    def letters(self, adjacency: str) -> LetterWidths:
         """Return the bound on the log-ratios of one payload's letters."""
         return self.channel.letters(adjacency, self.radius(adjacency))
 

@@ -12,7 +12,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from flwr_mvu.accounting.bounds.two_level import CERTAIN, TwoLevel
+from flwr_mvu.accounting.bounds.two_level import CERTAIN, TwoLevelDraw
 from flwr_mvu.accounting.budget import MIN_EPSILON, RDP, ROUND_DOWN, TIGHT, Budget
 from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.accounting.search import last_true
@@ -32,7 +32,7 @@ _TOP_REFINEMENTS = 6
 class Selection:
     """A report of `indices` independent draws from `levels`, each with its own codebook."""
 
-    levels: TwoLevel
+    levels: TwoLevelDraw
     indices: int
 
     @property
@@ -124,7 +124,7 @@ def _pure_options(epsilon: float, adjacency: str) -> Iterator[Selection]:
 
 
 def _pure(epsilon: float, adjacency: str, indices: int, width: int, top: int) -> Selection:
-    return Selection(TwoLevel.within(epsilon / indices, 2 * width, top, adjacency), indices)
+    return Selection(TwoLevelDraw.within(epsilon / indices, 2 * width, top, adjacency), indices)
 
 
 def _using_delta(budget: Budget, reports: int, pure: Selection, top: int) -> Selection:
@@ -133,7 +133,7 @@ def _using_delta(budget: Budget, reports: int, pure: Selection, top: int) -> Sel
 
     def selection_at(log_epsilon: float) -> Selection:
         epsilon = math.exp(log_epsilon)
-        levels = TwoLevel.within(epsilon, pure.levels.size, top, pure.levels.adjacency)
+        levels = TwoLevelDraw.within(epsilon, pure.levels.size, top, pure.levels.adjacency)
         return Selection(levels, pure.indices)
 
     def fits(log_epsilon: float) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from flwr_mvu.per_example.isolation.arrays import SMALL_BYTES
-from flwr_mvu.per_example.isolation.reachable import LARGE_CONTAINER, Variable, is_tensor
+from flwr_mvu.per_example.isolation.reachable import LARGE_CONTAINER, PythonVariable, is_tensor
 
 _ABSENT = object()
 _logs_of_last_sum: dict[bool, list[tuple[list[Any], int]]] = {}
@@ -28,7 +28,7 @@ class ContainerSnapshot:
 
     def __init__(self, objects: list[Any], *, keep_loaded: bool) -> None:
         self._keep_loaded = keep_loaded
-        self._variables = [each for each in objects if isinstance(each, Variable)]
+        self._variables = [each for each in objects if isinstance(each, PythonVariable)]
         self._containers: list[Any] = [
             each for each in objects if isinstance(each, dict | list | set | deque)
         ]

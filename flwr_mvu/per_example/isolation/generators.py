@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from flwr_mvu.per_example.chance import example_seeds
+from flwr_mvu.per_example.draws import example_seeds
 
 UNUSED_SEED = 20_220_801
 """For a call whose result is thrown away if it draws a random number."""

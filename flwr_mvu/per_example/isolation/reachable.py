@@ -15,7 +15,7 @@ LARGE_CONTAINER = 1000
 _IMMUTABLE_TYPES = (str, bytes, int, float, complex, type(None))
 
 
-class Variable(NamedTuple):
+class PythonVariable(NamedTuple):
     """A name outside any container: a global, a closure's cell, a slot or a class attribute."""
 
     get: Callable[[], Any]
@@ -43,7 +43,7 @@ def is_tensor(item: object) -> bool:
 
 def _referents(item: Any, ownership: Ownership) -> Iterable[object]:
     """Return what `item` reaches in one step."""
-    if isinstance(item, Variable):
+    if isinstance(item, PythonVariable):
         return [item.get()]
     if isinstance(item, FunctionType):
         return _function_referents(item, ownership)
@@ -94,7 +94,7 @@ def _function_referents(function: FunctionType, ownership: Ownership) -> Iterato
         yield from _named_globals(function, ownership)
 
 
-def _named_globals(function: FunctionType, ownership: Ownership) -> Iterator[Variable]:
+def _named_globals(function: FunctionType, ownership: Ownership) -> Iterator[PythonVariable]:
     """Yield the globals that a function names, also those of the app's modules that it names.
 
     `task.rng` names a module, and then a global of that module.
@@ -103,7 +103,7 @@ def _named_globals(function: FunctionType, ownership: Ownership) -> Iterator[Var
     namespaces = [function.__globals__]
     for namespace in namespaces:  # The list grows on the way.
         for name in names & namespace.keys():
-            yield Variable(partial(namespace.get, name), partial(namespace.__setitem__, name))
+            yield PythonVariable(partial(namespace.get, name), partial(namespace.__setitem__, name))
             value = namespace[name]
             is_module = isinstance(value, ModuleType) and ownership.is_app_module(value.__name__)
             if is_module and not any(vars(value) is seen for seen in namespaces):
@@ -127,5 +127,5 @@ def _is_filled(cell: CellType) -> bool:
     return True
 
 
-def _attribute(owner: object, name: str) -> Variable:
-    return Variable(partial(getattr, owner, name, None), partial(setattr, owner, name))
+def _attribute(owner: object, name: str) -> PythonVariable:
+    return PythonVariable(partial(getattr, owner, name, None), partial(setattr, owner, name))

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from flwr_mvu.per_example import UnfitApp
+from flwr_mvu.per_example import UnsupportedAppError
 from flwr_mvu.per_example.torch.examples import Flag, SameAsInput
 from flwr_mvu.per_example.torch.graphs import GRAPHS_GUIDE, is_graph
 from flwr_mvu.per_example.torch.objective import (
@@ -29,11 +29,11 @@ _LIGHTNING_GUIDE = "See 'Lightning' in docs/guide.md."
 
 
 def refuse_without_forward(model: nn.Module) -> None:
-    """Raise `UnfitApp` if the model has a `training_step` in place of outputs."""
+    """Raise `UnsupportedAppError` if the model has a `training_step` in place of outputs."""
     if not has_training_step(model):
         return
     if str(model.forward.__module__).startswith(_MODULES_WITHOUT_FORWARD):
-        raise UnfitApp(
+        raise UnsupportedAppError(
             "The model has no forward. To train with its training_step, pass None as the loss. "
             f"To score its outputs, give it a forward. {_LIGHTNING_GUIDE}"
         )
@@ -53,13 +53,13 @@ class Arguments:
 
     @classmethod
     def of(cls, model: nn.Module, has_own_loss: bool) -> "Arguments":
-        """Read the model's signature, or raise `UnfitApp` if its own loss cannot be used.
+        """Read the model's signature, or raise `UnsupportedAppError` if its own loss is unusable.
 
         A wrapper with **kwargs takes what the Hugging Face model inside it does.
         """
         takes_whole_rows = has_own_loss and has_training_step(model)
         if takes_whole_rows and not getattr(model, "automatic_optimization", True):
-            raise UnfitApp(
+            raise UnsupportedAppError(
                 "With manual optimisation, training_step changes the weights by itself. Let it "
                 f"return one loss instead. {_LIGHTNING_GUIDE}"
             )

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from flwr_mvu.per_example import UnfitApp
+from flwr_mvu.per_example import UnsupportedAppError
 from flwr_mvu.per_example.torch import frozen
 from flwr_mvu.per_example.torch.objective import has_training_step
 from flwr_mvu.per_example.torch.patching import replaced
@@ -58,7 +58,7 @@ def bind_weights(
 
     Raises
     ------
-    UnfitApp
+    UnsupportedAppError
         If the arrays do not fit the model, or the model could not learn from clipped gradients.
     """
     wrappers = _with_wrapped_models(model)
@@ -70,7 +70,9 @@ def bind_weights(
     # Of tied names the last is trained, as that is the one that load_state_dict keeps.
     trained_names = {id(tensors[name]): name for name in privatised if tensors[name].requires_grad}
     if not trained_names:
-        raise UnfitApp("Every array that is sent is frozen or excluded, so nothing would train.")
+        raise UnsupportedAppError(
+            "Every array that is sent is frozen or excluded, so nothing would train."
+        )
     trained = {name: tensors[name] for name in trained_names.values()}
     copies = {
         name: trained_names[id(tensor)]
@@ -164,7 +166,7 @@ def _load_as_state_dict(
     try:
         model.load_state_dict(state, strict=False)
     except RuntimeError as error:
-        raise UnfitApp(_OTHER_SHAPES) from error
+        raise UnsupportedAppError(_OTHER_SHAPES) from error
     own = model.state_dict(keep_vars=True)
     return {name: own[key] for name, key in key_of.items()}
 
@@ -175,7 +177,7 @@ def _load_as_adapter(model: nn.Module, weights: Mapping[str, np.ndarray]) -> dic
         adapter = dict(zip(weights, adapter.values(), strict=True))
     unknown = [name for name in weights if name not in adapter]
     if unknown:
-        raise UnfitApp(
+        raise UnsupportedAppError(
             f"The model has no array named {_first_few(unknown)}. Start the server from "
             "flwr_mvu.trainable_arrays(model)."
         )
@@ -198,7 +200,7 @@ def _peft_adapter(model: nn.Module) -> dict[str, Tensor]:
 def _copy_into(tensors: Mapping[str, Tensor], received: Mapping[str, np.ndarray]) -> None:
     for name, tensor in tensors.items():
         if tensor.shape != received[name].shape:
-            raise UnfitApp(_OTHER_SHAPES)
+            raise UnsupportedAppError(_OTHER_SHAPES)
         tensor.detach().copy_(torch.tensor(received[name]))
 
 
@@ -210,7 +212,7 @@ def _refuse_unsent_parameters(model: nn.Module, tensors: Mapping[str, Tensor]) -
         if parameter.requires_grad and id(parameter) not in in_message
     ]
     if unsent:
-        raise UnfitApp(
+        raise UnsupportedAppError(
             f"The message has no array for {_first_few(unsent)}. Send these too, or freeze them "
             "with requires_grad_(False)."
         )

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flwr_mvu.per_example.chance import draw_lanes, draw_seeds
+from flwr_mvu.per_example.draws import draw_lanes, draw_seeds
 from flwr_mvu.per_example.reading import StoredUnits
 from flwr_mvu.per_example.summing import Unit
 from flwr_mvu.per_example.torch.examples import Example, as_batches, stack

@@ -13,7 +13,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from flwr_mvu.arrays.structure import Structure
-from flwr_mvu.per_example import OtherModel, UnfitApp
+from flwr_mvu.per_example import ModelMismatchError, UnsupportedAppError
 from flwr_mvu.per_example.torch.patching import replaced
 
 SAMPLES = "mvu-frozen"
@@ -35,26 +35,28 @@ def sample_weights(model: nn.Module, sent: Collection[Tensor]) -> np.ndarray:
 
 
 def check_samples(model: nn.Module, sent: Collection[Tensor], samples: np.ndarray) -> None:
-    """Raise `OtherModel` unless the parameters that are not `sent` have the server's `samples`."""
+    """Raise `ModelMismatchError` unless unsent parameters have the server's `samples`."""
     unsent = _unsent_parameters(model, sent)
     if samples.dtype != np.int32 or samples.shape != (len(unsent), len(_SAMPLED_PLACES)):
-        raise OtherModel(f"This node's model has other frozen layers than the server's. {_CURE}")
+        raise ModelMismatchError(
+            f"This node's model has other frozen layers than the server's. {_CURE}"
+        )
     own = _samples_of(unsent)
     tolerance = _RELATIVE_TOLERANCE * np.abs(own).max(axis=1, keepdims=True) + _ABSOLUTE_TOLERANCE
     with np.errstate(invalid="ignore"):
         is_far = np.abs(own - samples.view(np.float32)) > tolerance
     for (name, tensor), differs in zip(unsent.items(), is_far.any(axis=1), strict=True):
         if differs and tensor.is_floating_point():  # Quantised weights cannot be compared.
-            raise OtherModel(f"The frozen {name} on this node is not the server's. {_CURE}")
+            raise ModelMismatchError(f"The frozen {name} on this node is not the server's. {_CURE}")
 
 
 def refuse_noise_on(structure: Structure, names: Collection[str]) -> None:
-    """Raise `UnfitApp` if `structure` has frozen or tied arrays, which the server would train.
+    """Raise `UnsupportedAppError` if the server would train frozen or tied arrays.
 
     `names` are those of all the message's arrays.
     """
     if structure:
-        raise UnfitApp(
+        raise UnsupportedAppError(
             "Some arrays are frozen or tied and the server does not know, so noise would spoil "
             f"them. Add {structure.advice(names)}."
         )

@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from flwr_mvu.per_example import UnfitApp
+from flwr_mvu.per_example import UnsupportedAppError
 
 GRAPHS_GUIDE = "See 'Graphs' in docs/guide.md."
 
@@ -35,7 +35,7 @@ def collated_graph(row: Any) -> Any:
 
 
 def refuse_parts_of_one_graph(dataset: Any) -> None:
-    """Raise `UnfitApp` for one graph, or for a loader that samples neighbourhoods from it."""
+    """Raise `UnsupportedAppError` for one graph, or for a loader of its neighbourhoods."""
     loader_types = [
         kind.__name__
         for kind in type(dataset).__mro__
@@ -43,7 +43,7 @@ def refuse_parts_of_one_graph(dataset: Any) -> None:
     ]
     samples_neighbourhoods = loader_types not in ([], ["DataLoader"])
     if is_graph(dataset) or samples_neighbourhoods:
-        raise UnfitApp(
+        raise UnsupportedAppError(
             "Each example must be a graph of its own, as a node of one large graph changes its "
             "neighbours' gradients. Pass a list or a data set of graphs, or PyTorch Geometric's "
             f"DataLoader. {GRAPHS_GUIDE}"

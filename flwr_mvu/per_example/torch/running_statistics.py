@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from flwr_mvu.per_example import UnfitApp
+from flwr_mvu.per_example import UnsupportedAppError
 from flwr_mvu.per_example.isolation import Isolation
 from flwr_mvu.per_example.reading import ExampleSource
 from flwr_mvu.per_example.summing import FAILURES
@@ -19,15 +19,15 @@ from flwr_mvu.per_example.torch.objective import Objective
 
 
 def refuse_running_statistics(model: nn.Module) -> None:
-    """Raise `UnfitApp` for a normalisation layer that would update its statistics."""
+    """Raise `UnsupportedAppError` for a normalisation layer that would update its statistics."""
     for layer in model.modules():
         if layer.training and isinstance(layer, _BatchNorm):
-            raise UnfitApp(
+            raise UnsupportedAppError(
                 "BatchNorm mixes examples. Use GroupNorm, or put it in eval mode and exclude its "
                 "running statistics."
             )
         if layer.training and _tracks_statistics(layer):
-            raise UnfitApp(
+            raise UnsupportedAppError(
                 f"The running statistics of {type(layer).__name__} would never move, and the "
                 "model would predict badly. Build it with track_running_stats=False, use "
                 "GroupNorm, or put it in eval mode and exclude its running statistics."

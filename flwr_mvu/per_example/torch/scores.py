@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from flwr_mvu.per_example.score_kinds import Perturbation, PerturbedModel, Prediction
+from flwr_mvu.per_example.score_kinds import ExampleOutput, Perturbation, PerturbedModel
 from flwr_mvu.per_example.torch.examples import Example
 from flwr_mvu.per_example.torch.objective import (
     Loss,
@@ -24,7 +24,7 @@ from flwr_mvu.queries.scoring import Scoring
 
 def predictor(
     model: nn.Module, metrics: Mapping[str, Loss | None], query: Scoring
-) -> Callable[[Example], Prediction]:
+) -> Callable[[Example], ExampleOutput]:
     """Return a function that runs the model on an example. A metric of None is its own loss."""
     like = _any_parameter(model)
     has_own_loss = None in metrics.values()
@@ -32,7 +32,7 @@ def predictor(
     # A training step returns its loss alone, and other models return their outputs beside it.
     calls_forward = needs_outputs if has_training_step(model) else not has_own_loss
 
-    def predict(example: Example) -> Prediction:
+    def predict(example: Example) -> ExampleOutput:
         inputs, target = example.batch_of_one(like)
         outputs_with_loss = call_with_target(model, inputs, target) if has_own_loss else None
         outputs = call_model(model, inputs) if calls_forward else outputs_with_loss
@@ -44,8 +44,8 @@ def predictor(
             else:
                 values[name] = float(apply_loss(metric, outputs, target))
         if not query.needs_scores:
-            return Prediction(scores=None, target=None, metrics=values)
-        return Prediction(_scores_in(outputs, query), _flat(target), values)
+            return ExampleOutput(scores=None, target=None, metrics=values)
+        return ExampleOutput(_scores_in(outputs, query), _flat(target), values)
 
     return predict
 

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils import data
 
-from flwr_mvu.per_example import UnfitApp
+from flwr_mvu.per_example import UnsupportedAppError
 from flwr_mvu.per_example.datasets import distinct_rows, indexer, integer_indices
 from flwr_mvu.per_example.reading import NOT_STORED, ExampleSource, StoredColumns
 from flwr_mvu.per_example.task import note_finding, note_repeats, refuse_or_note
@@ -62,7 +62,7 @@ def torch_source(
         listed_rows = _sampled_rows(dataset)
         dataset = dataset.dataset
     if isinstance(dataset, data.IterableDataset):
-        raise UnfitApp("A stream cannot be read one row at a time. Pass list(dataset).")
+        raise UnsupportedAppError("A stream cannot be read one row at a time. Pass list(dataset).")
 
     get_row, app_code = indexer(dataset, ids)
     if listed_rows is None:
@@ -174,7 +174,7 @@ def _sampled_rows(loader: data.DataLoader[Any]) -> Sequence[int] | None:
         return None
     if getattr(type(sampler), "__iter__", None) in _UNIFORM_DRAWS:
         return range(len(sampler.data_source))
-    raise UnfitApp(_OWN_SAMPLER)
+    raise UnsupportedAppError(_OWN_SAMPLER)
 
 
 def _sampler_of(loader: data.DataLoader[Any]) -> Any:

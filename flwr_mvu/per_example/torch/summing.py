@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch._subclasses import FakeTensorMode
 from torch.utils.checkpoint import CheckpointFunction, checkpoint
 
-from flwr_mvu.per_example import UnfitApp
+from flwr_mvu.per_example import UnsupportedAppError
 from flwr_mvu.per_example.isolation import Isolation
 from flwr_mvu.per_example.reading import StoredColumns
 from flwr_mvu.per_example.summing import FAILURES, BatchOutcome, Unit, clipped_sum
@@ -72,7 +72,7 @@ def model_sum(
 
 
 def refuse_unless_it_runs(binding: Binding, loss: Loss | None, stored: StoredColumns) -> None:
-    """Raise `UnfitApp` if the layers do not fit each other, or the shapes of the stored rows.
+    """Raise `UnsupportedAppError` if the layers do not fit each other or the rows' shapes.
 
     No row is read. A made-up one nearly always runs, which is quick. If it does not, tensors
     without values decide, in each usual type: the server picks the weights, and a blank cell can
@@ -109,7 +109,7 @@ def refuse_unless_it_runs(binding: Binding, loss: Loss | None, stored: StoredCol
                 errors.append(error)
     # A subclass of RuntimeError says that the model needs values, which proves nothing.
     if all(type(error) in (RuntimeError, ValueError) for error in errors):
-        raise UnfitApp(_CANNOT_RUN) from errors[0]
+        raise UnsupportedAppError(_CANNOT_RUN) from errors[0]
 
 
 def isolated(roots: Sequence[object], trained: Sequence[Tensor] = ()) -> Isolation:

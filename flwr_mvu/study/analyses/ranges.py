@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from flwr_mvu.queries.estimates import Estimate, Noisy, NoisySum, with_interval
+from flwr_mvu.queries.estimates import Estimate, NoisySum, NoisyValue, with_interval
 from flwr_mvu.study.analyses.interface import AnalysisResult, Ask, Unmeasurable, ask_in_stage
 from flwr_mvu.study.queries.design import Variable
 from flwr_mvu.study.queries.histograms import ROW_COUNTS, Axis, HistogramSums
@@ -173,14 +173,14 @@ def _with_neighbours(cells: np.ndarray) -> np.ndarray:
     return np.convolve(np.pad(cells, 1), np.ones(3), "valid")
 
 
-def _mean(sums: Sequence[NoisySum]) -> list[Noisy]:
+def _mean(sums: Sequence[NoisySum]) -> list[NoisyValue]:
     """Return the cells of the mean of independent answers to one question."""
     values = np.mean([noisy.values for noisy in sums], axis=0)
     deviation = math.hypot(*(noisy.deviation for noisy in sums)) / len(sums)
     return NoisySum(values, deviation, payloads=0).cells()
 
 
-def _rows_per_person(cells: list[Noisy]) -> float:
+def _rows_per_person(cells: list[NoisyValue]) -> float:
     """Return the mean of the histogram over `ROW_COUNTS`, without cells that may be noise."""
     persons = np.array([cell.value if cell.value > 1.5 * cell.margin else 0.0 for cell in cells])
     return float(persons @ ROW_COUNTS / persons.sum()) if persons.any() else 1.0

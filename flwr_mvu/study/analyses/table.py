@@ -11,7 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flwr_mvu.queries.estimates import DEVIATIONS, Estimate, Noisy, NoisySum, total, with_interval
+from flwr_mvu.queries.estimates import (
+    DEVIATIONS,
+    Estimate,
+    NoisySum,
+    NoisyValue,
+    total,
+    with_interval,
+)
 from flwr_mvu.study.analyses.interface import (
     NOBODY,
     AnalysisResult,
@@ -46,7 +53,7 @@ class _Block(NamedTuple):
     axis: Axis
     noisy: NoisySum
 
-    def cells(self, group: int | None) -> list[Noisy]:
+    def cells(self, group: int | None) -> list[NoisyValue]:
         """Return the cells of the group with this index, or for None those of all added up."""
         groups, size = self.axis.shape
         chosen = range(groups) if group is None else [group]
@@ -90,7 +97,7 @@ def make_table(ask: Ask, result: AnalysisResult) -> None:
             moments[factor] = next(blocks)
         histograms[factor] = next(blocks)
 
-    def rows_of(index: int | None, size: Noisy) -> list[ResultRow]:
+    def rows_of(index: int | None, size: NoisyValue) -> list[ResultRow]:
         count = result_row("n", with_interval(size.as_count()))
         if size.value <= max(size.margin, HALF_A_PERSON):
             return [count | {"note": NOBODY}, *(result_row(t, note=NOBODY) for t in terms[1:])]
@@ -172,7 +179,7 @@ def _widened(estimate: Estimate, standard_error: float) -> Estimate:
     return Estimate(estimate, estimate - below, estimate + above)
 
 
-def _proportion(part: Noisy, whole: Noisy) -> Estimate:
+def _proportion(part: NoisyValue, whole: NoisyValue) -> Estimate:
     """Return Fieller's interval for the noise, widened by Agresti and Coull's standard error."""
     proportion = part.over(whole)
     trials = max(whole.value, 0) + 4  # They add two successes and two failures.
@@ -180,7 +187,7 @@ def _proportion(part: Noisy, whole: Noisy) -> Estimate:
     return _widened(proportion, math.sqrt(adjusted * (1 - adjusted) / trials)).within(0, 1)
 
 
-def _category_rows(factor: Factor, cells: list[Noisy]) -> list[ResultRow]:
+def _category_rows(factor: Factor, cells: list[NoisyValue]) -> list[ResultRow]:
     """Return each level's count and percentage, which is of those who have a value."""
     *levels, missing = cells
     present = total(levels)
@@ -202,7 +209,7 @@ class _Number(NamedTuple):
     histogram: _Block
     working_range: _WorkingRange
 
-    def rows(self, group: int | None, size: Noisy, all_persons: float) -> list[ResultRow]:
+    def rows(self, group: int | None, size: NoisyValue, all_persons: float) -> list[ResultRow]:
         """Return the mean, the standard deviation, the quartiles and the missing of a group."""
         sum_x, sum_complement, missing_in_moments = self.moments.cells(group)
         *cells, missing_in_histogram = self.histogram.cells(group)
@@ -223,7 +230,7 @@ class _Number(NamedTuple):
         return [*rows, result_row(missing_term, with_interval(missing.as_count()))]
 
     def _mean_and_deviation(
-        self, sum_x: Noisy, sum_squares: Noisy, count: Noisy, all_persons: float
+        self, sum_x: NoisyValue, sum_squares: NoisyValue, count: NoisyValue, all_persons: float
     ) -> tuple[list[float] | None, list[float] | None]:
         """Return both from the sums of x and x^2, where x is -1 to 1 over the working range."""
         low, high = self.moments.axis.edges
@@ -254,7 +261,7 @@ class _Number(NamedTuple):
 
 
 def _quartiles(
-    edges: np.ndarray, cells: list[Noisy], count: float
+    edges: np.ndarray, cells: list[NoisyValue], count: float
 ) -> Iterator[tuple[float, float, float] | None]:
     """Yield each quartile, by inverting a confidence band for the distribution function.
 

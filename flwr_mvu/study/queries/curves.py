@@ -10,7 +10,7 @@ import numpy as np
 from flwr_mvu import checks
 from flwr_mvu.queries.cells import numbers
 from flwr_mvu.queries.columns import Category
-from flwr_mvu.queries.estimates import DEVIATIONS, Estimate, Noisy, NoisySum
+from flwr_mvu.queries.estimates import DEVIATIONS, Estimate, NoisySum, NoisyValue
 from flwr_mvu.queries.query import Cells, TableQuery
 from flwr_mvu.study.queries.design import Condition, included_rows, is_rising
 
@@ -142,7 +142,7 @@ class Curves(TableQuery):
         }
 
 
-def _kaplan_meier(ends: tuple[float, ...], cells: list[Noisy]) -> list[SurvivalPoint]:
+def _kaplan_meier(ends: tuple[float, ...], cells: list[NoisyValue]) -> list[SurvivalPoint]:
     """Return the product-limit estimate from one group's censored and events, which alternate."""
     from_each_cell_on = list(accumulate(reversed(cells)))[::-1]
     numbers_at_risk = from_each_cell_on[_CENSORED::2]
@@ -150,7 +150,7 @@ def _kaplan_meier(ends: tuple[float, ...], cells: list[Noisy]) -> list[SurvivalP
 
     curve = []
     survival = 1.0
-    noise = Noisy(0)
+    noise = NoisyValue(0)
     greenwood_variance = 0.0
     for time, at_risk, events in zip(ends, numbers_at_risk, numbers_of_events, strict=True):
         if at_risk.value <= max(_MIN_MARGINS_AT_RISK * at_risk.margin, 1):

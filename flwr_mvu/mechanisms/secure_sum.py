@@ -34,7 +34,7 @@ from flwr_mvu.mechanisms.steps.segments import (
 )
 
 MAX_MEMBERS = 1024
-WIDE = 64
+WIDE_BITS = 64
 """With words of this many bits, no sum can wrap."""
 _MIN_NARROW_BITS = 4
 _MAX_NARROW_BITS = 32
@@ -84,7 +84,7 @@ class SecureSum(NormalNoise):
 
     colluders = 1
     members = 2
-    bits = WIDE
+    bits = WIDE_BITS
     mask: Mask | None = None
 
     def against(self, colluders: int) -> Self:
@@ -94,7 +94,7 @@ class SecureSum(NormalNoise):
         mechanism.members = colluders + 1
         return mechanism
 
-    def among(self, members: int, bits: int = WIDE, mask: Mask | None = None) -> Self:
+    def among(self, members: int, bits: int = WIDE_BITS, mask: Mask | None = None) -> Self:
         """Return the mechanism of one round. Without a `mask` it cannot encode."""
         if not self.colluders < members <= MAX_MEMBERS:
             raise ValueError(
@@ -104,8 +104,8 @@ class SecureSum(NormalNoise):
         mechanism = copy.copy(self)
         mechanism.members = members
         mechanism.mask = mask
-        if bits == WIDE:
-            mechanism.bits = WIDE
+        if bits == WIDE_BITS:
+            mechanism.bits = WIDE_BITS
         else:
             mechanism.bits = checks.integer("bits", bits, _MIN_NARROW_BITS, _MAX_NARROW_BITS)
         return mechanism
@@ -121,12 +121,12 @@ class SecureSum(NormalNoise):
         largest_letter = max(_RANGE_IN_DEVIATIONS * deviation, peak) / narrow._step
         bits = math.ceil(math.log2(largest_letter)) + 1  # One is for the sign.
         if dimension < SMALL_MODEL or bits > _MAX_NARROW_BITS:
-            return WIDE
+            return WIDE_BITS
         return bits
 
     def letters_of(self, words: np.ndarray) -> np.ndarray:
         """Return the signed whole numbers that words without a mask stand for."""
-        unused_bits = WIDE - self.bits
+        unused_bits = WIDE_BITS - self.bits
         return (words.astype(np.int64) << unused_bits) >> unused_bits
 
     def values_of(self, words: np.ndarray, public_seed: int) -> np.ndarray:
@@ -152,7 +152,7 @@ class SecureSum(NormalNoise):
     @property
     def _width(self) -> float:
         """The deviation of one member's letter, in steps. A smaller one takes fewer bits."""
-        if self.bits == WIDE:
+        if self.bits == WIDE_BITS:
             return WIDTH
         return max(math.sqrt(_MIN_HONEST_VARIANCE / self._honest_members), _MIN_LETTER_WIDTH)
 
@@ -164,7 +164,7 @@ class SecureSum(NormalNoise):
 
     def _rotation(self, dimension: int) -> Rotation | None:
         """Return the rotation that spreads a sum, so that narrow words can hold it."""
-        if self.bits == WIDE:
+        if self.bits == WIDE_BITS:
             return None
         return Rotation.for_dimension(dimension, largest_block=SEGMENT)
 

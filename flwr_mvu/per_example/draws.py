@@ -24,7 +24,7 @@ _fixed_draws: ContextVar[_FixedDraws | None] = ContextVar("fixed_draws", default
 
 
 @contextmanager
-def insecure_fixed_chances(seed: int, shuffled: bool = False) -> Iterator[None]:
+def insecure_fixed_draws(seed: int, shuffled: bool = False) -> Iterator[None]:
     """Make all draws repeatable within the block, which voids privacy. For dry runs and tests.
 
     Every row is sampled, and all examples share one seed. A lane follows an example's position, so
@@ -65,7 +65,7 @@ def draw_lanes(count: int, choices: int) -> np.ndarray:
     return draw_seeds(count).astype(np.int64) % choices
 
 
-def drawn(rows: Sequence[int], rate: float = 1.0) -> Sequence[int]:
+def poisson_sample(rows: Sequence[int], rate: float = 1.0) -> Sequence[int]:
     """Return a Poisson sample of the rows, in a random order.
 
     Each row is taken independently, with a probability of at most `rate`.

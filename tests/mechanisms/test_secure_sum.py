@@ -12,9 +12,9 @@ from scipy.stats import chisquare
 from flwr_mvu import Budget
 from flwr_mvu.mechanisms.masking.keys import public_bytes
 from flwr_mvu.mechanisms.masking.masks import PairwiseMasks
+from flwr_mvu.mechanisms.secure_sum import WIDE_BITS, SecureSum, SumError
 from flwr_mvu.mechanisms.steps import payload as payload_format
 from flwr_mvu.mechanisms.steps.segments import pack_words, unpack_words
-from flwr_mvu.mechanisms.summed import WIDE, SecureSum, SumError
 from tests.mechanisms.test_discrete import law
 
 BUDGET = Budget(1, accountant="tight")
@@ -41,7 +41,7 @@ def total(mechanism, payloads, bits, dimension, members=None):
     return round_.mean(payloads, dimension=dimension) * len(payloads)
 
 
-@pytest.mark.parametrize("bits", [8, 10, 16, 21, 32, WIDE])
+@pytest.mark.parametrize("bits", [8, 10, 16, 21, 32, WIDE_BITS])
 @pytest.mark.parametrize("dimension", [1, 5001, 140_001])
 def test_the_masks_cancel(bits, dimension):
     mechanism, vectors = secure_sum(), np.random.default_rng(0).normal(0, 2, (3, dimension))
