@@ -92,7 +92,16 @@ class Spending:
             return max(planned - asked, 0)
         asked = self.counts.most_asked()
         affordable = last_count(lambda more: self._affords(TRAINING, asked + more))
+        if self.plan.has_fixed_training and planned:
+            planned = self._reports_within_the_share()
         return max(min(planned * self.plan.batches - asked, affordable), 0)
+
+    def _reports_within_the_share(self) -> int:
+        """Return how often a mechanism from code can report. The smallest model costs the most."""
+        dimension = self.training.scheme.dimension if self.training else 1
+        plan = self.plan.for_model(dimension)
+        assert plan.share_budget is not None
+        return plan.mechanism.cost(dimension).times_within(plan.share_budget)
 
     def affordable(self, share: str, names: Collection[str]) -> set[str]:
         """Return the nodes that may be asked, with room left for the questions still to come.

@@ -16,6 +16,7 @@ from flwr_mvu.deploy import bundles
 from flwr_mvu.deploy.adapter import Config
 from flwr_mvu.deploy.study import STUDY_CLIENT_APP
 from flwr_mvu.flower.adapter import set_identity
+from flwr_mvu.spawning import start_with_safe_path
 
 Finish = Callable[[object], NoReturn]
 """Ends a process of `App.in_new_process` at once, from any thread, with this result."""
@@ -91,7 +92,7 @@ class App:
         spawn = multiprocessing.get_context("spawn")
         receiver, sender = spawn.Pipe(duplex=False)
         process = spawn.Process(target=self._work_silently, args=(sender, work, *arguments))
-        process.start()
+        start_with_safe_path(process)
         sender.close()
         try:
             result = receiver.recv()

@@ -99,8 +99,11 @@ class Charge:
         facts = self._what_is_spent(exceeded, spent)
         first = account.first or self.report
         other_settings = ""
-        if plan.split and self.report.planned and not first.admits(exceeded, _SLIGHT):
+        is_sampled = self.report.planned or plan.mechanism.sample_rate < 1
+        if is_sampled and not first.admits(exceeded, _SLIGHT):
             facts += " Its ledger began under the tight accountant, with no credit for sampling."
+            if not plan.split:
+                return BudgetRefusal(f"{facts} Run it without a sample rate.", spent)
             budget = replace(plan.split.budget, accountant=first.accountant)
             plan = replace(plan, budget=budget, split=replace(plan.split, sample_rate=1.0))
             other_settings = f"mvu-sample-rate=1, mvu-accountant={first.accountant!r}, "

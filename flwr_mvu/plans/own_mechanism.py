@@ -41,6 +41,11 @@ class OwnMechanism:
         needs_a_delta = given.secure_sum or given.sample_rate < 1
         if needs_a_delta and self.budget and not self.budget.delta:
             raise ValueError("A secure sum and a sample rate need a budget with a delta above 0.")
+        if needs_a_delta and mechanism.sample_rate < 1:
+            raise ValueError(
+                "The mechanism has a sample rate of its own. Leave that out, and set "
+                "mvu-sample-rate in the run config."
+            )
         if given.secure_sum:
             mechanism = _as_secure_sum(mechanism, given.colluders)
         if given.sample_rate < 1:

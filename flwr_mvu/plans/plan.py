@@ -134,6 +134,11 @@ class Plan:
                 return plan
         return plans[0]
 
+    @property
+    def has_fixed_training(self) -> bool:
+        """Whether a mechanism from code trains within what the other shares leave of the budget."""
+        return self.split is not None and not self.split.calibrates_training
+
     def for_model(self, dimension: int) -> "Plan":
         """Return the plan for training a model with this many parameters."""
         return self.for_share(TRAINING, dimension)

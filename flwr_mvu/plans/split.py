@@ -182,7 +182,7 @@ class BudgetSplit:
                 return ShareNoise([mechanism], part)
         raise ValueError(
             "No node's filter would pass this mechanism beside the other shares. Give a budget "
-            'with accountant="rdp", or no mechanism.'
+            'with accountant="rdp" and a mechanism for more reports, or no mechanism.'
         )
 
     def _as_named_mvu(self, dimension: int) -> list[Mechanism]:

@@ -84,7 +84,7 @@ def run(mechanism, budget, config, folder):
     ("kind", "config"),
     [
         (GaussianMechanism, {}),
-        (MVUMechanism, SHARES),
+        (GaussianMechanism, SHARES),
         (SignMechanism, SHARES),
         (GaussianMechanism, SAMPLED),
         (MVUMechanism, SHARES | SAMPLED),
@@ -148,3 +148,41 @@ def test_a_run_config_cannot_spread_a_real_nodes_noise_without_its_operators_key
     mod = MVUMod(GaussianMechanism(9.0))
     where = context(run_config=SECURE, mvu_epsilon=3.0)
     assert "only with mvu-key" in mod(request(), where, never_called).error.reason
+
+
+def test_mvu_in_code_has_statistics_where_any_model_would_fit_after_them(tmp_path):
+    budget = Budget(3.0)
+    mechanism = MVUMechanism.for_budget(budget, reports=ROUNDS, **SILO)
+    stated, entries = run(mechanism, budget, SHARES, tmp_path)
+    assert entries.keys() == {"statistics", "training", "evaluation"}
+    assert stated["mvu-epsilon"] == pytest.approx(total_cost(entries.values()).epsilon(1e-5))
+
+
+def test_no_statistics_are_spent_if_a_small_model_could_not_train_after_them(tmp_path):
+    mechanism = MVUMechanism.for_budget(TIGHT, reports=PLANNED, **SILO)
+    with pytest.raises(ValueError, match="No node's filter would pass"):
+        run(mechanism, TIGHT, SHARES, tmp_path)
+    assert not list(tmp_path.glob("*.db"))
+
+
+def test_a_run_whose_training_would_leave_no_room_for_its_evaluation_spends_nothing(tmp_path):
+    budget = Budget(3.0)
+    mechanism = GaussianMechanism.for_budget(budget, reports=20, **SILO)
+    grid = real_nodes(app_for(mechanism, budget), {}, tmp_path)
+    MVUStrategy(FedAvg(fraction_evaluate=0.0), mechanism, budget).start(
+        grid, record(PADDING | MODEL), 8
+    )
+    for node in grid.contexts.values():
+        node.run_config = node.run_config | SHARES
+    strategy = MVUStrategy.from_run_config(FedAvg(), SHARES, mechanism=mechanism, budget=budget)
+    with pytest.raises(RuntimeError, match="nothing was spent"):
+        strategy.statistics(grid, {"age": flwr_mvu.Number(0, 110)})
+    assert [entry.reports for entry in read_ledger(tmp_path / "0.db")[""].values()] == [8]
+
+
+@pytest.mark.parametrize("config", [SAMPLED, SECURE])
+def test_a_run_config_cannot_replace_a_mechanisms_own_sample_rate(config):
+    mechanism = GaussianMechanism(9.0, **SILO)
+    mechanism.sample_rate = 0.01
+    with pytest.raises(ValueError, match="a sample rate of its own"):
+        terms_from(run_settings(config), own=OwnMechanism(mechanism, Budget(3.0)))

@@ -27,6 +27,7 @@ from flwr_mvu.flower.records import is_from_the_mod, refusal_reply
 from flwr_mvu.log import logger
 from flwr_mvu.plans.limits import NodeLimits
 from flwr_mvu.protocol.refusals import Refusal, RefusalCode, explained, read_refusal
+from flwr_mvu.spawning import start_with_safe_path
 
 _NOT_LOADED = "this node cannot load the app. The cause is in its own log."
 _POLL_SECONDS = 1
@@ -73,7 +74,7 @@ class Worker:
         spawn = multiprocessing.get_context("spawn")
         self._pipe, workers_end = spawn.Pipe()
         self._process = spawn.Process(target=_main, args=(workers_end, self._folder))
-        self._process.start()
+        start_with_safe_path(self._process)
         workers_end.close()
 
     def answer(self, request: Envelope, is_wanted: Callable[[], bool]) -> JobResult | None:

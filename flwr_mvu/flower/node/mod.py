@@ -14,10 +14,10 @@ from flwr_mvu.flower.node.exact import exact_reply
 from flwr_mvu.flower.node.membership import Membership
 from flwr_mvu.flower.node.placement import Placement, placement_of
 from flwr_mvu.flower.node.policy import real_limits
-from flwr_mvu.flower.node.prepare import Node, prepare
+from flwr_mvu.flower.node.prepare import Node, PreparedRequest, prepare
 from flwr_mvu.flower.node.questions import FOR_ANY_APP, QuestionRule
 from flwr_mvu.flower.node.readiness import readiness
-from flwr_mvu.flower.node.release import pay, release, stored_reply, take_back
+from flwr_mvu.flower.node.release import Payment, pay, release, stored_reply, take_back
 from flwr_mvu.flower.node.store import Store, say_once_a_run
 from flwr_mvu.flower.simulation import is_simulated
 from flwr_mvu.log import logger
@@ -264,7 +264,16 @@ def answer(node: Node, request: Request, message: Message, handler: Handler) -> 
         vectors = compute(task, node.update, message, context, handler)
         return release(prepared, vectors, payment=payment)
     except (ValueError, MemoryError) as error:
-        if isinstance(error, UnfitRefusal) and take_back(prepared, payment):
+        if isinstance(error, UnfitRefusal) and _could_take_back(prepared, payment):
             raise
         logger.error("flwr-mvu: cannot finish a question that is charged: %r", error)
         raise Refusal.of(RefusalCode.UNFINISHED) from None
+
+
+def _could_take_back(prepared: PreparedRequest, payment: Payment) -> bool:
+    """Undo a payment if the ledger allows. If it fails, no refusal may pass for a free one."""
+    try:
+        return take_back(prepared, payment)
+    except LedgerError as error:
+        logger.error("flwr-mvu: %s", error)
+        return False

@@ -10,7 +10,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from flwr.app import Array, Message, MessageType
+from flwr.app import Array, ConfigRecord, Message, MessageType
 
 from flwr_mvu.accounting.budget import TIGHT
 from flwr_mvu.accounting.ledger import Balance
@@ -27,7 +27,7 @@ from flwr_mvu.per_example.task import SumTask
 from flwr_mvu.plans.charging import Charge
 from flwr_mvu.plans.limits import NodeLimits
 from flwr_mvu.plans.plan import Plan
-from flwr_mvu.protocol.messages import ANY_BATCH, PROTOCOL_KEY, Request
+from flwr_mvu.protocol.messages import ANY_BATCH, Request
 from flwr_mvu.protocol.refusals import Refusal, RefusalCode
 from flwr_mvu.queries.query import Query, TableQuery
 from flwr_mvu.queries.scoring import Scoring
@@ -249,18 +249,14 @@ def _receipt(message: Message, charge: Charge) -> str:
                 digest.update(value.data)
             else:
                 digest.update(repr((name, key, value)).encode())
+    for name, arrays in message.content.array_records.items():
+        digest.update(repr((name, list(arrays))).encode())  # An app may load them by position.
     return digest.hexdigest()
 
 
 def _as_hashed(record: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the entries of a record as a receipt covers them.
-
-    The ledger's token is left out, as the server may learn it between two tries. The protocol's
-    version is hashed as the entry that stored receipts have in its place.
-    """
+    """Return a record's entries without the ledger's token, which the server may learn later."""
     entries = dict(record)
-    entries.pop("mvu-token", None)
-    if PROTOCOL_KEY in entries and "mvu-reads-spend" not in entries:
-        del entries[PROTOCOL_KEY]
-        entries["mvu-reads-spend"] = 1
+    if isinstance(record, ConfigRecord):  # The server may give an array any name.
+        entries.pop("mvu-token", None)
     return entries

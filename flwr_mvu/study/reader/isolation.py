@@ -16,6 +16,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from flwr_mvu.spawning import start_with_safe_path
 from flwr_mvu.study.reader.formats import typed_table
 from flwr_mvu.study.reader.source import FileSettings
 
@@ -66,7 +67,7 @@ def _start(helper: BaseProcess) -> None:
         try:
             this_process.daemon = False
             sys.modules["__main__"] = ModuleType("__main__")
-            helper.start()
+            start_with_safe_path(helper)
         finally:
             sys.modules["__main__"] = main_module
             this_process.daemon = is_daemonic

@@ -372,16 +372,16 @@ def test_a_receipt_in_its_stored_format_pays_for_the_message_of_a_resumed_run(
     tmp_path, monkeypatch
 ):
     def stored_receipt(message, charge):
-        """As ledgers hold it: of a message that has mvu-reads-spend, and no protocol."""
+        """As ledgers hold it."""
         paid_for = charge.report.scheme, charge.report.cost.to_text(), charge.plan.signature
         array = message.content["arrays"]["w"]
         parts = [
             repr((paid_for, "train")).encode(),
             repr(("arrays", "w", "float64", (3,), len(array.data))).encode(),
             array.data,
-            b"('config', 'mvu-batch', -1)('config', 'mvu-public-seed', 1)",
-            b"('config', 'mvu-reads-spend', 1)('config', 'mvu-request', '1')",
-            b"('config', 'mvu-run', 'run')",
+            b"('config', 'mvu-batch', -1)('config', 'mvu-protocol', 1)",
+            b"('config', 'mvu-public-seed', 1)('config', 'mvu-request', '1')",
+            b"('config', 'mvu-run', 'run')('arrays', ['w'])",
         ]
         return hashlib.sha512(b"".join(parts)).hexdigest()
 
