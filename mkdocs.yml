@@ -3,8 +3,9 @@ theme: {name: material, font: false}
 hooks: [docs/site.py]
 exclude_docs: "*.py\n__pycache__/"
 strict: true
+use_directory_urls: false # So that the pages also open from the disk.
 validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
-markdown_extensions: [tables, pymdownx.superfences, {toc: {permalink: true}}]
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
 plugins:
   - search
   - mkdocstrings:
@@ -14,17 +15,22 @@ plugins:
             docstring_style: numpy
             docstring_options: {warn_missing_types: false}
             show_root_heading: true
-            show_root_full_path: false
             show_source: false
             separate_signature: true
             merge_init_into_class: true
-            inherited_members: false
+            inherited_members: true
 nav:
   - index.md
-  - Studies: [tutorial.md, study.md, files.md, methods.md]
-  - Your own app: [guide.md, analysis.md, scikit-learn.md]
-  - Real nodes: [deployment.md, secure-sum.md, recovery.md, systems.md]
-  - The promise: [privacy.md, auditor.md, proofs.md, audit.md, glossary.md]
-  - Look up: [commands.md, configuration.md, api.md, reference.md, formats.md, tables.md, changelog.md]
-  - Measurements: [step.md, apps.md, performance.md, results.md]
-  - Development: [architecture.md, contributing.md]
+  - The plugin: [guide.md, analysis.md, mechanisms.md, apps.md]
+  - The paper: [paper.md, results.md]
+  - Real nodes: [deployment.md, secure-sum.md, recovery.md]
+  - Studies: [tutorial.md, study.md, files.md]
+  - Privacy: [privacy.md, auditor.md, proofs.md]
+  - Reference:
+      - Overview: reference.md
+      - reference/api.md
+      - reference/apps.md
+      - reference/commands.md
+      - configuration.md
+      - formats.md
+  - The project: [changelog.md, architecture.md, contributing.md]
