@@ -16,6 +16,7 @@ plugins:
             docstring_options: {warn_missing_types: false}
             show_root_heading: true
             show_source: false
+            show_bases: false
             separate_signature: true
             merge_init_into_class: true
             inherited_members: true

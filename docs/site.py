@@ -24,7 +24,9 @@ _PAGES_FROM_ELSEWHERE = {
 }
 _LOCAL_LINK = re.compile(r"\]\((?!https:|#)([^)#]+)")
 
-EXPORTS = [f"flwr_mvu.{name}" for name in flwr_mvu.__all__]
+_FIRST_EXPORTS = ["MVUMod", "MVUStrategy", "FedAutoStep", "example_level_reply"]
+_OTHER_EXPORTS = sorted(set(flwr_mvu.__all__) - set(_FIRST_EXPORTS), key=str.lower)
+EXPORTS = [f"flwr_mvu.{name}" for name in [*_FIRST_EXPORTS, *_OTHER_EXPORTS]]
 FOR_THE_READY_APPS = [
     "flwr_mvu.flower.config.run_settings",
     "flwr_mvu.flower.config.terms_from",
@@ -56,6 +58,7 @@ _INTERNAL_MEMBERS = {
         *("accountant", "average", "body_bytes", "cost", "divisor", "error_of_mean"),
         *("fingerprint", "pipeline", "sample_rate", "saturates"),
     },
+    "Backbone": {"cache_key", "load"},
     "Number": {"blocks", "sums", "summary"},
     "Category": {"blocks", "places", "sums", "summary"},
     "Vector": {"blocks", "sums", "summary"},
@@ -93,7 +96,7 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
 
 
 def _name_in_site(target: Path) -> str:
-    """Return a file's name in the site. A text from elsewhere that is no page is served as it is."""
+    """Return a file's name in the site. Markdown that is no page is served as plain text."""
     path = target.resolve().relative_to(ROOT).as_posix()
     for name, source in _PAGES_FROM_ELSEWHERE.items():
         if path == source:
@@ -124,7 +127,11 @@ def public_members(public_class: type) -> list[str]:
 
 def _api_page(title: str, paths: list[str], *, full_paths: bool) -> str:
     """Return a page on which mkdocstrings shows the docstring of each of these paths."""
-    lines = [f"# {title}"]
+    lines = [f"# {title}", "", "| Name | What it does |", "|---|---|"]
+    for path in paths:
+        summary = pkgutil.resolve_name(path).__doc__.partition("\n")[0]
+        lines.append(f"| [`{path.removeprefix('flwr_mvu.')}`](#{path}) | {summary} |")
+
     for path in paths:
         lines += ["", f"::: {path}", "    options:", f"      show_root_full_path: {full_paths}"]
         public = pkgutil.resolve_name(path)

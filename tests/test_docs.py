@@ -69,7 +69,7 @@ def test_every_command_that_a_page_shows_exists_with_its_options(page):
 def citations(text):
     """Yield each page that a source file cites, with the headings that it quotes beside it."""
     text = " ".join(text.replace("#", " ").split())
-    quoted = r"""["']([A-Z][\w `',-]*?)["']"""
+    quoted = r"""(?:"([A-Z][^"]*)"|'([A-Z][^'"]*)')"""
     for found in re.finditer(r"(?:docs|results)/[\w-]+\.md", text):
         before, after = text[: found.start()], text[found.end() :]
         leading = re.search(
