@@ -57,9 +57,10 @@ def test_every_command_that_a_page_shows_exists_with_its_options(page):
     for name, command in SITE["commands"]():
         spellings = [[*each.opts, *each.secondary_opts] for each in command.params]
         options[name] = {"--help"}.union(*spellings)
-    for line in re.findall(r"(?m)(?:`|^)flwr-mvu ([a-z][^`\n]*)", page.read_text("utf-8")):
-        is_prose = line.startswith("adds ") or line.startswith("is ")
-        if is_prose or line in ("node", "federation"):
+    text = page.read_text("utf-8")
+    code = re.findall(r"(?s)```sh\n(.*?)```", text) + re.findall(r"`(flwr-mvu [^`]*)`", text)
+    for line in re.findall(r"(?m)^flwr-mvu ([a-z].*)", "\n".join(code)):
+        if line in ("node", "federation"):
             continue
         words = line.split()
         name = " ".join(words[:2]) if words[0] in ("node", "federation") else words[0]
