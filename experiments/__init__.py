@@ -1,1 +1,1 @@
-"""The paper's results and the benchmarks. docs/results.md says how to run them."""
+"""The paper's results and the benchmarks. results/README.md says how to run them."""

@@ -53,7 +53,7 @@ class BallMechanism(PipelineMechanism):
         The radius of the ball.
     adjacency : {"replace", "zero-out"}
         Whether the guarantee compares any two vectors, or a vector with zero.
-    norm : {"l1", "l2"}
+    norm : "l1" or "l2"
         In the L1 ball the estimate is unbiased. In the L2 ball the vector is shrunk, and dithered
         until it lies in the ball, which biases it slightly and suits only small dimensions.
 
@@ -91,7 +91,7 @@ class BallMechanism(PipelineMechanism):
             The pure epsilon of one report, from 0.011 to 30.
         clip_norm : float
             The radius of the ball.
-        norm : {"l1", "l2"}
+        norm : "l1" or "l2"
             The norm of the ball.
         bits : int
             The bits for each coordinate, 1 to 5. With more than one, the table's first design takes
