@@ -3,15 +3,21 @@ ARGS ?=
 VENV := .venv
 OLDEST ?= .venv-oldest
 RUN := $(VENV)/bin/python
-LONG := processes experiments check/test_check.py tables/test_design.py test_guide.py \
-	study/test_mishaps.py formats/test_federation.py deploy/test_service.py flower/server/test_stated_epsilon.py \
-	flower/test_shares.py flower/test_one_budget.py study/test_commands.py \
-	study/analyses/test_regression.py study/analyses/test_odd_tables.py study/test_analyses.py \
-	study/reader/test_fuzzing.py queries/test_model_outputs.py per_example/test_hostile_neighbours.py \
-	per_example/test_drawn_models.py per_example/test_pretrained_forms.py study/reader/test_properties.py \
-	mechanisms/test_mechanisms.py mechanisms/test_pure.py flower/test_secure_sum.py \
-	queries/test_scoring.py accounting/test_tight.py per_example/test_operators.py per_example/test_devices.py \
-	per_example/test_what_apps_bring.py flower/test_stated_shares.py
+# What `make test-fast` leaves out, below tests/.
+LONG := processes experiments check test_guide.py \
+	accounting/test_tight.py tables/test_design.py \
+	mechanisms/test_calibration.py mechanisms/test_mechanisms.py mechanisms/test_pure.py \
+	queries/test_model_outputs.py queries/test_scoring.py \
+	per_example/test_devices.py per_example/test_drawn_models.py per_example/test_operators.py \
+	per_example/test_hostile_neighbours.py per_example/test_pretrained_forms.py \
+	per_example/test_what_apps_bring.py \
+	flower/test_one_budget.py flower/test_secure_sum.py flower/test_shares.py \
+	flower/test_stated_shares.py flower/server/test_auto_step.py flower/server/test_stated_epsilon.py \
+	study/test_analyses.py study/test_commands.py study/test_mishaps.py \
+	study/analyses/test_odd_tables.py study/analyses/test_regression.py \
+	study/reader/test_fuzzing.py study/reader/test_properties.py \
+	deploy/test_own_table.py deploy/test_service.py formats/test_federation.py \
+	cli/test_ledger_report.py cli/test_new.py
 READY := $(VENV)/.ready
 
 .PHONY: demo demo-silo demo-deploy reproduce reproduce-quick test test-fast test-oldest lint docs

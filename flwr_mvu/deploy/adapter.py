@@ -10,6 +10,7 @@ import contextlib
 import hashlib
 import os
 import time
+import weakref
 from collections.abc import Iterator, Mapping
 from http import HTTPStatus
 from importlib.metadata import version
@@ -217,6 +218,7 @@ class _Client:
         self._http: httpx.Client = vars(self._calls)["_client"]
         self._http.follow_redirects = False
         self._http.headers["accept-encoding"] = "identity"
+        weakref.finalize(self, self._http.close)
 
     def _call(self, name: str, request: object) -> Any:
         with _translated_errors():
