@@ -5,6 +5,8 @@
 
 import math
 import os
+import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -112,9 +114,11 @@ class Pipeline:
 
     def encode(self, vector: np.ndarray, factor: float, header: Header) -> Iterable[bytes]:
         """Return the packed letters of `vector * factor`, segment by segment."""
+        stream_of_thread: dict[int, SecretStream] = defaultdict(SecretStream)
 
         def packed_letters(values: np.ndarray, factor: float) -> bytes:
-            letters = self.channel.sample(values, factor, SecretStream())
+            stream = stream_of_thread[threading.get_ident()]
+            letters = self.channel.sample(values, factor, stream)
             return pack(letters, self.channel.bits)
 
         return self.map_channel_inputs(packed_letters, vector, factor, header)
