@@ -30,6 +30,12 @@ LOOK_LIKE_POSITIONS = (
     "others, epsilon does not hold. Give lasting ids, such as record numbers. If these are "
     'lasting, put a letter before each: [f"r{number}" for number in ids].'
 )
+LONG_NUMBERS = (
+    "Some ids are numbers of over 15 digits. One blank cell would make pandas read them all as "
+    "floats, and round them, so that records change their batch or side and epsilon does not hold. "
+    'Read them as text, with dtype={"id": str}.'
+)
+_FIRST_LONG_NUMBER = 10**15
 _ARE_POSITIONS = (
     "A range, or a pandas index without a name, gives positions and not ids: removing one record "
     "would renumber the others, and epsilon would not hold. Give a column of lasting ids, such as "
@@ -72,6 +78,15 @@ def look_like_positions(ids: Iterable[object]) -> bool:
         texts.add(text)
     positions = {str(position) for position in range(len(texts))}
     return len(texts) > 1 and texts == positions
+
+
+def has_long_numbers(ids: Any) -> bool:
+    """Return whether an id is a number that a float may round. No reply may depend on this."""
+    dtype = getattr(ids, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "iuf":  # A column is quick to go through.
+        return bool((np.abs(np.asarray(ids)) >= _FIRST_LONG_NUMBER).any())
+    numbers = (each for each in ids if isinstance(each, int | float | np.integer | np.floating))
+    return any(abs(number) >= _FIRST_LONG_NUMBER for number in numbers)
 
 
 def id_text(identity: object) -> str:

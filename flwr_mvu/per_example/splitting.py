@@ -9,7 +9,9 @@ import numpy as np
 from flwr_mvu import checks
 from flwr_mvu.per_example.ids import (
     HASH_RANGE,
+    LONG_NUMBERS,
     LOOK_LIKE_POSITIONS,
+    has_long_numbers,
     hash_text,
     id_text,
     look_like_positions,
@@ -65,6 +67,7 @@ def split_by_id(
       Read dates in any other spelling as text.
     - Numbers above 2^53 that round to the same float64 share a side and a batch. They are also one
       person if they arrive as floats, as pandas makes them beside a blank cell. Read them as text.
+      `flwr-mvu check` has a finding for ids of over 15 digits that arrive as numbers.
     - None, NaN, "", "NA" and pandas's other spellings of a missing value share one side and one
       batch. As persons they are left out.
 
@@ -92,6 +95,8 @@ def split_by_id(
     texts = [id_text(each) for each in ids]
     if look_like_positions(texts):
         note_finding("positions", LOOK_LIKE_POSITIONS)
+    if has_long_numbers(ids):
+        note_finding("long ids", LONG_NUMBERS)
     is_test = in_test_part(texts, test_size, seed)
     if any(_length(each) != len(is_test) for each in data):
         raise ValueError("ids and the data differ in length. Give one id for each row.")

@@ -17,7 +17,13 @@ from flwr_mvu.accounting.spend import CLIENT, PERSON
 from flwr_mvu.arrays.structure import Structure
 from flwr_mvu.log import logger
 from flwr_mvu.per_example import UnsupportedAppError, UnsupportedInputError
-from flwr_mvu.per_example.ids import LOOK_LIKE_POSITIONS, look_like_positions, refuse_positions
+from flwr_mvu.per_example.ids import (
+    LONG_NUMBERS,
+    LOOK_LIKE_POSITIONS,
+    has_long_numbers,
+    look_like_positions,
+    refuse_positions,
+)
 from flwr_mvu.per_example.persons import MERGED, has_merged_ids
 from flwr_mvu.per_example.reading import ExampleSource, units_in_batch
 from flwr_mvu.per_example.summing import BatchOutcome, Unit
@@ -94,6 +100,10 @@ class SumTask(Generic[Q]):
         source = replace(source, persons=self.persons(persons, source.length))
         if hasattr(batch_ids, "__len__") and look_like_positions(batch_ids):
             self.findings["positions"] = LOOK_LIKE_POSITIONS
+        deciding_ids = batch_ids if persons is None else persons
+        with suppress(Exception):  # There may be none, and bad ones fail later.
+            if hasattr(deciding_ids, "__len__") and has_long_numbers(deciding_ids):
+                self.findings["long ids"] = LONG_NUMBERS
         with units_in_batch(
             source,
             self.outcome,

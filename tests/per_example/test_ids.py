@@ -17,7 +17,7 @@ from flwr_mvu.check.node_side import DryRun, Trial
 from flwr_mvu.check.verdicts import Verdicts
 from flwr_mvu.per_example import UnsupportedAppError
 from flwr_mvu.per_example.batches import batch_of
-from flwr_mvu.per_example.ids import LOOK_LIKE_POSITIONS, id_text
+from flwr_mvu.per_example.ids import LONG_NUMBERS, LOOK_LIKE_POSITIONS, id_text
 from flwr_mvu.per_example.persons import MERGED, has_merged_ids, person_numbers
 from tests.flower.fakes import context, request
 
@@ -165,8 +165,10 @@ def test_the_values_in_an_index_decide_no_refusal(numbers):
         ({"ids": np.arange(6)[::-1]}, [LOOK_LIKE_POSITIONS]),
         ({"persons": pd.factorize(pd.Series([*"aabbcd"]))[0]}, [LOOK_LIKE_POSITIONS]),
         ({"persons": ["007", "7", *"abcd"]}, [MERGED]),
-        ({"persons": 2**60 + np.arange(6)}, []),
-        ({"persons": 2.0**60 + np.arange(6)}, [MERGED]),
+        ({"persons": 2**60 + np.arange(6)}, [LONG_NUMBERS]),
+        ({"ids": [10**15 + number for number in range(6)]}, [LONG_NUMBERS]),
+        ({"ids": [str(2**60 + number) for number in range(6)]}, []),
+        ({"persons": 2.0**60 + np.arange(6)}, [MERGED, LONG_NUMBERS]),
         ({"persons": ["007", " 007", "", "NA", "b", "c"]}, []),
         ({"ids": [1, 2, 3, 4, 5, 6]}, []),
     ],
