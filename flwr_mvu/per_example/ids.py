@@ -85,7 +85,7 @@ def has_long_numbers(ids: Any) -> bool:
     dtype = getattr(ids, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind in "iuf":  # A column is quick to go through.
         return bool((np.abs(np.asarray(ids)) >= _FIRST_LONG_NUMBER).any())
-    numbers = (each for each in ids if isinstance(each, int | float | np.integer | np.floating))
+    numbers: Iterable[Any] = (each for each in ids if isinstance(each, Real))
     return any(abs(number) >= _FIRST_LONG_NUMBER for number in numbers)
 
 
