@@ -59,5 +59,7 @@ def test_a_studys_queries_keep_their_claim_and_a_fault_in_them_is_caught(target)
 
 
 def test_a_sampled_silo_keeps_its_claim_and_one_that_reads_every_example_is_caught():
-    sound, faulty = (audit(SAMPLED, 400, RISK, fault) for fault in (NO_FAULT, ALL_READ))
+    """With few trials, the pilot often picks a threshold that has no margin left at this risk."""
+    sound = audit(SAMPLED, 400, RISK, NO_FAULT)
+    faulty = audit(SAMPLED, 1600, RISK, ALL_READ)
     assert sound.lower_bound <= sound.claim < faulty.lower_bound
