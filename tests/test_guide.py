@@ -16,6 +16,7 @@ from sklearn.metrics import roc_auc_score
 
 from experiments.training.whole_app import run_here
 from flwr_mvu.cli.new_study import write_study
+from flwr_mvu.deploy.adapter import flat_config
 from flwr_mvu.study.reader.source import FileSettings
 from flwr_mvu.study.settings.study import Study
 from flwr_mvu.study.site.table import read_site
@@ -33,19 +34,10 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
-def flattened(table, prefix=""):
-    """Return nested tables under dotted keys, as Flower does."""
-    flat = {}
-    for key, value in table.items():
-        if isinstance(value, dict):
-            flat |= flattened(value, f"{prefix}{key}.")
-        else:
-            flat[prefix + key] = value
-    return flat
-
-
 def run_config(page):
-    return flattened(tomllib.loads("".join(blocks(page, "toml")))["tool"]["flwr"]["app"]["config"])
+    return flat_config(
+        tomllib.loads("".join(blocks(page, "toml")))["tool"]["flwr"]["app"]["config"]
+    )
 
 
 GUIDE = blocks("guide", "python")
@@ -241,7 +233,7 @@ def test_a_sites_own_headings_codes_and_units_give_the_studys_values(tmp_path):
     columns |= {"temperature": "0 to 200", "days": "0 to 100"}
     study = Study.from_config(sites.config("sex", columns))
     [settings] = blocks("files", "toml")
-    node_config = flattened(tomllib.loads(settings)["config"]) | {"person": "id"}
+    node_config = flat_config(tomllib.loads(settings)["config"]) | {"person": "id"}
     site = read_site(FileSettings.from_config(export, node_config), study)
     row = {name: site.columns[name][0] for name in columns}
     expected = {"sex": 1, "age": np.nan, "weight": 45.36, "temperature": 100, "days": 30}

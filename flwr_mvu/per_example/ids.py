@@ -80,11 +80,19 @@ def look_like_positions(ids: Iterable[object]) -> bool:
     return len(texts) > 1 and texts == positions
 
 
+def as_numeric_column(ids: Any) -> np.ndarray | None:
+    """Return the ids as an array if they are a column of numbers, which is quick to go through."""
+    if not hasattr(ids, "dtype"):
+        return None
+    column = np.asarray(ids)
+    return column if column.dtype.kind in "iuf" and column.ndim == 1 else None
+
+
 def has_long_numbers(ids: Any) -> bool:
     """Return whether an id is a number that a float may round. No reply may depend on this."""
-    dtype = getattr(ids, "dtype", None)
-    if isinstance(dtype, np.dtype) and dtype.kind in "iuf":  # A column is quick to go through.
-        return bool((np.abs(np.asarray(ids)) >= _FIRST_LONG_NUMBER).any())
+    column = as_numeric_column(ids)
+    if column is not None:
+        return bool((np.abs(column) >= _FIRST_LONG_NUMBER).any())
     numbers: Iterable[Any] = (each for each in ids if isinstance(each, Real))
     return any(abs(number) >= _FIRST_LONG_NUMBER for number in numbers)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from flwr_mvu.per_example import UnsupportedInputError
-from flwr_mvu.per_example.ids import MISSING, id_text
+from flwr_mvu.per_example.ids import MISSING, as_numeric_column, id_text
 
 NOBODY = -1
 """The number of a row whose person has no id. Such a row is left out."""
@@ -44,7 +44,7 @@ def person_numbers(persons: Any, rows: int) -> np.ndarray:
         raise UnsupportedInputError(
             "persons and the data differ in length. Give one id for each row."
         )
-    numeric_ids = _numeric_ids(persons)
+    numeric_ids = as_numeric_column(persons)
     if numeric_ids is not None:
         _, ranks = np.unique(numeric_ids, return_inverse=True)
         return np.where(np.isnan(numeric_ids), NOBODY, ranks)
@@ -56,7 +56,7 @@ def person_numbers(persons: Any, rows: int) -> np.ndarray:
 
 def has_merged_ids(persons: Any) -> bool:
     """Return whether ids that differ count as one person. No reply may depend on this."""
-    numeric_ids = _numeric_ids(persons)
+    numeric_ids = as_numeric_column(persons)
     if numeric_ids is not None:
         # Long floats were rounded before the library saw them.
         are_floats = numeric_ids.dtype.kind == "f"
@@ -64,14 +64,6 @@ def has_merged_ids(persons: Any) -> bool:
     spellings = {each.strip() for each in persons if isinstance(each, str)}
     texts = [text for text in map(person_text, spellings) if text]
     return len(set(texts)) < len(texts)
-
-
-def _numeric_ids(persons: Any) -> np.ndarray | None:
-    """Return the ids as an array if they are a column of numbers, which is quick to go through."""
-    if not hasattr(persons, "dtype"):
-        return None
-    ids = np.asarray(persons)
-    return ids if ids.dtype.kind in "iuf" and ids.ndim == 1 else None
 
 
 def row_weights(numbers: np.ndarray) -> np.ndarray:
