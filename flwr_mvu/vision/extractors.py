@@ -4,11 +4,10 @@ An image's features depend on that image alone, so they cost no privacy.
 """
 
 import hashlib
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from flwr_mvu import checks
 
@@ -23,7 +22,6 @@ SCATTERING_PATHS = 81
 _SCALES = 2
 _ANGLES = 8
 _NORM_GROUPS = 27
-_USUAL_PIXELS = 224
 _MAX_PIXELS = 1024
 _BACKBONE_BATCH = 10
 
@@ -60,12 +58,18 @@ class Scattering:
 class Backbone:
     """A pretrained image model as the source of features. Its training data is taken as public.
 
+    An image passes through the model's own processor. Its features are the model's pooled output,
+    or the class token of a vision transformer whose checkpoint has no pooler. A model with neither
+    is refused, as is one whose checkpoint lacks weights. It needs transformers, and timm for timm's
+    models.
+
     Parameters
     ----------
     name : str
         The model's name on the Hugging Face Hub, or its folder.
     pixels : int
-        The width and height to which images are resized. 0 stands for the usual 224.
+        The width and height to which whole images are resized. With 0, the model's processor
+        resizes and crops them.
 
     Examples
     --------
@@ -85,54 +89,22 @@ class Backbone:
         files = sorted(folder.glob("*")) if folder.is_dir() else []
         stamps = [(file.name, file.stat().st_mtime_ns) for file in files]
         digest = hashlib.sha256(repr((self.name, stamps, shape)).encode()).hexdigest()
-        return f"backbone-v1-{digest[:16]}-{self.pixels}"
+        return f"backbone-v2-{digest[:16]}-{self.pixels}"
 
     def load(self, shape: tuple[int, ...], device: str) -> Extract:
         """Return the function that extracts the features of such images, on this torch device."""
         import torch
-        from torch.nn.functional import interpolate, normalize
+        from torch.nn.functional import normalize
 
-        model, processor = self._pretrained()
-        model.to(device).eval()
-        size = self.pixels or _USUAL_PIXELS
-        mean = torch.tensor(processor.get("image_mean", 0.5), device=device).view(-1, 1, 1)
-        deviation = torch.tensor(processor.get("image_std", 0.5), device=device).view(-1, 1, 1)
-        options = {}
-        if "interpolate_pos_encoding" in inspect.signature(model.forward).parameters:
-            options["interpolate_pos_encoding"] = True
+        from flwr_mvu.vision.pretrained import PooledModel
 
-        def pooled_states(images: "Tensor") -> "Tensor":
-            resized = interpolate(images, size, mode="bicubic").clamp(0, 1)
-            states = model((resized - mean) / deviation, **options).last_hidden_state
-            is_feature_map = states.ndim == 4  # Or else tokens, of which the first sums up.
-            return states.mean(dim=(2, 3)) if is_feature_map else states[:, 0]
+        model = PooledModel(self.name, self.pixels, device)
 
-        @torch.no_grad()
         def extract(images: "Tensor") -> "Tensor":
-            in_colour = images.expand(-1, 3, -1, -1)
-            features = torch.cat([pooled_states(part) for part in in_colour.split(_BACKBONE_BATCH)])
+            features = torch.cat([model(part) for part in images.split(_BACKBONE_BATCH)])
             return normalize(features) * features.shape[1] ** 0.5
 
         return extract
-
-    def _pretrained(self) -> tuple[Any, dict[str, Any]]:
-        """Return the model, and the settings of its image processor."""
-        try:
-            from transformers import AutoModel, ImageProcessingMixin
-        except ImportError:
-            raise ValueError("A backbone needs transformers: pip install transformers.") from None
-        try:
-            processor, _ = ImageProcessingMixin.get_image_processor_dict(self.name)
-            timm_settings = processor.get("pretrained_cfg", {})
-            for key in ("mean", "std"):
-                if key in timm_settings:
-                    processor[f"image_{key}"] = timm_settings[key]
-            return AutoModel.from_pretrained(self.name).float(), processor
-        except (OSError, ImportError, ValueError) as error:
-            raise ValueError(
-                f"Cannot load the backbone {self.name!r}. Give the name of an image model on the "
-                f"Hugging Face Hub, such as facebook/dinov2-small, or its folder. {error}"
-            ) from error
 
     def __str__(self) -> str:
         return self.name

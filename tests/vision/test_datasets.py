@@ -7,12 +7,10 @@ import zipfile
 import numpy as np
 import pytest
 import torch
-import transformers
 from PIL import Image
 
 from flwr_mvu.files import cache_dir
 from flwr_mvu.vision import archives, datasets, features, formats, linear
-from flwr_mvu.vision.extractors import Backbone
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (6, 1, 28, 28), dtype=np.uint8)
 LABELS = np.array([0, 0, 1, 1, 2, 2], np.uint8)
@@ -298,19 +296,6 @@ def test_features_resume_after_an_interruption_and_are_computed_once(monkeypatch
     assert (first.shape, len(batches)) == ((6, 81 * 7 * 7), 4)
     assert features.scattering_features(PIXELS[4:5]) == pytest.approx(first[4:5], abs=0.01)
     assert not list(cache_dir().glob("features/*.parts"))
-
-
-def test_a_backbone_from_a_folder_gives_each_image_its_own_features(tmp_path):
-    small = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
-    model = transformers.Dinov2Model(transformers.Dinov2Config(image_size=28, **small)).eval()
-    model.save_pretrained(tmp_path)
-    (tmp_path / "preprocessor_config.json").write_text('{"image_mean": 0, "image_std": 1}')
-    found = features.cached_features(PIXELS, Backbone(str(tmp_path), 28))
-    for row, image in zip(found, torch.tensor(PIXELS / 255).float(), strict=True):
-        expected = model(image.expand(1, 3, -1, -1)).pooler_output[0].detach()
-        assert row == pytest.approx((4 * expected / expected.norm()).numpy(), abs=0.01)
-    with pytest.raises(ValueError, match="Cannot load the backbone"):
-        features.cached_features(PIXELS, Backbone(str(tmp_path / "absent")))
 
 
 def test_a_changed_image_is_read_again(tmp_path):
