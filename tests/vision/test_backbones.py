@@ -113,8 +113,10 @@ def save(folder, model, processor="ViT", settings=SQUARE):
 
 
 def save_timm(folder, name):
-    model = timm.create_model(name, pretrained_cfg_overlay={"crop_pct": 0.8}).eval()
-    timm.models._hub.save_for_hf(model, folder, safe_serialization=True)
+    options = {"dynamic_img_size": False} if "vit" in name else {}
+    model = timm.create_model(name, pretrained_cfg_overlay={"crop_pct": 0.8}, **options).eval()
+    saved_options = options | {"num_classes": model.num_classes}
+    timm.models._hub.save_for_hf(model, folder, model_args=saved_options, safe_serialization=True)
     return model
 
 
@@ -144,7 +146,7 @@ def test_features_come_from_the_models_own_processor_and_pooled_output(name, tmp
     assert_features(tmp_path, 16, output(model, smaller, **options))
 
 
-@pytest.mark.parametrize("name", ["test_resnet", "test_vit2"])
+@pytest.mark.parametrize("name", ["test_resnet", "test_vit"])
 def test_a_timm_model_gives_what_its_classifier_reads(name, tmp_path):
     model = save_timm(tmp_path, name)
     settings = timm.data.resolve_model_data_config(model)
