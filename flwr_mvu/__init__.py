@@ -26,6 +26,7 @@ from flwr_mvu.tables.design import design_table
 from flwr_mvu.tables.table import Table
 
 if TYPE_CHECKING:
+    from flwr_mvu.flower.local_grid import LocalGrid
     from flwr_mvu.flower.node.mod import MVUMod
     from flwr_mvu.flower.node.replies import (
         example_evaluation_reply,
@@ -47,6 +48,7 @@ __all__ = [
     "GaussianMechanism",
     "IndexMechanism",
     "LegacyMVUStrategy",
+    "LocalGrid",
     "MVUMechanism",
     "MVUMod",
     "MVUStrategy",
@@ -70,6 +72,7 @@ __all__ = [
 _FLOWER_MODULES = {
     "FedAutoStep": "server.auto_step",
     "LegacyMVUStrategy": "server.legacy",
+    "LocalGrid": "local_grid",
     "MVUMod": "node.mod",
     "MVUStrategy": "server.strategy",
     "example_evaluation_reply": "node.replies",

@@ -15,6 +15,7 @@ from numpy.lib.npyio import NpzFile
 from flwr_mvu.aggregation.dry_run import is_dry_run
 from flwr_mvu.aggregation.migration import migrate
 from flwr_mvu.files import PathLike, atomic_write
+from flwr_mvu.trial import is_trial
 
 VERSION = 4
 _STAMP_BYTES = 8
@@ -33,11 +34,16 @@ class Checkpoint:
     """
 
     def __init__(self, path: PathLike | None) -> None:
-        self.path = Path(path).expanduser() if path else None
+        self._path = Path(path).expanduser() if path else None
         self.state: dict[str, Any] = {}
         self.arrays: dict[str, dict[Any, np.ndarray]] = {}
         self._stamp: bytes | None = None
         """Random bytes that are new with each save, as this run last read or wrote them."""
+
+    @property
+    def path(self) -> Path | None:
+        """Where the file is. A trial has none."""
+        return None if is_trial() else self._path
 
     def load(self) -> bool:
         """Read the file, and return whether there is one.

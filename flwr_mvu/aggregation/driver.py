@@ -121,6 +121,12 @@ class Driver:
         return self.spending.plan
 
     @property
+    def epsilon(self) -> float:
+        """What the run has spent so far, with all that its checkpoint holds."""
+        self.journal.load()
+        return self.spending.epsilon
+
+    @property
     def rounds(self) -> int | None:
         """The rounds of training in the whole run, if that is known."""
         return self._aggregator.sampler.rounds

@@ -198,16 +198,23 @@ class Spending:
 
     # What the server states.
 
+    @property
+    def epsilon(self) -> float:
+        """What `metrics` would state as "mvu-epsilon", without its warnings."""
+        if self.unprotected:
+            return math.inf
+        return self._largest_epsilon([self._own_spend() + self._other_spend(), self.counts.used_up])
+
     def metrics(self) -> dict[str, int | float]:
         """Return the metrics that state what has been spent so far.
 
         "mvu-epsilon" is at least what any node has spent in this run, together with what its
         ledger held when it last reported or refused for its budget.
         """
-        own = self._training_cost * self._stated_passes() + self._questions.spent
+        own = self._own_spend()
         other = self._other_spend()
         costs = [own + other, self.counts.used_up]
-        epsilon = max(cost.epsilon(self.delta, self.plan.accountant) for cost in costs)
+        epsilon = self._largest_epsilon(costs)
         self._warn_of_the_budget(own, other)
 
         unknown_ledgers = self._unknown_ledgers()
@@ -237,6 +244,13 @@ class Spending:
         for key in ("mvu-pure-epsilon", "mvu-renyi-epsilon"):
             metrics.pop(key, None)
         metrics.update(self.metrics())
+
+    def _largest_epsilon(self, costs: list[Cost]) -> float:
+        return float(max(cost.epsilon(self.delta, self.plan.accountant) for cost in costs))
+
+    def _own_spend(self) -> Cost:
+        """Return what the server counts itself."""
+        return self._training_cost * self._stated_passes() + self._questions.spent
 
     def _stated_passes(self) -> int:
         """Return the passes of training that the stated epsilon counts.
@@ -272,8 +286,7 @@ class Spending:
             metrics["mvu-pure-epsilon"] = pure
         if plan.is_secure:
             local_costs = [cost.against(math.inf) for cost in costs]
-            local = max(cost.epsilon(self.delta, plan.accountant) for cost in local_costs)
-            metrics["mvu-local-epsilon"] = local
+            metrics["mvu-local-epsilon"] = self._largest_epsilon(local_costs)
             metrics["mvu-colluders"] = plan.secure_sum.colluders
         if plan.accountant == TIGHT:
             metrics["mvu-renyi-epsilon"] = max(cost.epsilon(self.delta) for cost in costs)

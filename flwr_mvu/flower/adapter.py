@@ -5,10 +5,15 @@ reading against plain Flower.
 """
 
 import inspect
-import traceback
-from typing import Any, NamedTuple
+import uuid
+from collections.abc import Iterator
+from types import FrameType
+from typing import Any, NamedTuple, TypeVar
 
+from flwr.app import Array, ArrayRecord, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
+
+T = TypeVar("T")
 
 _MOD_WRAPPER = "new_ffn"
 """The closure in which Flower nests one mod, `_mod`, around the next function, `_ffn`."""
@@ -32,7 +37,7 @@ def running_app() -> RunningApp:
     Flower tells a mod nothing of its surroundings.
     """
     mods = []
-    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+    for frame in _callers(inspect.currentframe()):
         if frame.f_code.co_name == _MOD_WRAPPER and "_mod" in frame.f_locals:
             mods.append(frame.f_locals["_mod"])
         elif frame.f_code is ClientApp.__call__.__code__:
@@ -44,7 +49,8 @@ def mods_around(handler: Any) -> list[Any]:
     """Return the mods that Flower has wrapped around a handler, the outermost first."""
     mods = []
     while getattr(handler, "__name__", "") == _MOD_WRAPPER:
-        nested = inspect.getclosurevars(handler).nonlocals
+        cells = zip(handler.__code__.co_freevars, handler.__closure__ or (), strict=True)
+        nested = {name: cell.cell_contents for name, cell in cells}
         mods.append(nested.get("_mod"))
         handler = nested.get("_ffn")
     return mods
@@ -77,8 +83,18 @@ def is_called_by_the_simulation_engine() -> bool:
 
 
 def _calling_modules() -> set[str]:
-    stack = traceback.walk_stack(inspect.currentframe())
-    return {str(frame.f_globals.get("__name__")) for frame, _ in stack}
+    return {_module_of(frame) for frame in _callers(inspect.currentframe())}
+
+
+def _callers(frame: FrameType | None) -> Iterator[FrameType]:
+    """Yield a frame and its callers. Unlike `traceback`, this works out no line numbers."""
+    while frame:
+        yield frame
+        frame = frame.f_back
+
+
+def _module_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__"))
 
 
 def set_identity(run: int, node: int) -> None:
@@ -88,6 +104,113 @@ def set_identity(run: int, node: int) -> None:
     TaskIdentity.run_id = run
     TaskIdentity.task_id = 1
     TaskIdentity.node_id = node
+
+
+def allow_messages(run: int, node: int) -> None:
+    """Give this process an identity, unless it has one from Flower or from an earlier call."""
+    try:
+        Message(RecordDict(), node, "query")
+    except RuntimeError:
+        set_identity(run, node)
+
+
+def empty_run(run_id: int) -> Any:
+    """Return Flower's record of a run, as a grid must have one."""
+    from flwr.supercore.run import Run
+
+    return Run.create_empty(run_id)
+
+
+def grid_of(client: object) -> object:
+    """Return the grid behind a client of Flower's older server, or None."""
+    return getattr(client, "grid", None)
+
+
+def nodes_awaited(caller: FrameType) -> int:
+    """Return how many nodes Flower's sampling waits for, if it is this caller of a grid. Else 0."""
+    if not _module_of(caller).startswith("flwr."):
+        return 0
+    if caller.f_code.co_name == "sample_nodes":
+        return int(caller.f_locals["min_available_nodes"])
+    wrapper = caller.f_back.f_locals if caller.f_back else {}
+    if wrapper.get("method_name") != "sample":  # Of the older server's client manager.
+        return 0
+    names = ("num_clients", "min_num_clients")
+    arguments = dict(zip(names, wrapper["args"], strict=False)) | wrapper["kwargs"]
+    minimum = arguments.get("min_num_clients")
+    return int(arguments.get("num_clients", 0) if minimum is None else minimum)
+
+
+def transmit(messages: list[Message], run_id: int) -> list[tuple[Message, int]]:
+    """Give each message its id and its run, and return its copy and its size on Flower's wire.
+
+    Flower sends a message as a tree of objects, in which equal ones travel once.
+    """
+    from flwr.supercore.inflatable.inflatable_object import no_object_id_recompute
+
+    known_sizes: dict[str, dict[str, int]] = {}
+    transmitted = []
+    with no_object_id_recompute():
+        for message in messages:
+            vars(message.metadata).update(_message_id=uuid.uuid4().hex, _run_id=run_id)
+            size = len(message.deflate()) + sum(_sizes_below(message, known_sizes).values())
+            transmitted.append((_copy_of_message(message), size))
+    return transmitted
+
+
+def _sizes_below(parent: Any, known: dict[str, dict[str, int]]) -> dict[str, int]:
+    """Return the bytes of each object below `parent`. `known` has those of the trees met so far."""
+    sizes: dict[str, int] = {}
+    for object_id, child in (parent.children or {}).items():
+        if object_id not in known:
+            known[object_id] = {object_id: len(child.deflate()), **_sizes_below(child, known)}
+        sizes |= known[object_id]
+    return sizes
+
+
+def _copy_of_message(message: Message) -> Message:
+    copy = _shallow_copy(message)
+    parts = vars(copy)
+    parts["_metadata"] = _shallow_copy(message.metadata)
+    if message.has_error():
+        parts["_error"] = Error(message.error.code, message.error.reason)
+    else:
+        parts["_content"] = copy_of_records(message.content)
+    return copy
+
+
+def copy_of_records(records: RecordDict) -> RecordDict:
+    """Return a copy that shares nothing that can change. An array's bytes cannot."""
+    copy = records.copy()
+    vars(copy)["_data"] = {name: _copy_of_record(record) for name, record in records.items()}
+    return copy
+
+
+def _copy_of_record(record: Any) -> Any:
+    """Return a record's copy. Flower's constructors would check each value again."""
+    if isinstance(record, ArrayRecord):
+        values = {name: _copy_of_array(array) for name, array in record.items()}
+    else:
+        values = {
+            key: list(each) if isinstance(each, list) else each for key, each in record.items()
+        }
+    copy = record.copy()
+    vars(copy)["_data"] = values
+    return copy
+
+
+def _copy_of_array(array: Array) -> Array:
+    # Flower's count leaves views of the bytes behind, with which no array could be pickled.
+    vars(array).pop("_chunks", None)
+    copy = _shallow_copy(array)
+    vars(copy)["data"] = bytes(array.data)
+    return copy
+
+
+def _shallow_copy(original: T) -> T:
+    copy = object.__new__(type(original))
+    vars(copy).update(vars(original))
+    return copy
 
 
 def hasten(grid: Any) -> bool:

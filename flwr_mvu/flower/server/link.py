@@ -9,6 +9,8 @@ from flwr.serverapp import Grid
 
 from flwr_mvu.aggregation.link import Reply
 from flwr_mvu.aggregation.nodes import MAX_NAMED_NODES
+from flwr_mvu.flower.crowds import with_progress
+from flwr_mvu.flower.local_grid import LocalGrid
 from flwr_mvu.flower.records import RECORD, read_request, to_record, with_request
 from flwr_mvu.flower.server.error_file import record_logged_errors
 from flwr_mvu.flower.simulation import note_strategy
@@ -63,7 +65,7 @@ class GridLink:
         deadline = time.monotonic() + (self.timeout or DEFAULT_TIMEOUT)
         while True:
             nodes = list(self.grid.get_node_ids())
-            if len(nodes) >= needed:
+            if len(nodes) >= needed or is_complete(self.grid):
                 return nodes
             remaining = deadline - time.monotonic()
             if remaining <= 0:
@@ -115,7 +117,10 @@ class GridLink:
         messages = list(messages)
         timeout = timeout or self.timeout
         wave_size = min(_WAVE_NODES, max(1, _WAVE_BYTES // reply_bytes))
-        for start in range(0, len(messages), wave_size):
+        starts: Iterable[int] = range(0, len(messages), wave_size)
+        if isinstance(self.grid, LocalGrid):
+            starts = with_progress(starts, len(messages))
+        for start in starts:
             if start > 0 and between_waves:
                 between_waves()
             wave = messages[start : start + wave_size]
@@ -181,6 +186,11 @@ class GridLink:
             age = time.time() - message.metadata.created_at
             _set_lifetime(message, message.metadata.ttl - age)
         return self._push([message for message in repeatable if message.metadata.ttl > 1])
+
+
+def is_complete(grid: object) -> bool:
+    """Return whether a grid has all the nodes that it will ever have, so that no wait helps."""
+    return isinstance(grid, LocalGrid) and not grid.nodes_can_join
 
 
 def read_replies(replies: Iterable[Message], sent: Iterable[Message]) -> Iterator[Reply]:

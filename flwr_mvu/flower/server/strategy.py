@@ -18,6 +18,7 @@ from flwr_mvu.aggregation.sampling import NodeSampling
 from flwr_mvu.arrays.selection import ArraySelection
 from flwr_mvu.files import PathLike
 from flwr_mvu.flower.config import run_settings, terms_from
+from flwr_mvu.flower.local_grid import LocalGrid, PrivateRun
 from flwr_mvu.flower.records import replaced, to_record, view_arrays
 from flwr_mvu.flower.server.auto_step import ROUNDS, VARIANCE
 from flwr_mvu.flower.server.inner import InnerStrategy
@@ -227,6 +228,22 @@ class MVUStrategy(Strategy):
         """
         return self._driver.plan
 
+    @property
+    def epsilon(self) -> float:
+        """What the run has spent so far, as the metric `mvu-epsilon` states it.
+
+        It covers statistics, training and evaluation, and all that a checkpoint holds. Read it in
+        `evaluate_fn` to follow the spend. Without noise, it is infinite from the first report on.
+
+        Examples
+        --------
+        >>> from flwr_mvu import FedAutoStep, MVUStrategy
+        >>> run_config = {"mvu-epsilon": 3.0, "mvu-rounds": 30}
+        >>> MVUStrategy.from_run_config(FedAutoStep(), run_config).epsilon
+        0.0
+        """
+        return self._driver.epsilon
+
     def summary(self) -> None:
         """Log the inner strategy's settings. The guarantee follows once the model is known."""
         self._strategy.summary()
@@ -369,6 +386,8 @@ class MVUStrategy(Strategy):
                 loop = RoundLoop(self, self._strategy, driver, grid, send, initial_arrays, **given)
                 result = loop.run(num_rounds, self._app_settings)
             self._end_run(result, num_rounds)
+        if isinstance(grid, LocalGrid):
+            grid.results.append(PrivateRun(result, self.plan, self.epsilon))
         return result
 
     def configure_train(
