@@ -1,4 +1,4 @@
-"""The cross-silo app's defaults, which the experiments share. They come from a validation split."""
+"""The image apps' defaults, which the experiments share. They come from a validation split."""
 
 import math
 
@@ -9,6 +9,11 @@ WEIGHT_NOISE = 0.042
 _LONGEST_STEP = 10.0
 """With momentum counted in. Beyond it, training oscillates however little noise there is."""
 _ADAM_STEP = 0.035
+_STEP_TIMES_NOISE = {("mnist", "scatter"): 0.06, ("cifar10", "scatter"): 0.0235}
+"""For devices: the step of one pass, times the deviation of a report's noise on a coordinate."""
+_OTHER_STEP_TIMES_NOISE = 0.12
+_LONGEST_DEVICE_STEP = 2.0
+"""For a clip norm of 1. Without noise, a longer step gains almost nothing."""
 
 
 def step_size(
@@ -46,8 +51,45 @@ def step_size(
         return _ADAM_STEP
     variance_per_report = mechanism.expected_error(dimension=dimension) / dimension
     variance_of_run = variance_per_report * rounds / nodes
-    step = WEIGHT_NOISE * mechanism.divisor / math.sqrt(variance_of_run)
+    step = _over_deviation(WEIGHT_NOISE * mechanism.divisor, variance_of_run)
     return min(step, _LONGEST_STEP / mechanism.clip_norm) * (1 - momentum)
+
+
+def device_step_size(
+    dataset: str, model: object, mechanism: Mechanism, dimension: int, passes: int
+) -> float:
+    """Return the server's step size where each example is a device. Less noise allows more.
+
+    It was tuned for 100 rounds in a pass, and a momentum of 0.5.
+
+    Parameters
+    ----------
+    dataset : str
+        "mnist" or "cifar10".
+    model : str or Backbone
+        As `features.model_in` gives it.
+    mechanism : Mechanism
+        What each device encodes its gradient with.
+    dimension : int
+        The number of trained parameters.
+    passes : int
+        The number of reports of each device.
+
+    Examples
+    --------
+    >>> from flwr_mvu import GaussianMechanism
+    >>> round(device_step_size("mnist", "scatter", GaussianMechanism(0.6), 1000, passes=1), 3)
+    0.1
+    """
+    scale = _STEP_TIMES_NOISE.get((dataset, str(model)), _OTHER_STEP_TIMES_NOISE)
+    variance_per_report = mechanism.expected_error(dimension=dimension) / dimension
+    step = _over_deviation(scale, variance_per_report * passes)
+    return min(step, _LONGEST_DEVICE_STEP / mechanism.clip_norm)
+
+
+def _over_deviation(value: float, variance: float) -> float:
+    """Return `value` over the standard deviation, which is 0 in a baseline without noise."""
+    return value / math.sqrt(variance) if variance else math.inf
 
 
 def centre_rounds(model: object, wanted: int, rounds: int) -> int:
