@@ -26,7 +26,7 @@ _MARGIN = 1 - 1e-6
 """Keeps the parts together within the whole, in spite of rounding."""
 # A part enters a mechanism's fingerprint, so it has only digits on which all platforms agree.
 _EPSILON_DIGITS = 6
-_RHO_DIGITS = 5
+RHO_DIGITS = 5
 
 
 class Share(NamedTuple):
@@ -103,7 +103,7 @@ def sampled_part(budget: Budget, others: Cost, rate: float, reports: int) -> Sam
     without_sampling = math.log(rho_left / reports)
     with_full_gain = without_sampling - 2 * math.log(rate)
     log_rho = last_true(fits, good=without_sampling, bad=with_full_gain, steps=14)
-    rho = rounded_down(math.exp(log_rho) * _MARGIN, _RHO_DIGITS)
+    rho = rounded_down(math.exp(log_rho) * _MARGIN, RHO_DIGITS)
     epsilon = to_epsilon(reports * sampled_rdp(rho, rate), budget.delta)
     return SampledBudget(epsilon, budget.delta, rho=rho, rate=rate)
 

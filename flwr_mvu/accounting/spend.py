@@ -7,6 +7,7 @@ privacy" in docs/proofs.md.
 
 import hashlib
 import json
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -208,7 +209,8 @@ class Counters(NamedTuple):
     reports : int
         The count under the report's own scheme.
     rho : float
-        All other spend, as a divergence of at most `rho * order`.
+        All other spend, as a divergence of at most `rho * order`. `MAX_STORED_BOUND` stands for
+        infinity, which reports without noise have spent.
     has_ledger : bool
         Whether the count outlasts the node's process.
     bounds : str
@@ -226,7 +228,8 @@ class Counters(NamedTuple):
     @classmethod
     def of(cls, reports: int, other_spend: Cost, has_ledger: bool) -> "Counters":
         """Return the counters of a node with this count and this other spend."""
-        return cls(reports, other_spend.rho, has_ledger, other_spend.to_json(beside_rho=True))
+        rho = min(other_spend.rho, MAX_STORED_BOUND)
+        return cls(reports, rho, has_ledger, other_spend.to_json(beside_rho=True))
 
     @classmethod
     def read(cls, facts: Mapping[str, Any]) -> "Counters | None":
@@ -259,7 +262,8 @@ class Counters(NamedTuple):
         """All that the node had spent besides `reports`."""
         if self.rho == 0:
             return NOTHING
-        return Cost.from_json(self.rho * ORDERS, self.bounds)
+        rho = self.rho if self.rho < MAX_STORED_BOUND else math.inf
+        return Cost.from_json(rho * ORDERS, self.bounds)
 
     @property
     def local_cost(self) -> Cost:

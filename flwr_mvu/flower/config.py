@@ -4,17 +4,19 @@ docs/configuration.md lists the `mvu-*` keys.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from flwr_mvu.accounting.adjacency import ADD_REMOVE
-from flwr_mvu.accounting.budget import Budget
+from flwr_mvu.accounting.budget import MAX_EPSILON, RDP, Budget
 from flwr_mvu.accounting.shares import Share
 from flwr_mvu.accounting.spend import PERSON, TRAINING, passes
 from flwr_mvu.mechanisms.base import Mechanism
+from flwr_mvu.mechanisms.by_name import NONE, is_custom
 from flwr_mvu.plans.own_mechanism import OwnMechanism
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import RunConfig, Settings, named_shares
-from flwr_mvu.plans.split import BudgetSplit, MechanismOptions
+from flwr_mvu.plans.split import BudgetSplit, MechanismOptions, NoiselessSplit
 
 _FLOWERS_ROUNDS = "num-server-rounds"
 
@@ -118,7 +120,7 @@ def _plan(settings: Settings, shares: Sequence[Share], own: OwnMechanism | None)
     split: BudgetSplit | None
     if own is None:
         split = _calibrated_split(settings, shares)
-        budget = split.budget
+        budget = None if given.mechanism == NONE else split.budget
         mechanism = _provisional_mechanism(split)
         batches = given.batches
         devices = given.devices or None
@@ -143,6 +145,8 @@ def _plan(settings: Settings, shares: Sequence[Share], own: OwnMechanism | None)
 
 def _require_all(settings: Settings) -> None:
     missing = [key for key, value in settings.items() if value is None]
+    if settings["mvu-mechanism"] == NONE and "mvu-epsilon" in missing:
+        missing.remove("mvu-epsilon")
     if missing:
         keys = " and ".join(missing).replace("mvu-reports", "mvu-rounds (or mvu-reports)")
         raise ValueError(f"The run config lacks {keys}. Add to pyproject.toml.")
@@ -159,9 +163,20 @@ def _calibrated_split(settings: Settings, shares: Sequence[Share]) -> BudgetSpli
         max_bytes=given.max_bytes or None,
         rotate=given.rotate,
     )
+    used_shares = tuple(share for share in shares or named_shares(settings) if share.weight)
+    if given.mechanism == NONE:
+        # A secure sum only changes how much noise there is, so the baseline has a plain one.
+        unused_budget = Budget(MAX_EPSILON)
+        return NoiselessSplit(
+            unused_budget, used_shares, NONE, options, sample_rate=given.sample_rate
+        )
+
+    budget = Budget(settings["mvu-epsilon"], given.delta, given.accountant)
+    if is_custom(given.mechanism):
+        budget = replace(budget, accountant=RDP)
     return BudgetSplit(
-        Budget(settings["mvu-epsilon"], given.delta, given.accountant),
-        tuple(share for share in shares or named_shares(settings) if share.weight),
+        budget,
+        used_shares,
         given.mechanism,
         options,
         spent=given.spent,

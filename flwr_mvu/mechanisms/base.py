@@ -1,13 +1,14 @@
 """What all vector mechanisms share: clipping, the payload's header, averaging and accounting.
 
-A subclass says how a clipped vector becomes a body, how bodies add up, and what one costs.
+A subclass says how a clipped vector becomes a body, how bodies add up, and what one costs. Those
+hooks are the library's own: a researcher's subclass derives from `custom.CustomMechanism`.
 """
 
 import hashlib
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +25,7 @@ from flwr_mvu.accounting.budget import (
     check_delta,
 )
 from flwr_mvu.accounting.cost import Cost
+from flwr_mvu.mechanisms import overrides
 from flwr_mvu.mechanisms.steps import clipping
 from flwr_mvu.mechanisms.steps import payload as payload_format
 from flwr_mvu.mechanisms.steps.payload import Header, PayloadError
@@ -81,6 +83,13 @@ class Mechanism(ABC):
 
     accountant = RDP
     sample_rate = 1.0
+    _MAY_OVERRIDE: ClassVar[tuple[str, ...]] = ("__init__", "for_budget", "for_epsilon")
+    """What a subclass outside the library may replace. These only choose a mechanism's settings."""
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        """Refuse a subclass whose overrides would not count, however it is constructed."""
+        overrides.check_class(cls, cls._MAY_OVERRIDE)
+        return super().__new__(cls)
 
     def __init__(self, *, clip_norm: float, adjacency: str, batch_size: int | None) -> None:
         self._clip_norm = clipping.check_clip_norm(clip_norm)
@@ -471,8 +480,14 @@ class Mechanism(ABC):
         """Return the answer of `saturates`. Most mechanisms can carry any sum."""
         return False
 
-    def _check_body(self, body: memoryview) -> None:  # noqa: B027
+    def _check_body(self, body: memoryview, dimension: int) -> None:  # noqa: B027
         """Raise `PayloadError` if no input gives this body. Most mechanisms can give any."""
+
+
+def check_overrides(mechanism: Mechanism) -> None:
+    """Raise ValueError if a method has been replaced since the mechanism was made."""
+    overrides.check_class(type(mechanism), mechanism._MAY_OVERRIDE)
+    overrides.check_instance(mechanism)
 
 
 class PipelineMechanism(Mechanism):
@@ -576,5 +591,5 @@ class Average:
         )
         if self._required_seed is not None and header.public_seed != self._required_seed:
             raise PayloadError("The payload has the public seed of another round.")
-        self._mechanism._check_body(body)
+        self._mechanism._check_body(body, self._dimension)
         return header, body

@@ -3,6 +3,9 @@
 "auto" chooses among MVU, the index mechanism and the discrete Gaussian, once the model's size is
 known. It takes the smallest payload whose error is within 8% of the least, and passes over MVU
 where sums would saturate it. With no name, MVU wins if its error is within 20% of the least.
+
+Any other name is looked up among the subclasses of `CustomMechanism` that the process has already
+defined. Nothing is ever imported for a name.
 """
 
 import warnings
@@ -13,10 +16,12 @@ from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import ADD_REMOVE
 from flwr_mvu.accounting.budget import Budget
 from flwr_mvu.mechanisms.base import Mechanism
+from flwr_mvu.mechanisms.custom import SUBCLASSES, CustomMechanism, full_name
 from flwr_mvu.mechanisms.discrete import DiscreteGaussianMechanism
 from flwr_mvu.mechanisms.gaussian import GaussianMechanism, SignMechanism
 from flwr_mvu.mechanisms.index import IndexMechanism
 from flwr_mvu.mechanisms.mvu import MVUMechanism
+from flwr_mvu.mechanisms.noiseless import NoNoise
 
 MVU = "mvu"
 INDEX = "index"
@@ -24,6 +29,8 @@ DISCRETE = "discrete-gaussian"
 GAUSSIAN = "gaussian"
 SIGNSGD = "signsgd"
 AUTO = "auto"
+NONE = "none"
+"""The baseline without noise. It has no budget, so nothing is calibrated for it."""
 DEFAULT = ""
 """No name: MVU wherever that is near the least error, and elsewhere what "auto" picks."""
 KINDS: dict[str, Any] = {
@@ -34,6 +41,7 @@ KINDS: dict[str, Any] = {
     SIGNSGD: SignMechanism,
 }
 NAMES = (*KINDS, AUTO)
+MUST_BE_BUILT_IN = f"mechanism must be one of {', '.join(map(repr, NAMES))}"
 
 TYPICAL_DIMENSION = 2**16
 NEAR = 1.2
@@ -67,7 +75,7 @@ def candidate_mechanisms(
     Parameters
     ----------
     name : str
-        One of `NAMES`, or `DEFAULT`.
+        One of `NAMES`, `DEFAULT`, or the name of a subclass of `CustomMechanism`.
     budget : Budget
         What each is calibrated to.
     bits, max_bytes, rotate
@@ -78,7 +86,8 @@ def candidate_mechanisms(
     if name == DEFAULT:
         asks_for_a_table = bits != 1 or not rotate
         name = MVU if asks_for_a_table else AUTO
-    checks.choice("mechanism", name, NAMES)
+    if not is_custom(name):
+        checks.choice("mechanism", name, NAMES)
     if name not in (MVU, AUTO):
         return [_other_than_mvu(name, budget, shared, bits=bits, max_bytes=max_bytes)]
 
@@ -103,7 +112,8 @@ def _other_than_mvu(
         raise ValueError(f"bits and max_bytes do not apply to {name}. Leave them out.")
     if bits != 1:
         raise ValueError("bits does not apply to index. Leave it out.")
-    mechanism: Mechanism = KINDS[name].for_budget(budget, **shared)
+    kind = KINDS.get(name) or custom_class(name)
+    mechanism: Mechanism = kind.for_budget(budget, **shared)
     if max_bytes is not None:
         size = mechanism.payload_bytes(dimension=1)  # An index has one size for all dimensions.
         if size > checks.integer("max_bytes", max_bytes):
@@ -150,6 +160,34 @@ def best(
     return min(close, key=lambda option: sizes[option])
 
 
-def name_of(mechanism: Mechanism) -> str:
-    """Return the name in `KINDS` of a mechanism's class."""
-    return next(name for name, kind in KINDS.items() if isinstance(mechanism, kind))
+def is_custom(name: str) -> bool:
+    """Return whether a name can only mean a subclass. A built-in name never does."""
+    return name not in (*NAMES, NONE, DEFAULT)
+
+
+def custom_class(name: str) -> type[CustomMechanism]:
+    """Return the subclass of this name, which may have its module before it: "my_app:Laplace"."""
+    found = {full: kind for full, kind in SUBCLASSES.items() if name in (full, kind.__name__)}
+    if not found:
+        raise ValueError(
+            f"{MUST_BE_BUILT_IN} or {NONE!r}, not {name!r:.100}. For a subclass of "
+            "CustomMechanism, import it in the modules of both the ClientApp and the ServerApp."
+        )
+    if len(found) > 1:
+        raise ValueError(f"Several classes are named {name}. Give one of {', '.join(found)}.")
+    [kind] = found.values()
+    return kind
+
+
+def name_of(mechanism: Mechanism | type[Mechanism]) -> str:
+    """Return the value of `mvu-mechanism` that selects a class, or the class of a mechanism."""
+    kind = mechanism if isinstance(mechanism, type) else type(mechanism)
+    if issubclass(kind, CustomMechanism):
+        return full_name(kind)
+    for name, built_in in (KINDS | {NONE: NoNoise}).items():
+        if kind is built_in:
+            return name
+    raise ValueError(
+        f"No value of mvu-mechanism selects {kind.__name__}. Derive it from "
+        "flwr_mvu.CustomMechanism, or give it to MVUMod and MVUStrategy in code."
+    )

@@ -8,23 +8,25 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from flwr_mvu.accounting.adjacency import ADD_REMOVE
 from flwr_mvu.accounting.bounds.lattice import hiding_width
 from flwr_mvu.mechanisms.base import PipelineMechanism, Tally
-from flwr_mvu.mechanisms.normal import LARGEST_SUM, NormalNoise, WordTally
+from flwr_mvu.mechanisms.normal import (
+    FLOAT32,
+    LARGEST_SUM,
+    NormalNoise,
+    WordTally,
+    check_floats,
+    shrinkage,
+)
 from flwr_mvu.mechanisms.steps.channels import OneBitChannel
 from flwr_mvu.mechanisms.steps.discrete_gaussian import draw_around
-from flwr_mvu.mechanisms.steps.payload import Header, PayloadError
+from flwr_mvu.mechanisms.steps.payload import Header
 from flwr_mvu.mechanisms.steps.pipeline import Pipeline
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
 from flwr_mvu.mechanisms.steps.segments import pack
 
 _WIDTH = 128.0
 """The noise's deviation, in steps of its lattice."""
-# Shrinking the input by these factors outweighs all rounding, so the sensitivity is the textbook's.
-_UPDATE_SHRINKAGE = 1 - 2.0**-24
-_SUM_SHRINKAGE = 1 - 2.0**-12
-_FLOAT32 = np.dtype("<f4")
 
 
 class _LatticeNoise(NormalNoise):
@@ -35,8 +37,7 @@ class _LatticeNoise(NormalNoise):
 
     def _clip(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
         vector, factor = super()._clip(vector)
-        shrinkage = _SUM_SHRINKAGE if self.adjacency == ADD_REMOVE else _UPDATE_SHRINKAGE
-        return vector, factor * shrinkage
+        return vector, factor * shrinkage(self.adjacency)
 
     @property
     def _step(self) -> float:
@@ -78,18 +79,17 @@ class GaussianMechanism(_LatticeNoise):
     """
 
     def body_bytes(self, dimension: int) -> int:
-        return _FLOAT32.itemsize * dimension
+        return FLOAT32.itemsize * dimension
 
     def _encode(self, vector: np.ndarray, factor: float, header: Header) -> Iterator[bytes]:
         for letters in self._noisy_segments(vector, factor):
-            yield (letters * self._step).astype(_FLOAT32).tobytes()
+            yield (letters * self._step).astype(FLOAT32).tobytes()
 
-    def _check_body(self, body: memoryview) -> None:
-        if not np.isfinite(np.frombuffer(body, _FLOAT32)).all():
-            raise PayloadError("The payload holds NaN or infinity.")
+    def _check_body(self, body: memoryview, dimension: int) -> None:
+        check_floats(body)
 
     def _tally(self, dimension: int, public_seed: int) -> Tally:
-        return WordTally(dimension, _FLOAT32)
+        return WordTally(dimension, FLOAT32)
 
 
 class SignMechanism(PipelineMechanism, _LatticeNoise):

@@ -135,7 +135,7 @@ class IndexMechanism(Mechanism):
             indices.append(self.selection.draw(scores, length, stream))
         return [np.array(indices, INDEX).tobytes()]
 
-    def _check_body(self, body: memoryview) -> None:
+    def _check_body(self, body: memoryview, dimension: int) -> None:
         if np.frombuffer(body, INDEX).max() >= self.selection.levels.size:
             raise PayloadError("The payload holds an index beyond the codebook.")
 

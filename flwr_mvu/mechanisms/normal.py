@@ -10,19 +10,33 @@ from typing import Self
 import numpy as np
 
 from flwr_mvu import checks
-from flwr_mvu.accounting.adjacency import DISTANCES, REPLACE
+from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES, REPLACE
 from flwr_mvu.accounting.bounds.gaussian_dp import LetterWidths, largest_mu
 from flwr_mvu.accounting.bounds.lattice import lattice_rdp
 from flwr_mvu.accounting.bounds.renyi import ORDERS
 from flwr_mvu.accounting.budget import ROUND_DOWN, TIGHT, Budget, rho_per_report
 from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.mechanisms.base import Mechanism
-from flwr_mvu.mechanisms.steps.payload import Header
+from flwr_mvu.mechanisms.steps.payload import Header, PayloadError
 
 MIN_NOISE_MULTIPLIER = 1e-4
 _MAX_NOISE_MULTIPLIER = 1e12
 LARGEST_SUM = 2**24
 """In clip norms. No sum that the library makes has a larger coordinate."""
+FLOAT32 = np.dtype("<f4")
+_UPDATE_SHRINKAGE = 1 - 2.0**-24
+_SUM_SHRINKAGE = 1 - 2.0**-12
+
+
+def shrinkage(adjacency: str) -> float:
+    """Return the factor on an input that outweighs all rounding in its sensitivity."""
+    return _SUM_SHRINKAGE if adjacency == ADD_REMOVE else _UPDATE_SHRINKAGE
+
+
+def check_floats(body: memoryview) -> None:
+    """Raise `PayloadError` unless all of a body's float32 values are finite."""
+    if not np.isfinite(np.frombuffer(body, FLOAT32)).all():
+        raise PayloadError("The payload holds NaN or infinity.")
 
 
 class NormalNoise(Mechanism):

@@ -99,6 +99,12 @@ class Charge:
         facts = self._what_is_spent(exceeded, spent)
         first = account.first or self.report
         other_settings = ""
+        if plan.is_custom and not first.admits(exceeded, _SLIGHT):
+            return BudgetRefusal(
+                f"{facts} Its ledger began under the tight accountant, which cannot count a "
+                "subclass's bound. Use a built-in mechanism.",
+                spent,
+            )
         is_sampled = self.report.planned or plan.mechanism.sample_rate < 1
         if is_sampled and not first.admits(exceeded, _SLIGHT):
             facts += " Its ledger began under the tight accountant, with no credit for sampling."

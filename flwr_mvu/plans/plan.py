@@ -4,10 +4,12 @@ from dataclasses import dataclass, replace
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import ADD_REMOVE
-from flwr_mvu.accounting.budget import TIGHT, Budget, check_budget
+from flwr_mvu.accounting.budget import RDP, TIGHT, Budget, check_budget
 from flwr_mvu.accounting.shares import Share
 from flwr_mvu.accounting.spend import CLIENT, DEVICE, EXAMPLE, PERSON, TRAINING, Entry, Scheme
 from flwr_mvu.mechanisms.base import Mechanism
+from flwr_mvu.mechanisms.custom import CustomMechanism
+from flwr_mvu.mechanisms.noiseless import NoNoise
 from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS, SecureSum
 from flwr_mvu.plans.split import BudgetSplit
 
@@ -54,6 +56,8 @@ class Plan:
                     "A pool of devices has no statistics, evaluation or secure sum. "
                     "Give each device a node of its own."
                 )
+        if self.mechanism.sample_rate < 1 and not sums_examples:
+            raise ValueError("A sample rate is for a node's examples. Use add-remove adjacency.")
         if self.per_person and not sums_examples:
             raise ValueError('mvu-unit = "person" needs mvu-examples, a rough count of persons.')
         if self.adapts_clip and not sums_examples:
@@ -86,6 +90,16 @@ class Plan:
         return isinstance(self.mechanism, SecureSum)
 
     @property
+    def is_noiseless(self) -> bool:
+        """Whether this is the baseline without noise, whose epsilon is infinite."""
+        return isinstance(self.mechanism, NoNoise)
+
+    @property
+    def is_custom(self) -> bool:
+        """Whether the mechanism's bound is a subclass's own, which only Renyi DP can compose."""
+        return isinstance(self.mechanism, CustomMechanism)
+
+    @property
     def secure_sum(self) -> SecureSum:
         """The mechanism, in a run that has a secure sum."""
         if not isinstance(self.mechanism, SecureSum):
@@ -95,6 +109,8 @@ class Plan:
     @property
     def accountant(self) -> str:
         """That of the budget, or else of the one for which the mechanism was made."""
+        if self.is_custom:
+            return RDP
         return self.budget.accountant if self.budget else self.mechanism.accountant
 
     @property

@@ -5,17 +5,26 @@ A split only plans. Whatever it says, a node's filter holds every report against
 
 import math
 import re
+from collections.abc import Hashable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, REPLACE
 from flwr_mvu.accounting.bounds.sampling import sampled_rdp
-from flwr_mvu.accounting.budget import RDP, Budget, SampledBudget, check_reports
+from flwr_mvu.accounting.budget import RDP, Budget, SampledBudget, check_reports, rho_per_report
 from flwr_mvu.accounting.cost import NOTHING, Cost
 from flwr_mvu.accounting.filters import admits
-from flwr_mvu.accounting.shares import Share, cost_of, part_of, sampled_part, size_of
+from flwr_mvu.accounting.shares import (
+    RHO_DIGITS,
+    Share,
+    cost_of,
+    part_of,
+    rounded_down,
+    sampled_part,
+    size_of,
+)
 from flwr_mvu.accounting.spend import TRAINING
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.by_name import (
@@ -26,8 +35,12 @@ from flwr_mvu.mechanisms.by_name import (
     TYPICAL_DIMENSION,
     best,
     candidate_mechanisms,
+    custom_class,
+    is_custom,
 )
+from flwr_mvu.mechanisms.custom import parameters_of
 from flwr_mvu.mechanisms.index import IndexMechanism
+from flwr_mvu.mechanisms.noiseless import NoNoise
 from flwr_mvu.mechanisms.secure_sum import SecureSum
 
 _EARLIER_MARGIN = 1.03
@@ -70,7 +83,7 @@ class BudgetSplit:
 
     budget: Budget
     shares: tuple[Share, ...]
-    mechanism: str | Mechanism
+    mechanism: str | Mechanism = field(compare=False)
     """The name of a mechanism to calibrate for training, or one whose noise is already fixed."""
     options: MechanismOptions
     spent: float = 0.0
@@ -81,8 +94,11 @@ class BudgetSplit:
     """Below 1, the whole run is planned by Renyi DP, which alone gives credit for it."""
     in_order: bool = False
     """Whether the first share is asked first."""
+    _identity: Hashable = field(init=False, repr=False)
+    """What the caches know `mechanism` by."""
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "_identity", _identity_of(self.mechanism))
         names = {share.name for share in self.shares}
         if len(names) < len(self.shares) or not all(map(_SHARE_NAME.fullmatch, names)):
             raise ValueError("Shares need distinct names of letters, digits, spaces, _ and -.")
@@ -92,6 +108,11 @@ class BudgetSplit:
         if self._is_secure and (sets_a_size or not self.budget.delta):
             raise ValueError(
                 "A secure sum needs a delta above 0, and no mvu-bits or mvu-max-bytes."
+            )
+        if self._is_secure and self._is_custom:
+            raise ValueError(
+                f"mvu-secure-sum spreads Gaussian noise over the members, and the noise of "
+                f"{self._name} cannot be spread. Leave out one of the two."
             )
         can_sample = self.options.adjacency == ADD_REMOVE and self.budget.delta
         if self.sample_rate < 1 and not can_sample:
@@ -152,7 +173,8 @@ class BudgetSplit:
                 part: Budget = self._sampled_part()
             else:
                 part = self._part(share.weight, is_pure, scale)
-            found = self._calibrated(name, part, share.reports, **self.options._asdict())
+            target = self._target(part, share.reports)
+            found = self._calibrated(name, target, share.reports, **self.options._asdict())
             if self._is_shared and not is_pure:  # A pure epsilon adds up badly with the others.
                 found = [each for each in found if not isinstance(each, IndexMechanism)]
             if dimension is None:
@@ -165,6 +187,17 @@ class BudgetSplit:
                 ranked = [chosen, *others, *self._as_named_mvu(dimension)]
                 return ShareNoise(ranked, part if self._is_shared else None)
         raise ValueError(_NO_FILTER_PASSES)
+
+    def _target(self, part: Budget, reports: int) -> Budget:
+        """Return what training is calibrated to.
+
+        A subclass's bound may have any shape. To add up with the other shares at the order that a
+        node's filter picks, it must stay below that of Gaussian noise at every order.
+        """
+        if self._is_custom and self._is_shared and part.delta and not self._samples:
+            rho = rounded_down(rho_per_report(part, reports), RHO_DIGITS)
+            return SampledBudget(part.epsilon, part.delta, rho=rho, rate=1.0)
+        return part
 
     def _fixed_training(self, mechanism: Mechanism, dimension: int, is_pure: bool) -> ShareNoise:
         """Return the budget within which a mechanism from code reports as often as it can."""
@@ -190,10 +223,19 @@ class BudgetSplit:
 
         Beside other shares MVU may need a margin, and a checkpoint may hold it with that margin.
         """
-        if self.mechanism == DEFAULT and self._is_shared:
+        if self._name == DEFAULT and self._is_shared:
             with suppress(ValueError):
                 return replace(self, mechanism="mvu").noise_of(TRAINING, dimension).mechanisms
         return []
+
+    @property
+    def _name(self) -> str | None:
+        """The name of the mechanism to calibrate, or None if it is given in code."""
+        return self.mechanism if isinstance(self.mechanism, str) else None
+
+    @property
+    def _is_custom(self) -> bool:
+        return self._name is not None and is_custom(self._name)
 
     @property
     def _is_secure(self) -> bool:
@@ -300,20 +342,56 @@ class BudgetSplit:
         """
         if self._is_secure:
             return False
-        is_index = self.mechanism == "index" or isinstance(self.mechanism, IndexMechanism)
+        is_index = self._name == "index" or isinstance(self.mechanism, IndexMechanism)
         if is_index or not self.budget.delta:
             return True
-        if self.mechanism not in (AUTO, DEFAULT) or self.options.adjacency == ADD_REMOVE:
+        if self._name not in (AUTO, DEFAULT) or self.options.adjacency == ADD_REMOVE:
             return False
 
         largest = max(self.shares, key=lambda share: (share.weight, share.name == TRAINING))
         index = self._for_unit_vectors(largest, is_pure=True)
         gaussian = self._for_unit_vectors(largest, is_pure=False)
         # MVU cannot run beside pure shares, so the default asks more of the index mechanism.
-        if self.mechanism == AUTO:
+        if self._name == AUTO:
             margin = 1.0
         elif self.options.bits == 1 and self.options.rotate:
             margin = NEAR
         else:
             margin = math.inf
         return margin * index.expected_error(dimension=1) < gaussian.expected_error(dimension=1)
+
+
+class NoiselessSplit(BudgetSplit):
+    """The shares of a run without noise. They only count reports, and nothing reads `budget`."""
+
+    @lru_cache(maxsize=256)  # noqa: B019
+    def noise_of(self, name: str, dimension: int | None = None) -> ShareNoise:
+        """Return the mechanism that clips as the share's private one would, and adds nothing."""
+        options = self.options
+        adjacency = options.adjacency
+        if name == TRAINING:
+            mechanism = NoNoise(
+                clip_norm=options.clip_norm, adjacency=adjacency, batch_size=options.batch_size
+            )
+            mechanism.sample_rate = self.sample_rate
+        else:
+            batch_size = 1 if adjacency == ADD_REMOVE else None
+            mechanism = NoNoise(clip_norm=1.0, adjacency=adjacency, batch_size=batch_size)
+        return ShareNoise([mechanism], budget=None)
+
+    def divergences(self) -> tuple[float, ...]:  # type: ignore[override]
+        """Return nothing, as no filter ever judges such a run."""
+        return ()
+
+
+def _identity_of(mechanism: str | Mechanism) -> Hashable:
+    """Return a key that differs for every other mechanism, whatever a subclass takes for equal.
+
+    A notebook may define a class anew under the same name, or change its parameters.
+    """
+    if not isinstance(mechanism, str):
+        return id(mechanism)  # The split keeps it alive.
+    if not is_custom(mechanism):
+        return mechanism
+    kind = custom_class(mechanism)
+    return kind, parameters_of(kind)

@@ -286,6 +286,8 @@ def bins_for(units: float, deviation: float) -> int:
 
     More bins add noise, and fewer lose more of the order.
     """
+    if deviation == 0:
+        return MAX_BINS
     held_out = max(units, 0) / 4
     return int(np.clip(1.4 * (held_out / deviation) ** 0.4, MIN_BINS, MAX_BINS))
 

@@ -127,7 +127,6 @@ def test_a_sample_buys_more_reports_of_the_same_noise(tmp_path):
     [
         (MVUMechanism.for_budget(Budget(3), **SILO), Budget(3), SECURE, "cannot be spread"),
         (SignMechanism(9.0, **SILO), Budget(3), SECURE, "cannot be spread"),
-        (type("Own", (GaussianMechanism,), {})(9.0), Budget(3), SECURE, "cannot be spread"),
         (GaussianMechanism(9.0), Budget(3), SAMPLED, "add-remove"),
         (GaussianMechanism(9.0, **SILO), Budget(3, 0), SAMPLED, "delta above 0"),
         (GaussianMechanism(9.0, **SILO), None, SHARES, "shares of a budget"),

@@ -15,6 +15,8 @@ _MAX_AMPLIFIED_ORDER = 1024
 """From this order on, sampling gets no credit."""
 _MAX_FRACTIONAL_ORDER = 16
 """From this order on, interpolating between whole orders is as good as a bound of its own."""
+ORDERS_READ = np.union1d(ORDERS, np.arange(2, _MAX_AMPLIFIED_ORDER + 1))
+"""The orders at which `sampled_rdp` relies on its premise."""
 _ROUND_UP = 1 + 1e-8
 _LOG_ERROR = 1e-12
 
@@ -29,7 +31,7 @@ def sampled_rdp(rho: float, rate: float) -> np.ndarray:
     Parameters
     ----------
     rho : float
-        Without sampling, the divergence is at most `rho * order` at every real order.
+        Without sampling, the divergence is at most `rho * order` at each of `ORDERS_READ`.
     rate : float
         The probability, below 1, with which each unit is taken. The server must not see the sample.
     """

@@ -13,13 +13,13 @@ from flwr_mvu.flower.node.dry_run import current_examiner
 from flwr_mvu.flower.node.exact import exact_reply
 from flwr_mvu.flower.node.membership import Membership
 from flwr_mvu.flower.node.placement import Placement, placement_of
-from flwr_mvu.flower.node.policy import real_limits
-from flwr_mvu.flower.node.prepare import Node, PreparedRequest, prepare
+from flwr_mvu.flower.node.policy import check_mechanism, real_limits
+from flwr_mvu.flower.node.prepare import Node, prepare
 from flwr_mvu.flower.node.questions import FOR_ANY_APP, QuestionRule
 from flwr_mvu.flower.node.readiness import readiness
-from flwr_mvu.flower.node.release import Payment, pay, release, stored_reply, take_back
+from flwr_mvu.flower.node.release import pay, release, stored_reply, take_back
 from flwr_mvu.flower.node.store import Store, say_once_a_run
-from flwr_mvu.flower.simulation import is_simulated
+from flwr_mvu.flower.simulation import ignores_apps_ledger, is_simulated
 from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.per_example.task import current_call
@@ -31,6 +31,10 @@ from flwr_mvu.protocol.messages import Report, Request
 from flwr_mvu.protocol.refusals import Refusal, RefusalCode, refusal_for
 
 _TWICE = "MVUMod is registered twice. List it once, on the ClientApp."
+_APPS_OWN_BOUND = (
+    "This app brings a mechanism of its own. The ledger counts it by the app's renyi_bound, which "
+    "the library cannot prove."
+)
 _BLOCKED = (
     "this node blocks metrics. Evaluate in private with mvu-evaluation-share, or on the server. "
     "Only its operator can allow exact ones, with mvu-block-metrics=false in the node config."
@@ -50,7 +54,8 @@ class MVUMod:
     Parameters
     ----------
     mechanism : MVUMechanism, IndexMechanism or another vector mechanism, optional
-        The mechanism for training. Without one, it is made from the run config's `mvu-*` keys.
+        The mechanism for training, which may be your subclass of `CustomMechanism`. Without one, it
+        is made from the run config's `mvu-*` keys.
     budget : Budget, optional
         With a mechanism: the node refuses a report that would exceed it. It is a real node's
         limit, unless the node config has one. Without a budget, a simulated node counts its spend
@@ -195,11 +200,13 @@ class MVUMod:
         request = records.read_request(message.content)
         settings = self._settings(context)
         is_real = not is_simulated(context.node_config)
+        ledger = None if ignores_apps_ledger(context.node_config) else self._ledger
+        check_mechanism(context.node_config, settings, self._own, ledger, is_real=is_real)
         if is_real:
-            limits = real_limits(context.node_config, settings, self._own, self._ledger)
+            limits = real_limits(context.node_config, settings, self._own, ledger)
         else:
             limits = NodeLimits.from_config(context.node_config)
-        store = Store.choose(context, limits, self._ledger)
+        store = Store.choose(context, limits, ledger)
         blocks_metrics = (
             self._block_metrics or limits.block_metrics or settings["mvu-block-metrics"]
         )
@@ -213,6 +220,8 @@ class MVUMod:
 
         plan = self._plan(context, settings, request)
         limits.check(plan)
+        if is_real and plan.is_custom:
+            say_once_a_run(context, "bound", _APPS_OWN_BOUND)
         member = Membership.load(context, limits, plan) if plan.is_secure else None
         update = self._update or settings["mvu-update"]
         node = Node(plan, limits, store, member, update, self._questions(context))
@@ -264,16 +273,7 @@ def answer(node: Node, request: Request, message: Message, handler: Handler) -> 
         vectors = compute(task, node.update, message, context, handler)
         return release(prepared, vectors, payment=payment)
     except (ValueError, MemoryError) as error:
-        if isinstance(error, UnfitRefusal) and _could_take_back(prepared, payment):
+        if isinstance(error, UnfitRefusal) and take_back(prepared, payment):
             raise
         logger.error("flwr-mvu: cannot finish a question that is charged: %r", error)
         raise Refusal.of(RefusalCode.UNFINISHED) from None
-
-
-def _could_take_back(prepared: PreparedRequest, payment: Payment) -> bool:
-    """Undo a payment if the ledger allows. If it fails, no refusal may pass for a free one."""
-    try:
-        return take_back(prepared, payment)
-    except LedgerError as error:
-        logger.error("flwr-mvu: %s", error)
-        return False

@@ -1,4 +1,4 @@
-"""The limits in force on a real node, which answers nothing without a limit and a ledger."""
+"""What a node insists on: noise that no run config removes and, if real, a limit and a ledger."""
 
 import json
 from collections.abc import Mapping
@@ -8,8 +8,10 @@ from typing import Any
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, ZERO_OUT
 from flwr_mvu.accounting.budget import Budget
 from flwr_mvu.accounting.spend import PERSON
-from flwr_mvu.flower.simulation import in_a_check
+from flwr_mvu.flower.simulation import in_a_check, is_under_a_local_grid
 from flwr_mvu.log import log_once, logger
+from flwr_mvu.mechanisms.by_name import MUST_BE_BUILT_IN, NONE, is_custom
+from flwr_mvu.mechanisms.noiseless import NoNoise
 from flwr_mvu.plans.limits import STRICT_DEFAULTS, NodeLimits
 from flwr_mvu.plans.own_mechanism import OwnMechanism
 from flwr_mvu.plans.settings import Settings
@@ -24,8 +26,41 @@ _NO_LEDGER = (
     "this node is not simulated, so it needs a ledger that every run finds again. Its operator "
     "must add mvu-ledger, with an absolute path, to its node config. Its own log has the line."
 )
+_NEEDS_NOISE = (
+    'mvu-mechanism = "none" sends data without noise, so only the simulated nodes of a LocalGrid '
+    "answer it. Choose another mechanism, or get the baseline on public data with flwr-mvu compare."
+)
+_NOT_IN_A_LEDGER = (
+    'mvu-mechanism = "none" has an infinite epsilon, which no ledger can count. Give MVUMod no '
+    "ledger, or use flwr-mvu compare, which leaves it alone."
+)
 _SUGGESTED_LEDGER = "~/.local/share/flwr-mvu/ledger.db"
 _SUGGESTED_EPSILON = 1.0
+
+
+def check_mechanism(
+    config: Mapping[str, Any],
+    settings: Settings,
+    own: OwnMechanism | None,
+    own_ledger: str | None,
+    *,
+    is_real: bool,
+) -> None:
+    """Refuse a run without noise, or one that picks an unproven bound, where that is not harmless.
+
+    The arguments are those of `real_limits`, and whether the node is real.
+    """
+    name = settings["mvu-mechanism"]
+    if name == NONE or (own and isinstance(own.mechanism, NoNoise)):
+        if not is_under_a_local_grid(config):
+            raise Refusal(_NEEDS_NOISE)
+        if own_ledger:
+            raise Refusal(_NOT_IN_A_LEDGER)
+    if is_real and not own and is_custom(name):
+        raise Refusal(
+            f"on a real node, the run config's {MUST_BE_BUILT_IN}, not {name!r:.100}. It runs a "
+            "subclass of CustomMechanism only if the app gives it in code, as MVUMod(mechanism)."
+        )
 
 
 def real_limits(

@@ -144,6 +144,8 @@ def prepare(node: Node, request: Request, message: Message) -> tuple[SumTask[Any
         plan, masks_context = node.member.join(plan, request, query.dimension, arrays)
         only_once.add(masks_context)
 
+    if plan.is_custom:  # This tries its code at the model's size, while a failure is still free.
+        plan.mechanism.payload_bytes(dimension=query.dimension)
     charge = node.charge(plan, query.dimension)
     may_come_again = request.run and request.request
     receipt = _receipt(message, charge) if node.limits.hide_failures and may_come_again else ""

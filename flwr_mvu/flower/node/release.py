@@ -11,10 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from flwr_mvu.accounting.database import LedgerError
 from flwr_mvu.accounting.ledger import Balance, Session
 from flwr_mvu.accounting.spend import Account, Entry, Scheme
 from flwr_mvu.arrays.structure import Structure
 from flwr_mvu.flower.node.prepare import Node, PreparedRequest
+from flwr_mvu.log import logger
+from flwr_mvu.mechanisms.steps.custom_body import EncodingError
 from flwr_mvu.protocol.messages import Report, Request
 from flwr_mvu.protocol.refusals import Refusal, RefusalCode
 
@@ -51,8 +54,17 @@ def pay(prepared: PreparedRequest) -> Payment:
 def take_back(prepared: PreparedRequest, payment: Payment) -> bool:
     """Undo a payment for which no row was read, and return whether that could be done.
 
-    It cannot once another process has answered this message, or has added a report like it.
+    It cannot once another process has answered this message, or has added a report like it. Nor
+    can it if the ledger fails: that is only logged, as its refusal would pass for a free one.
     """
+    try:
+        return _undo(prepared, payment)
+    except LedgerError as error:
+        logger.error("flwr-mvu: %s", error)
+        return False
+
+
+def _undo(prepared: PreparedRequest, payment: Payment) -> bool:
     scheme = prepared.charge.report.scheme
     with prepared.node.store.open(prepared.request.run) as balance:
         if not (payment.before and payment.after):
@@ -95,8 +107,7 @@ def release(
     """
     node = prepared.node
     request = prepared.request
-    mechanism = prepared.charge.plan.mechanism
-    payloads = [mechanism.encode(vector, request.public_seed) for vector in vectors]
+    payloads = [_payload(prepared, vector) for vector in vectors]
     if payment and not prepared.receipt:  # It is paid for, and has no id to be stored under.
         return Report(payloads, payment.facts)
 
@@ -119,6 +130,23 @@ def release(
             balance.session.request = request.request
             balance.session.reply = report.to_bytes()
     return report
+
+
+def _payload(prepared: PreparedRequest, vector: np.ndarray) -> bytes:
+    """Return a vector's payload. A subclass's failure is hidden wherever a handler's is."""
+    mechanism = prepared.charge.plan.mechanism
+    public_seed = prepared.request.public_seed
+    try:
+        return mechanism.encode(vector, public_seed)
+    except EncodingError as error:
+        if not prepared.node.limits.hide_failures:
+            raise
+        logger.error(
+            "flwr-mvu: %s The failure is hidden from the server: this round is charged, and sends "
+            "nothing but noise.",
+            error,
+        )
+    return mechanism.encode(np.zeros_like(vector), public_seed)
 
 
 def stored_reply(node: Node, request: Request) -> Report | None:
