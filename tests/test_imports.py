@@ -16,11 +16,11 @@ PLUGIN = [
     *("tables", "accounting", "mechanisms", "queries", "arrays", "per_example", "plans"),
     *("protocol", "aggregation", "flower"),
 ]
-LAYERS = [*PLUGIN, "reports", "study", "deploy", "check", "vision", "cli"]
+LAYERS = [*PLUGIN, "reports", "study", "deploy", "check", "compare", "vision", "cli"]
 ENTRY_POINTS = {PACKAGE / "flower/node/study.py", PACKAGE / "flower/server/study.py"}
 """Every study's settings name these two, and approvals cover that text."""
-USE_FLOWER = ("flower", "study", "deploy", "check", "cli")
-USE_TORCH = ("per_example", "flower", "check", "vision", "cli")
+USE_FLOWER = ("flower", "study", "deploy", "check", "compare", "cli")
+USE_TORCH = ("per_example", "flower", "check", "compare", "vision", "cli")
 FORBIDDEN = {
     layer: [f"flwr_mvu.{later}" for later in LAYERS[place + 1 :]]
     + ([] if layer in USE_FLOWER else ["flwr"])

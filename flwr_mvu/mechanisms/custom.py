@@ -311,9 +311,11 @@ class CustomMechanism(Mechanism):
         return Cost(self._rdp(ORDERS, dimension))
 
     def _find_cost(self, dimension: int, sample_rate: float) -> Cost:
-        if sample_rate == 1:
+        if sample_rate == 1 and not isinstance(self._target, SampledBudget):
             return self._cost(dimension)
         rho = self._bound(dimension).rho(self.noise_for(dimension=dimension))
+        if sample_rate == 1:  # Beside other shares, it counts as the Gaussian noise that bounds it.
+            return Cost(rho * ORDERS)
         return Cost(sampled_rdp(rho, sample_rate))
 
     # From a vector to a body, and back.

@@ -1,4 +1,4 @@
-"""`mvu-mechanism = "none"` gives the exact clipped mean under a LocalGrid, and nothing elsewhere."""
+"""`mvu-mechanism = "none"` gives the clipped mean under a LocalGrid, and nothing elsewhere."""
 
 import math
 
@@ -16,7 +16,16 @@ from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.flower.node.dry_run import dry_run
 from flwr_mvu.protocol.refusals import read_refusal
 from flwr_mvu.study.client_app import StudyMod
-from tests.flower.fakes import client_app, context, never_called, numpy, payloads, record, request
+from tests.flower.fakes import (
+    add_one,
+    client_app,
+    context,
+    never_called,
+    numpy,
+    payloads,
+    record,
+    request,
+)
 from tests.flower.studies import MODEL, gradient, log_odds, pairs, patients
 
 NONE = {"mvu-mechanism": "none", "mvu-rounds": 1}
@@ -125,14 +134,19 @@ def test_one_run_has_exact_statistics_training_and_an_exact_evaluation(more, tmp
         assert scores["mvu-epsilon"] == strategy.epsilon == math.inf
 
 
-def test_a_private_run_after_a_baseline_on_the_same_nodes_states_no_finite_epsilon():
+def test_nodes_remember_a_baseline_for_as_long_as_their_run_lasts():
     grid = LocalGrid(client_app(MVUMod(), handler=moves_by_its_update), 4)
-    for config in (NONE, {"mvu-epsilon": 1.0, "mvu-rounds": 1, "mvu-on-top": True}):
+
+    def train(config):
         for node in grid.contexts.values():
             node.run_config = config
         strategy = MVUStrategy.from_run_config(FedAvg(fraction_evaluate=0.0), config)
         metrics = strategy.start(grid, record({"w": np.zeros(2)}), 1).train_metrics_clientapp[1]
-        assert (metrics["mvu-payloads"], metrics["mvu-epsilon"]) == (4, math.inf)
+        return metrics["mvu-payloads"], metrics["mvu-epsilon"]
+
+    assert train(NONE) == (4, math.inf)
+    with pytest.raises(RuntimeError, match="has spent epsilon inf"):
+        train({"mvu-epsilon": 1.0, "mvu-rounds": 1})
 
 
 @pytest.mark.parametrize("is_comparing", [False, True])
@@ -172,7 +186,13 @@ def test_a_supernode_and_a_check_refuse_even_inside_a_local_grid(monkeypatch):
 
 
 def test_a_studys_node_refuses_even_when_it_is_simulated():
-    study = NONE | {"mvu-epsilon": 1.0, "columns.age": "0 to 110", "analyses.all.kind": "describe"}
+    study = NONE | {
+        "mvu-epsilon": 1.0,
+        "columns.age": "0 to 110",
+        "columns.ill": "no, yes",
+        "label": "ill",
+        "person": "id",
+    }
     assert_free_refusal(reply_under_a_local_grid(StudyMod(), study), "A study needs mvu-mechanism")
 
 
@@ -194,7 +214,7 @@ def test_a_comparison_leaves_a_real_nodes_ledger_in_force(tmp_path):
                 mod,
                 config,
                 {"mvu-epsilon": 1.0},
-                lambda asked, _: Message(asked.content, reply_to=asked),
+                add_one,
             )
             for _ in "ab"
         ]

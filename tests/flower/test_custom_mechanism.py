@@ -68,7 +68,7 @@ def test_a_subclass_shares_one_budget_with_the_rest_of_a_run(kind, more):
     assert 2.4 < strategy.epsilon <= 3
 
 
-def test_a_real_node_is_charged_the_subclasss_bound_and_its_ledger_reads_without_the_class(
+def test_a_real_ledger_holds_the_subclasss_bound_and_reads_without_the_class(
     tmp_path,
 ):
     kind = variant(name="Gone")
@@ -91,7 +91,8 @@ def test_a_real_node_is_charged_the_subclasss_bound_and_its_ledger_reads_without
     del SUBCLASSES[name_of(kind)]
     shown = CliRunner().invoke(commands, ["ledger", str(tmp_path / "spend.db"), "--json"]).stdout
     assert "custom.Gone(noise=6.0" in shown
-    assert json.loads(shown)["epsilon"] == pytest.approx(strategy.epsilon, rel=1e-3)
+    [account] = json.loads(shown)["accounts"]
+    assert account["epsilon"] == pytest.approx(strategy.epsilon, rel=1e-3)
 
 
 def test_no_run_config_has_a_real_node_rely_on_a_subclass(tmp_path):

@@ -11,8 +11,6 @@ from scipy import integrate, stats
 
 from flwr_mvu import (
     Budget,
-    CustomMechanism,
-    DiscreteGaussianMechanism,
     GaussianMechanism,
     IndexMechanism,
     MVUMechanism,
@@ -22,6 +20,7 @@ from flwr_mvu.accounting.bounds.renyi import ORDERS
 from flwr_mvu.accounting.cost import NOTHING
 from flwr_mvu.accounting.shares import sampled_part
 from flwr_mvu.mechanisms.by_name import custom_class, mechanism_for_budget, name_of
+from flwr_mvu.mechanisms.custom import CustomMechanism
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
 from flwr_mvu.mechanisms.steps.secret_noise import SecretNoise
 from tests.mechanisms.subclasses import OwnLaplace, OwnNormal, OwnSigns, variant
@@ -208,8 +207,7 @@ def test_a_bad_output_is_refused_before_any_data_is_seen(privatise, cause):
 
 @pytest.mark.parametrize(
     "base",
-    [OwnNormal, GaussianMechanism, SignMechanism, DiscreteGaussianMechanism]
-    + [MVUMechanism, IndexMechanism],
+    [OwnNormal, GaussianMechanism, SignMechanism, MVUMechanism, IndexMechanism],
 )
 def test_every_other_override_is_refused_with_the_cure(base):
     ordinary = [name for name in dir(base) if not name.startswith(("__", "_abc", "_MAY"))]
@@ -225,7 +223,7 @@ def test_an_override_from_a_mixin_or_a_decorator_is_refused():
     for bases in ((mixin, GaussianMechanism), (GaussianMechanism, mixin)):
         with pytest.raises(ValueError, match="overrides rdp"):
             type("Mixed", bases, {}).for_budget(Budget(1.0))
-    with pytest.raises(ValueError, match="overrides __init__, __repr__.*class attributes"):
+    with pytest.raises(ValueError, match=r"overrides __init__, __repr__.*class attributes"):
         dataclass(variant())()
 
 
