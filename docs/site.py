@@ -26,7 +26,8 @@ _LOCAL_LINK = re.compile(r"\]\((?!https:|#)([^)#]+)")
 
 _FIRST_EXPORTS = ["MVUMod", "MVUStrategy", "FedAutoStep", "example_level_reply"]
 _OTHER_EXPORTS = sorted(set(flwr_mvu.__all__) - set(_FIRST_EXPORTS), key=str.lower)
-EXPORTS = [f"flwr_mvu.{name}" for name in [*_FIRST_EXPORTS, *_OTHER_EXPORTS]]
+_COMPARISONS = ["compare.compare_mechanisms", "compare.Comparison"]
+EXPORTS = [f"flwr_mvu.{name}" for name in [*_FIRST_EXPORTS, *_OTHER_EXPORTS, *_COMPARISONS]]
 FOR_THE_READY_APPS = [
     "flwr_mvu.flower.config.run_settings",
     "flwr_mvu.flower.config.terms_from",

@@ -96,7 +96,8 @@ def plot_training(
     epsilons = [metrics["mvu-epsilon"] for metrics in rounds]
     epsilon_axes.step(numbers, epsilons, where="post")
     epsilon_axes.set(xlabel="round", ylabel="most epsilon spent")
-    epsilon_axes.set_ylim(0, _HEADROOM * summary["epsilon"] if summary["epsilon"] else 1)
+    has_a_scale = 0 < summary["epsilon"] < np.inf
+    epsilon_axes.set_ylim(0, _HEADROOM * summary["epsilon"] if has_a_scale else 1)
 
     uploaded_bytes = np.cumsum([metrics["mvu-upload-bytes"] for metrics in rounds])
     upload_axes.plot(numbers, uploaded_bytes / _BYTES_PER_MB)
@@ -109,13 +110,19 @@ def plot_training(
 def describe_run(summary: Mapping[str, Any]) -> str:
     """Return a run's result and its whole guarantee, in words.
 
-    `summary` has `accuracy`, `epsilon`, `delta`, `unit`, `adjacency` and `bytes_per_report`. After
-    a secure sum it also has `colluders` and `local_epsilon`.
+    `summary` has `accuracy`, `epsilon`, `delta`, `unit`, `adjacency`, `accountant` and
+    `bytes_per_report`. After a secure sum it also has `colluders` and `local_epsilon`.
     """
+    if summary["epsilon"] == np.inf:
+        template = "Accuracy {accuracy:.1%} without privacy, {bytes_per_report:,} bytes a report"
+        return template.format(**summary)
     template = (
         "Accuracy {accuracy:.1%} at epsilon {epsilon:.3g} for each {unit} ({adjacency}, "
-        "delta {delta:g}), {bytes_per_report:,} bytes a report"
+        "delta {delta:g}"
     )
+    if "accountant" in summary:
+        template += ", {accountant} accountant"
+    template += "), {bytes_per_report:,} bytes a report"
     if "colluders" in summary:
         template += (
             "\nThat holds if at most {colluders} member(s) of the secure sum side with the server. "

@@ -20,6 +20,7 @@ from flwr_mvu.deploy.adapter import flat_config
 from flwr_mvu.study.reader.source import FileSettings
 from flwr_mvu.study.settings.study import Study
 from flwr_mvu.study.site.table import read_site
+from tests.compare.apps import read_rows
 from tests.flower.fakes import Grid, add_one, context, record
 from tests.flower.studies import patients
 from tests.study import sites
@@ -74,7 +75,7 @@ def train_on_digits(client, config):
 def test_no_page_has_examples_that_no_test_runs():
     pages = {path.stem for path in ROOT.glob("docs/*.md")}
     with_examples = {page for page in pages if blocks(page, "(?:python|py|sh|toml)")}
-    here = {"guide", "analysis", "mechanisms", "paper", "secure-sum", "study", "files"}
+    here = {"guide", "analysis", "mechanisms", "paper", "secure-sum", "study", "files", "compare"}
     assert with_examples == here | PAGES_OF_OTHER_TESTS
 
 
@@ -135,6 +136,7 @@ class NoTorch:
 sys.meta_path.insert(0, NoTorch())
 sys.path.append("examples/sklearn_table")
 from sklearn_table import client_app, server_app
+from tests.compare.apps import read_rows
 from tests.flower.fakes import Grid, context
 with open("examples/sklearn_table/pyproject.toml", "rb") as file:
     config = tomllib.load(file)["tool"]["flwr"]["app"]["config"]
@@ -214,6 +216,19 @@ def run_command(text, folder):
 def test_a_pages_command(page, printed, tmp_path):
     [command] = blocks(page, "sh")
     assert printed in run_command(command, tmp_path)
+
+
+def test_the_readmes_app_is_compared_by_the_pages_command(tmp_path):
+    """Chance is one half, and a run at this epsilon reaches about 0.97."""
+    for name, language in [("private.py", "python"), ("pyproject.toml", "toml")]:
+        [text] = blocks("../README", language)
+        (tmp_path / name).write_text(text)
+    [command] = blocks("compare", "sh")
+    printed = run_command(f"{command} --epsilons 8 --repeats 1", tmp_path)
+    rows = read_rows(tmp_path / "outputs/compare")
+    assert [row["mechanism"] for row in rows] == ["mvu", "gaussian", "signsgd", "none"]
+    assert min(float(row["accuracy"]) for row in rows) > 0.8
+    assert "tight accountant" in " ".join(printed.split())
 
 
 def test_check_prints_the_reading_that_the_page_shows(tmp_path):

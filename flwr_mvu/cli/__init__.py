@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from flwr_mvu.cli.check import check
+from flwr_mvu.cli.compare import compare
 from flwr_mvu.cli.demo import demo
 from flwr_mvu.cli.design import design
 from flwr_mvu.cli.federation import federation
@@ -30,7 +31,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode="markdown",  # It wraps a docstring's paragraphs, and keeps its brackets.
 )
-for command in (demo, new, plan, check, run, keygen, ledger, mean, design, inspect):
+for command in (demo, compare, new, plan, check, run, keygen, ledger, mean, design, inspect):
     app.command()(command)
 app.add_typer(node, name="node")
 app.add_typer(federation, name="federation")
