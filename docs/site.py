@@ -51,6 +51,7 @@ FOR_THE_READY_APPS = [
     "flwr_mvu.vision.models.accuracy",
     "flwr_mvu.vision.models.model_for",
     "flwr_mvu.vision.recipes.centre_rounds",
+    "flwr_mvu.vision.recipes.device_step_size",
     "flwr_mvu.vision.recipes.step_size",
     "flwr_mvu.vision.strokes.stroke_examples",
 ]

@@ -41,6 +41,13 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+def threads_for_each(jobs: int) -> int:
+    """Return a run's equal share of the cores, or the user's OMP_NUM_THREADS if that is less."""
+    share = usable_cores() // jobs
+    wanted = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(share, int(wanted)) if wanted.isdecimal() else share)
+
+
 def has_room(peak: int, in_use: Sequence[int], available: int) -> bool:
     """Return whether one more run fits, if it and the running ones all grow to the `peak`."""
     need = _MEMORY_MARGIN * peak
@@ -106,8 +113,7 @@ class Workers:
         return has_room(self._peak_bytes, in_use, psutil.virtual_memory().available)
 
     def _start(self, run: Run) -> None:
-        threads = max(1, usable_cores() // self._jobs)
-        variables = dict.fromkeys(THREAD_VARIABLES, str(threads))
+        variables = dict.fromkeys(THREAD_VARIABLES, str(threads_for_each(self._jobs)))
         variables["FLWR_TELEMETRY_ENABLED"] = "0"
         variables["FLWR_MVU_CACHE"] = str(cache_dir())  # A relative one would be in the copy.
         with environment(variables):

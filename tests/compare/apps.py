@@ -58,7 +58,7 @@ def main(grid, context):
     strategy.start(grid, ArrayRecord([np.zeros(1000)]), 2, evaluate_fn=evaluate)
 """
 OWN_MECHANISM = """\
-from flwr_mvu.mechanisms.custom import CustomMechanism
+from flwr_mvu import CustomMechanism
 
 
 class Normal(CustomMechanism):

@@ -59,7 +59,7 @@ Path(config["output"]).write_text("new")"""
     assert [(row["mechanism"], row["epsilon"]) for row in rows] == settings * 2
     assert {(row["calls"], row["read"]) for row in rows} == {("1.0", "7.0")}
     assert len({row["draw"] for row in rows}) == 6
-    assert {float(row["threads"]) for row in rows} == {max(1, workers.usable_cores() // 2)}
+    assert {float(row["threads"]) for row in rows} == {workers.threads_for_each(2)}
     assert Path("count.txt").read_text() == "7"
     assert Path("model.npz").read_text() == "paid for"
 
@@ -154,6 +154,13 @@ def test_a_run_starts_only_if_all_can_grow_to_the_peak():
     assert not workers.has_room(peak=100, in_use=[10], available=150)
 
 
+def test_the_runs_share_the_cores(monkeypatch):
+    monkeypatch.setattr(workers, "usable_cores", lambda: 8)
+    for wanted, expected in [("", [8, 2, 1]), ("4", [4, 2, 1])]:
+        monkeypatch.setenv("OMP_NUM_THREADS", wanted)
+        assert [workers.threads_for_each(jobs) for jobs in (1, 3, 16)] == expected
+
+
 def test_the_template_for_devices_needs_no_option(command):
     command("new", "devices", "--devices")
     assert compare("devices --epsilons 4 --repeats 1 -c mvu-devices=100") == 0
@@ -212,6 +219,7 @@ extra["on-ray"] = int("RAY_JOB_ID" in os.environ)"""
     Path("mine.py").write_text(OWN_MECHANISM)
     port = free_port()
     with Simulation(tmp_path / "logs") as processes:  # It keeps Ray on loopback, and ends it.
+        processes.environment["TMPDIR"] = str(tmp_path)  # A crashed worker leaves its copy.
         head = ["ray", "start", "--head", "--node-ip-address=127.0.0.1", f"--port={port}"]
         head += ["--num-cpus=1", "--include-dashboard=false", "--object-store-memory=100000000"]
         assert processes.start("ray", head, ROOT).wait(120) == 0
