@@ -18,15 +18,21 @@ from flwr_mvu.vision import datasets, features, strokes
 
 def parse_arguments() -> argparse.Namespace:
     """Return the command's arguments, or exit if they do not go together."""
-    parser = argparse.ArgumentParser(description="Train one model privately, without Flower.")
+    parser = argparse.ArgumentParser(
+        description="Train one model privately, with real payloads and the ready apps' defaults."
+    )
     add = parser.add_argument
     add("--dataset", choices=datasets.SHAPES, default="mnist")
     add("--data", default="", help="a folder with the data (or FLWR_MVU_DATA)")
     add("--model", choices=features.MODELS, default="scatter")
     add("--mechanism", choices=NAMES, default="mvu")
-    add("--epsilon", type=float, default=8.0)
-    add("--delta", type=float, default=1e-5, help="0 needs --mechanism index")
-    add("--accountant", choices=ACCOUNTANTS, help="default: tight for examples, else rdp")
+    add(
+        "--epsilon",
+        type=float,
+        help=f"default: {DeviceRun.epsilon:g}, or {SiloSetup.epsilon:g} for examples",
+    )
+    add("--delta", type=float, default=DeviceRun.delta, help="0 needs --mechanism index")
+    add("--accountant", choices=ACCOUNTANTS, default=DeviceRun.accountant, help="the paper has rdp")
     add("--adjacency", choices=(ZERO_OUT, REPLACE), help="for --unit client; default: zero-out")
     add("--max-bytes", type=int, help="cap each report")
     add("--unit", choices=("client", "example"), default="client")
@@ -36,7 +42,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--paper", action="store_true", help="the paper's protocol: no rotation, several passes")
     add("--strokes", action="store_true", help="centre and project MNIST by random pen strokes")
     add("--passes", type=int)
-    add("--step-size", type=float)
+    add("--step-size", type=float, default=0.0, help="default: from the noise")
     add("--validation", action="store_true", help="score on a held-out tenth of the training set")
     add("--json", action="store_true", help="end with one line of JSON")
     arguments = parser.parse_args()
@@ -58,20 +64,18 @@ def device_run_from(arguments: argparse.Namespace) -> DeviceRun:
         dataset=arguments.dataset,
         model=arguments.model,
         mechanism=arguments.mechanism,
-        epsilon=arguments.epsilon,
+        epsilon=DeviceRun.epsilon if arguments.epsilon is None else arguments.epsilon,
         delta=arguments.delta,
-        accountant=arguments.accountant or DeviceRun.accountant,
+        accountant=arguments.accountant,
         adjacency=arguments.adjacency or ZERO_OUT,
         max_bytes=arguments.max_bytes,
         rotate=not arguments.paper,
+        step_size=arguments.step_size,
         whitening=strokes.WHITENING if arguments.strokes else None,
         validation=arguments.validation,
     )
     usual_passes = tuning.paper_passes(run) if arguments.paper else 1
-    run = replace(run, passes=_count(arguments, "passes", default=usual_passes))
-    if arguments.step_size is None:
-        return replace(run, step_size=tuning.default_step(run))
-    return replace(run, step_size=arguments.step_size)
+    return replace(run, passes=_count(arguments, "passes", default=usual_passes))
 
 
 def silo_run_from(arguments: argparse.Namespace) -> SiloRun:
@@ -80,7 +84,7 @@ def silo_run_from(arguments: argparse.Namespace) -> SiloRun:
         data=datasets.locate(arguments.dataset, arguments.data),
         dataset=arguments.dataset,
         model=arguments.model,
-        epsilon=arguments.epsilon,
+        epsilon=SiloSetup.epsilon if arguments.epsilon is None else arguments.epsilon,
         delta=arguments.delta,
         nodes=_count(arguments, "nodes", default=SiloSetup.nodes),
         validation=arguments.validation,
@@ -91,10 +95,10 @@ def silo_run_from(arguments: argparse.Namespace) -> SiloRun:
     return SiloRun(
         setup,
         rounds=_count(arguments, "rounds", default=usual_rounds),
-        step_size=arguments.step_size or 0.0,
+        step_size=arguments.step_size,
         batches=batches,
         mechanism=arguments.mechanism,
-        accountant=arguments.accountant or SiloRun.accountant,
+        accountant=arguments.accountant,
         rotate=not arguments.paper,
     )
 

@@ -11,6 +11,7 @@ from experiments.training import tuning
 from experiments.training.sgd import DeviceRun, build_mechanism, train
 from experiments.training.silos import SiloRun, SiloSetup, silo_mechanism, train_silos
 from flwr_mvu.accounting.adjacency import REPLACE
+from flwr_mvu.accounting.budget import RDP
 from flwr_mvu.plans.noise import RunNoise
 from flwr_mvu.plots import new_figure, save_figure
 from flwr_mvu.vision import datasets, strokes
@@ -59,6 +60,7 @@ def _device_runs(data: str) -> Iterator[DeviceRun]:
             datasets.locate(dataset, source or data),
             dataset,
             mechanism="index",
+            accountant=RDP,
             adjacency=REPLACE,
             whitening=whitening,
         )

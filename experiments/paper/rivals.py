@@ -67,6 +67,7 @@ def reproduce(runner: JobRunner) -> None:
         draw_lines(axes, panel_rows, x="epsilon", y="error_over_gaussian")
         log_epsilon_axis(axes, EPSILONS)
         axes.set(title=f"{shape} inputs, {reports} report(s)", ylim=(0, None))
+    figure.suptitle("Not in the paper: later mechanisms (rdp accountant)")
     legend_below(figure, columns=3)
     save_figure(figure, runner.output / "rivals.png")
     save_rows(runner.output / "rivals.csv", rows)

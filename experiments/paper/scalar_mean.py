@@ -44,6 +44,7 @@ def reproduce(runner: JobRunner) -> None:
     for axes, epsilon, rows in zip(panels, EPSILONS, results, strict=True):
         draw_lines(axes, rows, x="input", y="variance")
         axes.set(title=f"pure epsilon {epsilon}", ylim=(0, None))
+    figure.suptitle("The paper's Figure 2: scalar means")
     legend_below(figure, columns=6)
     save_figure(figure, runner.output / "scalar_mean.png")
     save_rows(runner.output / "scalar_mean.csv", list(itertools.chain(*results)))

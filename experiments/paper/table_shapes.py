@@ -36,6 +36,7 @@ def _write_tables(folder: Path) -> None:
         for value, probabilities in zip(table.alphabet, table.probabilities.T, strict=True):
             by_input = {f"p{index}": each for index, each in enumerate(probabilities)}
             rows.append({"epsilon": epsilon, "value": value, **by_input})
+    figure.suptitle("The paper's Figure 1: tables at a pure epsilon")
     save_figure(figure, folder / "tables.png")
     save_rows(folder / "tables.csv", rows)
 
@@ -50,6 +51,7 @@ def _write_output_bits(runner: JobRunner) -> None:
     figure, axes = new_figure(1, 1, size=(5, 3.5))
     draw_lines(axes, rows, x="output_bits", y="mean_variance", label="epsilon")
     axes.set(yscale="log", xticks=_OUTPUT_BITS, title="Strict tables with 5 input bits")
-    axes.legend(title="epsilon")
+    axes.legend(title="pure epsilon")
+    figure.suptitle("The paper's Figure 5: output bits")
     save_figure(figure, runner.output / "output_bits.png")
     save_rows(runner.output / "output_bits.csv", rows)

@@ -133,5 +133,9 @@ def reproduce(runner: JobRunner) -> None:
         log_epsilon_axis(axes, epsilons)
         axes.set(yscale="log", title=f"{norm.upper()} ball, d = {DIMENSION}, n = {clients:,}")
         axes.legend(fontsize=7)
+    figure.suptitle(
+        "The paper's Figure 3: vector means "
+        "(rdp accountant, but for pure mechanisms and the analytic Gaussian)"
+    )
     save_figure(figure, runner.output / "vector_mean.png")
     save_rows(runner.output / "vector_mean.csv", rows)

@@ -39,6 +39,8 @@ class JobRunner:
         The processes on this machine. Each gets one core.
     ray : bool
         Whether jobs go to the Ray cluster that this process has joined.
+    seed : int
+        For the noise of the paper's grids.
     """
 
     output: Path
@@ -47,6 +49,7 @@ class JobRunner:
     size: str = "standard"
     workers: int = _ALL_CORES
     ray: bool = False
+    seed: int = 0
 
     @classmethod
     def cached_in(cls, name: str, workers: int = _ALL_CORES) -> "JobRunner":

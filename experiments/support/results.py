@@ -19,6 +19,12 @@ from flwr_mvu.files import atomic_write
 
 RESULTS = Path(__file__).parents[2] / "results"
 Row = dict[str, Any]
+_NAMES = {
+    "mnist": "MNIST",
+    "cifar10": "CIFAR-10",
+    "scatter": "scattering model",
+    "convnet": "ConvNet",
+}
 _MARKERS = "os^vDP*X<>"
 
 
@@ -57,6 +63,19 @@ def rounded(row: Mapping[str, Any], digits: int) -> Row:
 def column(rows: Iterable[Row], key: str) -> list[Any]:
     """Return each row's value for this key."""
     return [row[key] for row in rows]
+
+
+def grouped(rows: Iterable[Row], *keys: str) -> dict[tuple[Any, ...], list[Row]]:
+    """Return the rows that share their values for these keys, in the order of first appearance."""
+    groups: dict[tuple[Any, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+    return groups
+
+
+def task_name(row: Row) -> str:
+    """Return a row's data set and model, in words."""
+    return f"{_NAMES[row['dataset']]}, {_NAMES[row['model']]}"
 
 
 def spread(name: str, values: Sequence[float]) -> Row:

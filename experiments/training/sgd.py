@@ -14,19 +14,13 @@ from experiments.training.learners import (
     prepared_examples,
     validation_split,
 )
-from flwr_mvu import (
-    Budget,
-    GaussianMechanism,
-    MVUMechanism,
-    SignMechanism,
-    checks,
-    design_table,
-)
+from flwr_mvu import Budget, GaussianMechanism, checks
 from flwr_mvu.accounting.adjacency import ZERO_OUT
-from flwr_mvu.accounting.budget import RDP
+from flwr_mvu.accounting.budget import TIGHT
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.by_name import mechanism_for_budget
 from flwr_mvu.progress import track
+from flwr_mvu.vision import recipes
 from flwr_mvu.vision.extractors import Backbone
 
 MOMENTUM = 0.5
@@ -34,7 +28,7 @@ MOMENTUM = 0.5
 
 @dataclass(frozen=True)
 class DeviceRun:
-    """One training run, in which each example is a client."""
+    """One training run, in which each example is a client. The defaults are the app's."""
 
     data: str
     dataset: str = "mnist"
@@ -42,15 +36,16 @@ class DeviceRun:
     mechanism: str = "mvu"
     epsilon: float = 8.0
     delta: float = 1e-5
-    accountant: str = RDP
+    accountant: str = TIGHT
     adjacency: str = ZERO_OUT
     max_bytes: int | None = None
     rotate: bool = True
     noise: float | None = None
-    """In place of `epsilon`, as in the paper's grid: a noise multiplier, or a table's epsilon."""
+    """In place of the mechanism and its budget: Gaussian noise with this multiplier."""
     passes: int = 1
     batches: int = 100
-    step_size: float = 0.1
+    step_size: float = 0.0
+    """0 takes it from the noise."""
     clip_norm: float = 1.0
     whitening: float | None = None
     """Turns on the recipe of strokes.py."""
@@ -59,7 +54,7 @@ class DeviceRun:
     simulated: bool = False
     """Add normal noise of the mechanism's variance to each sum, and encode nothing.
 
-    For the Gaussian mechanism that is exact in distribution. For others it is an approximation.
+    For the Gaussian mechanism that is exact in distribution. For others it serves to tune a step.
     """
     condensed: bool = False
     """With `simulated`: one pass with the total noise and the total step of all passes."""
@@ -69,21 +64,17 @@ class DeviceRun:
 
 def build_mechanism(run: DeviceRun) -> Mechanism:
     """Return the mechanism that has the run's `noise`, or else spends its budget."""
-    if run.noise is None:
-        return mechanism_for_budget(
-            run.mechanism,
-            Budget(run.epsilon, run.delta, run.accountant),
-            reports=run.passes,
-            clip_norm=run.clip_norm,
-            adjacency=run.adjacency,
-            max_bytes=run.max_bytes,
-            rotate=run.rotate,
-        )
-    if run.mechanism == "mvu":
-        return MVUMechanism(design_table(run.noise), run.clip_norm, run.adjacency)
-    if run.mechanism == "gaussian":
+    if run.noise is not None:
         return GaussianMechanism(run.noise, run.clip_norm, run.adjacency)
-    return SignMechanism(run.noise, run.clip_norm, run.adjacency)
+    return mechanism_for_budget(
+        run.mechanism,
+        Budget(run.epsilon, run.delta, run.accountant),
+        reports=run.passes,
+        clip_norm=run.clip_norm,
+        adjacency=run.adjacency,
+        max_bytes=run.max_bytes,
+        rotate=run.rotate,
+    )
 
 
 def train(run: DeviceRun, *, progress: bool = False) -> tuple[Row, np.ndarray]:
@@ -107,6 +98,9 @@ def train(run: DeviceRun, *, progress: bool = False) -> tuple[Row, np.ndarray]:
     rounds = one_pass * (run.passes // merged_passes)
     variance = mechanism.expected_error(dimension=dimension) / dimension / merged_passes
     rng = np.random.default_rng(run.seed)
+    step_size = run.step_size or recipes.device_step_size(
+        run.dataset, run.model, mechanism, dimension, run.passes
+    )
 
     velocity = np.zeros_like(learner.weights)
     for rows in track(rounds, "Training") if progress else rounds:
@@ -116,7 +110,7 @@ def train(run: DeviceRun, *, progress: bool = False) -> tuple[Row, np.ndarray]:
         else:
             mean = private_mean(mechanism, learner.gradients(rows), dimension)
         velocity[:] = MOMENTUM * velocity + mean
-        learner.weights -= run.step_size * merged_passes * velocity
+        learner.weights -= step_size * merged_passes * velocity
 
     epsilon = mechanism.epsilon(run.delta, run.passes, dimension=dimension)
     pure_epsilon = mechanism.epsilon(0, run.passes, dimension=dimension)
@@ -126,6 +120,7 @@ def train(run: DeviceRun, *, progress: bool = False) -> tuple[Row, np.ndarray]:
         "delta": 0 if epsilon == pure_epsilon else run.delta,
         "unit": "client",
         "adjacency": mechanism.adjacency,
+        "accountant": mechanism.accountant,
         "bytes_per_report": mechanism.payload_bytes(dimension=dimension),
     }
     return figures, learner.weights

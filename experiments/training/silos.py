@@ -216,6 +216,7 @@ def train_silos(run: SiloRun, *, progress: bool = False) -> tuple[Row, np.ndarra
         "delta": setup.delta,
         "unit": "example",
         "adjacency": ADD_REMOVE,
+        "accountant": run.accountant,
         "bytes_per_report": payload_bytes,
         "upload": payload_bytes * run.rounds,
     }

@@ -11,7 +11,8 @@ from experiments.training.sgd import DeviceRun, train
 
 Arm = tuple[str, DeviceRun]
 """A method's name in a table, and its run."""
-_FIRST_TEST_SEED = 100
+_TEST_SEEDS = (100, 101, 102)
+_GUARANTEE = ("epsilon", "delta", "adjacency", "accountant")
 
 
 def figures(run: DeviceRun) -> Row:
@@ -22,8 +23,8 @@ def figures(run: DeviceRun) -> Row:
 
 def tuned(runner: JobRunner, arms: list[Arm]) -> list[Arm]:
     """Return each arm's best candidate, by one simulated pass with the arm's own total noise."""
-    candidates = [tuning.candidates(run, quick=runner.quick) for _, run in arms]
-    trials = {run: _trials(run, quick=runner.quick) for run in itertools.chain(*candidates)}
+    candidates = [tuning.candidates(run) for _, run in arms]
+    trials = {run: _trials(run) for run in itertools.chain(*candidates)}
     all_trials = list(itertools.chain(*trials.values()))
     results = runner.run("Tuning", figures, [(trial,) for trial in all_trials])
     result_of = dict(zip(all_trials, results, strict=True))
@@ -34,30 +35,25 @@ def tuned(runner: JobRunner, arms: list[Arm]) -> list[Arm]:
     return [(name, max(runs, key=score)) for (name, _), runs in zip(arms, candidates, strict=True)]
 
 
-def _trials(run: DeviceRun, *, quick: bool) -> list[DeviceRun]:
-    seeds = 1 if quick or run.model == "convnet" else 2
+def _trials(run: DeviceRun) -> list[DeviceRun]:
+    seeds = 1 if run.model == "convnet" else 2
     trial = replace(run, validation=True, simulated=True, condensed=True)
     return [replace(trial, seed=seed) for seed in range(seeds)]
 
 
 def tested(runner: JobRunner, chosen: list[Arm]) -> list[Row]:
-    """Return test accuracies. The baselines' noise is simulated, and our payloads are real."""
-    repeats = 1 if runner.quick else 3
-    jobs = []
-    for _, run in chosen:
-        is_baseline = run.mechanism in ("gaussian", "signsgd")
-        seeds = range(_FIRST_TEST_SEED, _FIRST_TEST_SEED + repeats)
-        jobs += [(replace(run, simulated=is_baseline, seed=seed),) for seed in seeds]
+    """Return test accuracies. Payloads are real, unless a run is `simulated`."""
+    jobs = [(replace(run, seed=seed),) for _, run in chosen for seed in _TEST_SEEDS]
     results = iter(runner.run("Training", figures, jobs))
 
     rows = []
     for name, run in chosen:
-        own_results = list(itertools.islice(results, repeats))
+        own_results = list(itertools.islice(results, len(_TEST_SEEDS)))
         row = {
             "dataset": run.dataset,
             "model": run.model,
             "mechanism": name,
-            **picked(own_results[0], ("epsilon", "delta", "adjacency", "bytes_per_report")),
+            **picked(own_results[0], (*_GUARANTEE, "bytes_per_report")),
             **spread("accuracy", [100 * result["accuracy"] for result in own_results]),
             **picked(vars(run), ("passes", "step_size", "clip_norm", "whitening")),
         }

@@ -1,4 +1,3 @@
-import csv
 import importlib
 import json
 import secrets
@@ -11,13 +10,14 @@ import pytest
 import torch
 
 from experiments import train as command
-from experiments.paper import private_sgd
+from experiments.paper import sgd_modes
 from experiments.support.jobs import JobRunner
+from experiments.support.results import read_rows
 from experiments.training.peer import PeerRun, train_peer
-from experiments.training.sgd import DeviceRun, train
+from experiments.training.sgd import MOMENTUM, DeviceRun, train
 from experiments.training.silos import SiloRun, SiloSetup, train_silos
-from experiments.training.tuning import frontier, paper_grid
-from flwr_mvu.cli.ready_apps import prepare
+from flwr_mvu.cli.bundled import bundled
+from flwr_mvu.cli.ready_apps import app_config, prepare
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
 from tests.flower.fakes import Grid, context
 
@@ -45,7 +45,7 @@ def test_the_loop_and_the_cross_device_app_take_the_same_steps(tmp_path, monkeyp
     fixed = np.random.default_rng(0).integers(-(2**31), 2**31, 39_700, dtype=np.int32)
     monkeypatch.setattr(SecretStream, "integers", lambda self, count, dtype: fixed)
     monkeypatch.setattr("secrets.randbits", lambda bits: 5)
-    loop = partial(train, DeviceRun("mlxtend", accountant="tight", batches=2))
+    loop = partial(train, DeviceRun("mlxtend", batches=2))
     assert_same_as_the_app("cross_device", ["mvu-batches=2"], loop, tmp_path, monkeypatch)
 
 
@@ -100,7 +100,18 @@ def test_simulated_noise_has_the_size_of_the_real_noise(mechanism):
     [
         (["--max-bytes", "512"], "zero-out", 512),
         (
-            ["--unit", "example", "--nodes", "2", "--model", "convnet", "--rounds", "6"],
+            [
+                "--unit",
+                "example",
+                "--nodes",
+                "2",
+                "--model",
+                "convnet",
+                "--rounds",
+                "6",
+                "--epsilon",
+                "8",
+            ],
             "add-remove",
             3284,
         ),
@@ -115,8 +126,69 @@ def test_the_commands_last_line_is_json(options, adjacency, size, monkeypatch, c
         size,
         1e-5,
     )
+    assert result["accountant"] == "tight"
     assert 7.84 <= result["epsilon"] <= 8
     assert 0.2 < result["accuracy"] < 1
+
+
+def test_the_commands_defaults_are_the_ready_apps(monkeypatch):
+    def app_defaults(name, keys):
+        config = app_config(bundled("strategies") / name, [])
+        return {key: config[key] for key in keys}
+
+    def shared_by_both(setup, run):
+        return {
+            "dataset": setup.dataset,
+            "step-size": run.step_size,
+            "mvu-mechanism": run.mechanism,
+            "mvu-epsilon": setup.epsilon,
+            "mvu-delta": setup.delta,
+            "mvu-accountant": run.accountant,
+            "mvu-clip-norm": run.clip_norm,
+            "mvu-batches": run.batches,
+        }
+
+    monkeypatch.setattr(sys, "argv", ["train", "--data", "mlxtend"])
+    device = command.device_run_from(command.parse_arguments())
+    defaults = shared_by_both(device, device) | {
+        "momentum": MOMENTUM,
+        "mvu-adjacency": device.adjacency,
+        "mvu-reports": device.passes,
+        "mvu-rotate": device.rotate,
+    }
+    assert defaults == app_defaults("cross_device", defaults)
+
+    sys.argv += ["--unit", "example"]
+    silo = command.silo_run_from(command.parse_arguments())
+    defaults = shared_by_both(silo.setup, silo) | {
+        "num-nodes": silo.setup.nodes,
+        "momentum": silo.momentum,
+        "centre-rounds": silo.centre_rounds,
+        "mvu-rounds": silo.rounds,
+        "mvu-sample-rate": silo.sample_rate,
+    }
+    assert defaults == app_defaults("cross_silo", defaults)
+
+
+def test_the_modes_are_tuned_on_held_out_rows_and_tested_with_real_payloads(tmp_path, monkeypatch):
+    runs = []
+
+    def scored_by_step(self, title, work, jobs):
+        runs.extend(run for (run,) in jobs)
+        fixed = dict.fromkeys(("delta", "adjacency", "accountant", "bytes_per_report"), 0)
+        return [fixed | {"epsilon": run.epsilon, "accuracy": run.step_size} for (run,) in jobs]
+
+    monkeypatch.setattr(sgd_modes, "EPSILONS", {("mnist", "scatter"): (8,)})
+    monkeypatch.setattr(JobRunner, "run", scored_by_step)
+    sgd_modes.reproduce(JobRunner(tmp_path, tmp_path, {"mnist": "mlxtend"}))
+    tested = [run for run in runs if not run.validation]
+    assert {(run.mechanism, run.simulated) for run in tested} == {
+        ("gaussian", True),
+        ("mvu", False),
+    }
+    rows = {row["mechanism"]: row for row in read_rows(tmp_path / "sgd_modes.csv")}
+    assert rows["MVU, rotated"]["step_size"] == max(run.step_size for run in runs)
+    assert (tmp_path / "sgd_modes.png").exists()
 
 
 def test_a_sweep_resumes_without_repeating_finished_jobs(tmp_path):
@@ -125,27 +197,3 @@ def test_a_sweep_resumes_without_repeating_finished_jobs(tmp_path):
     next(runner.store.iterdir()).unlink()
     second = runner.run("Drawing", secrets.token_hex, [(16,), (17,)])
     assert sorted(a == b for a, b in zip(first, second, strict=True)) == [False, True]
-
-
-def test_the_papers_grids_and_their_frontier():
-    assert len(set(paper_grid(DeviceRun("", "mnist")))) == 5 * 7 * 3 * 6
-    assert len(set(paper_grid(DeviceRun("", "cifar10", mechanism="signsgd")))) == 6 * 5 * 3 * 6
-    assert frontier([(2, 0.5), (1, 0.4), (2, 0.6), (3, 0.55), (4, 0.7)]) == [1, 2, 4]
-
-
-def test_the_full_sweep_tests_its_validation_frontier_and_draws_it(tmp_path, monkeypatch):
-    def two_points(run):
-        return [replace(run, noise=noise, batches=4) for noise in (0.5, 3)]
-
-    monkeypatch.setattr("experiments.training.tuning.paper_grid", two_points)
-    monkeypatch.setattr(private_sgd, "EPSILONS", {("mnist", "scatter"): ()})
-    monkeypatch.setattr(
-        JobRunner, "run", lambda self, title, work, jobs: [work(*job) for job in jobs]
-    )
-    private_sgd.reproduce(JobRunner(tmp_path, tmp_path, {"mnist": "mlxtend"}, "full"))
-    rows = list(csv.DictReader((tmp_path / "private_sgd.csv").read_text().splitlines()))
-    assert {row["mechanism"] for row in rows} == set(private_sgd.PAPER_ARMS)
-    assert all(float(row["deviation"]) > 0 for row in rows)
-    assert {path.name for path in tmp_path.glob("*.png")} == {
-        "private_sgd.png",
-    }

@@ -1,0 +1,1 @@
+"""The paper's grids of private SGD, with many runs trained side by side."""
