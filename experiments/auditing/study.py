@@ -11,11 +11,9 @@ from flwr.app import Message, MessageType, RecordDict
 
 from experiments.auditing.faults import PER_ROW
 from experiments.auditing.targets import FIRST, NOISE_FAULTS, AuditTarget, BlackBox, payload_of
-from experiments.training.whole_app import allow_messages, new_context
-from flwr_mvu import Budget
+from flwr_mvu import Budget, LocalGrid
 from flwr_mvu.accounting.budget import TIGHT
 from flwr_mvu.flower.records import with_request
-from flwr_mvu.flower.simulation import note_strategy
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.by_name import DISCRETE
 from flwr_mvu.protocol.messages import Request
@@ -65,15 +63,14 @@ class StudyTarget(AuditTarget):
         config = _run_config(self.name, self.formula, epsilon)
         question = to_text(_last_query(self.name, self.formula))
         request = Request(public_seed=1, question=question, share=_SHARE)
-        allow_messages()
-        note_strategy()  # The node is simulated, so each of the many asks has a fresh budget.
 
         def ask(sign: int) -> bytes:
             folder = _site_file(has_canary=sign == FIRST).parent
-            node_config = {"partition-id": 0, "num-partitions": 1}
-            context = new_context(config | {"data": str(folder)}, node_config)
-            message = Message(with_request(RecordDict(), request), 1, MessageType.QUERY)
-            return payload_of(app(message, context))
+            grid = LocalGrid(app, 1, config | {"data": str(folder)})  # Each has a fresh budget.
+            [node] = grid.get_node_ids()
+            message = Message(with_request(RecordDict(), request), node, MessageType.QUERY)
+            [reply] = grid.send_and_receive([message])
+            return payload_of(reply)
 
         return ask
 

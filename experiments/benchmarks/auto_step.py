@@ -14,8 +14,14 @@ from flwr.serverapp.strategy import FedAvgM
 from experiments.support.jobs import JobRunner
 from experiments.support.results import RESULTS, Row, column, legend_below, save_rows
 from experiments.training.tasks import HELD_BACK, TUNED_ON, LearningTask, is_text, loss_for, score
-from experiments.training.whole_app import InProcessGrid
-from flwr_mvu import FedAutoStep, MVUMod, MVUStrategy, example_level_reply, trainable_arrays
+from flwr_mvu import (
+    FedAutoStep,
+    LocalGrid,
+    MVUMod,
+    MVUStrategy,
+    example_level_reply,
+    trainable_arrays,
+)
 from flwr_mvu.plots import new_figure, save_figure
 
 TASKS = HELD_BACK | TUNED_ON
@@ -52,7 +58,7 @@ def trained(name: str, rate: float | None, seed: int, clip_norm: float | None, d
     inner: Any = FedAutoStep(fraction_evaluate=0.0)
     if rate:
         inner = FedAvgM(server_learning_rate=rate, server_momentum=0.5, fraction_evaluate=0.0)
-    grid: Any = InProcessGrid(client, config, task.silos)
+    grid = LocalGrid(client, task.silos, config)
     history: list[ArrayRecord] = []
     strategy = MVUStrategy.from_run_config(inner, config)
     strategy.start(

@@ -3,18 +3,15 @@
 import json
 import logging
 import tempfile
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from flwr.app import Context, Message, RecordDict
-from flwr.supercore.task_identity import TaskIdentity
+from flwr.app import Context, RecordDict
 
 from experiments.support.results import Row
+from flwr_mvu import LocalGrid
 from flwr_mvu.check.app import App
 from flwr_mvu.cli.ready_apps import prepare
-
-_SERVER_ID = 1
 
 
 def limited_node_config(epsilon: float, ledger: Path) -> dict[str, Any]:
@@ -35,48 +32,16 @@ def new_context(
     )
 
 
-def allow_messages() -> None:
-    """Give this process the identity without which Flower lets it make no message."""
-    TaskIdentity.run_id = 1
-    TaskIdentity.task_id = 1
-    TaskIdentity.node_id = _SERVER_ID
-
-
-class InProcessGrid:
-    """A grid whose nodes answer in turn. With `ledgers`, a folder, each has an operator's limit."""
-
-    def __init__(
-        self, client: Any, config: dict[str, Any], nodes: int, ledgers: Path | None = None
-    ) -> None:
-        allow_messages()
-        self._client = client
-        self._contexts = {}
-        for partition in range(nodes):
-            node_config = {"partition-id": partition, "num-partitions": nodes}
-            if ledgers:
-                ledger = ledgers / f"{partition}.db"
-                node_config |= limited_node_config(config["mvu-epsilon"], ledger)
-            node_id = _SERVER_ID + 1 + partition
-            self._contexts[node_id] = new_context(config, node_config, node_id)
-
-    def get_node_ids(self) -> list[int]:
-        """Return the ids of all nodes."""
-        return list(self._contexts)
-
-    def send_and_receive(self, messages: Iterable[Message], timeout: Any = None) -> list[Message]:
-        """Return each node's reply to its message."""
-        return [
-            self._client(message, self._contexts[message.metadata.dst_node_id])
-            for message in messages
-        ]
-
-
 def run_here(folder: Path, config: dict[str, Any], nodes: int, ledgers: Path | None = None) -> None:
-    """Run the app in this folder on an `InProcessGrid`."""
+    """Run the app in this folder on a `LocalGrid`. With `ledgers`, a folder, its nodes are real."""
+    node_configs = []
+    for partition in range(nodes):
+        node_config = {"partition-id": partition, "num-partitions": nodes}
+        if ledgers:
+            node_config |= limited_node_config(config["mvu-epsilon"], ledgers / f"{partition}.db")
+        node_configs.append(node_config)
     app = App.read(folder, {})
-    client = app.load("clientapp")
-    server = app.load("serverapp")
-    server(InProcessGrid(client, config, nodes, ledgers), new_context(config))
+    LocalGrid(app.load("clientapp"), node_configs, config).run_app(app.load("serverapp"))
 
 
 def run_ready_app(name: str, overrides: str, data: str, *, limited: bool = False) -> Row:

@@ -220,7 +220,7 @@ class Driver:
         plan = self.plan.for_share(STATISTICS)
         query = Columns(columns, counts_itself=plan.unit == CLIENT)
         self._check_question_is_planned(query)
-        self._check_training_will_fit()
+        self.spending.check_training_will_fit()
         with self.running(ends_run=False):
             answer = self.ask(query, STATISTICS)
             if answer is None:
@@ -234,15 +234,6 @@ class Driver:
             self._units_on_a_node = None
             logger.warning(_MAY_BE_EMPTY, "statistics' sum")
         return statistics
-
-    def _check_training_will_fit(self) -> None:
-        """Raise ValueError if statistics might leave no room for a mechanism that is given in code.
-
-        Its cost depends on the model's size, which is not known yet. The smallest costs the most.
-        """
-        is_model_known = self.spending.training is not None
-        if self.plan.has_fixed_training and TRAINING in self.plan.shares and not is_model_known:
-            self.plan.for_model(1)
 
     def _check_question_is_planned(self, query: Columns) -> None:
         self.journal.load()

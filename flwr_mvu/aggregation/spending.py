@@ -96,8 +96,16 @@ class Spending:
             planned = self._reports_within_the_share()
         return max(min(planned * self.plan.batches - asked, affordable), 0)
 
+    def check_training_will_fit(self) -> None:
+        """Raise ValueError if the questions may leave no room for a mechanism from code."""
+        if self.plan.has_fixed_training and TRAINING in self.plan.shares:
+            self._reports_within_the_share()
+
     def _reports_within_the_share(self) -> int:
-        """Return how often a mechanism from code can report. The smallest model costs the most."""
+        """Return how often a mechanism from code can report, or raise ValueError if it cannot.
+
+        Until the model is known, the smallest stands in for it, as that one costs the most.
+        """
         dimension = self.training.scheme.dimension if self.training else 1
         plan = self.plan.for_model(dimension)
         assert plan.share_budget is not None

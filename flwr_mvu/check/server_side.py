@@ -4,19 +4,18 @@ It runs as a dry run, in which every sum is made up and no file is touched, agai
 ready and never report. Its process is ended before any round is.
 """
 
-import threading
 from collections.abc import Iterable
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
-from flwr.app import Message, MessageType
+from flwr.app import Context, Message, MessageType
 from flwr.serverapp.strategy import FedAvg
 
 from flwr_mvu.aggregation.dry_run import start_dry_run
 from flwr_mvu.check.app import App, AppFailed, Finish
 from flwr_mvu.flower.config import run_settings
+from flwr_mvu.flower.local_grid import LocalGrid
 from flwr_mvu.flower.records import (
     read_request,
     readiness_content,
@@ -28,8 +27,6 @@ from flwr_mvu.flower.server.strategy import MVUStrategy
 from flwr_mvu.mechanisms.masking.keys import KEY_BYTES
 from flwr_mvu.protocol.refusals import Refusal, RefusalCode
 
-_FIRST_NODE_ID = 2
-"""The SuperLink itself has the id 1."""
 _NODES_AT_FIRST = 1024
 _MOST_NODES = 2**18
 _LOOKS_OF_A_WAITING_SERVER = 5
@@ -46,7 +43,6 @@ def first_messages(app: App, finish: Finish, arrays: Path | None) -> list[Messag
     start_dry_run()
     settings = run_settings(app.run_config)
     overrides = {}
-    grid: Any
     if app.is_study:
         sites = settings["mvu-colluders"] + 1
         overrides = {"num-nodes": sites}
@@ -69,19 +65,18 @@ def first_messages(app: App, finish: Finish, arrays: Path | None) -> list[Messag
     finish(AppFailed("It ended without asking any node to train."))
 
 
-class _RecordingGrid:
-    """A Flower grid that keeps one message for each question, and ends at one of `last_type`."""
+class _RecordingGrid(LocalGrid):
+    """A grid that keeps one message for each question, and ends at one of `last_type`."""
 
-    run = SimpleNamespace(run_id=1)
+    nodes_can_join = True
 
     def __init__(self, finish: Finish, last_type: str, nodes: int) -> None:
+        super().__init__(_reply_without_a_sum, nodes)
         self._finish = finish
         self._last_type = last_type
-        self._nodes = nodes
         self._looks = 0
         self._exchanges = 0
         self._by_question: dict[str | None, Message] = {}
-        self._lock = threading.Lock()
 
     def messages(self) -> list[Message]:
         """Return the train message, which has no question, and then the others in their order."""
@@ -92,35 +87,43 @@ class _RecordingGrid:
         """Return the nodes. A server that keeps on looking is waiting for more, and gets them."""
         self._looks += 1
         if self._looks % _LOOKS_OF_A_WAITING_SERVER == 0:
-            self._nodes = min(self._nodes * _GROWTH, _MOST_NODES)
-        return list(range(_FIRST_NODE_ID, _FIRST_NODE_ID + self._nodes))
+            self._grow()
+        return super().get_node_ids()
 
     def send_and_receive(self, messages: Iterable[Message], **_: object) -> list[Message]:
-        """Return the replies that hold no sum. Flower's older server calls this from threads."""
-        with self._lock:
-            self._looks = 0
-            self._exchanges += 1
-            if self._exchanges > _MOST_EXCHANGES:
-                self._finish(AppFailed("It sends many messages, and none of them is to train."))
-            replies = [self._reply(message) for message in messages]
-        return [reply for reply in replies if reply is not None]
+        """Return the replies that hold no sum."""
+        self._looks = 0
+        self._exchanges += 1
+        if self._exchanges > _MOST_EXCHANGES:
+            self._finish(AppFailed("It sends many messages, and none of them is to train."))
+        return super().send_and_receive(messages)
 
     def push_messages(self, messages: Iterable[Message]) -> NoReturn:
         """Take the messages of a server that would poll for the replies itself."""
         self.send_and_receive(messages)
         self._finish(AppFailed("It waits for replies to its own messages before it trains."))
 
-    def _reply(self, message: Message) -> Message | None:
+    def replies_to(self, message: Message) -> list[Message]:
+        """Keep a message that asks for a sum, and leave it without a reply."""
         request = read_request(message.content)
         message_type = type_of(message)
-        if request.hello:
-            made_up_key = message.metadata.dst_node_id.to_bytes(KEY_BYTES)
-            readiness = {"ledger": False, "key": made_up_key}
-            return Message(readiness_content(readiness, message), reply_to=message)
-        if message_type != MessageType.TRAIN and not request.question:
-            return refusal_reply(message, Refusal.of(RefusalCode.DRY_RUN))
-
+        asks_for_a_sum = message_type == MessageType.TRAIN or request.question
+        if request.hello or not asks_for_a_sum:
+            return super().replies_to(message)
         self._by_question.setdefault(request.question, message)
         if message_type == self._last_type:
             self._finish(self.messages())
-        return None
+        return []
+
+    def _grow(self) -> None:
+        wanted = min(len(self.contexts) * _GROWTH, _MOST_NODES)
+        if wanted > len(self.contexts):
+            self.contexts = LocalGrid(_reply_without_a_sum, wanted).contexts
+
+
+def _reply_without_a_sum(message: Message, context: Context) -> Message:
+    """Answer a hello as a node that is ready, and refuse any other message."""
+    if not read_request(message.content).hello:
+        return refusal_reply(message, Refusal.of(RefusalCode.DRY_RUN))
+    readiness = {"ledger": False, "key": context.node_id.to_bytes(KEY_BYTES)}
+    return Message(readiness_content(readiness, message), reply_to=message)

@@ -17,7 +17,7 @@ from flwr.serverapp.strategy import Result
 from flwr_mvu.flower import adapter
 from flwr_mvu.flower.crowds import RepeatedLines, with_progress
 from flwr_mvu.flower.simulation import under_a_local_grid
-from flwr_mvu.flower.waiting import WaitDetector
+from flwr_mvu.flower.waiting import WaitDetector, too_few
 from flwr_mvu.log import logger
 from flwr_mvu.plans.plan import Plan
 
@@ -282,6 +282,12 @@ class LocalGrid(Grid):
         self._logged_failures.add(origin)
         text = "flwr-mvu: node %d has failed. grid.failures has this exception, and any like it."
         logger.error(text, node, exc_info=failure)
+
+
+def check_can_have(grid: object, needed: int) -> None:
+    """Raise RuntimeError if this is a `LocalGrid` on which no wait would bring so many nodes."""
+    if isinstance(grid, LocalGrid) and not grid.nodes_can_join and len(grid.contexts) < needed:
+        raise RuntimeError(too_few(len(grid.contexts), f"{needed:,}"))
 
 
 def _new_run() -> Any:

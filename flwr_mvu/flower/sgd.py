@@ -121,17 +121,26 @@ def run_sgd(
 
     Examples
     --------
+    >>> import json, pathlib, tempfile
     >>> import numpy as np
-    >>> from flwr.app import ArrayRecord
-    >>> from flwr.serverapp import ServerApp
-    >>> inputs, labels = np.eye(4), np.array([True, False, True, False])
+    >>> from flwr.app import ArrayRecord, Message, RecordDict
+    >>> from flwr.clientapp import ClientApp
+    >>> from flwr_mvu import LocalGrid, MVUMod
+    >>> client = ClientApp(mods=[MVUMod()])
+    >>> @client.train()
+    ... def train(message, context):
+    ...     return Message(RecordDict({"arrays": ArrayRecord([np.ones(4)])}), reply_to=message)
     >>> def accuracy(arrays):
     ...     [weights] = arrays.to_numpy_ndarrays()
-    ...     return float(np.mean((inputs @ weights > 0) == labels))
-    >>> app = ServerApp()
-    >>> @app.main()
-    ... def main(grid, context):
-    ...     run_sgd(grid, context.run_config, ArrayRecord([np.zeros(4)]), accuracy)
+    ...     return float(np.mean(weights > 0))
+    >>> config = {"mvu-epsilon": 8.0, "mvu-rounds": 2, "num-nodes": 10}
+    >>> config |= {"step-size": 1.0, "momentum": 0.5, "evaluate-every": 1}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     config["output"] = folder
+    ...     run_sgd(LocalGrid(client, 10, config), config, ArrayRecord([np.zeros(4)]), accuracy)
+    ...     saved = json.loads(pathlib.Path(folder, "metrics.json").read_text())
+    >>> len(saved["rounds"]), round(saved["epsilon"])
+    (2, 8)
     """
     optimiser = _optimiser(config)
     folder = Path(config["output"]).expanduser().absolute()

@@ -35,10 +35,10 @@ class WaitDetector:
         assert caller is not None
         wanted = adapter.nodes_awaited(caller)
         if wanted > nodes:
-            raise RuntimeError(_too_few(nodes, f"{wanted:,}"))
+            raise RuntimeError(too_few(nodes, f"{wanted:,}"))
         if self._is_looping(caller):
             self.reset()
-            raise RuntimeError(_too_few(nodes, "more"))
+            raise RuntimeError(too_few(nodes, "more"))
 
     def _is_looping(self, caller: FrameType) -> bool:
         place = (caller, caller.f_lasti)
@@ -51,7 +51,7 @@ class WaitDetector:
         return self._looks >= _LOOKS_OF_A_LOOP and waited > _PATIENCE_SECONDS
 
 
-def _too_few(nodes: int, wanted: str) -> str:
+def too_few(nodes: int, wanted: str) -> str:
     """Return the text for a strategy that wants more nodes than its grid has."""
     return (
         f"flwr-mvu: this LocalGrid has {nodes:,} node(s), and the strategy waits for {wanted}. "

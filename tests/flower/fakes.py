@@ -1,4 +1,4 @@
-"""Flower's real messages, apps and strategies, joined by a grid inside this process."""
+"""Flower's real messages, apps and strategies, and a LocalGrid whose nodes can misbehave."""
 
 import tempfile
 import uuid
@@ -16,12 +16,11 @@ from flwr.app import (
     RecordDict,
 )
 from flwr.clientapp import ClientApp
-from flwr.supercore.task_identity import TaskIdentity
 
-from flwr_mvu import GaussianMechanism
+from flwr_mvu import GaussianMechanism, LocalGrid
 from flwr_mvu.flower.records import read_request, readiness_content
 
-TaskIdentity.run_id = TaskIdentity.task_id = TaskIdentity.node_id = 1
+LocalGrid(ClientApp(), 1)  # From here on, the process can make messages.
 NEARLY_EXACT = GaussianMechanism(1e-4, clip_norm=10.0)
 """Noise with a deviation of 0.001: results are compared to within 10 of them."""
 TOY = {"mvu-allow-noisy": True}
@@ -113,10 +112,16 @@ def payloads(reply):
     return reply.content["mvu"]["payloads"]
 
 
-class Grid:
-    """A node is a function of a message and a context. It may return None or a list of replies."""
+class Grid(LocalGrid):
+    """Each node is a function of its own in `apps`, which a test may change as the run goes.
+
+    It may return None or a list of replies. Its exception stands for a crash of the server.
+    """
+
+    nodes_can_join = True
 
     def __init__(self, apps, run_config=None):
+        super().__init__(never_called, 1)
         self.apps = dict(enumerate(apps, start=10))
         config = TOY | (run_config or {})
         self.contexts = {n: context(n, config, partition_id=n - 10) for n in self.apps}
@@ -126,11 +131,11 @@ class Grid:
         return list(self.apps)
 
     def send_and_receive(self, messages, timeout=None):
-        replies = []
         self.largest_wave = max(self.largest_wave, len(messages))
-        for message in messages:
-            node = message.metadata.dst_node_id
-            (self.greeted if is_hello(message) else self.asked).append(node)
-            reply = self.apps[node](message, self.contexts[node])
-            replies += reply if isinstance(reply, list) else [reply] * (reply is not None)
-        return replies
+        return super().send_and_receive(messages)
+
+    def replies_to(self, message):
+        node = message.metadata.dst_node_id
+        (self.greeted if is_hello(message) else self.asked).append(node)
+        reply = self.apps[node](message, self.contexts[node])
+        return reply if isinstance(reply, list) else [reply] * (reply is not None)

@@ -214,7 +214,7 @@ def test_the_replies_of_a_wave_are_stored_before_the_next(config, tmp_path, monk
     def dying(messages, timeout):
         asked.extend(each for each in messages if not is_hello(each))
         if len(asked) == 4:
-            monkeypatch.setattr(study.strategy._driver.checkpoint, "path", None)
+            monkeypatch.setattr(study.strategy._driver.checkpoint, "_path", None)
             raise KeyboardInterrupt
         return Grid.send_and_receive(study.grid, messages)
 

@@ -55,7 +55,7 @@ class Unlucky(Grid):
                 if self.mishap == "a site's disk fills" and self.exchanges > self.at:
                     is_full = node == next(iter(self.apps))
                     on_the_node.setattr(ledger, "write", full_ledger if is_full else ledger.write)
-                reply = self.apps[node](message, self.contexts[node])
+                [reply] = super().send_and_receive([message])
             if reply.has_content() and not is_hello(message):
                 share, site = read_request(message.content).share, self.contexts[node].node_config
                 self.left[site["data"], share].update(reply.content["mvu"]["payloads"])

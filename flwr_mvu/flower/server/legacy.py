@@ -25,7 +25,10 @@ from flwr_mvu.aggregation.driver import Driver, marked_exact
 from flwr_mvu.aggregation.sampling import NodeSampling
 from flwr_mvu.arrays.selection import ArraySelection
 from flwr_mvu.flower.config import run_settings, terms_from
+from flwr_mvu.flower.local_grid import LocalGrid, PrivateRun
+from flwr_mvu.flower.server.building import built_around, has_driver
 from flwr_mvu.flower.server.interception import MethodInterceptor, overriding
+from flwr_mvu.flower.server.legacy_history import History
 from flwr_mvu.flower.server.legacy_link import ClientManagerLink, FitFailures, FitResults
 from flwr_mvu.flower.server.supported import check_supported, explaining_missing_metrics
 from flwr_mvu.log import logger
@@ -106,12 +109,14 @@ class LegacyMVUStrategy(Strategy):
             raise ValueError(
                 "Give the inner strategy initial_parameters. MVUMod sends no raw weights."
             )
-        plan = terms_from(run_settings({}), own=OwnMechanism(mechanism, budget))
-        selection = ArraySelection(exclude, tied, include_running_stats)
-        self._driver = Driver(plan, selection=selection, repeats_requests=False)
+        if not has_driver(self):
+            plan = terms_from(run_settings({}), own=OwnMechanism(mechanism, budget))
+            selection = ArraySelection(exclude, tied, include_running_stats)
+            self._driver = Driver(plan, selection=selection, repeats_requests=False)
         self._inner = strategy
         self._interceptor = MethodInterceptor(strategy)
         self._link = ClientManagerLink()
+        self._history = History()
         self._arrays: _Arrays = {}
         """The model with which the current round began."""
 
@@ -146,17 +151,22 @@ class LegacyMVUStrategy(Strategy):
             keys = ", ".join(_NEED_THE_MESSAGE_API)
             raise ValueError(f"mvu-batches, mvu-devices and {keys} need MVUStrategy.")
         driver = Driver.from_settings(plan, settings, repeats_requests=False)
-        selection = driver.training.selection
-        built = cls(
-            strategy,
-            mechanism=plan.mechanism,
-            budget=plan.budget,
-            exclude=selection.exclude,
-            tied=selection.tied,
-            include_running_stats=selection.include_running_stats,
-        )
-        built._driver = driver
-        return built
+        return built_around(driver, cls, strategy)
+
+    @property
+    def epsilon(self) -> float:
+        """What the run has spent so far, as the metric `mvu-epsilon` states it.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from flwr.common import ndarrays_to_parameters
+        >>> from flwr.server.strategy import FedAvg
+        >>> inner = FedAvg(initial_parameters=ndarrays_to_parameters([np.zeros(100)]))
+        >>> LegacyMVUStrategy.from_run_config(inner, {"mvu-epsilon": 8.0, "mvu-rounds": 10}).epsilon
+        0.0
+        """
+        return self._driver.epsilon
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
         """Return the inner strategy's first model. Flower calls this with its `client_manager`."""
@@ -230,7 +240,10 @@ class LegacyMVUStrategy(Strategy):
         elif mean.arrays:
             sender, _ = results[0]
             trained, metrics = self._step(server_round, sender, mean.arrays)
-        return self._into_model(trained), {**metrics, **mean.metrics}
+        model = self._into_model(trained)
+        metrics = {**metrics, **mean.metrics}
+        self._history.note_round(server_round, model, metrics)
+        return model, metrics
 
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
@@ -277,16 +290,31 @@ class LegacyMVUStrategy(Strategy):
         except (ZeroDivisionError, ValueError, TypeError) as error:
             logger.warning("flwr-mvu: skipping this round's evaluation: %r", error)
             return None, {}
-        return loss, marked_exact(metrics) if results else metrics
+        if results:
+            metrics = marked_exact(metrics)
+        if loss is not None:
+            self._history.note_client_evaluation(server_round, loss, metrics)
+        return loss, metrics
 
     def evaluate(self, server_round: int, parameters: Parameters) -> tuple[float, _Metrics] | None:
         """Return the inner strategy's evaluation of the `parameters` after a `server_round`."""
-        return self._inner.evaluate(server_round, parameters)
+        evaluation = self._inner.evaluate(server_round, parameters)
+        if evaluation is not None:
+            self._history.note_server_evaluation(server_round, *evaluation)
+        return evaluation
 
     def _connect(self, client_manager: ClientManager) -> ClientManagerLink:
         self._link.manager = client_manager
         self._driver.connect(self._link, self._inner.min_available_clients)
+        grid = self._link.grid
+        if isinstance(grid, LocalGrid) and self._end_run not in grid.open_runs:
+            grid.open_runs.append(self._end_run)
         return self._link
+
+    def _end_run(self) -> PrivateRun:
+        """Return the run that has ended, or raise RuntimeError if it has trained nothing."""
+        self._driver.end_run()
+        return PrivateRun(self._history.result(), self._driver.plan, self.epsilon)
 
     def _step(
         self, server_round: int, sender: ClientProxy, mean: _Arrays

@@ -9,6 +9,8 @@ from flwr.server import ClientManager, SimpleClientManager
 from flwr.server.client_proxy import ClientProxy
 
 from flwr_mvu.aggregation.link import Reply
+from flwr_mvu.flower import adapter
+from flwr_mvu.flower.local_grid import check_can_have
 from flwr_mvu.flower.records import LEGACY_TENSOR_TYPE
 from flwr_mvu.flower.server.error_file import record_logged_errors
 from flwr_mvu.flower.simulation import note_strategy
@@ -43,10 +45,16 @@ class ClientManagerLink:
         self.clients: dict[int, ClientProxy] = {}
         self._node_ids: dict[str, int] = {}
 
+    @property
+    def grid(self) -> object:
+        """The grid behind the manager's clients, or None."""
+        return adapter.grid_of(next(iter(self.manager.all().values()), None))
+
     def wait(self, needed: int) -> list[int]:
         """Return the connected nodes, once there are `needed` of them or an hour has passed."""
         note_strategy()
         record_logged_errors()
+        check_can_have(self.grid, needed)
         self.manager.wait_for(needed, _TIMEOUT_SECONDS)
         connected = list(self.manager.all().values())
         self.clients = {self.node_of(client): client for client in connected}

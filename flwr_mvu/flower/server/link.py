@@ -10,7 +10,7 @@ from flwr.serverapp import Grid
 from flwr_mvu.aggregation.link import Reply
 from flwr_mvu.aggregation.nodes import MAX_NAMED_NODES
 from flwr_mvu.flower.crowds import with_progress
-from flwr_mvu.flower.local_grid import LocalGrid
+from flwr_mvu.flower.local_grid import LocalGrid, check_can_have
 from flwr_mvu.flower.records import RECORD, read_request, to_record, with_request
 from flwr_mvu.flower.server.error_file import record_logged_errors
 from flwr_mvu.flower.simulation import note_strategy
@@ -65,8 +65,9 @@ class GridLink:
         deadline = time.monotonic() + (self.timeout or DEFAULT_TIMEOUT)
         while True:
             nodes = list(self.grid.get_node_ids())
-            if len(nodes) >= needed or is_complete(self.grid):
+            if len(nodes) >= needed:
                 return nodes
+            check_can_have(self.grid, needed)
             remaining = deadline - time.monotonic()
             if remaining <= 0:
                 return nodes
@@ -186,11 +187,6 @@ class GridLink:
             age = time.time() - message.metadata.created_at
             _set_lifetime(message, message.metadata.ttl - age)
         return self._push([message for message in repeatable if message.metadata.ttl > 1])
-
-
-def is_complete(grid: object) -> bool:
-    """Return whether a grid has all the nodes that it will ever have, so that no wait helps."""
-    return isinstance(grid, LocalGrid) and not grid.nodes_can_join
 
 
 def read_replies(replies: Iterable[Message], sent: Iterable[Message]) -> Iterator[Reply]:

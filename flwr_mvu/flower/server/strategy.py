@@ -18,9 +18,10 @@ from flwr_mvu.aggregation.sampling import NodeSampling
 from flwr_mvu.arrays.selection import ArraySelection
 from flwr_mvu.files import PathLike
 from flwr_mvu.flower.config import run_settings, terms_from
-from flwr_mvu.flower.local_grid import LocalGrid, PrivateRun
+from flwr_mvu.flower.local_grid import LocalGrid, PrivateRun, check_can_have
 from flwr_mvu.flower.records import replaced, to_record, view_arrays
 from flwr_mvu.flower.server.auto_step import ROUNDS, VARIANCE
+from flwr_mvu.flower.server.building import built_around, has_driver
 from flwr_mvu.flower.server.inner import InnerStrategy
 from flwr_mvu.flower.server.interception import GridView
 from flwr_mvu.flower.server.link import DEFAULT_TIMEOUT, GridLink, read_replies
@@ -119,10 +120,11 @@ class MVUStrategy(Strategy):
         unit: str = EXAMPLE,
     ) -> None:
         check_supported(strategy, FedAvg)
-        settings = run_settings({"mvu-unit": checks.choice("unit", unit, (EXAMPLE, PERSON))})
-        plan = terms_from(settings, own=OwnMechanism(mechanism, budget, batches, devices))
-        selection = ArraySelection(exclude, tied, include_running_stats)
-        self._driver = Driver(plan, selection=selection, checkpoint=checkpoint)
+        if not has_driver(self):
+            settings = run_settings({"mvu-unit": checks.choice("unit", unit, (EXAMPLE, PERSON))})
+            plan = terms_from(settings, own=OwnMechanism(mechanism, budget, batches, devices))
+            selection = ArraySelection(exclude, tied, include_running_stats)
+            self._driver = Driver(plan, selection=selection, checkpoint=checkpoint)
         self._strategy = strategy
         self._inner = InnerStrategy(strategy)
         self._app_settings: dict[str, object] = {}
@@ -194,21 +196,16 @@ class MVUStrategy(Strategy):
         plan = terms_from(settings, own=own)
         driver = Driver.from_settings(plan, settings)
         driver.measures = measures_for(target, metrics or {})
-        selection = driver.training.selection
-        built = cls(
+        built = built_around(
+            driver,
+            cls,
             strategy,
-            mechanism=plan.mechanism,
-            budget=plan.budget,
-            exclude=selection.exclude,
-            tied=selection.tied,
-            include_running_stats=selection.include_running_stats,
             checkpoint=settings["mvu-checkpoint"],
             batches=plan.batches,
             devices=plan.devices,
         )
         if driver.evaluates_in_private and not strategy.fraction_evaluate:
             raise ValueError("mvu-evaluation-share needs a fraction_evaluate above 0.")
-        built._driver = driver
         built._app_settings = {key: run_config[key] for key in run_config if key not in settings}
         return built
 
@@ -281,14 +278,19 @@ class MVUStrategy(Strategy):
 
         Examples
         --------
-        >>> from flwr.serverapp import ServerApp
-        >>> from flwr_mvu import Category, FedAutoStep, MVUStrategy, Number
-        >>> app = ServerApp()
-        >>> @app.main()
-        ... def main(grid, context):
-        ...     strategy = MVUStrategy.from_run_config(FedAutoStep(), context.run_config)
-        ...     columns = {"age": Number(0, 110), "ward": Category(["a", "b"])}
-        ...     print(strategy.statistics(grid, columns)["age"].mean)
+        >>> from flwr.clientapp import ClientApp
+        >>> from flwr_mvu import FedAutoStep, LocalGrid, MVUMod, MVUStrategy, Number
+        >>> from flwr_mvu import example_statistics_reply
+        >>> client = ClientApp(mods=[MVUMod()])
+        >>> @client.query()
+        ... def query(message, context):
+        ...     return example_statistics_reply(message, {"age": [30, 70] * 10_000})
+        >>> run_config = {"mvu-epsilon": 3.0, "mvu-examples": 20_000, "mvu-statistics-share": 1.0}
+        >>> strategy = MVUStrategy.from_run_config(FedAutoStep(), run_config)
+        >>> grid = LocalGrid(client, 2, run_config)
+        >>> statistics = strategy.statistics(grid, {"age": Number(0, 110)})
+        >>> round(statistics["age"].mean), round(strategy.epsilon)
+        (50, 3)
         """
         self._connect(grid, timeout)
         return self._driver.statistics(columns)
@@ -347,17 +349,19 @@ class MVUStrategy(Strategy):
         Examples
         --------
         >>> import numpy as np
-        >>> from flwr.app import ArrayRecord
-        >>> from flwr.serverapp import ServerApp
-        >>> from flwr_mvu import FedAutoStep, MVUStrategy
-        >>> app = ServerApp()
-        >>> @app.main()
-        ... def main(grid, context):
-        ...     inner = FedAutoStep(fraction_evaluate=0.0)
-        ...     strategy = MVUStrategy.from_run_config(inner, context.run_config)
-        ...     result = strategy.start(grid, ArrayRecord([np.zeros(100)]), num_rounds=30)
-        ...     last_round = max(result.train_metrics_clientapp)
-        ...     print(result.train_metrics_clientapp[last_round]["mvu-epsilon"])
+        >>> from flwr.app import ArrayRecord, Message, RecordDict
+        >>> from flwr.clientapp import ClientApp
+        >>> from flwr_mvu import FedAutoStep, LocalGrid, MVUMod, MVUStrategy
+        >>> client = ClientApp(mods=[MVUMod()])
+        >>> @client.train()
+        ... def train(message, context):
+        ...     return Message(RecordDict({"arrays": ArrayRecord([np.ones(4)])}), reply_to=message)
+        >>> run_config = {"mvu-epsilon": 8.0, "mvu-rounds": 3}
+        >>> strategy = MVUStrategy.from_run_config(FedAutoStep(fraction_evaluate=0.0), run_config)
+        >>> grid = LocalGrid(client, 10, run_config)
+        >>> result = strategy.start(grid, ArrayRecord([np.zeros(4)]), 3)
+        >>> round(result.train_metrics_clientapp[3]["mvu-epsilon"])
+        8
         """
         driver = self._driver
         driver.begin_run(num_rounds)
@@ -365,6 +369,8 @@ class MVUStrategy(Strategy):
         link = self._connect(grid, timeout)
         logger.info("Starting %s around %s:", type(self).__name__, type(self._strategy).__name__)
         self._check_start(more)
+        if self._strategy.fraction_evaluate:  # Or the run would fail after its first round.
+            check_can_have(grid, self._strategy.min_evaluate_nodes)
 
         def send(messages: Iterable[Message], timeout: float | None = None) -> Iterable[Message]:
             reply_bytes = driver.reply_bytes
