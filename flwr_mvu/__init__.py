@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 from flwr_mvu.accounting.budget import Budget
 from flwr_mvu.mechanisms.ball import BallMechanism
+from flwr_mvu.mechanisms.custom import CustomMechanism
 from flwr_mvu.mechanisms.discrete import DiscreteGaussianMechanism
 from flwr_mvu.mechanisms.gaussian import GaussianMechanism, SignMechanism
 from flwr_mvu.mechanisms.index import IndexMechanism
@@ -43,6 +44,7 @@ __all__ = [
     "BallMechanism",
     "Budget",
     "Category",
+    "CustomMechanism",
     "DiscreteGaussianMechanism",
     "FedAutoStep",
     "GaussianMechanism",

@@ -8,7 +8,7 @@ from flwr_mvu.accounting.spend import Counters
 from flwr_mvu.aggregation.answers import Answer
 from flwr_mvu.aggregation.dry_run import is_dry_run
 from flwr_mvu.aggregation.link import Reply
-from flwr_mvu.aggregation.nodes import MAX_TOKEN_LENGTH, NodeRegistry
+from flwr_mvu.aggregation.nodes import MAX_NAMED_NODES, MAX_TOKEN_LENGTH, NodeRegistry
 from flwr_mvu.aggregation.spending import Spending
 from flwr_mvu.arrays.structure import Structure
 from flwr_mvu.log import logger
@@ -102,6 +102,7 @@ class Collector:
 
     def receive(self, replies: Iterable[Reply]) -> None:
         """Add each reply to the sum, or note why it is dropped."""
+        dropped = 0
         for reply in replies:
             name = "?" if reply.node is None else self._registry.name(reply.node)
             if reply.node is not None and name in self._in_flight:
@@ -112,8 +113,12 @@ class Collector:
                 continue
             if refusals.is_out_of_budget(error):
                 self._spending.note_out_of_budget(name, refusals.spend_in(error))
-            cause = refusals.explained(error)
-            logger.warning("flwr-mvu: dropped the reply of node %s: %s", name, cause)
+            dropped += 1
+            if dropped <= MAX_NAMED_NODES:
+                cause = refusals.explained(error)
+                logger.warning("flwr-mvu: dropped the reply of node %s: %s", name, cause)
+        if dropped > MAX_NAMED_NODES:
+            logger.warning("flwr-mvu: dropped %d more replies.", dropped - MAX_NAMED_NODES)
 
     def store_partial_sum(self) -> None:
         """Put what has arrived so far into the answer, for a checkpoint."""

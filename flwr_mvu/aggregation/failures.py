@@ -1,5 +1,7 @@
 """Telling a bad round from a run that cannot mend itself, and from one that trained nothing."""
 
+import statistics
+
 import numpy as np
 
 from flwr_mvu.aggregation.answers import Answer
@@ -63,7 +65,7 @@ class FailureTracker:
         faults = [error for error in errors if error and not refusals.is_out_of_budget(error)]
         if faults:
             self._failed_rounds_in_a_row += 1
-            self._last_error = max(faults, key=faults.count)
+            self._last_error = statistics.mode(faults)
             all_failed = asked_all and not answer.missing and not answer.payloads
             if self._should_give_up(faults, all_failed=all_failed):
                 self._give_up()

@@ -24,6 +24,9 @@ def log_guarantee(plan: Plan, report: Cost, delta: float) -> None:
     """Log a share's mechanism, and what its epsilon means. One `report` should fit the budget."""
     accountant = plan.accountant if plan.mechanism.sample_rate == 1 else RDP
     logger.info("\t├──> For %s: %s", plan.share, plan.mechanism)
+    if plan.is_noiseless:
+        logger.warning("flwr-mvu: the %s has no noise, so nothing is private.", plan.share)
+        return
     logger.info(
         "\t├──> Epsilon is for each %s, with %s adjacency and delta %g, by %s. Limit: %s",
         plan.unit,

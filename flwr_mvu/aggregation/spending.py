@@ -130,6 +130,9 @@ class Spending:
     def _affords(self, share: str, training_reports: int) -> bool:
         """Return whether these reports fit beside all planned questions, and one of `share`."""
         plan = self.plan
+        if plan.is_noiseless and plan.shares:  # No budget ends it, so it keeps to its plan.
+            planned = plan.shares[TRAINING].reports if TRAINING in plan.shares else 0
+            return passes(training_reports, plan.batches) <= planned
         training = self._training_cost * passes(training_reports, plan.batches)
         total = training + self._questions.spent
         for name in plan.shares.keys() - {TRAINING}:
@@ -302,6 +305,8 @@ class Spending:
 
     def _warn_of_the_budget(self, own: Cost, other: Cost) -> None:
         plan = self.plan
+        if plan.is_noiseless:
+            return
         counted = own if plan.on_top else own + other
         if not counted.fits(plan.budget):
             log_once(

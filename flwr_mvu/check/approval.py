@@ -158,6 +158,8 @@ def _review_spend(
 
 
 def _show_spend(site: NodeFolder, context: Context, plan: Plan, dimension: int | None) -> None:
+    if plan.is_noiseless:
+        raise ValueError('A real node never answers without noise. Remove mvu-mechanism = "none".')
     limit = site.limits.epsilon
     before = site.statement()
     if not (plan.budget and plan.shares):

@@ -4,8 +4,10 @@ A new version of Flower may change any of it. tests/flower/test_flowers_internal
 reading against plain Flower.
 """
 
+import hashlib
 import inspect
-import uuid
+import json
+import secrets
 from collections.abc import Iterator
 from types import FrameType
 from typing import Any, NamedTuple, TypeVar
@@ -20,6 +22,9 @@ _MOD_WRAPPER = "new_ffn"
 _SIMULATION_ENGINE = "flwr.simulation.ray_transport.ray_actor"
 _SUPERNODE = ("flwr.supernode.", "flwr.compat.client.app")
 _SHORT_BACKOFF_SECONDS = 0.05
+_ANY_OBJECT_ID = "0" * 64
+_Sizes = dict[str, int]
+"""The bytes of each object of a tree, by its id. The root comes first."""
 
 
 class RunningApp(NamedTuple):
@@ -142,30 +147,58 @@ def nodes_awaited(caller: FrameType) -> int:
 
 
 def transmit(messages: list[Message], run_id: int) -> list[tuple[Message, int]]:
-    """Give each message its id and its run, and return its copy and its size on Flower's wire.
-
-    Flower sends a message as a tree of objects, in which equal ones travel once.
-    """
-    from flwr.supercore.inflatable.inflatable_object import no_object_id_recompute
-
-    known_sizes: dict[str, dict[str, int]] = {}
+    """Give each message its id and its run, and return its copy and its size on Flower's wire."""
+    wire = _Wire()
     transmitted = []
-    with no_object_id_recompute():
-        for message in messages:
-            vars(message.metadata).update(_message_id=uuid.uuid4().hex, _run_id=run_id)
-            size = len(message.deflate()) + sum(_sizes_below(message, known_sizes).values())
-            transmitted.append((_copy_of_message(message), size))
+    for message in messages:
+        vars(message.metadata).update(_message_id=secrets.token_hex(16), _run_id=run_id)
+        size = wire.size_of(message)
+        transmitted.append((_copy_of_message(message), size))
     return transmitted
 
 
-def _sizes_below(parent: Any, known: dict[str, dict[str, int]]) -> dict[str, int]:
-    """Return the bytes of each object below `parent`. `known` has those of the trees met so far."""
-    sizes: dict[str, int] = {}
-    for object_id, child in (parent.children or {}).items():
-        if object_id not in known:
-            known[object_id] = {object_id: len(child.deflate()), **_sizes_below(child, known)}
-        sizes |= known[object_id]
-    return sizes
+class _Wire:
+    """Measures messages that do not change meanwhile. What they share is serialised once.
+
+    Flower sends a message as a tree of objects, each with a header that has its children's ids.
+    Equal objects of one message travel once. Flower's own walk would serialise each several times.
+    """
+
+    def __init__(self) -> None:
+        self._by_record: dict[int, _Sizes] = {}
+        self._by_object_id: dict[str, _Sizes] = {}
+
+    def size_of(self, message: Message) -> int:
+        if message.has_error():
+            return len(message.deflate())
+        envelope = _shallow_copy(message)
+        vars(envelope)["_content"] = None
+        envelope_bytes = len(envelope.deflate()) + len(_ANY_OBJECT_ID)
+
+        records = list(map(self._of_record, message.content.values()))
+        distinct_records = {next(iter(sizes)) for sizes in records}
+        body = json.dumps(dict.fromkeys(message.content, _ANY_OBJECT_ID))
+        children = ",".join([_ANY_OBJECT_ID] * len(distinct_records))
+        content_bytes = len(f"RecordDict {children} {len(body)}\0{body}")
+
+        objects = {key: size for sizes in records for key, size in sizes.items()}
+        return envelope_bytes + content_bytes + sum(objects.values())
+
+    def _of_record(self, record: Any) -> _Sizes:
+        if id(record) not in self._by_record:
+            serialised = record.deflate()
+            object_id = hashlib.sha256(serialised).hexdigest()
+            self._by_record[id(record)] = {object_id: len(serialised), **self._below(record)}
+        return self._by_record[id(record)]
+
+    def _below(self, parent: Any) -> _Sizes:
+        sizes: _Sizes = {}
+        for object_id, child in (parent.children or {}).items():
+            if object_id not in self._by_object_id:
+                own = {object_id: len(child.deflate())}
+                self._by_object_id[object_id] = own | self._below(child)
+            sizes |= self._by_object_id[object_id]
+        return sizes
 
 
 def _copy_of_message(message: Message) -> Message:

@@ -253,10 +253,11 @@ class LocalGrid(Grid):
                 for message, size in with_progress(received, len(messages)):
                     message.metadata.created_at = time.time()  # It does not age in the queue.
                     node = message.metadata.dst_node_id
+                    message_id = message.metadata.message_id
                     self.bytes_down[node] += size
                     answers = adapter.transmit(self.replies_to(message), self._run.run_id)
                     self.bytes_up[node] += sum(size for _, size in answers)
-                    replies[message.metadata.message_id] = [reply for reply, _ in answers]
+                    replies[message_id] = [reply for reply, _ in answers]
         return replies
 
     def _check_addressees(self, messages: list[Message]) -> None:

@@ -6,13 +6,16 @@ Flower's older API, with NumPyClient, carries the same things in records of fixe
 import io
 import math
 from collections.abc import Mapping
-from typing import Any
+from functools import lru_cache
+from typing import Any, TypeVar
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
 
 from flwr_mvu.protocol.messages import PROTOCOL_KEY, PROTOCOL_VERSION, Report, Request
 from flwr_mvu.protocol.refusals import Refusal
+
+R = TypeVar("R")
 
 RECORD = "mvu"
 """The name of the one record in a private reply."""
@@ -25,7 +28,19 @@ _LEGACY_STATUS = "getpropertiesres.status"
 _LEGACY_SUCCESS: dict[str, Any] = {"code": 0, "message": "Success"}
 _MOD_FAILED_PRECONDITION = 6
 """Flower's error code for a mod that refuses."""
+_NPY_MAGIC = np.lib.format.magic(1, 0)
+_HEADER_LENGTH_BYTES = 2
 _MARKS_OF_A_REQUEST = (PROTOCOL_KEY, "mvu-public-seed", "mvu-hello")
+
+
+def records_of(content: RecordDict, kind: type[R]) -> dict[str, R]:
+    """Return the records of one kind. Flower's `config_records` stores each anew at every look."""
+    return {name: record for name, record in content.items() if isinstance(record, kind)}
+
+
+def config_in(content: RecordDict, name: str) -> Mapping[str, Any]:
+    """Return the config record of this name, or an empty mapping."""
+    return records_of(content, ConfigRecord).get(name, {})
 
 
 def read_request(content: RecordDict) -> Request:
@@ -36,7 +51,7 @@ def read_request(content: RecordDict) -> Request:
     ValueError
         If the request is damaged, or is of another protocol.
     """
-    for record in content.config_records.values():
+    for record in records_of(content, ConfigRecord).values():
         if any(key in record for key in _MARKS_OF_A_REQUEST):
             return Request.from_config(record)
     return Request()
@@ -44,7 +59,7 @@ def read_request(content: RecordDict) -> Request:
 
 def with_request(content: RecordDict, request: Request, config_key: str = "config") -> RecordDict:
     """Return a copy of a message's content, with the request added to its config record."""
-    config: Mapping[str, Any] = content.config_records.get(config_key, {})
+    config = config_in(content, config_key)
     return RecordDict({**content, config_key: ConfigRecord({**config, **request.to_config()})})
 
 
@@ -102,12 +117,20 @@ def view_arrays(record: ArrayRecord) -> dict[str, np.ndarray]:
 
 
 def _view(array: Array) -> np.ndarray:
-    file = io.BytesIO(array.data)
-    if np.lib.format.read_magic(file) != (1, 0):
+    data = bytes(array.data)
+    if not data.startswith(_NPY_MAGIC):
         return array.numpy()
-    shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(file)
-    flat = np.frombuffer(bytes(array.data), dtype, count=math.prod(shape), offset=file.tell())
+    header_start = len(_NPY_MAGIC) + _HEADER_LENGTH_BYTES
+    offset = header_start + int.from_bytes(data[len(_NPY_MAGIC) : header_start], "little")
+    shape, fortran_order, dtype = _read_header(data[len(_NPY_MAGIC) : offset])
+    flat = np.frombuffer(data, dtype, count=math.prod(shape), offset=offset)
     return flat.reshape(shape, order="F" if fortran_order else "C")
+
+
+@lru_cache(maxsize=1024)
+def _read_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """Return an array's shape, order and type. NumPy compiles the header as Python to read it."""
+    return np.lib.format.read_array_header_1_0(io.BytesIO(header))
 
 
 def to_record(arrays: Mapping[str, np.ndarray]) -> ArrayRecord:

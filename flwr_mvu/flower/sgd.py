@@ -4,6 +4,7 @@ The apps in strategies/ share it. It lives here, as a Flower bundle holds only i
 """
 
 import json
+import math
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -206,16 +207,23 @@ def _save(result: Result, arrays: _Arrays, folder: Path, plan: Plan) -> None:
         for number, metrics in result.train_metrics_clientapp.items()
     ]
     summary = _summary(rounds, plan)
+    summary["model_bytes"] = sum(array.nbytes for array in view_arrays(result.arrays).values())
     model_path = folder / "model.npz"
     metrics_path = folder / "metrics.json"
     plot_path = folder / "training.png"
     set_aside(model_path, metrics_path, plot_path)
     with atomic_write(model_path) as file:
         np.savez(file, **arrays)  # type: ignore[arg-type]
+    figures = _as_json(summary) | {"rounds": list(map(_as_json, rounds))}
     with atomic_write(metrics_path) as file:
-        file.write(json.dumps(summary | {"rounds": rounds}, indent=1).encode())
+        file.write(json.dumps(figures, indent=1).encode())
     plot_training(rounds, summary, plot_path)
     logger.info("Saved the model, the metrics and a plot in %s", folder)
+
+
+def _as_json(figures: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the figures with None for infinity, the epsilon without noise, which JSON lacks."""
+    return {name: None if value == math.inf else value for name, value in figures.items()}
 
 
 def _summary(rounds: list[dict[str, Any]], plan: Plan) -> dict[str, Any]:
@@ -230,6 +238,7 @@ def _summary(rounds: list[dict[str, Any]], plan: Plan) -> dict[str, Any]:
         "accuracy": last["accuracy"],
         "epsilon": last["mvu-epsilon"],
         "delta": delta,
+        "accountant": plan.accountant,
         "mechanism": type(plan.mechanism).__name__,
         "unit": plan.unit,
         "adjacency": plan.mechanism.adjacency,

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
@@ -11,7 +11,7 @@ from flwr_mvu.aggregation.link import Reply
 from flwr_mvu.aggregation.nodes import MAX_NAMED_NODES
 from flwr_mvu.flower.crowds import with_progress
 from flwr_mvu.flower.local_grid import LocalGrid, check_can_have
-from flwr_mvu.flower.records import RECORD, read_request, to_record, with_request
+from flwr_mvu.flower.records import RECORD, config_in, read_request, to_record, with_request
 from flwr_mvu.flower.server.error_file import record_logged_errors
 from flwr_mvu.flower.simulation import note_strategy
 from flwr_mvu.log import logger
@@ -189,19 +189,23 @@ class GridLink:
         return self._push([message for message in repeatable if message.metadata.ttl > 1])
 
 
-def read_replies(replies: Iterable[Message], sent: Iterable[Message]) -> Iterator[Reply]:
+def read_replies(replies: Iterable[Message], sent: Sequence[Message]) -> Iterator[Reply]:
     """Yield what the nodes have said to the messages that were `sent`.
 
     The SuperLink's own errors carry its id and not the node's, so the message tells whose they are.
     """
+    addressees = {message.metadata.dst_node_id for message in sent}
     receivers: dict[str, int] = {}
     for reply in replies:
         node = reply.metadata.src_node_id
         if not reply.has_error():
-            yield Reply(node, dict(reply.content.config_records.get(RECORD, {})))
+            yield Reply(node, dict(config_in(reply.content, RECORD)))
             continue
         message_id = reply.metadata.reply_to_message_id
-        if message_id and message_id not in receivers:  # A message gets its id when it is sent.
+        is_the_superlinks = node not in addressees
+        if (
+            is_the_superlinks and message_id and message_id not in receivers
+        ):  # A message gets its id when sent.
             receivers = {each.metadata.message_id: each.metadata.dst_node_id for each in sent}
         node = receivers.get(message_id, node)
         if reply.error.code in _UNAVAILABLE_CODES:

@@ -284,8 +284,8 @@ class MVUStrategy(Strategy):
         >>> client = ClientApp(mods=[MVUMod()])
         >>> @client.query()
         ... def query(message, context):
-        ...     return example_statistics_reply(message, {"age": [30, 70] * 10_000})
-        >>> run_config = {"mvu-epsilon": 3.0, "mvu-examples": 20_000, "mvu-statistics-share": 1.0}
+        ...     return example_statistics_reply(message, [{"age": 30}, {"age": 70}] * 5000)
+        >>> run_config = {"mvu-epsilon": 3.0, "mvu-examples": 10_000, "mvu-statistics-share": 1.0}
         >>> strategy = MVUStrategy.from_run_config(FedAutoStep(), run_config)
         >>> grid = LocalGrid(client, 2, run_config)
         >>> statistics = strategy.statistics(grid, {"age": Number(0, 110)})

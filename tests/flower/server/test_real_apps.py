@@ -279,7 +279,6 @@ def test_a_run_that_fails_later_keeps_its_model(caplog):
 )
 def test_the_superlinks_error_counts_once_under_the_nodes_id(code, key, caplog):
     def dead(message, _):
-        message.metadata.__dict__["_message_id"] = "request"
         reply = Message(Error(code, "Unavailable"), reply_to=message)
         reply.metadata.__dict__["_src_node_id"] = 1
         return reply
