@@ -28,7 +28,6 @@ _LEGACY_STATUS = "getpropertiesres.status"
 _LEGACY_SUCCESS: dict[str, Any] = {"code": 0, "message": "Success"}
 _MOD_FAILED_PRECONDITION = 6
 """Flower's error code for a mod that refuses."""
-_NPY_MAGIC = np.lib.format.magic(1, 0)
 _HEADER_LENGTH_BYTES = 2
 _MARKS_OF_A_REQUEST = (PROTOCOL_KEY, "mvu-public-seed", "mvu-hello")
 
@@ -118,12 +117,13 @@ def view_arrays(record: ArrayRecord) -> dict[str, np.ndarray]:
 
 def _view(array: Array) -> np.ndarray:
     data = bytes(array.data)
-    if not data.startswith(_NPY_MAGIC):
+    file = io.BytesIO(data)
+    if np.lib.format.read_magic(file) != (1, 0):
         return array.numpy()
-    header_start = len(_NPY_MAGIC) + _HEADER_LENGTH_BYTES
-    offset = header_start + int.from_bytes(data[len(_NPY_MAGIC) : header_start], "little")
-    shape, fortran_order, dtype = _read_header(data[len(_NPY_MAGIC) : offset])
-    flat = np.frombuffer(data, dtype, count=math.prod(shape), offset=offset)
+    length = file.read(_HEADER_LENGTH_BYTES)
+    header = length + file.read(int.from_bytes(length, "little"))
+    shape, fortran_order, dtype = _read_header(header)
+    flat = np.frombuffer(data, dtype, count=math.prod(shape), offset=file.tell())
     return flat.reshape(shape, order="F" if fortran_order else "C")
 
 
