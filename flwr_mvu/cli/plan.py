@@ -1,5 +1,6 @@
 """`flwr-mvu plan`: its options. `plan_run` judges a training run, and `plan_study` a study."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,8 +11,9 @@ from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES, REPLACE
 from flwr_mvu.accounting.bounds.sampling import MIN_SAMPLE_RATE
 from flwr_mvu.accounting.budget import DEFAULT_DELTA, RDP, Budget
 from flwr_mvu.cli.options import AsJson, RunConfigOption
-from flwr_mvu.cli.plan_run import SILO_ROUNDS, PlannedRun, plan_run
+from flwr_mvu.cli.plan_run import SILO_ROUNDS, PlannedRun, plan_baseline, plan_run
 from flwr_mvu.mechanisms.base import MAX_BATCH_SIZE
+from flwr_mvu.mechanisms.by_name import NONE
 from flwr_mvu.mechanisms.mvu import MAX_BITS
 from flwr_mvu.mechanisms.steps.payload import HEADER_BYTES
 
@@ -158,7 +160,8 @@ def plan(
     For a training run, give --epsilon, --dimension and --clients. It prints a verdict, the best
     mechanism with a run config to paste, and each mechanism's bytes, epsilon and error in one
     round's mean. If the run will not learn, it says how many clients or examples would, how few
-    parameters, and what the same clients would need as silos.
+    parameters, and what the same clients would need as silos. --epsilon inf describes the baseline
+    without noise.
 
     A run is unlikely to learn if the noise on a coordinate, averaged over the whole run and
     measured in clip norms, exceeds 0.11 over the cube root of the number of parameters. That rule
@@ -173,16 +176,23 @@ def plan(
 
     Example: flwr-mvu plan visits --persons 5000 --expect 'readmitted=0.15' --width 0.4
     """
-    if study is not None:
-        from flwr_mvu.cli.plan_study import plan_study, scenario_for
+    overrides = {}
+    if run_config:
         from flwr_mvu.deploy.bundles import parse_overrides
 
-        changes = _study_changes(epsilon, clients, secure_sum=secure_sum)
         overrides = parse_overrides(run_config)
+
+    if study is not None:
+        from flwr_mvu.cli.plan_study import plan_study, scenario_for
+
+        changes = _study_changes(epsilon, clients, secure_sum=secure_sum)
         scenario, source = scenario_for(study, overrides, changes, persons, table, expect)
         plan_study(scenario, source, width, term, as_json=as_json)
         return
 
+    if epsilon == math.inf or overrides.get("mvu-mechanism") == NONE:
+        plan_baseline(dimension, as_json=as_json)
+        return
     if epsilon is None or dimension is None or clients is None:
         raise ValueError("Give a study's folder, or --epsilon, --dimension and --clients.")
     adjacency = _checked_adjacency(adjacency, examples)

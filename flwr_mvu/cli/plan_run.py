@@ -7,7 +7,7 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
-from flwr_mvu.accounting.adjacency import ADD_REMOVE
+from flwr_mvu.accounting.adjacency import ADD_REMOVE, REPLACE
 from flwr_mvu.accounting.budget import DEFAULT_DELTA, TIGHT, Budget
 from flwr_mvu.accounting.cost import NOTHING
 from flwr_mvu.accounting.shares import sampled_part
@@ -19,10 +19,12 @@ from flwr_mvu.mechanisms.by_name import (
     GAUSSIAN,
     INDEX,
     MVU,
+    NONE,
     SIGNSGD,
     mechanism_for_budget,
     name_of,
 )
+from flwr_mvu.mechanisms.noiseless import NoNoise
 from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS, SecureSum
 from flwr_mvu.plans.noise import RunNoise, rounded_up
 from flwr_mvu.reports.terminal import show
@@ -34,6 +36,11 @@ _WORTH_SAYING = 0.97
 """The tight accountant is suggested if it brings the error below this share."""
 _EXAMPLES_MARGIN = 1.1
 _LINE_WIDTH = 100
+_BASELINE = (
+    'The baseline, mvu-mechanism = "none", clips and adds no noise. Its epsilon is infinite, so it '
+    "protects nobody, and only the simulated nodes of a LocalGrid answer it. flwr-mvu compare runs "
+    "it beside the private mechanisms. To plan a private run, give a finite --epsilon."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,6 +139,19 @@ def plan_run(run: PlannedRun, max_bytes: int, *, as_json: bool) -> None:
         print(f"{key} = {json.dumps(value)}")
     print("\nErrors are those of one round's mean, and epsilon is for the whole run.")
     show(facts, as_json=False)
+
+
+def plan_baseline(dimension: int | None, *, as_json: bool) -> None:
+    """Say what a run without noise is for, and what it uploads if the model's size is known."""
+    facts: dict[str, Any] = {"mechanism": NONE}
+    if dimension is not None:
+        mechanism = NoNoise(clip_norm=1.0, adjacency=REPLACE, batch_size=None)
+        facts["bytes_per_report"] = mechanism.payload_bytes(dimension=dimension)
+    if as_json:
+        facts["verdict"] = _BASELINE
+    else:
+        print(textwrap.fill(_BASELINE, _LINE_WIDTH, break_on_hyphens=False))
+    show(facts, as_json=as_json)
 
 
 def _possible_mechanisms(run: PlannedRun, max_bytes: int) -> dict[str, Mechanism]:

@@ -1,5 +1,6 @@
 """`mvu-mechanism = "none"` gives the clipped mean under a LocalGrid, and nothing elsewhere."""
 
+import json
 import math
 
 import numpy as np
@@ -8,9 +9,11 @@ from flwr.app import ArrayRecord, Message, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg
 from scipy.special import expit
+from typer.testing import CliRunner
 
 import flwr_mvu
 from flwr_mvu import Budget, FedAutoStep, GaussianMechanism, LocalGrid, MVUMod, MVUStrategy
+from flwr_mvu.cli import app as commands
 from flwr_mvu.flower import adapter, simulation
 from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.flower.node.dry_run import dry_run
@@ -144,7 +147,7 @@ def test_nodes_remember_a_baseline_for_as_long_as_their_run_lasts():
         metrics = strategy.start(grid, record({"w": np.zeros(2)}), 1).train_metrics_clientapp[1]
         return metrics["mvu-payloads"], metrics["mvu-epsilon"]
 
-    assert train(NONE) == (4, math.inf)
+    assert train(NONE) == train(NONE | {"mvu-clip-norm": 2.0}) == (4, math.inf)
     with pytest.raises(RuntimeError, match="has spent epsilon inf"):
         train({"mvu-epsilon": 1.0, "mvu-rounds": 1})
 
@@ -264,3 +267,16 @@ def test_a_server_without_noise_gets_nothing_from_nodes_whose_run_has_noise():
     strategy = MVUStrategy.from_run_config(FedAvg(fraction_evaluate=0.0), NONE)
     with pytest.raises(RuntimeError, match="another mechanism"):
         strategy.start(grid, record({"w": np.zeros(2)}), 1)
+
+
+@pytest.mark.parametrize("options", [["--epsilon", "inf"], ["-c", 'mvu-mechanism="none"']])
+def test_plan_says_what_the_baseline_is_for(options):
+    arguments = ["plan", "--dimension", "1000", *options]
+    assert "LocalGrid" in CliRunner().invoke(commands, arguments).stdout
+    facts = json.loads(CliRunner().invoke(commands, [*arguments, "--json"]).stdout)
+    assert (facts["mechanism"], facts["bytes_per_report"]) == ("none", 4032)
+
+
+def test_the_baseline_keeps_to_the_planned_reports_as_a_private_run_does():
+    rounds = train_clients(NONE | {"mvu-rounds": 4, "mvu-reports": 2}).train_metrics_clientapp
+    assert sum(metrics["mvu-payloads"] for metrics in rounds.values()) == 2 * 4
