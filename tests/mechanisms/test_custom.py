@@ -1,8 +1,10 @@
 """A subclass of `CustomMechanism` is calibrated and counted by its own bound, or is refused."""
 
 import math
+import re
 import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 import dp_accounting
 import numpy as np
@@ -20,7 +22,7 @@ from flwr_mvu.accounting.bounds.renyi import ORDERS
 from flwr_mvu.accounting.cost import NOTHING
 from flwr_mvu.accounting.shares import sampled_part
 from flwr_mvu.mechanisms.by_name import custom_class, mechanism_for_budget, name_of
-from flwr_mvu.mechanisms.custom import CustomMechanism
+from flwr_mvu.mechanisms.custom import SUBCLASSES, CustomMechanism
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
 from flwr_mvu.mechanisms.steps.secret_noise import SecretNoise
 from tests.mechanisms.subclasses import OwnLaplace, OwnNormal, OwnSigns, variant
@@ -51,6 +53,19 @@ def test_the_noise_follows_a_bound_that_depends_on_the_dimension(dimension):
     mechanism = OwnLaplace.for_budget(Budget(3.0), reports=20, adjacency="zero-out")
     event = dp_accounting.LaplaceDpEvent(mechanism.noise_for(dimension=dimension) / dimension**0.5)
     assert renyi_epsilon(event, 20, ORDERS[ORDERS < 500]) == pytest.approx(3.0, rel=1e-4)
+
+
+@pytest.mark.parametrize("moving", [1, 7, 100])
+def test_the_manuals_example_bounds_the_exact_divergence(moving):
+    page = (Path(__file__).parents[2] / "docs/mechanisms.md").read_text("utf-8")
+    [code] = re.findall(r"```python\n([^`]*CustomMechanism[^`]*)```", page)
+    names = {"__name__": "manual"}
+    exec(code, names)
+    del SUBCLASSES["manual:Laplace"]
+    mechanism = names["laplace"]
+    noise = mechanism.noise_for(dimension=100)
+    one_coordinate = OwnLaplace(noise * moving**0.5).rdp(ORDERS, dimension=1)
+    assert (moving * one_coordinate <= mechanism.rdp(ORDERS, dimension=100)).all()
 
 
 def test_the_bound_after_sampling_is_above_the_exact_divergence():
