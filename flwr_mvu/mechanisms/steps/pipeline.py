@@ -108,8 +108,7 @@ class Pipeline:
 
         if len(vector) < _MIN_COORDINATES_FOR_THREADS:
             return map(work_on, segments(len(vector)))
-        threads = min(os.cpu_count() or 1, _MAX_THREADS)
-        with ThreadPoolExecutor(threads) as pool:
+        with ThreadPoolExecutor(min(_usable_cores(), _MAX_THREADS)) as pool:
             return pool.map(work_on, segments(len(vector)))
 
     def encode(self, vector: np.ndarray, factor: float, header: Header) -> Iterable[bytes]:
@@ -186,3 +185,12 @@ class LetterTally:
             self._sums[segment] += 2 * ones[segment].astype(np.int16) - self._recent_responses
         ones[:] = 0
         self._recent_responses = 0
+
+
+def _usable_cores() -> int:
+    """Return the number of cores, or this process's share of them if OMP_NUM_THREADS gives one."""
+    cores = os.cpu_count() or 1
+    share = os.environ.get("OMP_NUM_THREADS", "")
+    if share.isdecimal() and int(share) > 0:
+        return min(int(share), cores)
+    return cores
