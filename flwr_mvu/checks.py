@@ -7,7 +7,8 @@ raises a `ValueError` with that name. NaN, booleans and text never pass for numb
 import math
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import cache
 from numbers import Integral, Real
 from typing import Any
 
@@ -74,8 +75,6 @@ def parsed(value: Any, kind: type) -> Any:
     >>> [parsed(text, int) for text in ("1e6", "1,000,000", "1.000", "many")]
     [1000000, 1000000, '1.000', 'many']
     """
-    from pydantic import TypeAdapter, ValidationError  # The mechanisms alone do not need it.
-
     if kind not in (bool, int, float) or isinstance(value, bool):
         return value
     plain = value.strip().strip("\"'") if isinstance(value, str) else value
@@ -86,6 +85,13 @@ def parsed(value: Any, kind: type) -> Any:
             plain = plain.replace(",", "")
         plain = parsed(plain, float)  # For an exponent, as in 1e6.
     try:
-        return TypeAdapter(kind).validate_python(plain)
-    except ValidationError:
+        return _parser(kind)(plain)
+    except ValueError:
         return value
+
+
+@cache
+def _parser(kind: type) -> Callable[[Any], Any]:
+    from pydantic import TypeAdapter  # The mechanisms alone do not need it.
+
+    return TypeAdapter(kind).validate_python

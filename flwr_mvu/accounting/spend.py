@@ -10,6 +10,7 @@ import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -340,6 +341,25 @@ class Account:
         entries = [Entry.from_row(row) for row in rows]
         return cls({entry.scheme: entry for entry in entries})
 
+    def to_text(self) -> str:
+        """Return `to_json` as text. Simulated nodes mostly have the same, so it is cached."""
+        rows = (
+            (
+                scheme,
+                entry.cost.rdp.tobytes(),
+                entry.reports,
+                entry.bounds_to_json(),
+                entry.accountant,
+            )
+            for scheme, entry in self.entries.items()
+        )
+        return _text_of(tuple(rows))
+
+    @classmethod
+    def from_text(cls, text: str) -> "Account":
+        """Return the account that `to_text` gave."""
+        return cls({entry.scheme: entry for entry in _entries_in(text)})
+
     def after(
         self, report: Entry, budgets: Iterable[Budget | None], batch: int | None, count: int = 1
     ) -> Entry:
@@ -395,3 +415,14 @@ class Account:
                     f"{earlier.unit}, which bounds nothing under {scheme.adjacency} adjacency for "
                     f"each {scheme.unit}. Keep to the earlier unit and adjacency."
                 )
+
+
+@lru_cache(maxsize=64)
+def _text_of(rows: tuple[tuple[Any, ...], ...]) -> str:
+    """Return the JSON of rows as `Entry.to_row` gives them, but with the divergences as bytes."""
+    return json.dumps([(scheme, np.frombuffer(rdp).tolist(), *rest) for scheme, rdp, *rest in rows])
+
+
+@lru_cache(maxsize=64)
+def _entries_in(text: str) -> tuple[Entry, ...]:
+    return tuple(Entry.from_row(row) for row in json.loads(text))

@@ -60,7 +60,8 @@ def _advise_on_clip_norm(
     norms = norms[np.isfinite(norms)]
     if not norms.any():
         return
-    typical, large = np.quantile(norms, [0.5, 0.99])
+    # A client has a single norm, and `quantile` would take longer than its whole encoding.
+    typical, large = np.quantile(norms, [0.5, 0.99]) if len(norms) > 1 else norms.repeat(2)
     margin = _NARROW_MARGIN if len(norms) >= _ENOUGH_NORMS else _WIDE_MARGIN
     if large * margin < clip_norm:
         effect = "is far above nearly all, so the noise is larger than it need be"

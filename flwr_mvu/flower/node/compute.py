@@ -12,7 +12,7 @@ import numpy as np
 from flwr.app import ConfigRecord, Context, Message, MessageType, RecordDict
 
 from flwr_mvu.accounting.spend import CLIENT, DEVICE
-from flwr_mvu.flower.node.store import say_once_a_run
+from flwr_mvu.flower.node.store import record_in_state, say_once_a_run
 from flwr_mvu.flower.records import RECORD, type_of, view_arrays
 from flwr_mvu.log import logger
 from flwr_mvu.per_example import ModelMismatchError, UnsupportedAppError
@@ -54,13 +54,9 @@ class UnfitRefusal(Refusal):
 
 def check_fit(context: Context, message_type: str) -> None:
     """Repeat the refusal that this type of message has met in this run, without the handler."""
-    reason = _unfit_reasons(context).get(message_type)
+    reason = record_in_state(context, _UNFIT_KEY).get(message_type)
     if reason:
         raise Refusal(str(reason))
-
-
-def _unfit_reasons(context: Context) -> ConfigRecord:
-    return context.state.config_records.get(_UNFIT_KEY, ConfigRecord())
 
 
 def compute(
@@ -78,7 +74,7 @@ def compute(
             raise
         if isinstance(refusal, UnfitRefusal):
             # This shows that the handler got as far as the reply, so a run may see it only once.
-            reasons = {**_unfit_reasons(context), type_of(message): refusal.text}
+            reasons = {**record_in_state(context, _UNFIT_KEY), type_of(message): refusal.text}
             context.state[_UNFIT_KEY] = ConfigRecord(reasons)
             raise
         logger.error(
@@ -133,8 +129,11 @@ def call_handler(
     """Return the handler's reply. A failure goes to the node's log, and raises a public refusal."""
     call = HandlerCall(task)
     token = current_call.set(call)
-    state = context.state.config_records
-    mods_state = {key: record for key, record in state.items() if key.startswith("mvu-")}
+    mods_state = {
+        key: record
+        for key, record in context.state.items()
+        if key.startswith("mvu-") and isinstance(record, ConfigRecord)
+    }
     try:
         reply = handler(message, context)
         _raise_if_failed(reply)

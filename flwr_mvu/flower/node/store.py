@@ -1,16 +1,15 @@
 """Where a node keeps its spend: in a ledger, or else in the run's state."""
 
-import json
 import logging
 import os
 import sys
 import tomllib
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from flwr.app import ConfigRecord, Context
 
@@ -86,9 +85,15 @@ class Store(NamedTuple):
         return notes
 
 
+def record_in_state(context: Context, key: str) -> Mapping[str, Any]:
+    """Return a ConfigRecord of the run's state, or nothing. `config_records` would copy all."""
+    record = context.state.get(key)
+    return record if isinstance(record, ConfigRecord) else {}
+
+
 def say_once_a_run(context: Context, topic: str, text: str, warn: bool = True) -> None:
     """Log one text on a topic, although a stock SuperNode has a new process for each message."""
-    said = context.state.config_records.get(_SAID_KEY, ConfigRecord())
+    said = record_in_state(context, _SAID_KEY)
     if topic not in said:
         context.state[_SAID_KEY] = ConfigRecord({**said, topic: True})
         log_once(text, logging.WARNING if warn else logging.INFO)
@@ -121,12 +126,12 @@ def _app_name_on_the_import_path() -> str | None:
 @contextmanager
 def _balance_in_state(context: Context, writes: bool) -> Iterator[Balance]:
     """Yield the balance of a node without a ledger. It lasts for one run, as the state does."""
-    stored = context.state.config_records.get(_SPEND_KEY, ConfigRecord())
-    account = Account.from_json(json.loads(str(stored.get("entries", "[]"))))
+    stored = record_in_state(context, _SPEND_KEY)
+    account = Account.from_text(str(stored.get("entries", "[]")))
     answered = set(str(stored.get("contexts", "")).split())
     balance = Balance(account, run=account, answered=answered)
     yield balance
     if writes:
         context.state[_SPEND_KEY] = ConfigRecord(
-            {"entries": json.dumps(account.to_json()), "contexts": " ".join(balance.answered)}
+            {"entries": account.to_text(), "contexts": " ".join(balance.answered)}
         )
