@@ -60,7 +60,7 @@ def test_a_payment_that_cannot_be_taken_back_is_not_called_free(monkeypatch):
     def unsupported(message, _):
         return example_gradients_reply(message, None, [])
 
-    monkeypatch.setattr("flwr_mvu.flower.node.mod.take_back", full_disk)
+    monkeypatch.setattr("flwr_mvu.flower.node.release._undo", full_disk)
     node = context(mvu_epsilon=1.0)
     reply = client_app(MVUMod(MECHANISM), handler=unsupported)(request(), node)
     assert reports_in(node) == [1]
