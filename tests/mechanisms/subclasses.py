@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flwr_mvu.mechanisms.custom import CustomMechanism
+from flwr_mvu import CustomMechanism
 
 
 class OwnNormal(CustomMechanism):
