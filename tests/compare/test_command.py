@@ -177,7 +177,10 @@ if config["mvu-mechanism"] == "none" and "MARKER" in os.environ:
     write_app(tmp_path / "app", before)
     marker = tmp_path / "waiting"
     arguments = "app --mechanisms mvu,none --epsilons 3 --repeats 1 --jobs 1"
-    line = [sys.executable, "-m", "flwr_mvu.cli", "compare", *arguments.split()]
+    # A shell's background job ignores Ctrl-C, and its children would inherit that.
+    start = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    start += "; from flwr_mvu.cli import main; main()"
+    line = [sys.executable, "-c", start, "compare", *arguments.split()]
     with subprocess.Popen(line, env=os.environ | {"MARKER": str(marker)}) as process:
         try:
             wait_until(lambda: marker.exists() and marker.read_text())
