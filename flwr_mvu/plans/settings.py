@@ -19,6 +19,8 @@ from flwr_mvu.plans.keys import ConfigBool, ConfigFloat, ConfigInt, Keys
 Settings = Mapping[str, Any]
 """Every key of `RunConfig`, as `run_settings` gives them."""
 
+MAX_DOWNLOAD_BITS = 8
+
 _FREE_TO_CHANGE = {
     "mvu-rounds",
     "mvu-examples",
@@ -29,6 +31,7 @@ _FREE_TO_CHANGE = {
     "mvu-exclude",
     "mvu-tied",
     "mvu-adaptive-clip",
+    "mvu-download-bits",
 }
 """The keys that a resumed run may change, as no stored answer or spend depends on them. Those
 that change the size of a payload are refused for that."""
@@ -59,6 +62,7 @@ class RunConfig(Keys):
     bits: ConfigInt = Field(default=1, ge=1)
     max_bytes: ConfigInt = Field(default=0, ge=0)
     rotate: ConfigBool = True
+    download_bits: ConfigInt = Field(default=0, ge=0, le=MAX_DOWNLOAD_BITS)
     sample_rate: ConfigFloat = Field(default=1.0, ge=MIN_SAMPLE_RATE, le=1)
     batches: ConfigInt = Field(default=1, ge=1)
     batch_size: ConfigInt = Field(default=0, ge=0)

@@ -5,6 +5,7 @@ import pytest
 
 from flwr_mvu.flower.config import run_settings
 from flwr_mvu.plans.limits import NodeLimits
+from flwr_mvu.plans.settings import fixed_on_resume
 
 
 @pytest.mark.parametrize(
@@ -44,3 +45,16 @@ def test_any_other_value_is_refused_by_its_key(key, given):
     for read in (run_settings, NodeLimits.from_config):
         with pytest.raises(ValueError, match=f"{key} must be .*, not {given!r}"):
             read({key: given})
+
+
+def test_the_download_is_exact_without_the_key_and_takes_at_most_eight_bits():
+    assert run_settings({})["mvu-download-bits"] == 0
+    assert run_settings({"mvu-download-bits": "8"})["mvu-download-bits"] == 8
+    with pytest.raises(ValueError, match="mvu-download-bits must be less than or equal to 8"):
+        run_settings({"mvu-download-bits": 32})
+
+
+def test_a_resumed_run_may_change_the_download():
+    exact = fixed_on_resume(run_settings({}))
+    assert fixed_on_resume(run_settings({"mvu-download-bits": 2})) == exact
+    assert "mvu-download-bits" not in exact  # No checkpoint of a release holds the key.
