@@ -138,7 +138,8 @@ def nodes_awaited(caller: FrameType) -> int:
     if caller.f_code.co_name == "sample_nodes":
         return int(caller.f_locals["min_available_nodes"])
     wrapper = caller.f_back.f_locals if caller.f_back else {}
-    if wrapper.get("method_name") != "sample":  # Of the older server's client manager.
+    method = wrapper.get("original_method")  # Of the older server's client manager.
+    if getattr(method, "__name__", "") != "sample":
         return 0
     names = ("num_clients", "min_num_clients")
     arguments = dict(zip(names, wrapper["args"], strict=False)) | wrapper["kwargs"]

@@ -57,12 +57,15 @@ def flowers_size(message):
 def test_a_plain_strategy_trains_in_a_new_process_that_reaches_no_address():
     code = """
 import sys
-sys.addaudithook(lambda event, _: event in ("socket.connect", "socket.getaddrinfo") and 1 / 0)
+def refuse(event, _):
+    if event in ("socket.connect", "socket.getaddrinfo", "urllib.Request"):
+        print(event)
+        raise OSError(event)
+sys.addaudithook(refuse)
 import numpy as np, flwr_mvu
 from flwr.app import *
 from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg
-from flwr.supercore import telemetry
 client = ClientApp()
 @client.train()
 def train(message, context):
@@ -72,10 +75,10 @@ def train(message, context):
     return Message(RecordDict({"arrays": arrays, "metrics": metrics}), reply_to=message)
 grid = flwr_mvu.LocalGrid(client, 3)
 result = FedAvg(fraction_evaluate=0.0).start(grid, ArrayRecord([np.zeros(1)]), 2)
-print(result.arrays.to_numpy_ndarrays()[0][0], "ray" in sys.modules, telemetry.state["executor"])
+print(result.arrays.to_numpy_ndarrays()[0][0], "ray" in sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert done.stdout.split() == ["2.0", "False", "None"]
+    assert done.stdout.split() == ["2.0", "False"]
 
 
 def test_neither_side_sees_what_the_other_changes_in_place():
