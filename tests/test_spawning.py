@@ -12,4 +12,4 @@ def test_a_helper_process_imports_nothing_from_the_current_folder(tmp_path, monk
     process.join()
     assert process.exitcode == 0
     assert not (tmp_path / "imported").exists()
-    assert not os.environ["PYTHONSAFEPATH"]
+    assert not os.environ.get("PYTHONSAFEPATH")

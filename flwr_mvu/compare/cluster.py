@@ -1,6 +1,7 @@
 """Doing a comparison's runs on a Ray cluster that is running already, each in a new process."""
 
 import io
+import logging
 import os
 import socket
 import tempfile
@@ -88,7 +89,7 @@ def _joined(address: str) -> Iterator[Any]:
             import ray
 
             try:
-                ray.init(address, log_to_driver=False, logging_level="ERROR")
+                ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
             except (RuntimeError, ConnectionError) as error:
                 raise ValueError(
                     f"Cannot join the Ray cluster at {address}. Run the command on one of its "

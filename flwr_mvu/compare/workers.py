@@ -165,7 +165,7 @@ class _Worker:
         """Return the outcome and the libraries that it used, or None if the process has died."""
         with suppress(EOFError):
             if self.receiver.poll():
-                return self.receiver.recv()  # type: ignore[no-any-return]
+                return self.receiver.recv()
         self._process.join(_SETTLING_SECONDS)
         return None
 
