@@ -5,6 +5,7 @@ OLDEST ?= .venv-oldest
 RUN := $(VENV)/bin/python
 # What `make test-fast` leaves out, below tests/.
 LONG := processes experiments check test_guide.py \
+	compare/test_command.py compare/test_notebook.py \
 	accounting/test_tight.py tables/test_design.py \
 	mechanisms/test_calibration.py mechanisms/test_mechanisms.py mechanisms/test_pure.py \
 	queries/test_model_outputs.py queries/test_scoring.py \
