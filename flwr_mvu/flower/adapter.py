@@ -170,6 +170,7 @@ class _Wire:
         self._by_object_id: dict[str, _Sizes] = {}
 
     def size_of(self, message: Message) -> int:
+        """Return the bytes of all of a message's objects."""
         if message.has_error():
             return len(message.deflate())
         envelope = _shallow_copy(message)
@@ -222,6 +223,7 @@ def copy_of_records(records: RecordDict) -> RecordDict:
 
 def _copy_of_record(record: Any) -> Any:
     """Return a record's copy. Flower's constructors would check each value again."""
+    values: dict[str, Any]
     if isinstance(record, ArrayRecord):
         values = {name: _copy_of_array(array) for name, array in record.items()}
     else:
