@@ -16,7 +16,18 @@ from typing import Any, NamedTuple
 from filelock import FileLock
 
 from flwr_mvu.accounting.migrations import FIRST_TABLE, FIRST_VERSION, VERSIONS
+from flwr_mvu.accounting.recovery import LedgerError, cure_for, undo_crash
 from flwr_mvu.files import sync_folder
+
+__all__ = [
+    "LedgerError",
+    "delete",
+    "file_uri",
+    "raise_version",
+    "read",
+    "transaction",
+    "write",
+]
 
 _APPLICATION_ID = int.from_bytes(b"MVUL")
 _LOCK_TIMEOUT_SECONDS = 60
@@ -48,10 +59,6 @@ _TABLES = {
     "sessions": _Columns(_RUN_KEY, {"until": "REAL", "session": "TEXT"}),
     "replies": _Columns(_RUN_KEY, {"request": "TEXT", "reply": "BLOB"}),
 }
-
-
-class LedgerError(ValueError):
-    """The ledger cannot be read or written. It is left as it is."""
 
 
 def read(connection: sqlite3.Connection, table: str, **where: str) -> list[Any]:
@@ -120,27 +127,19 @@ def transaction(path: Path, writes: bool) -> Iterator[sqlite3.Connection]:
         except (sqlite3.Error, OSError) as error:
             raise LedgerError(
                 f"Cannot create the ledger {path}: {error}. Choose a folder that the node can "
-                "write to, on a disk that supports file locks."
+                "write to, on a disk that has room and supports file locks."
             ) from error
     try:
-        connection = sqlite3.connect(
-            f"{file_uri(path)}?mode=rw",
-            timeout=_LOCK_TIMEOUT_SECONDS,
-            isolation_level=None,
-            uri=True,
-        )
-        with contextlib.closing(connection):
+        undo_crash(path, _connect, _lock_of)
+        with contextlib.closing(_connect(path, "mode=rw")) as connection:
             connection.execute("PRAGMA synchronous = EXTRA")
             connection.execute("PRAGMA fullfsync = ON")  # On macOS, fsync stops at the cache.
             connection.execute("BEGIN IMMEDIATE" if writes else "BEGIN DEFERRED")
-            _check_file(connection)
+            _check_file(connection, path)
             yield connection
             connection.execute("COMMIT")
     except (sqlite3.Error, OSError, UnicodeError) as error:
-        raise LedgerError(
-            f"Cannot use the ledger {path}: {error}. Check the path and its permissions, or "
-            "restore the file from a backup. A new ledger would forget what was spent."
-        ) from error
+        raise LedgerError(f"Cannot use the ledger {path}: {error}. {cure_for(error)}") from error
 
 
 def file_uri(path: PurePath) -> str:
@@ -149,6 +148,16 @@ def file_uri(path: PurePath) -> str:
     if uri.startswith("file:///"):
         return uri
     return "file:////" + uri.removeprefix("file://")
+
+
+def _connect(path: Path, parameters: str) -> sqlite3.Connection:
+    uri = f"{file_uri(path)}?{parameters}"
+    return sqlite3.connect(uri, timeout=_LOCK_TIMEOUT_SECONDS, isolation_level=None, uri=True)
+
+
+def _lock_of(path: Path) -> FileLock:
+    """Return the lock for what SQLite's own locks do not cover."""
+    return FileLock(f"{path}.lock", timeout=_LOCK_TIMEOUT_SECONDS)
 
 
 def _create(path: Path) -> None:
@@ -172,18 +181,19 @@ def _move_unless_present(draft: Path, path: Path) -> None:
     except FileExistsError:
         return
     except OSError:  # The disk has no hard links. A rename overwrites, so it needs a lock.
-        with FileLock(f"{path}.lock", timeout=_LOCK_TIMEOUT_SECONDS):
+        with _lock_of(path):
             if not os.path.lexists(path):
                 draft.rename(path)
 
 
-def _check_file(connection: sqlite3.Connection) -> None:
+def _check_file(connection: sqlite3.Connection, path: Path) -> None:
     if _pragma(connection, "application_id") != _APPLICATION_ID:
         raise sqlite3.DatabaseError("it is not a flwr-mvu ledger")
     version = _pragma(connection, "user_version")
     if version not in VERSIONS:
-        raise sqlite3.DatabaseError(
-            f"it has version {version}, and this flwr-mvu reads {VERSIONS[0]} to {VERSIONS[-1]}"
+        raise LedgerError(
+            f"Cannot use the ledger {path}: it has version {version}, and this flwr-mvu reads "
+            f"{VERSIONS[0]} to {VERSIONS[-1]}. Keep the file, and upgrade flwr-mvu."
         )
     if _pragma(connection, "integrity_check") != "ok":
         raise sqlite3.DatabaseError("it fails SQLite's integrity check")

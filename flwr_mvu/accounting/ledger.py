@@ -27,6 +27,8 @@ WHOLE_NODE = ""
 """The account of a node that has the file to itself. Others are named by a partition."""
 RESERVED_SECONDS = 600
 """How long a plan stays reserved after its run was last heard of."""
+MAX_REPLY_BYTES = 990_000_000
+"""The most payloads in one reply. With their facts they must fit SQLite's 10^9 bytes for a row."""
 _SESSIONS_KEPT = 8
 _SESSION_VERSION = 1
 _TOKEN_BYTES = 8
@@ -132,6 +134,15 @@ _EMPTY_RUN = _RunTotals(entries_json="[]", exact_replies=0)
 def counts_for(owner: str, account: str) -> bool:
     """Return whether the entries of `owner` may be the spend of the node that uses `account`."""
     return owner == account or WHOLE_NODE in (owner, account)
+
+
+def check_reply_fits(payload_bytes: int) -> None:
+    """Raise ValueError if a ledger could not store a reply. Call it before the spend."""
+    if payload_bytes > MAX_REPLY_BYTES:
+        raise ValueError(
+            f"the reply would have {payload_bytes:,} bytes, and a ledger stores at most "
+            f"{MAX_REPLY_BYTES:,}. Lower mvu-bits, set mvu-max-bytes, or train fewer parameters."
+        )
 
 
 def read_ledger(path: PathLike) -> Accounts:
