@@ -3,6 +3,7 @@ import os
 import sys
 import tempfile
 import time
+import uuid
 from collections import Counter
 from itertools import count
 from types import SimpleNamespace
@@ -31,7 +32,16 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True, scope="session")
 def private_cache(tmp_path_factory):
     os.environ["FLWR_MVU_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    os.environ["FLWR_MVU_CHECKPOINTS"] = str(tmp_path_factory.mktemp("checkpoints"))
     os.environ.pop("FLWR_MVU_DATA", None)
+
+
+@pytest.fixture(autouse=True)
+def checkpoints(tmp_path_factory, monkeypatch):
+    """Each test's own folder for default checkpoints. It exists once a run has written to it."""
+    folder = tmp_path_factory.getbasetemp() / f"checkpoints-{uuid.uuid4().hex}"
+    monkeypatch.setenv("FLWR_MVU_CHECKPOINTS", str(folder))
+    return folder
 
 
 @pytest.fixture(scope="session")

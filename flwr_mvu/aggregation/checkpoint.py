@@ -31,12 +31,18 @@ class Checkpoint:
         The JSON, always in the form of the current version.
     arrays : dict
         Groups of named arrays, such as "model" and "answers".
+    is_default : bool
+        Whether the library has chosen the path, and not the app.
+    awaits_path : bool
+        Whether it gets a path as soon as a node shows a ledger.
     """
 
     def __init__(self, path: PathLike | None) -> None:
         self._path = Path(path).expanduser() if path else None
         self.state: dict[str, Any] = {}
         self.arrays: dict[str, dict[Any, np.ndarray]] = {}
+        self.is_default = False
+        self.awaits_path = False
         self._stamp: bytes | None = None
         """Random bytes that are new with each save, as this run last read or wrote them."""
 
@@ -44,6 +50,20 @@ class Checkpoint:
     def path(self) -> Path | None:
         """Where the file is. A trial has none."""
         return None if is_trial() else self._path
+
+    @property
+    def may_be_saved(self) -> bool:
+        """Whether `state` and `arrays` must be kept up to date."""
+        return bool(self.path) or self.awaits_path
+
+    def use_default(self, path: Path | None) -> None:
+        """Use a file that the library has chosen. None leaves that file, and forgets its state."""
+        self._path = path
+        self._stamp = None
+        self.is_default = path is not None
+        if path is None:
+            self.state = {}
+            self.arrays = {}
 
     def load(self) -> bool:
         """Read the file, and return whether there is one.
@@ -57,14 +77,11 @@ class Checkpoint:
             return False
         with _opened(self.path) as file:
             self._stamp = _stamp_of(file)
-            self.state = json.loads(file["state"].tobytes())
-            version = self.state["version"]
-            if version not in range(1, VERSION + 1):
-                raise ValueError(f"it has version {version}, which needs a later flwr-mvu")
+            self.state = _state_in(file)
             self.arrays = {}
             for group, names in self.state["names"].items():
                 self.arrays[group] = {name: file[f"{group}.{i}"] for i, name in enumerate(names)}
-            if version < VERSION:
+            if self.state["version"] < VERSION:
                 migrate(self.state, self.arrays)
         return True
 
@@ -84,7 +101,7 @@ class Checkpoint:
         stamp = secrets.token_bytes(_STAMP_BYTES)
         members = self._members(stamp)
         try:
-            with atomic_write(self.path) as file:
+            with atomic_write(self.path, private=self.is_default) as file:
                 np.savez(file, **members)  # type: ignore[arg-type]
         except OSError as error:
             raise OSError(
@@ -109,7 +126,7 @@ class Checkpoint:
     def _members(self, stamp: bytes) -> dict[str, np.ndarray]:
         """Return the archive's members. Arrays are numbered, as not every name suits an archive."""
         names = {group: list(arrays) for group, arrays in self.arrays.items()}
-        state = json.dumps(self.state | {"version": VERSION, "names": names})
+        state = json.dumps(self.state | {"version": VERSION, "names": names}, default=dict)
         members = {
             "state": np.frombuffer(state.encode(), np.uint8),
             "stamp": np.frombuffer(stamp, np.uint8),
@@ -118,6 +135,19 @@ class Checkpoint:
             for index, array in enumerate(arrays.values()):
                 members[f"{group}.{index}"] = array
         return members
+
+
+def read_state(path: Path) -> dict[str, Any]:
+    """Return a checkpoint's JSON as it is stored, without reading its arrays."""
+    with _opened(path) as file:
+        return _state_in(file)
+
+
+def _state_in(file: NpzFile) -> dict[str, Any]:
+    state: dict[str, Any] = json.loads(file["state"].tobytes())
+    if state["version"] not in range(1, VERSION + 1):
+        raise ValueError(f"it has version {state['version']}, which needs a later flwr-mvu")
+    return state
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from flwr_mvu.aggregation.failures import FailureTracker
 from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.link import Link, Reply
 from flwr_mvu.aggregation.readiness import Interrupted
+from flwr_mvu.aggregation.resumption import Resumption, learn_tokens_of_open_sums
 from flwr_mvu.aggregation.sampling import NodeSampling
 from flwr_mvu.aggregation.training import Training
 from flwr_mvu.arrays.selection import ArraySelection
@@ -24,7 +25,7 @@ from flwr_mvu.files import PathLike
 from flwr_mvu.log import log_once, logger
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import Settings, fixed_on_resume
-from flwr_mvu.protocol.messages import Request
+from flwr_mvu.protocol.messages import QUERY, TRAIN, Request
 from flwr_mvu.queries.columns import Column
 from flwr_mvu.queries.outputs import measures_for
 from flwr_mvu.queries.query import Query
@@ -75,6 +76,8 @@ class Driver:
     ----------
     measures
         What a private evaluation measures. By default the model is a classifier.
+    resumption
+        Without a `checkpoint`, it keeps a default one for a run that has been given an identity.
     """
 
     def __init__(
@@ -91,6 +94,7 @@ class Driver:
         if not repeats_requests:
             self.journal.registry.run = ""
         self.checkpoint = self.journal.checkpoint
+        self.resumption = Resumption(self.journal)
         self.spending = self.journal.spending
         self.training = Training(self.spending, selection or ArraySelection())
         self.failures = FailureTracker(self.spending)
@@ -98,6 +102,8 @@ class Driver:
         self._aggregator = Aggregator(self.journal, allows_noisy=allows_noisy)
         self._units_on_a_node: float | None = None
         """As the last statistics have found it."""
+        self._asked: set[str] = set()
+        """The keys of the statistics that this driver has returned."""
 
     @classmethod
     def from_settings(
@@ -164,19 +170,47 @@ class Driver:
         self.failures = FailureTracker(self.spending)
 
     @contextmanager
-    def running(self, *, ends_run: bool = True) -> Iterator[None]:
+    def running(
+        self,
+        message_type: str = TRAIN,
+        identity: Mapping[str, str] | None = None,
+        *,
+        ends_run: bool = True,
+    ) -> Iterator[None]:
         """Load the checkpoint. Free the nodes' reserved budget if the block fails or ends the run.
 
         After a KeyboardInterrupt the reservation stays, for the run that resumes.
+
+        Parameters
+        ----------
+        message_type : str
+            A type of message that the app handles, for the hellos that a resumed run needs.
+        identity : dict, optional
+            What training adds to `resumption.identity`.
+        ends_run : bool
+            False if more is to follow the block.
         """
-        self.journal.load()
-        try:
-            yield
-        except Exception:
-            self._aggregator.release()
-            raise
-        if ends_run:
-            self._aggregator.release()
+        aggregator = self._aggregator
+        link = aggregator.link
+        min_nodes = max(aggregator.readiness.min_nodes, 1)
+        with self.resumption.running(link, message_type, min_nodes, identity or {}):
+            self.journal.load()
+            try:
+                learn_tokens_of_open_sums(self.journal, link, message_type)
+                yield
+            except Exception:
+                aggregator.release()
+                if not self._has_paid_work():
+                    self.resumption.discard()
+                raise
+            finally:
+                self.resumption.holds_paid_work = self._has_paid_work()
+            if ends_run:
+                aggregator.release()
+
+    def _has_paid_work(self) -> bool:
+        has_results = bool(self.journal.answers) or self.failures.has_trained
+        return self.resumption.has_file and (has_results or self.resumption.holds_paid_work)
 
     def note_progress(self, finished_rounds: int) -> None:
         """Have nodes that join from here on reserve only the rounds that are left."""
@@ -221,10 +255,14 @@ class Driver:
         query = Columns(columns, counts_itself=plan.unit == CLIENT)
         self._check_question_is_planned(query)
         self.spending.check_training_will_fit()
-        with self.running(ends_run=False):
+        with self.running(QUERY, ends_run=False):
+            self._check_question_is_planned(query)  # A resumed run has more answers by now.
             answer = self.ask(query, STATISTICS)
             if answer is None:
                 raise RuntimeError("flwr-mvu: the budget has no room to ask again for statistics.")
+            self._asked.add(answer_key(STATISTICS, None, to_text(query)))
+            if self._is_done_with_statistics():
+                self.resumption.finish()
         statistics: Statistics = answer.estimate()
         statistics.epsilon = self.spending.metrics()["mvu-epsilon"]
         if statistics.count.low:
@@ -234,6 +272,12 @@ class Driver:
             self._units_on_a_node = None
             logger.warning(_MAY_BE_EMPTY, "statistics' sum")
         return statistics
+
+    def _is_done_with_statistics(self) -> bool:
+        """Return whether the app has had all its questions, and no training is to follow them."""
+        has_had_all = len(self._asked) >= self.plan.shares[STATISTICS].reports
+        is_all_of_the_plan = self.plan.shares.keys() == {STATISTICS}
+        return has_had_all and (is_all_of_the_plan or self.resumption.finished_runs > 0)
 
     def _check_question_is_planned(self, query: Columns) -> None:
         self.journal.load()
@@ -258,6 +302,8 @@ class Driver:
         """
         if self.failures.is_hopeless:
             return None
+        if self.resumption.has_file and not self.checkpoint.awaits_path:
+            self.resumption.finish()  # After its statistics, the app runs a loop of its own.
         return self._begin(self.training.query, TRAINING, number, sampling)
 
     def finish_training(self, replies: Iterable[Reply]) -> RoundMean:

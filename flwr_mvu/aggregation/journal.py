@@ -5,6 +5,7 @@ from typing import Any
 
 from flwr_mvu.aggregation.answers import Answer
 from flwr_mvu.aggregation.checkpoint import Checkpoint
+from flwr_mvu.aggregation.kept_runs import IDENTITY
 from flwr_mvu.aggregation.nodes import NodeRegistry
 from flwr_mvu.aggregation.spending import Spending
 from flwr_mvu.files import PathLike
@@ -38,8 +39,8 @@ class Journal:
         self._settings = dict(settings or {})
         self._is_loaded = False
 
-    def load(self) -> None:
-        """Take up the checkpoint if there is one. Later calls do nothing.
+    def load(self, *, again: bool = False) -> None:
+        """Take up the checkpoint if there is one. Later calls do nothing, unless `again` is set.
 
         Raises
         ------
@@ -47,7 +48,7 @@ class Journal:
             If it is damaged, or is from a run with other settings.
         """
         checkpoint = self.checkpoint
-        if not self._is_loaded and checkpoint.load():
+        if (again or not self._is_loaded) and checkpoint.load():
             self.registry.run = checkpoint.state["run"]
             self.registry.tokens = checkpoint.state["tokens"]
             if checkpoint.state["is_unspent"]:  # Then it binds nobody to its settings.
@@ -62,6 +63,8 @@ class Journal:
         checkpoint = self.checkpoint
         if not checkpoint.path:
             return
+        if not checkpoint.is_default:  # A file that an app has named is never resumed unasked.
+            checkpoint.state.pop(IDENTITY, None)
         checkpoint.state |= self.spending.to_json()
         checkpoint.state |= {
             "is_unspent": self.spending.is_unspent,

@@ -75,6 +75,9 @@ class RoundLoop:
         if resumed_rounds and self._finished_rounds == resumed_rounds:
             has_new_sums = driver.sums_closed > sums_before
             self._snapshots.check_stored_result(origin, resumed_rounds, has_new_sums=has_new_sums)
+        has_given_up = driver.failures.is_hopeless and self._finished_rounds < num_rounds
+        if not (driver.failures.is_interrupted or has_given_up):
+            driver.resumption.finish()
         return self._result
 
     def _run_rounds(self, num_rounds: int, origin: dict[str, str]) -> None:

@@ -15,12 +15,13 @@ from flwr.serverapp.strategy import FedAvg, Result
 from flwr_mvu.aggregation.driver import Driver
 from flwr_mvu.files import atomic_write
 from flwr_mvu.flower.records import replaced, view_arrays
+from flwr_mvu.flower.server.identity import WITHOUT_BEARING_ON_A_RESULT
 from flwr_mvu.flower.server.supported import optimiser_state
 from flwr_mvu.log import logger
 from flwr_mvu.queries.update import Arrays
 
 _FIRST_MODEL = "first model"
-_WITHOUT_BEARING_ON_A_RESULT = ("train_config's server-round", "output", "timeout")
+_OF_TRAIN_CONFIG = "train_config's "
 _HISTORIES = ("train_metrics_clientapp", "evaluate_metrics_clientapp", "evaluate_metrics_serverapp")
 
 
@@ -52,7 +53,7 @@ class Snapshots:
     def take(self, finished_rounds: int) -> None:
         """Put the current state into the checkpoint, for its next save."""
         checkpoint = self._checkpoint
-        if not checkpoint.path:
+        if not checkpoint.may_be_saved:
             return
         checkpoint.arrays = {"model": view_arrays(self._result.arrays)}
         for name in optimiser_state(self._inner):
@@ -61,10 +62,7 @@ class Snapshots:
                 is_named = isinstance(arrays, dict)
                 checkpoint.arrays[name] = dict(arrays if is_named else enumerate(arrays))
 
-        metrics = {}
-        for name in _HISTORIES:
-            history = getattr(self._result, name)
-            metrics[name] = {number: dict(record) for number, record in history.items()}
+        metrics = {name: dict(getattr(self._result, name)) for name in _HISTORIES}
         changed = {}
         for owner, numbers in self._numbers().items():
             changed[owner] = dict(numbers.items() - self._first_numbers[owner].items())
@@ -112,20 +110,19 @@ class Snapshots:
     def origin(self, num_rounds: int, app_settings: Mapping[str, object]) -> dict[str, str]:
         """Return what a result follows from, beside the settings that a resumed run must keep.
 
-        Call it before `restore`, while the result holds the first model.
+        Call it before `restore`, while the result holds the first model. A default checkpoint has
+        none, as its identity has decided whose it is.
         """
-        if not self._checkpoint.path:
+        if self._checkpoint.is_default or not self._checkpoint.path:
             return {}
         origin = {}
         for name, value in self._first_numbers["strategy"].items():
             if not name.startswith("_"):
                 origin[name] = repr(value)
         for key, setting in self._train_config.items():
-            origin[f"train_config's {key}"] = repr(setting)
+            origin[f"{_OF_TRAIN_CONFIG}{key}"] = repr(setting)
         for key, app_setting in app_settings.items():
             origin[key] = repr(app_setting)
-        for name in _WITHOUT_BEARING_ON_A_RESULT:
-            origin.pop(name, None)
 
         digest = hashlib.sha256()
         for array in self._result.arrays.values():
@@ -156,7 +153,12 @@ class Snapshots:
         """
         checkpoint = self._checkpoint
         stored = checkpoint.state.get("origin") or origin
-        changed = {name for name in stored | origin if stored.get(name) != origin.get(name)}
+        changed = {
+            name
+            for name in stored | origin
+            if stored.get(name) != origin.get(name)
+            and name.removeprefix(_OF_TRAIN_CONFIG) not in WITHOUT_BEARING_ON_A_RESULT
+        }
         if has_new_sums:
             changed.discard(_FIRST_MODEL)
         ending = "was cut short" if self._driver.failures.is_interrupted else "had finished"
@@ -174,7 +176,7 @@ class Snapshots:
 
     def _restore_metrics(self, histories: Mapping[str, Mapping[str, Any]]) -> None:
         for name, history in histories.items():
-            records = {int(number): MetricRecord(record) for number, record in history.items()}
+            records = {int(number): MetricRecord(dict(each)) for number, each in history.items()}
             setattr(self._result, name, records)
         rounds = self._result.train_metrics_clientapp.values()
         self._driver.failures.has_trained = any(metrics["mvu-payloads"] for metrics in rounds)
