@@ -51,10 +51,10 @@ def checkpoint_folder() -> Path:
     return Path(all_states) / "flwr-mvu" / "checkpoints"
 
 
-def kept_runs() -> list[KeptRun]:
-    """Return the folder's runs, the one that was saved last first. Nothing is written."""
+def kept_runs(folder: Path | None = None) -> list[KeptRun]:
+    """Return the runs in this or the usual folder, the last saved first. Nothing is written."""
     saved_at = {}
-    for path in checkpoint_folder().glob("*.npz"):
+    for path in (folder or checkpoint_folder()).glob("*.npz"):
         try:
             modified = path.stat().st_mtime_ns
             state = read_state(path)
