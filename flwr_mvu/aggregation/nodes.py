@@ -6,7 +6,7 @@ this protocol, and has the token of its ledger and its key for a secure sum.
 
 import secrets
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from flwr_mvu.aggregation.link import Link, Reply
@@ -60,6 +60,8 @@ class NodeRegistry:
         The profile of each node that is ready for the whole plan, by its id.
     refusing : dict
         Why each node that has failed its hello is left out, by its id.
+    on_ledger : callable or None
+        Is called whenever a node shows a ledger, before that node reserves or spends anything.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -69,6 +71,7 @@ class NodeRegistry:
         self.ready: dict[int, Profile] = {}
         self.refusing: dict[int, FailedHello] = {}
         self.reliability = Reliability(is_secure=plan.is_secure)
+        self.on_ledger: Callable[[], None] | None = None
         self._plan = plan
         self._names: dict[int, str] = {}
         self._verified: dict[int, Profile] = {}
@@ -244,6 +247,8 @@ class NodeRegistry:
             self.refusing[reply.node] = FailedHello(cause, reply.error)
             if reply.error and not refusals.will_repeat(reply.error):
                 self._with_passing_errors.add(reply.node)
+        if self.on_ledger and any(profile["ledger"] for profile in profiles.values()):
+            self.on_ledger()
         return profiles
 
     def _fault_of(self, reply: Reply) -> str:
