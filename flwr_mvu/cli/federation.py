@@ -61,13 +61,40 @@ def remove(
 ) -> None:
     """Shut sites out. A running federation drops them at once.
 
-    Afterwards, send every other site the new members.txt.
+    Afterwards, send every other site the new members.txt, and lower num-nodes. The other sites need
+    not approve again.
     """
     from flwr_mvu.deploy.coordinator.federation import Federation
 
     opened = Federation(folder)
     opened.remove(names)
     _show_members(opened)
+
+
+@federation.command()
+def move(
+    folder: Folder,
+    host: Annotated[
+        str | None, typer.Option(help="The new name or IPv4 address. Default: the present one.")
+    ] = None,
+    port: Annotated[
+        int | None, typer.Option(help="The new port. Default: the present one.")
+    ] = None,
+) -> None:
+    """Give a stopped federation another host or port. Its sites, keys and checkpoints stay.
+
+    For another machine, copy the whole folder there first. Afterwards, send every site the new
+    invitation.toml, for flwr-mvu node move.
+    """
+    from flwr_mvu.deploy.coordinator.federation import Federation
+
+    if host is None and port is None:
+        raise ValueError("Give --host, --port or both.")
+    opened = Federation(folder)
+    old = opened.invitation
+    opened.move(old.host if host is None else host, old.port if port is None else port)
+    print(f"The federation will listen on {opened.invitation.address}.")
+    print(f"Send each site {opened.invitation_file}, for flwr-mvu node move.")
 
 
 @federation.command()

@@ -56,9 +56,15 @@ def new(
     from flwr_mvu.check.first_look import first_look
     from flwr_mvu.deploy.bundles import parse_config
     from flwr_mvu.deploy.cards import Invitation
-    from flwr_mvu.deploy.node.site import SETTINGS_FILE, NodeFolder, node_config_for
+    from flwr_mvu.deploy.node.site import (
+        SETTINGS_FILE,
+        NodeFolder,
+        node_config_for,
+        refuse_mangled_paths,
+    )
 
     config = node_config_for(epsilon, data, person) | parse_config("--node-config", node_config)
+    refuse_mangled_paths(config)
     invited = Invitation.read(invitation)
     if data:
         config |= first_look(config, folder / SETTINGS_FILE)
@@ -96,6 +102,26 @@ def join(
 
 
 @node.command()
+def move(
+    folder: Folder,
+    invitation: Annotated[Path, typer.Argument(help="The coordinator's new invitation.toml.")],
+) -> None:
+    """Follow the federation to another host or port. Then start the node again.
+
+    Its keys, ledger and approvals stay. An invitation of another federation is refused.
+    """
+    from flwr_mvu.deploy.cards import Invitation
+    from flwr_mvu.deploy.folders import is_running
+    from flwr_mvu.deploy.node.site import NodeFolder
+
+    site = NodeFolder(folder)
+    site.move(Invitation.read(invitation))
+    print(f"The node {site.settings.name} will connect to {site.invitation.address}.")
+    if is_running(site.folder):
+        print("It is running with the old address. Stop it, and start it again.")
+
+
+@node.command()
 def start(folder: Folder) -> None:
     """Run the node until it is stopped. It refuses every run that is not approved.
 
@@ -121,7 +147,8 @@ def approve(
     """Review an app with its settings, and let it run on this node.
 
     You see what will be asked, what it costs, and what would be left. An approval covers these very
-    files with these very settings, and allows their epsilon once, however often they are run.
+    files with these very settings, and allows their epsilon once, however often they are run. It
+    also serves a run that differs only in num-nodes, min-nodes, timeout, output or mvu-checkpoint.
 
     A study brings no code. The node answers it from a copy of the table that it takes here. To use
     a newer export, approve again.
@@ -146,7 +173,7 @@ def withdraw(folder: Folder, app: AppOrId, run_config: RunConfigOption = None) -
     from flwr_mvu.deploy.node.site import NodeFolder
 
     site = NodeFolder(folder)
-    site.withdraw(site.find_app(app, run_config).id)
+    site.withdraw(site.approved_form(site.find_app(app, run_config)).id)
     print("Withdrawn.")
 
 

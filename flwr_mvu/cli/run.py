@@ -32,14 +32,14 @@ def run(
     """Run an app to its end, in a simulation or on a federation's real nodes.
 
     It shows the rounds and any site that is not connected. Ctrl-C stops the run. The command exits
-    with an error if the run fails, if flwr-mvu logs an error in it, or if a site has not approved
-    it.
+    with an error if the run fails, if flwr-mvu logs an error in it, or if fewer sites have approved
+    it than its num-nodes or min-nodes.
 
     A simulation needs the extra "simulation". Its Flower and Ray stay on loopback, and end with the
     command. For a study, it first shows the findings in each site's file.
 
-    On a federation, the sites refuse an app until they have approved it. A study, or an app with
-    mvu-checkpoint, resumes by itself if the SuperLink goes down.
+    On a federation, the sites refuse an app until they have approved it. If the SuperLink goes
+    down, the run resumes by itself from its checkpoint.
     """
     from flwr_mvu.deploy import study
     from flwr_mvu.deploy.bundles import Bundle, parse_overrides

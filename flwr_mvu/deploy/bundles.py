@@ -4,13 +4,13 @@ A bundle comes from a party that the node does not trust, so it is bounded and c
 read. Only `load_component` runs any of it.
 """
 
+import codecs
 import hashlib
 import importlib
 import io
 import json
 import re
 import sys
-import tomllib
 import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,10 +22,15 @@ from typing import Any
 from flwr_mvu.deploy import adapter
 from flwr_mvu.deploy.adapter import Config
 from flwr_mvu.deploy.study import STUDY_CLIENT_APP, refuse_stray_settings
+from flwr_mvu.files import read_text
+from flwr_mvu.toml_text import BACKSLASH_CURE, parse_toml
 
 MAX_BUNDLE_BYTES = 10 * 2**20
 MAX_UNPACKED_BYTES = 2**27
 MAX_CONFIG_BYTES = 2**20
+MAX_FILES = 10_000
+COORDINATORS_KEYS = ("num-nodes", "min-nodes", "timeout", "output", "mvu-checkpoint")
+"""The settings that say how many sites the server awaits, for how long, and where it writes."""
 SHORT_ID_DIGITS = 12
 """So many of an id's digits are shown to people, and suffice to name an app."""
 
@@ -33,6 +38,7 @@ _PROJECT = "pyproject.toml"
 _FLOWERS_OWN_FOLDER = ".info/"
 _LONGEST_NAME = 200
 _COMPILED_SUFFIXES = (".pyc", ".pyd", ".so")
+_BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _KEY_AND_VALUE = re.compile(r"""[^\s=]+=('[^']*'|"[^"]*"|\S+)""")
 
 
@@ -41,20 +47,24 @@ def parse_config(option: str, text: str) -> Config:
 
     `option` is the command's option that gave the text, for an error to name.
     """
-    if not text.endswith(".toml"):
-        dropped = _KEY_AND_VALUE.sub("", text).split()
-        if dropped:
-            raise ValueError(
-                f"Flower would drop {' '.join(dropped)!r} from {option} without a word. Write "
-                "key=value, with no spaces around the equals sign and with text in quotes."
-            )
+    if text.endswith(".toml"):
+        try:
+            return adapter.flat_config(parse_toml(read_text(text, max_bytes=MAX_CONFIG_BYTES)))
+        except (OSError, ValueError) as error:
+            raise ValueError(f"Cannot read {text}, which {option} names: {error}") from None
+
+    dropped = _KEY_AND_VALUE.sub("", text).split()
+    if dropped:
+        raise ValueError(
+            f"Flower would drop {' '.join(dropped)!r} from {option} without a word. Write "
+            "key=value, with no spaces around the equals sign and with text in quotes."
+        )
     try:
         return adapter.parse_pairs(text)
     except Exception as error:
-        raise ValueError(
-            f"Flower cannot read {option}: {error.__cause__ or error}. Give key=value pairs with "
-            "text in quotes, or a TOML file in UTF-8 without a byte-order mark."
-        ) from error
+        cure = BACKSLASH_CURE if "\\" in text else "Give key=value pairs with text in quotes."
+        cause = error.__cause__ or error
+        raise ValueError(f"Flower cannot read {option}: {cause}. {cure}") from error
 
 
 def parse_overrides(given: Sequence[str] | None) -> Config:
@@ -74,10 +84,22 @@ def load_component(reference: str, folder: Path | None) -> Any:
 
 
 def project_in(folder: Path) -> Path:
-    """Return the path of an app's pyproject.toml, or raise if the folder has none."""
+    """Return the path of an app's pyproject.toml, or raise if it has none that Flower can parse."""
     path = folder / _PROJECT
     if not path.is_file():
         raise ValueError(f"{folder} holds no {_PROJECT}. Give the folder of a Flower app.")
+    if path.stat().st_size > MAX_CONFIG_BYTES:
+        raise ValueError(f"{path} is larger than the limit of {MAX_CONFIG_BYTES:,} bytes.")
+    data = path.read_bytes()
+    cure = "Flower reads only UTF-8 without a byte-order mark (BOM), so save it as that."
+    if data.startswith(_BYTE_ORDER_MARKS):
+        raise ValueError(f"{path} begins with a byte-order mark. {cure}")
+    try:
+        parse_toml(data.decode())
+    except UnicodeDecodeError:
+        raise ValueError(f"{path} is not in UTF-8. {cure}") from None
+    except ValueError as error:
+        raise ValueError(f"Flower would refuse {path}: {error}") from None
     return path
 
 
@@ -146,6 +168,23 @@ class Bundle:
         config = json.dumps(self.config, sort_keys=True).encode()
         return hashlib.sha256(content_digest + config).hexdigest()
 
+    @cached_property
+    def terms(self) -> str:
+        """A hash of all that the id covers, but for the values of `COORDINATORS_KEYS`."""
+        project = _project_of(self.content, self.overrides)
+        app = project["tool"]["flwr"]["app"]
+        defaults = adapter.flat_config(app.pop("config", {}))
+        settings = [
+            [(key, value) for key, value in config.items() if key not in COORDINATORS_KEYS]
+            for config in (defaults, self.config)
+        ]
+        files = {
+            name: hashlib.sha256(data).hexdigest()
+            for name, data in self.files().items()
+            if name != _PROJECT
+        }
+        return hashlib.sha256(repr((project, settings, files)).encode()).hexdigest()
+
     @property
     def short_id(self) -> str:
         return self.id[:SHORT_ID_DIGITS]
@@ -181,7 +220,7 @@ def _project_of(content: bytes, overrides: Config) -> Config:
         size = archive.getinfo(_PROJECT).file_size + len(repr(overrides))
         if size > MAX_CONFIG_BYTES:
             raise ValueError(f"its settings have more than {MAX_CONFIG_BYTES:,} bytes")
-        return tomllib.loads(_read_member(archive, _PROJECT).decode())
+        return parse_toml(_read_member(archive, _PROJECT).decode())
 
 
 def _open_checked(content: bytes) -> zipfile.ZipFile:
@@ -190,6 +229,8 @@ def _open_checked(content: bytes) -> zipfile.ZipFile:
         raise ValueError(f"it has more than {MAX_BUNDLE_BYTES:,} bytes")
     archive = zipfile.ZipFile(io.BytesIO(content))
     members = archive.infolist()
+    if len(members) > MAX_FILES:
+        raise ValueError(f"it has more than {MAX_FILES:,} files")
     if sum(member.file_size for member in members) > MAX_UNPACKED_BYTES:
         raise ValueError(f"it unpacks to more than {MAX_UNPACKED_BYTES:,} bytes")
     if any(member.compress_type > zipfile.ZIP_DEFLATED for member in members):

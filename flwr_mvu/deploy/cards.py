@@ -11,6 +11,7 @@ from collections.abc import Collection
 from typing import Annotated
 
 from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from pydantic import AfterValidator, Field
@@ -46,7 +47,10 @@ def checked_host(host: str) -> str:
 
 def load_node_key(text: str) -> ec.EllipticCurvePublicKey:
     """Return the public key in a line of OpenSSH's format."""
-    key = serialization.load_ssh_public_key(text.encode())
+    try:
+        key = serialization.load_ssh_public_key(text.encode())
+    except (ValueError, UnsupportedAlgorithm, NotImplementedError):
+        raise ValueError("it is no whole key in OpenSSH's format") from None
     if not isinstance(key, ec.EllipticCurvePublicKey):
         raise ValueError("it is no ECDSA key")
     return key
@@ -62,7 +66,10 @@ def _normalised_certificate(text: str) -> str:
     """Return a certificate without the spaces that a mail adds, so that its fingerprint holds."""
     lines = [line.strip() for line in text.splitlines()]
     normalised = "".join(f"{line}\n" for line in lines if line)
-    x509.load_pem_x509_certificate(normalised.encode())
+    try:
+        x509.load_pem_x509_certificate(normalised.encode())
+    except (ValueError, x509.InvalidVersion):
+        raise ValueError("it is no whole certificate") from None
     return normalised
 
 

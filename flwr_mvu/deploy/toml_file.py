@@ -1,7 +1,6 @@
 """The TOML files of a deployment, which people edit by hand and pass on by mail."""
 
 import re
-import tomllib
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
@@ -10,6 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from flwr_mvu.deploy.adapter import flat_config
 from flwr_mvu.files import atomic_write, read_text
+from flwr_mvu.toml_text import parse_toml
 
 VERSION = 1
 _MAX_BYTES = 2**16
@@ -55,9 +55,20 @@ class TomlFile(_Versioned):
                 raise ValueError(f"{path} has version {version}. Upgrade flwr-mvu.")
             return cls.model_validate(table)
         except ValidationError as error:
-            first = error.errors()[0]
-            cause = f"{first['loc'][0]}: {first['msg']}"
+            cause = cls._cause_of(error)
             raise ValueError(f"{path} is not {cls.description}, or is damaged ({cause}).") from None
+
+    @classmethod
+    def _cause_of(cls, error: ValidationError) -> str:
+        """Return the first fault. An unknown key goes first, as it often explains a missing one."""
+        faults = error.errors()
+        for fault in faults:
+            if fault["type"] == "extra_forbidden":
+                known = ", ".join(str(field.alias) for field in cls.model_fields.values())
+                kind = "table" if isinstance(fault["input"], dict) else "key"
+                return f"it has the unknown {kind} {fault['loc'][0]!r:.60}. Its keys are {known}"
+        first = faults[0]
+        return f"{first['loc'][0]}: {first['msg'].removeprefix('Value error, ')}"
 
     def write(self, path: Path) -> None:
         """Write the file whole, or not at all."""
@@ -74,7 +85,7 @@ def _parse(text: str) -> dict[str, Any]:
         if line.startswith(_CODE_FENCE):
             line = ""  # The parser's errors keep the file's line numbers.
         lines.append(_BEFORE_THE_FIRST_QUOTE.sub(_with_plain_spaces, line))
-    return tomllib.loads("\n".join(lines))
+    return parse_toml("\n".join(lines))
 
 
 def _with_plain_spaces(found: re.Match[str]) -> str:

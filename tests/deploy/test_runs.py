@@ -1,16 +1,21 @@
 """A run's fate follows from Flower's status and the run's errors, whatever its log says."""
 
 import logging
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
+from flwr.app import Message, RecordDict
 
 from flwr_mvu.deploy.adapter import RegisteredNode, RunOutcome
 from flwr_mvu.deploy.bundles import Bundle
+from flwr_mvu.deploy.coordinator.attendance import Attendance
 from flwr_mvu.deploy.coordinator.runs import RunFailed, follow, run_on
 from flwr_mvu.flower.adapter import set_identity
+from flwr_mvu.flower.records import refusal_reply
 from flwr_mvu.flower.server import error_file
 from flwr_mvu.log import log_once, logger
+from flwr_mvu.protocol.refusals import Refusal, RefusalCode
 from tests.deploy.helpers import NOT_APPROVED, STUDY, federation_in
 
 RUN = 5
@@ -23,6 +28,10 @@ def superlink(log="", status="completed", nodes=()):
         outcomes=lambda: {RUN: RunOutcome(status, "Out of memory.")},
         nodes=lambda: nodes,
     )
+
+
+def node(node_id, name, status):
+    return RegisteredNode(node_id, name, "", status)
 
 
 @pytest.fixture
@@ -76,3 +85,41 @@ def test_sites_go_by_their_names_and_absent_ones_are_named_once(tmp_path, monkey
     ]
     with pytest.raises(ValueError, match="the run needs 3"):
         run_on(federation, Bundle.build(STUDY, {"num-nodes": "3"}), lines.append)
+
+
+def test_a_failure_names_who_is_missing_also_by_the_id_of_an_earlier_superlink(
+    tmp_path, monkeypatch
+):
+    federation = federation_in(tmp_path, sites=2).federation
+    bundle = Bundle.build(STUDY, {"num-nodes": 2})
+    earlier = superlink(nodes=[node(10**12, "south", "online")])
+    monkeypatch.setattr(federation, "control", lambda: earlier)
+    run_on(federation, bundle, print)
+
+    later = superlink(f"It lacks {10**12}.\n", "failed", [node(10**13, "south", "offline")])
+    monkeypatch.setattr(federation, "control", lambda: later)
+    with pytest.raises(RunFailed, match=r"\nNot connected: south\.\n"):
+        run_on(federation, bundle, (lines := []).append)
+    assert "It lacks south.\n" in lines
+
+
+@pytest.mark.parametrize(("wanted", "is_good"), [(1, True), (2, False)])
+def test_a_site_without_an_approval_fails_only_a_run_that_needs_it(
+    wanted, is_good, tmp_path, monkeypatch
+):
+    federation = federation_in(tmp_path, sites=2).federation
+    control = superlink(nodes=[node(10**12, "north", "online"), node(10**13, "south", "online")])
+    monkeypatch.setattr(federation, "control", lambda: control)
+    set_identity(RUN, 1)
+    to_north, to_south = (Message(RecordDict(), each, "query") for each in (10**12, 10**13))
+    attendance = Attendance(federation.run_errors)
+    attendance.note(Message(RecordDict(), reply_to=to_north))
+    attendance.note(refusal_reply(to_south, Refusal.of(RefusalCode.NOT_APPROVED)))
+
+    lines = []
+    failure = pytest.raises(RunFailed, match=f"south: {NOT_APPROVED} .* lower num-nodes")
+    with nullcontext() if is_good else failure:
+        run_on(federation, Bundle.build(STUDY, {"num-nodes": wanted}), lines.append)
+    named = ["flwr-mvu: without an approval for all or part of the run: south.\n"]
+    assert lines == named * is_good
+    assert attendance.take(RUN) == (set(), set())

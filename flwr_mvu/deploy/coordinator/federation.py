@@ -4,14 +4,15 @@ The commands change this folder, and a running server follows it. So they need n
 """
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from flwr_mvu import checks
 from flwr_mvu.deploy.adapter import Control, Unreachable
 from flwr_mvu.deploy.cards import HIGHEST_PORT, Card, Invitation, checked_host
 from flwr_mvu.deploy.coordinator import certificates
-from flwr_mvu.deploy.folders import is_running, new_folder
+from flwr_mvu.deploy.folders import is_running, new_folder, only_process
 from flwr_mvu.files import atomic_write, require_private
 
 _INVITATION = "invitation.toml"
@@ -28,10 +29,12 @@ class Federation:
         self.certificate = self.folder / _CERTIFICATE
         self.invitation_file = self.folder / _INVITATION
         self.members_file = self.folder / "members.txt"
+        self.checkpoints = self.folder / "checkpoints"
         self.logs = self.folder / "logs"
         self.run_errors = self.logs / "errors"
         """The folder in which a run's errors wait for the command that follows it."""
         self._cards = self.folder / "sites"
+        self._ids_file = self.folder / "node-ids.json"
         self._address_file = self.folder / "superlink.json"
 
         if not self.authority.is_file():
@@ -53,6 +56,15 @@ class Federation:
             certificates.write_server(draft / _CERTIFICATE, draft / _AUTHORITY, host)
             Invitation(host=host, port=port, authority=authority).write(draft / _INVITATION)
         return cls(folder)
+
+    def move(self, host: str, port: int) -> None:
+        """Listen at another address from the next start on. The authority and the sites stay."""
+        checked_host(host)
+        checks.integer("--port", port, low=1, high=HIGHEST_PORT)
+        with only_process(self.folder):
+            self.invitation = Invitation(host=host, port=port, authority=self.invitation.authority)
+            self.renew()
+            self.invitation.write(self.invitation_file)
 
     def renew(self) -> None:
         """Replace the server's key and certificate. Sites trust the authority, which stays."""
@@ -90,6 +102,20 @@ class Federation:
         for name in names:
             self._card_file(name).unlink(missing_ok=True)
         self._write_members(self.sites().values())
+
+    def names_by_id(self, current: Mapping[str, str]) -> dict[str, str]:
+        """Remember the `current` names of Flower's ids, and return those of all ids so far.
+
+        Each SuperLink gives new ids, and a resumed run speaks of a node by its first.
+        """
+        known: dict[str, str] = {}
+        with suppress(OSError, ValueError, KeyError):  # They serve only to make a log readable.
+            known = json.loads(self._ids_file.read_bytes())["names"]
+        names = known | dict(current)
+        if names != known:
+            with suppress(OSError), atomic_write(self._ids_file) as file:
+                file.write(json.dumps({"version": 1, "names": names}).encode())
+        return names
 
     def publish_superlink(self, port: int) -> None:
         """Write down the SuperLink's private port, for `control` in other processes."""

@@ -11,11 +11,14 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from flwr_mvu import checks
+from flwr_mvu.aggregation.kept_runs import kept_runs
 from flwr_mvu.deploy.adapter import Control, Rejected, Unreachable
 from flwr_mvu.deploy.bundles import Bundle
+from flwr_mvu.deploy.coordinator.attendance import Attendance
 from flwr_mvu.deploy.coordinator.federation import Federation
 from flwr_mvu.deploy.folders import is_running
 from flwr_mvu.flower.server.error_file import take_errors
+from flwr_mvu.protocol.refusals import Refusal, RefusalCode
 
 OnLine = Callable[[str], object]
 """A reader of a run's log. It gets each line, with its line break."""
@@ -25,6 +28,7 @@ _RESTART_SECONDS = 600
 _POLL_SECONDS = 0.5
 _ROLL_CALL_SECONDS = 2
 _RESUMPTIONS = 5
+_NUMBERS_OF_SITES = ("num-nodes", "min-nodes")
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")
 _NODE_ID = re.compile(r"\b\d{9,20}\b")
 
@@ -43,7 +47,7 @@ def run_on(federation: Federation, bundle: Bundle, on_line: OnLine) -> None:
     Raises
     ------
     RunFailed
-        If the run fails, if the library logs an error in it, or if a site has not approved it.
+        If the run fails, if the library logs an error in it, or if too few sites approve it.
     ValueError
         If the run cannot work, and so is not submitted.
     """
@@ -60,8 +64,8 @@ def run_on(federation: Federation, bundle: Bundle, on_line: OnLine) -> None:
 def follow(control: Control, run_id: int, errors_folder: Path, on_line: OnLine) -> None:
     """Pass on a run's log, and raise `RunFailed` unless it completes without an error.
 
-    Flower also calls a run completed that has ended early, or that a site has refused. Those
-    leave an error in `errors_folder`. If this function is interrupted, it stops the run.
+    Flower also calls a run completed that has ended early. That leaves an error in
+    `errors_folder`. If this function is interrupted, it stops the run.
     """
     try:
         for line in _lines(control.logs(run_id)):
@@ -99,42 +103,82 @@ def logged(path: Path, on_line: OnLine) -> Iterator[OnLine]:
 
 def _require_enough_sites(federation: Federation, bundle: Bundle) -> None:
     available = len(federation.sites())
-    wanted = checks.parsed(bundle.config.get("num-nodes"), int)
-    wants_too_many = type(wanted) is int and wanted > available
-    if wants_too_many or not available:
+    key, wanted = _sites_wanted(bundle)
+    if wanted > available or not available:
         raise ValueError(
             f"The federation has {available} site(s), and the run needs {wanted or 'some'}. "
-            "Change num-nodes, or add sites with flwr-mvu federation add."
+            f"Lower {key}, which needs no new approval, or add sites with flwr-mvu federation add."
         )
 
 
+def _sites_wanted(bundle: Bundle) -> tuple[str, int]:
+    """Return the key that says how many sites an app needs, and that number or else 0."""
+    for key in _NUMBERS_OF_SITES:
+        wanted = checks.parsed(bundle.config.get(key), int)
+        if type(wanted) is int:
+            return key, wanted
+    return _NUMBERS_OF_SITES[0], 0
+
+
 def _run_and_resume(federation: Federation, bundle: Bundle, on_line: OnLine) -> None:
-    can_resume = bundle.is_study or bundle.config.get("mvu-checkpoint")
+    began = time.time()
     for attempt in range(1 + _RESUMPTIONS):
         control = _connect(federation, patience=_RESTART_SECONDS if attempt else _START_SECONDS)
         with contextlib.suppress(_SuperLinkDown):
             _run_once(federation, control, bundle, on_line)
             return
-        if not can_resume:
-            raise RunFailed("The SuperLink went down. With mvu-checkpoint a run would resume.")
+        if not _has_checkpoint(federation, bundle, since=began):
+            raise RunFailed("The SuperLink went down, and the run has no checkpoint. Run again.")
         on_line("flwr-mvu: the SuperLink went down. The run resumes when it is back.\n")
     raise RunFailed("The SuperLink keeps going down. Nothing is lost: run again to resume.")
 
 
+def _has_checkpoint(federation: Federation, bundle: Bundle, since: float) -> bool:
+    """Return whether to submit the app again resumes its run, and does not begin another."""
+    if bundle.is_study or bundle.config.get("mvu-checkpoint"):
+        return True
+    unfinished = [run for run in kept_runs(federation.checkpoints) if not run.is_finished]
+    return any(run.path.stat().st_mtime >= since for run in unfinished)
+
+
 def _run_once(federation: Federation, control: Control, bundle: Bundle, on_line: OnLine) -> None:
-    sites = _SiteRoll(control, on_line)
+    sites = _SiteRoll(federation, control, on_line)
     try:
         sites.refresh()
         run_id = control.submit(bundle.content, bundle.overrides)
-        follow(control, run_id, federation.run_errors, sites.pass_on)
+        try:
+            follow(control, run_id, federation.run_errors, sites.pass_on)
+        finally:
+            answered, refused = Attendance(federation.run_errors).take(run_id)
+        _check_approvals(bundle, answered, refused, sites.pass_on)
     except RunFailed as error:
         if not _is_alive(control):
             raise _SuperLinkDown from None
-        raise RunFailed(sites.with_names(str(error))) from None
+        raise RunFailed(sites.with_names(f"{error}{sites.absence()}")) from None
     except Rejected as error:
         raise RunFailed(f"The SuperLink refuses the run: {error}") from None
     except Unreachable:
         raise _SuperLinkDown from None
+
+
+def _check_approvals(
+    bundle: Bundle, answered: set[str], refused: set[str], on_line: OnLine
+) -> None:
+    """Name the sites that have refused for want of an approval, and raise if the run needed them.
+
+    This holds whatever the ServerApp has made of it. An app that states no number needs all.
+    """
+    if not refused:
+        return
+    nodes = ", ".join(sorted(refused))
+    key, wanted = _sites_wanted(bundle)
+    if not wanted or len(answered) < wanted:
+        cause = f"{nodes}: {Refusal.of(RefusalCode.NOT_APPROVED).text}"
+        cure = f"lower {key}" if wanted else "use flwr-mvu federation remove"
+        raise RunFailed(
+            f"The run has ended, but not as planned: {cause} To go on without a site, {cure}."
+        )
+    on_line(f"flwr-mvu: without an approval for all or part of the run: {nodes}.\n")
 
 
 def _connect(federation: Federation, patience: float) -> Control:
@@ -163,7 +207,8 @@ def _is_alive(control: Control) -> bool:
 class _SiteRoll:
     """Passes on a log with the names of sites for Flower's ids, and says which sites are away."""
 
-    def __init__(self, control: Control, on_line: OnLine) -> None:
+    def __init__(self, federation: Federation, control: Control, on_line: OnLine) -> None:
+        self._federation = federation
         self._control = control
         self._on_line = on_line
         self._names_by_id: dict[str, str] = {}
@@ -173,13 +218,22 @@ class _SiteRoll:
     def refresh(self) -> None:
         """Ask the SuperLink for its nodes, and name the absent ones if they have changed."""
         nodes = self._control.nodes()
-        self._names_by_id = {str(node.node_id): node.name for node in nodes}
+        current = {str(node.node_id): node.name for node in nodes}
+        if current.keys() - self._names_by_id.keys():
+            self._names_by_id = self._federation.names_by_id(current)
         self._next_refresh = time.monotonic() + _ROLL_CALL_SECONDS
 
         away = sorted(node.name for node in nodes if not (node.is_online or node.is_removed))
         if away and away != self._away:
             self._on_line(f"flwr-mvu: not connected, so the run may wait: {', '.join(away)}.\n")
+        back = sorted(node.name for node in nodes if node.is_online and node.name in self._away)
+        if back:
+            self._on_line(f"flwr-mvu: connected: {', '.join(back)}.\n")
         self._away = away
+
+    def absence(self) -> str:
+        """Return a line for an error that names the sites that are away, or "" if none is."""
+        return f"\nNot connected: {', '.join(self._away)}." if self._away else ""
 
     def pass_on(self, line: str) -> None:
         """Hand a line of the log to its reader."""

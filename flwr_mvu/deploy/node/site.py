@@ -3,9 +3,10 @@
 The operator's commands and the running node both work through `NodeFolder`.
 """
 
+import re
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -27,8 +28,9 @@ from flwr_mvu.deploy.toml_file import NodeConfigField, TomlFile
 from flwr_mvu.files import atomic_write, require_private
 from flwr_mvu.mechanisms.masking import keys
 from flwr_mvu.plans.limits import NodeLimits
-from flwr_mvu.reports.audit import AuditEvent
+from flwr_mvu.reports.audit import APPROVAL, AuditEvent
 from flwr_mvu.reports.ledger import Statement
+from flwr_mvu.toml_text import BACKSLASH_CURE
 
 SETTINGS_FILE = "node.toml"
 LEDGER_FILE = "ledger.db"
@@ -40,6 +42,8 @@ _NODE_KEY_FILE = "node.key"
 _SUM_KEY_FILE = "sum.key"
 _OWN_FILES = {"mvu-ledger": LEDGER_FILE, "mvu-key": _SUM_KEY_FILE, "mvu-members": _MEMBERS_FILE}
 """The keys of a node config that always name these files of the folder."""
+_ESCAPED_CHARACTERS = re.compile(r"[\b\t\n\f\r]")
+_ON_A_DRIVE = re.compile(r"[A-Za-z]:")
 _APPROVAL_NUMBER_BITS = 62
 """An approval's number serves as a run's id, and must fit SQLite's signed integers."""
 
@@ -152,6 +156,16 @@ class NodeFolder:
         with atomic_write(self.members_file) as file:
             file.write("".join(lines).encode())
 
+    def move(self, invitation: Invitation) -> None:
+        """Take the new address of this node's own federation. All else stays as it is."""
+        if invitation.fingerprint != self.invitation.fingerprint:
+            raise ValueError(
+                "That invitation is from another federation, so nothing was changed. Ask the "
+                "coordinator to use flwr-mvu federation move on the folder that it had."
+            )
+        invitation.write(self.folder / _INVITATION_FILE)
+        self.invitation = invitation
+
     def statement(self) -> Statement:
         """Return all that the ledger holds, against the node's limit."""
         accounts = read_ledger(self.ledger).values()
@@ -181,6 +195,21 @@ class NodeFolder:
             raise ValueError(f"{given} is no folder, and no id that flwr-mvu node status lists.")
         return Bundle.build(folder, parse_overrides(overrides))
 
+    def approved_form(self, offered: Bundle) -> Bundle:
+        """Return the approved app that serves a run of `offered`, or else `offered` itself.
+
+        They differ at most in the coordinator's own settings. The node runs the one that was
+        approved, with its settings and its budget, so nothing has changed for the site.
+        """
+        if self.records.approval(offered.id):
+            return offered
+        return next(self._approved_like(offered), offered)
+
+    def serves(self, app: str) -> bool:
+        """Return whether an approval serves the offered app with this id."""
+        bundle = self._stored(app)
+        return bundle is not None and any(self._approved_like(bundle))
+
     @contextmanager
     def approving(self, bundle: Bundle) -> Iterator[Approval]:
         """Yield an approval to review. It comes into force unless the block raises."""
@@ -203,8 +232,36 @@ class NodeFolder:
         self._delete_table(replaced)
 
     def withdraw(self, app: str) -> None:
-        """End the approval of the app with this id, and delete its copy of the table."""
-        self._delete_table(self.records.withdraw(app))
+        """End every approval that serves the app with this id, and delete its copy of the table."""
+        bundle = self._stored(app)
+        ids = [each.id for each in self._approved_like(bundle)] if bundle else []
+        for each in ids or [app]:
+            self._delete_table(self.records.withdraw(each))
+
+    def _approved_like(self, bundle: Bundle) -> Iterator[Bundle]:
+        """Yield the approved apps with the terms of `bundle`, the latest approval first."""
+        approved = {
+            app["id"]
+            for app in self.records.apps()
+            if app["approved"] and app["app"] == bundle.name
+        }
+        for app in self._latest_first(approved):
+            other = self._stored(app)
+            with suppress(ValueError):  # An archive that cannot be unpacked is like no other.
+                if other and other.terms == bundle.terms:
+                    yield other
+
+    def _latest_first(self, approved: set[str]) -> list[str]:
+        if len(approved) <= 1:
+            return list(approved)
+        events = reversed(self.records.audit())
+        ids = dict.fromkeys(event.app for event in events if event.kind == APPROVAL)
+        return [app for app in ids if app in approved]
+
+    def _stored(self, app: str) -> Bundle | None:
+        with suppress(ValueError):  # It is past this version's limits.
+            return self.records.find(app)
+        return None
 
     def _study_table(self) -> Path:
         """Return the site's table, if the settings name all that a study needs."""
@@ -254,7 +311,16 @@ def _own_files(folder: Path) -> Config:
     return {key: str(folder / name) for key, name in _OWN_FILES.items()}
 
 
+def refuse_mangled_paths(config: Config) -> None:
+    """Raise for a Windows path in which TOML has taken a backslash for the start of an escape."""
+    for key, value in config.items():
+        is_path = isinstance(value, str) and (key == "data" or _ON_A_DRIVE.match(value))
+        if is_path and _ESCAPED_CHARACTERS.search(value):
+            raise ValueError(f"{key} has a tab or a line break in its path. {BACKSLASH_CURE}")
+
+
 def _checked_limits(config: Config, folder: Path) -> NodeLimits:
+    refuse_mangled_paths(config)
     reserved = config.keys() & _OWN_FILES.keys()
     if reserved:
         raise ValueError(f"A node keeps its own {min(reserved)}. Leave that setting out.")

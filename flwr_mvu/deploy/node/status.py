@@ -19,6 +19,7 @@ def node_status(site: NodeFolder, *, whole_ids: bool) -> dict[str, Any]:
     for app in apps:
         shown_id = app["id"] if whole_ids else app["id"][:SHORT_ID_DIGITS]
         rows[app["id"]] = {"id": shown_id, "app": printable(app["app"])}
+    waiting = [app["id"] for app in apps if not (app["approved"] or site.serves(app["id"]))]
     runs = facts.get("running", []) if is_up else []
 
     return {
@@ -29,7 +30,7 @@ def node_status(site: NodeFolder, *, whole_ids: bool) -> dict[str, Any]:
         "limit": site.limits.epsilon,
         "epsilon": statement.epsilon,
         "left": statement.left(),
-        "waiting": [rows[app["id"]] for app in apps if not app["approved"]],
+        "waiting": [rows[app_id] for app_id in waiting],
         "approved": [rows[app["id"]] for app in apps if app["approved"]],
         "running": [rows[app_id] | {"run": run} for run, app_id in runs if app_id in rows],
     }
