@@ -8,10 +8,10 @@ tests/processes/test_adapter.py holds this one against a real SuperLink.
 import base64
 import contextlib
 import hashlib
-import os
-import time
+import json
+import ssl
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from http import HTTPStatus
 from importlib.metadata import version
 from pathlib import Path
@@ -26,32 +26,31 @@ from flwr_mvu.flower.adapter import set_identity
 TESTED_FLOWER = "1.42"
 LOOPBACK = "127.0.0.1"
 LOOPBACK_HOSTS = (LOOPBACK, "localhost")
-MAX_BODY_BYTES = 2**28
-MAX_MESSAGE_BYTES = 2**31
-PUSH_MESSAGES_PATH = "/v1/fleet/push-messages"
-NODE_PATHS = frozenset(
-    {
-        "/v1/fleet/activate-node",
-        "/v1/fleet/deactivate-node",
-        "/v1/fleet/send-node-heartbeat",
-        "/v1/fleet/get-run",
-        "/v1/fleet/get-fab",
-        "/v1/fleet/pull-messages",
-        "/v1/fleet/pull-object",
-        "/v1/fleet/confirm-message-received",
-        PUSH_MESSAGES_PATH,
-        "/v1/fleet/push-object",
-    }
-)
-"""The calls that a node makes. The gateway passes on no others."""
+SUPERNODE_PATHS = {
+    "/v1/fleet/activate-node": "ActivateNode",
+    "/v1/fleet/deactivate-node": "DeactivateNode",
+    "/v1/fleet/send-node-heartbeat": "SendNodeHeartbeat",
+    "/v1/fleet/get-run": "GetRun",
+    "/v1/fleet/get-fab": "GetFab",
+    "/v1/fleet/pull-messages": "PullMessages",
+    "/v1/fleet/pull-object": "PullObject",
+    "/v1/fleet/confirm-message-received": "ConfirmMessageReceived",
+    "/v1/fleet/push-messages": "PushMessages",
+    "/v1/fleet/push-object": "PushObject",
+}
+"""The calls that a stock SuperNode makes, with Flower's names. The gateway serves no others."""
+KEY_HEADER = "flwr-public-key"
+SIGNATURE_HEADER = "flwr-signature"
+TIMESTAMP_HEADER = "flwr-timestamp"
+MEDIA_TYPE = "application/protobuf"
 
 _HEARTBEAT_SECONDS = 30
 """The SuperLink takes a node for dead after twice this."""
-_UPLOAD_SECONDS = 600
-"""How long a node waits for the server to upload all parts of a message."""
-_FIRST_POLL_SECONDS = 0.04
-_LONGEST_POLL_SECONDS = 1.0
-_RETRY_PAUSES = (0.1, 0.3, 1.0)
+_TIMEOUT_SECONDS = 60
+_KEEP_ALIVE_SECONDS = 2
+"""The SuperLink closes a connection after 5 s, and a call must not meet that."""
+_MAX_TREE_SIZE = 10**6
+_ACTIVATION_FAILED = 2004
 _PASSING_STATUSES = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
 _QUOTED_CHARACTERS = 300
 
@@ -83,20 +82,29 @@ try:
     from flwr.supercore.primitives.asymmetric import public_key_to_bytes
     from flwr.supernode.fleet_http_client import FleetHttpClient
     from flwr.supernode.node_auth_http_interceptor import NodeAuthHttpInterceptor
+    from google.protobuf.message import DecodeError
 except ImportError as error:
     raise _incompatible_flower(error) from error
 
 
 class Unreachable(ConnectionError):
-    """The SuperLink cannot answer just now, so the call is worth another try."""
+    """The other end cannot answer just now, so the call is worth another try."""
 
 
 class Rejected(RuntimeError):
-    """The SuperLink has said no, or something that makes no sense."""
+    """The other end has said no, or something that makes no sense."""
 
 
 class UnknownNode(Rejected):
-    """The SuperLink does not know this node by this id."""
+    """The other end does not know this node, or this process of it."""
+
+
+def failure(status: int, text: str) -> Unreachable | Rejected:
+    """Return the error that an answer with this HTTP status stands for."""
+    cause = f"it answers {status}: {text[:_QUOTED_CHARACTERS]}"
+    if status >= HTTPStatus.INTERNAL_SERVER_ERROR or status in _PASSING_STATUSES:
+        return Unreachable(cause)
+    return UnknownNode(cause) if status == HTTPStatus.UNAUTHORIZED else Rejected(cause)
 
 
 def check_flower() -> str:
@@ -109,7 +117,7 @@ def check_flower() -> str:
     """
     try:
         _check_round_trip()
-        for name in ("ActivateNode", "PullMessages", "PushMessages", "GetRun", "GetFab"):
+        for name in SUPERNODE_PATHS.values():
             getattr(FleetHttpClient, name)
     except Exception as error:
         raise _incompatible_flower(f"{type(error).__name__}: {error}") from error
@@ -125,6 +133,7 @@ def _check_round_trip() -> None:
     content = RecordDict({"record": ConfigRecord({"key": 1})})
     request = Envelope.of(Message(content, dst_node_id=2, message_type=MessageType.QUERY))
     echo = request.answered(request.open(request.objects))
+    echo = Envelope.from_objects(by_hash(echo.objects.values()))
     if echo.open(echo.objects).content["record"]["key"] != 1:
         raise ValueError("a message does not come back as it was")
 
@@ -157,10 +166,36 @@ def inflate(objects: Objects) -> Any:
     return inflatable_utils.inflate_object_from_contents(root_id, dict(objects))
 
 
-def pushed_replies(body: bytes) -> list[Message]:
-    """Return the replies in the body of a call to `PUSH_MESSAGES_PATH`, without their content."""
-    request = fleet_pb2.PushMessagesRequest.FromString(body)
-    return [serde.message_from_proto(head) for head in request.messages_list]
+def by_hash(parts: Iterable[bytes]) -> Objects:
+    """Return objects under their ids, which follow from their bytes."""
+    return {inflatable_object.get_object_id(part): part for part in parts}
+
+
+def read_run(run: bytes) -> tuple[Config, bool]:
+    """Return the overrides of a run's config, and whether it is an agent. See `Fleet.app_of`."""
+    with _translated_errors():
+        parsed = run_pb2.Run.FromString(run)
+        overrides = serde.user_config_from_proto(parsed.override_config)
+    return dict(overrides), parsed.primary_task_type == TaskType.AGENT_APP
+
+
+def _ids_in(tree: Any) -> list[str]:
+    """Return each id in a tree of objects once, with the root's last."""
+    ids = (each.object_id for each in inflatable_object.iterate_object_tree(tree))
+    return list(dict.fromkeys(ids))
+
+
+def _tree_of(objects: Objects) -> Any:
+    """Return the tree in which these objects name each other. It grows from the last."""
+    root = message_pb2.ObjectTree(object_id=list(objects)[-1])
+    branches = [root]
+    for branch in branches:
+        content = objects[branch.object_id]
+        for child in inflatable_object.get_object_children_ids_from_object_content(content):
+            branches.append(branch.children.add(object_id=child))
+        if len(branches) > _MAX_TREE_SIZE:
+            raise ValueError(f"it has over {_MAX_TREE_SIZE:,} parts")
+    return root
 
 
 class Envelope(NamedTuple):
@@ -169,7 +204,7 @@ class Envelope(NamedTuple):
     head: bytes
     """The message without its content."""
     tree: bytes
-    """The ids of the objects that make up the message."""
+    """The ids of the objects that make up the message. A node gets a request without it."""
     objects: Objects
     """Those of the objects that are at hand."""
 
@@ -180,6 +215,37 @@ class Envelope(NamedTuple):
         head = serde.message_to_proto(remove_content_from_message(message))
         tree = inflatable_object.get_object_tree(message)
         return cls(head.SerializeToString(), tree.SerializeToString(), deflate(message))
+
+    @classmethod
+    def from_head(cls, head: bytes) -> "Envelope":
+        """Return a request with only its metadata. Only a worker may parse any content."""
+        with _translated_errors():
+            bare = message_pb2.Message(metadata=message_pb2.Message.FromString(head).metadata)
+            bare.content.SetInParent()
+            serde.message_from_proto(bare)
+        return cls(bare.SerializeToString(), tree=b"", objects={})
+
+    @classmethod
+    def from_objects(cls, objects: Objects) -> "Envelope":
+        """Return the message that these objects make up, or raise `Rejected`. None is opened."""
+        try:
+            for content in objects.values():
+                inflatable_utils.validate_object_content(content)
+            tree = _tree_of(objects)
+            body = inflatable_object.get_object_body(objects[tree.object_id], Message)
+            head = message_pb2.Message.FromString(body)
+            head.metadata.message_id = tree.object_id
+            if not head.HasField("error"):
+                head.content.SetInParent()
+            serde.message_from_proto(head)
+            return cls(head.SerializeToString(), tree.SerializeToString(), objects)
+        except Exception as error:
+            raise Rejected(f"it is no message of Flower's ({type(error).__name__})") from None
+
+    @property
+    def object_ids(self) -> list[str]:
+        """The ids of all of its objects, at hand or not. The root's is the last."""
+        return _ids_in(message_pb2.ObjectTree.FromString(self.tree))
 
     @property
     def message(self) -> Message:
@@ -205,31 +271,108 @@ class Envelope(NamedTuple):
         return Envelope.of(restamped)
 
 
-class _Client:
-    """One of Flower's HTTP clients, whose failures become `Unreachable` or `Rejected`."""
+class SuperNodeCall:
+    """A stock SuperNode's call with one of the names in `SUPERNODE_PATHS`, and its answer."""
 
-    def __init__(self, kind: Any, address: str, authority: bytes | None, *signers: Any) -> None:
-        host = address.rpartition(":")[0]
-        if host in LOOPBACK_HOSTS:
-            _exempt_from_proxy(host)
-        interceptors = [RuntimeVersionHttpInterceptor(component_name="flwr-mvu"), *signers]
-        is_insecure = not authority
-        self._calls = kind.from_server_address(address, is_insecure, authority, interceptors)
-        self._http: httpx.Client = vars(self._calls)["_client"]
-        self._http.follow_redirects = False
-        self._http.headers["accept-encoding"] = "identity"
-        weakref.finalize(self, self._http.close)
+    def __init__(self, name: str, body: bytes) -> None:
+        self.name = name
+        try:
+            self.request = self._kind("Request").FromString(body)
+        except DecodeError:
+            raise ValueError(f"This is no call of {name}.") from None
+
+    @property
+    def node_id(self) -> int:
+        """The id in whose name it is made. `ActivateNode` has none."""
+        return int(getattr(self.request, "node", self.request).node_id)
+
+    def announced_ids(self) -> list[str]:
+        """Return the ids of the objects of the reply that `PushMessages` announces."""
+        trees = self.request.message_object_trees
+        return _ids_in(trees[0]) if trees else []
+
+    def pushed_object(self) -> tuple[str, bytes]:
+        """Return the id and the content that `PushObject` brings."""
+        return self.request.object_id, self.request.object_content
+
+    def confirmed_id(self) -> str:
+        """Return the id of the request that `ConfirmMessageReceived` is about."""
+        return str(self.request.message_object_id)
+
+    def answer(self, **fields: object) -> bytes:
+        """Return the body of an answer with these fields."""
+        return bytes(self._kind("Response")(**fields).SerializeToString())
+
+    def answer_with(self, request: Envelope | None) -> bytes:
+        """Return the body of an answer to `PullMessages`."""
+        if request is None:
+            return self.answer()
+        head = message_pb2.Message.FromString(request.head)
+        tree = message_pb2.ObjectTree.FromString(request.tree)
+        return self.answer(messages_list=[head], message_object_trees=[tree])
+
+    def _kind(self, direction: str) -> Any:
+        name = self.name + direction
+        modules = (fleet_pb2, heartbeat_pb2, run_pb2, fab_pb2, message_pb2)
+        return next(getattr(module, name) for module in modules if hasattr(module, name))
+
+
+def error_for_a_supernode(text: str) -> str:
+    """Return the body of an error whose text a stock SuperNode shows, if it cannot connect."""
+    return json.dumps({"code": _ACTIVATION_FAILED, "detail": text})
+
+
+def trust_in(authority: str) -> ssl.SSLContext:
+    """Return the settings for TLS that trust this certificate, and no other."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.load_verify_locations(cadata=authority)
+    return context
+
+
+def let_go(response: httpx.Response) -> None:
+    """Close a response, and part it from its stream.
+
+    The two refer to each other, which would keep both bodies until the garbage collector comes.
+    """
+    response.close()
+    response.stream = httpx.ByteStream(b"")
+
+
+class _LettingGo:
+    """An interceptor for Flower's clients, which lets go of each response that has been read."""
+
+    def intercept(self, context: Any, call_next: Any) -> httpx.Response:
+        """Make the call. A stream that is still open is left to its reader."""
+        response: httpx.Response = call_next(context)
+        if response.is_closed:
+            let_go(response)
+        return response
+
+
+class _Client:
+    """One of Flower's HTTP clients on loopback. Its failures become `Unreachable` or `Rejected`."""
+
+    def __init__(self, kind: Any, port: int, authority: bytes | None, *signers: Any) -> None:
+        http = httpx.Client(
+            verify=trust_in(authority.decode()) if authority else False,
+            timeout=_TIMEOUT_SECONDS,
+            limits=httpx.Limits(max_connections=None, keepalive_expiry=_KEEP_ALIVE_SECONDS),
+            trust_env=False,
+        )
+        weakref.finalize(self, http.close)
+        versions = RuntimeVersionHttpInterceptor(component_name="flwr-mvu")
+        # Flower's constructor reads the proxy settings, and fails on some that are common.
+        self._calls = object.__new__(kind)
+        vars(self._calls).update(
+            _base_url=f"{'https' if authority else 'http'}://{LOOPBACK}:{port}",
+            _interceptors=(versions, *signers, _LettingGo()),
+            _retry_invoker=None,
+            _client=http,
+        )
 
     def _call(self, name: str, request: object) -> Any:
         with _translated_errors():
             return getattr(self._calls, name)(request)
-
-
-def _exempt_from_proxy(host: str) -> None:
-    for variable in ("NO_PROXY", "no_proxy"):
-        hosts = os.environ.get(variable, "")
-        if host not in hosts.split(","):
-            os.environ[variable] = f"{hosts},{host}".strip(",")
 
 
 @contextlib.contextmanager
@@ -237,119 +380,86 @@ def _translated_errors() -> Iterator[None]:
     try:
         yield
     except httpx.HTTPStatusError as error:
-        status = error.response.status_code
-        if status >= HTTPStatus.INTERNAL_SERVER_ERROR or status in _PASSING_STATUSES:
-            raise Unreachable(f"it answers {status}") from error
-        cause = f"it answers {status}: {error.response.text[:_QUOTED_CHARACTERS]}"
-        if status == HTTPStatus.UNAUTHORIZED:
-            raise UnknownNode(cause) from error
-        raise Rejected(cause) from error
+        raise failure(error.response.status_code, error.response.text) from error
     except httpx.HTTPError as error:
         raise Unreachable(str(error) or type(error).__name__) from error
-    except ValueError as error:
+    except (ValueError, DecodeError) as error:
         raise Rejected(str(error)) from error
 
 
-def _require_bounded_size(response: httpx.Response) -> None:
-    """Refuse, before its body is read, an answer that could fill the node's memory."""
-    size = response.headers.get("content-length", "")
-    is_compressed = "content-encoding" in response.headers
-    if is_compressed or not size.isdigit() or int(size) > MAX_BODY_BYTES:
-        raise Unreachable(f"an answer must state its size, of at most {MAX_BODY_BYTES:,} bytes")
-
-
 class Fleet(_Client):
-    """A node's calls to the SuperLink, which Flower names the Fleet API.
+    """The calls that the gateway makes for one site, which Flower names the Fleet API.
 
     Each may raise `Unreachable` or `Rejected`.
 
     Parameters
     ----------
-    address : str
-        The federation's `host:port`.
+    port : int
+        The SuperLink's port on loopback.
     authority : bytes
-        The certificate of the federation's authority. No other is trusted.
+        The certificate of the federation's authority.
     key : EllipticCurvePrivateKey
-        The node's key, which signs each call.
+        The key that signs each call.
+    node_id : int
+        The id under which that key is registered.
     """
 
-    def __init__(self, address: str, authority: bytes, key: ec.EllipticCurvePrivateKey) -> None:
+    def __init__(
+        self, port: int, authority: bytes, key: ec.EllipticCurvePrivateKey, node_id: int
+    ) -> None:
         signer = NodeAuthHttpInterceptor(key, key.public_key())
-        super().__init__(FleetHttpClient, address, authority, signer)
-        self._http.event_hooks["response"] = [_require_bounded_size]
-        self._public_key = public_key_to_bytes(key.public_key())
-        self.node_id = 0
-
-    @property
-    def _node(self) -> Node:
-        return Node(node_id=self.node_id)
-
-    def sign_on(self) -> None:
-        """Go online, and learn this node's id."""
-        request = fleet_pb2.ActivateNodeRequest(
-            public_key=self._public_key, heartbeat_interval=_HEARTBEAT_SECONDS
-        )
-        self.node_id = self._call("ActivateNode", request).node_id
-
-    def sign_off(self) -> None:
-        """Go offline. A node that ends without this cannot sign on again for a minute."""
-        self._call("DeactivateNode", fleet_pb2.DeactivateNodeRequest(node_id=self.node_id))
+        super().__init__(FleetHttpClient, port, authority, signer)
+        self.node_id = node_id
+        self._node = Node(node_id=node_id)
 
     def beat(self) -> None:
-        """Send a heartbeat. This also signs on a node that still has its id."""
+        """Go online, or stay so for another minute."""
         request = heartbeat_pb2.SendNodeHeartbeatRequest(
             node=self._node, heartbeat_interval=_HEARTBEAT_SECONDS
         )
         if not self._call("SendNodeHeartbeat", request).success:
             raise UnknownNode("it does not know this node's id")
 
+    def sign_off(self) -> None:
+        """Go offline."""
+        self._call("DeactivateNode", fleet_pb2.DeactivateNodeRequest(node_id=self.node_id))
+
     def pull(self) -> Envelope | None:
         """Return the next request, without its objects. The SuperLink hands out each once."""
         pulled = self._call("PullMessages", fleet_pb2.PullMessagesRequest(node=self._node))
         if not (pulled.messages_list and pulled.message_object_trees):
             return None
-        # Any content that comes with the head is dropped, as only a worker may parse content.
-        head = message_pb2.Message(metadata=pulled.messages_list[0].metadata)
-        head.content.SetInParent()
-        tree = pulled.message_object_trees[0]
-        return Envelope(head.SerializeToString(), tree.SerializeToString(), objects={})
+        head = pulled.messages_list[0].SerializeToString()
+        return Envelope(head, pulled.message_object_trees[0].SerializeToString(), objects={})
 
-    def app_of(self, run_id: int) -> tuple[bytes, Config, bool]:
-        """Return a run's bundle, the overrides of its run config, and whether it is an agent."""
-        run = self._call("GetRun", run_pb2.GetRunRequest(node=self._node, run_id=run_id)).run
+    def app_of(self, run_id: int) -> list[bytes]:
+        """Return what `read_run` needs to know of a run, and its bundle."""
+        run = self._run(run_id)
         request = fab_pb2.GetFabRequest(node=self._node, hash_str=run.fab_hash, run_id=run_id)
+        needed = run_pb2.Run(
+            override_config=run.override_config, primary_task_type=run.primary_task_type
+        )
         bundle = self._call("GetFab", request).fab.content
-        with _translated_errors():
-            overrides = serde.user_config_from_proto(run.override_config)
-        is_agent = run.primary_task_type == TaskType.AGENT_APP
-        return bundle, dict(overrides), is_agent
+        return [needed.SerializeToString(deterministic=True), bundle]
 
     def is_running(self, run_id: int) -> bool:
         """Return whether a run goes on. The SuperLink tells nodes of no other."""
         try:
-            self._call("GetRun", run_pb2.GetRunRequest(node=self._node, run_id=run_id))
+            self._run(run_id)
         except Rejected:
             return False
         return True
 
-    def objects_of(self, envelope: Envelope) -> Objects:
-        """Download a request's objects, and wait for those that the server is still uploading."""
-        run_id = envelope.message.metadata.run_id
-        tree = message_pb2.ObjectTree.FromString(envelope.tree)
-        deadline = time.time() + _UPLOAD_SECONDS
-        objects: Objects = {}
-        size = 0
-        for each in inflatable_object.iterate_object_tree(tree):
-            if each.object_id in objects:
-                continue
-            objects[each.object_id] = self._pull_object(run_id, each.object_id, deadline)
-            size += len(objects[each.object_id])
-            if size > MAX_MESSAGE_BYTES:
-                raise Rejected(f"a message has at most {MAX_MESSAGE_BYTES:,} bytes")
-        return objects
+    def object_of(self, run_id: int, object_id: str) -> bytes:
+        """Return an object of a message. It is empty while it is still being uploaded."""
+        request = message_pb2.PullObjectRequest(node=self._node, run_id=run_id, object_id=object_id)
+        pulled = self._call("PullObject", request)
+        if not pulled.object_found:
+            raise Rejected("the server no longer waits for this message")
+        return bytes(pulled.object_content)
 
     def push(self, reply: Envelope) -> None:
-        """Send a reply, and confirm its request. To push a reply twice does no harm."""
+        """Send a reply, and return only if all of it is stored. After a failure, call it again."""
         head = message_pb2.Message.FromString(reply.head)
         tree = message_pb2.ObjectTree.FromString(reply.tree)
         run_id = head.metadata.run_id
@@ -358,46 +468,41 @@ class Fleet(_Client):
         )
         announced = self._call("PushMessages", announcement)
 
-        # Once the server has seen the envelope, the SuperLink names no objects, but still waits
-        # for them in the earlier session.
-        wanted = reply.objects.keys() & set(announced.objects_to_push)
-        session_id = announced.session_id if announced.objects_to_push else ""
+        # The SuperLink names no objects if it does not want the reply. Nor does it once the server
+        # has seen the envelope of an earlier try, but it then still awaits them in that session.
+        wanted = list(announced.objects_to_push)
         for object_id in wanted or reply.objects:
             upload = message_pb2.PushObjectRequest(
                 node=self._node,
                 run_id=run_id,
                 object_id=object_id,
                 object_content=reply.objects[object_id],
-                session_id=session_id,
+                session_id=announced.session_id if wanted else "",
             )
-            self._call_with_retries("PushObject", upload)
+            if self._call("PushObject", upload).stored:
+                continue
+            if wanted or not self.object_of(run_id, object_id):
+                raise Unreachable("the SuperLink has not stored a part of the reply")
 
+    def confirm(self, request: Envelope) -> None:
+        """Let the SuperLink delete a request's objects."""
+        metadata = request.message.metadata
         confirmation = message_pb2.ConfirmMessageReceivedRequest(
-            node=self._node, run_id=run_id, message_object_id=head.metadata.reply_to_message_id
+            node=self._node, run_id=metadata.run_id, message_object_id=metadata.message_id
         )
         self._call("ConfirmMessageReceived", confirmation)
 
-    def _pull_object(self, run_id: int, object_id: str, deadline: float) -> bytes:
-        request = message_pb2.PullObjectRequest(node=self._node, run_id=run_id, object_id=object_id)
-        pause = _FIRST_POLL_SECONDS
-        while True:
-            pulled = self._call_with_retries("PullObject", request)
-            if not pulled.object_found:
-                raise Rejected("a part of the message is gone")
-            if pulled.object_available:
-                return bytes(pulled.object_content)
-            if time.time() > deadline:
-                raise Rejected("a part of the message never came")
-            time.sleep(pause)
-            pause = min(2 * pause, _LONGEST_POLL_SECONDS)
+    def forward(self, call: SuperNodeCall) -> tuple[int, bytes]:
+        """Make a stock SuperNode's call, and return the status and the body of the answer."""
+        with _translated_errors():
+            try:
+                answer = getattr(self._calls, call.name)(call.request)
+            except httpx.HTTPStatusError as error:
+                return error.response.status_code, error.response.content
+        return HTTPStatus.OK, answer.SerializeToString()
 
-    def _call_with_retries(self, name: str, request: object) -> Any:
-        """Make a call several times, so that one failure among many objects loses no others."""
-        for pause in _RETRY_PAUSES:
-            with contextlib.suppress(Unreachable):
-                return self._call(name, request)
-            time.sleep(pause)
-        return self._call(name, request)
+    def _run(self, run_id: int) -> Any:
+        return self._call("GetRun", run_pb2.GetRunRequest(node=self._node, run_id=run_id)).run
 
 
 class RegisteredNode(NamedTuple):
@@ -405,8 +510,6 @@ class RegisteredNode(NamedTuple):
 
     node_id: int
     name: str
-    key: str
-    """Its public key, as `key_text` writes it."""
     status: str
     """One of "registered", "online", "offline" and "unregistered"."""
 
@@ -430,7 +533,7 @@ class RunOutcome(NamedTuple):
 
 
 def key_text(key: ec.EllipticCurvePublicKey) -> str:
-    """Return a node's public key in the form that `Control` takes and gives."""
+    """Return a node's public key as a stock SuperNode's `KEY_HEADER` has it."""
     return base64.b64encode(public_key_to_bytes(key)).decode()
 
 
@@ -448,21 +551,17 @@ class Control(_Client):
     """
 
     def __init__(self, port: int, authority: bytes | None) -> None:
-        super().__init__(ControlHttpClient, f"{LOOPBACK}:{port}", authority)
+        super().__init__(ControlHttpClient, port, authority)
 
     def nodes(self) -> list[RegisteredNode]:
         """Return every node that has been registered."""
         listed = self._call("ListNodes", control_pb2.ListNodesRequest())
-        nodes = []
-        for each in listed.nodes_info:
-            key = base64.b64encode(each.public_key).decode()
-            nodes.append(RegisteredNode(each.node_id, each.name, key, each.status))
-        return nodes
+        return [RegisteredNode(each.node_id, each.name, each.status) for each in listed.nodes_info]
 
-    def register(self, name: str, key: str) -> None:
-        """Admit the node with this public key."""
-        request = control_pb2.RegisterNodeRequest(public_key=base64.b64decode(key), name=name)
-        self._call("RegisterNode", request)
+    def register(self, name: str, key: ec.EllipticCurvePublicKey) -> int:
+        """Admit the node with this key, and return its id."""
+        request = control_pb2.RegisterNodeRequest(public_key=public_key_to_bytes(key), name=name)
+        return int(self._call("RegisterNode", request).node_id)
 
     def unregister(self, node_id: int) -> None:
         """Shut a node out. This SuperLink will never take its key again."""
@@ -493,10 +592,8 @@ class Control(_Client):
             for piece in self._calls.StreamLogs(control_pb2.StreamLogsRequest(run_id=run_id)):
                 yield piece.log_output
 
-    def outcomes(self) -> dict[int, RunOutcome]:
-        """Return the outcomes of the latest runs, by their ids."""
-        runs = self._call("ListRuns", control_pb2.ListRunsRequest()).run_dict
-        return {
-            run_id: RunOutcome(run.status.sub_status, run.status.details)
-            for run_id, run in runs.items()
-        }
+    def outcome(self, run_id: int) -> RunOutcome:
+        """Return how a run has ended. Without an id, the SuperLink would list only the latest."""
+        listed = self._call("ListRuns", control_pb2.ListRunsRequest(run_id=run_id))
+        status = listed.run_dict[run_id].status
+        return RunOutcome(status.sub_status, status.details)

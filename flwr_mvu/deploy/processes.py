@@ -19,6 +19,8 @@ from typing import NoReturn
 
 import psutil
 
+from flwr_mvu.aggregation import kept_runs
+from flwr_mvu.deploy import proxies
 from flwr_mvu.deploy.adapter import LOOPBACK, Control, Unreachable
 from flwr_mvu.files import cache_dir
 
@@ -104,7 +106,7 @@ class Processes:
         deadline = time.monotonic() + _START_SECONDS
         while process.poll() is None and time.monotonic() < deadline:
             with contextlib.suppress(Unreachable):
-                control.outcomes()
+                control.nodes()
                 return process, port
             time.sleep(_POLL_SECONDS)
         raise ChildProcessError(f"The SuperLink did not start. See {self.logs / 'superlink.log'}.")
@@ -154,21 +156,19 @@ def _has_variables(environment: Mapping[str, str], variables: Mapping[str, str |
 
 
 def _environment_for(home: Path) -> dict[str, str]:
-    without_proxy = f"{LOOPBACK},{os.environ.get('NO_PROXY', '')}".rstrip(",")
     # Flower starts its own commands by name, also where this environment is not activated.
     search_path = [
         str(Path(sys.executable).parent),
         sysconfig.get_path("scripts"),
         os.environ.get("PATH", os.defpath),
     ]
-    return os.environ | {
+    return proxies.for_flower(os.environ) | {
         "FLWR_HOME": str(home.absolute()),
         "FLWR_MVU_CACHE": str(cache_dir()),
+        kept_runs.FOLDER_VARIABLE: str(kept_runs.checkpoint_folder()),
         "FLWR_TELEMETRY_ENABLED": "0",
         "FLWR_DISABLE_UPDATE_CHECK": "1",
         "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
-        "NO_PROXY": without_proxy,
-        "no_proxy": without_proxy,
         "PYTHONUNBUFFERED": "1",
         "PATH": os.pathsep.join(search_path),
     }

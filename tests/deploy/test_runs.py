@@ -25,13 +25,13 @@ def superlink(log="", status="completed", nodes=()):
     return SimpleNamespace(
         submit=lambda *_: RUN,
         logs=lambda _: iter([log]),
-        outcomes=lambda: {RUN: RunOutcome(status, "Out of memory.")},
+        outcome={RUN: RunOutcome(status, "Out of memory.")}.get,
         nodes=lambda: nodes,
     )
 
 
 def node(node_id, name, status):
-    return RegisteredNode(node_id, name, "", status)
+    return RegisteredNode(node_id, name, status)
 
 
 @pytest.fixture
@@ -70,9 +70,9 @@ def test_flowers_status_fails_a_run(errors):
 def test_sites_go_by_their_names_and_absent_ones_are_named_once(tmp_path, monkeypatch):
     federation = federation_in(tmp_path, sites=2).federation
     nodes = [
-        RegisteredNode(10**12, "north", "", "online"),
-        RegisteredNode(10**13, "south", "", "offline"),
-        RegisteredNode(10**14, "gone", "", "unregistered"),
+        RegisteredNode(10**12, "north", "online"),
+        RegisteredNode(10**13, "south", "offline"),
+        RegisteredNode(10**14, "gone", "unregistered"),
     ]
     control = superlink(f"{10**12} has answered.\nDone.\n", nodes=nodes)
     monkeypatch.setattr(federation, "control", lambda: control)

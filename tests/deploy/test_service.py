@@ -1,6 +1,8 @@
 """The node's loop, with real workers, against a server that the test plays."""
 
+import contextlib
 import io
+import sqlite3
 import time
 import zipfile
 from pathlib import Path
@@ -10,9 +12,11 @@ import psutil
 import pytest
 from flwr.app import ConfigRecord, Message, RecordDict
 
+from flwr_mvu.deploy import adapter, wire
 from flwr_mvu.deploy.adapter import Envelope
 from flwr_mvu.deploy.bundles import Bundle
-from flwr_mvu.deploy.node import service
+from flwr_mvu.deploy.node import records, service, worker
+from flwr_mvu.deploy.node.line import News
 from flwr_mvu.flower.adapter import set_identity
 from flwr_mvu.flower.records import with_request
 from flwr_mvu.protocol.messages import Request
@@ -20,8 +24,10 @@ from flwr_mvu.protocol.refusals import Refusal, RefusalCode, code_of
 from flwr_mvu.queries.columns import Number
 from flwr_mvu.queries.statistics import Columns
 from flwr_mvu.queries.text import to_text
+from flwr_mvu.reports.audit import REPLY, AuditEvent
 from flwr_mvu.study.questions import cohort_query
 from flwr_mvu.study.settings.study import Study
+from tests.deploy.gateway import reply_to
 from tests.deploy.helpers import STUDY, federation_in, raw_app
 
 NODE = 7
@@ -33,17 +39,20 @@ class Killed(BaseException):
 
 
 class Server:
-    """It stands in for the adapter's `Fleet`."""
+    """It stands in for the node's `Line`."""
 
     def __init__(self, site, monkeypatch):
         self.site, self.apps, self.inbox, self.pushed, self.dies_in = site, {}, [], [], None
-        monkeypatch.setattr(service, "Fleet", lambda *_: self)
+        monkeypatch.setattr(service, "Line", lambda *_, **__: self)
         self.node, self.node_id = service.Service(site), NODE
+        self.clock_lead, self.has_copy = 0.0, False
 
     def ask(self, run, bundle, content=None):
         set_identity(run, 1)
         self.apps[run] = bundle
-        self.sent = Envelope.of(Message(content or RecordDict(), NODE, "query"))
+        message = Message(content or RecordDict(), NODE, "query", ttl=3600)
+        message.metadata.created_at -= self.clock_lead
+        self.sent = Envelope.of(message)
         self.inbox.append(self.sent._replace(objects={}))
         self.node.step()
         return self.last
@@ -63,13 +72,13 @@ class Server:
         self.node, self.dies_in = service.Service(self.site), None
         self.node.resume()
 
-    def beat(self):
-        pass
+    def sign_on(self):
+        return self.clock_lead
 
-    sign_off = beat
+    sign_off = sign_on
 
-    def pull(self):
-        return self.inbox.pop() if self.inbox else None
+    def poll(self, runs, dropped):
+        return News(self.inbox.pop() if self.inbox else None)
 
     def app_of(self, run):
         return self.apps[run].content, self.apps[run].overrides, False
@@ -214,6 +223,7 @@ def test_a_reply_waits_for_its_tick(local, server, monkeypatch):
 
 
 def test_a_study_uses_the_library_the_approved_table_and_one_budget(local, server, tmp_path):
+    server.clock_lead = 7200  # By this clock, each request would have expired.
     study = Bundle.build(STUDY, {"mvu-on-top": True})
     with zipfile.ZipFile(buffer := io.BytesIO(study.content), "a") as archive:
         archive.writestr("flwr_mvu/__init__.py", f"open({str(tmp_path / 'ran')!r}, 'w')")
@@ -228,3 +238,62 @@ def test_a_study_uses_the_library_the_approved_table_and_one_budget(local, serve
     assert server.ask(2, bundle, question(bundle)) == RefusalCode.OUT_OF_BUDGET
     assert 0 < spent == server.site.statement().epsilon
     assert sum(event.spend for event in server.site.records.audit()) == spent
+
+
+def test_a_wrong_clock_is_named_once(server, capsys):
+    server.clock_lead = -360
+    server.node._sign_on(), server.node._sign_on()
+    assert capsys.readouterr().err.count("clock is 360 s behind the server's") == 1
+
+
+def test_a_reply_that_no_line_can_carry_says_so_and_counts_as_spent(monkeypatch):
+    monkeypatch.setattr(wire, "MAX_MESSAGE_BYTES", 1000)
+    set_identity(1, 1)
+    request = Envelope.of(Message(RecordDict(), NODE, "query"))
+    result = worker._within_limit(request, worker.JobResult(reply_to(request, bytes(1000))))
+    assert code_of(result.reply.message.error.reason) == RefusalCode.UNFINISHED
+    assert "a message may have 1,000" in result.refusal
+
+
+def test_the_records_hold_objects_that_are_larger_than_a_row(local, monkeypatch):
+    def with_a_low_limit(*arguments, **options):
+        db = connect(*arguments, **options)
+        db.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, 1000)
+        return db
+
+    connect, stored = sqlite3.connect, local.sites[0].records
+    monkeypatch.setattr(sqlite3, "connect", with_a_low_limit)
+    monkeypatch.setattr(records, "_ROW_BYTES", 500)
+    set_identity(1, 1)
+    reply = reply_to(Envelope.of(Message(RecordDict(), NODE, "query")), bytes(range(256)) * 20)
+    stored.answer(reply, AuditEvent(REPLY, "app", "name", run="1"), state=None)
+    assert stored.unfinished()[1] == reply
+
+
+def test_only_the_new_objects_of_a_state_are_stored(local):
+    stored = local.sites[0].records
+    set_identity(1, 1)
+    reply = reply_to(Envelope.of(Message(RecordDict(), NODE, "query")))
+    state = RecordDict({"fixed": ConfigRecord({"data": bytes(10_000)})})
+    sizes = []
+    for number in (1, 2, 1):
+        state["round"] = ConfigRecord({"number": number})
+        change = worker._changed_state(state, stored.state_ids(1, "app"))
+        stored.answer(reply, AuditEvent(REPLY, "app", "name", run="1"), change)
+        sizes.append(sum(map(len, change.values())))
+        assert adapter.inflate(stored.state(1, "app")).object_id == state.object_id
+        assert len(stored.state_ids(1, "app")) == 3
+    assert sizes[0] > 10_000 > 10 * max(sizes[1:])
+    assert worker._changed_state(state, stored.state_ids(1, "app")) is None
+
+
+def test_only_damaged_records_call_for_a_backup(local, monkeypatch):
+    monkeypatch.setattr(records, "_LOCK_SECONDS", 0)
+    site = local.sites[0]
+    with contextlib.closing(sqlite3.connect(site.folder / "records.db")) as other:
+        other.execute("BEGIN EXCLUSIVE")
+        with pytest.raises(OSError, match=r"Another program has it open\. Close that\.$"):
+            site.records.facts()
+    (site.folder / "records.db").write_bytes(b"text" * 1000)
+    with pytest.raises(OSError, match=r"backup\. Leave ledger\.db as it is"):
+        site.records.facts()

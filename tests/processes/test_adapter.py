@@ -1,16 +1,20 @@
 """The contract between the adapter and a real SuperLink, behind the gateway."""
 
-import contextlib
 import socket
 import ssl
+from types import SimpleNamespace
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric import ec
 from flwr.app import ConfigRecord, Message, RecordDict
 
-from flwr_mvu.deploy.adapter import LOOPBACK, Fleet, Rejected, UnknownNode, Unreachable
+from flwr_mvu.deploy.adapter import LOOPBACK, Control, Envelope, Fleet, UnknownNode, Unreachable
 from flwr_mvu.deploy.bundles import Bundle
-from flwr_mvu.deploy.coordinator.federation import Federation
+from flwr_mvu.deploy.node.line import Line
+from flwr_mvu.deploy.processes import Processes
+from flwr_mvu.flower.adapter import set_identity
 from flwr_mvu.flower.server.error_file import take_errors
+from tests.deploy.gateway import reply_to
 from tests.deploy.helpers import federation_in, raw_app
 from tests.processes.faults import soon
 
@@ -39,56 +43,69 @@ def test_each_call_does_what_the_node_and_the_coordinator_rely_on(tmp_path):
     with federation_in(tmp_path) as local:
         local.start_federation()
         control, invitation = soon(local.federation.control), local.federation.invitation
-        nodes = [
-            Fleet(invitation.address, invitation.authority.encode(), s.key()) for s in local.sites
-        ]
+        nodes = [Line(invitation, site.key(), "") for site in local.sites]
         for node in nodes:
             with pytest.raises(UnknownNode):
                 node.beat()
             node.sign_on()
-            assert node.pull() is None
         assert {each.node_id for each in control.nodes()} == {node.node_id for node in nodes}
 
         run = control.submit(bundle.content, bundle.overrides)
         for size, node in enumerate(nodes, start=3):
-            request = soon(node.pull)
-            assert node.pull() is None
+            request = soon(lambda node=node: node.poll([], None).request)
             assert node.app_of(request.message.metadata.run_id) == (
                 bundle.content,
                 {"rate": 2.5},
                 False,
             )
-            assert node.is_running(run)
             message = request.open(node.objects_of(request))
             content = RecordDict({"all": ConfigRecord({"rows": bytes(size * 10**6)})})
             node.push(reply := request.answered(Message(content, reply_to=message)))
-            with contextlib.suppress(Rejected):  # The run may be over.
-                node.push(reply)
+            node.push(reply)
         log = "".join(control.logs(run))
         assert (log.count("got 3000000"), log.count("got 4000000")) == (1, 1)
-        assert control.outcomes()[run].status == "completed"
+        assert control.outcome(run).status == "completed"
         assert take_errors(local.federation.run_errors, run) == ["flwr-mvu: this run is not whole."]
-        assert not nodes[0].is_running(run)
+        assert nodes[0].poll([run], None).ended_runs == [run]
 
         first, second = nodes
-        with pytest.raises(Rejected):
-            first.sign_on()
         first.sign_off()
         assert statuses()["site-1"] == "offline"
-        first.beat()
-        assert statuses()["site-1"] == "online"
-        first.node_id = second.node_id
-        with pytest.raises(UnknownNode):
-            first.pull()
-        stranger = Federation.create(tmp_path / "other", LOOPBACK, 1).invitation.authority
-        with pytest.raises(Unreachable, match="CERTIFICATE_VERIFY_FAILED"):
-            Fleet(invitation.address, stranger.encode(), local.sites[0].key()).sign_on()
 
         # A site leaves and returns, and the certificate is renewed, with no restart by hand.
         before = certificate()
         local.federation.renew(), local.federation.remove(["site-2"])
         soon(lambda: statuses()["site-2"] == "unregistered" and certificate() != before)
         with pytest.raises(UnknownNode):
-            second.pull()
+            second.poll([], None)
         local.federation.add([local.sites[1].card_file])
-        soon(lambda: second.sign_on() or True)
+        soon(lambda: second.sign_on() is not None)
+        assert control.outcome(run).status == "completed"  # It is the same SuperLink.
+
+
+def test_a_run_is_found_behind_more_than_twenty_others(tmp_path):
+    bundle = Bundle.build(raw_app(tmp_path)[0], {})
+    processes = Processes(tmp_path / "home", tmp_path / "logs")
+    try:
+        # With this isolation, no process is started for a run.
+        _, port = processes.start_superlink(["--insecure", "--isolation", "process"])
+        control = Control(port, None)
+        control.stop(oldest := control.submit(bundle.content, {}))
+        newest = [control.submit(bundle.content, {}) for _ in range(21)][-1]
+        assert (control.outcome(oldest).status, control.outcome(newest).status) == ("stopped", "")
+    finally:
+        processes.kill()
+
+
+def test_an_object_that_is_not_stored_is_a_failure(monkeypatch):
+    def call(name, request):
+        if name == "PushMessages":
+            return SimpleNamespace(objects_to_push=list(reply.objects), session_id="expired")
+        return SimpleNamespace(stored=False)
+
+    set_identity(1, 1)
+    reply = reply_to(Envelope.of(Message(RecordDict(), 7, "query")))
+    fleet = Fleet(1, b"", ec.generate_private_key(ec.SECP256R1()), 7)
+    monkeypatch.setattr(fleet, "_call", call)
+    with pytest.raises(Unreachable, match="has not stored"):
+        fleet.push(reply)

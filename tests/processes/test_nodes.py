@@ -10,7 +10,9 @@ import threading
 import httpx
 import pytest
 import tomli_w
+from flwr.proto.control_pb2 import ListRunsRequest
 
+from experiments.support.relay import Relay
 from flwr_mvu.cli.ready_apps import prepare
 from flwr_mvu.deploy.adapter import Control, Rejected
 from flwr_mvu.deploy.bundles import Bundle
@@ -53,6 +55,9 @@ def test_nothing_runs_that_is_not_approved(tmp_path):
             lines.append(f"FAILED {error}")
         return "".join(lines)
 
+    def runs():
+        return set(local.federation.control()._call("ListRuns", ListRunsRequest()).run_dict)
+
     def assert_refused(bundle):
         printed = printed_by(bundle)
         assert NOT_APPROVED in printed.partition("FAILED")[2], printed
@@ -74,8 +79,7 @@ def test_nothing_runs_that_is_not_approved(tmp_path):
         waiting = json.loads(cli("node", "status", north, "--json"))["waiting"]
         assert (len(waiting), waiting[0]["id"]) == (3, changed.id)
 
-        invitation, private = local.federation.invitation, local.federation.control()
-        runs = private.outcomes().keys()
+        invitation, earlier_runs = local.federation.invitation, runs()
         with pytest.raises(Rejected, match="serves nodes alone"):
             Control(invitation.port, invitation.authority.encode()).submit(raw.content, {})
         trust = ssl.create_default_context(cadata=invitation.authority)
@@ -90,7 +94,7 @@ def test_nothing_runs_that_is_not_approved(tmp_path):
                 kind = {"content-type": "application/protobuf"}
                 answer = client.post(f"https://{invitation.address}{path}", headers=kind)
                 assert answer.status_code == code, answer.text
-        assert private.outcomes().keys() == runs
+        assert runs() == earlier_runs
         assert not mark.exists()
 
         # The same app does run as it was approved, and the officer is told.
@@ -130,30 +134,37 @@ def test_a_study_ends_rightly_although_its_processes_are_killed(tmp_path):
     assert_it_ended_rightly(local, 10)
 
 
-def test_answers_of_500_lose_nothing(tmp_path):
-    """Every seventh call fails once the SuperLink has acted, and so does one that has a message."""
-    calls, lost = itertools.count(), []
+def test_answers_of_500_and_a_slow_line_that_breaks_lose_nothing(tmp_path, monkeypatch):
+    """Every seventh call fails once the gateway has acted, and so does one that has a request."""
+    calls, requests, lost = itertools.count(), itertools.count(), []
 
     def spoil(response):
-        has_message = "pull-messages" in response.url.path and response.read()
-        if has_message and not lost and next(messages) == 3:
+        has_request = "poll" in response.url.path and "time" in response.headers
+        if has_request and next(requests) == 3:
             lost.append(response)
-        if response in lost or (not has_message and next(calls) % 7 == 0):
+        if response in lost or (not has_request and next(calls) % 7 == 0):
             response.status_code = 500
 
-    with federation_in(tmp_path) as local:
+    for name, value in {"NO_PROXY": "fd00::/8", "ALL_PROXY": "socks4://127.0.0.1:1"}.items():
+        monkeypatch.setenv(name, value)  # Flower's own clients fail on either.
+    with (
+        federation_in(tmp_path) as local,
+        Relay(local.federation.invitation.port, bytes_per_second=20_000, break_seconds=1.3) as slow,
+    ):
+        slow.carry(local.sites[1])
         local.start_federation(), local.start_node(local.sites[1])
         local.approve(bundle := study(tmp_path, 2, 5))
-        node, messages = Service(local.sites[0]), itertools.count()
-        node._fleet._http.event_hooks["response"].append(spoil)
+        node = Service(local.sites[0])
+        node._line._http.event_hooks["response"].append(spoil)
         (thread := threading.Thread(target=node.serve)).start()
         try:
-            run_on(local.federation, bundle, (lines := []).append)
+            run_on(local.federation, bundle, lambda line: None)
         finally:
             node._stopped.set()
+            local.kill("federation")
             thread.join()
     assert lost
-    assert "Waiting for an answer from site-1.\n" in "".join(lines)
+    assert slow.breaks > 5
     assert_it_ended_rightly(local, 5)
 
 

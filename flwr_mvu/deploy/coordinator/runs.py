@@ -70,7 +70,7 @@ def follow(control: Control, run_id: int, errors_folder: Path, on_line: OnLine) 
     try:
         for line in _lines(control.logs(run_id)):
             on_line(line)
-        outcome = control.outcomes()[run_id]
+        outcome = control.outcome(run_id)
     except BaseException:
         with contextlib.suppress(Unreachable, Rejected):
             control.stop(run_id)

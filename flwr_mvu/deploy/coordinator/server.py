@@ -4,40 +4,38 @@ The SuperLink keeps nothing on disk, and is replaced whenever it dies. What must
 federation's folder, in checkpoints and in the nodes' ledgers.
 """
 
-import contextlib
 import datetime
 import os
 import shutil
-import socket
-import threading
 import time
-from collections.abc import Iterator
 
-import uvicorn
-from flwr.app import Message
+from cryptography.hazmat.primitives.asymmetric import ec
 
+from flwr_mvu.aggregation import kept_runs
 from flwr_mvu.deploy.adapter import (
     LOOPBACK,
     LOOPBACK_HOSTS,
     Control,
+    Fleet,
     RegisteredNode,
     Rejected,
     key_text,
 )
 from flwr_mvu.deploy.cards import load_node_key
 from flwr_mvu.deploy.coordinator import certificates
+from flwr_mvu.deploy.coordinator.attendance import Attendance
+from flwr_mvu.deploy.coordinator.deputy import Deputy
 from flwr_mvu.deploy.coordinator.federation import Federation
 from flwr_mvu.deploy.coordinator.gateway import Gateway
+from flwr_mvu.deploy.coordinator.port import PublicPort
 from flwr_mvu.deploy.folders import only_process
 from flwr_mvu.deploy.processes import ChildProcess, Processes
 from flwr_mvu.flower.server import error_file
 from flwr_mvu.progress import say
-from flwr_mvu.protocol.refusals import Refusal, RefusalCode, code_of
 
 _RENEW_BEFORE = datetime.timedelta(days=30)
 _MAX_LOG_BYTES = 2**24
 _UPKEEP_SECONDS = 1
-_KEEP_ALIVE_SECONDS = 60
 _ALL_INTERFACES = ""
 
 
@@ -49,70 +47,49 @@ class FederationServer:
         self._flower_home = federation.folder / "flower"
         self._processes = Processes(home=self._flower_home, logs=federation.logs)
         self._processes.environment[error_file.FOLDER_VARIABLE] = str(federation.run_errors)
-        self._gateway = Gateway(federation.invitation.authority, self._note_missing_approval)
-        self._public_server = uvicorn.Config(
-            self._gateway,
-            interface="asgi3",
-            lifespan="off",
-            ws="none",
-            log_level="error",
-            server_header=False,
-            timeout_keep_alive=_KEEP_ALIVE_SECONDS,
-            ssl_certfile=federation.certificate,
-        )
-        self._loaded_certificate = b""
+        self._processes.environment[kept_runs.FOLDER_VARIABLE] = str(federation.checkpoints)
+        self._port = PublicPort(federation.certificate)
+        self._gateway = Gateway(on_site=self._port.vouch_for)
         self._online: set[str] = set()
-        self._refused_runs: set[int] = set()
+        self._attendance = Attendance(federation.run_errors)
         self._last_problem = ""
 
     def serve(self) -> None:
         """Run until the process is told to stop."""
-        with only_process(self._federation.folder), self._public_port():
-            try:
-                while True:
-                    self._stop_superlink()  # Also one that has outlived a killed server.
-                    self._run_superlink()
-                    say("Starting the SuperLink again.")
-            finally:
-                self._stop_superlink()
-
-    @contextlib.contextmanager
-    def _public_port(self) -> Iterator[None]:
-        """Serve the gateway from another thread."""
         invitation = self._federation.invitation
         interface = LOOPBACK if invitation.host in LOOPBACK_HOSTS else _ALL_INTERFACES
-        try:
-            listener = socket.create_server((interface, invitation.port))
-        except OSError as error:
-            raise OSError(f"Cannot listen on port {invitation.port}: {error.strerror}.") from None
-        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with only_process(self._federation.folder):
+            self._renew_certificate()
+            with self._port.serving(self._gateway, interface, invitation.port):
+                self._keep_a_superlink()
 
-        self._public_server.load()
-        self._refresh_certificate()
-        server = uvicorn.Server(self._public_server)
-        threading.Thread(target=server.run, args=([listener],), daemon=True).start()
+    def _keep_a_superlink(self) -> None:
         try:
-            yield
+            while True:
+                self._stop_superlink()  # Also one that has outlived a killed server.
+                self._run_superlink()
+                say("Starting the SuperLink again.")
         finally:
-            server.should_exit = True
+            self._stop_superlink()
 
     def _run_superlink(self) -> None:
-        """Start a SuperLink, and look after it until it has died or has to be replaced."""
+        """Start a SuperLink, and look after it until it has died."""
         authority = self._federation.invitation.authority.encode()
         process, port = self._start_superlink(authority)
         control = Control(port, authority)
+        is_published = False
         while process.poll() is None:
             try:
-                self._refresh_certificate()
+                self._renew_certificate()
+                self._port.load_certificate()
                 self._trim_log()
-                if not self._register_sites(control):
-                    return
+                self._appoint_deputies(control, port)
             except (OSError, Rejected, ValueError) as error:
                 self._report_problem(str(error))
-            if not self._gateway.superlink_port:
-                self._gateway.superlink_port = port
+            if not is_published:
                 self._federation.publish_superlink(port)
                 say(f"Listening on {self._federation.invitation.address}.")
+                is_published = True
             time.sleep(_UPKEEP_SECONDS)
 
     def _start_superlink(self, authority: bytes) -> tuple[ChildProcess, int]:
@@ -129,47 +106,38 @@ class FederationServer:
         )
 
     def _stop_superlink(self) -> None:
-        self._gateway.superlink_port = None
+        self._gateway.deputies = None
         self._federation.forget_superlink()
         self._processes.kill()
 
-    def _register_sites(self, control: Control) -> bool:
-        """Make the SuperLink's nodes those of the cards. Return False if it must start anew."""
-        cards = self._federation.sites().values()
-        names_by_key = {key_text(load_node_key(card.node_key)): card.name for card in cards}
+    def _appoint_deputies(self, control: Control, port: int) -> None:
+        """Give each site with a card a deputy, and make the SuperLink's nodes those deputies."""
+        authority = self._federation.invitation.authority.encode()
+        earlier = self._gateway.deputies or {}
+        deputies = {}
+        for card in self._federation.sites().values():
+            site_key = load_node_key(card.node_key)
+            deputy = earlier.get(key_text(site_key))
+            if deputy is None or deputy.name != card.name:
+                own_key = ec.generate_private_key(ec.SECP256R1())
+                node_id = control.register(card.name, own_key.public_key())
+                fleet = Fleet(port, authority, own_key, node_id)
+                deputy = Deputy(card.name, site_key, fleet, self._attendance.note)
+            deputies[key_text(site_key)] = deputy
+        self._gateway.deputies = deputies
+
+        appointed = {deputy.fleet.node_id for deputy in deputies.values()}
         nodes = control.nodes()
         for node in nodes:
-            if node.key not in names_by_key and not node.is_removed:
+            if node.node_id not in appointed and not node.is_removed:
                 control.unregister(node.node_id)
-        for key in names_by_key.keys() - {node.key for node in nodes}:
-            control.register(names_by_key[key], key)
         self._report_connections(nodes)
 
-        # A SuperLink never takes back a key, so a site that returns waits for the runs to end.
-        has_returning_site = any(node.is_removed and node.key in names_by_key for node in nodes)
-        if not has_returning_site:
-            return True
-        return any(not outcome.status for outcome in control.outcomes().values())
-
-    def _note_missing_approval(self, reply: Message) -> None:
-        """Count a site's refusal among the run's errors, whatever its ServerApp makes of it."""
-        run_id = reply.metadata.run_id
-        if not reply.has_error() or run_id in self._refused_runs:
-            return
-        if code_of(reply.error.reason or "") is RefusalCode.NOT_APPROVED:
-            text = f"{reply.metadata.src_node_id}: {Refusal.of(RefusalCode.NOT_APPROVED).text}"
-            error_file.add_error(self._federation.run_errors, run_id, text)
-            self._refused_runs.add(run_id)
-
-    def _refresh_certificate(self) -> None:
-        """Renew the public certificate before it runs out, and load it whenever it has changed."""
-        path = self._federation.certificate
-        if certificates.expiry(path) < datetime.datetime.now(datetime.UTC) + _RENEW_BEFORE:
+    def _renew_certificate(self) -> None:
+        """Renew the public certificate before it runs out."""
+        expiry = certificates.expiry(self._federation.certificate)
+        if expiry < datetime.datetime.now(datetime.UTC) + _RENEW_BEFORE:
             self._federation.renew()
-        current = path.read_bytes()
-        if self._public_server.ssl and current != self._loaded_certificate:
-            self._public_server.ssl.load_cert_chain(path)
-            self._loaded_certificate = current
 
     def _trim_log(self) -> None:
         log = self._processes.logs / "superlink.log"

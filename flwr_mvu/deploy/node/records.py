@@ -22,6 +22,20 @@ OFFERS_KEPT = 20
 """So many of the latest apps that are not approved stay for review."""
 _STATES_KEPT = 4
 _LOCK_SECONDS = 60
+_ROW_BYTES = 2**28
+"""A larger object takes several rows, as SQLite stores at most 10^9 bytes in one."""
+_CURES = {
+    sqlite3.SQLITE_BUSY: "Another program has it open. Close that.",
+    sqlite3.SQLITE_FULL: "Free some disk.",
+    sqlite3.SQLITE_IOERR: "Check the disk, and that it has room.",
+    sqlite3.SQLITE_READONLY: "Let this account write to it and to its folder.",
+    sqlite3.SQLITE_CANTOPEN: "Check that it is there, and that this account may open it.",
+}
+_CURE_FOR_DAMAGE = (
+    "Stop the node, move the file away with any records.db-journal, and restore it alone from a "
+    "backup. Leave ledger.db as it is."
+)
+_PRIMARY_CODE_MASK = 0xFF
 _REQUEST = "request"
 _REPLY = "reply"
 _SCHEMA = f"""
@@ -172,20 +186,28 @@ class Records:
             _store_envelope(db, _REPLY, None)
 
     def answer(self, reply: Envelope, event: AuditEvent, state: Objects | None) -> None:
-        """Store a reply with its line in the log, and the run's state if that has changed."""
+        """Store a reply with its line in the log, and the run's state if that has changed.
+
+        An object of the state that is among `state_ids` may be left empty.
+        """
         with self._transaction(writes=True) as db:
             if event.epsilon is not None:
                 event = event._replace(spend=max(0.0, event.epsilon - _last_epsilon(db)))
             _log(db, event)
             _store_envelope(db, _REPLY, reply)
             if state:
-                _store_objects(db, _state_owner(event.run, event.app), state)
+                _update_objects(db, _state_owner(event.run, event.app), state)
                 db.execute(_FORGET_OLD_STATES, (_STATES_KEPT,))
 
     def state(self, run: int, app: str) -> Objects:
         """Return a run's `Context.state` as of its last reply."""
         with self._transaction() as db:
             return _load_objects(db, _state_owner(str(run), app))
+
+    def state_ids(self, run: int, app: str) -> set[str]:
+        """Return the ids of the objects that `state` would return."""
+        with self._transaction() as db:
+            return _names_of(db, _state_owner(str(run), app))
 
     def facts(self) -> dict[str, Any]:
         """Return all that `note` has stored."""
@@ -211,14 +233,23 @@ class Records:
                 db.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
                 [version] = db.execute("PRAGMA user_version").fetchone()
                 if version != VERSION:
-                    raise sqlite3.DatabaseError(f"it has version {version}, and not {VERSION}")
+                    raise OSError(
+                        f"Cannot use {self._path}: it has version {version}, and not {VERSION}. "
+                        + ("Upgrade flwr-mvu." if version > VERSION else _CURE_FOR_DAMAGE)
+                    )
                 yield db
                 db.execute("COMMIT")
         except sqlite3.Error as error:
-            raise OSError(
-                f"Cannot use {self._path}: {error}. Free some disk, upgrade flwr-mvu, or restore "
-                "the file from a backup."
-            ) from error
+            cure = _cure_for(error)
+            raise OSError(f"Cannot use {self._path}: {error}. {cure}".rstrip()) from error
+
+
+def _cure_for(error: sqlite3.Error) -> str:
+    """Return what to do about an error. Only damage calls for a backup, which loses log lines."""
+    code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & _PRIMARY_CODE_MASK
+    if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+        return _CURE_FOR_DAMAGE
+    return _CURES.get(code, "")
 
 
 def _log(db: sqlite3.Connection, event: AuditEvent) -> None:
@@ -263,10 +294,31 @@ def _load_envelope(db: sqlite3.Connection, owner: str) -> Envelope | None:
 
 def _store_objects(db: sqlite3.Connection, owner: str, objects: Objects) -> None:
     db.execute("DELETE FROM objects WHERE owner = ?", (owner,))
-    rows = [(owner, name, data) for name, data in objects.items()]
-    db.executemany("INSERT INTO objects VALUES (?, ?, ?)", rows)
+    _add_objects(db, owner, objects)
+
+
+def _update_objects(db: sqlite3.Connection, owner: str, objects: Objects) -> None:
+    """Store objects that are named by their content, and leave those rows that are there."""
+    stored = _names_of(db, owner)
+    outdated = [(owner, name) for name in stored - objects.keys()]
+    db.executemany("DELETE FROM objects WHERE owner = ? AND name = ?", outdated)
+    _add_objects(db, owner, {name: data for name, data in objects.items() if name not in stored})
+
+
+def _add_objects(db: sqlite3.Connection, owner: str, objects: Objects) -> None:
+    for name, data in objects.items():
+        for start in range(0, max(len(data), 1), _ROW_BYTES):
+            row = (owner, name, data[start : start + _ROW_BYTES])
+            db.execute("INSERT INTO objects VALUES (?, ?, ?)", row)
+
+
+def _names_of(db: sqlite3.Connection, owner: str) -> set[str]:
+    return {name for [name] in db.execute("SELECT name FROM objects WHERE owner = ?", (owner,))}
 
 
 def _load_objects(db: sqlite3.Connection, owner: str) -> Objects:
     query = "SELECT name, data FROM objects WHERE owner = ? ORDER BY rowid"
-    return dict(db.execute(query, (owner,)))
+    pieces: dict[str, list[bytes]] = {}
+    for name, data in db.execute(query, (owner,)):
+        pieces.setdefault(name, []).append(data)
+    return {name: b"".join(rows) for name, rows in pieces.items()}

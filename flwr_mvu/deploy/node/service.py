@@ -13,26 +13,25 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from flwr_mvu.accounting.database import LedgerError
-from flwr_mvu.deploy.adapter import Envelope, Fleet, Rejected, UnknownNode, Unreachable
+from flwr_mvu.deploy.adapter import Envelope, Rejected, UnknownNode, Unreachable
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.folders import only_process
+from flwr_mvu.deploy.node.line import Duplicate, Line
 from flwr_mvu.deploy.node.records import Approval
 from flwr_mvu.deploy.node.site import NodeFolder
-from flwr_mvu.deploy.node.worker import Job, JobResult, Worker
+from flwr_mvu.deploy.node.worker import Job, JobResult, Task, Worker
 from flwr_mvu.progress import printable, say
 from flwr_mvu.protocol.refusals import Refusal, RefusalCode
 from flwr_mvu.reports.audit import NOT_PRIVATE, REFUSAL, REPLY, AuditEvent
 
 _NOT_RECEIVED = "this node could not take the message. The cause is in its own log."
 _LONGEST_REFUSAL_NOTE = 500
-_BUSY_POLL_SECONDS = 0.1
-_IDLE_POLL_SECONDS = 1.0
-_BUSY_SECONDS = 20
-"""For so long after a request, the next is likely to come soon."""
 _SHORTEST_RETRY_SECONDS = 0.1
 _LONGEST_RETRY_SECONDS = 3.0
-_HEARTBEAT_SECONDS = 5.0
-_RUN_CHECK_SECONDS = 3
+_BEAT_AFTER_SECONDS = 2.0
+"""A node that has not polled for so long sends heartbeats. The gateway's roll call takes longer."""
+_BEAT_CHECK_SECONDS = 0.5
+_NOTED_CLOCK_ERROR_SECONDS = 5
 _CACHED_BUNDLES = 8
 _WARM_WORKERS = 2
 _WORKERS_FOR_A_REQUEST = 3
@@ -55,8 +54,8 @@ class Service:
     def __init__(self, site: NodeFolder) -> None:
         self._site = site
         self._records = site.records
-        invitation = site.invitation
-        self._fleet = Fleet(invitation.address, invitation.authority.encode(), site.key())
+        # The number of a file on its disk outlasts a restart, and a copy gets another.
+        self._line = Line(site.invitation, site.key(), place=str(site.ledger.stat().st_ino))
         self._bundle_of = lru_cache(_CACHED_BUNDLES)(self._fetch_bundle)
         self._scratch = site.folder / "running"
         self._workers: dict[_ApprovedRun, Worker] = {}
@@ -65,15 +64,18 @@ class Service:
         self._reply: Envelope | None = None
         self._may_have_paid = False
         """Whether a worker that is gone has had the request in hand."""
+        self._dropped: Envelope | None = None
+        """A request that gets no reply, until the gateway has been told."""
 
         self._is_signed_on = False
         self._condition = ""
-        self._last_request_time = 0.0
-        self._next_run_check = 0.0
+        self._has_named_the_clock = False
+        self._busy_since: float | None = time.monotonic()
+        """When the last poll has ended. It is None during one."""
         self._stopped = threading.Event()
 
     def serve(self) -> None:
-        """Run until the process is told to stop."""
+        """Run until the process is told to stop. Raise `ValueError` in a copy of a running node."""
         with only_process(self._site.folder):
             self.resume()
             threading.Thread(target=self._send_heartbeats, daemon=True).start()
@@ -85,7 +87,6 @@ class Service:
     def resume(self) -> None:
         """Take up what the last process has left."""
         shutil.rmtree(self._scratch, ignore_errors=True)
-        self._fleet.node_id = self._records.facts().get("node_id", 0)
         self._request, self._reply = self._records.unfinished()
         self._may_have_paid = self._request is not None
         self._records.note(running=[], condition="starting")
@@ -95,85 +96,111 @@ class Service:
         self._stopped.set()
         self._stop_workers()
         with contextlib.suppress(Unreachable, Rejected):
-            self._fleet.sign_off()
+            self._line.sign_off()
 
     def step(self) -> None:
-        """Bring one request to its end, or wait a little for one."""
+        """Bring one request to its end, or wait a while for one."""
         if not self._is_signed_on:
             self._sign_on()
         if self._request is None:
-            self._pull()
+            self._poll()
         if self._request is None:
-            self._idle()
             return
 
         try:
-            if self._request.message.metadata.dst_node_id == self._fleet.node_id:
-                self._fleet.push(self._reply or self._answer(self._request))
+            if self._request.message.metadata.dst_node_id == self._line.node_id:
+                self._line.push(self._reply or self._answer(self._request))
         except (UnknownNode, OSError):
             raise  # The request stays in hand.
         except Exception as error:  # Its run has ended, or it is not what Flower would send.
             say(f"Dropped a message: {printable(error)}")
+            self._dropped = self._request
         self._request = None
+        self._reply = None
         self._may_have_paid = False
-        self._last_request_time = time.monotonic()
         self._records.hold(None)
 
     def _loop(self) -> None:
-        """Take step after step, and pause ever longer while they fail."""
+        """Take step after step, and pause ever longer while they fail at once."""
         pause = 0.0
         while not self._stopped.is_set():
+            began = time.monotonic()
             try:
                 self.step()
                 pause = 0.0
                 continue
             except UnknownNode as error:
+                if not self._is_signed_on:  # Else the server may only have been restarted.
+                    self._report(f"not admitted. Has the coordinator added this card? ({error})")
                 self._is_signed_on = False
-                self._report(f"not admitted. Has the coordinator added this card? ({error})")
-            except Unreachable as error:
+            except (Unreachable, Rejected) as error:
+                self._is_signed_on = False
                 address = self._site.invitation.address
                 self._report(f"cannot reach {address}: {error}. Trying again.")
             except OSError as error:  # The disk.
-                self._report(f"{error}. Trying again.")
+                self._report(f"{error} Trying again.")
+            if time.monotonic() > began + _LONGEST_RETRY_SECONDS:
+                pause = 0.0
             pause = min(2 * pause + _SHORTEST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS)
             time.sleep(pause)
 
     def _sign_on(self) -> None:
-        """Go online. A killed node is still signed on, and only its old id gets it back in."""
+        earlier_id = self._line.node_id
         try:
-            self._fleet.beat()
-        except Rejected:
-            try:
-                self._fleet.sign_on()
-            except Rejected as error:
-                raise UnknownNode(error) from None
+            clock_error = self._line.sign_on()
+        except Duplicate:
+            raise ValueError(
+                f"Another node with the key of {self._site.settings.name} is connected, so this "
+                f"one stops. {self._site.folder} seems to be a copy of its folder. Keep only the "
+                "one that has been running: a copy's ledger lacks what that one has spent since."
+            ) from None
+        if self._line.node_id != earlier_id:
             self._stop_workers()  # They know the node by its old id.
-        self._records.note(node_id=self._fleet.node_id)
         self._is_signed_on = True
-
-    def _send_heartbeats(self) -> None:
-        while not self._stopped.wait(_HEARTBEAT_SECONDS):
-            if self._is_signed_on:
-                with contextlib.suppress(Unreachable, Rejected):
-                    self._fleet.beat()
-
-    def _pull(self) -> None:
-        try:
-            self._request = self._fleet.pull()
-        except Rejected as error:
-            raise UnknownNode(error) from None
-        self._reply = None
         self._report("connected")
 
-    def _idle(self) -> None:
-        self._stop_workers_of_ended_runs()
-        is_busy = time.monotonic() < self._last_request_time + _BUSY_SECONDS
-        time.sleep(_BUSY_POLL_SECONDS if is_busy else _IDLE_POLL_SECONDS)
+        if abs(clock_error) > _NOTED_CLOCK_ERROR_SECONDS and not self._has_named_the_clock:
+            self._has_named_the_clock = True
+            say(
+                f"This machine's clock is {abs(clock_error):,.0f} s "
+                f"{'ahead of' if clock_error > 0 else 'behind'} the server's. The node works all "
+                "the same, but its audit log has this machine's time."
+            )
+
+    def _send_heartbeats(self) -> None:
+        """Show the gateway that the node lives, whenever no poll does."""
+        while not self._stopped.wait(_BEAT_CHECK_SECONDS):
+            since = self._busy_since
+            is_busy = since is not None and time.monotonic() > since + _BEAT_AFTER_SECONDS
+            if is_busy and self._is_signed_on:
+                with contextlib.suppress(Unreachable, Rejected, Duplicate):
+                    self._line.beat()
+
+    def _poll(self) -> None:
+        """Wait for a request, and stop the workers that have nothing more to do."""
+        self._stop_workers(but=[run for run in self._workers if self._is_in_force(run.approval)])
+        self._busy_since = None
+        try:
+            news = self._line.poll({run.run_id for run in self._workers}, self._dropped)
+        finally:
+            self._busy_since = time.monotonic()
+        self._request = news.request
+        self._dropped = None
+        self._stop_workers(but=[run for run in self._workers if run.run_id not in news.ended_runs])
+        self._report("connected")
+
+        if self._line.has_copy:
+            self._line.has_copy = False
+            say(
+                "The federation has refused a second node with this one's key. A copy of this "
+                "folder has been started somewhere. Find it, and delete it."
+            )
 
     def _answer(self, request: Envelope) -> Envelope:
         """Return the reply to a request, once it is in the audit log and its tick has come."""
         self._records.hold(request)
-        bundle = self._bundle_of(request.message.metadata.run_id)
+        offered = self._bundle_of(request.message.metadata.run_id)
+        bundle = self._site.approved_form(offered) if offered else None
         approval = self._records.approval(bundle.id) if bundle else None
         whole_request = self._download(request) if approval else None
 
@@ -200,9 +227,11 @@ class Service:
         return result.reply
 
     def _download(self, request: Envelope) -> Envelope | None:
-        """Return a request with its objects, or None if the SuperLink does not give them."""
+        """Return a request with its objects, or None if the gateway does not give them."""
         try:
-            return request._replace(objects=self._fleet.objects_of(request))
+            return request._replace(objects=self._line.objects_of(request))
+        except UnknownNode:
+            raise
         except Rejected as error:
             say(f"Cannot take a message: {printable(error)}")
             return None
@@ -222,7 +251,7 @@ class Service:
 
         The node hashes the bytes itself, and takes no id from the server.
         """
-        content, overrides, is_agent = self._fleet.app_of(run_id)
+        content, overrides, is_agent = self._line.app_of(run_id)
         try:
             if is_agent:
                 raise ValueError("It is an agent.")
@@ -234,7 +263,10 @@ class Service:
 
         self._records.offer(run_id, bundle)
         say(f"The run {run_id} is of {printable(bundle.name)}.")
-        if not self._records.approval(bundle.id):
+        approved = self._site.approved_form(bundle)
+        if approved.id != bundle.id:
+            say(f"Only the coordinator's own settings are new, so {approved.short_id} serves it.")
+        elif not self._records.approval(bundle.id):
             command = f"flwr-mvu node approve {self._site.folder} {bundle.short_id}"
             say(f"It is not approved, so it is refused. To review it: {command}")
         return bundle
@@ -255,7 +287,10 @@ class Service:
                 return True
 
         for _ in range(_WORKERS_FOR_A_REQUEST):
-            result = self._worker_for(run, bundle).answer(request, is_wanted)
+            task = Task(
+                request, self._line.clock_lead, self._records.state_ids(run.run_id, bundle.id)
+            )
+            result = self._worker_for(run, bundle).answer(task, is_wanted)
             if result:
                 return result
             self._may_have_paid = True
@@ -280,17 +315,6 @@ class Service:
             self._workers[run] = Worker(job, self._scratch)
             self._note_running()
         return self._workers[run]
-
-    def _stop_workers_of_ended_runs(self) -> None:
-        if not self._workers or time.monotonic() <= self._next_run_check:
-            return
-        self._next_run_check = time.monotonic() + _RUN_CHECK_SECONDS
-        going_on = [
-            run
-            for run in self._workers
-            if self._is_in_force(run.approval) and self._fleet.is_running(run.run_id)
-        ]
-        self._stop_workers(but=going_on)
 
     def _stop_workers(self, but: Collection[_ApprovedRun] = ()) -> None:
         for run in self._workers.keys() - but:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from flwr.app import Context, Message, RecordDict
 
-from flwr_mvu.deploy import adapter
+from flwr_mvu.deploy import adapter, wire
 from flwr_mvu.deploy.adapter import Config, Envelope, Objects
 from flwr_mvu.deploy.bundles import Bundle, load_component
 from flwr_mvu.flower.adapter import set_identity
@@ -44,6 +44,16 @@ class Job(NamedTuple):
     """The run's `Context.state`, if an earlier worker has left one."""
 
 
+class Task(NamedTuple):
+    """One request for a worker, with what only the service knows."""
+
+    request: Envelope
+    clock_lead: float
+    """By how many seconds this machine's clock is ahead of the server's."""
+    stored_ids: set[str]
+    """The objects of the run's state that are on the disk."""
+
+
 class JobResult(NamedTuple):
     """A reply to one request, with what the audit log says about it."""
 
@@ -54,7 +64,7 @@ class JobResult(NamedTuple):
     question: str = ""
     """The name under which the mod has admitted the request."""
     state: Objects | None = None
-    """The run's state, if it has changed."""
+    """The run's state, if it has changed. Its objects that are on the disk are left empty."""
 
     @classmethod
     def refusing(cls, request: Envelope, refusal: Refusal) -> "JobResult":
@@ -77,14 +87,14 @@ class Worker:
         start_with_safe_path(self._process)
         workers_end.close()
 
-    def answer(self, request: Envelope, is_wanted: Callable[[], bool]) -> JobResult | None:
+    def answer(self, task: Task, is_wanted: Callable[[], bool]) -> JobResult | None:
         """Return a request's result, or None if the process dies or `is_wanted` turns false."""
         try:
             # As an argument of the process, a large job would block its start if it died early.
             if self._unsent_job:
                 self._pipe.send(self._unsent_job)
                 self._unsent_job = None
-            self._pipe.send(request)
+            self._pipe.send(task)
             while not self._pipe.poll(_POLL_SECONDS):
                 if not (self._process.is_alive() and is_wanted()):
                     return None
@@ -111,8 +121,8 @@ def _main(pipe: Connection, folder: Path) -> None:
 def _serve(pipe: Connection, folder: Path) -> None:
     """Take a job from the pipe, and then answer each request that follows."""
     job: Job = pipe.recv()
-    request: Envelope = pipe.recv()
-    metadata = request.message.metadata
+    task: Task = pipe.recv()
+    metadata = task.request.message.metadata
     set_identity(metadata.run_id, metadata.dst_node_id)
     store.app_name.set(job.bundle.name)
     client = _load_client(job.bundle, folder)
@@ -123,18 +133,23 @@ def _serve(pipe: Connection, folder: Path) -> None:
         state=adapter.inflate(job.state) if job.state else RecordDict(),
         run_config=job.bundle.config,
     )
+    job.state.clear()
 
-    stored_state = job.state
     while True:
         store.question_name.set("")
-        result = _answer(client, request, context)
-        result = result._replace(question=store.question_name.get())
-        state = adapter.deflate(context.state)
-        if state != stored_state:
-            result = result._replace(state=state)
-            stored_state = state
-        pipe.send(result)
-        request = pipe.recv()
+        result = _answer(client, task, context)
+        state = _changed_state(context.state, task.stored_ids)
+        pipe.send(result._replace(question=store.question_name.get(), state=state))
+        del task, result, state  # Each may be as large as the model.
+        task = pipe.recv()
+
+
+def _changed_state(state: RecordDict, stored_ids: set[str]) -> Objects | None:
+    """Return the state for `JobResult`. Frozen arrays would else be written in every round."""
+    objects = adapter.deflate(state)
+    if objects.keys() == stored_ids:
+        return None
+    return {name: b"" if name in stored_ids else data for name, data in objects.items()}
 
 
 def _load_client(bundle: Bundle, folder: Path) -> Handler:
@@ -152,11 +167,14 @@ def _load_client(bundle: Bundle, folder: Path) -> Handler:
         return lambda message, _: refusal_reply(message, Refusal(_NOT_LOADED))
 
 
-def _answer(client: Handler, request: Envelope, context: Context) -> JobResult:
+def _answer(client: Handler, task: Task, context: Context) -> JobResult:
     """Call the app, and let no exception's text leave the node."""
+    request = task.request
     try:
-        reply = client(request.open(request.objects), context)
-        return _checked_result(request, reply, context)
+        message = request.open(request.objects)
+        message.metadata.created_at += task.clock_lead  # It expires by the server's clock.
+        result = _checked_result(request, client(message, context), context)
+        return _within_limit(request, result)
     except Refusal as raised:
         # Behind some of Flower's mods, MVUMod wraps its refusal in the text of another.
         return JobResult.refusing(request, read_refusal(str(raised)) or raised)
@@ -178,3 +196,16 @@ def _checked_result(request: Envelope, reply: Message, context: Context) -> JobR
     if not is_private and NodeLimits.from_config(context.node_config).block_metrics:
         raise RuntimeError("Its reply is not the mod's, so it stays here.")
     return JobResult(request.answered(reply), is_private=is_private)
+
+
+def _within_limit(request: Envelope, result: JobResult) -> JobResult:
+    """Refuse in place of a reply that no line can carry. The size is the same for any data."""
+    size = wire.framed_size(result.reply.objects.values())
+    if size <= wire.MAX_MESSAGE_BYTES:
+        return result
+    cause = (
+        f"the reply has {size:,} bytes, and a message may have {wire.MAX_MESSAGE_BYTES:,}. Send "
+        "fewer bits a coordinate, or train fewer parameters."
+    )
+    logger.error("flwr-mvu: %s", cause)
+    return JobResult.refusing(request, Refusal(cause, RefusalCode.UNFINISHED))
