@@ -2,13 +2,14 @@
 
 import argparse
 
-from experiments.benchmarks import accountant, analysis, error, index_error
+from experiments.benchmarks import accountant, analysis, auto_bits, error, index_error
 
 PARTS = {
     "mvu": error.compare,
     "index": index_error.one_report,
     "clients": lambda _: index_error.many_clients(),
     "auto": lambda _: index_error.many_reports(),
+    "bits": lambda _: auto_bits.sweep(),
     "accountant": lambda _: accountant.compare(),
     "sampling": lambda _: accountant.compare_sampled(),
     "analysis": lambda _: analysis.compare(),

@@ -344,7 +344,8 @@ class Mechanism(ABC):
 
         The body has `ceil(bits * dimension / 8)` bytes for MVU, unless `max_bytes` caps it, and 4
         for each index of the index mechanism. For each coordinate, Gaussian noise takes 4 bytes,
-        and the discrete Gaussian usually 2, or 4 for sums.
+        and the discrete Gaussian usually 2, or 4 for sums. Rounded, it takes 3 to 8 bits, and 2
+        bytes for each 128 coordinates.
 
         Parameters
         ----------

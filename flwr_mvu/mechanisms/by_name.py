@@ -2,7 +2,8 @@
 
 "auto" chooses among MVU, the index mechanism and the discrete Gaussian, once the model's size is
 known. It takes the smallest payload whose error is within 8% of the least, and passes over MVU
-where sums would saturate it. With no name, MVU wins if its error is within 20% of the least.
+where sums would saturate it. With no name, MVU wins if its error is within 20% of the least. Where
+the discrete Gaussian wins, it is rounded to a few bits, unless the model is tiny.
 
 Any other name is looked up among the subclasses of `CustomMechanism` that the process has already
 defined. Nothing is ever imported for a name.
@@ -22,10 +23,12 @@ from flwr_mvu.mechanisms.gaussian import GaussianMechanism, SignMechanism
 from flwr_mvu.mechanisms.index import IndexMechanism
 from flwr_mvu.mechanisms.mvu import MVUMechanism
 from flwr_mvu.mechanisms.noiseless import NoNoise
+from flwr_mvu.mechanisms.rounded import RoundedGaussianMechanism
 
 MVU = "mvu"
 INDEX = "index"
 DISCRETE = "discrete-gaussian"
+ROUNDED = "rounded-gaussian"
 GAUSSIAN = "gaussian"
 SIGNSGD = "signsgd"
 AUTO = "auto"
@@ -37,6 +40,7 @@ KINDS: dict[str, Any] = {
     MVU: MVUMechanism,
     INDEX: IndexMechanism,
     DISCRETE: DiscreteGaussianMechanism,
+    ROUNDED: RoundedGaussianMechanism,
     GAUSSIAN: GaussianMechanism,
     SIGNSGD: SignMechanism,
 }
@@ -48,6 +52,8 @@ NEAR = 1.2
 """By default, MVU wins if its error is within this factor of the least."""
 _CLOSE_ENOUGH = 1.08
 """A smaller payload wins if its error is within this factor of the least."""
+_WORTH_ROUNDING = 256
+"""A smaller model's exact payload has under 1 kB, which is less than a message around it."""
 
 
 def mechanism_for_budget(
@@ -101,6 +107,7 @@ def candidate_mechanisms(
         if not is_sum:
             mechanisms.append(IndexMechanism.for_budget(budget, **shared))
         mechanisms.append(DiscreteGaussianMechanism.for_budget(budget, **shared))
+        mechanisms.append(RoundedGaussianMechanism.for_budget(budget, **shared))
     return mechanisms
 
 
@@ -142,6 +149,20 @@ def best(
     """
     if len(options) == 1:
         return options[0]
+    rounded = [option for option in options if isinstance(option, RoundedGaussianMechanism)]
+    unrounded = [option for option in options if option not in rounded]
+    winner = _winner(unrounded, dimension, max_bytes, prefers_mvu)
+    # Rounding only ever stands in for the discrete Gaussian, whose cost it has. So it does not
+    # change how a budget is split, on which the mechanism in a checkpoint depends.
+    if rounded and isinstance(winner, DiscreteGaussianMechanism) and dimension >= _WORTH_ROUNDING:
+        return rounded[0]
+    return winner
+
+
+def _winner(
+    options: Sequence[Mechanism], dimension: int, max_bytes: int | None, prefers_mvu: bool
+) -> Mechanism:
+    """Return the smallest payload whose error is close to the least."""
     sizes = {}
     errors = {}
     with warnings.catch_warnings(action="ignore"):  # Most of them are not going to run.

@@ -74,9 +74,12 @@ class DiscreteGaussianMechanism(NormalNoise):
         return self._word.itemsize * dimension
 
     def _encode(self, vector: np.ndarray, factor: float, header: Header) -> Iterator[bytes]:
-        scale = factor / self._step
-        for letters in draw_around(vector, scale, self._largest_centre, WIDTH, SecretStream()):
+        for letters in self._noisy_segments(vector, factor):
             yield letters.astype(np.int64).astype(self._word).tobytes()
+
+    def _noisy_segments(self, vector: np.ndarray, factor: float) -> Iterator[np.ndarray]:
+        """Return each segment of the noisy vector in turn, as whole numbers of steps."""
+        return draw_around(vector, factor / self._step, self._largest_centre, WIDTH, SecretStream())
 
     def _tally(self, dimension: int, public_seed: int) -> Tally:
         return WordTally(dimension, self._word, self._step)

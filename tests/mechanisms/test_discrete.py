@@ -109,7 +109,12 @@ def test_unequal_silos_with_a_small_model(name, is_right, caplog):
 
 @pytest.mark.parametrize(
     ("dimension", "examples", "rounds", "best"),
-    [(n, 2800, 20, "discrete-gaussian") for n in (17, 200, 2000)] + [(39_700, 6000, 60, "mvu")],
+    [
+        (17, 2800, 20, "discrete-gaussian"),
+        (200, 2800, 20, "discrete-gaussian"),
+        (2000, 2800, 20, "rounded-gaussian"),
+        (39_700, 6000, 60, "mvu"),
+    ],
 )
 def test_auto_decides_by_the_model(dimension, examples, rounds, best):
     options = {"reports": rounds, "adjacency": "add-remove", "batch_size": examples}
