@@ -9,11 +9,15 @@ import inspect
 import json
 import secrets
 from collections.abc import Iterator
-from types import FrameType
-from typing import Any, NamedTuple, TypeVar
+from functools import partial, wraps
+from types import FrameType, SimpleNamespace
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from flwr.app import Array, ArrayRecord, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
+
+if TYPE_CHECKING:
+    import httpx
 
 T = TypeVar("T")
 
@@ -249,11 +253,62 @@ def _shallow_copy(original: T) -> T:
     return copy
 
 
+def _part_views_from_themselves() -> None:
+    """Keep a view such as `content.array_records` from referring to itself.
+
+    It holds its own bound method, which keeps the message's model until the garbage collector
+    comes. That is rare where few objects are made. Apps and Flower's strategies use such views in
+    every round, so the method is bound to a stand-in, and checks each value as before.
+    """
+    view_class: Any = type(RecordDict().array_records)
+    make_view = view_class.__init__
+
+    @wraps(make_view)
+    def make_parted_view(view: Any, *arguments: Any, **keywords: Any) -> None:
+        make_view(view, *arguments, **keywords)
+        stand_in = SimpleNamespace(allowed_type=view.allowed_type)
+        vars(view)["_check_value_fn"] = partial(view_class.check_value, stand_in)
+
+    view_class.__init__ = make_parted_view
+
+
+_part_views_from_themselves()
+
+
+def let_go(response: "httpx.Response") -> None:
+    """Close a response, and part it from its stream.
+
+    The two refer to each other, which would keep both bodies until the garbage collector comes.
+    """
+    import httpx
+
+    response.close()
+    response.stream = httpx.ByteStream(b"")
+
+
+class LettingGo:
+    """An interceptor for Flower's clients, which lets go of each response that has been read."""
+
+    def intercept(self, context: Any, call_next: Any) -> "httpx.Response":
+        """Pass a call on, and return its response."""
+        response: httpx.Response = call_next(context)
+        if response.is_closed:
+            let_go(response)
+        return response
+
+
+def _let_go_of_responses(grid: Any) -> None:
+    client = grid._runtime_client
+    if not any(isinstance(each, LettingGo) for each in client._interceptors):
+        client._interceptors = (*client._interceptors, LettingGo())
+
+
 def hasten(grid: Any) -> bool:
     """Return whether to poll a grid oneself, as its `send_and_receive` looks only every 3 s.
 
     An app's own wrapper around that method is respected. Whoever polls often meets replies that
     are half uploaded, for which Flower would sleep a whole second, so that sleep is shortened.
+    Such a grid also frees each request and response at once.
     """
     if getattr(grid.send_and_receive, "__qualname__", "") != "HttpGrid.send_and_receive":
         return False
@@ -264,4 +319,5 @@ def hasten(grid: Any) -> bool:
     defaults = inflatable_utils.pull_objects.__kwdefaults__ or {}
     if "initial_backoff" in defaults:
         defaults["initial_backoff"] = _SHORT_BACKOFF_SECONDS
+    _let_go_of_responses(grid)
     return True

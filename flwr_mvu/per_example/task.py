@@ -169,6 +169,9 @@ def current_task(kind: type[Q], otherwise: str) -> Iterator[SumTask[Q]]:
     except UnsupportedInputError as error:
         call.explanation = str(error)
         raise
+    finally:
+        if call.task:  # The cause's frames lead back to the task, and hold the model.
+            call.task.outcome.first_cause = None
 
 
 def note_finding(topic: str, text: str) -> None:

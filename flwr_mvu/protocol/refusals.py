@@ -158,9 +158,12 @@ class Refusal(ValueError):
 
 
 def refusal_for(error: ValueError) -> Refusal:
-    """Return the refusal that tells the server of an error with a public text."""
+    """Return the refusal that tells the server of an error with a public text.
+
+    It is a new one, as the error's traceback would keep the caller's frame, and its message, alive.
+    """
     if isinstance(error, Refusal):
-        return error
+        return Refusal(error.text, error.code, spent=error.spent, key=error.key)
     if isinstance(error, BudgetRefusal):
         return Refusal(str(error), RefusalCode.OUT_OF_BUDGET, spent=error.spent)
     return Refusal(str(error))

@@ -1,12 +1,12 @@
 """Putting the library's code around the methods of a user's strategy, for the length of a call.
 
 An app may subclass one of Flower's strategies. Its methods expect the whole model, while Flower's
-optimiser must see the trained arrays alone. So for each call the strategy gets a temporary class
-with the library's code between the two.
+optimiser must see the trained arrays alone. So for each call the strategy gets another class, with
+the library's code between the two.
 """
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -47,6 +47,8 @@ class MethodInterceptor:
         self._own_class = type(strategy)
         self._base_class: type = next(filter(is_library_class, self._own_class.__mro__))
         self.sees_whole_model = self._base_class.__name__ != "FedOpt"
+        self._classes: dict[Hashable, type] = {}
+        """Each is made once, as only the garbage collector ever frees a class."""
 
     def overrides(self, name: str) -> bool:
         """Return whether the app's subclass has a method of its own under this name."""
@@ -56,30 +58,44 @@ class MethodInterceptor:
         """Return a method as the base class has it, bound to the strategy."""
         return partial(getattr(self._base_class, name), self._strategy)
 
-    def replacing_base(self, **methods: Callable[..., Any]) -> AbstractContextManager[None]:
+    @contextmanager
+    def replacing_base(self, **methods: Callable[..., Any]) -> Iterator[None]:
         """Let the subclass's `super()` reach `methods` in place of the base's, within the block.
 
         It also suspends `replacing_own`, so that the subclass's own methods are reached.
         """
-        between = type("Private", (self._base_class,), _as_static(methods))
-        if self._own_class is self._base_class:
-            return self._with_class((between,), {})
-        return self._with_class((self._own_class, between), {})
+        between = self._class_for(("between", *methods), (self._base_class,))
+        is_subclassed = self._own_class is not self._base_class
+        bases = (self._own_class, between) if is_subclassed else (between,)
+        whole = self._class_for(("whole", *methods), bases)
+        with _lending(between, methods), overriding(self._strategy, __class__=whole):
+            yield
 
-    def replacing_own(self, **methods: Callable[..., Any]) -> AbstractContextManager[None]:
+    @contextmanager
+    def replacing_own(self, **methods: Callable[..., Any]) -> Iterator[None]:
         """Let the strategy's calls of its own methods reach `methods`, within the block."""
-        return self._with_class((self._own_class,), methods)
+        above = self._class_for(("above", *methods), (self._own_class,))
+        with _lending(above, methods), overriding(self._strategy, __class__=above):
+            yield
 
-    def _with_class(
-        self, bases: tuple[type, ...], methods: _Methods
-    ) -> AbstractContextManager[None]:
-        namespace = {"__module__": self._own_class.__module__, **_as_static(methods)}
-        temporary = type(self._own_class.__name__, bases, namespace)
-        return overriding(self._strategy, __class__=temporary)
+    def _class_for(self, purpose: Hashable, bases: tuple[type, ...]) -> type:
+        """Return a class with no methods of its own, which is named as the strategy's is."""
+        if purpose not in self._classes:
+            namespace = {"__module__": self._own_class.__module__}
+            self._classes[purpose] = type(self._own_class.__name__, bases, namespace)
+        return self._classes[purpose]
 
 
-def _as_static(methods: _Methods) -> dict[str, Any]:
-    return {name: staticmethod(method) for name, method in methods.items()}
+@contextmanager
+def _lending(kind: type, methods: _Methods) -> Iterator[None]:
+    """Give a class these methods for the length of the block. They may hold a round's model."""
+    for name, method in methods.items():
+        setattr(kind, name, staticmethod(method))
+    try:
+        yield
+    finally:
+        for name in methods:
+            delattr(kind, name)
 
 
 class GridView:

@@ -88,8 +88,8 @@ class LaneSummer:
             try:
                 return self._layout_for(example.filled_with(value), share * self._expected_units)
             except (*FAILURES, OperatorNotAllowed) as error:
-                cause = error
-        _log_slow_path(cause)
+                reason = _why_not_in_lanes(error)  # The error itself would keep this frame alive.
+        _log_slow_path(reason)
         return None
 
     def _layout_for(self, filler: Example, expected_examples: float) -> ChunkLayout | None:
@@ -134,7 +134,7 @@ class LaneSummer:
         except LanesDiverged as branch:
             is_in_first_part = branch.sides
         except OperatorNotAllowed as refusal:  # All of its examples have taken one path to there.
-            _log_slow_path(refusal)
+            _log_slow_path(_why_not_in_lanes(refusal))
             self._add_one_at_a_time(chunk, lanes)
             return
         except FAILURES:
@@ -216,9 +216,11 @@ def _count_units(part: Chunk | Unit) -> int:
     return len(part.lanes) if type(part) is Chunk else 1
 
 
-def _log_slow_path(cause: BaseException) -> None:
+def _why_not_in_lanes(cause: BaseException) -> str:
     if isinstance(cause, OperatorNotAllowed):
-        reason = f"The operator {cause.name} is not known to keep examples apart"
-    else:
-        reason = f"A made-up example cannot run beside others ({cause!r:.120})"
+        return f"The operator {cause.name} is not known to keep examples apart"
+    return f"A made-up example cannot run beside others ({cause!r:.120})"
+
+
+def _log_slow_path(reason: str) -> None:
     log_once(f"{reason}. Such examples are computed one at a time, which is slower.", logging.INFO)

@@ -95,21 +95,23 @@ def refuse_unless_it_runs(binding: Binding, loss: Loss | None, stored: StoredCol
         with FakeTensorMode(allow_non_fake_inputs=True):
             run_on_zeros(dtypes)
 
-    errors = []
     with isolated([binding.model, loss], parameters) as isolation:
         with suppress(*FAILURES):
             isolation.call(run_on_zeros, [column.dtype for column in columns])
             return
 
-        for dtypes in product([parameters[0].dtype, torch.int64], repeat=len(columns)):
+        usual_types = list(product([parameters[0].dtype, torch.int64], repeat=len(columns)))
+        # The model's own type comes last, as its error is the one to show.
+        for dtypes in reversed(usual_types):
             try:
                 isolation.call(run_without_values, dtypes)
                 return
             except FAILURES as error:
-                errors.append(error)
-    # A subclass of RuntimeError says that the model needs values, which proves nothing.
-    if all(type(error) in (RuntimeError, ValueError) for error in errors):
-        raise UnsupportedAppError(_CANNOT_RUN) from errors[0]
+                # A subclass of RuntimeError says that the model needs values, which proves nothing.
+                if type(error) not in (RuntimeError, ValueError):
+                    return
+                if dtypes is usual_types[0]:
+                    raise UnsupportedAppError(_CANNOT_RUN) from error
 
 
 def isolated(roots: Sequence[object], trained: Sequence[Tensor] = ()) -> Isolation:
