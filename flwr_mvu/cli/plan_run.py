@@ -20,6 +20,7 @@ from flwr_mvu.mechanisms.by_name import (
     INDEX,
     MVU,
     NONE,
+    ROUNDED,
     SIGNSGD,
     mechanism_for_budget,
     name_of,
@@ -162,7 +163,7 @@ def _possible_mechanisms(run: PlannedRun, max_bytes: int) -> dict[str, Mechanism
     mechanisms = {MVU: run.mechanism(MVU)}
     if protects_clients:
         mechanisms["mvu-capped"] = run.mechanism(MVU, max_bytes)
-    for name in (DISCRETE, GAUSSIAN, SIGNSGD):
+    for name in (ROUNDED, DISCRETE, GAUSSIAN, SIGNSGD):
         mechanisms[name] = run.mechanism(name)
     if protects_clients:
         mechanisms[INDEX] = run.mechanism(INDEX)

@@ -17,6 +17,7 @@ def test_plan_reports_real_sizes_and_errors(command):
     assert [row["bytes_per_report"] for row in rows.values()] == [
         len(payload),
         512,
+        31_282,
         160_032,
         320_032,
         10_032,
@@ -24,7 +25,7 @@ def test_plan_reports_real_sizes_and_errors(command):
         90_040,
     ]
     ratios = [row["squared_error"] / rows["gaussian"]["squared_error"] for row in rows.values()]
-    assert ratios == pytest.approx([1, 1, 1, 1, 1.5708, 0.15, 0.01], abs=0.01)
+    assert ratios == pytest.approx([1, 1, 1.06, 1, 1, 1.5708, 0.15, 0.01], abs=0.01)
     assert "320,032" in command("plan", *options)
 
 
@@ -52,7 +53,7 @@ def test_the_error_of_a_cap_includes_the_fold(plan):
     [
         ({"delta": 0, "rounds": 100, "reports": 1}, "index"),
         ({"reports": 80, "accountant": "tight", "bits": 2}, "mvu"),
-        ({"adjacency": "add-remove", "examples": "6,000", "rounds": 40}, "discrete-gaussian"),
+        ({"adjacency": "add-remove", "examples": "6,000", "rounds": 40}, "rounded-gaussian"),
         ({"examples": 6000, "rounds": 60, "accountant": "tight"}, "mvu"),
     ],
 )

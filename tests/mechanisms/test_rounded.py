@@ -122,7 +122,7 @@ def test_a_run_chooses_a_few_bits_at_nearly_the_least_error(
     assert ratio < 1.07
 
 
-@pytest.mark.parametrize("shares", [{}, {"mvu-statistics-share": 0.2}])
+@pytest.mark.parametrize("shares", [{}, {"mvu-spent": 1.0}])
 def test_a_run_that_chose_the_exact_letters_resumes_with_them(shares, tmp_path, monkeypatch):
     config = {"mvu-mechanism": "auto", "mvu-epsilon": 8.0, "mvu-rounds": 3, "mvu-examples": 600}
     config |= shares | {"mvu-checkpoint": str(tmp_path / "run.npz")}
