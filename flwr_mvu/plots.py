@@ -73,18 +73,19 @@ def plot_table(table: Table, path: Path) -> None:
 def plot_training(
     rounds: Sequence[Mapping[str, Any]], summary: Mapping[str, Any], path: Path
 ) -> None:
-    """Plot a run's accuracy, epsilon and upload by round into a file.
+    """Plot a run's accuracy, epsilon and traffic by round into a file.
 
     Parameters
     ----------
     rounds : sequence of mappings
         Each has `round`, `mvu-epsilon` and `mvu-upload-bytes`, and `accuracy` if it was evaluated.
+        The download is drawn if each has `mvu-download-bytes`.
     summary : mapping
         What `describe_run` takes.
     path : Path
         The file to write.
     """
-    figure, (accuracy_axes, epsilon_axes, upload_axes) = new_figure(rows=1, columns=3)
+    figure, (accuracy_axes, epsilon_axes, traffic_axes) = new_figure(rows=1, columns=3)
 
     evaluated = [metrics for metrics in rounds if "accuracy" in metrics]
     evaluated_numbers = [metrics["round"] for metrics in evaluated]
@@ -99,9 +100,12 @@ def plot_training(
     has_a_scale = 0 < summary["epsilon"] < np.inf
     epsilon_axes.set_ylim(0, _HEADROOM * summary["epsilon"] if has_a_scale else 1)
 
-    uploaded_bytes = np.cumsum([metrics["mvu-upload-bytes"] for metrics in rounds])
-    upload_axes.plot(numbers, uploaded_bytes / _BYTES_PER_MB)
-    upload_axes.set(xlabel="round", ylabel="uploaded in all (MB)")
+    for direction in ("upload", "download"):
+        sizes = [metrics.get(f"mvu-{direction}-bytes") for metrics in rounds]
+        if None not in sizes:
+            traffic_axes.plot(numbers, np.cumsum(sizes) / _BYTES_PER_MB, label=direction)
+    traffic_axes.set(xlabel="round", ylabel="all nodes so far (MB)")
+    traffic_axes.legend()
 
     figure.suptitle(describe_run(summary))
     save_figure(figure, path)

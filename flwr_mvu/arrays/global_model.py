@@ -1,5 +1,7 @@
 """The global model during a round: which part of it is trained, and how an update goes into it."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from flwr_mvu.arrays.constants import keras_statistics, running_statistics
@@ -32,7 +34,26 @@ class GlobalModel:
         self._known = structure
         self._reported = Structure()
         """What the nodes have said of their model in this round."""
+        self._reported_frozen: set[str] = set()
+        """What they have called frozen in any round."""
         self._variances = running_statistics(arrays).variances | keras_statistics(arrays).variances
+
+    @property
+    def copies(self) -> Mapping[str, str]:
+        """Each array that is known to be tied, with the one whose values it takes."""
+        return self._known.copies
+
+    @property
+    def constants(self) -> set[str]:
+        """The names of the arrays that training leaves as they are."""
+        trained = self.query.shapes.keys() - self._reported_frozen
+        followers = {copy for copy, original in self.copies.items() if original in trained}
+        return self._arrays.keys() - trained - followers
+
+    @property
+    def roundable(self) -> set[str]:
+        """The names of the trained arrays, but for variances, which must not fall below zero."""
+        return self.query.shapes.keys() - self._reported_frozen - self._variances
 
     def replace(self, arrays: Arrays) -> None:
         """Take the arrays of a new round, or raise ValueError if their size has changed."""
@@ -53,6 +74,7 @@ class GlobalModel:
             if copy in self._arrays and self._arrays[copy].shape == shapes.get(original)
         }
         self._reported = Structure(frozen, copies)
+        self._reported_frozen.update(frozen)
 
         new_copies = {copy: copies[copy] for copy in copies if copy not in self._known.copies}
         undeclared = Structure(frozen, new_copies)

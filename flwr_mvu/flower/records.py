@@ -3,6 +3,7 @@
 Flower's older API, with NumPyClient, carries the same things in records of fixed names.
 """
 
+import hashlib
 import io
 import math
 from collections.abc import Mapping
@@ -14,11 +15,14 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, Error, Message, MetricRec
 
 from flwr_mvu.protocol.messages import PROTOCOL_KEY, PROTOCOL_VERSION, Report, Request
 from flwr_mvu.protocol.refusals import Refusal
+from flwr_mvu.protocol.rounding import NAME_BYTES
 
 R = TypeVar("R")
 
 RECORD = "mvu"
 """The name of the one record in a private reply."""
+DOWNLOAD = "mvu-download"
+"""The record that stands for the arrays which a node holds, or can make from those."""
 LEGACY_MODEL = "fitins.parameters"
 LEGACY_TENSOR_TYPE = "flwr-mvu"
 
@@ -110,7 +114,7 @@ def type_of(message: Message) -> str:
     return message.metadata.message_type.partition(".")[0]
 
 
-def view_arrays(record: ArrayRecord) -> dict[str, np.ndarray]:
+def view_arrays(record: Mapping[str, Array]) -> dict[str, np.ndarray]:
     """Return read-only views of a record's immutable bytes: a snapshot that costs no copy."""
     return {name: _view(array) for name, array in record.items()}
 
@@ -136,6 +140,32 @@ def _read_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
 def to_record(arrays: Mapping[str, np.ndarray]) -> ArrayRecord:
     """Return the arrays as a record, in the same order."""
     return ArrayRecord({name: Array(np.asarray(array)) for name, array in arrays.items()})
+
+
+def snapshot(arrays: Mapping[str, Array]) -> ArrayRecord:
+    """Return a record of new arrays with the same immutable bytes."""
+    return ArrayRecord(
+        {
+            name: Array(array.dtype, tuple(array.shape), array.stype, bytes(array.data))
+            for name, array in arrays.items()
+        }
+    )
+
+
+def bytes_in(arrays: Mapping[str, Array]) -> int:
+    """Return the size of the arrays' data."""
+    return sum(len(array.data) for array in arrays.values())
+
+
+def name_of_exact(arrays: Mapping[str, Array]) -> bytes:
+    """Return a hash of the arrays as Flower carries them, whatever their type."""
+    digest = hashlib.sha256()
+    for name, array in arrays.items():
+        shape = [int(length) for length in array.shape]
+        head = f"{len(name)} {name} {array.dtype} {shape} {array.stype} {len(array.data)}"
+        digest.update(head.encode())
+        digest.update(array.data)
+    return digest.digest()[:NAME_BYTES]
 
 
 def replaced(record: ArrayRecord, changes: Mapping[str, np.ndarray]) -> ArrayRecord:

@@ -32,6 +32,8 @@ class RefusalCode(StrEnum):
     UNLISTED_MEMBER = "unlisted-member"
     ANSWERED = "answered"
     OTHER_LEDGER = "other-ledger"
+    NO_COPY = "no-copy"
+    """The node lacks the copy of the model that the message builds on."""
     NOT_APPROVED = "not-approved"
     UNFINISHED = "unfinished"
     OUTSIDE_THE_MOD = "outside-the-mod"
@@ -56,6 +58,7 @@ _USUAL_TEXTS = {
     RefusalCode.NOT_A_MEMBER: "this node's key is not among the members.",
     RefusalCode.ANSWERED: "this node has already answered that very request.",
     RefusalCode.OTHER_LEDGER: "this node does not have the ledger that it had earlier in this run.",
+    RefusalCode.NO_COPY: "this node lacks the last copy of the model, and needs the whole.",
     RefusalCode.NOT_APPROVED: "this node's operator has not approved this app with these settings.",
     RefusalCode.UNFINISHED: (
         "this node did not finish a question that it may have paid for. Its own log says why."
@@ -78,6 +81,7 @@ _MAY_PASS = {
     RefusalCode.OVERTAKEN,
     RefusalCode.EXPIRED,
     RefusalCode.OTHER_LEDGER,
+    RefusalCode.NO_COPY,
     RefusalCode.UNFINISHED,
     RefusalCode.OUTSIDE_THE_MOD,
 }

@@ -12,6 +12,7 @@ import numpy as np
 from flwr.app import ConfigRecord, Context, Message, MessageType, RecordDict
 
 from flwr_mvu.accounting.spend import CLIENT, DEVICE
+from flwr_mvu.flower.node.download import copy_set_aside
 from flwr_mvu.flower.node.store import record_in_state, say_once_a_run
 from flwr_mvu.flower.records import RECORD, type_of, view_arrays
 from flwr_mvu.log import logger
@@ -135,7 +136,8 @@ def call_handler(
         if key.startswith("mvu-") and isinstance(record, ConfigRecord)
     }
     try:
-        reply = handler(message, context)
+        with copy_set_aside(context):
+            reply = handler(message, context)
         _raise_if_failed(reply)
         return reply
     except (Exception, SystemExit) as error:

@@ -9,6 +9,7 @@ from flwr_mvu.files import PathLike
 from flwr_mvu.flower import records
 from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.flower.node.compute import Handler, UnfitRefusal, compute
+from flwr_mvu.flower.node.download import restore_model
 from flwr_mvu.flower.node.dry_run import current_examiner
 from flwr_mvu.flower.node.exact import exact_reply
 from flwr_mvu.flower.node.membership import Membership
@@ -27,6 +28,7 @@ from flwr_mvu.plans.limits import NodeLimits
 from flwr_mvu.plans.own_mechanism import OwnMechanism
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import Settings
+from flwr_mvu.protocol.download import DOWNLOAD_VERSION, READS_DOWNLOADS
 from flwr_mvu.protocol.messages import Report, Request
 from flwr_mvu.protocol.refusals import Refusal, RefusalCode, refusal_for
 
@@ -90,6 +92,9 @@ class MVUMod:
     unless the strategy includes them. Arrays in bfloat16, float8 or a complex type are refused by
     name, unless they are excluded. Every other record and metric of a train reply is dropped, and
     arrays or bytes in any other reply are blocked.
+
+    **What the handler gets.** Always ordinary arrays, and so do the mods after this one. With
+    `mvu-download-bits`, those that are trained are a close copy of the server's.
 
     **Other mods.** A real node refuses an app in which the mod misses a handler, or in which
     another mod comes before it, as that one could add to a private reply. Only Flower's
@@ -212,6 +217,7 @@ class MVUMod:
         )
         say_once_a_run(context, "limits", limits.describe(store.ledger, blocks_metrics), warn=False)
         placement.check(is_real=is_real, blocks_metrics=blocks_metrics)
+        restore_model(message, context, is_real=is_real)
 
         if not _is_private(message, request):
             if blocks_metrics:
@@ -230,6 +236,8 @@ class MVUMod:
             said = readiness(node, request, message, placement.handlers)
             said["blocks"] = blocks_metrics
             said["allows_noisy"] = settings["mvu-allow-noisy"] or not is_real
+            if placement.sees_messages_first:
+                said[READS_DOWNLOADS] = DOWNLOAD_VERSION
             return Message(records.readiness_content(said, message), reply_to=message)
 
         examine = current_examiner.get()

@@ -45,6 +45,11 @@ class Placement:
         crashing = _SIZE_LOGGERS | _SECURE_AGGREGATION
         return not crashing.isdisjoint(_names(self.outer))
 
+    @property
+    def sees_messages_first(self) -> bool:
+        """Whether every message reaches the mod before any code that may use its model."""
+        return not self._fault()
+
     def check(self, *, is_real: bool, blocks_metrics: bool) -> None:
         """Refuse an app in which another mod or handler could break what the node promises.
 

@@ -13,7 +13,7 @@ from typing import Any
 from flwr.app import Array, ConfigRecord, Message, MessageType
 
 from flwr_mvu.accounting.budget import TIGHT
-from flwr_mvu.accounting.ledger import Balance
+from flwr_mvu.accounting.ledger import Balance, check_reply_fits
 from flwr_mvu.accounting.spend import CLIENT, EVALUATION, STATISTICS, TRAINING
 from flwr_mvu.arrays.constants import left_out
 from flwr_mvu.flower.node.compute import check_fit
@@ -148,6 +148,9 @@ def prepare(node: Node, request: Request, message: Message) -> tuple[SumTask[Any
         plan.mechanism.payload_bytes(dimension=query.dimension)
     charge = node.charge(plan, query.dimension)
     may_come_again = request.run and request.request
+    if may_come_again and node.store.ledger:
+        payload_bytes = plan.mechanism.payload_bytes(dimension=query.dimension)
+        check_reply_fits(payload_bytes * len(plan.devices_in(0)))
     receipt = _receipt(message, charge) if node.limits.hide_failures and may_come_again else ""
     closes = check_open(message)
     prepared = PreparedRequest(node, request, charge, frozenset(only_once), closes, receipt)

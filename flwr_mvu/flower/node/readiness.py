@@ -45,6 +45,8 @@ def readiness(
     }
     with node.store.open(request.run, writes=reserves) as balance:
         planned = check_plan(balance, charges, wanted)
+        if balance.session:
+            said["knows_run"] = True
         if reserves:
             balance.session = replace(balance.session or Session(), reserved=planned)
             said["token"] = balance.session.token

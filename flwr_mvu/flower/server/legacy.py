@@ -26,6 +26,7 @@ from flwr_mvu.aggregation.sampling import NodeSampling
 from flwr_mvu.arrays.selection import ArraySelection
 from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.flower.local_grid import LocalGrid, PrivateRun
+from flwr_mvu.flower.server import traffic
 from flwr_mvu.flower.server.building import built_around, has_driver
 from flwr_mvu.flower.server.interception import MethodInterceptor, overriding
 from flwr_mvu.flower.server.legacy_history import History
@@ -40,6 +41,7 @@ _Arrays = dict[str, np.ndarray]
 _Metrics = dict[str, Scalar]
 _NEED_THE_MESSAGE_API = (
     "mvu-checkpoint",
+    "mvu-download-bits",
     "mvu-statistics-share",
     "mvu-evaluation-share",
     "mvu-secure-sum",
@@ -50,8 +52,8 @@ class LegacyMVUStrategy(Strategy):
     """`MVUStrategy` for `NumPyClient` apps, whose strategies are from `flwr.server.strategy`.
 
     The nodes run `ClientApp(client_fn, mods=[MVUMod(...)])`. The train metrics are those of
-    `MVUStrategy`. Checkpoints, example-level privacy, statistics, private evaluation and secure
-    sums need that class, and Flower's Message API.
+    `MVUStrategy`. Checkpoints, example-level privacy, statistics, private evaluation, secure sums
+    and `mvu-download-bits` need that class, and Flower's Message API.
 
     Flower's older server holds all replies of a round at once. It ignores `round_timeout`, so a
     round waits for its slowest live node. It cannot stop early either: once too few nodes have
@@ -119,6 +121,8 @@ class LegacyMVUStrategy(Strategy):
         self._history = History()
         self._arrays: _Arrays = {}
         """The model with which the current round began."""
+        self._asked = 0
+        self._model_bytes = 0
 
     @classmethod
     def from_run_config(cls, strategy: FedAvg, run_config: Mapping[str, object]) -> Self:
@@ -212,6 +216,8 @@ class LegacyMVUStrategy(Strategy):
         if requests is None:
             self._driver.end_run()  # Flower's older server would go on, as if it had trained.
             return []
+        self._asked = len(requests)
+        self._model_bytes = sum(map(len, parameters.tensors))
         return [
             (link.clients[node], FitIns(parameters, configs[node] | request.to_config()))
             for node, request in requests.items()
@@ -231,6 +237,8 @@ class LegacyMVUStrategy(Strategy):
         """
         driver = self._driver
         mean = driver.finish_training(self._link.read_replies(results, failures))
+        mean.metrics[traffic.DOWNLOAD_BYTES] = self._asked * self._model_bytes
+        traffic.log_round(mean.metrics, self._asked, driver.training.query.dimension)
         if server_round == driver.rounds:
             driver.end_run()
         trained: _Arrays = {}

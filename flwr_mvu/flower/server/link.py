@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 
 from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
@@ -12,6 +13,7 @@ from flwr_mvu.aggregation.nodes import MAX_NAMED_NODES
 from flwr_mvu.flower.crowds import with_progress
 from flwr_mvu.flower.local_grid import LocalGrid, check_can_have
 from flwr_mvu.flower.records import RECORD, config_in, read_request, to_record, with_request
+from flwr_mvu.flower.server.downloads import Downloads
 from flwr_mvu.flower.server.error_file import record_logged_errors
 from flwr_mvu.flower.simulation import note_strategy
 from flwr_mvu.log import logger
@@ -42,6 +44,8 @@ class GridLink:
         In seconds, for nodes to connect and for each wave of messages.
     config_key : str
         The name of the config record that a request goes into.
+    downloads : Downloads, optional
+        Leaves out of each message what its node holds. Without it, models go as they are.
 
     Attributes
     ----------
@@ -50,12 +54,17 @@ class GridLink:
     """
 
     def __init__(
-        self, grid: Grid, timeout: float | None = DEFAULT_TIMEOUT, config_key: str = "config"
+        self,
+        grid: Grid,
+        timeout: float | None = DEFAULT_TIMEOUT,
+        config_key: str = "config",
+        downloads: Downloads | None = None,
     ) -> None:
         self.grid = grid
         self.timeout = timeout
         self.drafts: dict[int, Message] = {}
         self._config_key = config_key
+        self._downloads = downloads
         self._slowest_reply = 0.0
         note_strategy()
         record_logged_errors()
@@ -116,7 +125,7 @@ class GridLink:
         A message expires with its wave, so that no node spends on a round that is closed.
         """
         messages = list(messages)
-        timeout = timeout or self.timeout
+        deliver = partial(self._deliver, timeout=timeout or self.timeout)
         wave_size = min(_WAVE_NODES, max(1, _WAVE_BYTES // reply_bytes))
         starts: Iterable[int] = range(0, len(messages), wave_size)
         if isinstance(self.grid, LocalGrid):
@@ -125,13 +134,20 @@ class GridLink:
             if start > 0 and between_waves:
                 between_waves()
             wave = messages[start : start + wave_size]
-            if timeout:
-                for message in wave:
-                    _set_lifetime(message, float(timeout))
-            if _can_poll(self.grid):
-                yield from self._poll(wave, timeout or math.inf)
-            else:
-                yield from self.grid.send_and_receive(wave, timeout=timeout)
+            yield from self._downloads.send(wave, deliver) if self._downloads else deliver(wave)
+
+    def _deliver(self, wave: list[Message], timeout: float | None) -> Iterable[Message]:
+        if timeout:
+            for message in wave:
+                _set_lifetime(message, float(timeout))
+        if _can_poll(self.grid):
+            return self._poll(wave, timeout or math.inf)
+        self._count(wave)
+        return self.grid.send_and_receive(wave, timeout=timeout)
+
+    def _count(self, messages: list[Message]) -> None:
+        if self._downloads:
+            self._downloads.count(messages)
 
     def _poll(self, messages: list[Message], timeout: float) -> Iterator[Message]:
         """Yield each reply as it comes, and say whom the run waits for.
@@ -160,6 +176,7 @@ class GridLink:
 
     def _push(self, messages: list[Message]) -> dict[str, Message]:
         """Hand messages to the SuperLink, and return those that it has taken, by their new ids."""
+        self._count(messages)
         ids = self.grid.push_messages(messages)
         pairs = zip(ids, messages, strict=False)
         return {message_id: message for message_id, message in pairs if message_id}

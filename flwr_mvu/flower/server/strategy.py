@@ -20,8 +20,15 @@ from flwr_mvu.files import PathLike
 from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.flower.local_grid import LocalGrid, PrivateRun, check_can_have
 from flwr_mvu.flower.records import replaced, to_record, view_arrays
+from flwr_mvu.flower.server import traffic
 from flwr_mvu.flower.server.auto_step import ROUNDS, VARIANCE
 from flwr_mvu.flower.server.building import built_around, has_driver
+from flwr_mvu.flower.server.downloads import Downloads
+from flwr_mvu.flower.server.identity import (
+    identity_of_config,
+    identity_of_strategy,
+    identity_of_training,
+)
 from flwr_mvu.flower.server.inner import InnerStrategy
 from flwr_mvu.flower.server.interception import GridView
 from flwr_mvu.flower.server.link import DEFAULT_TIMEOUT, GridLink, read_replies
@@ -61,7 +68,8 @@ class MVUStrategy(Strategy):
     include_running_stats : bool
         Also privatise BatchNorm's running statistics. Variances are kept non-negative.
     checkpoint : path, optional
-        A file that holds each answer and round. If it exists, the run resumes from it.
+        A file that holds each answer and round. If it exists, the run resumes from it. By default
+        a run has one wherever nodes have ledgers. See docs/recovery.md.
     batches : int
         The number of disjoint batches of examples or devices that reports take in turn.
     devices : int, optional
@@ -85,6 +93,8 @@ class MVUStrategy(Strategy):
       and that assumption.
     - `mvu-payloads`: the payloads in the mean.
     - `mvu-upload-bytes`: the size of the round's accepted payloads together.
+    - `mvu-download-bytes`: the size of the model as it went to all of the round's nodes together,
+      with every repeat. A private evaluation's metrics have their own.
     - `mvu-dropped`: the replies that were errors or invalid.
     - `mvu-missing`: the nodes that did not reply, or that the SuperLink found dead. Their reports
       count as spent.
@@ -127,6 +137,8 @@ class MVUStrategy(Strategy):
             self._driver = Driver(plan, selection=selection, checkpoint=checkpoint)
         self._strategy = strategy
         self._inner = InnerStrategy(strategy)
+        if not self._inner.has_own_start:
+            self._driver.resumption.identity = identity_of_strategy(self._driver, strategy)
         self._app_settings: dict[str, object] = {}
         """The keys of the run config that are the app's own."""
         self._timeout: float | None = DEFAULT_TIMEOUT
@@ -134,6 +146,8 @@ class MVUStrategy(Strategy):
         """The model with which the current round began."""
         self._sent: list[Message] = []
         """The messages of the open sum."""
+        self._downloads = Downloads(self._driver)
+        self._bytes_before_the_sum = 0
 
     @classmethod
     def from_run_config(
@@ -148,7 +162,8 @@ class MVUStrategy(Strategy):
     ) -> Self:
         """Build the strategy from the `mvu-*` keys of the run config, as the mod builds itself.
 
-        Statistics, private evaluation, a sample rate and secure sums need this constructor.
+        Statistics, private evaluation, a sample rate, secure sums and `mvu-download-bits` need
+        this constructor.
 
         Parameters
         ----------
@@ -206,7 +221,9 @@ class MVUStrategy(Strategy):
         )
         if driver.evaluates_in_private and not strategy.fraction_evaluate:
             raise ValueError("mvu-evaluation-share needs a fraction_evaluate above 0.")
+        built._downloads = Downloads(driver, settings["mvu-download-bits"])
         built._app_settings = {key: run_config[key] for key in run_config if key not in settings}
+        driver.resumption.add_to_identity(identity_of_config({**run_config, **settings}))
         return built
 
     @property
@@ -312,8 +329,8 @@ class MVUStrategy(Strategy):
         than its budget. It asks at most 1,024 nodes, or for 256 MB of payloads, in one wave.
 
         If the inner strategy's subclass has a `start` of its own, that one is called. Its loop
-        cannot end early, so rounds past the budget train nothing. It cannot resume either, so a
-        checkpoint is refused.
+        cannot end early, so rounds past the budget train nothing. It cannot resume either, so it
+        has no default checkpoint, and any other is refused.
 
         Parameters
         ----------
@@ -382,7 +399,9 @@ class MVUStrategy(Strategy):
             "evaluate_fn": evaluate_fn,
         }
         given: dict[str, Any] = {key: value for key, value in optional.items() if value is not None}
-        with driver.running():
+        hello_type = MessageType.TRAIN if self._strategy.fraction_train else MessageType.EVALUATE
+        identity = identity_of_training(initial_arrays, num_rounds, train_config)
+        with driver.running(hello_type, identity), self._downloads.running():
             if self._inner.has_own_start:
                 given |= more
                 if timeout != DEFAULT_TIMEOUT:
@@ -418,6 +437,8 @@ class MVUStrategy(Strategy):
         strategy = self._strategy
         self._arrays = arrays
         driver.training.open_round(view_arrays(arrays))
+        self._downloads.open_round(server_round, arrays, trains=bool(strategy.fraction_train))
+        self._bytes_before_the_sum = self._downloads.sent_bytes
         if not strategy.fraction_train:
             return []
         self._inner.open_round(to_record(driver.training.model.trainable()))
@@ -429,6 +450,7 @@ class MVUStrategy(Strategy):
         sampling = _sampling(link, draft, strategy.fraction_train, strategy.min_train_nodes)
         self._sent = link.drafts_with(driver.begin_training(server_round, sampling) or {})
         messages = list(self._sent)
+        self._downloads.count_unless_sent_here(messages)
         if messages and is_dry_run() and driver.evaluates_in_private:
             after_the_last_round = sys.maxsize
             evaluation = self.configure_evaluate(after_the_last_round, arrays, ConfigRecord(), grid)
@@ -448,6 +470,10 @@ class MVUStrategy(Strategy):
             The replies to the messages of `configure_train`. They are read one at a time.
         """
         mean = self._driver.finish_training(read_replies(replies, self._sent))
+        mean.metrics[traffic.DOWNLOAD_BYTES] = self._bytes_of_the_sum()
+        if self._sent:
+            dimension = self._driver.training.query.dimension
+            traffic.log_round(mean.metrics, len(self._sent), dimension)
         if not mean.arrays:
             return self._into_model(None), MetricRecord(mean.metrics)
         facts = {VARIANCE: mean.variance, ROUNDS: self._driver.rounds or 0}
@@ -496,6 +522,8 @@ class MVUStrategy(Strategy):
             server_round, view_arrays(arrays), sampling, connected=connected
         )
         self._sent = link.drafts_with(requests or {})
+        self._bytes_before_the_sum = self._downloads.sent_bytes
+        self._downloads.count_unless_sent_here(self._sent)
         return list(self._sent)
 
     def aggregate_evaluate(
@@ -518,6 +546,7 @@ class MVUStrategy(Strategy):
         metrics = self._driver.finish_evaluation(read_replies(replies, self._sent))
         if metrics is None:
             return None
+        metrics[traffic.DOWNLOAD_BYTES] = self._bytes_of_the_sum()
         request = self._a_request(MessageType.EVALUATE)
         return self._inner.aggregate_private(server_round, request, metrics)
 
@@ -545,19 +574,25 @@ class MVUStrategy(Strategy):
         trains = bool(self._strategy.fraction_train)
         history = result.train_metrics_clientapp
         if trains and not history and driver.spending.counts.passes():
-            history[1] = MetricRecord(driver.round_metrics())
+            downloaded = {traffic.DOWNLOAD_BYTES: self._bytes_of_the_sum()}
+            history[1] = MetricRecord(driver.round_metrics() | downloaded)
         last_round = max(history, default=0)
         if last_round:
             driver.spending.restate(history[last_round])
+            traffic.log_run(history.values())
         driver.end_run(
             was_to_train=trains and num_rounds != 0,
             is_evaluated=last_round in result.evaluate_metrics_clientapp,
         )
 
     def _connect(self, grid: Grid, timeout: float | None) -> GridLink:
-        link = GridLink(grid, timeout, self._strategy.configrecord_key)
+        link = GridLink(grid, timeout, self._strategy.configrecord_key, self._downloads)
         self._driver.connect(link, self._strategy.min_available_nodes)
         return link
+
+    def _bytes_of_the_sum(self) -> int:
+        """Return the bytes of the model that have gone down since the last sum was opened."""
+        return self._downloads.sent_bytes - self._bytes_before_the_sum
 
     def _a_request(self, message_type: str) -> Message:
         """Return a message to which the inner strategy's one reply can refer."""
