@@ -69,7 +69,7 @@ class Unlucky(Grid):
         raise Killed
 
 
-def full_disk(path):
+def full_disk(path, private=False):
     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 

@@ -42,11 +42,9 @@ def test_a_server_that_died_in_its_last_round_states_that_round(tmp_path, rounds
         federation.run(rounds - 1, checkpoint)
     crash_after_the_replies(federation, rounds, checkpoint)
     for _ in range(2):
-        if rounds == 1:
-            with pytest.raises(RuntimeError, match=r"spent epsilon (7\.[89]|8\.000)"):
-                federation.run(rounds, checkpoint)
-        else:
-            assert federation.run(rounds, checkpoint)["mvu-epsilon"] == federation.spent() > 7.8
+        last = federation.run(rounds, checkpoint)
+        assert last["mvu-epsilon"] == federation.spent() > 7.8
+        assert last["mvu-payloads"] == 1
 
 
 @pytest.mark.parametrize(
