@@ -9,6 +9,7 @@ import hashlib
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from statistics import NormalDist
 from typing import Self
 
 import numpy as np
@@ -42,8 +43,10 @@ _MIN_LETTER_WIDTH = 3.0
 """In steps. The proof needs this much."""
 _MIN_HONEST_VARIANCE = 92.0
 """In squared steps. With this much in the honest members' sum, the lattice costs under 5%."""
-_RANGE_IN_DEVIATIONS = 4.7
-"""Narrow words leave room for this many deviations of a rotated coordinate of the sum."""
+_WRAP_CHANCE = 1e-6
+"""With this chance at most, the noise alone makes some coordinate too large for its word."""
+_SIGNAL_IN_DEVIATIONS = 4.7
+"""Narrow words also leave room for this many deviations of a rotated coordinate of the inputs."""
 _TAG = np.dtype("<u8")
 
 Mask = Callable[[np.ndarray], None]
@@ -117,8 +120,10 @@ class SecureSum(NormalNoise):
         """
         narrow = self.among(members, _MAX_NARROW_BITS)
         signal = members * self.divisor / 5 / math.sqrt(dimension)
-        deviation = math.sqrt(signal**2 + members * narrow._variance(dimension))
-        largest_letter = max(_RANGE_IN_DEVIATIONS * deviation, peak) / narrow._step
+        noise = math.sqrt(members * narrow._variance(dimension))
+        noise_in_deviations = -NormalDist().inv_cdf(_WRAP_CHANCE / 2 / dimension)
+        expected = math.hypot(_SIGNAL_IN_DEVIATIONS * signal, noise_in_deviations * noise)
+        largest_letter = max(expected, peak) / narrow._step
         bits = math.ceil(math.log2(largest_letter)) + 1  # One is for the sign.
         if dimension < SMALL_MODEL or bits > _MAX_NARROW_BITS:
             return WIDE_BITS
