@@ -19,6 +19,13 @@ BACKSLASH_CURE = (
     "In double quotes, a backslash begins an escape. Put a Windows path in single quotes, as in "
     r"'C:\data\export.csv'."
 )
+_CURES = {
+    "\r": "Its lines end as on an old Mac. Save it with the line ends of Unix or Windows.",
+    "```": "Delete the lines with ```, which a chat has added.",
+    "\xa0": "That line has a no-break space. Type its spaces again.",
+    "\\": BACKSLASH_CURE,
+}
+"""What to do about a line that cannot be parsed, by what it holds."""
 
 # No closing quote is required, so each attempt matches, and no text is scanned twice.
 _STRING_OR_COMMENT = re.compile(
@@ -54,8 +61,9 @@ def parse_toml(text: str) -> dict[str, Any]:
     try:
         table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        cure = f" {BACKSLASH_CURE}" if "\\" in _line_of(error, text) else ""
-        raise ValueError(f"{error}.{cure}") from None
+        line = _line_of(error, text).removesuffix("\r")
+        cures = [cure for mark, cure in _CURES.items() if mark in line]
+        raise ValueError(" ".join([f"{error}.", *cures[:1]])) from None
     if _name_characters(table, prefix=0) > MAX_NAME_CHARACTERS:
         raise ValueError(f"its keys have more than {MAX_NAME_CHARACTERS:,} characters together.")
     return table

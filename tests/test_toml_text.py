@@ -54,3 +54,16 @@ def test_a_backslash_in_double_quotes_is_named(path):
     with pytest.raises(ValueError, match="single quotes"):
         parse_toml(f'a = 1\ndata = "{path}"\n')
     assert parse_toml(f"data = '{path}'") == {"data": path}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a = 1\rb = 2\r", "old Mac"),
+        ("```toml\r\na = 1\r\n```", "a chat has added"),
+        ("a = 1\r\nb =\xa02\r\n", "line 2.*no-break space"),
+    ],
+)
+def test_what_an_editor_or_a_chat_has_added_is_named(text, cause):
+    with pytest.raises(ValueError, match=cause):
+        parse_toml(text)

@@ -31,7 +31,8 @@ def checked_site_name(name: str) -> str:
     name = unicodedata.normalize("NFC", name)  # macOS may store an accent apart from its letter.
     if not _SITE_NAME.fullmatch(name):
         raise ValueError(
-            f"{name!r} is no name for a site. Give --name, of up to 40 letters, digits and dashes."
+            f"{name!r} is no name for a site. Give --name, of up to 40 letters, digits and dashes, "
+            "without spaces."
         )
     return name
 
