@@ -61,12 +61,13 @@ class Aggregator:
         self._spending = journal.spending
         self._registry = journal.registry
         self._answers = journal.answers
-        self._peaks: dict[str, float] = {}
-        """For each share, what the words of its next secure sum must hold."""
+        self._peaks: dict[str, tuple[float, int]] = {}
+        """For each share, what the words of its next secure sum must hold, and for how many."""
         # The current sum.
         self._key = ""
         self._message_type = QUERY
         self._arrays: Arrays | None = None
+        self._sampling = EVERY_NODE
         self._collector: Collector | None = None
 
     @property
@@ -136,6 +137,7 @@ class Aggregator:
         self._key = answer_key(share, name, question)
         self._message_type = _message_type_of(query)
         self._arrays = arrays
+        self._sampling = sampling
 
         stored = self._answers.get(self._key)
         if stored:
@@ -262,7 +264,8 @@ class Aggregator:
             fields["members"] = b"".join(keys).hex()
             fields["word_bits"] = WIDE_BITS
             if isinstance(query, Update):  # Only a model is large enough to need narrow words.
-                peak = self._peaks.get(plan.share, 0)
+                peak, members = self._peaks.get(plan.share, (0, len(nodes)))
+                peak *= max(len(nodes) / members, 1)  # A sum grows with the members that join.
                 fields["word_bits"] = plan.secure_sum.bits_for(query.dimension, len(nodes), peak)
         return fields
 
@@ -337,12 +340,25 @@ class Aggregator:
         has_tokens = any(pending.token for pending in answer.pending.values())
         if not has_tokens or not (must_wait or is_first_retry):
             return []
-        connected = self.link.wait(self._reports_needed(answer) if must_wait else 0)
-        nodes = collector.repeatable(node for node in connected if node in collector.asked)
+        self.save()  # The wait may be long, and what has arrived is paid for.
+        needed = self._reports_needed(answer) if must_wait else 0
+        connected = self.link.wait(needed)
+        if len(connected) >= needed:
+            connected = self.readiness.await_restarts(self.link, self._message_type, answer)
+        nodes = self._with_drafts(collector, collector.repeatable(connected))
         if must_wait:
             return nodes
         is_unreliable = self._registry.reliability.has_missed_its_last
         return [node for node in nodes if not is_unreliable(self._registry.name(node))]
+
+    def _with_drafts(self, collector: Collector, nodes: list[int]) -> list[int]:
+        """Return those of the nodes that can be asked again. One may be back under a new id."""
+        ready = self._registry.ready
+        new_ids = [node for node in nodes if node in ready and node not in collector.asked]
+        can_be_asked = set(collector.asked)
+        if new_ids:
+            can_be_asked.update(self._select([*collector.asked, *new_ids], self._sampling))
+        return [node for node in nodes if node in can_be_asked]
 
     def _reports_needed(self, answer: Answer) -> int:
         if self._spending.plan.is_secure and answer.share != TRAINING:
@@ -366,7 +382,7 @@ class Aggregator:
         self._collector = None
         self.sums_closed += 1
         if collector.next_peak:
-            self._peaks[answer.share] = collector.next_peak
+            self._peaks[answer.share] = (collector.next_peak, answer.asked)
         if answer.values is None:
             keys = [key for key, stored in self._answers.items() if stored is answer]
             for key in keys:

@@ -17,6 +17,7 @@ from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.protocol import refusals
 from flwr_mvu.protocol.messages import RESERVES, Request, protocol_fault
+from flwr_mvu.protocol.refusals import RefusalCode
 
 Profile = Mapping[str, Any]
 """A node's answer to a hello."""
@@ -27,6 +28,13 @@ MAX_TOKEN_LENGTH = 100
 _RELEASE_SECONDS = 60
 _MAX_GREETINGS_AGAIN = 3
 """How often a node is greeted again after an error that may pass."""
+_SUMS_BETWEEN_GREETINGS = 8
+"""A node that waits for an operator is greeted again after 1, 2 and 4 sums, and then so often."""
+_AWAITS_AN_OPERATOR = (RefusalCode.NOT_APPROVED, RefusalCode.UNLISTED_MEMBER)
+_NOT_YET_LISTED = (
+    "It is new, and node {member} does not list its key yet. It takes part once every site has the "
+    "new list of members."
+)
 _KEYS_ARE_RELAYED = (
     "Some members of the secure sum take each other's keys from this server. For them, mvu-epsilon "
     "holds only because this server follows the protocol. Real nodes should list the keys: see "
@@ -40,7 +48,14 @@ class FailedHello(NamedTuple):
     cause: str
     """For people."""
     error: str
-    """The node's own error, if it has sent one."""
+    """The error that a node has sent, if there is one."""
+    is_newcomer: bool = False
+    """Whether it joins late, and the error is that of a member which lacks its key."""
+
+    @property
+    def code(self) -> RefusalCode | None:
+        """The code of the refusal, if the error is one."""
+        return refusals.code_of(self.error)
 
 
 class NodeRegistry:
@@ -54,8 +69,9 @@ class NodeRegistry:
     tokens : dict
         The token of each node's ledger, by the node's name.
     first_nodes : list of dict
-        For each node with which the run began: whether it is "limited" by its operator, and has
-        "pinned" the keys of a secure sum.
+        Each node that has taken part, as the run first met it: its "name", whether it is "limited"
+        by its operator, and whether it has "pinned" the keys of a secure sum. A checkpoint may
+        lack the names.
     ready : dict
         The profile of each node that is ready for the whole plan, by its id.
     refusing : dict
@@ -67,7 +83,7 @@ class NodeRegistry:
     def __init__(self, plan: Plan) -> None:
         self.run = secrets.token_hex(8)
         self.tokens: dict[str, str] = {}
-        self.first_nodes: list[dict[str, bool]] = []
+        self.first_nodes: list[dict[str, Any]] = []
         self.ready: dict[int, Profile] = {}
         self.refusing: dict[int, FailedHello] = {}
         self.reliability = Reliability(is_secure=plan.is_secure)
@@ -79,6 +95,7 @@ class NodeRegistry:
         self._reserved_reports: Counter[int] = Counter()
         self._with_passing_errors: set[int] = set()
         self._greetings_again: Counter[int] = Counter()
+        self._sums_waited: Counter[int] = Counter()
 
     def name(self, node: int) -> str:
         """Return the name under which the node's spend is counted."""
@@ -98,32 +115,55 @@ class NodeRegistry:
             for cause, nodes in by_cause.items()
         )
 
-    def note_first_nodes(self, nodes: Iterable[int]) -> None:
-        """Note the ready nodes with which the run begins. Later calls change nothing."""
-        if self.first_nodes:
-            return
-        self.first_nodes = [
-            {key: bool(self.ready[node].get(key)) for key in ("limited", "pinned")}
-            for node in nodes
-        ]
+    @property
+    def has_objections(self) -> bool:
+        """Whether one of the run's own nodes refuses.
+
+        One that lacks an approval, or that the members do not list yet, counts as absent.
+        """
+        return any(
+            failure.code != RefusalCode.NOT_APPROVED and not failure.is_newcomer
+            for failure in self.refusing.values()
+        )
+
+    def note_taking_part(self, nodes: Collection[int]) -> None:
+        """Add those of these ready nodes that are new to `first_nodes`.
+
+        A new id without a ledger may be a known node, so it counts only if the nodes are more.
+        """
+        known = {site.get("name") for site in self.first_nodes}
+        for node in nodes:
+            name = self.name(node)
+            if name in known:
+                continue
+            has_new_ledger = name in self.tokens and None not in known
+            if has_new_ledger or len(self.first_nodes) < len(nodes):
+                said = {key: bool(self.ready[node].get(key)) for key in ("limited", "pinned")}
+                self.first_nodes.append(said | {"name": name})
 
     # Hellos.
 
     def greet(
-        self, link: Link, message_type: str, nodes: list[int], hello: Request, *, needs_all: bool
+        self, link: Link, message_type: str, nodes: list[int], hello: Request, *, needed: int = 0
     ) -> None:
         """Ask nodes whether they are ready for a plan. Those with a ledger then reserve it.
 
-        If the run `needs_all` of them and one refuses, none reserves.
+        If some are `needed` and refusals will stop the run, none reserves.
         """
         reserving = hello.model_copy(update={"hello": RESERVES})
         if all(node in self.ready for node in nodes):  # Only whether they are alive is news.
             self._admit(self._ask(link, message_type, nodes, reserving))
             return
         profiles = self._ask(link, message_type, nodes, hello)
-        if not (needs_all and self.refusing):
-            profiles = self._reserve(link, message_type, profiles, reserving)
-        self._admit(profiles)
+        are_too_few = len(self.ready | profiles) < needed
+        if needed and self.refusing and (self.has_objections or are_too_few):
+            self._admit(profiles)
+            return
+        profiles |= self._members_unaware_of(profiles)
+        while profiles:
+            self._admit(self._reserve(link, message_type, profiles, reserving))
+            objectors = self._leave_out_unlisted_newcomers(profiles)
+            profiles = {node: profiles[node] for node in objectors}
 
     def verify(
         self, link: Link, message_type: str, nodes: Iterable[int], hello: Request
@@ -156,7 +196,10 @@ class NodeRegistry:
         self._verified = {}
 
     def forgive(self, connected: Collection[int]) -> None:
-        """Forget the failures of nodes that have left, and a few times those that may pass."""
+        """Forget the failures of nodes that have left, and a few times those that may pass.
+
+        Those that an operator can mend in mid-run are forgotten every few sums.
+        """
         forgiven = {
             node
             for node in self._with_passing_errors
@@ -164,8 +207,12 @@ class NodeRegistry:
         }
         self._greetings_again.update(forgiven)
         self._with_passing_errors = set()
-        kept = set(connected) - forgiven
+        kept = set(connected) - forgiven - self._due_for_another_greeting()
         self.refusing = {node: failure for node, failure in self.refusing.items() if node in kept}
+
+    def forget_absent(self, connected: Collection[int]) -> None:
+        """Count only connected nodes as ready, so that no list of members has one that has left."""
+        self.ready = {node: self.ready[node] for node in connected if node in self.ready}
 
     def forget_ledger(self, node: int) -> None:
         """Have a node greeted again, as it does not have the ledger that the run has met."""
@@ -193,6 +240,52 @@ class NodeRegistry:
         self._reserved_reports.subtract(answered)
         if self._plan.is_secure:
             self._drop_from_ready(failed)
+
+    def _due_for_another_greeting(self) -> set[int]:
+        """Count a sum for each node that waits for an operator, and return those that are due."""
+        waiting = [node for node, each in self.refusing.items() if each.code in _AWAITS_AN_OPERATOR]
+        self._sums_waited.update(waiting)
+        due = set()
+        for node in waiting:
+            sums = self._sums_waited[node]
+            if _SUMS_BETWEEN_GREETINGS % sums == 0 or sums % _SUMS_BETWEEN_GREETINGS == 0:
+                due.add(node)
+        return due
+
+    def _members_unaware_of(self, profiles: dict[int, Profile]) -> dict[int, Profile]:
+        """Return the ready members that must check the keys again, as these bring a new one.
+
+        Otherwise they would refuse the next sum, for which the others would have paid.
+        """
+        if not self._plan.is_secure:
+            return {}
+        keys = {profile["key"] for profile in self.ready.values()}
+        if all(profile["key"] in keys for profile in profiles.values()):
+            return {}
+        return {node: profile for node, profile in self.ready.items() if profile.get("pinned")}
+
+    def _leave_out_unlisted_newcomers(self, asked: Collection[int]) -> list[int]:
+        """Leave out a node that joins late if a member lacks its key, and return those members."""
+        known = {site.get("name") for site in self.first_nodes}
+        if not (self._plan.is_secure and known) or None in known:
+            return []
+        newcomers = {
+            profile["key"]: node
+            for node, profile in self.ready.items()
+            if self.name(node) not in known
+        }
+        objectors = []
+        for member in self.refusing.keys() & asked:
+            error = self.refusing[member].error
+            refusal = refusals.read_refusal(error)
+            if refusal and refusal.key in newcomers:
+                newcomer = newcomers[refusal.key]
+                self.ready.pop(newcomer, None)
+                cause = _NOT_YET_LISTED.format(member=member)
+                self.refusing[newcomer] = FailedHello(cause, error, is_newcomer=True)
+                del self.refusing[member]
+                objectors.append(member)
+        return objectors
 
     def _reserving_nothing(self) -> Request:
         return Request(hello=RESERVES, run=self.run, plan={})

@@ -5,16 +5,24 @@ about the whole plan. Devices are many, so only those that are drawn are, and ab
 """
 
 import random
+import time
+from collections.abc import Collection
 
 from flwr_mvu.accounting.spend import EXAMPLE, PERSON, TRAINING
+from flwr_mvu.aggregation.answers import Answer
 from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.link import Link
-from flwr_mvu.log import log_once
+from flwr_mvu.aggregation.nodes import MAX_NAMED_NODES
+from flwr_mvu.log import log_once, logger
 from flwr_mvu.protocol import refusals
 from flwr_mvu.protocol.messages import ASKS_IF_READY, Request
 
 TRIES = 3
 """How often the server sends a hello or a request before it gives up."""
+RESTART_SECONDS = 300.0
+"""So long is a node awaited that has gone away, where to go on without it would cost a sum."""
+_RECONNECT_SECONDS = 30.0
+"""So long does a resumed run give its nodes to find the server again."""
 
 
 class Interrupted(RuntimeError):
@@ -65,11 +73,14 @@ class Readiness:
         ------
         NotReady
             If a node refuses at the start, and the run has questions or is too small without it.
+            A node that has not approved the run counts only for the latter.
         Interrupted
             If too few nodes connect or answer in time.
         """
         needed = max(self.min_nodes, minimum, 1)
         needed_ready = 1 if self.has_begun and not self.needs_all else needed
+        if self._counts_on_each_node:
+            self._await_known_nodes(link, message_type)
         for attempt in range(TRIES):
             connected = link.wait(needed)
             answered = len(connected)
@@ -83,12 +94,32 @@ class Readiness:
             answered = len(ready)
             if answered >= needed_ready:
                 self.has_begun = True
-                self._registry.note_first_nodes(ready)
+                self._registry.note_taking_part(ready)
                 return connected, ready
         raise Interrupted(
             f"flwr-mvu: only {answered} of {needed} nodes answered in time. Nothing is lost. "
             f"Start the others, or ask for fewer. {self._registry.causes()}".strip()
         )
+
+    def await_restarts(self, link: Link, message_type: str, answer: Answer) -> list[int]:
+        """Give the nodes that an open sum cannot do without the time to restart.
+
+        Return the nodes that are connected then. A new id has been greeted, and so has the name
+        that goes with its ledger.
+        """
+        has_missed_its_last = self._registry.reliability.has_missed_its_last
+        silent = [
+            name
+            for name, report in answer.pending.items()
+            if report.token and not report.error and not has_missed_its_last(name)
+        ]
+        is_lost_anyway = self._spending.plan.is_secure and any(
+            not report.token or (report.error and refusals.will_repeat(report.error))
+            for report in answer.pending.values()
+        )
+        if is_lost_anyway or not self._counts_on_each_node:
+            return link.wait(0)
+        return self._await_names(link, message_type, silent)
 
     def draw(
         self,
@@ -131,9 +162,68 @@ class Readiness:
 
     @property
     def _greets_all(self) -> bool:
+        return bool(self._registry.run) and (self._spending.plan.is_secure or self._is_for_silos)
+
+    @property
+    def _is_for_silos(self) -> bool:
         plan = self._spending.plan
-        is_for_silos = plan.split is not None and plan.unit in (EXAMPLE, PERSON)
-        return bool(self._registry.run) and (plan.is_secure or is_for_silos)
+        return plan.split is not None and plan.unit in (EXAMPLE, PERSON)
+
+    @property
+    def _counts_on_each_node(self) -> bool:
+        return self._greets_all and (self._spending.plan.is_secure or self.needs_all)
+
+    def _await_known_nodes(self, link: Link, message_type: str) -> None:
+        """Before a sum, wait for the run's nodes that are away. Each is awaited once.
+
+        Devices come and go, so they are awaited only if the others are too few for a secure sum.
+        """
+        registry = self._registry
+        if not self.has_begun:
+            _wait_at_most(link, len(registry.first_nodes), _RECONNECT_SECONDS)
+            return
+        connected = link.wait(0)
+        present = registry.ready.keys() & connected
+        plan = self._spending.plan
+        if self._is_for_silos or self.needs_all or len(present) <= plan.secure_sum.colluders:
+            with_ledger = registry.tokens.keys() & map(registry.name, registry.ready)
+            connected = self._await_names(link, message_type, with_ledger)
+        registry.forget_absent(connected)
+
+    def _await_names(self, link: Link, message_type: str, names: Collection[str]) -> list[int]:
+        """Return the connected nodes, once each name has an id among them or the time is up."""
+        deadline = time.monotonic() + min(link.timeout or RESTART_SECONDS, RESTART_SECONDS)
+        connected = link.wait(0)
+        while True:
+            absent = self._absent(link, message_type, names, connected)
+            seconds_left = deadline - time.monotonic()
+            if not absent or seconds_left <= 0:
+                return connected
+            logger.info(
+                "flwr-mvu: node %s has gone away. The run waits up to %.0f s for it to restart.",
+                ", ".join(absent[:MAX_NAMED_NODES]),
+                seconds_left,
+            )
+            before = set(connected)
+            connected = _wait_at_most(link, len(before) + 1, seconds_left)
+            if before.issuperset(connected):
+                return connected
+
+    def _absent(
+        self, link: Link, message_type: str, names: Collection[str], connected: list[int]
+    ) -> list[str]:
+        """Return the names that no connected node has. A new id is greeted to find out."""
+        registry = self._registry
+        if set(names) - set(map(registry.name, connected)):
+            known = registry.ready.keys() | registry.refusing.keys()
+            self._greet(link, message_type, [node for node in connected if node not in known])
+        return sorted(set(names) - set(map(registry.name, connected)))
+
+    def _greet(self, link: Link, message_type: str, nodes: list[int], needed: int = 0) -> None:
+        if nodes:
+            self._journal.save()  # A run that dies from here on finds its reservation again.
+            hello = self._hello(self._planned_reports())
+            self._registry.greet(link, message_type, nodes, hello, needed=needed)
 
     def _not_refusing(self, link: Link, message_type: str, connected: list[int]) -> list[int]:
         """Return the nodes that may be drawn, of which most have not been greeted yet."""
@@ -153,14 +243,11 @@ class Readiness:
         # A dead member would waste a question's one secure sum, so all are greeted before that.
         if share == TRAINING or not plan.is_secure:
             to_greet = [node for node in to_greet if node not in registry.ready]
-        if to_greet:
-            self._journal.save()  # A run that dies from here on finds its reservation again.
-            hello = self._hello(self._planned_reports())
-            needs_all = is_start and plan.has_questions
-            registry.greet(link, message_type, to_greet, hello, needs_all=needs_all)
+        self._greet(link, message_type, to_greet, needed if is_start and plan.has_questions else 0)
 
         ready = [node for node in connected if node in registry.ready]
-        if is_start and registry.refusing and (plan.has_questions or len(ready) < needed):
+        are_too_few = bool(registry.refusing) and len(ready) < needed
+        if is_start and (are_too_few or (plan.has_questions and registry.has_objections)):
             raise self._not_ready()
         self._name_those_left_out()
         return ready
@@ -217,3 +304,15 @@ class Readiness:
             "signature": spending.plan.signature,
         }
         return hello.model_copy(update=model)
+
+
+def _wait_at_most(link: Link, wanted: int, seconds: float) -> list[int]:
+    """Return the connected nodes, once there are so many or the time is up."""
+    timeout = link.timeout
+    link.timeout = min(timeout or seconds, seconds)
+    try:
+        return link.wait(wanted)
+    except RuntimeError:  # A LocalGrid says that no more will come.
+        return link.wait(0)
+    finally:
+        link.timeout = timeout
