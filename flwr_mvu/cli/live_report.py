@@ -10,6 +10,7 @@ from flwr_mvu.progress import printable
 
 _ROUND = re.compile(r"\[ROUND (\d+)/(\d+)\]")
 _SPEND = re.compile(r"'mvu-epsilon': (.+?), 'mvu-upload-bytes': (\d+)")
+_DOWNLOAD = re.compile(r"'mvu-download-bytes': (\d+)")
 _ACCURACY = re.compile(r"Server evaluation.*'accuracy': ([\d.e-]+)")
 _WARNINGS_AND_WAITS = r"(flwr-mvu:|Waiting for (?!nodes)).*"
 _APP_OUTPUT = r"^(?!INFO|Successfully installed|\w+ ?:\s+flwr-mvu:).+|The study is done.*"
@@ -40,6 +41,7 @@ class _LogDisplay:
         self._round = 0
         self._epsilon = "0"
         self._uploaded_bytes = 0
+        self._downloaded_bytes = 0
         self._last_shown = ""
 
     def read(self, line: str) -> None:
@@ -67,11 +69,13 @@ class _LogDisplay:
     def _count_spend(self, match: re.Match[str]) -> None:
         self._epsilon = f"{float(match[1]):.2f}"
         self._uploaded_bytes += int(match[2])
+        self._downloaded_bytes += sum(map(int, _DOWNLOAD.findall(match.string)))
 
     def _show_accuracy(self, match: re.Match[str]) -> None:
         self._show(
             f"round {self._round:>4}  accuracy {float(match[1]):6.1%}  "
-            f"epsilon {self._epsilon:>5}  uploaded {self._uploaded_bytes:,} bytes"
+            f"epsilon {self._epsilon:>5}  uploaded {self._uploaded_bytes:,} bytes, "
+            f"downloaded {self._downloaded_bytes:,}"
         )
 
     def _show_message(self, match: re.Match[str]) -> None:

@@ -27,10 +27,12 @@ def main(grid: Grid, context: Context) -> None:
     rounds = int(config["num-server-rounds"])
     result = strategy.start(grid, initial_arrays(), num_rounds=rounds, evaluate_fn=evaluate)
 
-    last_round = max(result.train_metrics_clientapp)
-    epsilon = result.train_metrics_clientapp[last_round]["mvu-epsilon"]
-    print(f"Final accuracy: {accuracy(result.arrays):.3f} at epsilon {epsilon:.3g}")
     save(result.arrays, output)
+    print(f"Final accuracy: {accuracy(result.arrays):.3f} at epsilon {strategy.epsilon:.3g}")
+    history = list(result.train_metrics_clientapp.values())
+    uploaded = np.sum([metrics["mvu-upload-bytes"] for metrics in history])
+    downloaded = np.sum([metrics["mvu-download-bytes"] for metrics in history])
+    print(f"All nodes together uploaded {uploaded:,} bytes, and downloaded {downloaded:,}.")
 
 
 def evaluate(server_round: int, arrays: ArrayRecord) -> MetricRecord:

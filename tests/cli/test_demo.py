@@ -27,7 +27,7 @@ def test_the_study_demo_writes_its_analyses_and_asks_for_a_secure_sum(tmp_path):
 
 @pytest.mark.parametrize("everything", [False, True])
 def test_the_live_report_adds_up_the_upload_and_shows_a_warning_once(everything, capsys):
-    spend = "INFO : {'mvu-epsilon': 0.5, 'mvu-upload-bytes': 600}"
+    spend = "INFO : {'mvu-epsilon': 0.5, 'mvu-upload-bytes': 600, 'mvu-download-bytes': 900}"
     warning = "WARNING : flwr-mvu: too noisy"
     with live_report(everything=everything) as read:
         for line in ("INFO : [ROUND 2/9]", spend, spend, warning, warning, "the app's own"):
@@ -35,5 +35,6 @@ def test_the_live_report_adds_up_the_upload_and_shows_a_warning_once(everything,
         read("INFO : Server evaluation: {'accuracy': 0.25}")
     printed = capsys.readouterr().out
     assert "round    2  accuracy  25.0%  epsilon  0.50  uploaded 1,200 bytes" in printed
+    assert "bytes, downloaded 1,800" in printed
     assert printed.count("too noisy") == 1
     assert ("the app's own" in printed) == everything

@@ -32,7 +32,10 @@ def test_each_app_learns_through_the_public_api(
         for side in ("clientapp", "serverapp")
     )
     server(Grid([client] * 2, app["config"]), context(run_config=app["config"]))
-    assert float(re.search(r"Final accuracy: (\S+)", capsys.readouterr().out)[1]) > 0.8
+    printed = capsys.readouterr().out
+    assert float(re.search(r"Final accuracy: (\S+)", printed)[1]) > 0.8
+    assert re.search(r"uploaded [1-9][\d,]* bytes, and downloaded [1-9]", printed)
+    assert app["config"]["mvu-download-bits"] == 3
     assert set(np.load(folder / "model.npz")) == {"weight", "bias"}
 
 

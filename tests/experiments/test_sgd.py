@@ -24,6 +24,7 @@ from tests.flower.fakes import Grid, context
 
 def assert_same_as_the_app(app, settings, loop, folder, monkeypatch):
     path, config = prepare(app, ["num-nodes=2", *settings], "mlxtend", folder)
+    config["mvu-download-bits"] = 0  # The loop has no download to round.
     monkeypatch.syspath_prepend(path)
     client, server = (
         importlib.import_module(f"{app}.{side}_app").app for side in ("client", "server")
