@@ -21,7 +21,7 @@ import httpx
 from cryptography.hazmat.primitives.asymmetric import ec
 from flwr.app import ConfigRecord, Error, Message, MessageType, RecordDict
 
-from flwr_mvu.flower.adapter import set_identity
+from flwr_mvu.flower.adapter import LettingGo, set_identity
 
 TESTED_FLOWER = "1.42"
 LOOPBACK = "127.0.0.1"
@@ -329,26 +329,6 @@ def trust_in(authority: str) -> ssl.SSLContext:
     return context
 
 
-def let_go(response: httpx.Response) -> None:
-    """Close a response, and part it from its stream.
-
-    The two refer to each other, which would keep both bodies until the garbage collector comes.
-    """
-    response.close()
-    response.stream = httpx.ByteStream(b"")
-
-
-class _LettingGo:
-    """An interceptor for Flower's clients, which lets go of each response that has been read."""
-
-    def intercept(self, context: Any, call_next: Any) -> httpx.Response:
-        """Make the call. A stream that is still open is left to its reader."""
-        response: httpx.Response = call_next(context)
-        if response.is_closed:
-            let_go(response)
-        return response
-
-
 class _Client:
     """One of Flower's HTTP clients on loopback. Its failures become `Unreachable` or `Rejected`."""
 
@@ -365,7 +345,7 @@ class _Client:
         self._calls = object.__new__(kind)
         vars(self._calls).update(
             _base_url=f"{'https' if authority else 'http'}://{LOOPBACK}:{port}",
-            _interceptors=(versions, *signers, _LettingGo()),
+            _interceptors=(versions, *signers, LettingGo()),
             _retry_invoker=None,
             _client=http,
         )

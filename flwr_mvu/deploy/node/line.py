@@ -8,7 +8,7 @@ import contextlib
 import math
 import secrets
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from http import HTTPStatus
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from flwr_mvu.deploy import adapter, wire
 from flwr_mvu.deploy.adapter import Config, Envelope, Objects, Rejected, UnknownNode, Unreachable
 from flwr_mvu.deploy.cards import Invitation
 from flwr_mvu.deploy.proxies import proxy_for
+from flwr_mvu.flower.adapter import let_go
 from flwr_mvu.protocol.refusals import SAME_VERSION
 
 _TOKEN_BYTES = 16
@@ -36,6 +37,8 @@ _SMALLEST_PIECE_BYTES = 2**12
 _LARGEST_PIECE_BYTES = 2**23
 _PIECE_SECONDS = 4
 """A piece of a reply should take about so long, which is far from any timeout."""
+
+Query = Mapping[str, str | int]
 
 
 class Duplicate(ValueError):
@@ -108,18 +111,18 @@ class Line:
             If another process with this key is connected.
         """
         began = time.monotonic()
-        headers, challenge = self._ask(wire.CHALLENGE)
+        headers, challenge = self._ask(wire.CHALLENGE, {})
         uncertainty = time.monotonic() - began
         self._read_clock(headers)
 
         text = wire.sign_on_text(challenge.hex(), self._token)
-        _, node_id = self._ask(
-            wire.SIGN_ON,
-            key=adapter.key_text(self._key.public_key()),
-            signature=wire.signature_of(text, self._key).hex(),
-            challenge=challenge.hex(),
-            place=self._place,
-        )
+        proof = {
+            "key": adapter.key_text(self._key.public_key()),
+            "signature": wire.signature_of(text, self._key).hex(),
+            "challenge": challenge.hex(),
+            "place": self._place,
+        }
+        _, node_id = self._ask(wire.SIGN_ON, proof)
         self.node_id = int.from_bytes(node_id)
         return math.copysign(max(0, abs(self.clock_lead) - uncertainty), self.clock_lead)
 
@@ -127,11 +130,11 @@ class Line:
         """Go offline, and hang up."""
         with contextlib.closing(self._http):
             if self.node_id:
-                self._ask(wire.SIGN_OFF, patience=_SIGN_OFF_SECONDS)
+                self._ask(wire.SIGN_OFF, {}, patience=_SIGN_OFF_SECONDS)
 
     def beat(self) -> None:
         """Show that the node lives while it is too busy to poll. The gateway holds the call."""
-        self._ask_and_wait(wire.BEAT)
+        self._ask_and_wait(wire.BEAT, {})
 
     def poll(self, runs: Collection[int], dropped: Envelope | None) -> News:
         """Wait for a request, or for one of `runs` to end.
@@ -139,11 +142,8 @@ class Line:
         The gateway hands out a request again and again, until it has the reply or hears that the
         node has `dropped` it.
         """
-        headers, head = self._ask_and_wait(
-            wire.POLL,
-            runs=" ".join(map(str, runs)),
-            dropped=_short_id(dropped) if dropped else "",
-        )
+        query = {"runs": " ".join(map(str, runs)), "dropped": _short_id(dropped) if dropped else ""}
+        headers, head = self._ask_and_wait(wire.POLL, query)
         if not head:
             ended = headers.get(wire.ENDED_HEADER, "").split()
             return News(None, [run for run in runs if str(run) in ended])
@@ -163,14 +163,14 @@ class Line:
     def push(self, reply: Envelope) -> None:
         """Send as much of a reply as the gateway lacks. It then is with the SuperLink."""
         stream = b"".join(map(wire.framed, reply.objects.values()))
-        names = {
+        names: dict[str, str | int] = {
             "id": _short_id(reply),
             "to": wire.short(reply.message.metadata.reply_to_message_id),
             "size": len(stream),
         }
 
         def send(start: int, end: int) -> int:
-            headers, _ = self._ask(wire.REPLY, body=stream[start:end], start=start, **names)
+            headers, _ = self._ask(wire.REPLY, names | {"start": start}, stream[start:end])
             return _count_in(headers, wire.RECEIVED_HEADER)
 
         received = send(0, 0) if self._may_have_sent else 0
@@ -210,7 +210,7 @@ class Line:
         while True:
             before = arrival.size
             position = {"part": len(arrival.parts), "start": len(arrival.unfinished)}
-            with self._call(name, id=subject, **position) as answer:
+            with self._call(name, {"id": subject, **position}) as answer:
                 parts = _count_in(answer.headers, wire.PARTS_HEADER)
                 for data in self._body_of(answer):
                     try:
@@ -222,11 +222,11 @@ class Line:
             if arrival.size == before:
                 raise Unreachable("it sends no more of the message")
 
-    def _ask_and_wait(self, name: str, **values: str) -> tuple[httpx.Headers, bytes]:
+    def _ask_and_wait(self, name: str, query: Query) -> tuple[httpx.Headers, bytes]:
         """Make a call that the gateway holds, for less long if something cuts quiet connections."""
         began = time.monotonic()
         try:
-            answer = self._ask(name, hold=round(self._hold_seconds), **values)
+            answer = self._ask(name, {"hold": round(self._hold_seconds), **query})
         except Unreachable:
             waited = time.monotonic() - began
             if waited > _SHORTEST_HOLD_SECONDS:
@@ -237,20 +237,20 @@ class Line:
         return answer
 
     def _ask(
-        self, name: str, body: bytes = b"", patience: float = _SILENCE_SECONDS, **values: str | int
+        self, name: str, query: Query, body: bytes = b"", patience: float = _SILENCE_SECONDS
     ) -> tuple[httpx.Headers, bytes]:
         """Make a call whose answer is small, and return that."""
-        with self._call(name, body, patience, **values) as answer:
+        with self._call(name, query, body, patience) as answer:
             return answer.headers, self._small_body_of(answer)
 
     @contextlib.contextmanager
     def _call(
-        self, name: str, body: bytes = b"", patience: float = _SILENCE_SECONDS, **values: str | int
+        self, name: str, query: Query, body: bytes = b"", patience: float = _SILENCE_SECONDS
     ) -> Iterator[httpx.Response]:
         """Yield a successful answer whose body is unread. Values that are empty are left out."""
-        query = {key: value for key, value in values.items() if value}
+        given = {key: value for key, value in query.items() if value}
         request = self._http.build_request(
-            "POST", name, params=query, content=body, timeout=patience
+            "POST", name, params=given, content=body, timeout=patience
         )
         try:
             answer = self._http.send(request, stream=True)
@@ -262,7 +262,7 @@ class Line:
             self.has_copy |= wire.COPY_HEADER in answer.headers
             yield answer
         finally:
-            adapter.let_go(answer)
+            let_go(answer)
 
     def _body_of(self, answer: httpx.Response) -> Iterator[bytes]:
         """Yield the bytes as they come. Nothing is decompressed, whatever the headers say."""
