@@ -35,9 +35,8 @@ def compare(data: str) -> None:
     """Write download.csv, and each run into download_runs.csv. An interrupted one resumes."""
     jobs: list[Job] = [
         (app, bits, data, number)
-        for number in range(max(_RUNS.values()))
         for app, runs in _RUNS.items()
-        if number < runs
+        for number in range(runs)
         for bits in (_BITS[app], _EXACT)
     ]
     runs = JobRunner.cached_in("download-jobs", workers=1).run("Downloads", run_once, jobs)

@@ -227,7 +227,7 @@ def _as_json(figures: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _summary(rounds: list[dict[str, Any]], plan: Plan) -> dict[str, Any]:
-    """Return the last accuracy, the guarantee and the size of a report."""
+    """Return the last accuracy, the guarantee, the size of a report and the bytes each way."""
     last = rounds[-1]
     delta = plan.budget.delta if plan.budget else None
     if last.get("mvu-pure-epsilon") == last["mvu-epsilon"]:
@@ -243,7 +243,10 @@ def _summary(rounds: list[dict[str, Any]], plan: Plan) -> dict[str, Any]:
         "unit": plan.unit,
         "adjacency": plan.mechanism.adjacency,
         "bytes_per_report": uploaded_bytes // payloads,
+        "upload_bytes": uploaded_bytes,
     }
+    if all("mvu-download-bytes" in metrics for metrics in rounds):  # An older checkpoint has none.
+        summary["download_bytes"] = sum(metrics["mvu-download-bytes"] for metrics in rounds)
     if plan.is_secure:
         summary["colluders"] = plan.secure_sum.colluders
         summary["local_epsilon"] = last["mvu-local-epsilon"]
