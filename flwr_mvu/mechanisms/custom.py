@@ -36,14 +36,17 @@ _T = TypeVar("_T")
 _TRIAL_DIMENSION = 64
 _COORDINATES_FOR_A_VARIANCE = 2**14
 _MOST_TRIALS = 1024
+_PARAMETER_TYPES = (int, float, str, tuple, list, np.ndarray, np.generic)
+_LONGEST_DESCRIPTION = 32
+_WATCHED_ORDERS = ORDERS[::25]
 
 
 class CustomMechanism(Mechanism):
     """The base class of a mechanism of your own, which runs wherever a built-in one does.
 
     A subclass defines `privatise` and `renyi_bound`, and `estimate` if its output needs decoding.
-    Any other override is refused. Its parameters are class attributes, and those that are numbers
-    or texts become part of its name in payloads, ledgers and checkpoints.
+    Any other override is refused. Its parameters are class attributes, and those that are numbers,
+    texts or arrays become part of its name in payloads, ledgers and checkpoints.
 
     The library clips, frames the payload, finds the noise for a budget, and composes the bound by
     Renyi DP. It cannot prove that bound, so every epsilon is only as true as `renyi_bound`.
@@ -242,12 +245,15 @@ class CustomMechanism(Mechanism):
         3.0
         """
         for name, value in self._parameters:
-            if getattr(self, name) != value:
+            if _description(getattr(self, name)) != value:
                 raise ValueError(
                     f"{self._method(name)} has changed since the mechanism was made. Set it in the "
                     "class, and then make the mechanism."
                 )
-        return self._remembered(self._find_noise, check_dimension(dimension))
+        dimension = check_dimension(dimension)
+        noise = self._remembered(self._find_noise, dimension)
+        self._check_bound_is_unchanged(dimension, noise)
+        return noise
 
     def cost(self, dimension: int) -> Cost:
         return self._remembered(self._find_cost, dimension, self.sample_rate)
@@ -278,7 +284,7 @@ class CustomMechanism(Mechanism):
         noise: dict[str, object] = {"noise": self._target}
         if isinstance(self._target, Budget):
             noise = {"budget": self._target, "reports": self._reports}
-        return noise | {f"self.{name}": repr(value) for name, value in self._parameters}
+        return noise | {f"self.{name}": value for name, value in self._parameters}
 
     def _method(self, name: str) -> str:
         return f"{type(self).__name__}.{name}"
@@ -302,6 +308,18 @@ class CustomMechanism(Mechanism):
         noise = bound.least_noise(target, self._reports) if isinstance(target, Budget) else target
         bound.check_falls(noise)
         return noise
+
+    def _check_bound_is_unchanged(self, dimension: int, noise: float) -> None:
+        """Refuse a bound that follows something other than a parameter, such as a global."""
+        at_first = self._remembered(self._sample_of_bound, dimension, noise)
+        if not np.allclose(self._sample_of_bound(dimension, noise), at_first, rtol=1e-9, atol=0):
+            raise ValueError(
+                f"{self._method('renyi_bound')} has changed since its noise was found. Make what "
+                "it depends on a class attribute that is a number, a text or an array."
+            )
+
+    def _sample_of_bound(self, dimension: int, noise: float) -> np.ndarray:
+        return self._bound(dimension).at(_WATCHED_ORDERS, noise)
 
     def _rdp(self, orders: np.ndarray, dimension: int) -> np.ndarray:
         return self._bound(dimension).at(orders, self.noise_for(dimension=dimension))
@@ -431,11 +449,25 @@ def full_name(kind: type[CustomMechanism]) -> str:
     return f"{kind.__module__}:{kind.__name__}"
 
 
-def parameters_of(kind: type[CustomMechanism]) -> tuple[tuple[str, object], ...]:
-    """Return the names and values of the numbers and texts that a subclass defines."""
+def parameters_of(kind: type[CustomMechanism]) -> tuple[tuple[str, str], ...]:
+    """Return the name and a description of each number, text and array that a subclass defines."""
     added = sorted(set(dir(kind)) - set(dir(CustomMechanism)))
     values = {name: getattr(kind, name) for name in added if not name.startswith("__")}
-    return tuple(item for item in values.items() if isinstance(item[1], int | float | str))
+    return tuple(
+        (name, _description(value))
+        for name, value in values.items()
+        if isinstance(value, _PARAMETER_TYPES)
+    )
+
+
+def _description(value: object) -> str:
+    """Return a parameter as Python writes it, or a hash of that if it is long."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    text = repr(value)
+    if len(text) <= _LONGEST_DESCRIPTION:
+        return text
+    return hashlib.sha256(text.encode()).hexdigest()[:_LONGEST_DESCRIPTION]
 
 
 def _insecure_stream(seed: int) -> KeyStream:

@@ -21,6 +21,7 @@ from flwr_mvu import (
 from flwr_mvu.accounting.bounds.renyi import ORDERS
 from flwr_mvu.accounting.cost import NOTHING
 from flwr_mvu.accounting.shares import sampled_part
+from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.mechanisms.by_name import custom_class, mechanism_for_budget, name_of
 from flwr_mvu.mechanisms.custom import SUBCLASSES, CustomMechanism
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
@@ -165,6 +166,30 @@ def test_the_fingerprint_holds_the_subclasss_parameters_and_never_changes():
     assert repr(OwnNormal(2)) == "custom.OwnNormal(noise=2.0, clip_norm=1.0, adjacency=replace)"
     kind.levels = 8
     with pytest.raises(ValueError, match="levels has changed"):
+        mechanism.encode([1.0])
+
+
+@pytest.mark.parametrize("form", [np.int64, np.float32, lambda gain: np.full(2000, gain), int])
+def test_a_sweep_over_a_parameter_of_any_type_gets_the_noise_for_each_value(form):
+    def bound(self, orders, noise, dimension):
+        return orders * (float(np.max(self.gain)) / noise) ** 2
+
+    kind = variant(name="Swept", renyi_bound=bound)
+    run_config = {"mvu-mechanism": name_of(kind), "mvu-epsilon": 2.0, "mvu-rounds": 1}
+    noises = []
+    for gain in (1, 10):
+        kind.gain = form(gain)
+        noises.append(terms_from(run_settings(run_config)).mechanism.noise_for(dimension=8))
+    assert noises[1] == pytest.approx(10 * noises[0], rel=1e-3)
+
+
+def test_a_bound_that_follows_a_global_is_refused_once_that_changes():
+    outside = {"gain": 1.0}
+    kind = variant(renyi_bound=lambda self, orders, noise, _: orders * outside["gain"] / noise**2)
+    mechanism = kind.for_budget(Budget(1.0))
+    mechanism.encode([1.0])
+    outside["gain"] = 100.0
+    with pytest.raises(ValueError, match="renyi_bound has changed"):
         mechanism.encode([1.0])
 
 
