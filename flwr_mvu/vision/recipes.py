@@ -8,6 +8,9 @@ WEIGHT_NOISE = 0.042
 """The standard deviation that noise may add to a weight over a whole run."""
 _LONGEST_STEP = 10.0
 """With momentum counted in. Beyond it, training oscillates however little noise there is."""
+_ROUNDS_TO_SETTLE = 30
+"""Features that share a large mean make long steps overshoot at first. The longest needs so many
+rounds to recover from that, and a shorter run takes a shorter one."""
 _ADAM_STEP = 0.035
 _STEP_TIMES_NOISE = {("mnist", "scatter"): 0.06, ("cifar10", "scatter"): 0.0235}
 """For devices: the step of one pass, times the deviation of a report's noise on a coordinate."""
@@ -17,7 +20,14 @@ _LONGEST_DEVICE_STEP = 2.0
 
 
 def step_size(
-    optimiser: str, mechanism: Mechanism, dimension: int, nodes: int, rounds: int, momentum: float
+    optimiser: str,
+    mechanism: Mechanism,
+    dimension: int,
+    nodes: int,
+    rounds: int,
+    momentum: float,
+    *,
+    is_centred: bool = True,
 ) -> float:
     """Return the server's step size, at which noise moves a weight by `WEIGHT_NOISE` in a run.
 
@@ -35,6 +45,8 @@ def step_size(
         The rounds of the run.
     momentum : float
         The server's momentum.
+    is_centred : bool
+        Whether the features' mean is taken out. If not, a short run with little noise needs care.
 
     Examples
     --------
@@ -52,7 +64,8 @@ def step_size(
     variance_per_report = mechanism.expected_error(dimension=dimension) / dimension
     variance_of_run = variance_per_report * rounds / nodes
     step = _over_deviation(WEIGHT_NOISE * mechanism.divisor, variance_of_run)
-    return min(step, _LONGEST_STEP / mechanism.clip_norm) * (1 - momentum)
+    longest = _LONGEST_STEP if is_centred else _LONGEST_STEP * min(rounds / _ROUNDS_TO_SETTLE, 1)
+    return min(step, longest / mechanism.clip_norm) * (1 - momentum)
 
 
 def device_step_size(

@@ -67,6 +67,13 @@ def default_step_size(config: Mapping[str, Any], model: torch.nn.Module) -> floa
     plan = terms_from(run_settings(config)).for_model(dimension)
     mechanism = plan.secure_sum.among(nodes) if plan.is_secure else plan.mechanism
     rounds = planned_rounds(config)
+    is_centred = isinstance(model, centring.CentredLinear)
     return recipes.step_size(
-        config["optimiser"], mechanism, dimension, nodes, rounds, config["momentum"]
+        config["optimiser"],
+        mechanism,
+        dimension,
+        nodes,
+        rounds,
+        config["momentum"],
+        is_centred=is_centred,
     )
