@@ -352,12 +352,17 @@ class Aggregator:
         return [node for node in nodes if not is_unreliable(self._registry.name(node))]
 
     def _with_drafts(self, collector: Collector, nodes: list[int]) -> list[int]:
-        """Return those of the nodes that can be asked again. One may be back under a new id."""
-        ready = self._registry.ready
-        new_ids = [node for node in nodes if node in ready and node not in collector.asked]
+        """Return those of the nodes that can be asked again. One may be back under a new id.
+
+        That gets the old id's very message, as a node that has paid for one answers no other.
+        """
+        registry = self._registry
+        old_ids = {registry.name(node): node for node in collector.asked}
         can_be_asked = set(collector.asked)
-        if new_ids:
-            can_be_asked.update(self._select([*collector.asked, *new_ids], self._sampling))
+        for node in set(nodes) - collector.asked:
+            if node in registry.ready and registry.name(node) in old_ids:
+                self._sampling.hand_over(old_ids[registry.name(node)], node)
+                can_be_asked.add(node)
         return [node for node in nodes if node in can_be_asked]
 
     def _reports_needed(self, answer: Answer) -> int:

@@ -26,6 +26,8 @@ class NodeSampling:
     """With fewer nodes than this there is no sum."""
     select: Callable[[list[int]], list[int]] = list
     """From the drawn nodes to those that are asked. A strategy's subclass may choose its own."""
+    hand_over: Callable[[int, int], None] = lambda old, new: None
+    """Gives what the strategy has drafted for a node's old id to its new one."""
 
 
 EVERY_NODE = NodeSampling()

@@ -101,6 +101,26 @@ def test_a_member_that_restarts_in_mid_round_loses_no_round(has_paid, new_id, tm
     assert_stated_exactly(result, tmp_path, 3)
 
 
+def test_a_member_under_a_new_id_gets_the_message_that_it_has_paid_for(tmp_path, clock):
+    class Halving(FedAvg):
+        def configure_train(self, server_round, arrays, config, grid):
+            config["rate"] = config.get("rate", 1.0) / 2
+            return super().configure_train(server_round, arrays, config, grid)
+
+    def noting(message, where):
+        if not is_hello(message):
+            rates.append(message.content["config"]["rate"])
+        return study.app(message, where)
+
+    study, rates = pinned(tmp_path, nodes=3), []
+    study.strategy = MVUStrategy.from_run_config(Halving(fraction_evaluate=0.0), study.config)
+    study.grid.apps[12] = stops_at_request(
+        2, noting, lambda: restart(study.grid, clock, 12, noting, 99), has_paid=True
+    )
+    assert payload_counts(train(study)) == [3] * ROUNDS
+    assert rates == [1 / 2, 1 / 4, 1 / 4, 1 / 8, 1 / 16]
+
+
 @pytest.mark.parametrize("new_id", [11, 99])
 def test_a_member_that_restarts_between_rounds_is_awaited(new_id, tmp_path, clock):
     study = pinned(tmp_path, nodes=2)

@@ -614,6 +614,12 @@ def _sampling(
         link.drafts = {message.metadata.dst_node_id: message for message in draft(only_those)}
         return list(link.drafts)
 
+    def hand_over(old: int, new: int) -> None:
+        link.drafts[new] = link.drafts[old]
+
     return NodeSampling(
-        count_among=lambda connected: int(connected * fraction), minimum=minimum, select=select
+        count_among=lambda connected: int(connected * fraction),
+        minimum=minimum,
+        select=select,
+        hand_over=hand_over,
     )
