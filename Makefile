@@ -18,13 +18,14 @@ LONG := processes experiments check test_guide.py \
 	study/analyses/test_odd_tables.py study/analyses/test_regression.py \
 	study/reader/test_fuzzing.py study/reader/test_properties.py \
 	deploy/test_own_table.py deploy/test_service.py formats/test_federation.py \
-	cli/test_ledger_report.py cli/test_new.py
+	cli/test_demo.py cli/test_ledger_report.py cli/test_new.py cli/test_new_resumes.py \
+	vision/test_backbones.py
 READY := $(VENV)/.ready
 
 .PHONY: demo demo-silo demo-deploy reproduce reproduce-quick test test-fast test-oldest lint docs
 
 demo: $(READY)
-	$(VENV)/bin/flwr-mvu demo cross_device $(ARGS)
+	$(VENV)/bin/flwr-mvu demo $(ARGS)
 
 demo-silo: $(READY)
 	$(VENV)/bin/flwr-mvu demo cross_silo $(ARGS)
