@@ -233,8 +233,15 @@ def _descend(
 ) -> None:
     """Take a step of the learner's weights for each round."""
     dimension = len(learner.weights)
+    is_centred = recipes.centre_rounds(run.setup.model, run.centre_rounds, run.rounds) > 0
     step_size = checks.number("step_size", run.step_size, 0) or recipes.step_size(
-        run.optimiser, mechanism, dimension, run.setup.nodes, run.rounds, run.momentum
+        run.optimiser,
+        mechanism,
+        dimension,
+        run.setup.nodes,
+        run.rounds,
+        run.momentum,
+        is_centred=is_centred,
     )
     ids = training_ids(run.setup.dataset, run.setup.data).tolist()
     batch_of_row = np.array([batch_of(each, run.batches) for each in ids])
