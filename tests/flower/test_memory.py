@@ -3,20 +3,27 @@
 import gc
 import logging
 import tracemalloc
+import weakref
 from collections import Counter
 from types import FrameType
 
+import httpx
 import numpy as np
 import pytest
 import torch
 from flwr.app import ArrayRecord, ConfigRecord, Message, RecordDict
+from flwr.client import NumPyClient
 from flwr.clientapp import ClientApp
+from flwr.common import ndarrays_to_parameters
+from flwr.server.strategy import FedAvg as OlderFedAvg
 from flwr.serverapp.strategy import FedAdam, FedAvg, FedAvgM
+from flwr.superlink.grid.http_grid import HttpGrid
 from torch import nn
 from torch.utils.data import TensorDataset
 
 from flwr_mvu import (
     FedAutoStep,
+    LegacyMVUStrategy,
     LocalGrid,
     MVUMod,
     MVUStrategy,
@@ -24,7 +31,9 @@ from flwr_mvu import (
     example_gradients_reply,
     example_level_reply,
 )
+from flwr_mvu.flower import adapter
 from tests.flower.fakes import TOY, add_one, record
+from tests.flower.server.test_legacy import run as run_older_server
 
 WARM_ROUNDS = 2
 ROUNDS = 10
@@ -59,36 +68,37 @@ def no_collector():
     logging.disable()  # pytest would keep each record, with its exception.
     gc.disable()
     yield
+    gc.unfreeze()
     gc.enable()
     logging.disable(logging.NOTSET)
     tracemalloc.stop()
 
 
-def check_flat(client, inner, config, arrays, **options):
-    """Run, and check what the rounds after the first have left, in cycles and anywhere else."""
-    found = {}
+class Watcher:
+    """Looks at what the rounds after the first have left, in cycles and anywhere else."""
 
-    def look(number, _):
+    def __call__(self, number, *_):
         if number == WARM_ROUNDS:
             gc.freeze()  # What the imports and the first rounds have left is not looked at.
             tracemalloc.start()
         elif number == MEASURED[0]:
-            found["before"] = tracemalloc.get_traced_memory()[0]
+            self.before = tracemalloc.get_traced_memory()[0]
         elif number == MEASURED[1]:
-            found["growth"] = tracemalloc.get_traced_memory()[0] - found["before"]
+            self.growth = tracemalloc.get_traced_memory()[0] - self.before
             tracemalloc.stop()
-            found["heavy"], found["all"] = in_cycles()
+            self.heavy, self.garbage = in_cycles()
 
-    strategy = MVUStrategy.from_run_config(inner, RUN | config, **options)
-    try:
-        result = strategy.start(
-            LocalGrid(client, 2, RUN | config), arrays, ROUNDS, evaluate_fn=look
-        )
-    finally:
-        gc.unfreeze()
+    def check(self):
+        assert not self.heavy, self.garbage
+        assert self.growth < MODEL_BYTES
+
+
+def check_flat(client, inner, config, arrays):
+    watcher = Watcher()
+    strategy = MVUStrategy.from_run_config(inner, RUN | config)
+    result = strategy.start(LocalGrid(client, 2, RUN | config), arrays, ROUNDS, evaluate_fn=watcher)
     assert result.train_metrics_clientapp[ROUNDS]["mvu-payloads"] == 2
-    assert not found["heavy"], found["all"]
-    assert found["growth"] < MODEL_BYTES
+    watcher.check()
 
 
 def app(train, evaluate=None, **options):
@@ -164,3 +174,34 @@ def test_flowers_views_still_check_their_values_and_write_through():
     assert list(content) == ["model"]
     with pytest.raises(TypeError, match="Expected `ArrayRecord`"):
         view["config"] = ConfigRecord()
+
+
+def test_flowers_older_server():
+    class Client(NumPyClient):
+        def fit(self, parameters, config):
+            return [parameters[0] + 1], 1, {}
+
+    watcher = Watcher()
+    model = ndarrays_to_parameters([np.zeros(SIZE, np.float32)])
+    inner = OlderFedAvg(fraction_evaluate=0.0, initial_parameters=model, evaluate_fn=watcher)
+    config = RUN | {"mvu-mechanism": "mvu"}
+    client = ClientApp(lambda context: Client().to_client(), [MVUMod()])
+    run_older_server(LegacyMVUStrategy.from_run_config(inner, config), [client] * 2, ROUNDS, config)
+    watcher.check()
+
+
+@pytest.mark.parametrize("is_polled_by_us", [False, True])
+def test_a_real_grid_frees_each_response_once_we_poll_it(is_polled_by_us):
+    responses = []
+
+    def respond(request):
+        response = httpx.Response(200, stream=httpx.ByteStream(b""))
+        responses.append(weakref.ref(response))
+        return response
+
+    grid = HttpGrid(insecure=True, token="token")
+    grid._runtime_client._client = httpx.Client(transport=httpx.MockTransport(respond))
+    if is_polled_by_us:
+        assert adapter.hasten(grid)
+    assert grid.get_node_ids() == []
+    assert [each() is None for each in responses] == [is_polled_by_us]
