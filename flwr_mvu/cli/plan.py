@@ -11,11 +11,18 @@ from flwr_mvu.accounting.adjacency import ADD_REMOVE, DISTANCES, REPLACE
 from flwr_mvu.accounting.bounds.sampling import MIN_SAMPLE_RATE
 from flwr_mvu.accounting.budget import DEFAULT_DELTA, RDP, Budget
 from flwr_mvu.cli.options import AsJson, RunConfigOption
-from flwr_mvu.cli.plan_run import SILO_ROUNDS, PlannedRun, plan_baseline, plan_run
+from flwr_mvu.cli.plan_run import (
+    SILO_ROUNDS,
+    USUAL_DOWNLOAD_BITS,
+    PlannedRun,
+    plan_baseline,
+    plan_run,
+)
 from flwr_mvu.mechanisms.base import MAX_BATCH_SIZE
 from flwr_mvu.mechanisms.by_name import NONE
 from flwr_mvu.mechanisms.mvu import MAX_BITS
 from flwr_mvu.mechanisms.steps.payload import HEADER_BYTES
+from flwr_mvu.plans.settings import MAX_DOWNLOAD_BITS
 
 _MAX_COUNT = 2**31
 _FOR_A_RUN = "For a training run"
@@ -98,6 +105,14 @@ def plan(
         ),
     ] = None,
     bits: Annotated[int, _run_option("MVU's bits for each coordinate.", min=1, max=MAX_BITS)] = 1,
+    download_bits: Annotated[
+        int,
+        _run_option(
+            "The bits for each parameter of the model's change. 0 sends the exact model.",
+            min=0,
+            max=MAX_DOWNLOAD_BITS,
+        ),
+    ] = USUAL_DOWNLOAD_BITS,
     max_bytes: Annotated[
         int,
         _run_option(
@@ -158,10 +173,10 @@ def plan(
     Nothing is spent. A count may be written as 1000000, 1e6 or 1,000,000.
 
     For a training run, give --epsilon, --dimension and --clients. It prints a verdict, the best
-    mechanism with a run config to paste, and each mechanism's bytes, epsilon and error in one
-    round's mean. If the run will not learn, it says how many clients or examples would, how few
-    parameters, and what the same clients would need as silos. --epsilon inf describes the baseline
-    without noise.
+    mechanism with a run config to paste, and each mechanism's epsilon, its error in one round's
+    mean, and its bytes both ways. If the run will not learn, it says how many clients or examples
+    would, how few parameters, and what the same clients would need as silos. --epsilon inf
+    describes the baseline without noise.
 
     A run is unlikely to learn if the noise on a coordinate, averaged over the whole run and
     measured in clip norms, exceeds 0.11 over the cube root of the number of parameters. That rule
@@ -191,7 +206,7 @@ def plan(
         return
 
     if epsilon == math.inf or overrides.get("mvu-mechanism") == NONE:
-        plan_baseline(dimension, as_json=as_json)
+        plan_baseline(dimension, download_bits, as_json=as_json)
         return
     if epsilon is None or dimension is None or clients is None:
         raise ValueError("Give a study's folder, or --epsilon, --dimension and --clients.")
@@ -210,6 +225,7 @@ def plan(
         adjacency=adjacency,
         examples=examples,
         bits=bits,
+        download_bits=download_bits,
         colluders=colluders,
         is_secure=secure_sum,
         sample_rate=sample_rate,

@@ -28,10 +28,13 @@ from flwr_mvu.mechanisms.by_name import (
 from flwr_mvu.mechanisms.noiseless import NoNoise
 from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS, SecureSum
 from flwr_mvu.plans.noise import RunNoise, rounded_up
+from flwr_mvu.protocol.rounding import change_bytes, download_bytes
 from flwr_mvu.reports.terminal import show
 
 SILO_ROUNDS = 60
 """The rounds that silos usually train for."""
+USUAL_DOWNLOAD_BITS = 3
+"""As in the templates."""
 _USUAL_SAMPLE_RATE = 0.1
 _WORTH_SAYING = 0.97
 """The tight accountant is suggested if it brings the error below this share."""
@@ -57,6 +60,7 @@ class PlannedRun:
     adjacency: str
     examples: int | None
     bits: int
+    download_bits: int
     colluders: int
     is_secure: bool
     sample_rate: float
@@ -72,6 +76,13 @@ class PlannedRun:
     def allows_secure_sum(self) -> bool:
         """Whether a secure sum is possible, and has at least two honest members to share noise."""
         return self.budget.delta > 0 and self.colluders + 1 < self.clients <= MAX_MEMBERS
+
+    @property
+    def bytes_down(self) -> int:
+        """About what a client receives. One that skips rounds gets the whole model each time."""
+        if self.reports == self.rounds:
+            return download_bytes(self.dimension, self.download_bits, self.rounds)
+        return self.reports * download_bytes(self.dimension, self.download_bits, rounds=1)
 
     def mechanism(self, name: str, max_bytes: int | None = None) -> Mechanism:
         """Return the mechanism of this name, as the run would calibrate it."""
@@ -111,6 +122,7 @@ def plan_run(run: PlannedRun, max_bytes: int, *, as_json: bool) -> None:
     with warnings.catch_warnings(action="ignore"):  # The epsilon column shows what is left unspent.
         mechanisms = _possible_mechanisms(run, max_bytes)
         rows = [_row(run, name, mechanism) for name, mechanism in mechanisms.items()]
+        traffic = [_traffic(run, name, mechanism) for name, mechanism in mechanisms.items()]
         noise = run.noise()
         sentences = [
             noise.verdict(_hint_at_silos(run)),
@@ -121,14 +133,14 @@ def plan_run(run: PlannedRun, max_bytes: int, *, as_json: bool) -> None:
     verdict = " ".join(sentence for sentence in sentences if sentence)
     best = DISCRETE if run.is_secure else name_of(noise.mechanism)
     config = _run_config(run, best)
-    facts = {
+    facts: dict[str, Any] = {
         "delta": run.budget.delta,
         "unit": CLIENT if run.examples is None else EXAMPLE,
         "adjacency": run.adjacency,
         "accountant": run.budget.accountant,
-        "mechanisms": rows,
     }
     if as_json:
+        facts["mechanisms"] = [row | moved for row, moved in zip(rows, traffic, strict=True)]
         advice = {"learns": noise.learns, "verdict": verdict, "best": best, "run_config": config}
         show(facts | advice, as_json=True)
         return
@@ -139,15 +151,18 @@ def plan_run(run: PlannedRun, max_bytes: int, *, as_json: bool) -> None:
     for key, value in config.items():
         print(f"{key} = {json.dumps(value)}")
     print("\nErrors are those of one round's mean, and epsilon is for the whole run.")
-    show(facts, as_json=False)
+    show(facts | {"mechanisms": rows})
+    print(f"\n{textwrap.fill(_about_traffic(run), _LINE_WIDTH, break_on_hyphens=False)}")
+    show({"traffic": traffic})
 
 
-def plan_baseline(dimension: int | None, *, as_json: bool) -> None:
-    """Say what a run without noise is for, and what it uploads if the model's size is known."""
+def plan_baseline(dimension: int | None, download_bits: int, *, as_json: bool) -> None:
+    """Say what a run without noise is for, and what a round moves if the model's size is known."""
     facts: dict[str, Any] = {"mechanism": NONE}
     if dimension is not None:
         mechanism = NoNoise(clip_norm=1.0, adjacency=REPLACE, batch_size=None)
         facts["bytes_per_report"] = mechanism.payload_bytes(dimension=dimension)
+        facts["bytes_down_in_a_round"] = change_bytes(dimension, download_bits)
     if as_json:
         facts["verdict"] = _BASELINE
     else:
@@ -181,6 +196,26 @@ def _row(run: PlannedRun, name: str, mechanism: Mechanism) -> dict[str, Any]:
         "noise_in_clip_norms": math.sqrt(error) / run.clip_norm,
         "epsilon": mechanism.epsilon(run.budget.delta, run.reports, dimension=run.dimension),
     }
+
+
+def _traffic(run: PlannedRun, name: str, mechanism: Mechanism) -> dict[str, Any]:
+    """Return the bytes of one client in the whole run."""
+    bytes_up = run.reports * mechanism.payload_bytes(dimension=run.dimension)
+    return {
+        "mechanism": name,
+        "bytes_up": bytes_up,
+        "bytes_down": run.bytes_down,
+        "bytes_both_ways": bytes_up + run.bytes_down,
+    }
+
+
+def _about_traffic(run: PlannedRun) -> str:
+    plain = 2 * download_bytes(run.dimension, bits=0, rounds=run.reports)
+    return (
+        f"These are one client's bytes in its {run.reports:,} round(s), with --download-bits "
+        f"{run.download_bits}. FedAvg in float32 would move {plain:,} both ways. Frozen arrays go "
+        "down once on top, and an evaluation on the clients sends the exact model."
+    )
 
 
 def _error_ratio(changed: PlannedRun, original: PlannedRun) -> float:
@@ -247,6 +282,8 @@ def _run_config(run: PlannedRun, best: str) -> dict[str, Any]:
         "mvu-clip-norm": run.clip_norm,
         "mvu-rounds": run.rounds,
     }
+    if run.download_bits:
+        config["mvu-download-bits"] = run.download_bits
     if run.reports < run.rounds:
         config["mvu-reports"] = run.reports
     if run.examples is not None:

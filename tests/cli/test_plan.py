@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from flwr.serverapp.strategy import FedAvg
 
-from flwr_mvu import Budget, MVUMechanism, MVUMod, MVUStrategy
+from flwr_mvu import Budget, FedAutoStep, MVUMechanism, MVUMod, MVUStrategy, example_gradients_reply
 from flwr_mvu.flower.config import run_settings, terms_from
 from tests.flower.fakes import Grid, client_app, record
 
@@ -35,6 +35,32 @@ def plan(command):
         return command("plan", *(f"--{key}={value}" for key, value in options.items()), *more)
 
     return run
+
+
+@pytest.mark.parametrize("bits", [0, 2])
+def test_the_bytes_both_ways_are_those_of_a_real_run(plan, bits):
+    options = {"epsilon": 8, "dimension": 20_000, "clients": 2, "examples": 6000, "rounds": 8}
+    options["download-bits"] = bits
+    facts = plan("--json", **options)
+    [row] = [row for row in facts["mechanisms"] if row["mechanism"] == facts["best"]]
+    assert f"{row['bytes_up'] + row['bytes_down']:,}" in plan(**options)
+
+    def handler(message, _):
+        return example_gradients_reply(message, lambda weights, _: weights, [0])
+
+    strategy = MVUStrategy.from_run_config(FedAutoStep(fraction_evaluate=0.0), facts["run_config"])
+    grid = Grid([client_app(MVUMod(), handler=handler)] * 2, facts["run_config"])
+    model = record({"w": np.random.default_rng(0).standard_normal(20_000, np.float32) / 100})
+    rounds = strategy.start(grid, model, 8).train_metrics_clientapp.values()
+    assert sum(each["mvu-upload-bytes"] for each in rounds) == 2 * row["bytes_up"]
+    downloaded = sum(each["mvu-download-bytes"] for each in rounds)
+    assert downloaded == pytest.approx(2 * row["bytes_down"], rel=0.1)
+
+
+def test_a_client_that_skips_rounds_is_planned_the_whole_model_each_time(plan):
+    options = {"epsilon": 8, "dimension": 8000, "clients": 100, "rounds": 50}
+    once, thrice = (plan("--json", reports=n, **options)["mechanisms"][0] for n in (1, 3))
+    assert thrice["bytes_down"] == 3 * once["bytes_down"] > 3 * 8000
 
 
 def test_the_error_of_a_cap_includes_the_fold(plan):
