@@ -72,7 +72,7 @@ def plot(sizes: dict[str, list[int]]) -> None:
         for name, series in sizes.items()
         for number, size in enumerate(series, start=1)
     ]
-    figure, [axes] = new_figure(1, 1, size=(6.0, 3.6))
+    figure, axes = new_figure(1, 1, size=(6.0, 3.6))
     draw_lines(axes, points, x="round", y="resident_MB", label="process", size=2)
     axes.set(ylim=(0, None), title="A model of 4 MB, with the garbage collector off")
     legend_below(figure, columns=len(sizes))
