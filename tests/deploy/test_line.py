@@ -185,10 +185,10 @@ def test_a_copy_of_a_running_node_is_refused_and_all_logs_say_why(gateway, tmp_p
     first = service.Service(gateway.site)
     (running := threading.Thread(target=first.serve)).start()
     try:
-        until(lambda: gateway.deputy.holder)
+        until(lambda: gateway.site.records.facts().get("condition") == "connected")
         holder = gateway.deputy.holder
         copy = NodeFolder(shutil.copytree(gateway.site.folder, tmp_path / "copy"))
-        with pytest.raises(ValueError, match="seems to be a copy of its folder"):
+        with pytest.raises(ValueError, match=r"Either folder may be the copy.*larger spend"):
             service.Service(copy).serve()
         with pytest.raises(Duplicate):  # A copy of the whole disk has the same place.
             gateway.signed_on(place=holder.place)
@@ -201,7 +201,9 @@ def test_a_copy_of_a_running_node_is_refused_and_all_logs_say_why(gateway, tmp_p
         running.join()
     logs = capsys.readouterr().err
     assert "north: refused a second node with this site's key" in logs
-    assert "The federation has refused a second node" in logs
+    assert "refused a second node with this one's key. Either folder may be the copy" in logs
+    assert f"{copy.ledger} has been moved, copied or restored" in logs
+    assert logs.count("has been moved") == 1
 
 
 def test_only_a_restart_takes_the_place_of_a_silent_node_quickly(gateway, monkeypatch):

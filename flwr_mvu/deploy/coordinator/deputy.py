@@ -246,7 +246,7 @@ class Deputy:
         self.has_refused_a_copy = True
         self.tell(
             "refused a second node with this site's key, while the first is connected. Its folder "
-            "has been copied. Ask the site to delete the copy."
+            "has been copied, and either may be the copy. Ask the site to compare their ledgers."
         )
         return Refused(HTTPStatus.CONFLICT, "Another node with this key is connected.")
 

@@ -25,6 +25,11 @@ from flwr_mvu.protocol.refusals import Refusal, RefusalCode
 from flwr_mvu.reports.audit import NOT_PRIVATE, REFUSAL, REPLY, AuditEvent
 
 _NOT_RECEIVED = "this node could not take the message. The cause is in its own log."
+_WHICH_TO_KEEP = (
+    "Either folder may be the copy, whichever has connected first. Stop both, run flwr-mvu ledger "
+    "on each, and keep the one with the larger spend. If both have answered since the copy was "
+    "made, neither ledger has all of the spend, so delete neither."
+)
 _LONGEST_REFUSAL_NOTE = 500
 _SHORTEST_RETRY_SECONDS = 0.1
 _LONGEST_RETRY_SECONDS = 3.0
@@ -54,8 +59,9 @@ class Service:
     def __init__(self, site: NodeFolder) -> None:
         self._site = site
         self._records = site.records
-        # The number of a file on its disk outlasts a restart, and a copy gets another.
-        self._line = Line(site.invitation, site.key(), place=str(site.ledger.stat().st_ino))
+        self._place = str(site.ledger.stat().st_ino)
+        """The ledger's number on its disk. It outlasts a restart, and a copy gets another."""
+        self._line = Line(site.invitation, site.key(), self._place)
         self._bundle_of = lru_cache(_CACHED_BUNDLES)(self._fetch_bundle)
         self._scratch = site.folder / "running"
         self._workers: dict[_ApprovedRun, Worker] = {}
@@ -75,7 +81,7 @@ class Service:
         self._stopped = threading.Event()
 
     def serve(self) -> None:
-        """Run until the process is told to stop. Raise `ValueError` in a copy of a running node."""
+        """Run until the process is told to stop. Raise `ValueError` if its key is in use."""
         with only_process(self._site.folder):
             self.resume()
             threading.Thread(target=self._send_heartbeats, daemon=True).start()
@@ -90,6 +96,11 @@ class Service:
         self._request, self._reply = self._records.unfinished()
         self._may_have_paid = self._request is not None
         self._records.note(running=[], condition="starting")
+        if self._records.facts().get("place", self._place) != self._place:
+            say(
+                f"{self._site.ledger} has been moved, copied or restored since the node was last "
+                "connected. If another copy has run since then, stop this one: it lacks that spend."
+            )
 
     def stop(self) -> None:
         """Kill the workers, and sign off."""
@@ -150,12 +161,12 @@ class Service:
             clock_error = self._line.sign_on()
         except Duplicate:
             raise ValueError(
-                f"Another node with the key of {self._site.settings.name} is connected, so this "
-                f"one stops. {self._site.folder} seems to be a copy of its folder. Keep only the "
-                "one that has been running: a copy's ledger lacks what that one has spent since."
+                f"Another node with the key of {self._site.settings.name} is connected, so the one "
+                f"in {self._site.folder} stops. {_WHICH_TO_KEEP}"
             ) from None
         if self._line.node_id != earlier_id:
             self._stop_workers()  # They know the node by its old id.
+            self._records.note(place=self._place)
         self._is_signed_on = True
         self._report("connected")
 
@@ -191,10 +202,7 @@ class Service:
 
         if self._line.has_copy:
             self._line.has_copy = False
-            say(
-                "The federation has refused a second node with this one's key. A copy of this "
-                "folder has been started somewhere. Find it, and delete it."
-            )
+            say(f"The federation has refused a second node with this one's key. {_WHICH_TO_KEEP}")
 
     def _answer(self, request: Envelope) -> Envelope:
         """Return the reply to a request, once it is in the audit log and its tick has come."""
