@@ -17,7 +17,8 @@ from flwr_mvu.aggregation.failures import FailureTracker
 from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.link import Link, Reply
 from flwr_mvu.aggregation.readiness import Interrupted
-from flwr_mvu.aggregation.resumption import Resumption, learn_tokens_of_open_sums
+from flwr_mvu.aggregation.resumption import Resumption
+from flwr_mvu.aggregation.reunion import learn_tokens_of_open_sums
 from flwr_mvu.aggregation.sampling import NodeSampling
 from flwr_mvu.aggregation.training import Training
 from flwr_mvu.arrays.selection import ArraySelection

@@ -19,6 +19,9 @@ MAX_UNFINISHED = 100
 IDENTITY = "identity"
 """The key of a checkpoint that says whose run it is. A file without it is left alone."""
 IS_FINISHED = "is_finished"
+EARLIER = "earlier"
+FIRST_MODEL = "first model"
+"""The one entry of an identity that may differ. It only tells one app's runs apart."""
 _PRIVATE_FOLDER = 0o700
 _LONGEST_APP_NAME = 40
 
@@ -35,6 +38,13 @@ class KeptRun(NamedTuple):
     identity: Identity
     is_finished: bool
     is_unspent: bool
+    earlier: list[str]
+    """The names of the files of the runs that its app had finished before, in the same process."""
+
+    @property
+    def first_model(self) -> str | None:
+        """A hash of the model with which its training began, if it has."""
+        return self.identity.get(FIRST_MODEL)
 
     @property
     def holds_paid_work(self) -> bool:
@@ -64,7 +74,12 @@ def kept_runs(folder: Path | None = None) -> list[KeptRun]:
             continue
         if IDENTITY in state:
             run = KeptRun(
-                path, state["run"], state[IDENTITY], state[IS_FINISHED], state["is_unspent"]
+                path,
+                state["run"],
+                state[IDENTITY],
+                state[IS_FINISHED],
+                state["is_unspent"],
+                state[EARLIER],
             )
             saved_at[modified, path] = run
     return [saved_at[key] for key in sorted(saved_at, reverse=True)]
@@ -92,8 +107,10 @@ def lock_of(path: Path) -> FileLock:
 
 
 def delete_old_runs() -> None:
-    """Keep the latest few of the runs that hold no paid work, and all others."""
-    dispensable = [run for run in kept_runs() if not run.holds_paid_work]
+    """Delete all but the latest few of the runs that no resumed app would need."""
+    runs = kept_runs()
+    needed = {name for run in runs if not run.is_finished for name in run.earlier}
+    dispensable = [run for run in runs if not (run.holds_paid_work or run.path.name in needed)]
     for run in dispensable[MAX_FINISHED:]:
         with suppress(Timeout, OSError):
             delete_run(run.path)

@@ -3,8 +3,12 @@
 A run gets its file when the first node answers a hello with a ledger, which is before any spend. A
 later run goes on with that file if it is unfinished, if the two runs have the same identity, and if
 a connected node's ledger knows the run. A new run always gets a new file.
+
+An app may have several runs in turn. When it is started again, those before the one that was cut
+short return their stored results.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,21 +18,32 @@ from filelock import FileLock, Timeout
 from flwr_mvu.aggregation import kept_runs
 from flwr_mvu.aggregation.dry_run import is_dry_run
 from flwr_mvu.aggregation.journal import Journal
-from flwr_mvu.aggregation.kept_runs import IDENTITY, IS_FINISHED, Identity, KeptRun
+from flwr_mvu.aggregation.kept_runs import (
+    EARLIER,
+    FIRST_MODEL,
+    IDENTITY,
+    IS_FINISHED,
+    Identity,
+    KeptRun,
+)
 from flwr_mvu.aggregation.link import Link
-from flwr_mvu.aggregation.nodes import MAX_TOKEN_LENGTH
-from flwr_mvu.aggregation.readiness import Interrupted, NotReady
+from flwr_mvu.aggregation.readiness import NotReady
+from flwr_mvu.aggregation.reunion import is_known_to_nodes
 from flwr_mvu.log import logger
-from flwr_mvu.protocol import refusals
-from flwr_mvu.protocol.messages import ASKS_IF_READY, RESERVES, Request
 from flwr_mvu.trial import is_trial
 
 APP = "app"
 """The entry of an identity that has the app's name."""
 OF_TRAINING = "training: "
 """The start of those entries that are not known yet when statistics are asked for."""
-_EARLIER_RUNS = "number of earlier runs of this strategy"
 _MAX_NAMED_DIFFERENCES = 5
+_REPLAYS = (
+    "flwr-mvu: the app had finished this run before it was cut short, so its result is taken from "
+    "%s at no cost. A later run of the app goes on with %s"
+)
+
+_finished_in_this_process: dict[tuple[Path, str], list[str]] = defaultdict(list)
+"""For each folder and app: the files of its runs, in order, since the last one that failed."""
 
 
 class Resumption:
@@ -53,7 +68,6 @@ class Resumption:
         self._known: Identity = {}
         """The whole identity of the current run, as far as it is known."""
         self._resumed: KeptRun | None = None
-        self._has_looked = False
         self._lock: FileLock | None = None
 
     @property
@@ -92,20 +106,21 @@ class Resumption:
         if not self.identity or is_chosen or is_trial() or is_dry_run():
             yield
             return
-        self._known = {**self.identity, _EARLIER_RUNS: str(self.finished_runs), **start}
+        self._known = {**self.identity, **start}
         try:
             if self._checkpoint.path:
                 self._go_on_with(self._checkpoint.path)
-            elif not self._has_looked and self._journal.spending.is_unspent:
+            else:
                 self._resume(link, message_type, min_nodes)
-            self._has_looked = True
             if self.has_file:
                 self._note_identity()
             self._checkpoint.awaits_path = True
             self._journal.registry.on_ledger = self._begin_file
             yield
-        except NotReady:
-            if self._checkpoint.awaits_path and not self.has_file:  # No node has got that far.
+        except BaseException as error:
+            self._earlier_files().clear()  # In a notebook, the app then starts again from the top.
+            has_met_no_ledger = self._checkpoint.awaits_path and not self.has_file
+            if isinstance(error, NotReady) and has_met_no_ledger:
                 self._point_to_earlier_run()
             raise
         finally:
@@ -118,12 +133,14 @@ class Resumption:
     def finish(self) -> None:
         """Mark the run as over. Its file stays for a while, and no run resumes it unasked."""
         self.finished_runs += 1
-        if not self.has_file:
+        path = self._checkpoint.path
+        if not (path and self.has_file):
             return
-        self._checkpoint.state[IS_FINISHED] = True
+        state = self._checkpoint.state
+        state[IS_FINISHED] = True
         self._journal.save()
+        self._earlier_files()[:] = [*state[EARLIER], path.name]
         self._leave_file()
-        kept_runs.delete_old_runs()
 
     def discard(self) -> None:
         """Delete the file of a run that has failed before it had anything to keep."""
@@ -137,28 +154,69 @@ class Resumption:
 
     def _resume(self, link: Link, message_type: str, min_nodes: int) -> None:
         """Take up the latest unfinished run that has this identity and these nodes, if any has."""
-        for run in kept_runs.kept_runs():
-            if run.is_finished or _differences(run.identity, self._known):
+        journal = self._journal
+        runs = kept_runs.kept_runs()
+        for unfinished in runs:
+            run = self._stand_in_for(unfinished, runs)
+            if run is None or not (journal.spending.is_unspent or run.run == journal.registry.run):
                 continue
-            if not _is_known_to_nodes(run, link, message_type, min_nodes):
+            if not is_known_to_nodes(unfinished, link, message_type, min_nodes):
                 continue
-            if not self._take_lock(run.path):
-                if self._journal.spending.plan.on_top:  # It has a budget of its own.
-                    continue
-                raise RuntimeError(
-                    "flwr-mvu: this run is still going on in another process, so this one stops "
-                    f"and spends nothing. Let that one finish, or stop it. It uses {run.path}."
-                )
-            if run.run not in {each.run for each in kept_runs.kept_runs() if not each.is_finished}:
-                self._unlock()  # It has ended while the nodes were asked.
+            if not self._can_have(unfinished):
                 continue
+            if run is not unfinished:
+                self._unlock()
+                self._go_on_with(run.path)
             kept_runs.delete_partial_files(run.path)
             self._checkpoint.use_default(run.path)
-            self._journal.load(again=True)
+            journal.load(again=True)
             self._resumed = run
-            self.holds_paid_work = run.holds_paid_work
-            logger.info("flwr-mvu: going on with the run that was cut short, in %s", run.path)
+            self.holds_paid_work = not run.is_unspent
+            if run.is_finished:
+                logger.warning(_REPLAYS, run.path, unfinished.path)
+            else:
+                logger.info("flwr-mvu: going on with the run that was cut short, in %s", run.path)
             return
+
+    def _stand_in_for(self, cut: KeptRun, runs: list[KeptRun]) -> KeptRun | None:
+        """Return the run that this one repeats, in a process that was cut short in the run `cut`.
+
+        That is `cut`, or one that its process had finished before. The order of the runs decides,
+        unless the first model shows that this one is `cut`.
+        """
+        if cut.is_finished:
+            return None
+        is_like_cut = not _differences(cut.identity, self._known)
+        place = len(self._earlier_files())
+        if place >= len(cut.earlier):
+            return cut if is_like_cut else None
+
+        first_model = self._known.get(FIRST_MODEL)
+        begins_like_cut = is_like_cut and first_model and first_model == cut.first_model
+        earlier = next((run for run in runs if run.path.name == cut.earlier[place]), None)
+        if earlier is None:
+            return cut if begins_like_cut else None
+        if _differences(earlier.identity, self._known):
+            return cut if is_like_cut else None
+        return cut if begins_like_cut and first_model != earlier.first_model else earlier
+
+    def _can_have(self, run: KeptRun) -> bool:
+        """Lock an unfinished run. If it is going on, only a budget of one's own allows another."""
+        if not self._take_lock(run.path):
+            if self._journal.spending.plan.on_top:
+                return False
+            raise RuntimeError(
+                "flwr-mvu: this run is still going on in another process, so this one stops "
+                f"and spends nothing. Let that one finish, or stop it. It uses {run.path}."
+            )
+        if run.path not in {each.path for each in kept_runs.kept_runs() if not each.is_finished}:
+            self._unlock()  # It has ended while the nodes were asked.
+            return False
+        return True
+
+    def _earlier_files(self) -> list[str]:
+        """Return the list, to read or to change, of this app's runs that have finished here."""
+        return _finished_in_this_process[kept_runs.checkpoint_folder(), self.identity[APP]]
 
     def _go_on_with(self, path: Path) -> None:
         """Lock the file that an earlier call has used, such as one for statistics."""
@@ -173,8 +231,12 @@ class Resumption:
 
     def _note_identity(self) -> None:
         state = self._checkpoint.state
-        state[IDENTITY] = state.get(IDENTITY, {}) | self._known
-        state[IS_FINISHED] = False
+        stored = state.get(IDENTITY, {})
+        state[IDENTITY] = stored | self._known
+        if FIRST_MODEL in stored:
+            state[IDENTITY][FIRST_MODEL] = stored[FIRST_MODEL]
+        state.setdefault(IS_FINISHED, False)
+        state.setdefault(EARLIER, list(self._earlier_files()))
 
     # A new run.
 
@@ -246,33 +308,9 @@ class Resumption:
         self._unlock()
 
 
-def learn_tokens_of_open_sums(journal: Journal, link: Link, message_type: str) -> None:
-    """Make it free to ask again the nodes whose very first reply was lost with the server.
-
-    A device tells its ledger's token only with a reply, and without a token no request is repeated.
-    """
-    registry = journal.registry
-    unheard = {
-        name: report
-        for answer in journal.answers.values()
-        for name, report in answer.pending.items()
-        if not (report.token or report.error or name in registry.tokens)
-    }
-    nodes = [node for node in link.wait(0) if str(node) in unheard] if unheard else []
-    if not nodes:
-        return
-    hello = Request(hello=RESERVES, run=registry.run, plan={})
-    for reply in link.exchange(message_type, dict.fromkeys(nodes, hello)):
-        name = str(reply.node)
-        token = str((reply.record or {}).get("token", ""))[:MAX_TOKEN_LENGTH]
-        if token and name in unheard and token not in registry.tokens.values():
-            registry.tokens[name] = token
-            unheard[name].token = token
-
-
 def _differences(stored: Identity, current: Identity) -> str:
     """Return the names of what differs. Statistics alone know nothing of training's entries."""
-    names = stored.keys() | current.keys()
+    names = (stored.keys() | current.keys()) - {FIRST_MODEL}
     if not (_has_started(stored) and _has_started(current)):
         names = {name for name in names if not name.startswith(OF_TRAINING)}
     changed = sorted(name for name in names if stored.get(name) != current.get(name))
@@ -281,26 +319,3 @@ def _differences(stored: Identity, current: Identity) -> str:
 
 def _has_started(identity: Identity) -> bool:
     return any(name.startswith(OF_TRAINING) for name in identity)
-
-
-def _is_known_to_nodes(run: KeptRun, link: Link, message_type: str, min_nodes: int) -> bool:
-    """Ask the nodes whether a ledger has met this run. That writes nothing on either side.
-
-    Raises
-    ------
-    Interrupted
-        If they cannot tell. To begin anew then might pay twice.
-    """
-    connected = link.wait(min_nodes)
-    hello = Request(hello=ASKS_IF_READY, run=run.run, plan={})
-    replies = list(link.exchange(message_type, dict.fromkeys(connected, hello)))
-    profiles = [reply.record for reply in replies if reply.record is not None]
-    if any(profile.get("knows_run") for profile in profiles):
-        return True
-    if profiles and len(connected) >= min_nodes:
-        return False
-    cause = next((refusals.explained(reply.error) for reply in replies if reply.error), "")
-    raise Interrupted(
-        f"flwr-mvu: nothing was trained: only {len(profiles)} of {min_nodes} nodes answered in "
-        f"time. Nothing is lost. Start the others, or ask for fewer. {cause}".strip()
-    )

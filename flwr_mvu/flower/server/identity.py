@@ -1,7 +1,7 @@
 """What makes a run the same as one that was cut short: its app's code, and its settings.
 
-The first model's values are no part of it, as most apps draw them anew each time. Nor is any path
-of the app, or what a coordinator must be free to change, such as the number of nodes.
+The first model's values may differ, as most apps draw them anew each time. No path of the app is
+part of it, nor what a coordinator must be free to change, such as the number of nodes.
 """
 
 import hashlib
@@ -18,7 +18,7 @@ from flwr.app import ArrayRecord, ConfigRecord
 from flwr.serverapp.strategy import FedAvg
 
 from flwr_mvu.aggregation.driver import Driver
-from flwr_mvu.aggregation.kept_runs import Identity
+from flwr_mvu.aggregation.kept_runs import FIRST_MODEL, Identity
 from flwr_mvu.aggregation.resumption import APP, OF_TRAINING
 from flwr_mvu.flower.server.auto_step import FedAutoStep
 
@@ -71,7 +71,11 @@ def identity_of_training(
 ) -> Identity:
     """Return what only `start` adds to an identity."""
     layout = [(name, array.dtype, tuple(array.shape)) for name, array in first_model.items()]
+    values = hashlib.sha256()
+    for array in first_model.values():
+        values.update(array.data)
     return identity_of_config(train_config or {}, OF_TRAINING) | {
+        FIRST_MODEL: values.hexdigest(),
         f"{OF_TRAINING}model": hashlib.sha256(repr(layout).encode()).hexdigest(),
         f"{OF_TRAINING}number of rounds": str(num_rounds),
     }

@@ -183,9 +183,10 @@ class Snapshots:
 
     def _restore_optimiser(self, changed_numbers: Mapping[str, dict[str, Any]]) -> None:
         stored = self._checkpoint.arrays
-        for name in stored.keys() & optimiser_state(self._inner):
+        for name in optimiser_state(self._inner):
+            arrays = stored.get(name)  # With none, what an earlier run has left must go.
             is_a_list = name == "momentum_vector"
-            setattr(self._inner, name, list(stored[name].values()) if is_a_list else stored[name])
+            setattr(self._inner, name, list(arrays.values()) if arrays and is_a_list else arrays)
         vars(self._inner).update(changed_numbers["strategy"])
         self._train_config.update(changed_numbers["config"])
 

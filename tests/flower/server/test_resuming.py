@@ -22,7 +22,7 @@ from flwr_mvu import (
     example_statistics_reply,
 )
 from flwr_mvu.accounting.ledger import read_ledger
-from flwr_mvu.aggregation import kept_runs
+from flwr_mvu.aggregation import kept_runs, resumption
 from flwr_mvu.trial import trial
 from tests.flower.fakes import TOY, client_app, is_hello, numpy, record
 
@@ -210,6 +210,59 @@ def test_nodes_that_cannot_answer_do_not_begin_a_second_run(tmp_path):
     assert [run.path for run in kept_runs.kept_runs()] == [path]
 
 
+def test_a_new_site_does_not_answer_for_those_that_fail(tmp_path):
+    cut_short(tmp_path, DEVICES)
+    working = app_for(DEVICES)
+
+    def only_the_new_ones(message, context):
+        if context.node_id < 2 + NODES:
+            raise OSError("It is not up yet.")
+        return working(message, context)
+
+    sites = Sites(tmp_path, DEVICES, nodes=NODES + 2, app=only_the_new_ones)
+    with pytest.raises(RuntimeError, match="only 2 of 5 nodes have said"):
+        train(sites)
+    assert not sites.requests
+
+
+def test_the_runs_devices_may_connect_after_others(tmp_path):
+    class OthersFirst(Sites):
+        nodes_can_join = True
+        looks = 0
+
+        def get_node_ids(self):
+            self.looks += 1
+            return list(self.contexts)[NODES if self.looks <= 2 else 0 :]
+
+    path = cut_short(tmp_path, DEVICES)
+    sites = OthersFirst(tmp_path, DEVICES, nodes=NODES + 2)
+    train(sites)
+    assert sites.reports()[:NODES] == [ROUNDS] * NODES
+    assert [run.path for run in kept_runs.kept_runs()] == [path]
+
+
+@pytest.mark.parametrize("has_one_strategy", [False, True])
+@pytest.mark.parametrize("is_random", [False, True])
+def test_each_of_an_apps_runs_gets_its_own_result(tmp_path, has_one_strategy, is_random):
+    config = DEVICES | {"mvu-on-top": True}
+
+    def two_runs(sites):
+        strategy = strategy_for(sites)
+        means = []
+        for centre in (0.0, 1000.0):
+            if not has_one_strategy:
+                strategy = strategy_for(sites, FedAvg(fraction_evaluate=0.0))
+            first_model = record({"w": centre + is_random * np.random.default_rng().random(3)})
+            result = strategy.start(sites, first_model, ROUNDS // 2)
+            means.append(numpy(result.arrays)["w"].mean())
+        return means
+
+    cut_short(tmp_path, config, stop_after=3 * NODES + 1, run=two_runs)
+    sites = Sites(tmp_path, config)
+    assert two_runs(sites) == pytest.approx([0, 1000], abs=100)
+    assert sites.reports() == [ROUNDS] * NODES
+
+
 def test_a_second_run_is_a_new_one_and_the_first_result_stays_within_reach(tmp_path, caplog):
     caplog.set_level(logging.INFO, "flwr")
     first = train(Sites(tmp_path, SILOS))
@@ -254,6 +307,7 @@ def test_only_finished_runs_are_deleted_and_only_the_owner_reads_them(
     monkeypatch.setattr(kept_runs, "MAX_FINISHED", 2)
     unfinished = cut_short(tmp_path, ON_TOP)
     for _ in range(3):
+        resumption._finished_in_this_process.clear()  # Each stands for a process of its own.
         train(Sites(tmp_path, ON_TOP), rounds=1)
     assert len(list(checkpoints.iterdir())) == 2 * 3  # Each has a lock's file.
     if os.name == "posix":
