@@ -21,7 +21,7 @@ TRIES = 3
 """How often the server sends a hello or a request before it gives up."""
 RESTART_SECONDS = 300.0
 """So long is a node awaited that has gone away, where to go on without it would cost a sum."""
-_RECONNECT_SECONDS = 30.0
+RECONNECT_SECONDS = 30.0
 """So long does a resumed run give its nodes to find the server again."""
 
 
@@ -180,7 +180,7 @@ class Readiness:
         """
         registry = self._registry
         if not self.has_begun:
-            _wait_at_most(link, len(registry.first_nodes), _RECONNECT_SECONDS)
+            wait_at_most(link, len(registry.first_nodes), RECONNECT_SECONDS)
             return
         connected = link.wait(0)
         present = registry.ready.keys() & connected
@@ -205,7 +205,7 @@ class Readiness:
                 seconds_left,
             )
             before = set(connected)
-            connected = _wait_at_most(link, len(before) + 1, seconds_left)
+            connected = wait_at_most(link, len(before) + 1, seconds_left)
             if before.issuperset(connected):
                 return connected
 
@@ -306,7 +306,7 @@ class Readiness:
         return hello.model_copy(update=model)
 
 
-def _wait_at_most(link: Link, wanted: int, seconds: float) -> list[int]:
+def wait_at_most(link: Link, wanted: int, seconds: float) -> list[int]:
     """Return the connected nodes, once there are so many or the time is up."""
     timeout = link.timeout
     link.timeout = min(timeout or seconds, seconds)

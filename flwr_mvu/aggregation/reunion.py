@@ -6,7 +6,7 @@ from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.kept_runs import KeptRun
 from flwr_mvu.aggregation.link import Link
 from flwr_mvu.aggregation.nodes import MAX_TOKEN_LENGTH
-from flwr_mvu.aggregation.readiness import _RECONNECT_SECONDS, Interrupted, _wait_at_most
+from flwr_mvu.aggregation.readiness import RECONNECT_SECONDS, Interrupted, wait_at_most
 from flwr_mvu.protocol import refusals
 from flwr_mvu.protocol.messages import ASKS_IF_READY, RESERVES, Request
 
@@ -27,7 +27,7 @@ def is_known_to_nodes(run: KeptRun, link: Link, message_type: str, min_nodes: in
     cause = ""
     have_ledgers = False
     new = link.wait(min_nodes)
-    deadline = time.monotonic() + _RECONNECT_SECONDS
+    deadline = time.monotonic() + RECONNECT_SECONDS
     while new:
         asked.update(new)
         replies = list(link.exchange(message_type, dict.fromkeys(new, hello)))
@@ -41,7 +41,7 @@ def is_known_to_nodes(run: KeptRun, link: Link, message_type: str, min_nodes: in
         connected = link.wait(0)
         seconds_left = deadline - time.monotonic()
         if have_ledgers and not run.is_unspent and seconds_left > 0 and asked.issuperset(connected):
-            connected = _wait_at_most(link, len(connected) + 1, seconds_left)
+            connected = wait_at_most(link, len(connected) + 1, seconds_left)
         new = [node for node in connected if node not in asked]
 
     needed = max(len(asked), min_nodes)
