@@ -1,4 +1,7 @@
-"""`flwr-mvu demo`: its arguments, and what it prints at the end. `ready_apps` runs the app."""
+"""`flwr-mvu demo`: its arguments, and what it prints at the end of one app's run.
+
+`ready_apps` runs an app, and `side_by_side` is the demo that names none.
+"""
 
 import json
 import os
@@ -9,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from flwr_mvu import checks
+from flwr_mvu.accounting.adjacency import ZERO_OUT
 from flwr_mvu.progress import say
 
 if TYPE_CHECKING:
@@ -21,7 +25,9 @@ _VISION_MODULES = ("kymatio", "mlxtend", "ray", "torch", "torchvision")
 def demo(
     words: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[APP]", help="cross_device, cross_silo or study."),
+        typer.Argument(
+            metavar="[APP]", help="cross_device, cross_silo or study. Default: the comparison."
+        ),
     ] = None,
     settings: Annotated[
         list[str] | None,
@@ -43,7 +49,9 @@ def demo(
     ] = "",
     output: Annotated[
         Path | None,
-        typer.Option(help="The folder for the results and Flower's logs. Default: outputs/APP."),
+        typer.Option(
+            help="The folder for results and logs. Default: outputs/APP, or outputs/demo."
+        ),
     ] = None,
     deploy: Annotated[
         bool,
@@ -53,9 +61,14 @@ def demo(
         ),
     ] = False,
 ) -> None:
-    """Run one of the ready apps through Flower on this machine.
+    """Show MVU beside Gaussian noise and signSGD on MNIST, or run one of the ready apps.
 
-    cross_device, the default, trains an image classifier with local DP for each device.
+    With no APP, it trains with MVU through Flower's simulation, and with the two others on a
+    LocalGrid. It prints a table, and saves compare.csv and compare.png. With all of MNIST it runs
+    cross_device. With the sample of 5,000 it runs cross_silo, at an epsilon of 3. If you set
+    mvu-mechanism, cross_device runs with that one alone.
+
+    cross_device trains an image classifier with local DP for each device.
 
     cross_silo, the default with --deploy, trains one on ten silos and protects each example.
 
@@ -70,7 +83,10 @@ def demo(
     # Typer gives --set only its first value. The others arrive among the words.
     words = words or []
     pairs = [*(settings or []), *(word for word in words if "=" in word)]
-    name = _app_name([word for word in words if "=" not in word], deploy=deploy)
+    names = [word for word in words if "=" not in word]
+    name = _app_name(names, deploy=deploy)
+    picks_mechanism = any(pair.startswith("mvu-mechanism=") for pair in pairs)
+    compares = not (names or deploy or picks_mechanism)
     _check_installed(name, deploy=deploy)
 
     from flwr_mvu.cli import ready_apps
@@ -81,6 +97,12 @@ def demo(
         say("Loading torch and the images.")
     elif deploy:
         pairs.insert(0, "mvu-secure-sum=true")
+    if compares:
+        from flwr_mvu.cli.side_by_side import compare_on_images
+
+        compare_on_images(pairs, data, output or Path("outputs/demo"))
+        return
+
     app, config = ready_apps.prepare(name, pairs, data, output)
     os.environ["HF_HUB_OFFLINE"] = "1"  # `prepare` has fetched all that the run needs.
     if deploy:
@@ -132,10 +154,14 @@ def _check_installed(name: str, *, deploy: bool) -> None:
 
 
 def _print_training(name: str, metrics: dict[str, Any], config: dict[str, Any]) -> None:
+    from flwr_mvu.cli.local_dp import epsilon_under_replace, explain_both_epsilons
     from flwr_mvu.plots import describe_run
     from flwr_mvu.vision.datasets import SAMPLE
 
     print(describe_run(metrics))
+    if name == "cross_device" and metrics["adjacency"] == ZERO_OUT:
+        epsilon = epsilon_under_replace(config)
+        print(explain_both_epsilons({config["mvu-mechanism"]: epsilon}, metrics["accountant"]))
     print(f"The model, the metrics and a plot are in {config['output']}")
     if name == "cross_device" and config["data"] == SAMPLE:
         print(

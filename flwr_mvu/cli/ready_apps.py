@@ -51,7 +51,12 @@ def app_config(app: Path, pairs: list[str]) -> dict[str, Any]:
     ValueError
         If the app has no such key, or the value is not of its type.
     """
-    config = _run_config_of(_read_project(app))
+    return with_overrides(_run_config_of(_read_project(app)), pairs)
+
+
+def with_overrides(defaults: dict[str, Any], pairs: list[str]) -> dict[str, Any]:
+    """Return a run config with `key=value` overrides. It raises as `app_config` does."""
+    config = dict(defaults)
     known_keys = [key for key, value in config.items() if not isinstance(value, dict)]
     for key, text in _split_pairs(pairs):
         if key not in known_keys:

@@ -8,7 +8,8 @@ import pytest
 from flwr.cli.build import build_fab_from_disk
 
 import flwr_mvu
-from tests.flower.fakes import Grid, context
+from flwr_mvu.compare import Run
+from flwr_mvu.compare.measuring import measure
 
 
 @pytest.mark.parametrize("unit", ["--silos", "--devices"])
@@ -31,11 +32,14 @@ def test_each_app_learns_through_the_public_api(
         importlib.import_module(app["components"][side].split(":")[0]).app
         for side in ("clientapp", "serverapp")
     )
-    server(Grid([client] * 2, app["config"]), context(run_config=app["config"]))
+    config = app["config"]
+    row = measure(client, server, 2, config, Run(config["mvu-mechanism"], config["mvu-epsilon"]))
     printed = capsys.readouterr().out
-    assert float(re.search(r"Final accuracy: (\S+)", printed)[1]) > 0.8
+    accuracy = float(re.search(r"Final accuracy: (\S+)", printed)[1])
+    assert accuracy > 0.8
+    assert row.metrics["accuracy"] == pytest.approx(accuracy, abs=0.001)
     assert re.search(r"uploaded [1-9][\d,]* bytes, and downloaded [1-9]", printed)
-    assert app["config"]["mvu-download-bits"] == 3
+    assert config["mvu-download-bits"] == 3
     assert set(np.load(folder / "model.npz")) == {"weight", "bias"}
 
 

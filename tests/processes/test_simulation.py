@@ -1,6 +1,7 @@
 """Flower's simulation engine, started as `make demo` starts it."""
 
 import contextlib
+import csv
 import json
 import os
 import re
@@ -15,12 +16,16 @@ import pytest
 import torch
 
 from experiments.benchmarks import examples
+from experiments.benchmarks.local_grid import local_accuracies
 from flwr_mvu.deploy.coordinator.runs import RunFailed
 from flwr_mvu.deploy.coordinator.simulation import Simulation
 from flwr_mvu.deploy.processes import family
 
 ROOT = Path(__file__).parents[2]
 SMALL_APP = Path(__file__).parent / "app"
+FEATURES = 3969
+PARAMETERS = 10 * (FEATURES + 1)
+ONE_BIT = 32 + PARAMETERS // 8 + 1
 
 
 def run_and_watch(command, output):
@@ -41,28 +46,61 @@ def is_alive(process):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
 
 
-@pytest.mark.usefixtures("long_temporary_folder")
-@pytest.mark.parametrize(
-    ("app", "settings", "unit"),
-    [
-        ("cross_device", ["mvu-batches=20", "mvu-epsilon=30"], "device"),
-        ("cross_silo", ["mvu-rounds=8", "mvu-epsilon=8", "split=dirichlet"], "example"),
-    ],
-)
-def test_the_demo_learns_saves_its_results_and_leaves_nothing(app, settings, unit, tmp_path):
-    command = [sys.executable, "-m", "flwr_mvu.cli", "demo", app, "--data", "mlxtend"]
-    command += ["--output", tmp_path, "--set", "num-nodes=2", *settings]
-    code, started = run_and_watch(command, tmp_path / "printed")
-    printed = (tmp_path / "printed").read_text()
+def run_demo(words, folder):
+    """Run a demo on the sample, see that it leaves no process, and return what it has printed."""
+    command = [sys.executable, "-m", "flwr_mvu.cli", "demo", *words, "--data", "mlxtend"]
+    code, started = run_and_watch([*command, "--output", folder], folder / "printed")
+    printed = (folder / "printed").read_text()
     assert code == 0, printed
     assert re.search(r"accuracy .*% +epsilon .* uploaded [1-9]", printed)
-    metrics = json.loads((tmp_path / "metrics.json").read_text())
-    assert metrics["accuracy"] > 0.4
-    assert (metrics["unit"], metrics["bytes_per_report"]) == (unit, 32 + 39_700 // 8 + 1)
-    assert sum(array.size for array in np.load(tmp_path / "model.npz").values()) == 39_700
-    assert (tmp_path / "training.png").read_bytes().startswith(b"\x89PNG")
     assert len(started) > 4
     assert not any(map(is_alive, started))
+    return " ".join(printed.split())
+
+
+def check_saved_run(folder, unit, bytes_per_report):
+    metrics = json.loads((folder / "metrics.json").read_text())
+    assert metrics["accuracy"] > 0.4
+    assert (metrics["unit"], metrics["bytes_per_report"]) == (unit, bytes_per_report)
+    assert sum(array.size for array in np.load(folder / "model.npz").values()) == PARAMETERS
+    assert (folder / "training.png").read_bytes().startswith(b"\x89PNG")
+    return metrics
+
+
+@pytest.mark.usefixtures("long_temporary_folder")
+def test_the_device_demo_learns_and_prints_both_epsilons(tmp_path):
+    printed = run_demo(["cross_device", "--set", "mvu-batches=20", "mvu-epsilon=30"], tmp_path)
+    check_saved_run(tmp_path, "device", ONE_BIT)
+    assert "at epsilon 30 for each device (zero-out" in printed
+    under_replace = re.search(r"epsilon of (\S+) for mvu, by the tight accountant", printed)
+    assert 60 < float(under_replace[1]) < 120  # Twice the distance costs two to four times as much.
+
+
+@pytest.mark.usefixtures("long_temporary_folder")
+def test_the_plain_demo_compares_three_mechanisms_and_keeps_earlier_results(tmp_path):
+    (tmp_path / "gaussian").mkdir()
+    earlier = ("compare.csv", "gaussian/model.npz")
+    for name in earlier:
+        (tmp_path / name).write_text("earlier")
+    printed = run_demo(["--set", "num-nodes=2", "mvu-rounds=8", "split=dirichlet"], tmp_path)
+    assert "a sample of 5,000 MNIST images, held by 2 silos" in printed
+    assert "the two others on a LocalGrid" in printed
+    assert "by the tight accountant" in printed
+
+    with (tmp_path / "compare.csv").open() as file:
+        rows = {row["mechanism"]: row for row in csv.DictReader(file)}
+    sizes = {"mvu": ONE_BIT, "gaussian": 32 + 4 * PARAMETERS, "signsgd": ONE_BIT}
+    assert list(rows) == list(sizes)
+    for name, row in rows.items():
+        metrics = check_saved_run(tmp_path / name, "example", sizes[name])
+        assert float(row["accuracy"]) == metrics["accuracy"]
+        assert 2.9 < float(row["epsilon_spent"]) <= float(row["epsilon"]) == 3
+        training_rounds = 8
+        assert int(row["bytes_up"]) == training_rounds * sizes[name]
+        assert int(row["bytes_down"]) == training_rounds * 4 * (PARAMETERS + FEATURES)
+    assert (tmp_path / "compare.png").read_bytes().startswith(b"\x89PNG")
+    [aside] = tmp_path.glob("earlier-*")
+    assert [(aside / name).read_text() for name in earlier] == ["earlier"] * 2
 
 
 def test_a_failed_run_is_reported(tmp_path):
@@ -108,3 +146,5 @@ def test_the_readmes_example(tmp_path):
     assert float(printed["Accuracy"]) > 0.85
     assert 0.98 <= float(printed["Epsilon"]) <= 1
     assert "deprecat" not in log.lower()
+    [local] = local_accuracies(app, runs=1)
+    assert local == pytest.approx(float(printed["Accuracy"]), abs=0.1)
