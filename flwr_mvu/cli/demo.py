@@ -159,6 +159,11 @@ def _print_training(name: str, metrics: dict[str, Any], config: dict[str, Any]) 
     from flwr_mvu.vision.datasets import SAMPLE
 
     print(describe_run(metrics))
+    if "download_bytes" in metrics:
+        print(
+            f"All nodes together uploaded {metrics['upload_bytes']:,} bytes, and downloaded "
+            f"{metrics['download_bytes']:,}."
+        )
     if name == "cross_device" and metrics["adjacency"] == ZERO_OUT:
         epsilon = epsilon_under_replace(config)
         print(explain_both_epsilons({config["mvu-mechanism"]: epsilon}, metrics["accountant"]))

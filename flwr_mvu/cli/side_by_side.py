@@ -12,9 +12,10 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from flwr.app import Context, Message
+from flwr.clientapp import ClientApp
 
 from flwr_mvu.accounting.adjacency import ZERO_OUT
 from flwr_mvu.accounting.spend import DEVICE
@@ -30,6 +31,7 @@ from flwr_mvu.mechanisms.by_name import GAUSSIAN, MVU, SIGNSGD
 from flwr_mvu.outputs import check_writable, set_aside
 from flwr_mvu.plots import save_figure
 from flwr_mvu.progress import say, track
+from flwr_mvu.protocol.rounding import download_bytes
 from flwr_mvu.reports.terminal import paragraph
 from flwr_mvu.spawning import environment
 from flwr_mvu.vision import datasets
@@ -45,6 +47,7 @@ _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 _REUSE_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**30)}
 """Else glibc asks the system anew for each copy of a pool's 48 MB, which takes most of the time."""
 _POLL_SECONDS = 0.2
+_FLOAT32_BYTES = 4
 _ACCURACY_MARGIN = 0.05
 _Config = dict[str, Any]
 
@@ -168,7 +171,9 @@ def _run_baseline(app: App, _: Finish, replies: Any) -> float:
         return reply
 
     run = Run(config["mvu-mechanism"], config["mvu-epsilon"])
-    return measure(counting_client, app.load("serverapp"), config["num-nodes"], config, run).seconds
+    server = app.load("serverapp")
+    row = measure(cast(ClientApp, counting_client), server, config["num-nodes"], config, run)
+    return row.seconds
 
 
 def _baseline_row(config: _Config, future: Future[float]) -> Row:
@@ -189,11 +194,16 @@ def _saved_row(config: _Config, seconds: float) -> Row:
     if saved["adjacency"] == ZERO_OUT:
         metrics[_UNDER_REPLACE] = epsilon_under_replace(config)
     reports = config["mvu-reports"] if saved["unit"] == DEVICE else len(saved["rounds"])
+    if saved["unit"] == DEVICE:  # Unlike the node that hosts it, a device has no copy of the model.
+        parameters = saved["model_bytes"] // _FLOAT32_BYTES
+        bytes_down = reports * download_bytes(parameters, config["mvu-download-bits"])
+    else:
+        bytes_down = saved["download_bytes"] // config["num-nodes"]
     return Row(
         Run(config["mvu-mechanism"], config["mvu-epsilon"]),
         metrics=metrics,
         bytes_up=reports * saved["bytes_per_report"],
-        bytes_down=reports * saved["model_bytes"],
+        bytes_down=bytes_down,
         seconds=round(seconds, 1),
         guarantee=Guarantee(
             saved["epsilon"], saved["delta"], saved["unit"], saved["adjacency"], saved["accountant"]
@@ -218,11 +228,12 @@ def _explain(comparison: Comparison) -> None:
     guarantee = comparison.finished[0].guarantee
     assert guarantee is not None
     party = DEVICE if guarantee.unit == DEVICE else "silo"
+    estimate = "A device's download is an estimate. " if party == DEVICE else ""
     paragraph(
         "MVU ran in Flower's simulation, and the two others on a LocalGrid, so their seconds do "
         f"not compare. For all three, the bytes are one {party}'s in its training rounds: payloads "
-        "up and the model down, without Flower's framing. Each ran once, so a gap of a point or "
-        "two may be chance."
+        f"up and the model down, without Flower's framing. {estimate}"
+        "Each ran once, so a gap of a point or two may be chance."
     )
     if guarantee.adjacency == ZERO_OUT:
         epsilons = {row.run.mechanism: row.metrics[_UNDER_REPLACE] for row in comparison.finished}

@@ -127,7 +127,7 @@ def test_a_failed_baseline_fails_the_demo_and_keeps_the_other_result(demo_of, tm
     def simulate(_, config):
         metrics = {"accuracy": 0.5, "epsilon": 3, "delta": 1e-5, "accountant": "tight"}
         metrics |= {"unit": "example", "adjacency": "add-remove", "rounds": [{"mvu-dropped": 0}]}
-        metrics |= {"bytes_per_report": 40, "model_bytes": 256}
+        metrics |= {"bytes_per_report": 40, "download_bytes": 256}
         Path(config["output"]).mkdir()
         Path(config["output"], "metrics.json").write_text(json.dumps(metrics))
 

@@ -97,7 +97,9 @@ def test_the_plain_demo_compares_three_mechanisms_and_keeps_earlier_results(tmp_
         assert 2.9 < float(row["epsilon_spent"]) <= float(row["epsilon"]) == 3
         training_rounds = 8
         assert int(row["bytes_up"]) == training_rounds * sizes[name]
-        assert int(row["bytes_down"]) == training_rounds * 4 * (PARAMETERS + FEATURES)
+        changes = (training_rounds - 1) * PARAMETERS * 3 // 8
+        exact = training_rounds * 4 * (PARAMETERS + FEATURES)
+        assert changes < int(row["bytes_down"]) < exact / 5
     assert (tmp_path / "compare.png").read_bytes().startswith(b"\x89PNG")
     [aside] = tmp_path.glob("earlier-*")
     assert [(aside / name).read_text() for name in earlier] == ["earlier"] * 2
