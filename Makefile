@@ -12,7 +12,7 @@ LONG := processes experiments check test_guide.py \
 	per_example/test_devices.py per_example/test_drawn_models.py per_example/test_operators.py \
 	per_example/test_hostile_neighbours.py per_example/test_pretrained_forms.py \
 	per_example/test_what_apps_bring.py \
-	flower/test_one_budget.py flower/test_secure_sum.py flower/test_shares.py \
+	flower/test_memory.py flower/test_one_budget.py flower/test_secure_sum.py flower/test_shares.py \
 	flower/test_stated_shares.py flower/server/test_auto_step.py flower/server/test_stated_epsilon.py \
 	study/test_analyses.py study/test_commands.py study/test_mishaps.py \
 	study/analyses/test_odd_tables.py study/analyses/test_regression.py \

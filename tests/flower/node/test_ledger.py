@@ -167,8 +167,9 @@ def test_random_damage_is_refused_or_changes_nothing(path, data):
     report(path)
     content, spent = bytearray(path.read_bytes()), total_cost(read_ledger(path)[""].values()).rdp
     occupied = np.flatnonzero(content).tolist()
-    for position in data.draw(st.lists(st.sampled_from(occupied), min_size=1, max_size=3)):
-        content[position] = data.draw(st.integers(0, 255))
+    # The file holds random bytes, so what is drawn must not depend on it.
+    for place in data.draw(st.lists(st.integers(0, 2**16), min_size=1, max_size=3)):
+        content[occupied[place % len(occupied)]] = data.draw(st.integers(0, 255))
     path.write_bytes(content)
     with contextlib.suppress(LedgerError):
         assert np.array_equal(total_cost(read_ledger(path)[""].values()).rdp, spent)
