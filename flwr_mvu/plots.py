@@ -101,8 +101,9 @@ def plot_training(
     epsilon_axes.set_ylim(0, _HEADROOM * summary["epsilon"] if has_a_scale else 1)
 
     for direction in ("upload", "download"):
-        sizes = [metrics.get(f"mvu-{direction}-bytes") for metrics in rounds]
-        if None not in sizes:
+        key = f"mvu-{direction}-bytes"
+        if all(key in metrics for metrics in rounds):
+            sizes = [metrics[key] for metrics in rounds]
             traffic_axes.plot(numbers, np.cumsum(sizes) / _BYTES_PER_MB, label=direction)
     traffic_axes.set(xlabel="round", ylabel="all nodes so far (MB)")
     traffic_axes.legend()

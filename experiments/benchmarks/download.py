@@ -10,6 +10,7 @@ import logging
 import statistics
 import tempfile
 from pathlib import Path
+from typing import Any
 
 from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
@@ -78,7 +79,7 @@ def run_once(name: str, bits: int, data: str, number: int) -> Row:
     [run] = grid.results
     rounds = max(run.result.train_metrics_clientapp)
     if name == SILOS:
-        accuracy = run.result.evaluate_metrics_serverapp[rounds]["accuracy"]
+        accuracy: Any = run.result.evaluate_metrics_serverapp[rounds]["accuracy"]
     else:
         score = importlib.import_module(f"{LORA}.task").exact_score(config, run.result.arrays)
         accuracy = score.removeprefix("accuracy: ")

@@ -58,7 +58,7 @@ def round_seconds(
     )
     nodes = len(list(grid.get_node_ids()))
     history = result.train_metrics_clientapp.values()
-    if len(history) < rounds or any(each.get("mvu-payloads", nodes) < nodes for each in history):
+    if len(history) < rounds or any(each.get("mvu-payloads", nodes) != nodes for each in history):
         raise RuntimeError("Some nodes have not replied, so the times mean nothing.")
     return [end - start for start, end in pairwise(times)]
 

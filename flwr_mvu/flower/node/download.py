@@ -70,7 +70,7 @@ class _Holding(NamedTuple):
         else:
             with _shared_lock:
                 versions = _shared[self.key]
-                arrays = versions.pop(name, None) or records.snapshot(make())
+                arrays = versions.pop(name) if name in versions else records.snapshot(make())
                 versions[name] = arrays
                 for old_name in list(versions)[:-_SHARED_VERSIONS]:
                     del versions[old_name]
