@@ -7,6 +7,7 @@ from typing import Any
 from flwr_mvu.accounting.spend import Counters
 from flwr_mvu.aggregation.answers import Answer
 from flwr_mvu.aggregation.dry_run import is_dry_run
+from flwr_mvu.aggregation.interrupts import uninterrupted
 from flwr_mvu.aggregation.link import Reply
 from flwr_mvu.aggregation.nodes import MAX_NAMED_NODES, MAX_TOKEN_LENGTH, NodeRegistry
 from flwr_mvu.aggregation.spending import Spending
@@ -106,7 +107,8 @@ class Collector:
         for reply in replies:
             name = "?" if reply.node is None else self._registry.name(reply.node)
             if reply.node is not None and name in self._in_flight:
-                error = self._receive_awaited(reply.node, name, reply)
+                with uninterrupted():
+                    error = self._receive_awaited(reply.node, name, reply)
             else:
                 error = self._receive_stray(reply)
             if error is None:

@@ -211,7 +211,8 @@ class Driver:
 
     def _has_paid_work(self) -> bool:
         has_results = bool(self.journal.answers) or self.failures.has_trained
-        return self.resumption.has_file and (has_results or self.resumption.holds_paid_work)
+        has_paid = has_results or not self.spending.is_unspent
+        return self.resumption.has_file and (has_paid or self.resumption.holds_paid_work)
 
     def note_progress(self, finished_rounds: int) -> None:
         """Have nodes that join from here on reserve only the rounds that are left."""

@@ -45,7 +45,7 @@ def is_known_to_nodes(run: KeptRun, link: Link, message_type: str, min_nodes: in
         new = [node for node in connected if node not in asked]
 
     needed = max(len(asked), min_nodes)
-    if len(answered) >= needed:
+    if run.is_unspent or len(answered) >= needed:
         return False
     raise Interrupted(
         f"flwr-mvu: nothing was trained: only {len(answered)} of {needed} nodes have said whether "

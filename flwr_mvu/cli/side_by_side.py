@@ -31,7 +31,7 @@ from flwr_mvu.mechanisms.by_name import GAUSSIAN, MVU, SIGNSGD
 from flwr_mvu.outputs import check_writable, set_aside
 from flwr_mvu.plots import save_figure
 from flwr_mvu.progress import say, track
-from flwr_mvu.protocol.rounding import download_bytes
+from flwr_mvu.protocol.rounding import FLOAT32_BYTES, download_bytes
 from flwr_mvu.reports.terminal import paragraph
 from flwr_mvu.spawning import environment
 from flwr_mvu.vision import datasets
@@ -47,7 +47,6 @@ _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 _REUSE_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**30)}
 """Else glibc asks the system anew for each copy of a pool's 48 MB, which takes most of the time."""
 _POLL_SECONDS = 0.2
-_FLOAT32_BYTES = 4
 _ACCURACY_MARGIN = 0.05
 _Config = dict[str, Any]
 
@@ -195,7 +194,7 @@ def _saved_row(config: _Config, seconds: float) -> Row:
         metrics[_UNDER_REPLACE] = epsilon_under_replace(config)
     reports = config["mvu-reports"] if saved["unit"] == DEVICE else len(saved["rounds"])
     if saved["unit"] == DEVICE:  # Unlike the node that hosts it, a device has no copy of the model.
-        parameters = saved["model_bytes"] // _FLOAT32_BYTES
+        parameters = saved["model_bytes"] // FLOAT32_BYTES
         bytes_down = reports * download_bytes(parameters, config["mvu-download-bits"])
     else:
         bytes_down = saved["download_bytes"] // config["num-nodes"]

@@ -1,6 +1,7 @@
 """One run of an app on a `LocalGrid`, held against what was asked of it."""
 
 import logging
+import math
 import time
 from collections.abc import Mapping
 from statistics import fmean
@@ -17,6 +18,7 @@ from flwr_mvu.flower.simulation import without_ledgers
 from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.by_name import AUTO, DISCRETE, INDEX, MVU
 from flwr_mvu.protocol.refusals import NO_MOD
+from flwr_mvu.protocol.rounding import download_bytes
 
 _ROUNDING = 1 + 1e-6
 _SIGNS_OF_A_FIXED_MECHANISM = ("this node has another mechanism", "that the app gives in code")
@@ -69,15 +71,35 @@ def measure(
     last = grid.results[-1]
     spent = max(private_run.epsilon for private_run in grid.results)
     rounds = last.result.train_metrics_clientapp.values()
+    bytes_up, bytes_down = _traffic(grid, config)
     return Row(
         run,
         metrics=_last_metrics(last.result),
-        bytes_up=round(fmean(grid.bytes_up.values())),
-        bytes_down=round(fmean(grid.bytes_down.values())),
+        bytes_up=round(bytes_up),
+        bytes_down=round(bytes_down),
         seconds=round(seconds, 3),
         guarantee=Guarantee.of(last.plan, spent),
         dropped=sum(int(_numbers(metrics).get("mvu-dropped", 0)) for metrics in rounds),
     )
+
+
+def _traffic(grid: LocalGrid, config: Mapping[str, Any]) -> tuple[float, float]:
+    """Return the bytes that a node has sent and received, or those of a device in a node's pool.
+
+    A pool gets the model once for all its devices, so a device's download is an estimate.
+    """
+    bytes_up = fmean(grid.bytes_up.values())
+    last = grid.results[-1]
+    pool = last.plan.devices
+    if not pool:
+        return bytes_up, fmean(grid.bytes_down.values())
+
+    rounds = last.result.train_metrics_clientapp.values()
+    payloads = sum(_numbers(metrics).get("mvu-payloads", 0) for metrics in rounds)
+    reports = payloads / (pool * len(grid.bytes_up))
+    parameters = sum(math.prod(array.shape) for array in last.result.arrays.values())
+    whole_model = download_bytes(parameters, config.get("mvu-download-bits", 0))
+    return bytes_up / pool, reports * whole_model
 
 
 def _config_for(run: Run, name: str, run_config: Mapping[str, Any]) -> dict[str, Any]:

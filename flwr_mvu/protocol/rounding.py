@@ -43,7 +43,7 @@ _WORD = np.dtype("<u4")
 _WORD_BITS = 32
 _SCALE = np.dtype("<f2")
 _WHOLE_HEAD = np.dtype([("exponent", "i1"), ("width", "u1"), ("lowest", "<i4")])
-_FLOAT32_BYTES = 4
+FLOAT32_BYTES = 4
 _TYPICAL_WIDTH = 9
 
 
@@ -237,7 +237,7 @@ def _segment_bytes(length: int, bits: int) -> int:
 
 def change_bytes(dimension: int, bits: int) -> int:
     """Return about what a node with the last copy receives in a round. 0 bits are exact float32."""
-    return _segment_bytes(dimension, bits) if bits else dimension * _FLOAT32_BYTES
+    return _segment_bytes(dimension, bits) if bits else dimension * FLOAT32_BYTES
 
 
 def whole_bytes(dimension: int) -> int:

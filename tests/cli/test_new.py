@@ -40,6 +40,9 @@ def test_each_app_learns_through_the_public_api(
     assert row.metrics["accuracy"] == pytest.approx(accuracy, abs=0.001)
     assert re.search(r"uploaded [1-9][\d,]* bytes, and downloaded [1-9]", printed)
     assert config["mvu-download-bits"] == 3
+    if unit == "--devices":  # These are one device's bytes, and not those of a node's whole pool.
+        uploaded = int(re.search(r"uploaded ([\d,]+)", printed)[1].replace(",", ""))
+        assert row.bytes_up == pytest.approx(uploaded / (2 * config["mvu-devices"]), rel=0.5)
     assert set(np.load(folder / "model.npz")) == {"weight", "bias"}
 
 

@@ -66,16 +66,21 @@ def identity_of_config(config: Mapping[str, object], prefix: str = "") -> Identi
     return {f"{prefix}value of {key}": repr(config[key]) for key in keys}
 
 
+def hash_of_values(model: ArrayRecord) -> str:
+    """Return a hash of a model's values, without their names."""
+    digest = hashlib.sha256()
+    for array in model.values():
+        digest.update(array.data)
+    return digest.hexdigest()
+
+
 def identity_of_training(
     first_model: ArrayRecord, num_rounds: int, train_config: ConfigRecord | None
 ) -> Identity:
     """Return what only `start` adds to an identity."""
     layout = [(name, array.dtype, tuple(array.shape)) for name, array in first_model.items()]
-    values = hashlib.sha256()
-    for array in first_model.values():
-        values.update(array.data)
     return identity_of_config(train_config or {}, OF_TRAINING) | {
-        FIRST_MODEL: values.hexdigest(),
+        FIRST_MODEL: hash_of_values(first_model),
         f"{OF_TRAINING}model": hashlib.sha256(repr(layout).encode()).hexdigest(),
         f"{OF_TRAINING}number of rounds": str(num_rounds),
     }

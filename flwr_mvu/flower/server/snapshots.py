@@ -4,7 +4,6 @@ An analysis resumes by replaying its stored answers. Those of training are as la
 so a snapshot of the last round takes their place.
 """
 
-import hashlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,14 +12,14 @@ from flwr.app import ConfigRecord, MetricRecord
 from flwr.serverapp.strategy import FedAvg, Result
 
 from flwr_mvu.aggregation.driver import Driver
+from flwr_mvu.aggregation.kept_runs import FIRST_MODEL
 from flwr_mvu.files import atomic_write
 from flwr_mvu.flower.records import replaced, view_arrays
-from flwr_mvu.flower.server.identity import WITHOUT_BEARING_ON_A_RESULT
+from flwr_mvu.flower.server.identity import WITHOUT_BEARING_ON_A_RESULT, hash_of_values
 from flwr_mvu.flower.server.supported import optimiser_state
 from flwr_mvu.log import logger
 from flwr_mvu.queries.update import Arrays
 
-_FIRST_MODEL = "first model"
 _OF_TRAIN_CONFIG = "train_config's "
 _HISTORIES = ("train_metrics_clientapp", "evaluate_metrics_clientapp", "evaluate_metrics_serverapp")
 
@@ -124,14 +123,11 @@ class Snapshots:
         for key, app_setting in app_settings.items():
             origin[key] = repr(app_setting)
 
-        digest = hashlib.sha256()
-        for array in self._result.arrays.values():
-            digest.update(array.data)
         return origin | {
             "num_rounds": str(num_rounds),
             "choice of arrays": repr(self._driver.training.selection),
             "mvu-adaptive-clip": str(self._driver.plan.adapts_clip),
-            _FIRST_MODEL: digest.hexdigest(),
+            FIRST_MODEL: hash_of_values(self._result.arrays),
         }
 
     def note_origin(self, origin: dict[str, str]) -> None:
@@ -160,7 +156,7 @@ class Snapshots:
             and name.removeprefix(_OF_TRAIN_CONFIG) not in WITHOUT_BEARING_ON_A_RESULT
         }
         if has_new_sums:
-            changed.discard(_FIRST_MODEL)
+            changed.discard(FIRST_MODEL)
         ending = "was cut short" if self._driver.failures.is_interrupted else "had finished"
         facts = f"the run in {checkpoint.path} {ending} after round {rounds}"
         if not changed:

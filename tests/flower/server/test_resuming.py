@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import stat
 
 import numpy as np
@@ -23,6 +24,7 @@ from flwr_mvu import (
 )
 from flwr_mvu.accounting.ledger import read_ledger
 from flwr_mvu.aggregation import kept_runs, resumption
+from flwr_mvu.mechanisms.base import Average
 from flwr_mvu.trial import trial
 from tests.flower.fakes import TOY, client_app, is_hello, numpy, record
 
@@ -103,6 +105,43 @@ def test_a_run_goes_on_where_it_was_and_pays_for_nothing_twice(tmp_path, config,
     assert payloads(result) == [NODES] * ROUNDS
     assert sites.reports() == [ROUNDS] * NODES
     assert result.train_metrics_clientapp[ROUNDS]["mvu-epsilon"] == pytest.approx(2, rel=0.01)
+
+
+def test_ctrl_c_in_the_middle_of_a_reply_counts_no_payload_twice(tmp_path, monkeypatch):
+    add = Average.add
+    added = []
+
+    def interrupted_once(average, payloads):
+        add(average, payloads)
+        added.append(payloads)
+        if len(added) == NODES + 2:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Average, "add", interrupted_once)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
+    try:
+        cut_short(tmp_path, SILOS, stop_after=None)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert payloads(train(Sites(tmp_path, SILOS))) == [NODES] * ROUNDS
+    assert len(added) == NODES * ROUNDS
+
+
+def test_a_run_that_has_paid_and_trained_nothing_goes_on(tmp_path):
+    class Garbled(Sites):
+        def replies_to(self, message):
+            [reply] = super().replies_to(message)
+            if not is_hello(message):
+                reply.content["mvu"]["payloads"] = [b"damaged"]
+            return [reply]
+
+    config = SILOS | {"mvu-rounds": 10}
+    with pytest.raises(RuntimeError):
+        train(Garbled(tmp_path, config), rounds=10)
+    assert len(kept_runs.kept_runs()) == 1
+    sites = Sites(tmp_path, config)
+    assert payloads(train(sites, rounds=10))[-1] == NODES
+    assert sites.reports() == [10] * NODES
 
 
 def test_the_same_strategy_goes_on_in_a_notebook(tmp_path):
