@@ -19,7 +19,8 @@ LONG := processes experiments check test_guide.py \
 	study/reader/test_fuzzing.py study/reader/test_properties.py \
 	deploy/test_own_table.py deploy/test_service.py formats/test_federation.py \
 	cli/test_demo.py cli/test_ledger_report.py cli/test_new.py cli/test_new_resumes.py \
-	vision/test_backbones.py
+	flower/test_members_come_and_go.py flower/server/test_resuming.py \
+	vision/test_backbones.py vision/test_baseline_step.py
 READY := $(VENV)/.ready
 
 .PHONY: demo demo-silo demo-deploy reproduce reproduce-quick test test-fast test-oldest lint docs
