@@ -78,7 +78,9 @@ result = FedAvg(fraction_evaluate=0.0).start(grid, ArrayRecord([np.zeros(1)]), 2
 print(result.arrays.to_numpy_ndarrays()[0][0], "ray" in sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert done.stdout.split() == ["2.0", "False"]
+    mean, has_ray = done.stdout.split()
+    assert float(mean) == pytest.approx(2, abs=1e-12)  # FedAvg adds in a random order.
+    assert has_ray == "False"
 
 
 def test_neither_side_sees_what_the_other_changes_in_place():
