@@ -81,7 +81,9 @@ def run_once(name: str, bits: int, data: str, number: int) -> Row:
     if name == SILOS:
         accuracy: Any = run.result.evaluate_metrics_serverapp[rounds]["accuracy"]
     else:
-        score = importlib.import_module(f"{LORA}.task").exact_score(config, run.result.arrays)
+        task = importlib.import_module(f"{LORA}.task")
+        score = task.exact_score(config, run.result.arrays)
+        task._network.cache_clear()  # Or the next run would begin with this one's weights.
         accuracy = score.removeprefix("accuracy: ")
     return {
         "app": name,
