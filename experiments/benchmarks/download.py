@@ -83,7 +83,8 @@ def run_once(name: str, bits: int, data: str, number: int) -> Row:
     else:
         task = importlib.import_module(f"{LORA}.task")
         score = task.exact_score(config, run.result.arrays)
-        task._network.cache_clear()  # Or the next run would begin with this one's weights.
+        # The task caches its model, so the next run would begin with this one's weights.
+        importlib.reload(task)
         accuracy = score.removeprefix("accuracy: ")
     return {
         "app": name,
