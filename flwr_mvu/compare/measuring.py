@@ -14,11 +14,11 @@ from flwr.serverapp.strategy import Result
 
 from flwr_mvu.compare.rows import Guarantee, Refused, Row, Run
 from flwr_mvu.flower.local_grid import LocalGrid, PrivateRun
-from flwr_mvu.flower.simulation import without_ledgers
 from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.by_name import AUTO, DISCRETE, INDEX, MVU
 from flwr_mvu.protocol.refusals import NO_MOD
 from flwr_mvu.protocol.rounding import download_bytes
+from flwr_mvu.trial import trial
 
 _ROUNDING = 1 + 1e-6
 _SIGNS_OF_A_FIXED_MECHANISM = ("this node has another mechanism", "that the app gives in code")
@@ -142,7 +142,7 @@ def _run_to_the_end(grid: LocalGrid, server: ServerApp) -> None:
     errors = _LoggedErrors()
     logger.addHandler(errors)
     try:
-        with without_ledgers():
+        with trial():
             grid.run_app(server)
     except Exception as error:
         _refuse_a_wrong_mod(error)

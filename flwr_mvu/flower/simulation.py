@@ -6,11 +6,11 @@ them, so a node is real unless it can show otherwise. No message and no run conf
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 
 from flwr_mvu.flower import adapter
-from flwr_mvu.trial import is_trial, trial
+from flwr_mvu.trial import is_trial
 
 OPERATORS_KEYS = {"mvu-ledger", "mvu-epsilon", "mvu-key", "mvu-members"}
 """Any of these in a node config makes the node real."""
@@ -56,14 +56,6 @@ def is_simulated(node_config: Mapping[str, object]) -> bool:
 def is_under_a_local_grid(node_config: Mapping[str, object]) -> bool:
     """Return whether the node that is handling a message is a simulated node of a `LocalGrid`."""
     return _in_a_local_grid.get() and is_simulated(node_config)
-
-
-def without_ledgers() -> AbstractContextManager[None]:
-    """Return a block in which runs leave nothing behind, as those of a comparison must.
-
-    A server reads and writes no checkpoint in it, and `ignores_apps_ledger` can hold.
-    """
-    return trial()
 
 
 def ignores_apps_ledger(node_config: Mapping[str, object]) -> bool:

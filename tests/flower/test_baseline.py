@@ -19,6 +19,7 @@ from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.flower.node.dry_run import dry_run
 from flwr_mvu.protocol.refusals import read_refusal
 from flwr_mvu.study.client_app import StudyMod
+from flwr_mvu.trial import trial
 from tests.flower.fakes import (
     add_one,
     client_app,
@@ -158,7 +159,7 @@ def test_nodes_remember_a_baseline_for_as_long_as_their_run_lasts():
 )
 def test_a_real_node_under_a_local_grid_refuses(keys, is_comparing, tmp_path):
     node_config = {key: 1e6 if key == "mvu-epsilon" else str(tmp_path / key) for key in keys}
-    with simulation.without_ledgers() if is_comparing else simulation.under_a_local_grid():
+    with trial() if is_comparing else simulation.under_a_local_grid():
         assert_free_refusal(reply_under_a_local_grid(MVUMod(), NONE, node_config))
     assert not list(tmp_path.iterdir())
 
@@ -176,7 +177,7 @@ def test_no_node_outside_a_local_grid_answers(place, given, monkeypatch, tmp_pat
         "code": (MVUMod(terms_from(run_settings(NONE)).mechanism), {}),
         "budget": (MVUMod(GaussianMechanism(9.0), Budget(1e6), ledger=tmp_path / "a.db"), NONE),
     }[given]
-    with simulation.without_ledgers():
+    with trial():
         assert_free_refusal(mod(request(), context(run_config=config), never_called))
     assert not list(tmp_path.iterdir())
 
@@ -202,7 +203,7 @@ def test_a_studys_node_refuses_even_when_it_is_simulated():
 def test_a_ledger_in_code_refuses_the_baseline_unless_a_comparison_leaves_it_aside(tmp_path):
     mod = MVUMod(ledger=tmp_path / "spend.db")
     assert_free_refusal(reply_under_a_local_grid(mod, NONE), "no ledger can count")
-    with simulation.without_ledgers():
+    with trial():
         assert numpy(train_clients(NONE, mod=mod).arrays)["w"] == pytest.approx(CLIPPED_MEAN)
         train_clients({"mvu-epsilon": 1.0, "mvu-rounds": 1}, mod=mod)
     assert not list(tmp_path.iterdir())
@@ -211,7 +212,7 @@ def test_a_ledger_in_code_refuses_the_baseline_unless_a_comparison_leaves_it_asi
 def test_a_comparison_leaves_a_real_nodes_ledger_in_force(tmp_path):
     mod = MVUMod(ledger=tmp_path / "spend.db")
     config = {"mvu-epsilon": 1.0, "mvu-rounds": 1}
-    with simulation.without_ledgers():
+    with trial():
         replies = [
             reply_under_a_local_grid(
                 mod,

@@ -29,7 +29,8 @@ from hypothesis import strategies as st
 
 from flwr_mvu import Budget, LegacyMVUStrategy, LocalGrid, MVUMechanism, MVUMod, MVUStrategy
 from flwr_mvu.flower.sgd import run_sgd
-from flwr_mvu.flower.simulation import is_simulated, is_under_a_local_grid, without_ledgers
+from flwr_mvu.flower.simulation import is_simulated, is_under_a_local_grid
+from flwr_mvu.trial import trial
 from tests.flower.fakes import add_one, client_app, numpy, raising, record
 
 ROOT = Path(__file__).parents[2]
@@ -235,7 +236,7 @@ def test_only_nodes_without_an_operators_keys_are_simulated():
 def test_a_real_node_keeps_its_limit_over_grids_and_also_without_ledgers(tmp_path):
     config = RUN | {"mvu-allow-noisy": True}
     nodes = [{"mvu-epsilon": 8.0, "mvu-ledger": str(tmp_path / f"{n}.db")} for n in range(2)]
-    with without_ledgers():
+    with trial():
         private(config).start(LocalGrid(client_app(MVUMod()), nodes, config), record(MODEL), 3)
         with pytest.raises(RuntimeError, match="out of privacy budget"):
             private(config).start(LocalGrid(client_app(MVUMod()), nodes, config), record(MODEL), 3)
@@ -247,7 +248,7 @@ def test_without_ledgers_a_checkpoint_is_neither_read_nor_written(tmp_path):
     config = RUN | {"mvu-checkpoint": str(checkpoint)}
     strategy = private(config)
     grid = LocalGrid(client_app(MVUMod(ledger=tmp_path / "ledger.db")), 2, config)
-    with without_ledgers(), ThreadPoolExecutor(1) as thread:
+    with trial(), ThreadPoolExecutor(1) as thread:
         thread.submit(strategy.start, grid, record(MODEL), 3).result()
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"Not to be touched."]
 

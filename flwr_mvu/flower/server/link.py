@@ -220,9 +220,8 @@ def read_replies(replies: Iterable[Message], sent: Sequence[Message]) -> Iterato
             continue
         message_id = reply.metadata.reply_to_message_id
         is_the_superlinks = node not in addressees
-        if (
-            is_the_superlinks and message_id and message_id not in receivers
-        ):  # A message gets its id when sent.
+        # A message gets its id when it is sent.
+        if is_the_superlinks and message_id and message_id not in receivers:
             receivers = {each.metadata.message_id: each.metadata.dst_node_id for each in sent}
         node = receivers.get(message_id, node)
         if reply.error.code in _UNAVAILABLE_CODES:
