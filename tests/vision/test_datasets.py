@@ -316,7 +316,8 @@ def test_mnist_is_downloaded_once_from_the_mirror_that_answers(tmp_path, monkeyp
     assert np.array_equal(datasets.load("mnist", source)[1].pixels, PIXELS)
 
 
-def test_features_resume_after_an_interruption_and_are_computed_once(monkeypatch):
+def test_features_resume_after_an_interruption_and_are_computed_once(tmp_path, monkeypatch):
+    monkeypatch.setenv("FLWR_MVU_CACHE", str(tmp_path / "cache"))
     real, batches = torch.nn.functional.group_norm, []
 
     def counted(*arguments):
