@@ -151,12 +151,25 @@ def nodes_awaited(caller: FrameType) -> int:
     return int(arguments.get("num_clients", 0) if minimum is None else minimum)
 
 
+def give_id(message: Message) -> None:
+    """Give a message a new id, as the SuperLink does."""
+    vars(message.metadata)["_message_id"] = secrets.token_hex(16)
+
+
+def readdressed(message: Message, node: int, content: RecordDict) -> Message:
+    """Return a message like this one, to another node and with other content."""
+    metadata = _shallow_copy(message.metadata)
+    metadata.dst_node_id = node
+    return Message(content=content, metadata=metadata)
+
+
 def transmit(messages: list[Message], run_id: int) -> list[tuple[Message, int]]:
     """Give each message its id and its run, and return its copy and its size on Flower's wire."""
     wire = _Wire()
     transmitted = []
     for message in messages:
-        vars(message.metadata).update(_message_id=secrets.token_hex(16), _run_id=run_id)
+        give_id(message)
+        vars(message.metadata)["_run_id"] = run_id
         size = wire.size_of(message)
         transmitted.append((_copy_of_message(message), size))
     return transmitted
@@ -221,11 +234,11 @@ def _copy_of_message(message: Message) -> Message:
 def copy_of_records(records: RecordDict) -> RecordDict:
     """Return a copy that shares nothing that can change. An array's bytes cannot."""
     copy = records.copy()
-    vars(copy)["_data"] = {name: _copy_of_record(record) for name, record in records.items()}
+    vars(copy)["_data"] = {name: copy_of_record(record) for name, record in records.items()}
     return copy
 
 
-def _copy_of_record(record: Any) -> Any:
+def copy_of_record(record: Any) -> Any:
     """Return a record's copy. Flower's constructors would check each value again."""
     values: dict[str, Any]
     if isinstance(record, ArrayRecord):

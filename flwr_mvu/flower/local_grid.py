@@ -41,6 +41,8 @@ class PrivateRun:
     """The run's `mechanism`, `budget` and `unit`."""
     epsilon: float
     """What the run has spent."""
+    devices: int = 0
+    """The devices of `simulate_devices` that have been asked."""
 
 
 class LocalGrid(Grid):

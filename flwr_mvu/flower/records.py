@@ -60,6 +60,11 @@ def read_request(content: RecordDict) -> Request:
     return Request()
 
 
+def is_hello(content: RecordDict) -> bool:
+    """Return whether a message asks only if the node is ready."""
+    return any(record.get("mvu-hello") for record in records_of(content, ConfigRecord).values())
+
+
 def with_request(content: RecordDict, request: Request, config_key: str = "config") -> RecordDict:
     """Return a copy of a message's content, with the request added to its config record."""
     config = config_in(content, config_key)

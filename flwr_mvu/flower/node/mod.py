@@ -1,13 +1,16 @@
 """The client mod, and the one way by which a sum leaves a node."""
 
+from collections.abc import Callable
+
 from flwr.app import Context, Message, MessageType
 
 from flwr_mvu import checks
 from flwr_mvu.accounting.budget import Budget
 from flwr_mvu.accounting.database import LedgerError
 from flwr_mvu.files import PathLike
-from flwr_mvu.flower import records
+from flwr_mvu.flower import pools, records
 from flwr_mvu.flower.config import run_settings, terms_from
+from flwr_mvu.flower.crowds import RepeatedLines
 from flwr_mvu.flower.node.compute import Handler, UnfitRefusal, compute
 from flwr_mvu.flower.node.download import restore_model
 from flwr_mvu.flower.node.dry_run import current_examiner
@@ -15,6 +18,7 @@ from flwr_mvu.flower.node.exact import exact_reply
 from flwr_mvu.flower.node.membership import Membership
 from flwr_mvu.flower.node.placement import Placement, placement_of
 from flwr_mvu.flower.node.policy import check_mechanism, real_limits
+from flwr_mvu.flower.node.pool import pool_reply
 from flwr_mvu.flower.node.prepare import Node, prepare
 from flwr_mvu.flower.node.questions import FOR_ANY_APP, QuestionRule
 from flwr_mvu.flower.node.readiness import readiness
@@ -150,6 +154,7 @@ class MVUMod:
         self._ledger = None if ledger in (None, "") else checks.path("ledger", ledger)
         self._update = checks.choice("update", update, ("weights", "gradients")) if update else None
         self._block_metrics = checks.flag("block_metrics", block_metrics)
+        self._repeated_lines = RepeatedLines()
 
     def __call__(self, message: Message, context: Context, call_next: Handler) -> Message:
         """Handle one message, as Flower has each of an app's mods do.
@@ -174,17 +179,13 @@ class MVUMod:
             raise Refusal(_TWICE)
 
         placement = placement_of(self, call_next)
-        try:
-            return self._reply(message, context, call_next, placement)
-        except LedgerError as error:
-            logger.error("flwr-mvu: %s", error)
-            refusal = Refusal.of(RefusalCode.LEDGER_FAILED)
-        except ValueError as error:  # `call_handler` lets no text of the app's through.
-            logger.warning("flwr-mvu: refusing a message: %s", error, extra={"is_refusal": True})
-            refusal = refusal_for(error)
+        reply = self._pool_reply if pools.POOL in message.content else self._reply
+        outcome = _outcome_of(reply, message, context, call_next, placement)
+        if not isinstance(outcome, Refusal):
+            return outcome
         if placement.needs_exceptions:
-            raise refusal.to_exception()
-        return records.refusal_reply(message, refusal)
+            raise outcome.to_exception()
+        return records.refusal_reply(message, outcome)
 
     def _settings(self, context: Context) -> Settings:
         """Return the run's settings."""
@@ -197,6 +198,19 @@ class MVUMod:
     def _questions(self, context: Context) -> QuestionRule:
         """Return the rule for the questions that this run may ask."""
         return FOR_ANY_APP
+
+    def _pool_reply(
+        self, message: Message, context: Context, handler: Handler, placement: Placement
+    ) -> Message:
+        """Return the replies of the simulated devices whose messages have come in this one."""
+
+        def run_device(own_message: Message, own_context: Context) -> Message:
+            outcome = _outcome_of(self._reply, own_message, own_context, handler, placement)
+            if isinstance(outcome, Refusal):
+                return records.refusal_reply(own_message, outcome)
+            return outcome
+
+        return pool_reply(message, context, run_device, self._repeated_lines)
 
     def _reply(
         self, message: Message, context: Context, handler: Handler, placement: Placement
@@ -248,6 +262,24 @@ class MVUMod:
         report = answer(node, request, message, handler)
         content = records.report_content(report, legacy=records.LEGACY_MODEL in message.content)
         return Message(content, reply_to=message)
+
+
+def _outcome_of(
+    reply: Callable[[Message, Context, Handler, Placement], Message],
+    message: Message,
+    context: Context,
+    handler: Handler,
+    placement: Placement,
+) -> Message | Refusal:
+    """Return what `reply` returns, or else log its failure and return what the server may hear."""
+    try:
+        return reply(message, context, handler, placement)
+    except LedgerError as error:
+        logger.error("flwr-mvu: %s", error)
+        return Refusal.of(RefusalCode.LEDGER_FAILED)
+    except ValueError as error:  # `call_handler` lets no text of the app's through.
+        logger.warning("flwr-mvu: refusing a message: %s", error, extra={"is_refusal": True})
+        return refusal_for(error)
 
 
 def _is_private(message: Message, request: Request) -> bool:

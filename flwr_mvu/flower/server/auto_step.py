@@ -16,6 +16,8 @@ from flwr_mvu.queries.update import Arrays
 # The metrics that `MVUStrategy` puts beside the mean.
 VARIANCE = "mvu-variance"
 """The variance of the noise in each coordinate."""
+PAYLOADS = "mvu-payloads"
+"""The number of payloads in the mean."""
 ROUNDS = "mvu-rounds"
 """The length of the run."""
 

@@ -18,10 +18,11 @@ from flwr_mvu.aggregation.sampling import NodeSampling
 from flwr_mvu.arrays.selection import ArraySelection
 from flwr_mvu.files import PathLike
 from flwr_mvu.flower.config import run_settings, terms_from
-from flwr_mvu.flower.local_grid import LocalGrid, PrivateRun, check_can_have
+from flwr_mvu.flower.device_grid import record_run
+from flwr_mvu.flower.local_grid import PrivateRun, check_can_have
 from flwr_mvu.flower.records import replaced, to_record, view_arrays
 from flwr_mvu.flower.server import traffic
-from flwr_mvu.flower.server.auto_step import ROUNDS, VARIANCE
+from flwr_mvu.flower.server.auto_step import PAYLOADS, ROUNDS, VARIANCE
 from flwr_mvu.flower.server.building import built_around, has_driver
 from flwr_mvu.flower.server.downloads import Downloads
 from flwr_mvu.flower.server.identity import (
@@ -103,7 +104,7 @@ class MVUStrategy(Strategy):
     - `mvu-raw-updates`: the nodes that showed the mod, and later replied without it. They are not
       asked again, and `mvu-epsilon` is infinite.
     - `mvu-rate`: with `FedAutoStep`, the round's learning rate.
-    - `mvu-threshold`: with `mvu-adaptive-clip`, the length at which gradients were clipped.
+    - `mvu-threshold`: with `mvu-adaptive-clip`, the length at which the round has clipped.
 
     Examples
     --------
@@ -411,8 +412,7 @@ class MVUStrategy(Strategy):
                 loop = RoundLoop(self, self._strategy, driver, grid, send, initial_arrays, **given)
                 result = loop.run(num_rounds, self._app_settings)
             self._end_run(result, num_rounds)
-        if isinstance(grid, LocalGrid):
-            grid.results.append(PrivateRun(result, self.plan, self.epsilon))
+        record_run(grid, PrivateRun(result, self.plan, self.epsilon))
         return result
 
     def configure_train(
@@ -477,6 +477,7 @@ class MVUStrategy(Strategy):
         if not mean.arrays:
             return self._into_model(None), MetricRecord(mean.metrics)
         facts = {VARIANCE: mean.variance, ROUNDS: self._driver.rounds or 0}
+        facts[PAYLOADS] = mean.metrics[PAYLOADS]
         request = self._a_request(MessageType.TRAIN)
         trained, own_metrics = self._inner.step(
             server_round, request, to_record(mean.arrays), facts, self._into_model
