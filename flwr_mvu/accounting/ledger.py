@@ -1,7 +1,7 @@
 """The ledger: a node's lasting record of what it has spent, reserved and answered.
 
-This module maps the values of `spend` to the rows of `database`, whose tables docs/formats.md
-describes. `migrations` reads their older forms.
+This module maps the values of `spend` to the tables of `rows`, which docs/formats.md describes.
+`migrations` reads their older forms. A message reads only the rows that bear on it.
 """
 
 import contextlib
@@ -19,7 +19,8 @@ import numpy as np
 
 from flwr_mvu.accounting import migrations
 from flwr_mvu.accounting.bounds.renyi import ORDERS
-from flwr_mvu.accounting.database import delete, raise_version, read, transaction, write
+from flwr_mvu.accounting.database import raise_version, transaction
+from flwr_mvu.accounting.rows import delete, read, search, write
 from flwr_mvu.accounting.spend import Account, Entry, Scheme
 from flwr_mvu.files import PathLike
 
@@ -33,6 +34,8 @@ _SESSIONS_KEPT = 8
 _SESSION_VERSION = 1
 _TOKEN_BYTES = 8
 _STORED_FLOAT = "<f8"
+_AFTER_ALL_JSON = "\x7f"
+"""It sorts after every character that `json.dumps` writes."""
 
 Accounts = dict[str, dict[Scheme, Entry]]
 """The entries of each account, by the account's name."""
@@ -145,24 +148,24 @@ def check_reply_fits(payload_bytes: int) -> None:
         )
 
 
-def read_ledger(path: PathLike) -> Accounts:
-    """Return every account of an existing ledger."""
+def read_ledger(path: PathLike, checks_all: bool = True) -> Accounts:
+    """Return every account of an existing ledger. `checks_all` checks the rest of the file too."""
     accounts: Accounts = {}
-    with transaction(Path(path), writes=False) as connection:
-        for name, entry in _read_entries(connection):
+    with transaction(Path(path), writes=False, checks_all=checks_all) as connection:
+        for name, entry in _read_entries(connection, WHOLE_NODE):
             accounts.setdefault(name, {})[entry.scheme] = entry
     return accounts
 
 
 def read_runs(path: PathLike) -> list[Run]:
     """Return the runs that a ledger has a record of, the oldest first."""
-    with transaction(Path(path), writes=False) as connection:
+    with transaction(Path(path), writes=False, checks_all=True) as connection:
         stored_notes = {}
         for account, name, text in read(connection, "run_notes"):
             stored_notes[account, name] = json.loads(text)
         runs = []
         for account, name, began, entries_json, exact_replies in read(connection, "runs"):
-            spend = Account.from_json(json.loads(entries_json))
+            spend = Account.from_text(entries_json)
             notes = migrations.migrate_notes(stored_notes.get((account, name)))
             runs.append(Run(account, name, began, spend, exact_replies, notes))
     return sorted(runs, key=lambda run: run.began)
@@ -208,7 +211,7 @@ def open_ledger(
         began, totals_before = _read_run(connection, name, run)
         balance = Balance(
             account=account,
-            run=Account.from_json(json.loads(totals_before.entries_json)),
+            run=Account.from_text(totals_before.entries_json),
             exact_replies=totals_before.exact_replies,
             answered=_read_answered(connection, name, requests),
         )
@@ -227,7 +230,7 @@ def open_ledger(
         if balance.session is not None:
             _write_session(connection, name, session, balance.session)
 
-        totals = _RunTotals(json.dumps(balance.run.to_json()), balance.exact_replies)
+        totals = _RunTotals(balance.run.to_text(), balance.exact_replies)
         if totals == _EMPTY_RUN and totals_before.entries_json != _EMPTY_RUN.entries_json:
             delete(connection, "runs", account=name, run=run)  # Its only report was taken back.
         elif totals != totals_before:
@@ -236,24 +239,41 @@ def open_ledger(
                 write(connection, "run_notes", name, run, json.dumps(notes()))
 
 
-def _read_entries(connection: sqlite3.Connection) -> list[tuple[str, Entry]]:
-    """Return every entry with the name of its account, in the order of first use."""
-    bounds_rows = {key: columns for key, *columns in read(connection, "bounds")}
+def _read_entries(connection: sqlite3.Connection, name: str) -> list[tuple[str, Entry]]:
+    """Return the entries that count for an account, with their owners, in the order of first use.
+
+    An entry has a row in two tables. So if it has gone from `spend`, its bounds still show it.
+    """
+    if name == WHOLE_NODE:
+        spend_rows = read(connection, "spend")
+        bounds_rows = read(connection, "bounds")
+    else:
+        spend_rows = search(connection, "spend", "account IN (?, ?)", [name, WHOLE_NODE])
+        bounds_rows = _read_bounds(connection, name) + _read_bounds(connection, WHOLE_NODE)
+
+    unclaimed = {key: columns for key, *columns in bounds_rows}
     entries = []
-    for account, *scheme, reports, rdp_bytes in read(connection, "spend"):
+    for account, *scheme, reports, rdp_bytes in spend_rows:
         if len(rdp_bytes) != ORDERS.nbytes:
             raise sqlite3.DatabaseError("a row has the wrong number of orders")
         rdp = np.frombuffer(rdp_bytes, _STORED_FLOAT)
-        bounds_and_accountant = bounds_rows.get(_bounds_key(account, scheme), ())
+        bounds_and_accountant = unclaimed.pop(_bounds_key(account, scheme), ())
         entries.append((account, Entry.from_row([scheme, rdp, reports, *bounds_and_accountant])))
+    if unclaimed:
+        raise sqlite3.DatabaseError("a row of spend is missing")
     return entries
 
 
+def _read_bounds(connection: sqlite3.Connection, name: str) -> list[Any]:
+    """Return an account's rows of bounds. Their keys are JSON lists that start with its name."""
+    start = _bounds_key(name, scheme=()).removesuffix("]")
+    return search(connection, "bounds", "scheme BETWEEN ? AND ?", [start, start + _AFTER_ALL_JSON])
+
+
 def _read_account(connection: sqlite3.Connection, name: str) -> Account:
-    entries = _read_entries(connection)
+    entries = _read_entries(connection, name)
     own = {entry.scheme: entry for owner, entry in entries if owner == name}
-    counted = [entry for owner, entry in entries if counts_for(owner, name)]
-    return Account(entries=own, stored=counted)
+    return Account(entries=own, stored=[entry for _, entry in entries])
 
 
 def _read_run(connection: sqlite3.Connection, name: str, run: str) -> tuple[str, _RunTotals]:
@@ -314,12 +334,14 @@ def _load_sessions(
 ) -> None:
     """Put the session of `own_run`, and the live reservations of all others, into `balance`."""
     for _, run, until, text in read(connection, "sessions", account=name):
+        if run != own_run and until <= time.time():
+            continue
         stored = json.loads(text)
         reserved = Account.from_json(stored["reserved"])
         if run == own_run:
             request, reply = _read_last_reply(connection, name, run)
             balance.session = Session(stored["token"], reserved, request, reply)
-        elif until > time.time() and any(entry.reports for entry in reserved.entries.values()):
+        elif any(entry.reports for entry in reserved.entries.values()):
             balance.others = [*balance.others, reserved]
             balance.reserved_until = max(balance.reserved_until, until)
 

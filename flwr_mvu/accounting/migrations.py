@@ -5,7 +5,8 @@ the same forms, and pass through here too. docs/formats.md describes the version
 
 | What an older ledger lacks | It is read as |
 |---|---|
-| Any table but `spend` | An empty table. A new ledger also gets them only on first need |
+| Any table but `spend` | An empty table. The next write adds it |
+| The second index of a table | The whole file is checked instead. The next write adds it |
 | An entry's bounds and accountant | Only its Renyi divergences are known, by the "rdp" accountant |
 | An entry's batch rule | `FIRST_BATCH_RULE` |
 | A run's notes | No notes |

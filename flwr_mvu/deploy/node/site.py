@@ -168,7 +168,7 @@ class NodeFolder:
 
     def statement(self) -> Statement:
         """Return all that the ledger holds, against the node's limit."""
-        accounts = read_ledger(self.ledger).values()
+        accounts = read_ledger(self.ledger, checks_all=False).values()  # Each message asks for it.
         entries = [entry for account in accounts for entry in account.values()]
         return Statement(
             account=WHOLE_NODE,

@@ -67,7 +67,7 @@ class Store(NamedTuple):
             If False, changes are thrown away, and no ledger is made.
         """
         if not self.ledger:
-            return _balance_in_state(self.context, writes)
+            return _balance_in_state(self.context, requests, writes)
         if not (writes or os.path.lexists(self.ledger)):
             _check_can_be_created(self.ledger)
             return nullcontext(Balance())
@@ -124,14 +124,18 @@ def _app_name_on_the_import_path() -> str | None:
 
 
 @contextmanager
-def _balance_in_state(context: Context, writes: bool) -> Iterator[Balance]:
+def _balance_in_state(
+    context: Context, requests: Collection[str], writes: bool
+) -> Iterator[Balance]:
     """Yield the balance of a node without a ledger. It lasts for one run, as the state does."""
     stored = record_in_state(context, _SPEND_KEY)
     account = Account.from_text(str(stored.get("entries", "[]")))
-    answered = set(str(stored.get("contexts", "")).split())
-    balance = Balance(account, run=account, answered=answered)
+    contexts = str(stored.get("contexts", ""))  # To split it would take longer with each round.
+    answered_before = {request for request in requests if f" {request} " in f" {contexts} "}
+    balance = Balance(account, run=account, answered=set(answered_before))
     yield balance
     if writes:
+        contexts += "".join(f" {request}" for request in balance.answered - answered_before)
         context.state[_SPEND_KEY] = ConfigRecord(
-            {"entries": account.to_text(), "contexts": " ".join(balance.answered)}
+            {"entries": account.to_text(), "contexts": contexts}
         )
