@@ -37,6 +37,8 @@ EVALUATION = "evaluation"
 BATCH_RULE = 2
 """The version of the rule that puts an example or a person into a batch."""
 _KEY_LENGTH = 16
+_NO_REPORTS = "{}"
+_MAX_REPORTS = 2**53
 
 
 class OutOfBudget(ValueError):
@@ -218,6 +220,8 @@ class Counters(NamedTuple):
         The further bounds on that other spend, as `Cost.to_json` gives them.
     report : str
         In a secure sum, the same for one report of this scheme, as the ledger counts it.
+    left_out : str
+        By `Scheme.key`, the reports that are in neither `reports` nor `rho`, as JSON.
     """
 
     reports: int
@@ -225,6 +229,7 @@ class Counters(NamedTuple):
     has_ledger: bool
     bounds: str = NO_BOUNDS
     report: str = NO_BOUNDS
+    left_out: str = _NO_REPORTS
 
     @classmethod
     def of(cls, reports: int, other_spend: Cost, has_ledger: bool) -> "Counters":
@@ -238,15 +243,17 @@ class Counters(NamedTuple):
         if "reports" not in facts:
             return None
         counters = cls(
-            reports=checks.integer("reports", facts["reports"], low=0),
+            reports=checks.integer("reports", facts["reports"], 0, _MAX_REPORTS),
             rho=checks.number("rho", facts.get("rho"), 0, MAX_STORED_BOUND),
             has_ledger=checks.flag("has_ledger", facts.get("has_ledger")),
             bounds=str(facts.get("bounds", NO_BOUNDS)),
             report=str(facts.get("report", NO_BOUNDS)),
+            left_out=str(facts.get("left_out", _NO_REPORTS)),
         )
-        # Parse both texts at once, so that damage shows before the reply is counted.
+        # Parse the texts at once, so that damage shows before the reply is counted.
         _ = counters.other_spend
         _ = counters.local_cost
+        _ = counters.reports_left_out
         return counters
 
     def to_facts(self) -> dict[str, Any]:
@@ -256,7 +263,15 @@ class Counters(NamedTuple):
             del facts["bounds"]
         if self.report == NO_BOUNDS:
             del facts["report"]
+        if self.left_out == _NO_REPORTS:
+            del facts["left_out"]
         return facts
+
+    @property
+    def reports_left_out(self) -> dict[str, int]:
+        """The counts in `left_out`."""
+        counts = dict(json.loads(self.left_out))
+        return {key: checks.integer("left_out", counts[key], 0, _MAX_REPORTS) for key in counts}
 
     @property
     def other_spend(self) -> Cost:
@@ -315,21 +330,40 @@ class Account:
         counted : mapping
             By `Scheme.key`, the reports that the server has counted itself. They are left out.
         """
-        reports = 0
-        others = []
-        for scheme, entry in self.entries.items():
-            if scheme == report.scheme and scheme.share == TRAINING:
-                reports = entry.used_slots
-            else:
-                uncounted = max(entry.reports - counted.get(scheme.key, 0), 0)
-                others.append(replace(entry, reports=uncounted))
-        other_spend = total_cost(others + self._inherited).against(report.cost.colluders)
-        counters = Counters.of(reports, other_spend, has_ledger)
+        is_training = report.scheme.share == TRAINING
+        own = self.entries.get(report.scheme) if is_training else None
+        others = [entry for entry in self.entries.values() if entry is not own]
+        counters = self._counters_of(others, has_ledger, counted, report.cost.colluders)
+        counters = counters._replace(reports=own.used_slots if own else 0)
 
         charged = self.entries.get(report.scheme, report).cost.at_least(report.cost)
         if charged.local is None:
             return counters
         return counters._replace(report=charged.to_json())
+
+    def counters_for_a_hello(
+        self, has_ledger: bool, counted: Mapping[str, int], colluders: float
+    ) -> Counters:
+        """Return the counters that go with no report, in a run that withstands so many members."""
+        return self._counters_of(self.entries.values(), has_ledger, counted, colluders)
+
+    def _counters_of(
+        self,
+        entries: Iterable[Entry],
+        has_ledger: bool,
+        counted: Mapping[str, int],
+        colluders: float,
+    ) -> Counters:
+        """Return the counters of these entries and of the inherited ones, less what is counted."""
+        left_out = {}
+        uncounted = list(self._inherited)
+        for entry in entries:
+            reports = min(entry.reports, counted.get(entry.scheme.key, 0))
+            if reports:
+                left_out[entry.scheme.key] = reports
+            uncounted.append(replace(entry, reports=entry.reports - reports))
+        other_spend = total_cost(uncounted).against(colluders)
+        return Counters.of(0, other_spend, has_ledger)._replace(left_out=json.dumps(left_out))
 
     def to_json(self) -> list[Any]:
         """Return the account's own entries as values that JSON can hold."""

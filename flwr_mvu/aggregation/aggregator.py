@@ -15,7 +15,7 @@ from flwr_mvu.aggregation.answers import Answer, PendingReport, answer_key
 from flwr_mvu.aggregation.collector import Collector
 from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.link import Link, Reply
-from flwr_mvu.aggregation.nodes import MAX_NAMED_NODES
+from flwr_mvu.aggregation.names import MAX_NAMED_NODES
 from flwr_mvu.aggregation.readiness import TRIES, Interrupted, Readiness
 from flwr_mvu.aggregation.sampling import EVERY_NODE, NodeSampler, NodeSampling
 from flwr_mvu.log import logger
@@ -28,6 +28,7 @@ from flwr_mvu.queries.text import read_query, to_text
 from flwr_mvu.queries.update import Arrays, Update
 
 _SEED_BITS = 63
+_FEW_PENDING = 1024
 
 
 class Aggregator:
@@ -69,6 +70,7 @@ class Aggregator:
         self._arrays: Arrays | None = None
         self._sampling = EVERY_NODE
         self._collector: Collector | None = None
+        self._pending_at_last_save = 0
 
     @property
     def reply_bytes(self) -> int:
@@ -210,7 +212,17 @@ class Aggregator:
         """Write the checkpoint, with all that has arrived of an open sum."""
         if self._collector and self._journal.checkpoint.path:
             self._collector.store_partial_sum()
+            self._pending_at_last_save = len(self._collector.answer.pending)
         self._journal.save()
+
+    def save_between_waves(self) -> None:
+        """Save what has arrived. While many reports are pending, wait until they have halved.
+
+        A save lists them all, so one after each wave would make a large round quadratic.
+        """
+        pending = len(self._collector.answer.pending) if self._collector else 0
+        if pending <= max(_FEW_PENDING, self._pending_at_last_save // 2):
+            self.save()
 
     def release(self) -> None:
         """Free the budget that nodes have reserved for this run."""
@@ -240,7 +252,8 @@ class Aggregator:
         self._answers[self._key] = answer
         names = [self._registry.name(node) for node in nodes]
         for name, batch in self._spending.charge(self._collector.report, names).items():
-            answer.pending[name] = PendingReport(batch, self._registry.tokens.get(name, ""))
+            token = self._registry.names.token(name) if request["run"] else ""
+            answer.pending[name] = PendingReport(batch, token)
 
     def _request_fields(self, plan: Plan, query: Query, nodes: list[int]) -> dict[str, Any]:
         """Return what every node is sent, in the form in which a checkpoint keeps it."""
@@ -252,7 +265,7 @@ class Aggregator:
             "counted": self._spending.counted(),
             "members": "",
             "share": plan.share,
-            "run": self._registry.run,
+            "run": self._registry.run if self._registry.repeats_requests else "",
             "dimension": query.dimension,
         }
         if isinstance(query, Update):
@@ -296,7 +309,7 @@ class Aggregator:
         registry = self._registry
         present = {registry.name(node) for node in ready}
         for name, pending in answer.pending.items():
-            if name not in present or registry.tokens.get(name) != pending.token:
+            if name not in present or registry.names.token(name) != pending.token:
                 pending.token = ""
 
     def _requests(self, nodes: list[int]) -> dict[int, Request]:
@@ -311,7 +324,7 @@ class Aggregator:
             requests,
             self._arrays,
             reply_bytes=self.reply_bytes,
-            between_waves=self.save,
+            between_waves=self.save_between_waves,
         )
 
     # Closing a sum.

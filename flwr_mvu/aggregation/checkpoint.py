@@ -5,7 +5,7 @@ import secrets
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,15 @@ from numpy.lib.npyio import NpzFile
 
 from flwr_mvu.aggregation.dry_run import is_dry_run
 from flwr_mvu.aggregation.migration import migrate
+from flwr_mvu.aggregation.rows import Filed, Rows, path_of_rows, read_filed
 from flwr_mvu.files import PathLike, atomic_write
 from flwr_mvu.trial import is_trial
 
 VERSION = 4
 _STAMP_BYTES = 8
-_READ_ERRORS = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)
+_MAX_RECENT_BYTES = 2**15
+"""With more changes than this, rows go into the file beside the checkpoint."""
+_READ_ERRORS = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
 
 
 class Checkpoint:
@@ -31,6 +34,8 @@ class Checkpoint:
         The JSON, always in the form of the current version.
     arrays : dict
         Groups of named arrays, such as "model" and "answers".
+    rows : Rows
+        What it holds for each node and each round.
     is_default : bool
         Whether the library has chosen the path, and not the app.
     awaits_path : bool
@@ -41,6 +46,7 @@ class Checkpoint:
         self._path = Path(path).expanduser() if path else None
         self.state: dict[str, Any] = {}
         self.arrays: dict[str, dict[Any, np.ndarray]] = {}
+        self.rows = Rows()
         self.is_default = False
         self.awaits_path = False
         self._stamp: bytes | None = None
@@ -61,6 +67,7 @@ class Checkpoint:
         self._path = path
         self._stamp = None
         self.is_default = path is not None
+        self.rows.leave_file()
         if path is None:
             self.state = {}
             self.arrays = {}
@@ -82,7 +89,10 @@ class Checkpoint:
             for group, names in self.state["names"].items():
                 self.arrays[group] = {name: file[f"{group}.{i}"] for i, name in enumerate(names)}
             if self.state["version"] < VERSION:
-                migrate(self.state, self.arrays)
+                self.rows.load(path_of_rows(self.path), Filed(), b"")
+                migrate(self.state, self.arrays, self.rows)
+            else:
+                self.rows.load(path_of_rows(self.path), _filed_in(file), file["rows"].tobytes())
         return True
 
     def save(self) -> None:
@@ -99,21 +109,52 @@ class Checkpoint:
             return
         self._check_no_other_writer(self.path)
         stamp = secrets.token_bytes(_STAMP_BYTES)
-        members = self._members(stamp)
         try:
-            with atomic_write(self.path, private=self.is_default) as file:
-                np.savez(file, **members)  # type: ignore[arg-type]
+            self._write(self.path, self._members(stamp) | self._members_for_rows(self.path))
         except OSError as error:
             raise OSError(
-                f"Cannot write {self.path}: {error}. Make room and run again, or move that file "
-                "and set mvu-checkpoint to its new place. The run then goes on where it was."
+                f"Cannot write {self.path}: {error}. Make room and run again, or move "
+                f"{self.path.name}* and set mvu-checkpoint to its new place. The run then goes on "
+                "where it was."
             ) from error
         self._stamp = stamp
+
+    def gather(self) -> None:
+        """Move the rows from the file beside the checkpoint into it, so that one file holds all.
+
+        It stores nothing new. If it fails, the two files still hold the run.
+        """
+        path = self.path
+        if not (path and self.rows.filed.length):
+            return
+        with suppress(OSError, ValueError, RuntimeError):
+            self._check_no_other_writer(path)
+            with _opened(path) as file:
+                members = dict(file)
+                filed = read_filed(path_of_rows(path), _filed_in(file))
+            all_rows = filed + members["rows"].tobytes()
+            self._write(path, members | _rows_as_members(all_rows, Filed()))
+            self.rows.leave_file()
+            path_of_rows(path).unlink()
 
     def delete(self) -> None:
         """Remove the file, once there is nothing left to resume."""
         if self.path and not is_dry_run():
             self.path.unlink(missing_ok=True)
+            path_of_rows(self.path).unlink(missing_ok=True)
+            self.rows.leave_file()
+
+    def _write(self, path: Path, members: dict[str, np.ndarray]) -> None:
+        with atomic_write(path, private=self.is_default) as file:
+            np.savez(file, **members)  # type: ignore[arg-type]
+
+    def _members_for_rows(self, path: Path) -> dict[str, np.ndarray]:
+        """Return the archive's members for the rows, once the file beside it has the others."""
+        recent = self.rows.recent()
+        if len(recent) > _MAX_RECENT_BYTES:
+            self.rows.file_away(recent, path_of_rows(path), private=self.is_default)
+            recent = b""
+        return _rows_as_members(recent, self.rows.filed)
 
     def _check_no_other_writer(self, path: Path) -> None:
         if not path.exists():
@@ -154,12 +195,22 @@ def _state_in(file: NpzFile) -> dict[str, Any]:
 def _opened(path: Path) -> Iterator[NpzFile]:
     """Open the archive. Any sign of damage within the block becomes one clear error."""
     try:
-        with path.open("rb") as raw, np.load(raw, allow_pickle=False) as file:
+        if not path.is_file():
+            raise ValueError("it is not a file")
+        with path.open("rb") as raw, NpzFile(raw, allow_pickle=False) as file:
             yield file
     except _READ_ERRORS as error:
         raise ValueError(
             f"Cannot read the checkpoint {path}: {error}. Restore it, or use another."
         ) from error
+
+
+def _rows_as_members(recent: bytes, filed: Filed) -> dict[str, np.ndarray]:
+    return {"rows": np.frombuffer(recent, np.uint8), "filed": np.array(filed, np.int64)}
+
+
+def _filed_in(file: NpzFile) -> Filed:
+    return Filed(*file["filed"].tolist())
 
 
 def _stamp_of(file: NpzFile) -> bytes:

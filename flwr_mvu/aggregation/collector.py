@@ -9,7 +9,8 @@ from flwr_mvu.aggregation.answers import Answer
 from flwr_mvu.aggregation.dry_run import is_dry_run
 from flwr_mvu.aggregation.interrupts import uninterrupted
 from flwr_mvu.aggregation.link import Reply
-from flwr_mvu.aggregation.nodes import MAX_NAMED_NODES, MAX_TOKEN_LENGTH, NodeRegistry
+from flwr_mvu.aggregation.names import MAX_NAMED_NODES, token_in
+from flwr_mvu.aggregation.nodes import NodeRegistry
 from flwr_mvu.aggregation.spending import Spending
 from flwr_mvu.arrays.structure import Structure
 from flwr_mvu.log import logger
@@ -181,7 +182,7 @@ class Collector:
             return f"Its counters are damaged: {error}"
         if counters is None:
             return "Its counters are missing."
-        self._spending.settle(self.report, name, counters)
+        self._spending.settle(self.report, name, counters, token_in(record))
 
         if not 1 <= len(payloads) <= len(self._plan.devices_in(0)):
             return f"It holds {len(payloads)} payloads."
@@ -191,20 +192,16 @@ class Collector:
             return str(error)
         answer.payloads = self._average.count
         del answer.pending[name]
-        if record.get("token"):
-            self._registry.tokens[name] = str(record["token"])[:MAX_TOKEN_LENGTH]
+        if token_in(record):
+            self._registry.names.set_token(name, token_in(record))
         if structure and structure not in answer.structures:
             answer.structures = [*answer.structures[:1], structure]
         return ""
 
     def _refund_refusals(self) -> None:
-        has_told_spend = {
-            name: refusals.spend_in(pending.error) is not None
-            for name, pending in self.answer.pending.items()
-            if not pending.may_be_spent
-        }
-        refused_by_all = len(has_told_spend) == self.answer.asked
-        self._spending.refund(self.report, has_told_spend, refused_by_all=refused_by_all)
+        refused = [name for name, report in self.answer.pending.items() if not report.may_be_spent]
+        refused_by_all = len(refused) == self.answer.asked
+        self._spending.refund(self.report, refused, refused_by_all=refused_by_all)
 
     def _count_absences(self) -> None:
         answer = self.answer

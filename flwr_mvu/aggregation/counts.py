@@ -1,232 +1,312 @@
-"""The server's bound on every node's training reports, through restarts and changes of node id.
+"""The server's count for each node: what it has asked, and what the node has told of its spend.
 
-A node's reports fill numbered slots, and slot s belongs to batch `s % batches`. So n slots use no
-batch more than `passes(n, batches)` times. docs/proofs.md has the argument.
+A node's reports of training fill numbered slots, and slot s belongs to batch `s % batches`. So n
+slots use no batch more than `passes(n, batches)` times. docs/proofs.md has the argument.
 """
 
-from collections.abc import Collection, Mapping
-from dataclasses import astuple, dataclass
-from typing import Any
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
-from flwr_mvu.accounting.cost import NOTHING, Cost
+import numpy as np
+
+from flwr_mvu.accounting.cost import MAX_STORED_BOUND, NOTHING, Cost
 from flwr_mvu.accounting.spend import Counters, next_slot, passes
+from flwr_mvu.aggregation.rows import Rows
+
+NODES = "nodes"
+COSTS = "costs"
+"""The two tables. A node's row names a cost by its key, as many nodes have the same."""
+FORERUNNER = "forerunner"
+"""The row from which a new node goes on, where a checkpoint cannot tell if it is an old one."""
+NO_LEDGER = ""
+_KEY_LENGTH = 16
+
+Questions = tuple[tuple[str, int], ...]
+"""Pairs of a scheme's key and its reports, in the order of the keys."""
 
 
-@dataclass
-class _NodeCount:
-    """The count for one node id. A checkpoint stores the fields as a row, in this order."""
+class NodeCount(NamedTuple):
+    """One node's row. A checkpoint stores the fields in this order."""
 
-    joined: int
-    """The round in which the id was first seen. Rounds here also count those cut short."""
-    heard: int
-    """The last round in which it replied."""
-    start: int = 0
     end: int = 0
-    """Its reports lie in the slots from `start` to before `end`."""
+    """Its reports of training lie in the slots before this one."""
     asked: int = 0
-    """The reports that count against the server's budget."""
+    """The reports of training that count against the server's budget."""
     unplaced: int = 0
     """Reports that may have used any batch, because the node's own count was not known."""
     unanswered: int = 0
     """Those of them that never came. They are placed once the node has sent its counters."""
     is_in_step: bool = False
     """Whether the node has sent its counters, so that the server knows its next slot."""
-    has_ledger: bool | None = None
-    """As of its last counters."""
     unseen_passes: int = 0
-    """Passes in a ledger that was absent for a while, so that the slots may not hold them."""
-    is_silent: bool = False
-    """Whether it is not connected, or did not answer when last asked."""
-    is_used_up: bool = False
-    """Whether it has refused its last request, and told all that it has spent."""
+    """Passes in a ledger that has taken another's place, so that the slots may not hold them."""
+    questions: Questions = ()
+    """Its reports in the other shares."""
+    ledger: str | None = None
+    """Its ledger's token, or `NO_LEDGER`. None if the node has not said."""
+    other: str = ""
+    """The spend that it has last told, beside what the fields above count."""
+    former: tuple[str, ...] = ()
+    """The same, as it told before it lost a ledger or its memory."""
+    whole: str = ""
+    """The most that it has said it had spent in all, as when it refused for its budget."""
+    is_refundable: bool = True
+    """False once it has told of more than the count, which may hold its last request."""
+
+
+class Standing(NamedTuple):
+    """All that a node's epsilon follows from. Most nodes share theirs with many others."""
+
+    passes: int
+    questions: Questions
+    others: tuple[str, ...]
+    whole: str
+
+
+class Told(NamedTuple):
+    """What a node has said of its spend, with a hello or a report."""
+
+    ledger: str | None
+    """Its ledger's token, or `NO_LEDGER`. None if it has a ledger and has named no token."""
+    other_spend: Cost
+    slots: int
+    """Its reports of training that `other_spend` leaves out."""
+    questions: Mapping[str, int]
+    """The same for the other shares, by the scheme's key."""
 
 
 class ReportCounts:
-    """The training reports of every node id that a run has seen.
+    """The count of every node that a run has heard or asked, by the node's name.
+
+    No method takes longer for the nodes that it is not about.
 
     Attributes
     ----------
-    other_spend : Cost
-        The most that a node has spent under other mechanisms.
-    used_up : Cost
-        The most that a node had spent in all when it refused for its budget.
+    standings : dict
+        The names of the nodes that have each standing.
+    unknown_ledgers : int
+        How many nodes have been asked, and have never told what they had spent.
     """
 
-    def __init__(self, batches: int) -> None:
-        self.other_spend = NOTHING
-        self.used_up = NOTHING
+    def __init__(self, batches: int, rows: Rows) -> None:
+        self.standings: defaultdict[Standing, set[str]] = defaultdict(set)
+        self.unknown_ledgers = 0
         self._batches = batches
-        self._nodes: dict[str, _NodeCount] = {}
-        self._round = 0
-        self._has_just_resumed = False
-        self._some_had_no_ledger = False
-
-    def begin_round(self, connected: Collection[str]) -> None:
-        """Note who is connected. A new id may be a vanished one, so it goes on from that batch."""
-        self._round += 1
-        present = set(connected)
-        for name, node in self._nodes.items():
-            if name not in present:
-                node.is_silent = True
-        newcomers = [name for name in connected if name not in self._nodes]
-        if newcomers:
-            self._add_newcomers(newcomers)
-        self._has_just_resumed = False
-
-    def _add_newcomers(self, names: list[str]) -> None:
-        silent = [node for node in self._nodes.values() if node.is_silent]
-        slot = max((node.end for node in silent), default=0) % self._batches
-        # A resumed simulation has the same nodes under new ids. In a running federation new ids
-        # are mostly new nodes: they count towards `passes`, but are not turned away.
-        asked = 0
-        if self._has_just_resumed:
-            asked = max((node.asked for node in silent), default=0)
-        for name in names:
-            self._nodes[name] = _NodeCount(
-                joined=self._round, heard=self._round, start=slot, end=slot, asked=asked
-            )
+        self._rows = rows
+        self._nodes: dict[str, NodeCount] = {}
+        self._costs = {"": NOTHING}
+        self._nodes_by_asked: Counter[int] = Counter()
 
     def asked(self, name: str) -> int:
-        """Return the reports that count against the server's budget for this node."""
-        return self._nodes[name].asked
+        """Return the reports of training that count against the server's budget for this node."""
+        return self._node(name).asked
 
     def most_asked(self) -> int:
-        """Return the most reports that count against the server's budget for any node."""
-        return max((node.asked for node in self._nodes.values()), default=0)
+        """Return the most of those for any node."""
+        return max(self._nodes_by_asked, default=0)
+
+    def passes(self) -> int:
+        """Return a bound on how often any one example or client has been part of training."""
+        return max((standing.passes for standing in self.standings), default=0)
+
+    def knows(self, name: str) -> bool:
+        """Return whether the run has heard or asked this node."""
+        return name in self._nodes
+
+    def cost(self, key: str) -> Cost:
+        """Return the cost that a standing names."""
+        return self._costs[key]
+
+    # What the server asks.
 
     def charge(self, name: str) -> int | None:
-        """Count a report before it is asked for, and return its batch if one is due.
+        """Count a report of training before it is asked for, and return its batch if one is due.
 
         It counts from now on, as a reply that is late or lost has been paid for all the same.
         """
-        node = self._nodes.setdefault(name, _NodeCount(joined=self._round, heard=self._round))
-        due = node.end % self._batches if node.end else None
-        node.end += 1
-        node.asked += 1
-        node.is_silent = True
-        node.is_used_up = False
-        if not node.is_in_step:
-            node.unplaced += 1
-            node.unanswered += 1
-        return due
+        node = self._node(name)
+        self._store(name, _with_reports(node, 1)._replace(is_refundable=True))
+        return node.end % self._batches if node.asked else None
 
-    def refund(self, name: str, *, is_used_up: bool) -> None:
-        """Take back the round's charge, because the node's mod has refused."""
-        node = self._note_reply(name)
-        node.is_used_up = is_used_up
-        node.end -= 1
-        node.asked -= 1
-        if not node.is_in_step:
-            node.unplaced -= 1
-            node.unanswered -= 1
+    def charge_question(self, name: str, key: str) -> None:
+        """Count a report of another share, before it is asked for."""
+        node = self._node(name)
+        questions = _added(node.questions, {key: 1})
+        self._store(name, node._replace(questions=questions, is_refundable=True))
 
-    def settle(self, name: str, counters: Counters) -> None:
-        """Place the round's report in its slot, by the counters that came with it."""
-        node = self._note_reply(name)
+    def refund(self, name: str) -> None:
+        """Take back a charge for training, because the node's mod has refused."""
+        node = self._node(name)
+        if node.is_refundable:
+            self._store(name, _with_reports(node, -1))
+
+    def refund_question(self, name: str, key: str) -> None:
+        """Take back a charge for a question, because the node's mod has refused."""
+        node = self._node(name)
+        if node.is_refundable:
+            self._store(name, node._replace(questions=_added(node.questions, {key: -1})))
+
+    # What a node tells.
+
+    def note_hello(self, name: str, told: Told) -> None:
+        """Take in what a node has said before it is asked for anything."""
+        node = self._nodes.get(name) or self._node(FORERUNNER)._replace(ledger=None)
+        self._store(name, self._after_telling(node, told))
+
+    def note_whole_spend(self, name: str, spent: Cost) -> None:
+        """Take in all that a node has spent. Its epsilon is never stated as less."""
+        node = self._node(name)
+        whole = self._key_of(spent.at_least(self.cost(node.whole)) if node.whole else spent)
+        self._store(name, node._replace(whole=whole))
+
+    def settle_question(self, name: str, key: str, told: Told) -> None:
+        """Take in what came with a node's answer. It tells of the time before that answer."""
+        node = self._node(name)
+        node = node._replace(questions=_added(node.questions, {key: -1}))
+        node = self._after_telling(node, told)
+        self._store(name, node._replace(questions=_added(node.questions, {key: 1})))
+
+    def settle(self, name: str, counters: Counters, told: Told) -> None:
+        """Place a report of training in its slot, by the counters that came with it."""
+        node = self._node(name)
         slot = node.end - 1
-        if node.unanswered == 1 and counters.reports >= slot:
-            node.unplaced = 0  # It remembers all its reports, so it never went back to batch 0.
-        else:
-            node.unplaced -= node.unanswered
-        node.unanswered = 0
+        if _has_another_ledger(node, told):
+            unseen_passes = node.unseen_passes + passes(counters.reports, self._batches)
+            node = node._replace(unseen_passes=unseen_passes)
+        node = self._after_telling(node, told, has_reported=counters.reports > 0)
 
-        if counters.has_ledger and self._may_have_lacked_its_ledger(node):
-            node.unseen_passes += passes(counters.reports, self._batches)
-        node.has_ledger = counters.has_ledger
-        if not counters.has_ledger:
-            self._some_had_no_ledger = True
-
+        # A node that remembers all its reports never went back to batch 0.
+        remembers_all = node.unanswered == 1 and counters.reports >= slot
+        unplaced = 0 if remembers_all else node.unplaced - node.unanswered
         # A node whose own count is ahead has skipped to a later slot of the batch that was due.
-        used_slot = next_slot(counters.reports, slot or None, self._batches)
-        ahead = max(used_slot - slot, 0)
-        node.end += ahead
-        if not node.is_in_step:
-            node.start += ahead
-        node.is_in_step = True
+        due = slot if node.asked > 1 else None
+        used_slot = next_slot(counters.reports, due, self._batches)
+        end = max(node.end, used_slot + 1)
+        self._store(name, node._replace(end=end, unplaced=unplaced, unanswered=0, is_in_step=True))
 
-        if counters.rho:
-            self.other_spend = self.other_spend.at_least(counters.other_spend)
+    def _after_telling(
+        self, node: NodeCount, told: Told, *, has_reported: bool = False
+    ) -> NodeCount:
+        """Return a node's row with what it has told. Nothing that it told before is lost."""
+        other = self._key_of(told.other_spend)
+        remembers_something = has_reported or other or told.slots or any(told.questions.values())
+        has_another_ledger = _has_another_ledger(node, told)
+        if node.other and (has_another_ledger or not remembers_something):
+            node = node._replace(former=(*node.former, node.other))
 
-    def _may_have_lacked_its_ledger(self, node: _NodeCount) -> bool:
-        """Return whether the node last reported without a ledger, perhaps under another id."""
-        if node.has_ledger is None:
-            return self._some_had_no_ledger and node.joined > 1
-        return not node.has_ledger
+        if has_another_ledger:  # Its reports may be others than those that are counted.
+            questions = _added(node.questions, told.questions)
+            unseen_passes = node.unseen_passes + passes(told.slots, self._batches)
+            node = node._replace(unseen_passes=unseen_passes)
+        else:
+            questions = _pairs(Counter(dict(node.questions)) | Counter(told.questions))
+        is_ahead = told.slots > node.end or questions != node.questions
+        return node._replace(
+            end=max(node.end, told.slots),
+            questions=questions,
+            ledger=told.ledger if has_another_ledger or node.ledger is None else node.ledger,
+            other=other,
+            is_refundable=node.is_refundable and not is_ahead,
+        )
 
-    def _note_reply(self, name: str) -> _NodeCount:
-        node = self._nodes[name]
-        node.heard = self._round
-        node.is_silent = False
-        return node
-
-    def knows_spend_of(self, name: str) -> bool:
-        """Return whether the node has ever said what its ledger holds."""
-        node = self._nodes.get(name)
-        return node is not None and (node.has_ledger is not None or node.is_used_up)
-
-    def with_unknown_spend(self) -> list[str]:
-        """Return the nodes that may have reported, and have never said what their ledger holds."""
-        return [
-            name
-            for name, node in self._nodes.items()
-            if node.end > node.start and not self.knows_spend_of(name)
-        ]
-
-    def passes(self) -> int:
-        """Return a bound on how often any one example or client has been part of a report.
-
-        An id may continue any id that had fallen silent for good before it appeared, so it
-        inherits the most slots among those.
-        """
-        by_arrival = sorted(self._nodes.values(), key=lambda node: node.joined)
-        silent = [node for node in by_arrival if node.is_silent]
-        silent.sort(key=lambda node: node.heard, reverse=True)
-        slots: dict[int, int] = {}
-        inherited = 0
-        for node in by_arrival:
-            while silent and silent[-1].heard < node.joined:
-                predecessor = silent.pop()
-                inherited = max(inherited, slots[id(predecessor)])
-            slots[id(node)] = self._slots(node, inherited)
-        return passes(max(slots.values(), default=0), self._batches)
-
-    def _slots(self, node: _NodeCount, inherited: int) -> int:
-        """Return how many slots hold the `inherited` ones and then this node's reports."""
-        batches = self._batches
-        reports = node.end - node.start
-        if node.unplaced == reports:
-            return inherited + reports * batches
-        overlap = passes(max(inherited - node.start, 0), batches)
-        extra_passes = overlap + node.unseen_passes
-        if batches > 1:
-            extra_passes += node.unplaced
-        return node.end + batches * extra_passes
+    # The rows.
 
     def finish_passes(self) -> None:
         """Count each node's current pass as finished, so that its next report begins a new one."""
-        for node in self._nodes.values():
+        for name, node in list(self._nodes.items()):
             skipped = -node.end % self._batches
-            node.end += skipped
-            node.asked += skipped
+            self._store(name, node._replace(end=node.end + skipped, asked=node.asked + skipped))
 
-    def to_json(self) -> dict[str, Any]:
-        """Return what a checkpoint keeps as its roster."""
-        other = Counters.of(0, self.other_spend, has_ledger=False)
-        return {
-            "round": self._round,
-            "rho": other.rho,
-            "bounds": other.bounds,
-            "used_up": self.used_up.to_text(),
-            "forgetful": self._some_had_no_ledger,
-            "nodes": {name: astuple(node) for name, node in self._nodes.items()},
-        }
+    def restore(self) -> None:
+        """Take up the rows that a checkpoint has loaded."""
+        tables = self._rows.tables
+        self._costs = {key: Cost.from_text(text) for key, text in tables[COSTS].items()}
+        self._costs[""] = NOTHING
+        for name in list(self._nodes):
+            self._leave_out(name)
+        for name, row in tables[NODES].items():
+            node = NodeCount(*row)
+            questions = _pairs(dict(node.questions))
+            self._take_in(name, node._replace(questions=questions, former=tuple(node.former)))
 
-    def restore(self, roster: Mapping[str, Any]) -> None:
-        """Load what `to_json` returned."""
-        other = Counters(reports=0, rho=roster["rho"], has_ledger=False, bounds=roster["bounds"])
-        self.other_spend = other.other_spend
-        self.used_up = Cost.from_text(roster["used_up"])
-        self._round = roster["round"]
-        self._some_had_no_ledger = roster["forgetful"]
-        self._nodes = {name: _NodeCount(*row) for name, row in roster["nodes"].items()}
-        self._has_just_resumed = True
+    def _node(self, name: str) -> NodeCount:
+        return self._nodes.get(name, _NEW_NODE)
+
+    def _store(self, name: str, node: NodeCount) -> None:
+        if name in self._nodes:
+            self._leave_out(name)
+        self._take_in(name, node)
+        self._rows.put(NODES, name, node)
+
+    def _take_in(self, name: str, node: NodeCount) -> None:
+        self._nodes[name] = node
+        self.standings[self._standing(node)].add(name)
+        self._nodes_by_asked[node.asked] += 1
+        self.unknown_ledgers += _is_unknown(node)
+
+    def _leave_out(self, name: str) -> None:
+        node = self._nodes.pop(name)
+        standing = self._standing(node)
+        self.standings[standing].remove(name)
+        if not self.standings[standing]:
+            del self.standings[standing]
+        self._nodes_by_asked[node.asked] -= 1
+        if not self._nodes_by_asked[node.asked]:
+            del self._nodes_by_asked[node.asked]
+        self.unknown_ledgers -= _is_unknown(node)
+
+    def _standing(self, node: NodeCount) -> Standing:
+        # A report in an unknown batch counts as a whole pass, and no report as more.
+        in_slots = min(passes(node.end, self._batches) + node.unplaced, node.end)
+        others = (*node.former, node.other)
+        return Standing(in_slots + node.unseen_passes, node.questions, others, node.whole)
+
+    def _key_of(self, cost: Cost) -> str:
+        if cost is NOTHING:
+            return ""
+        key, text = stored_cost(cost)
+        if key not in self._costs:
+            self._costs[key] = cost
+            self._rows.put(COSTS, key, text)
+        return key
+
+
+_NEW_NODE = NodeCount()
+
+
+def stored_cost(cost: Cost) -> tuple[str, str]:
+    """Return the key and the row of a cost. A file holds no infinite divergence."""
+    text = replace(cost, rdp=np.minimum(cost.rdp, MAX_STORED_BOUND)).to_text()
+    return hashlib.sha256(text.encode()).hexdigest()[:_KEY_LENGTH], text
+
+
+def _with_reports(node: NodeCount, more: int) -> NodeCount:
+    """Return a row with so many more requests for training that are not answered."""
+    node = node._replace(end=node.end + more, asked=node.asked + more)
+    if node.is_in_step:
+        return node
+    return node._replace(unplaced=node.unplaced + more, unanswered=node.unanswered + more)
+
+
+def _has_another_ledger(node: NodeCount, told: Told) -> bool:
+    if told.ledger is None:
+        return node.ledger == NO_LEDGER
+    return node.ledger not in (None, told.ledger)
+
+
+def _is_unknown(node: NodeCount) -> bool:
+    has_told = node.ledger is not None or node.is_in_step or node.whole
+    return bool(node.end or node.questions) and not has_told
+
+
+def _added(questions: Questions, more: Mapping[str, int]) -> Questions:
+    total = Counter(dict(questions))
+    total.update(more)
+    return _pairs(total)
+
+
+def _pairs(reports: Mapping[str, int]) -> Questions:
+    return tuple(sorted((key, count) for key, count in reports.items() if count > 0))

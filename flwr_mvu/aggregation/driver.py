@@ -18,7 +18,6 @@ from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.link import Link, Reply
 from flwr_mvu.aggregation.readiness import Interrupted
 from flwr_mvu.aggregation.resumption import Resumption
-from flwr_mvu.aggregation.reunion import learn_tokens_of_open_sums
 from flwr_mvu.aggregation.sampling import NodeSampling
 from flwr_mvu.aggregation.training import Training
 from flwr_mvu.arrays.selection import ArraySelection
@@ -92,8 +91,7 @@ class Driver:
         repeats_requests: bool = True,
     ) -> None:
         self.journal = Journal(plan, checkpoint, fixed_settings)
-        if not repeats_requests:
-            self.journal.registry.run = ""
+        self.journal.registry.repeats_requests = repeats_requests
         self.checkpoint = self.journal.checkpoint
         self.resumption = Resumption(self.journal)
         self.spending = self.journal.spending
@@ -197,7 +195,6 @@ class Driver:
         with self.resumption.running(link, message_type, min_nodes, identity or {}):
             self.journal.load()
             try:
-                learn_tokens_of_open_sums(self.journal, link, message_type)
                 yield
             except Exception:
                 aggregator.release()
@@ -206,6 +203,7 @@ class Driver:
                 raise
             finally:
                 self.resumption.holds_paid_work = self._has_paid_work()
+                self.checkpoint.gather()
             if ends_run:
                 aggregator.release()
 
@@ -242,6 +240,10 @@ class Driver:
     def save(self) -> None:
         """Write the checkpoint, if the run has one."""
         self._aggregator.save()
+
+    def save_between_waves(self) -> None:
+        """Write it with what has arrived of the open sum, where that is worth its cost."""
+        self._aggregator.save_between_waves()
 
     # Sums that the driver exchanges itself.
 
@@ -403,7 +405,8 @@ class Driver:
         readiness = self._aggregator.readiness
         needed = max(sampling.minimum, readiness.min_nodes)
         connected = link.wait(needed)
-        protected = [node for node in connected if str(node) not in self.spending.unprotected]
+        name = self.journal.registry.name
+        protected = [node for node in connected if name(node) not in self.spending.unprotected]
         if len(connected) < needed or len(protected) < sampling.minimum:
             return []
         shown = readiness.with_the_mod(link, message_type, sampling.select(protected))

@@ -58,7 +58,7 @@ def forecast(
     rounds: int | None,
     reports_left: int | None = None,
 ) -> RunNoise:
-    """Return the noise of a whole training run. Warn if it does not suit its budget or mechanism.
+    """Return the noise of a whole training run. Warn if it does not suit its mechanism.
 
     Parameters
     ----------
@@ -74,18 +74,14 @@ def forecast(
         The most reports that a node's ledger has room for, if every node has said.
     """
     limits = []  # On the reports of all nodes together.
-    passes = rounds or 1
     if rounds:
         limits.append(sampled * rounds)
-    budget = plan.share_budget or plan.budget
-    if budget:
-        passes = max(1, plan.mechanism.cost(dimension).times_within(budget))
+    passes = passes_within_budget(plan, dimension)
+    if passes:
         limits.append(connected * plan.batches * passes)
-        if rounds:
-            _warn_of_unsuited_rounds(plan, passes, connected, sampled, rounds)
     if reports_left:
         limits.append(connected * reports_left)
-    _warn_of_few_bits(plan, dimension, passes)
+    _warn_of_few_bits(plan, dimension, passes or rounds or 1)
 
     mechanism = plan.mechanism
     if plan.is_secure and plan.secure_sum.colluders < sampled:
@@ -95,34 +91,30 @@ def forecast(
     return RunNoise(mechanism, dimension, payloads, sampled * devices)
 
 
-def _warn_of_unsuited_rounds(
-    plan: Plan, passes: int, connected: int, sampled: int, rounds: int
-) -> None:
-    """Warn if a budget of so many `passes` ends before the rounds do, or is far from used up."""
+def passes_within_budget(plan: Plan, dimension: int) -> int | None:
+    """Return how often the budget lets a node train on all its data, or None without a budget."""
+    budget = plan.share_budget or plan.budget
+    return max(1, plan.mechanism.cost(dimension).times_within(budget)) if budget else None
+
+
+def advice_on_rounds(plan: Plan, passes: int, nodes: int, sampled: int, rounds: int) -> str:
+    """Return a warning if so many `passes` end before the rounds do, or are far from used up."""
     planned = sampled * rounds
-    affordable = connected * plan.batches * passes
-    used_passes = math.ceil(planned / connected / plan.batches)
+    affordable = nodes * plan.batches * passes
+    used_passes = math.ceil(planned / nodes / plan.batches)
     if affordable < planned:
-        logger.warning(
-            "flwr-mvu: the budget covers %d of the %d rounds, and the run will end there. To "
-            "spread it over all of them, set mvu-rounds=%d in place of mvu-reports, or give "
-            "for_budget more reports.",
-            math.ceil(affordable / sampled),
-            rounds,
-            rounds,
+        return (
+            f"the budget covers {math.ceil(affordable / sampled)} of the {rounds} rounds, and "
+            "without further nodes the run will end there. To spread it over all of them, set "
+            f"mvu-rounds={rounds} in place of mvu-reports, or give for_budget more reports."
         )
-    elif used_passes < _LEAST_USE * passes:
-        logger.warning(
-            "flwr-mvu: the noise is set for %d reports of each node, but with %d of %d nodes "
-            "in each of %d rounds a node sends about %d. For less noise, set mvu-reports=%d, "
-            "or give for_budget that many reports.",
-            passes,
-            sampled,
-            connected,
-            rounds,
-            used_passes,
-            used_passes,
+    if used_passes < _LEAST_USE * passes:
+        return (
+            f"the noise is set for {passes} reports of each node, but with {sampled} of {nodes} "
+            f"nodes in each of {rounds} rounds a node sends about {used_passes}. For less noise, "
+            f"set mvu-reports={used_passes}, or give for_budget that many reports."
         )
+    return ""
 
 
 def _warn_of_few_bits(plan: Plan, dimension: int, passes: int) -> None:

@@ -5,7 +5,9 @@ from typing import Any
 
 from flwr_mvu.aggregation.answers import Answer
 from flwr_mvu.aggregation.checkpoint import Checkpoint
+from flwr_mvu.aggregation.counts import NODES
 from flwr_mvu.aggregation.kept_runs import IDENTITY
+from flwr_mvu.aggregation.names import NodeNames
 from flwr_mvu.aggregation.nodes import NodeRegistry
 from flwr_mvu.aggregation.spending import Spending
 from flwr_mvu.files import PathLike
@@ -32,9 +34,9 @@ class Journal:
     def __init__(
         self, plan: Plan, path: PathLike | None = None, settings: Settings | None = None
     ) -> None:
-        self.spending = Spending(plan)
-        self.registry = NodeRegistry(plan)
         self.checkpoint = Checkpoint(path)
+        self.spending = Spending(plan, self.checkpoint.rows)
+        self.registry = NodeRegistry(self.spending, NodeNames(self.checkpoint.rows))
         self.answers: dict[str, Answer] = {}
         self._settings = dict(settings or {})
         self._is_loaded = False
@@ -49,12 +51,14 @@ class Journal:
         """
         checkpoint = self.checkpoint
         if (again or not self._is_loaded) and checkpoint.load():
-            self.registry.run = checkpoint.state["run"]
-            self.registry.tokens = checkpoint.state["tokens"]
+            self.registry.run = checkpoint.state["run"] or self.registry.run
+            self.registry.names.restore()
             if checkpoint.state["is_unspent"]:  # Then it binds nobody to its settings.
                 checkpoint.state = {}
                 checkpoint.arrays = {}
-            else:
+                checkpoint.rows.clear(NODES)
+            self.spending.counts.restore()
+            if checkpoint.state:
                 self._restore(checkpoint.state)
         self._is_loaded = True
 
@@ -69,7 +73,7 @@ class Journal:
         checkpoint.state |= {
             "is_unspent": self.spending.is_unspent,
             "run": self.registry.run,
-            "tokens": self.registry.tokens,
+            "has_seen_arrivals": self.registry.has_seen_arrivals,
             "sites": self.registry.first_nodes,
             "settings": self._settings,
             "answers": {key: answer.to_json() for key, answer in self.answers.items()},
@@ -98,6 +102,7 @@ class Journal:
             ) from None
 
         self.registry.first_nodes = state["sites"]
+        self.registry.has_seen_arrivals = state["has_seen_arrivals"]
         values = self.checkpoint.arrays["answers"]
         for key, fields in state["answers"].items():
             self.answers[key] = Answer.from_json(fields, values.get(key))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from filelock import FileLock, Timeout
 
 from flwr_mvu.aggregation.checkpoint import read_state
+from flwr_mvu.aggregation.rows import path_of_rows
 from flwr_mvu.log import log_once
 
 FOLDER_VARIABLE = "FLWR_MVU_CHECKPOINTS"
@@ -121,6 +122,7 @@ def delete_run(path: Path) -> None:
     lock = lock_of(path)
     with lock:
         path.unlink(missing_ok=True)
+        path_of_rows(path).unlink(missing_ok=True)
         delete_partial_files(path)
     Path(lock.lock_file).unlink(missing_ok=True)
 

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol
 from flwr_mvu.protocol.messages import Request
 from flwr_mvu.queries.update import Arrays
 
+DEFAULT_TIMEOUT = 3600.0
+
 
 class Reply(NamedTuple):
     """What has come back from one node: the mod's record, or an error."""
@@ -23,8 +25,15 @@ class Link(Protocol):
     timeout: float | None
     """In seconds, for nodes to connect and for each exchange."""
 
-    def wait(self, needed: int) -> list[int]:
-        """Return the connected nodes, once there are `needed` of them or the time is up."""
+    @property
+    def is_fixed(self) -> bool:
+        """Whether no other node can ever connect, as in a simulation in which all are online."""
+
+    def wait(self, needed: int, wanted: Callable[[int], bool] | None = None) -> list[int]:
+        """Return all connected nodes, once `needed` of them are `wanted` or the time is up.
+
+        By default every node is wanted.
+        """
 
     def exchange(
         self,

@@ -6,37 +6,62 @@ Version What sets it apart from the next
 1       It has training alone. The earliest ones hold only a count of reports for each node.
 2       It has one answer at most, in `questions`, and the strategy's name in `setup`.
 3       Questions have their earlier texts, and an open sum's pending reports are called `owed`.
+        The JSON holds all rows. Only training is counted by node, and a new id is taken for any
+        that has vanished.
 ======= ===========================================================================================
 
 Keys were also added within a version, so each step goes by what a checkpoint holds.
 """
 
 import secrets
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from flwr_mvu.accounting.cost import NOTHING
-from flwr_mvu.accounting.spend import STATISTICS
+from flwr_mvu.accounting.cost import NO_BOUNDS, NOTHING, Cost
+from flwr_mvu.accounting.spend import STATISTICS, Account, Counters, passes
 from flwr_mvu.aggregation.answers import answer_key
+from flwr_mvu.aggregation.counts import COSTS, FORERUNNER, NO_LEDGER, NODES, NodeCount, stored_cost
+from flwr_mvu.aggregation.names import TOKENS
+from flwr_mvu.aggregation.rows import Rows
 from flwr_mvu.queries.text import upgraded
 
 _State = dict[str, Any]
 _ArrayGroups = dict[str, dict[Any, np.ndarray]]
 
 _FIRST_BATCH_RULE = 1
-_NEW_NODE_ROW = (0, 0, 0, 0, 0, 0, 0, False, None, 0, False, False)
-"""A row of the roster with every field at its default. `counts._NodeCount` names the fields."""
 
 
-def migrate(state: _State, arrays: _ArrayGroups) -> None:
-    """Change a checkpoint's JSON and arrays, in place, into those of the current version."""
+class _EarlierCount(NamedTuple):
+    """A row of the `roster`. A file may lack the later fields. `NodeCount` describes the rest."""
+
+    joined: int = 0
+    heard: int = 0
+    """The rounds in which the id was first seen, and in which it last replied."""
+    start: int = 0
+    """Its first slot."""
+    end: int = 0
+    asked: int = 0
+    unplaced: int = 0
+    unanswered: int = 0
+    is_in_step: bool = False
+    has_ledger: bool | None = None
+    unseen_passes: int = 0
+    is_silent: bool = False
+    is_used_up: bool = False
+
+
+def migrate(state: _State, arrays: _ArrayGroups, rows: Rows) -> None:
+    """Change a checkpoint's JSON and arrays, in place, into the current ones and their `rows`."""
     _add_missing_keys(state, arrays)
     if state["version"] < 3:
         _move_strategy_name(state)
         _move_statistics(state, arrays)
-    _complete_roster(state)
     _upgrade_answers(state, arrays)
+    _move_counts(state, rows)
+    for table, earlier in (state.pop("metrics", {}) | {TOKENS: state.pop("tokens")}).items():
+        for key, row in earlier.items():
+            rows.put(table, key, row)
 
 
 def _add_missing_keys(state: _State, arrays: _ArrayGroups) -> None:
@@ -45,6 +70,7 @@ def _add_missing_keys(state: _State, arrays: _ArrayGroups) -> None:
         "run": secrets.token_hex(8),
         "tokens": {},
         "sites": [],
+        "has_seen_arrivals": False,
         "settings": {},
         "is_unspent": False,
         "answers": {},
@@ -91,23 +117,83 @@ def _move_statistics(state: _State, arrays: _ArrayGroups) -> None:
     arrays["answers"][key] = np.array(values)
 
 
-def _complete_roster(state: _State) -> None:
-    """Give the roster all its keys, and each of its rows all its fields."""
-    reports = state.pop("reports", {})
-    if not state.get("roster"):
-        rows = {name: _row_for_reports(count) for name, count in reports.items()}
-        state["roster"] = {"round": 0, "rho": 0.0, "forgetful": False, "nodes": rows}
-    roster = state["roster"]
-    roster.setdefault("bounds", "{}")
-    roster.setdefault("used_up", NOTHING.to_text())
-    for row in roster["nodes"].values():
-        row.extend(_NEW_NODE_ROW[len(row) :])
+def _move_counts(state: _State, rows: Rows) -> None:
+    """Give each node a row. What was known only of all nodes together counts for each."""
+    roster = state.pop("roster", None) or {"rho": 0.0, "nodes": {}}
+    nodes = {name: _EarlierCount(*row) for name, row in roster["nodes"].items()}
+    for name, reports in state.pop("reports", {}).items():
+        nodes.setdefault(name, _EarlierCount(end=reports, asked=reports, unplaced=reports))
+    questions = state["questions"]
+    state["questions"] = questions["entries"]
+    told = {name: Counters(*row) if row else None for name, row in questions["told"].items()}
+    batches = state["setup"]["batches"] if state["setup"] else 1
+
+    def key_of(cost: Cost) -> str:
+        if not cost.rdp.any():
+            return ""
+        key, text = stored_cost(cost)
+        rows.put(COSTS, key, text)
+        return key
+
+    other = Counters(0, roster["rho"], False, roster.get("bounds", NO_BOUNDS)).other_spend
+    for counters in filter(None, told.values()):
+        other = other.at_least(counters.other_spend)
+    entries = Account.from_json(questions["entries"]).entries
+    common = NodeCount(
+        questions=tuple(sorted((scheme.key, entry.reports) for scheme, entry in entries.items())),
+        other=key_of(other),
+        whole=key_of(Cost.from_text(roster.get("used_up", NOTHING.to_text()))),
+    )
+
+    slots = _slots_by_id(nodes, batches)
+    counts = {}
+    for name in nodes.keys() | told.keys():
+        node = nodes.get(name, _EarlierCount())
+        end = slots.get(name, 0)
+        if name in told:  # Its answer may have left out so many passes.
+            end += batches * max(questions["passes_left_out"] - passes(end, batches), 0)
+        counters = told.get(name)
+        has_ledger = counters.has_ledger if counters else node.has_ledger
+        counts[name] = common._replace(
+            end=end,
+            asked=node.asked,
+            unplaced=node.unanswered,
+            unanswered=node.unanswered,
+            is_in_step=node.is_in_step,
+            ledger=NO_LEDGER if has_ledger is False else state["tokens"].get(name),
+        )
+        rows.put(NODES, name, counts[name])
+
+    # Those without a ledger may return under new ids.
+    by_id = [count for count in counts.values() if not count.ledger]
+    if by_id or not counts:
+        end = max((count.end for count in by_id), default=0)
+        asked = max((count.asked for count in by_id), default=0)
+        rows.put(NODES, FORERUNNER, common._replace(end=end, asked=asked, ledger=NO_LEDGER))
 
 
-def _row_for_reports(count: int) -> list[int]:
-    """Return the start of a roster's row, for a node whose reports may have used any batch."""
-    fields = {"joined": 0, "heard": 0, "start": 0, "end": count, "asked": count, "unplaced": count}
-    return list(fields.values())
+def _slots_by_id(nodes: dict[str, _EarlierCount], batches: int) -> dict[str, int]:
+    """Return each id's slots. Unless its ledger has told them, it goes on from a vanished id.
+
+    Reports that still await the node's counters are left to `NodeCount.unplaced`.
+    """
+    silent = sorted((node.heard, name) for name, node in nodes.items() if node.is_silent)
+    silent.reverse()
+    slots: dict[str, int] = {}
+    vanished = 0
+    for name, node in sorted(nodes.items(), key=lambda pair: pair[1].joined):
+        while silent and silent[-1][0] < node.joined:
+            _, predecessor = silent.pop()
+            vanished = max(vanished, slots[predecessor])
+        inherited = 0 if node.has_ledger else vanished
+        extra_passes = passes(max(inherited - node.start, 0), batches) + node.unseen_passes
+        reports = node.end - node.start
+        unplaced = node.unplaced - node.unanswered
+        if unplaced and unplaced == reports:
+            slots[name] = inherited + reports * batches
+        else:
+            slots[name] = node.end + batches * (extra_passes + unplaced * (batches > 1))
+    return slots
 
 
 def _upgrade_answers(state: _State, arrays: _ArrayGroups) -> None:

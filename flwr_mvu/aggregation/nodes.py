@@ -1,30 +1,30 @@
 """What the server knows of each node, and the hellos by which it learns that.
 
 A hello costs nothing and carries no model. Its answer shows that the node has the mod and speaks
-this protocol, and has the token of its ledger and its key for a secure sum.
+this protocol, and has the token of its ledger, what it has spent, and its key for a secure sum.
 """
 
+import logging
 import secrets
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
+from flwr_mvu.accounting.spend import Counters
 from flwr_mvu.aggregation.link import Link, Reply
+from flwr_mvu.aggregation.names import MAX_NAMED_NODES, NodeNames, token_in
 from flwr_mvu.aggregation.reliability import Reliability
+from flwr_mvu.aggregation.spending import Spending
 from flwr_mvu.log import log_once
 from flwr_mvu.mechanisms.masking.keys import KEY_BYTES
 from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS
-from flwr_mvu.plans.plan import Plan
 from flwr_mvu.protocol import refusals
-from flwr_mvu.protocol.messages import RESERVES, Request, protocol_fault
+from flwr_mvu.protocol.messages import ASKS_FOR_A_TOKEN, RESERVES, Request, protocol_fault
 from flwr_mvu.protocol.refusals import RefusalCode
 
 Profile = Mapping[str, Any]
 """A node's answer to a hello."""
 
-MAX_NAMED_NODES = 20
-"""A message for people names no more nodes than this."""
-MAX_TOKEN_LENGTH = 100
 _RELEASE_SECONDS = 60
 _MAX_GREETINGS_AGAIN = 3
 """How often a node is greeted again after an error that may pass."""
@@ -34,6 +34,10 @@ _AWAITS_AN_OPERATOR = (RefusalCode.NOT_APPROVED, RefusalCode.UNLISTED_MEMBER)
 _NOT_YET_LISTED = (
     "It is new, and node {member} does not list its key yet. It takes part once every site has the "
     "new list of members."
+)
+_IDS_MUST_LAST = (
+    "Some nodes keep no ledger, so mvu-epsilon counts their spend by node id, or in a simulation "
+    "by partition. It assumes that those last."
 )
 _KEYS_ARE_RELAYED = (
     "Some members of the secure sum take each other's keys from this server. For them, mvu-epsilon "
@@ -59,15 +63,18 @@ class FailedHello(NamedTuple):
 
 
 class NodeRegistry:
-    """The nodes of a run. Each has a name: the first id under which the run has met its ledger.
+    """The nodes of a run. What they tell of their spend goes to the run's `spending`.
 
     Attributes
     ----------
     run : str
-        The run's id, which stays the same when it is resumed. If it is empty, nodes reserve no
-        budget and keep no reply for this run.
-    tokens : dict
-        The token of each node's ledger, by the node's name.
+        The run's id, which stays the same when it is resumed.
+    repeats_requests : bool
+        If it is False, nodes reserve no budget and keep no reply for this run.
+    names : NodeNames
+        Each id's name, and the token of that node's ledger.
+    has_seen_arrivals : bool
+        Whether nodes have connected since the run's first sum.
     first_nodes : list of dict
         Each node that has taken part, as the run first met it: its "name", whether it is "limited"
         by its operator, and whether it has "pinned" the keys of a secure sum. A checkpoint may
@@ -80,18 +87,23 @@ class NodeRegistry:
         Is called whenever a node shows a ledger, before that node reserves or spends anything.
     """
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, spending: Spending, names: NodeNames) -> None:
+        plan = spending.plan
         self.run = secrets.token_hex(8)
-        self.tokens: dict[str, str] = {}
+        self.repeats_requests = True
+        self.names = names
+        self.has_seen_arrivals = False
         self.first_nodes: list[dict[str, Any]] = []
         self.ready: dict[int, Profile] = {}
         self.refusing: dict[int, FailedHello] = {}
         self.reliability = Reliability(is_secure=plan.is_secure)
         self.on_ledger: Callable[[], None] | None = None
         self._plan = plan
-        self._names: dict[int, str] = {}
+        self._spending = spending
         self._verified: dict[int, Profile] = {}
         """The profiles of nodes that are greeted only when they are drawn, and reserve nothing."""
+        self._latest_ids: dict[str, int] = {}
+        """The id under which each name has last answered a hello."""
         self._reserved_reports: Counter[int] = Counter()
         self._with_passing_errors: set[int] = set()
         self._greetings_again: Counter[int] = Counter()
@@ -99,7 +111,7 @@ class NodeRegistry:
 
     def name(self, node: int) -> str:
         """Return the name under which the node's spend is counted."""
-        return self._names.get(node, str(node))
+        return self.names.of(node)
 
     def profile(self, node: int) -> Profile:
         """Return a node's answer to its hello, or an empty one. No model goes to a node without."""
@@ -136,7 +148,7 @@ class NodeRegistry:
             name = self.name(node)
             if name in known:
                 continue
-            has_new_ledger = name in self.tokens and None not in known
+            has_new_ledger = self.names.token(name) and None not in known
             if has_new_ledger or len(self.first_nodes) < len(nodes):
                 said = {key: bool(self.ready[node].get(key)) for key in ("limited", "pinned")}
                 self.first_nodes.append(said | {"name": name})
@@ -171,17 +183,11 @@ class NodeRegistry:
         """Greet those of the nodes that have not been greeted, and return the new failures."""
         new = [node for node in nodes if not self.profile(node) and node not in self.refusing]
         if new:
-            self._verified |= self._ask(link, message_type, new, hello)
+            asking = hello.model_copy(update={"hello": ASKS_FOR_A_TOKEN})
+            profiles = self._ask(link, message_type, new, asking)
+            self._recognise(profiles)
+            self._verified |= profiles
         return {node: self.refusing[node] for node in new if node in self.refusing}
-
-    def recognise(self, link: Link, message_type: str, nodes: list[int]) -> None:
-        """Ask nodes with new ids for their tokens, if the node of a known ledger has vanished."""
-        new = [node for node in nodes if self.name(node) not in self.tokens]
-        vanished = self.tokens.keys() - {self.name(node) for node in nodes}
-        if new and vanished:
-            self._admit(self._ask(link, message_type, new, self._reserving_nothing()))
-            self.ready = {}
-            self.refusing = {}
 
     def release(self, link: Link, message_type: str) -> None:
         """Free the budget that nodes still hold back for this run. The next sum greets anew."""
@@ -190,7 +196,7 @@ class NodeRegistry:
         nodes = [node for node in link.wait(0) if node in holding] if holding else []
         if nodes:
             link.timeout = min(link.timeout or _RELEASE_SECONDS, _RELEASE_SECONDS)
-            self._ask(link, message_type, nodes, self._reserving_nothing())
+            self._ask(link, message_type, nodes, Request(hello=RESERVES, run=self.run, plan={}))
         self.ready = {}
         self.refusing = {}
         self._verified = {}
@@ -216,8 +222,8 @@ class NodeRegistry:
 
     def forget_ledger(self, node: int) -> None:
         """Have a node greeted again, as it does not have the ledger that the run has met."""
-        self.tokens.pop(self.name(node), None)
-        self.ready.pop(node, None)
+        self.names.set_token(self.name(node), "")
+        self._forget_profile(node)
 
     # Sums.
 
@@ -287,9 +293,6 @@ class NodeRegistry:
                 objectors.append(member)
         return objectors
 
-    def _reserving_nothing(self) -> Request:
-        return Request(hello=RESERVES, run=self.run, plan={})
-
     def _reserve(
         self, link: Link, message_type: str, profiles: dict[int, Profile], hello: Request
     ) -> dict[int, Profile]:
@@ -356,6 +359,10 @@ class NodeRegistry:
         other_protocol = protocol_fault(reply.record)
         if other_protocol:
             return other_protocol
+        try:
+            Counters.read(reply.record)
+        except (ValueError, TypeError, RecursionError) as error:
+            return f"Its counters are damaged: {error}"
         key = reply.record.get("key")
         if self._plan.is_secure and not (isinstance(key, bytes) and len(key) == KEY_BYTES):
             return "It sent no key."
@@ -363,9 +370,7 @@ class NodeRegistry:
 
     def _admit(self, profiles: dict[int, Profile]) -> None:
         """Count these nodes as ready, each under the name that goes with its ledger."""
-        names = self._assign_names(profiles)
-        # A node that has restarted under a new id may still be listed under its old one.
-        self._drop_from_ready(names)
+        self._recognise(profiles)
         self.ready |= profiles
         if not self._plan.is_secure:
             return
@@ -374,23 +379,23 @@ class NodeRegistry:
         if not all(profile.get("pinned") for profile in profiles.values()):
             log_once(_KEYS_ARE_RELAYED)
 
-    def _assign_names(self, profiles: dict[int, Profile]) -> set[str]:
-        """Give each node a name of its own, and return those. Known ledgers keep theirs."""
-        known = {token: name for name, token in self.tokens.items()}
-        tokens = {
-            node: str(profile.get("token", ""))[:MAX_TOKEN_LENGTH]
-            for node, profile in profiles.items()
-        }
-        taken: set[str] = set()
-        for node in sorted(tokens, key=lambda node: tokens[node] not in known):
-            name = known.get(tokens[node], self.name(node))
-            while name in taken:  # Two nodes share a ledger, or an id has passed to another.
-                name += "+"
-            taken.add(name)
-            self._names[node] = name
-            self.tokens[name] = tokens[node]
-        self.tokens = {name: token for name, token in self.tokens.items() if token}
-        return taken
+    def _recognise(self, profiles: dict[int, Profile]) -> None:
+        """Give each node its name, and count what it says that it has spent."""
+        for name, node in self.names.assign(profiles).items():
+            # A node that has restarted under a new id may still be listed under its old one.
+            self._forget_profile(self._latest_ids.get(name, node))
+            self._latest_ids[name] = node
+
+            profile = profiles[node]
+            has_ledger = bool(profile["ledger"])
+            counters = Counters.read(profile) or Counters(0, 0.0, has_ledger)
+            self._spending.note_hello(name, counters, token_in(profile))
+            if not has_ledger:
+                log_once(_IDS_MUST_LAST, logging.INFO)
+
+    def _forget_profile(self, node: int) -> None:
+        self.ready.pop(node, None)
+        self._verified.pop(node, None)
 
     def _drop_from_ready(self, names: Collection[str]) -> None:
         self.ready = {

@@ -6,13 +6,13 @@ about the whole plan. Devices are many, so only those that are drawn are, and ab
 
 import random
 import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 from flwr_mvu.accounting.spend import EXAMPLE, PERSON, TRAINING
 from flwr_mvu.aggregation.answers import Answer
 from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.link import Link
-from flwr_mvu.aggregation.nodes import MAX_NAMED_NODES
+from flwr_mvu.aggregation.names import MAX_NAMED_NODES
 from flwr_mvu.log import log_once, logger
 from flwr_mvu.protocol import refusals
 from flwr_mvu.protocol.messages import ASKS_IF_READY, Request
@@ -162,7 +162,8 @@ class Readiness:
 
     @property
     def _greets_all(self) -> bool:
-        return bool(self._registry.run) and (self._spending.plan.is_secure or self._is_for_silos)
+        are_few = self._spending.plan.is_secure or self._is_for_silos
+        return self._registry.repeats_requests and are_few
 
     @property
     def _is_for_silos(self) -> bool:
@@ -186,7 +187,7 @@ class Readiness:
         present = registry.ready.keys() & connected
         plan = self._spending.plan
         if self._is_for_silos or self.needs_all or len(present) <= plan.secure_sum.colluders:
-            with_ledger = registry.tokens.keys() & map(registry.name, registry.ready)
+            with_ledger = set(filter(registry.names.token, map(registry.name, registry.ready)))
             connected = self._await_names(link, message_type, with_ledger)
         registry.forget_absent(connected)
 
@@ -228,9 +229,22 @@ class Readiness:
     def _not_refusing(self, link: Link, message_type: str, connected: list[int]) -> list[int]:
         """Return the nodes that may be drawn, of which most have not been greeted yet."""
         registry = self._registry
-        if not self.has_begun and registry.run:
-            registry.recognise(link, message_type, connected)
+        if not self.has_begun:
+            self._find_awaited_nodes(link, message_type, connected)
         return [node for node in connected if node not in registry.refusing]
+
+    def _find_awaited_nodes(self, link: Link, message_type: str, connected: list[int]) -> None:
+        """Greet the new ids if a sum that was cut short lacks a node, which one of them may be."""
+        registry = self._registry
+        awaited = {
+            name
+            for answer in self._journal.answers.values()
+            for name, report in answer.pending.items()
+            if report.token
+        }
+        if awaited - set(map(registry.name, connected)):
+            new = [node for node in connected if not registry.names.token(registry.name(node))]
+            registry.verify(link, message_type, new, self._hello({}))
 
     def _greet_all(
         self, link: Link, message_type: str, share: str, connected: list[int], needed: int
@@ -258,6 +272,7 @@ class Readiness:
         """Return `count` nodes by lot, as far as there are so many that do not refuse a hello."""
         registry = self._registry
         hello = self._hello({share: 1})
+        affords = self._spending.who_affords(share)
         shuffled = random.sample(eligible, len(eligible))
         willing: list[int] = []
         tried = 0
@@ -269,7 +284,9 @@ class Readiness:
                 if refusals.is_out_of_budget(failure.error):
                     spent = refusals.spend_in(failure.error)
                     self._spending.note_out_of_budget(registry.name(node), spent)
-            willing += [node for node in group if node not in registry.refusing]
+            # A hello may have shown a new id to be a node that has had all its reports.
+            greeted = [node for node in group if node not in registry.refusing]
+            willing += [node for node in greeted if affords(registry.name(node))]
             tried += len(group)
         return willing[:count]
 
@@ -296,7 +313,8 @@ class Readiness:
     def _hello(self, reports: dict[str, int]) -> Request:
         """Return the hello that asks whether so many reports of each share fit."""
         spending = self._spending
-        hello = Request(hello=ASKS_IF_READY, plan=reports, run=self._registry.run)
+        run = self._registry.run
+        hello = Request(hello=ASKS_IF_READY, plan=reports, run=run, counted=spending.counted())
         if not spending.training:
             return hello
         model = {
@@ -306,12 +324,14 @@ class Readiness:
         return hello.model_copy(update=model)
 
 
-def wait_at_most(link: Link, wanted: int, seconds: float) -> list[int]:
-    """Return the connected nodes, once there are so many or the time is up."""
+def wait_at_most(
+    link: Link, needed: int, seconds: float, wanted: Callable[[int], bool] | None = None
+) -> list[int]:
+    """Return the connected nodes, once `needed` of them are `wanted` or the time is up."""
     timeout = link.timeout
     link.timeout = min(timeout or seconds, seconds)
     try:
-        return link.wait(wanted)
+        return link.wait(needed, wanted)
     except RuntimeError:  # A LocalGrid says that no more will come.
         return link.wait(0)
     finally:

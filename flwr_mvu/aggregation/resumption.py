@@ -139,6 +139,7 @@ class Resumption:
         state = self._checkpoint.state
         state[IS_FINISHED] = True
         self._journal.save()
+        self._checkpoint.gather()
         self._earlier_files()[:] = [*state[EARLIER], path.name]
         self._leave_file()
 

@@ -2,13 +2,11 @@
 
 import time
 
-from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.kept_runs import KeptRun
 from flwr_mvu.aggregation.link import Link
-from flwr_mvu.aggregation.nodes import MAX_TOKEN_LENGTH
 from flwr_mvu.aggregation.readiness import RECONNECT_SECONDS, Interrupted, wait_at_most
 from flwr_mvu.protocol import refusals
-from flwr_mvu.protocol.messages import ASKS_IF_READY, RESERVES, Request
+from flwr_mvu.protocol.messages import ASKS_IF_READY, Request
 
 
 def is_known_to_nodes(run: KeptRun, link: Link, message_type: str, min_nodes: int) -> bool:
@@ -52,27 +50,3 @@ def is_known_to_nodes(run: KeptRun, link: Link, message_type: str, min_nodes: in
         f"they were in the unfinished run in {run.path}. Nothing is lost. Start or mend the "
         f"others, or move that file away to begin anew. {cause}".strip()
     )
-
-
-def learn_tokens_of_open_sums(journal: Journal, link: Link, message_type: str) -> None:
-    """Make it free to ask again the nodes whose very first reply was lost with the server.
-
-    A device tells its ledger's token only with a reply, and without a token no request is repeated.
-    """
-    registry = journal.registry
-    unheard = {
-        name: report
-        for answer in journal.answers.values()
-        for name, report in answer.pending.items()
-        if not (report.token or report.error or name in registry.tokens)
-    }
-    nodes = [node for node in link.wait(0) if str(node) in unheard] if unheard else []
-    if not nodes:
-        return
-    hello = Request(hello=RESERVES, run=registry.run, plan={})
-    for reply in link.exchange(message_type, dict.fromkeys(nodes, hello)):
-        name = str(reply.node)
-        token = str((reply.record or {}).get("token", ""))[:MAX_TOKEN_LENGTH]
-        if token and name in unheard and token not in registry.tokens.values():
-            registry.tokens[name] = token
-            unheard[name].token = token

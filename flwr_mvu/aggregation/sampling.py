@@ -3,17 +3,25 @@
 The server sees who reports, so this sampling earns no amplification of privacy.
 """
 
+import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from flwr_mvu.accounting.spend import TRAINING
-from flwr_mvu.aggregation.forecast import forecast, log_guarantee
+from flwr_mvu.accounting.spend import CLIENT, TRAINING
+from flwr_mvu.aggregation.forecast import (
+    advice_on_rounds,
+    forecast,
+    log_guarantee,
+    passes_within_budget,
+)
 from flwr_mvu.aggregation.journal import Journal
-from flwr_mvu.aggregation.link import Link
-from flwr_mvu.aggregation.readiness import Interrupted, NotReady, Readiness
+from flwr_mvu.aggregation.link import DEFAULT_TIMEOUT, Link
+from flwr_mvu.aggregation.readiness import Interrupted, NotReady, Readiness, wait_at_most
 from flwr_mvu.log import log_once, logger
 from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS
 from flwr_mvu.plans.plan import Plan
+from flwr_mvu.protocol.refusals import RefusalCode
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,10 @@ class NodeSampler:
         self._readiness = readiness
         self._allows_noisy = allows_noisy
         self._announced_shares: set[str] = set()
+        self._first_connected: set[int] = set()
+        self._first_sample = 0
+        """The nodes in the first round of training, until the second has shown who else comes."""
+        self._advice = ""
 
     def draw(
         self,
@@ -66,6 +78,8 @@ class NodeSampler:
     ) -> list[int]:
         """Return the nodes for a sum of the share of `plan`, or none if too few have budget left.
 
+        Where devices come and go, training waits up to the link's timeout for some that have.
+
         Raises
         ------
         NotReady
@@ -73,39 +87,159 @@ class NodeSampler:
         Interrupted
             If too few nodes can answer just now.
         """
-        registry = self._registry
-        count = sampling.count_among(len(connected))
-        names = dict.fromkeys(map(registry.name, connected))
-        affordable = self._spending.affordable(plan.share, names)
-        eligible = [node for node in ready if registry.name(node) in affordable]
-
-        # Nodes that are left out for a fault of their own do not end the run for the others.
-        left_out = len(self._spending.unprotected) + len(connected) - len(ready)
-        minimum = max(sampling.minimum - left_out, 1)
-        if len(eligible) < minimum:
-            logger.warning(
-                "flwr-mvu: %d of %d connected nodes have budget left, and the %s needs %d.",
-                len(eligible),
-                len(connected),
-                plan.share,
-                minimum,
+        self._note_arrivals(connected)
+        if plan.share == TRAINING and self._first_sample:
+            self._advise_again(plan, dimension, connected)
+        deadline = time.monotonic() + (link.timeout or DEFAULT_TIMEOUT)
+        while True:
+            nodes = self._draw_among(link, message_type, plan, sampling, connected, ready)
+            if nodes:
+                self._announce(link, plan, dimension, connected, nodes)
+                return nodes
+            if not self._await_devices(link, plan, sampling, deadline, set(connected) - set(ready)):
+                logger.warning(
+                    "flwr-mvu: %d of %d connected nodes have budget left, and the %s needs %d.",
+                    len(self._with_budget(plan, ready)),
+                    len(connected),
+                    plan.share,
+                    self._minimum(link, plan, sampling, connected, ready),
+                )
+                return []
+            connected, ready = self._readiness.find_nodes(
+                link, message_type, plan.share, sampling.minimum
             )
+
+    def _draw_among(
+        self,
+        link: Link,
+        message_type: str,
+        plan: Plan,
+        sampling: NodeSampling,
+        connected: list[int],
+        ready: list[int],
+    ) -> list[int]:
+        """Draw from the nodes that are there, or return none if too few have budget left."""
+        eligible = self._with_budget(plan, ready)
+        minimum = self._minimum(link, plan, sampling, connected, ready)
+        if len(eligible) < minimum:
             return []
-        count = max(count, minimum)
+        count = max(sampling.count_among(len(connected)), minimum)
+        candidates = eligible
         if plan.is_secure:
-            eligible = registry.members_among(eligible, takes_chances=plan.share == TRAINING)
-            count = self._member_count(plan, count, len(eligible))
+            takes_chances = plan.share == TRAINING
+            candidates = self._registry.members_among(eligible, takes_chances=takes_chances)
+            count = self._member_count(plan, count, len(candidates))
 
         nodes = self._readiness.draw(
-            link, message_type, plan.share, eligible, count=count, minimum=minimum
+            link, message_type, plan.share, candidates, count=count, minimum=minimum
         )
-        self.drew_all = len(nodes) == self._count_not_refusing(eligible)
-        if nodes and plan.share not in self._announced_shares:
-            log_guarantee(plan, plan.mechanism.cost(dimension), self._spending.delta)
-            if plan.share == TRAINING:
-                self._check_noise(plan, dimension, connected, nodes)
-            self._announced_shares.add(plan.share)
+        self.drew_all = len(nodes) == self._count_not_refusing(candidates)
+        if len(nodes) < minimum:  # The hellos may have shown that too few have budget.
+            ready = [node for node in ready if node not in self._registry.refusing]
+            minimum = self._minimum(link, plan, sampling, connected, ready)
+            if len(self._with_budget(plan, ready)) < minimum:
+                return []
         return nodes
+
+    def _with_budget(self, plan: Plan, nodes: list[int]) -> list[int]:
+        affords = self._spending.who_affords(plan.share)
+        return [node for node in nodes if affords(self._registry.name(node))]
+
+    def _minimum(
+        self, link: Link, plan: Plan, sampling: NodeSampling, connected: list[int], ready: list[int]
+    ) -> int:
+        """Return how many nodes a sum needs.
+
+        Nodes that are left out for a fault of their own do not end the run for the others. A
+        device without budget does not count as such where fresh ones will come.
+        """
+        left_out = len(self._spending.unprotected) + len(connected) - len(ready)
+        if self._expects_devices(link, plan):
+            failures = self._registry.refusing.values()
+            left_out -= sum(failure.code == RefusalCode.OUT_OF_BUDGET for failure in failures)
+        return max(sampling.minimum - max(left_out, 0), 1)
+
+    # Devices that come and go.
+
+    def _note_arrivals(self, connected: list[int]) -> None:
+        self._first_connected = self._first_connected or set(connected)
+        if not self._first_connected.issuperset(connected):
+            self._registry.has_seen_arrivals = True
+
+    def _expects_devices(self, link: Link, plan: Plan) -> bool:
+        """Return whether nodes with budget for training are likely to connect.
+
+        They are once some have, and where real devices run a plan that has more rounds than
+        reports. Other runs would only idle until the timeout, and then end as they do at once.
+        """
+        if plan.share != TRAINING or not _may_grow(link, plan):
+            return False
+        if self._registry.has_seen_arrivals:
+            return True
+        share = plan.shares.get(TRAINING)
+        counts_on_more = share is not None and share.reports < (self.rounds or 0)
+        profiles = map(self._registry.profile, self._first_connected)
+        return counts_on_more and any(profile.get("limited") for profile in profiles)
+
+    def _await_devices(
+        self, link: Link, plan: Plan, sampling: NodeSampling, deadline: float, unready: set[int]
+    ) -> bool:
+        """Wait for enough devices that may have budget left, and return whether they have come."""
+        seconds = deadline - time.monotonic()
+        if seconds <= 0 or not self._expects_devices(link, plan):
+            return False
+        registry = self._registry
+        affords = self._spending.who_affords(plan.share)
+
+        def may_have_budget(node: int) -> bool:
+            is_left_out = node in unready or node in registry.refusing
+            return not is_left_out and affords(registry.name(node))
+
+        needed = max(sampling.minimum, 1)
+        connected = wait_at_most(link, needed, seconds, may_have_budget)
+        return sum(map(may_have_budget, connected)) >= needed
+
+    # What the run says before it spends.
+
+    def _announce(
+        self, link: Link, plan: Plan, dimension: int, connected: list[int], nodes: list[int]
+    ) -> None:
+        """Before a share's first sum, log its guarantee. Before training, check the noise."""
+        if plan.share in self._announced_shares:
+            return
+        log_guarantee(plan, plan.mechanism.cost(dimension), self._spending.delta)
+        if plan.share == TRAINING:
+            population = self._count_not_refusing(connected)
+            if _may_grow(link, plan):  # Those that are online may be a small part of all.
+                population = max(population, self._planned_nodes(plan, dimension, len(nodes)))
+                self._first_sample = len(nodes)
+                self._first_connected = set(connected)
+            self._advise(plan, dimension, population, len(nodes))
+            self._check_noise(plan, dimension, population, nodes)
+        self._announced_shares.add(plan.share)
+
+    def _planned_nodes(self, plan: Plan, dimension: int, sampled: int) -> int:
+        """Return how many nodes the run counts on, to fill its rounds within their budgets."""
+        passes = passes_within_budget(plan, dimension)
+        return math.ceil(sampled * (self.rounds or 0) / passes) if passes else 0
+
+    def _advise_again(self, plan: Plan, dimension: int, connected: list[int]) -> None:
+        """Judge the rounds anew, by how many of the first round's nodes are in the second."""
+        sampled = self._first_sample
+        self._first_sample = 0
+        seen_twice = len(self._first_connected.intersection(connected))
+        population = self._count_not_refusing(connected)
+        if seen_twice < len(connected):
+            estimate = len(self._first_connected) * len(connected) // max(seen_twice, 1)
+            population = max(estimate, self._planned_nodes(plan, dimension, sampled))
+        self._advise(plan, dimension, max(population, 1), sampled)
+
+    def _advise(self, plan: Plan, dimension: int, population: int, sampled: int) -> None:
+        passes = passes_within_budget(plan, dimension)
+        if passes and self.rounds and not self._advice:
+            self._advice = advice_on_rounds(plan, passes, population, sampled, self.rounds)
+            if self._advice:
+                logger.warning("flwr-mvu: %s", self._advice)
 
     def _member_count(self, plan: Plan, wanted: int, eligible: int) -> int:
         """Return the size of a secure sum, which needs more members than may collude."""
@@ -119,9 +253,7 @@ class NodeSampler:
             raise Interrupted(f"flwr-mvu: {error} {self._registry.causes()}".strip()) from None
         return count
 
-    def _check_noise(
-        self, plan: Plan, dimension: int, connected: list[int], nodes: list[int]
-    ) -> None:
+    def _check_noise(self, plan: Plan, dimension: int, population: int, nodes: list[int]) -> None:
         """Warn of a run that is too noisy to learn, or stop it if real ledgers would pay."""
         profiles = [self._registry.profile(node) for node in nodes]
         is_new = not self._spending.counts.passes()
@@ -131,7 +263,7 @@ class NodeSampler:
         noise = forecast(
             plan,
             dimension,
-            connected=self._count_not_refusing(connected),
+            connected=population,
             sampled=len(nodes),
             rounds=self.rounds,
             reports_left=reports_left,
@@ -151,3 +283,8 @@ class NodeSampler:
 
     def _count_not_refusing(self, nodes: list[int]) -> int:
         return sum(node not in self._registry.refusing for node in nodes)
+
+
+def _may_grow(link: Link, plan: Plan) -> bool:
+    """Return whether a run's nodes may be devices, of which only some are online at a time."""
+    return plan.unit == CLIENT and not link.is_fixed

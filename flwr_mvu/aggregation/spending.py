@@ -1,57 +1,62 @@
-"""The server's bound on what any node has spent, and whom it can still afford to ask.
+"""The server's account of a run: what each node has spent, and whom it can still afford to ask.
 
-Training counts for each node. A question of another share counts once for all nodes, so ids that
-change hide none of it. docs/proofs.md, "What the server states", has the rules.
+`counts` keeps each node's count, and `statement` turns those into the run's epsilon.
 """
 
 import math
-from collections.abc import Collection, Mapping, MutableMapping
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, MutableMapping
 from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from flwr_mvu.accounting.budget import DEFAULT_DELTA, TIGHT
 from flwr_mvu.accounting.cost import NOTHING, Cost
 from flwr_mvu.accounting.search import last_count
 from flwr_mvu.accounting.spend import BATCH_RULE, TRAINING, Account, Counters, Entry, passes
-from flwr_mvu.aggregation.counts import ReportCounts
-from flwr_mvu.log import log_once, logger
+from flwr_mvu.aggregation import statement
+from flwr_mvu.aggregation.counts import NO_LEDGER, ReportCounts, Standing, Told
+from flwr_mvu.aggregation.names import account_of
+from flwr_mvu.aggregation.rows import Rows
+from flwr_mvu.aggregation.statement import EPSILON, OF_OTHERS, PURE, RENYI, Figures, Group
 from flwr_mvu.plans.plan import Plan
 
 
 class Spending:
     """The server's account of a run. A report is charged, and later settled or refunded.
 
-    Attributes
+    Parameters
     ----------
     plan : Plan
-        The run's plan. Once the model is known, it is that of training.
+        The run's plan. Once the model is known, the attribute is that of training.
+    rows : Rows
+        Where the checkpoint finds each node's count.
+
+    Attributes
+    ----------
     training : Entry or None
         One training report, once the model is known.
     counts : ReportCounts
-        Each node's training reports.
+        Each node's reports, and what it has told.
     unprotected : set of str
         The nodes that have replied without the mod.
     """
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, rows: Rows) -> None:
         self.plan = plan
         self.training: Entry | None = None
-        self.counts = ReportCounts(plan.batches)
+        self.counts = ReportCounts(plan.batches, rows)
         self.unprotected: set[str] = set()
         self._questions = Account()
-        self._question_counters: dict[str, Counters | None] = {}
-        """For each node whose last request was a question: the spend that it has told and the
-        server does not count itself, or None if it has not answered."""
-        self._passes_left_out = 0
-        """The most passes of training that a question has let nodes leave out of what they tell."""
+        """Each question that the run has asked, of whichever nodes."""
         self._out_of_budget: set[str] = set()
         """The nodes that have refused because of their own budget."""
+        self._figures: dict[Standing, Figures] = {}
+        """As they were last stated. They hold until a report's cost changes."""
 
     @property
     def delta(self) -> float:
         """The delta at which every epsilon is stated."""
-        return self.plan.budget.delta if self.plan.budget else DEFAULT_DELTA
+        return statement.delta_of(self.plan)
 
     @property
     def is_unspent(self) -> bool:
@@ -111,21 +116,25 @@ class Spending:
         assert plan.share_budget is not None
         return plan.mechanism.cost(dimension).times_within(plan.share_budget)
 
-    def affordable(self, share: str, names: Collection[str]) -> set[str]:
-        """Return the nodes that may be asked, with room left for the questions still to come.
+    def who_affords(self, share: str) -> Callable[[str], bool]:
+        """Return a test of whether a node may be asked, with room left for later questions.
 
-        `names` are all that are connected. For training, this begins a round of the counts.
+        It takes the node's name, and holds until the next charge.
         """
-        allowed = set(names) - self.unprotected - self._out_of_budget
-        if share != TRAINING:
-            return allowed if self._affords(share, self.counts.most_asked()) else set()
-        self.counts.begin_round(names)
+        most_asked = self.counts.most_asked()
 
         @cache
-        def affords_one_more(reports: int) -> bool:
-            return self._affords(TRAINING, reports + 1)
+        def has_room(training_reports: int) -> bool:
+            return self._affords(share, training_reports)
 
-        return {name for name in allowed if affords_one_more(self.counts.asked(name))}
+        def may_be_asked(name: str) -> bool:
+            if name in self.unprotected or name in self._out_of_budget:
+                return False
+            if share != TRAINING:
+                return has_room(most_asked)
+            return has_room(self.counts.asked(account_of(name)) + 1)
+
+        return may_be_asked
 
     def _affords(self, share: str, training_reports: int) -> bool:
         """Return whether these reports fit beside all planned questions, and one of `share`."""
@@ -151,47 +160,75 @@ class Spending:
             counts[self.training.scheme.key] = self.counts.passes() * self.plan.batches
         return counts
 
+    def note_hello(self, name: str, counters: Counters, token: str) -> None:
+        """Take in the counters with which a node has answered a hello, and its ledger's token."""
+        account = account_of(name)
+        told = self._told(counters, token)
+        if counters.rho and self.counts.knows(account):  # A stored reply may yet tell of less.
+            counted = self._cost_of(passes(told.slots, self.plan.batches), told.questions)
+            self.counts.note_whole_spend(account, counted + told.other_spend)
+        self.counts.note_hello(account, told)
+
     def charge(self, report: Entry, names: Collection[str]) -> dict[str, int | None]:
         """Count a report of these nodes before it is asked for, and return each one's batch."""
         self._raise_cost(report)
-        if report.scheme.share == TRAINING:
-            return {name: self.counts.charge(name) for name in names}
-        self._count_questions(report, 1)
-        for name in names:
-            self._question_counters.setdefault(name, None)
-        self._passes_left_out = max(self._passes_left_out, self.counts.passes())
-        return dict.fromkeys(names)
+        if report.scheme.share != TRAINING:
+            self._count_questions(report, 1)
+            key = report.scheme.key
+            for name in names:
+                self.counts.charge_question(account_of(name), key)
+            return dict.fromkeys(names)
 
-    def settle(self, report: Entry, name: str, counters: Counters) -> None:
-        """Take in the counters that a node has sent beside its payload."""
+        batches: dict[str, int | None] = {}
+        sharers = Counter(map(account_of, names))
+        for name in names:
+            due = self.counts.charge(account_of(name))
+            # Nodes with one ledger reach it in any order, and each takes the batch that is next.
+            batches[name] = due if sharers[account_of(name)] == 1 else None
+        return batches
+
+    def settle(self, report: Entry, name: str, counters: Counters, token: str) -> None:
+        """Take in the counters and the token that a node has sent beside its payload."""
+        told = self._told(counters, token)
         if report.scheme.share == TRAINING:
-            self.counts.settle(name, counters)
-            self._question_counters.pop(name, None)
+            self.counts.settle(account_of(name), counters, told._replace(slots=0))
         else:
-            self._question_counters[name] = counters
+            self.counts.settle_question(account_of(name), report.scheme.key, told)
         if report.cost.local:
             # A ledger counts all reports of a scheme as it does the one with the most members.
             self._raise_cost(replace(report, cost=report.cost.at_least(counters.local_cost)))
 
-    def refund(self, report: Entry, refused: Mapping[str, bool], *, refused_by_all: bool) -> None:
+    def refund(self, report: Entry, refused: Collection[str], *, refused_by_all: bool) -> None:
         """Take back the charge of nodes that have only refused.
 
-        `refused` says of each such node whether it has told its whole spend. A question counts
-        once for all nodes, so it is taken back only if all have refused it.
+        The plan gets a question back only if all have refused it.
         """
         self._raise_cost(report)
-        if report.scheme.share == TRAINING:
-            for name, has_told_spend in refused.items():
-                self.counts.refund(name, is_used_up=has_told_spend)
-        elif refused_by_all:
+        for name in map(account_of, refused):
+            if report.scheme.share == TRAINING:
+                self.counts.refund(name)
+            else:
+                self.counts.refund_question(name, report.scheme.key)
+        if refused_by_all and report.scheme.share != TRAINING:
             self._count_questions(report, -1)
 
     def note_out_of_budget(self, name: str, spent: Cost | None) -> None:
         """Note a node that is out of budget, and the whole spend that it has told."""
         self._out_of_budget.add(name)
         if spent is not None:
-            self.counts.used_up = self.counts.used_up.at_least(spent)
-            self._question_counters.pop(name, None)
+            self.counts.note_whole_spend(account_of(name), spent)
+
+    def _told(self, counters: Counters, token: str) -> Told:
+        """Return what counters say of this run's schemes, and of all else."""
+        left_out = counters.reports_left_out
+        slots = 0
+        questions = {}
+        if left_out:
+            slots = left_out.get(self.training.scheme.key, 0) if self.training else 0
+            keys = [scheme.key for scheme in self._questions.entries]
+            questions = {key: left_out[key] for key in keys if key in left_out}
+        ledger = (token or None) if counters.has_ledger else NO_LEDGER
+        return Told(ledger, counters.other_spend, slots, questions)
 
     def _raise_cost(self, report: Entry) -> None:
         """Count every report of this one's scheme at no less than this one's cost."""
@@ -199,8 +236,10 @@ class Spending:
             entries = self._questions.entries
             entry = entries.get(report.scheme, report)
             entries[report.scheme] = replace(entry, cost=entry.cost.at_least(report.cost))
+            self._figures = {}
         elif self.training and report.cost.local:
             self.training = replace(self.training, cost=self.training.cost.at_least(report.cost))
+            self._figures = {}
 
     def _count_questions(self, report: Entry, change: int) -> None:
         entries = self._questions.entries
@@ -214,112 +253,63 @@ class Spending:
         """What `metrics` would state as "mvu-epsilon", without its warnings."""
         if self.unprotected:
             return math.inf
-        return self._largest_epsilon([self._own_spend() + self._other_spend(), self.counts.used_up])
+        return statement.largest_epsilons(self._groups())[EPSILON]
 
     def metrics(self) -> dict[str, int | float]:
         """Return the metrics that state what has been spent so far.
 
         "mvu-epsilon" is at least what any node has spent in this run, together with what its
-        ledger held when it last reported or refused for its budget.
+        ledger held when it last answered.
         """
-        own = self._own_spend()
-        other = self._other_spend()
-        costs = [own + other, self.counts.used_up]
-        epsilon = self._largest_epsilon(costs)
-        self._warn_of_the_budget(own, other)
-
-        unknown_ledgers = self._unknown_ledgers()
-        if unknown_ledgers:
-            log_once(
-                "Some nodes were asked to report and have not said what they had spent before. "
-                "For them mvu-epsilon counts this run alone, and their ledgers may hold more. "
-                "mvu-unknown-ledgers has their number."
-            )
+        plan = self.plan
+        groups = self._groups()
+        epsilons = statement.largest_epsilons(groups)
+        statement.warn_of_earlier_runs(plan, groups)
         metrics = {
-            "mvu-epsilon": epsilon,
+            EPSILON: self.epsilon,
             "mvu-raw-updates": len(self.unprotected),
-            "mvu-unknown-ledgers": unknown_ledgers,
+            "mvu-unknown-ledgers": self.counts.unknown_ledgers,
+            **statement.name_those_apart(plan, groups, self.unprotected, self._asked_epsilon),
         }
         if self.unprotected:
-            logger.error(
-                "flwr-mvu: %d node(s) sent raw updates, so mvu-epsilon is infinite. For the other "
-                "nodes it is %.4g.",
-                len(self.unprotected),
-                epsilon,
-            )
-            return metrics | {"mvu-epsilon": math.inf}
-        return metrics | self._further_epsilons(costs)
+            return metrics
+        if not (math.isfinite(epsilons[PURE]) and math.isfinite(self._training_cost.pure)):
+            del epsilons[PURE]
+        if plan.is_secure:
+            epsilons["mvu-colluders"] = plan.secure_sum.colluders
+        return metrics | epsilons
 
     def restate(self, metrics: MutableMapping[str, Any]) -> None:
         """Bring the spend in an earlier round's metrics up to date."""
-        for key in ("mvu-pure-epsilon", "mvu-renyi-epsilon"):
+        for key in (PURE, RENYI, OF_OTHERS):
             metrics.pop(key, None)
         metrics.update(self.metrics())
 
-    def _largest_epsilon(self, costs: list[Cost]) -> float:
-        return float(max(cost.epsilon(self.delta, self.plan.accountant) for cost in costs))
+    def _asked_epsilon(self) -> float:
+        """Return what the run's own requests come to, whatever nodes tell."""
+        training = self._training_cost * passes(self.counts.most_asked(), self.plan.batches)
+        return (training + self._questions.spent).epsilon(self.delta, self.plan.accountant)
 
-    def _own_spend(self) -> Cost:
-        """Return what the server counts itself."""
-        return self._training_cost * self._stated_passes() + self._questions.spent
+    def _groups(self) -> list[Group]:
+        """Return the nodes' figures. Only those of a new standing are worked out."""
+        standings = self.counts.standings
+        self._figures = {
+            standing: self._figures.get(standing) or self._figures_of(standing)
+            for standing in standings
+        }
+        groups: list[Group] = [(self._figures[each], names) for each, names in standings.items()]
+        return groups or [(statement.figures_of(self.plan, NOTHING), ())]
 
-    def _stated_passes(self) -> int:
-        """Return the passes of training that the stated epsilon counts.
+    def _figures_of(self, standing: Standing) -> Figures:
+        counted = self._cost_of(standing.passes, dict(standing.questions))
+        other = sum(map(self.counts.cost, standing.others), NOTHING)
+        return statement.figures_of(self.plan, counted, other, self.counts.cost(standing.whole))
 
-        The count falls when a silent node comes back. What another node has left out of its
-        answer to a question must stay counted until that node has trained.
-        """
-        if any(self._question_counters.values()):
-            return max(self.counts.passes(), self._passes_left_out)
-        return self.counts.passes()
-
-    def _other_spend(self) -> Cost:
-        """Return the most that any node has told of beside what the server counts itself."""
-        most = self.counts.other_spend
-        for counters in set(self._question_counters.values()):
-            if counters:
-                most = most.at_least(counters.other_spend)
-        return most
-
-    def _unknown_ledgers(self) -> int:
-        """Return the number of nodes that were asked, and have never told their earlier spend."""
-        told = self._question_counters
-        asked_a_question = {name for name in told if not self.counts.knows_spend_of(name)}
-        asked = asked_a_question.union(self.counts.with_unknown_spend())
-        return sum(not told.get(name) for name in asked)
-
-    def _further_epsilons(self, costs: list[Cost]) -> dict[str, int | float]:
-        """Return the spend in other terms: pure, local, or by Renyi DP, where those apply."""
-        plan = self.plan
-        metrics: dict[str, int | float] = {}
-        pure = max(cost.pure for cost in costs)
-        if math.isfinite(pure) and math.isfinite(self._training_cost.pure):
-            metrics["mvu-pure-epsilon"] = pure
-        if plan.is_secure:
-            local_costs = [cost.against(math.inf) for cost in costs]
-            metrics["mvu-local-epsilon"] = self._largest_epsilon(local_costs)
-            metrics["mvu-colluders"] = plan.secure_sum.colluders
-        if plan.accountant == TIGHT:
-            metrics["mvu-renyi-epsilon"] = max(cost.epsilon(self.delta) for cost in costs)
-        return metrics
-
-    def _warn_of_the_budget(self, own: Cost, other: Cost) -> None:
-        plan = self.plan
-        if plan.is_noiseless:
-            return
-        counted = own if plan.on_top else own + other
-        if not counted.fits(plan.budget):
-            log_once(
-                "mvu-epsilon is over the budget. It also counts earlier runs in the nodes' "
-                "ledgers, new node ids as the ones that vanished, and reports in unknown batches. "
-                "See docs/proofs.md, 'What the server states'."
-            )
-        elif other.rdp.any() and plan.split and not (plan.on_top or plan.split.spent):
-            earlier = math.ceil(other.epsilon(self.delta, plan.accountant) * 100) / 100
-            log_once(
-                "Earlier runs have spent part of mvu-epsilon, so this one may end early. To use "
-                f"what is left, set mvu-spent={earlier:g}. To add to it, set mvu-on-top=true."
-            )
+    def _cost_of(self, training_passes: int, questions: Mapping[str, int]) -> Cost:
+        cost = self._training_cost * training_passes
+        for scheme, entry in self._questions.entries.items():
+            cost += entry.cost * questions.get(scheme.key, 0)
+        return cost
 
     # The checkpoint.
 
@@ -330,26 +320,20 @@ class Spending:
             "setup": self._training_setup(),
             "secure": cost.to_text() if cost.local else None,
             "batch_rule": BATCH_RULE,
-            "roster": self.counts.to_json(),
-            "questions": {
-                "entries": self._questions.to_json(),
-                "told": self._question_counters,
-                "passes_left_out": self._passes_left_out,
-            },
+            "questions": self._questions.to_json(),
             "unprotected": sorted(self.unprotected),
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        """Load what `to_json` returned, or raise ValueError if it is from another plan."""
+        """Load what `to_json` returned, or raise ValueError if it is from another plan.
+
+        `counts` must have taken up its rows before.
+        """
         setup = state["setup"]
+        self._figures = {}
         if setup:
             self._restore_training(state)
-        questions = state["questions"]
-        self._questions = Account.from_json(questions["entries"])
-        self._question_counters = {
-            name: Counters(*row) if row else None for name, row in questions["told"].items()
-        }
-        self._passes_left_out = questions["passes_left_out"]
+        self._questions = Account.from_json(state["questions"])
         self.unprotected.update(state["unprotected"])
 
         has_other_training = setup and setup != self._training_setup()
@@ -360,7 +344,6 @@ class Spending:
         dimension = state["setup"]["dimension"]
         self.training = None
         report = self.plan_for(TRAINING, dimension, state["setup"]["mechanism"]).entry(dimension)
-        self.counts.restore(state["roster"])
         if report.scheme.has_batches_by_id and state["batch_rule"] != BATCH_RULE:
             self.counts.finish_passes()  # As each node's ledger does.
         if state["secure"]:

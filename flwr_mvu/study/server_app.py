@@ -158,7 +158,7 @@ class _StudyRun:
     def _train_and_evaluate(self, prediction: Prediction) -> None:
         stored = self._driver.checkpoint
         if "model" in stored.arrays:  # A study of version 0.2 kept its model, and no answers.
-            prediction.take_over(stored.arrays["model"], stored.state["metrics"])
+            prediction.take_over(stored.arrays["model"], stored.rows.tables)
         prediction.train()
         try:
             cause = prediction.evaluate()

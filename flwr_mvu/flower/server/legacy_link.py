@@ -13,6 +13,7 @@ from flwr_mvu.flower import adapter
 from flwr_mvu.flower.local_grid import check_can_have
 from flwr_mvu.flower.records import LEGACY_TENSOR_TYPE
 from flwr_mvu.flower.server.error_file import record_logged_errors
+from flwr_mvu.flower.server.link import await_nodes, is_fixed
 from flwr_mvu.flower.simulation import note_strategy
 from flwr_mvu.protocol.messages import Request
 from flwr_mvu.queries.update import Arrays
@@ -50,14 +51,24 @@ class ClientManagerLink:
         """The grid behind the manager's clients, or None."""
         return adapter.grid_of(next(iter(self.manager.all().values()), None))
 
-    def wait(self, needed: int) -> list[int]:
-        """Return the connected nodes, once there are `needed` of them or an hour has passed."""
+    @property
+    def is_fixed(self) -> bool:
+        """Whether no other node can ever connect."""
+        return is_fixed(self.grid)
+
+    def wait(self, needed: int, wanted: Callable[[int], bool] | None = None) -> list[int]:
+        """Return all connected nodes, once `needed` of them are `wanted` or an hour has passed."""
         note_strategy()
         record_logged_errors()
         check_can_have(self.grid, needed)
+        if wanted:
+            return await_nodes(self._connected, needed, wanted, self.timeout)
         self.manager.wait_for(needed, _TIMEOUT_SECONDS)
-        connected = list(self.manager.all().values())
-        self.clients = {self.node_of(client): client for client in connected}
+        return self._connected()
+
+    def _connected(self) -> list[int]:
+        clients = list(self.manager.all().values())
+        self.clients = {self.node_of(client): client for client in clients}
         return list(self.clients)
 
     def exchange(

@@ -8,8 +8,8 @@ from functools import partial
 from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
-from flwr_mvu.aggregation.link import Reply
-from flwr_mvu.aggregation.nodes import MAX_NAMED_NODES
+from flwr_mvu.aggregation.link import DEFAULT_TIMEOUT, Reply
+from flwr_mvu.aggregation.names import MAX_NAMED_NODES
 from flwr_mvu.flower.crowds import with_progress
 from flwr_mvu.flower.local_grid import LocalGrid, check_can_have
 from flwr_mvu.flower.records import RECORD, config_in, read_request, to_record, with_request
@@ -20,7 +20,6 @@ from flwr_mvu.log import logger
 from flwr_mvu.protocol.messages import Request
 from flwr_mvu.queries.update import Arrays
 
-DEFAULT_TIMEOUT = 3600.0
 _WAVE_BYTES = 2**28
 _WAVE_NODES = 1024
 _SHORTEST_POLL_SECONDS = 0.1
@@ -69,19 +68,15 @@ class GridLink:
         note_strategy()
         record_logged_errors()
 
-    def wait(self, needed: int) -> list[int]:
-        """Return the connected nodes, once there are `needed` of them or the time is up."""
-        deadline = time.monotonic() + (self.timeout or DEFAULT_TIMEOUT)
-        while True:
-            nodes = list(self.grid.get_node_ids())
-            if len(nodes) >= needed:
-                return nodes
-            check_can_have(self.grid, needed)
-            remaining = deadline - time.monotonic()
-            if remaining <= 0:
-                return nodes
-            logger.info("Waiting for nodes: %d of %d are connected.", len(nodes), needed)
-            time.sleep(min(1, remaining))
+    @property
+    def is_fixed(self) -> bool:
+        """Whether no other node can ever connect."""
+        return is_fixed(self.grid)
+
+    def wait(self, needed: int, wanted: Callable[[int], bool] | None = None) -> list[int]:
+        """Return all connected nodes, once `needed` of them are `wanted` or the time is up."""
+        check_can_have(self.grid, needed)
+        return await_nodes(lambda: list(self.grid.get_node_ids()), needed, wanted, self.timeout)
 
     def exchange(
         self,
@@ -204,6 +199,38 @@ class GridLink:
             age = time.time() - message.metadata.created_at
             _set_lifetime(message, message.metadata.ttl - age)
         return self._push([message for message in repeatable if message.metadata.ttl > 1])
+
+
+def is_fixed(grid: object) -> bool:
+    """Return whether a grid is a simulation's, to which no further node will connect."""
+    if isinstance(grid, LocalGrid):
+        return not grid.nodes_can_join
+    return type(grid).__name__ == "InMemoryGrid"
+
+
+def await_nodes(
+    look: Callable[[], list[int]],
+    needed: int,
+    wanted: Callable[[int], bool] | None,
+    timeout: float | None,
+) -> list[int]:
+    """Return the nodes that `look` finds, once `needed` of them are `wanted` or the time is up."""
+    began = time.monotonic()
+    deadline = began + (timeout or DEFAULT_TIMEOUT)
+    next_notice = began
+    while True:
+        nodes = look()
+        found = sum(map(wanted, nodes)) if wanted else len(nodes)
+        if found >= needed:
+            return nodes
+        now = time.monotonic()
+        if now >= deadline:
+            return nodes
+        if now >= next_notice:
+            state = "have budget left" if wanted else "are connected"
+            logger.info("Waiting for nodes: %d of %d %s.", found, needed, state)
+            next_notice = 2 * now - began
+        time.sleep(min(1, deadline - now))
 
 
 def read_replies(replies: Iterable[Message], sent: Sequence[Message]) -> Iterator[Reply]:

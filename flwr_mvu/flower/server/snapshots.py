@@ -61,7 +61,11 @@ class Snapshots:
                 is_named = isinstance(arrays, dict)
                 checkpoint.arrays[name] = dict(arrays if is_named else enumerate(arrays))
 
-        metrics = {name: dict(getattr(self._result, name)) for name in _HISTORIES}
+        for history in _HISTORIES:
+            metrics = getattr(self._result, history).get(finished_rounds)
+            if metrics is not None:
+                checkpoint.rows.put(history, str(finished_rounds), dict(metrics))
+
         changed = {}
         for owner, numbers in self._numbers().items():
             changed[owner] = dict(numbers.items() - self._first_numbers[owner].items())
@@ -70,7 +74,6 @@ class Snapshots:
             "strategy": type(self._inner).__name__,
             "guess": self._driver.training.infers_structure,
             "threshold": self._driver.training.threshold,
-            "metrics": metrics,
             "changed": changed,
         }
 
@@ -85,6 +88,8 @@ class Snapshots:
         checkpoint = self._checkpoint
         model = checkpoint.arrays.get("model")
         if not model:
+            for history in _HISTORIES:  # They may be those of this driver's last run.
+                checkpoint.rows.clear(history)
             return 0
         state = checkpoint.state
         first_model = view_arrays(self._result.arrays)
@@ -101,7 +106,7 @@ class Snapshots:
             training.threshold = state["threshold"]
         training.open_round(first_model)  # It decides which arrays are trained, as it did before.
         self._result.arrays = replaced(self._result.arrays, model)
-        self._restore_metrics(state["metrics"])
+        self._restore_metrics()
         self._restore_optimiser(state["changed"])
         logger.info("Resuming after round %d from %s", state["rounds"], checkpoint.path)
         return int(state["rounds"])
@@ -170,8 +175,9 @@ class Snapshots:
             "For a new run, choose another checkpoint."
         )
 
-    def _restore_metrics(self, histories: Mapping[str, Mapping[str, Any]]) -> None:
-        for name, history in histories.items():
+    def _restore_metrics(self) -> None:
+        for name in _HISTORIES:
+            history = self._checkpoint.rows.tables[name]
             records = {int(number): MetricRecord(dict(each)) for number, each in history.items()}
             setattr(self._result, name, records)
         rounds = self._result.train_metrics_clientapp.values()
