@@ -19,12 +19,13 @@ from flwr_mvu.log import log_once
 from flwr_mvu.mechanisms.masking.keys import KEY_BYTES
 from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS
 from flwr_mvu.protocol import refusals
-from flwr_mvu.protocol.messages import ASKS_FOR_A_TOKEN, RESERVES, Request, protocol_fault
+from flwr_mvu.protocol.messages import RESERVES, Request, protocol_fault
 from flwr_mvu.protocol.refusals import RefusalCode
 
 Profile = Mapping[str, Any]
 """A node's answer to a hello."""
 
+ASKS_FOR_A_TOKEN = 3
 _RELEASE_SECONDS = 60
 _MAX_GREETINGS_AGAIN = 3
 """How often a node is greeted again after an error that may pass."""

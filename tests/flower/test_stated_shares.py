@@ -75,28 +75,3 @@ def test_a_resumed_run_and_one_on_top_of_earlier_runs_state_the_ledgers_epsilon(
         in_the_ledger = spent(tmp_path / "node.db", config)
         assert in_the_ledger <= epsilon * (1 + 1e-9), more
         assert epsilon == pytest.approx(in_the_ledger, rel=1e-3), more
-
-
-def test_what_a_node_has_left_out_stays_counted_when_a_silent_node_comes_back():
-    """The third id passes for the first, until that one answers again."""
-    spending = Spending(terms_from(run_settings(RUN | SHARES["evaluation"])))
-    spending.plan_for(TRAINING, 3)
-    training, question = spending.training, spending.plan_for(EVALUATION, 5).entry(5)
-    ledgers = {name: Account() for name in ("first", "third", "only evaluated")}
-
-    def report(name, entry):
-        counted = spending.counted()
-        spending.charge(entry, [name])
-        spending.settle(entry, name, ledgers[name].counters(entry, True, counted))
-        ledgers[name].entries[entry.scheme] = ledgers[name].after(entry, [], None)
-
-    earlier_run = ledgers["only evaluated"].after(training, [], None, count=4)
-    ledgers["only evaluated"].entries[training.scheme] = earlier_run
-    for name in ("first", "first", "third", "third"):
-        spending.affordable(TRAINING, [name])
-        report(name, training)
-    report("only evaluated", question)
-    report("first", training)
-    assert spending.counts.passes() == 3
-    most = ledgers["only evaluated"].spent.epsilon(1e-5, "tight")
-    assert spending.metrics()["mvu-epsilon"] == pytest.approx(most)

@@ -99,8 +99,10 @@ class MVUStrategy(Strategy):
     - `mvu-dropped`: the replies that were errors or invalid.
     - `mvu-missing`: the nodes that did not reply, or that the SuperLink found dead. Their reports
       count as spent.
-    - `mvu-unknown-ledgers`: the nodes that were asked and have never answered. `mvu-epsilon` lacks
-      what they spent before this run.
+    - `mvu-epsilon-of-others`: only if some nodes stand apart, by raw updates or by a spend far
+      above the rest. The log names them, and this is the largest epsilon without them.
+    - `mvu-unknown-ledgers`: the nodes that were asked and have never told their earlier spend.
+      Only a checkpoint of an earlier release can have any.
     - `mvu-raw-updates`: the nodes that showed the mod, and later replied without it. They are not
       asked again, and `mvu-epsilon` is infinite.
     - `mvu-rate`: with `FedAutoStep`, the round's learning rate.
@@ -392,7 +394,8 @@ class MVUStrategy(Strategy):
 
         def send(messages: Iterable[Message], timeout: float | None = None) -> Iterable[Message]:
             reply_bytes = driver.reply_bytes
-            return link.send(messages, timeout, reply_bytes=reply_bytes, between_waves=driver.save)
+            save = driver.save_between_waves
+            return link.send(messages, timeout, reply_bytes=reply_bytes, between_waves=save)
 
         optional = {
             "train_config": train_config,

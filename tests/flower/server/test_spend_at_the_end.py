@@ -77,7 +77,7 @@ def test_the_spend_survives_a_refusal_that_is_raised(tmp_path):
     assert refusals.spend_in(repr(raised.value)).epsilon(1e-5) >= federation.spent()
 
 
-def test_the_server_says_whose_ledger_it_does_not_know(tmp_path, caplog):
+def test_the_earlier_spend_of_a_node_counts_although_its_reply_is_lost(tmp_path):
     federation = Federation(tmp_path, Budget(8), 4)
     assert federation.run(3)["mvu-unknown-ledgers"] == 0
     app = federation.apps[10]
@@ -89,6 +89,5 @@ def test_the_server_says_whose_ledger_it_does_not_know(tmp_path, caplog):
 
     federation.apps[10] = too_late
     last = federation.run(1)
-    assert last["mvu-epsilon"] < federation.spent()
-    assert last["mvu-unknown-ledgers"] == 1
-    assert "ledgers may hold more" in caplog.text
+    assert last["mvu-epsilon"] == pytest.approx(federation.spent(), rel=1e-3)
+    assert last["mvu-unknown-ledgers"] == 0
