@@ -2,9 +2,6 @@
 
 import pytest
 
-from flwr_mvu.accounting.spend import EVALUATION, TRAINING, Account
-from flwr_mvu.aggregation.spending import Spending
-from flwr_mvu.flower.config import run_settings, terms_from
 from tests.flower.studies import Study
 from tests.flower.test_one_budget import last, spent
 

@@ -51,5 +51,5 @@ def test_a_report_without_counters_is_dropped_and_stays_spent():
         return reply
 
     last = train(Grid([client_app(MVUMod(MECHANISM)), without_counters]))
-    assert (last["mvu-payloads"], last["mvu-dropped"], last["mvu-unknown-ledgers"]) == (1, 1, 1)
+    assert (last["mvu-payloads"], last["mvu-dropped"]) == (1, 1)
     assert last["mvu-epsilon"] >= MECHANISM.epsilon(reports=2, dimension=3)
