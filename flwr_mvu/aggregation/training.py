@@ -1,5 +1,6 @@
 """From a round's model to its query, and from the round's answer to the mean of the updates."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,24 @@ from flwr_mvu.aggregation.answers import Answer
 from flwr_mvu.aggregation.spending import Spending
 from flwr_mvu.arrays.global_model import GlobalModel
 from flwr_mvu.arrays.selection import ArraySelection
+from flwr_mvu.log import logger
+from flwr_mvu.mechanisms.steps.clipping import CLIP_NORMS
 from flwr_mvu.queries.update import Arrays, Update
+
+_THRESHOLD_RATE = 0.7
+"""The step of the threshold's logarithm if every unit votes the same, as far as it can."""
+_LANDSLIDE = 0.8
+"""A mean vote of this size shows that the threshold's logarithm is off by at least as much."""
+_JUMP = 1.5
+"""Its step after a landslide. At less than twice that, it cannot jump back and forth."""
+_BEYOND_NOISE = 3
+"""In standard deviations."""
+_HALVING_DEVIATION = 0.5
+"""A mean vote with so much noise counts half."""
+_FAR_TOO_LARGE = (
+    "flwr-mvu: nearly all updates are far shorter than the threshold of %.3g, whose noise would "
+    "spoil the model. So this round only lowers it, to %.3g. A smaller mvu-clip-norm starts nearer."
+)
 
 
 class Training:
@@ -22,7 +40,7 @@ class Training:
     infers_structure : bool
         Whether arrays that look constant or tied are left out. A resumed run keeps its choice.
     threshold : float or None
-        With an adaptive clip, the length at which the next round's gradients are clipped.
+        With an adaptive clip, the length at which the next round clips.
     """
 
     model: GlobalModel
@@ -47,23 +65,65 @@ class Training:
             return
         plan = self._spending.plan
         infers = self.infers_structure
-        if plan.unit in (CLIENT, DEVICE):
+        if self._is_for_clients:
             self.selection.check_running_statistics(arrays, infers_structure=infers)
         structure = self.selection.apply(arrays, infers_structure=infers)
         self.model = GlobalModel(arrays, structure, plan.mechanism.clip_norm)
         self._has_model = True
 
+    def variance_of(self, answer: Answer) -> float:
+        """Return the variance of the noise in each coordinate of the open round's mean update."""
+        return answer.variance / answer.payloads / self._divisor**2
+
     def close_round(self, answer: Answer) -> dict[str, np.ndarray]:
-        """Return the trainable arrays plus the mean update, and move an adaptive threshold."""
+        """Return the trainable arrays plus the mean update, and move an adaptive threshold.
+
+        It returns no arrays if the threshold was so large that the mean is nothing but noise.
+        """
         if answer.structure is not None:
             self.model.follow(answer.structure)
-        divisor = self._spending.plan.mechanism.divisor
+        divisor = self._divisor
         if self.threshold:
-            mean_vote = answer.noisy.values[-1] / answer.payloads / divisor
-            self.threshold = self.query.next_threshold(mean_vote)
+            step = self._step_of_the_threshold(answer)
+            earlier = self.threshold
+            self.threshold = float(np.clip(earlier * math.exp(step), *CLIP_NORMS))
+            if step == -_JUMP:
+                logger.warning(_FAR_TOO_LARGE, earlier, self.threshold)
+                return {}
         return self.model.plus(answer.estimate(), divisor)
 
     def without_excluded(self, arrays: Arrays) -> dict[str, np.ndarray]:
         """Return the arrays that training has not left out. Before it begins, those are all."""
         excluded = self.model.query.excluded if self._has_model else ()
         return {name: array for name, array in arrays.items() if name not in excluded}
+
+    @property
+    def _is_for_clients(self) -> bool:
+        return self._spending.plan.unit in (CLIENT, DEVICE)
+
+    @property
+    def _divisor(self) -> float:
+        """What turns the mean of the open round's payloads into its mean update.
+
+        That of clients has the scale of their own updates, as a plain FedAvg expects it. That of
+        examples keeps the scale of the clip norm, whatever the threshold.
+        """
+        if self._is_for_clients:
+            return self.query.scale
+        return self._spending.plan.mechanism.divisor
+
+    def _step_of_the_threshold(self, answer: Answer) -> float:
+        """Return the step of its logarithm that the round's mean vote asks for.
+
+        The length of a client's update follows from its local steps, and may be anything, so its
+        threshold must cross decades quickly. A round may also have too few clients to say much.
+        """
+        units = answer.payloads * self._spending.plan.mechanism.divisor
+        vote = answer.noisy.values[-1] / units / self.query.vote_scale
+        step = _THRESHOLD_RATE * float(np.clip(vote, -1, 1))
+        if not self._is_for_clients:
+            return step
+        deviation = math.sqrt(answer.variance / answer.payloads) / abs(self.query.vote_scale)
+        if abs(vote) > max(_LANDSLIDE, _BEYOND_NOISE * deviation):
+            return math.copysign(_JUMP, vote)
+        return step / (1 + (deviation / _HALVING_DEVIATION) ** 2)

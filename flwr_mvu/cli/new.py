@@ -25,7 +25,7 @@ def new(
         bool,
         typer.Option(
             "--devices/--silos",
-            help="Protect each of 4,000 simulated devices as a whole, with a pure epsilon, or each "
+            help="Protect each of 3,000 simulated devices as a whole, with a pure epsilon, or each "
             "example of a few silos.",
         ),
     ] = False,
@@ -82,8 +82,10 @@ def _write_code(package_folder: Path, nodes: str, framework: str) -> None:
         "data.py": "common",
         "server_app.py": "common",
         "model.py": model_folder,
-        "client_app.py": "devices" if nodes == "devices" else model_folder,
+        "client_app.py": model_folder,
     }
+    if nodes == "devices":
+        template_folders |= dict.fromkeys(["data.py", "client_app.py", "server_app.py"], "devices")
     package_folder.mkdir(parents=True)
     for name, template_folder in template_folders.items():
         template = bundled("templates") / template_folder / name

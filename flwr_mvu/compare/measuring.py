@@ -86,17 +86,23 @@ def measure(
 def _traffic(grid: LocalGrid, config: Mapping[str, Any]) -> tuple[float, float]:
     """Return the bytes that a node has sent and received, or those of a device in a node's pool.
 
-    A pool gets the model once for all its devices, so a device's download is an estimate.
+    The grid has seen only the pools' messages. For `simulate_devices`, training's payloads and
+    models count. With `mvu-devices`, a device's download is an estimate.
     """
-    bytes_up = fmean(grid.bytes_up.values())
     last = grid.results[-1]
+    rounds = last.result.train_metrics_clientapp.values()
+
+    def total(metric: str) -> float:
+        return sum(_numbers(metrics).get(metric, 0) for metrics in rounds)
+
+    if last.devices:
+        return total("mvu-upload-bytes") / last.devices, total("mvu-download-bytes") / last.devices
+    bytes_up = fmean(grid.bytes_up.values())
     pool = last.plan.devices
     if not pool:
         return bytes_up, fmean(grid.bytes_down.values())
 
-    rounds = last.result.train_metrics_clientapp.values()
-    payloads = sum(_numbers(metrics).get("mvu-payloads", 0) for metrics in rounds)
-    reports = payloads / (pool * len(grid.bytes_up))
+    reports = total("mvu-payloads") / (pool * len(grid.bytes_up))
     parameters = sum(math.prod(array.shape) for array in last.result.arrays.values())
     whole_model = download_bytes(parameters, config.get("mvu-download-bits", 0))
     return bytes_up / pool, reports * whole_model

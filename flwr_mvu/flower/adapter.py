@@ -247,6 +247,11 @@ def copy_of_record(record: Any) -> Any:
         values = {
             key: list(each) if isinstance(each, list) else each for key, each in record.items()
         }
+    return record_like(record, values)
+
+
+def record_like(record: Any, values: dict[str, Any]) -> Any:
+    """Return a record of the same kind with these values, which such a record has held before."""
     copy = record.copy()
     vars(copy)["_data"] = values
     return copy

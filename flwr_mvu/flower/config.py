@@ -5,6 +5,7 @@ docs/configuration.md lists the `mvu-*` keys.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 from flwr_mvu.accounting.adjacency import ADD_REMOVE
@@ -106,9 +107,17 @@ def terms_from(
     if own is None:
         _require_all(settings)
     try:
-        return _plan(settings, shares, own)
+        if own or shares or is_custom(settings["mvu-mechanism"]):  # An app's code may change.
+            return _plan(settings, shares, own)
+        return _built_in_plan(tuple(settings.items()))
     except ValueError as error:
         raise ValueError(f"In the run config's mvu-* keys: {error}") from error
+
+
+@lru_cache(maxsize=16)
+def _built_in_plan(settings: tuple[tuple[str, Any], ...]) -> Plan:
+    """Return the plan that follows from settings alone. A node needs it for every message."""
+    return _plan(dict(settings), shares=(), own=None)
 
 
 def _plan(settings: Settings, shares: Sequence[Share], own: OwnMechanism | None) -> Plan:

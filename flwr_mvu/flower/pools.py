@@ -19,7 +19,7 @@ POOL = "mvu-pool"
 FIRST_DEVICE_ID = 2
 """That of the device whose `partition-id` is 0. The SuperLink has the id 1."""
 
-_KINDS: dict[str, Any] = {"config": ConfigRecord, "metrics": MetricRecord}
+_EMPTY = {"config": ConfigRecord(), "metrics": MetricRecord()}
 
 
 class Parcel(NamedTuple):
@@ -69,7 +69,7 @@ def unpack(packed: RecordDict) -> list[Parcel]:
     text: Any = packed[POOL]["parcels"]
     table, rows = json.loads(text, object_hook=_as_bytes)
     records = [
-        packed[str(place)] if items is None else _KINDS[kind](dict(items))
+        packed[str(place)] if items is None else adapter.record_like(_EMPTY[kind], dict(items))
         for place, (kind, items) in enumerate(table)
     ]
 

@@ -39,9 +39,10 @@ def advise_on_sum(task: SumTask[Update]) -> Iterator[tuple[str, str]]:
 
 def advise_on_updates(task: SumTask[Update], updates: np.ndarray) -> Iterator[tuple[str, str]]:
     """Yield the same for a client-level report. `updates` has one row for each device."""
-    with np.errstate(all="ignore"):
-        norms = np.sqrt(np.vecdot(updates, updates))
-    yield from _advise_on_clip_norm(norms, task.query.bound, "update")
+    if not task.query.threshold:
+        with np.errstate(all="ignore"):
+            norms = np.sqrt(np.vecdot(updates, updates))
+        yield from _advise_on_clip_norm(norms, task.query.bound, "update")
 
     unchanged = [name for name, part in task.query.split(updates) if _is_zero(part)]
     if 0 < len(unchanged) < len(task.query.shapes):

@@ -198,6 +198,8 @@ def _check_beside_other_runs(
     balance: Balance, charges: Mapping[str, Charge], wanted: Mapping[str, int]
 ) -> None:
     reserved = [entry for account in balance.others for entry in account.entries.values()]
+    if not reserved:
+        return
     trial = balance.copy(also_spent=reserved)
     try:
         for name, count in wanted.items():

@@ -53,15 +53,13 @@ class Plan:
                 raise ValueError("A pool of devices needs replace or zero-out adjacency.")
             if self.has_questions or self.is_secure:
                 raise ValueError(
-                    "A pool of devices has no statistics, evaluation or secure sum. "
-                    "Give each device a node of its own."
+                    "With mvu-devices a run has no statistics, evaluation or secure sum. Write "
+                    "the handler of one device, and use simulate_devices."
                 )
         if self.mechanism.sample_rate < 1 and not sums_examples:
             raise ValueError("A sample rate is for a node's examples. Use add-remove adjacency.")
         if self.per_person and not sums_examples:
             raise ValueError('mvu-unit = "person" needs mvu-examples, a rough count of persons.')
-        if self.adapts_clip and not sums_examples:
-            raise ValueError("mvu-adaptive-clip is for examples or persons. Set mvu-examples.")
         if self.unit == CLIENT and self.batches > 1:
             raise ValueError(
                 "batches needs disjoint data: use add-remove adjacency or a pool of devices."

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from flwr_mvu.mechanisms.steps.clipping import CLIP_NORMS
+from flwr_mvu.mechanisms.steps.clipping import clip_factor
 from flwr_mvu.queries.estimates import NoisySum
 from flwr_mvu.queries.query import Query
 
@@ -15,8 +16,6 @@ Arrays = Mapping[str, np.ndarray]
 
 _VOTES_SHARE = 0.05
 """With an adaptive clip, the share of a unit's squared norm that its vote may take."""
-_THRESHOLD_RATE = 0.7
-"""The step of the threshold's logarithm if every unit votes the same, as far as it can."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,7 @@ class Update(Query):
     excluded: tuple[str, ...]
     clip_norm: float
     threshold: float | None = None
-    """With one, gradients are clipped at this length and then scaled to `clip_norm`. A last
+    """With one, each unit's vector is clipped at this length and then scaled by `scale`. A last
     coordinate holds each unit's vote on the next threshold, so that it follows their median."""
 
     @classmethod
@@ -66,6 +65,18 @@ class Update(Query):
         """The query for the clipped gradients alone, without the votes."""
         return replace(self, clip_norm=self.threshold or self.clip_norm, threshold=None)
 
+    @property
+    def scale(self) -> float:
+        """The factor that takes a vector from the threshold to its share of `clip_norm`."""
+        if not self.threshold:
+            return 1.0
+        return math.sqrt(1 - _VOTES_SHARE) * self.clip_norm / self.threshold
+
+    @property
+    def vote_scale(self) -> float:
+        """What a payload's last coordinate holds for a vote of 1. Payloads hold minus the sum."""
+        return -math.sqrt(_VOTES_SHARE) * self.clip_norm
+
     def with_votes(self, total: np.ndarray, norms: Sequence[float]) -> np.ndarray:
         """Return this query's sum, from that of `gradients` and the lengths before clipping.
 
@@ -74,21 +85,23 @@ class Update(Query):
         """
         if not self.threshold:
             return total
-        votes = np.log(np.clip(np.divide(norms, self.threshold), 1 / math.e, math.e))
-        scaled_gradients = total * (math.sqrt(1 - _VOTES_SHARE) / self.threshold)
-        scaled_votes = math.sqrt(_VOTES_SHARE) * math.fsum(votes)
-        return np.append(scaled_gradients, scaled_votes) * self.clip_norm
+        votes = _votes(norms, self.threshold)
+        return np.append(total * self.scale, -self.vote_scale * math.fsum(votes))
 
-    def next_threshold(self, last: float) -> float | None:
-        """Return the next round's threshold, if the clip is adaptive.
+    def each_with_its_vote(self, updates: np.ndarray) -> np.ndarray:
+        """Return what each client encodes: its row of `updates`, clipped and scaled, and its vote.
 
-        `last` is the payloads' last coordinate for a mean unit. Payloads hold minus the sum.
+        The mechanism clips that again, so privacy does not rest on this.
         """
         if not self.threshold:
-            return None
-        mean_vote = np.clip(-last / math.sqrt(_VOTES_SHARE) / self.clip_norm, -1, 1)
-        moved = self.threshold * math.exp(_THRESHOLD_RATE * mean_vote)
-        return float(np.clip(moved, *CLIP_NORMS))
+            return updates
+        vectors = np.empty((len(updates), self.dimension), updates.dtype)
+        with np.errstate(all="ignore"):
+            norms = np.sqrt(np.square(updates, dtype=np.float64).sum(axis=1))
+            factors = clip_factor(norms, self.threshold) * self.scale
+            np.multiply(updates, factors[:, np.newaxis], out=vectors[:, :-1])
+            vectors[:, -1] = self.vote_scale * _votes(norms, self.threshold)
+        return vectors
 
     def estimate(self, noisy: NoisySum) -> dict[str, np.ndarray]:
         """Return the mean of the payloads, for each array."""
@@ -136,3 +149,8 @@ class Update(Query):
                 else:
                     np.negative(after[name], out=part, dtype=dtype)
         return flat
+
+
+def _votes(norms: ArrayLike, threshold: float) -> np.ndarray:
+    """Return the logarithm of each length over the threshold, cut to lie from -1 to 1."""
+    return np.log(np.clip(np.divide(norms, threshold), 1 / math.e, math.e))

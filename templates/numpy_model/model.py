@@ -26,6 +26,15 @@ def gradient(
     return {"weight": np.outer(error, features), "bias": error}
 
 
+def train_locally(arrays: ArrayRecord, inputs: np.ndarray, labels: np.ndarray) -> ArrayRecord:
+    """Return the weights after a pass of SGD. Only an app for devices calls this."""
+    weights = {name: array.numpy() for name, array in arrays.items()}
+    for example in zip(inputs, labels, strict=True):
+        slopes = gradient(weights, example)
+        weights = {name: weights[name] - 0.02 * slopes[name] for name in weights}
+    return ArrayRecord({name: Array(array) for name, array in weights.items()})
+
+
 def predict(arrays: ArrayRecord, inputs: np.ndarray) -> np.ndarray:
     """Return the most likely class of each row."""
     logits = inputs @ arrays["weight"].numpy().T + arrays["bias"].numpy()

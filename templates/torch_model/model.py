@@ -20,16 +20,17 @@ def initial_arrays() -> ArrayRecord:
     return ArrayRecord(build_model().state_dict())
 
 
-def gradient(
-    weights: dict[str, np.ndarray], example: tuple[np.ndarray, int]
-) -> dict[str, np.ndarray]:
-    """Return the gradient of one example's loss. Only an app for devices calls this."""
-    features, label = example
-    parameters = {name: torch.tensor(array, requires_grad=True) for name, array in weights.items()}
-    batch_of_one = torch.tensor(features).unsqueeze(0)
-    outputs = torch.func.functional_call(build_model(), parameters, batch_of_one)
-    loss(outputs, torch.tensor(label).unsqueeze(0)).backward()
-    return {name: np.asarray(parameter.grad) for name, parameter in parameters.items()}
+def train_locally(arrays: ArrayRecord, inputs: np.ndarray, labels: np.ndarray) -> ArrayRecord:
+    """Return the weights after a pass of SGD. Only an app for devices calls this."""
+    model = build_model()
+    model.load_state_dict(arrays.to_torch_state_dict())
+    optimiser = torch.optim.SGD(model.parameters(), lr=0.05)
+    batches = zip(torch.tensor(inputs).split(4), torch.tensor(labels).split(4), strict=True)
+    for features, targets in batches:
+        optimiser.zero_grad()
+        loss(model(features), targets).backward()
+        optimiser.step()
+    return ArrayRecord(model.state_dict())
 
 
 def predict(arrays: ArrayRecord, inputs: np.ndarray) -> np.ndarray:

@@ -33,6 +33,9 @@ def test_each_app_learns_through_the_public_api(
         for side in ("clientapp", "serverapp")
     )
     config = app["config"]
+    if unit == "--devices":
+        config |= {"simulated-devices": 500, "online": 0.2, "num-server-rounds": 10}
+        config["mvu-epsilon"] = 12.0
     row = measure(client, server, 2, config, Run(config["mvu-mechanism"], config["mvu-epsilon"]))
     printed = capsys.readouterr().out
     accuracy = float(re.search(r"Final accuracy: (\S+)", printed)[1])
@@ -41,8 +44,7 @@ def test_each_app_learns_through_the_public_api(
     assert re.search(r"uploaded [1-9][\d,]* bytes, and downloaded [1-9]", printed)
     assert config["mvu-download-bits"] == 3
     if unit == "--devices":  # These are one device's bytes, and not those of a node's whole pool.
-        uploaded = int(re.search(r"uploaded ([\d,]+)", printed)[1].replace(",", ""))
-        assert row.bytes_up == pytest.approx(uploaded / (2 * config["mvu-devices"]), rel=0.5)
+        assert 28 <= row.bytes_up <= 36
     assert set(np.load(folder / "model.npz")) == {"weight", "bias"}
 
 

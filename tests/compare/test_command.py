@@ -163,8 +163,8 @@ def test_the_runs_share_the_cores(monkeypatch):
 
 def test_the_template_for_devices_needs_no_option(command):
     command("new", "devices", "--devices")
-    assert compare("devices --epsilons 4 --repeats 1 -c mvu-devices=100") == 0
-    assert [row["unit"] for row in read_rows()] == ["device"] * 4
+    assert compare("devices --epsilons 4 --repeats 1 -c simulated-devices=50") == 0
+    assert [row["unit"] for row in read_rows()] == ["client"] * 4
     assert not Path("devices/outputs").exists()
 
 

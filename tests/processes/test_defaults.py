@@ -83,7 +83,7 @@ def test_no_mistake_leaks_or_spends_on_real_nodes(tmp_path):
         assert "BatchNorm mixes examples" in refusal
 
         cli("new", devices := tmp_path / "devices", "--devices", "--no-torch")
-        real = {"mvu-allow-noisy": True, "mvu-devices": 0, "mvu-batches": 1, "num-server-rounds": 1}
+        real = {"mvu-allow-noisy": True, "simulated-devices": 0, "num-server-rounds": 1}
         real |= {"mvu-mechanism": "mvu", "mvu-delta": 1e-5}  # The last run adds to its ledgers.
         nodes.run(devices, **real)
         paid_for = (devices / "model.npz").read_bytes()

@@ -20,7 +20,7 @@ from flwr_mvu.per_example import ModelMismatchError, UnsupportedAppError
 from flwr_mvu.per_example.advice import advise_on_updates
 from flwr_mvu.per_example.task import HandlerCall, SumTask, current_call
 from flwr_mvu.protocol.refusals import Refusal, RefusalCode
-from flwr_mvu.queries.update import Update
+from flwr_mvu.queries.update import Arrays, Update
 
 Handler = Callable[[Message, Context], Message]
 
@@ -192,10 +192,25 @@ def _updates(task: SumTask[Update], content: RecordDict, model_key: str, update:
             records = content.array_records.values()
             record = max(records, key=lambda each: len(query.shapes.keys() & each.keys()))
         before = task.arrays if update == "weights" else None
-        leading_shape = () if task.devices is None else (len(task.devices),)
-        updates = np.atleast_2d(query.vectors(before, view_arrays(record), leading_shape))
+        after = view_arrays(record)
+        if task.devices is None:
+            updates = query.gradients.vectors(before, after, leading=())[np.newaxis]
+        else:
+            updates = _stacked_updates(query.gradients, before, after, due=len(task.devices))
         task.advice.update(advise_on_updates(task, updates))
-        return updates
+        return query.each_with_its_vote(updates)
     except Exception:
         logger.exception("flwr-mvu: cannot encode the handler's reply.")
         raise Refusal(_OTHER_ARRAYS) from None
+
+
+def _stacked_updates(query: Update, before: Arrays | None, after: Arrays, due: int) -> np.ndarray:
+    """Return a row for each device that has not dropped out: its row is missing, or holds NaN.
+
+    Only a simulated node stands for several devices, so their number may depend on the data.
+    """
+    first_name = next(iter(query.shapes))
+    rows = min(len(after[first_name]), due)
+    updates = query.vectors(before, after, leading=(rows,))
+    has_dropped_out = np.isnan(updates.max(axis=1))
+    return updates[~has_dropped_out] if has_dropped_out.any() else updates

@@ -81,7 +81,8 @@ class MVUMod:
     devices : int, optional
         With a mechanism, in a simulation: the node hosts this many devices. The handler finds the
         round's devices in `message.content["mvu"]["devices"]`, and returns arrays with one leading
-        row for each.
+        row for each. A device whose row is missing, or holds NaN, has dropped out. To write the
+        handler of one device instead, use `simulate_devices`.
 
     Raises
     ------

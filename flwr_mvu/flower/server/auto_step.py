@@ -32,6 +32,8 @@ _CAUTION = 0.15
 """How far noise tilts the rate down. It piles up where the loss is flat, which no angle shows."""
 _NOISE_FLOOR = 3
 """No signal is taken as smaller than about the scatter of the noise's squared length."""
+_FRESH_START = 3
+"""A round with this many times the payloads of all before it sets the rate anew."""
 
 
 class FedAutoStep(FedAvg):
@@ -46,7 +48,9 @@ class FedAutoStep(FedAvg):
        shrinks when it points back. It moves by up to a factor of 1.8 in a round at first, and by
        less later. Where noise dominates, it leans downwards.
     3. An update that is longer than any before cuts the rate in proportion.
-    4. The last round returns the mean of the last quarter of the models. A run that ends early
+    4. A round with fewer payloads than the mean so far counts in proportion, for the step and for
+       the rate. One with far more than all before it together begins anew, as the first does.
+    5. The last round returns the mean of the last quarter of the models. A run that ends early
        returns its last model.
 
     The metric "mvu-rate" has each round's rate. A checkpoint holds all of this state.
@@ -74,6 +78,7 @@ class FedAutoStep(FedAvg):
         self.largest_signal = 0.0
         self.mean_model: Arrays | None = None
         self.models_in_mean = 0
+        self.payloads_so_far = 0
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -88,6 +93,7 @@ class FedAutoStep(FedAvg):
         if server_round == 1:
             self.velocity = None
             self.mean_model = None
+            self.payloads_so_far = 0
         self.current_arrays = arrays
         return super().configure_train(server_round, arrays, config, grid)
 
@@ -109,11 +115,12 @@ class FedAutoStep(FedAvg):
         before = view_arrays(self.current_arrays)
         after = view_arrays(averaged)
         floats = [name for name, array in before.items() if array.dtype.kind == "f"]
-        update = {name: after[name] - before[name] for name in floats}
+        weight = self._weigh_round(facts.get(PAYLOADS, 1), server_round)
+        update = {name: weight * (after[name] - before[name]) for name in floats}
 
         moving = {name: change for name, change in update.items() if change.any()}
         if moving:
-            self._adapt_rate(moving, facts.get(VARIANCE, 0), server_round)
+            self._adapt_rate(moving, facts.get(VARIANCE, 0) * weight**2, server_round, weight)
         earlier = self.velocity or {}
         self.velocity = {
             name: with_momentum(earlier.get(name, 0.0), update[name], _MOMENTUM) for name in floats
@@ -122,7 +129,20 @@ class FedAutoStep(FedAvg):
         after.update(self._average_late_models(model, server_round, facts.get(ROUNDS, 0)))
         return to_record(after), MetricRecord({**(metrics or {}), "mvu-rate": self.rate})
 
-    def _adapt_rate(self, update: Arrays, variance: float, server_round: int) -> None:
+    def _weigh_round(self, payloads: int, server_round: int) -> float:
+        """Count a round's payloads, and return its weight.
+
+        The mean of a few devices is nearly all noise. Weighted so, each payload moves the model
+        no more than one of a typical round does.
+        """
+        if 0 < _FRESH_START * self.payloads_so_far < payloads:
+            self.velocity = None
+        self.payloads_so_far += payloads
+        return min(payloads * server_round / self.payloads_so_far, 1.0)
+
+    def _adapt_rate(
+        self, update: Arrays, variance: float, server_round: int, weight: float
+    ) -> None:
         """Set the rate from an update whose every coordinate has noise of this variance."""
         size = sum(change.size for change in update.values())
         squared_norm = _dot(update, update)
@@ -142,7 +162,7 @@ class FedAutoStep(FedAvg):
         noise_fraction = min(size * variance / squared_norm, 1)
         agreement = np.clip(cosine - _CAUTION * noise_fraction, -1, 1)
         damping = 1 + (server_round - 1) / _GAIN_HALVES_AFTER
-        self.rate *= math.exp(agreement * _GAIN / damping)
+        self.rate *= math.exp(weight * agreement * _GAIN / damping)
 
         # An update that is longer than any before is the first sign of divergence.
         self.rate *= math.sqrt(min(self.largest_signal / signal, 1))

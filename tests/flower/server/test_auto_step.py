@@ -66,7 +66,7 @@ def test_it_is_told_the_variance_of_the_noise_in_the_mean():
     seen, mechanism = [], GaussianMechanism(2.0, 0.5, "add-remove", batch_size=10)
 
     class Watching(FedAutoStep):
-        def _adapt_rate(self, update, variance, server_round):
+        def _adapt_rate(self, update, variance, *_):
             seen.append(update["w"].var() / variance)
 
     def zeros(message, _):
