@@ -184,7 +184,8 @@ class Collector:
             return "Its counters are missing."
         self._spending.settle(self.report, name, counters, token_in(record))
 
-        if not 1 <= len(payloads) <= len(self._plan.devices_in(0)):
+        fewest = 0 if self._plan.devices else 1  # All stacked devices may have dropped out.
+        if not fewest <= len(payloads) <= len(self._plan.devices_in(0)):
             return f"It holds {len(payloads)} payloads."
         try:
             self._average.add(payloads)

@@ -115,7 +115,8 @@ class DeviceGrid(Grid):
     def wait(self, needed: int, wanted: Callable[[int], bool] | None = None) -> list[int]:
         """Return the devices that are online, once `needed` of them are `wanted`.
 
-        No time passes. Others come online in a random order until there are enough, or all are.
+        No time passes. Others come online, as many at a time as usually are, until there are
+        enough. If all would be too few, none does.
         """
         online = self.get_node_ids()
         is_wanted = wanted or (lambda device: True)
@@ -124,11 +125,13 @@ class DeviceGrid(Grid):
             return online
         offline = sorted(set(self._devices).difference(online))
         self._draws.shuffle(offline)
-        while lacking > 0 and offline:
-            online.append(offline.pop())
-            lacking -= is_wanted(online[-1])
-        self._online = online
-        return list(online)
+        for start in range(0, len(offline), self._usually_online):
+            stop = start + self._usually_online
+            lacking -= sum(map(is_wanted, offline[start:stop]))
+            if lacking <= 0:
+                self._online = online + offline[:stop]
+                break
+        return self.get_node_ids()
 
     # Flower's interface.
 

@@ -11,6 +11,7 @@ from flwr.serverapp import Grid
 from flwr_mvu.aggregation.link import DEFAULT_TIMEOUT, Reply
 from flwr_mvu.aggregation.names import MAX_NAMED_NODES
 from flwr_mvu.flower.crowds import with_progress
+from flwr_mvu.flower.device_grid import DeviceGrid
 from flwr_mvu.flower.local_grid import LocalGrid, check_can_have
 from flwr_mvu.flower.records import RECORD, config_in, read_request, to_record, with_request
 from flwr_mvu.flower.server.downloads import Downloads
@@ -75,6 +76,8 @@ class GridLink:
 
     def wait(self, needed: int, wanted: Callable[[int], bool] | None = None) -> list[int]:
         """Return all connected nodes, once `needed` of them are `wanted` or the time is up."""
+        if isinstance(self.grid, DeviceGrid):
+            return self.grid.wait(needed, wanted)
         check_can_have(self.grid, needed)
         return await_nodes(lambda: list(self.grid.get_node_ids()), needed, wanted, self.timeout)
 
