@@ -26,7 +26,7 @@ _ONLINE = 0.1
 _DROPOUT = 0.05
 _ROUNDS = 30
 _BUDGET = {"mvu-epsilon": 8.0, "mvu-reports": 1}
-_CLIP_NORMS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+_CLIP_NORMS = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
 _ADAPTIVE = "adaptive"
 
 
