@@ -17,6 +17,7 @@ import torch
 
 from experiments.benchmarks import examples
 from experiments.benchmarks.local_grid import local_accuracies
+from flwr_mvu.cli.new import new
 from flwr_mvu.deploy.coordinator.runs import RunFailed
 from flwr_mvu.deploy.coordinator.simulation import Simulation
 from flwr_mvu.deploy.processes import family
@@ -118,6 +119,19 @@ def test_a_thousand_nodes(tmp_path):
     assert [each["mvu-payloads"] for each in result["rounds"]] == [1000, 1000]
     assert 7.84 <= result["rounds"][-1]["mvu-epsilon"] <= 8
     assert result["moved"] == pytest.approx(2, abs=0.6)  # Seven deviations.
+
+
+def test_two_nodes_run_the_devices_of_a_new_app(tmp_path):
+    new(tmp_path / "phones", devices=True, torch=False)
+    config = {"simulated-devices": 400, "online": 0.5, "num-server-rounds": 5, "mvu-epsilon": 20.0}
+    with Simulation(tmp_path / "logs") as flower:
+        flower.run(tmp_path / "phones", 2, config)
+    log = (tmp_path / "logs/run.log").read_text()
+    payloads = list(map(int, re.findall(r"'mvu-payloads': (\d+)", log)))
+    assert 160 < payloads[0] <= 200
+    assert 320 < sum(payloads) < 400
+    accuracy, epsilon = re.search(r"Final accuracy: (\S+) at epsilon ([\d.]+)", log).groups()
+    assert (float(accuracy) > 0.7, epsilon) == (True, "20")
 
 
 def test_the_pytorch_quickstart_needs_only_the_mod_and_the_wrapper(tmp_path):
