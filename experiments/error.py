@@ -2,7 +2,7 @@
 
 import argparse
 
-from experiments.benchmarks import accountant, analysis, auto_bits, error, index_error
+from experiments.benchmarks import accountant, analysis, auto_bits, error, index_error, positions
 
 PARTS = {
     "mvu": error.compare,
@@ -13,6 +13,7 @@ PARTS = {
     "accountant": lambda _: accountant.compare(),
     "sampling": lambda _: accountant.compare_sampled(),
     "analysis": lambda _: analysis.compare(),
+    "positions": lambda _: positions.compare(),
 }
 
 

@@ -18,6 +18,7 @@ from flwr_mvu.mechanisms.discrete import DiscreteGaussianMechanism
 from flwr_mvu.mechanisms.gaussian import GaussianMechanism, SignMechanism
 from flwr_mvu.mechanisms.index import IndexMechanism
 from flwr_mvu.mechanisms.mvu import MVUMechanism
+from flwr_mvu.mechanisms.position import PositionMechanism
 from flwr_mvu.mechanisms.scalar import ScalarMechanism
 from flwr_mvu.outputs import set_aside
 from flwr_mvu.per_example.splitting import split_by_id
@@ -55,6 +56,7 @@ __all__ = [
     "MVUMod",
     "MVUStrategy",
     "Number",
+    "PositionMechanism",
     "ScalarMechanism",
     "SignMechanism",
     "Table",

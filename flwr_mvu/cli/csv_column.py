@@ -40,10 +40,14 @@ _CURES = {
 
 
 class NumericColumn(NamedTuple):
-    """The numbers of a column, the count of its empty cells, and what could not be read."""
+    """The numbers of a column, the count of its empty cells, and what could not be read.
+
+    `first_gap` is the first line whose cell holds no finite number, if there is one.
+    """
 
     values: np.ndarray
     missing: int
+    first_gap: int | None
     findings: Findings
 
 
@@ -90,13 +94,16 @@ def read_column(
 
     values = array("d")
     missing = 0
+    first_gap = None
     totals = _TotalsCheck()
     for piece in table.pieces:
         findings_before = len(findings)
         numbers = converter.convert(piece.columns[index], piece.lines, findings)
         bad_cells = len(findings) - findings_before
-        rows = [row for row, number in enumerate(numbers) if not math.isnan(number)]
+        rows = [row for row, number in enumerate(numbers) if math.isfinite(number)]
         missing += len(numbers) - len(rows) - bad_cells
+        if first_gap is None and len(rows) < len(numbers):
+            first_gap = piece.lines[int(np.isfinite(numbers).argmin())]
         values.extend(numbers[row] for row in rows)
         other_columns = piece.columns[:index] + piece.columns[index + 1 :]
         if other_columns and not all_rows:
@@ -108,7 +115,7 @@ def read_column(
         cause = "has too many bad rows" if values else "holds no numbers"
         raise ValueError("\n".join([f"The column {name!r} of {path} {cause}.", *findings.texts()]))
     totals.finish()
-    return NumericColumn(np.frombuffer(values), missing, findings)
+    return NumericColumn(np.frombuffer(values), missing, first_gap, findings)
 
 
 def _refuse_open_choices(findings: Findings, *, is_multiline_chosen: bool) -> None:

@@ -33,12 +33,15 @@ def mean(
     multiline: Annotated[
         bool | None, typer.Option(help="Whether a quoted cell may hold line breaks, if ambiguous.")
     ] = None,
+    skip_missing: Annotated[
+        bool, typer.Option("--skip-missing", help="Leave out rows that have no readable number.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Estimate a column's mean, with each row privatised on its own."""
     if decimal is not None:
         checks.choice("--decimal", decimal, (".", ","))
-    values, missing, findings = read_column(
+    values, missing, first_gap, findings = read_column(
         path,
         column,
         bounds=(low, high),
@@ -47,6 +50,8 @@ def mean(
         multiline=multiline,
         all_rows=all_rows,
     )
+    if not skip_missing:
+        _refuse_missing(column, first_gap, findings.texts())
     for text in findings.texts():
         say(f"{text}\nA cell or row that cannot be read is left out.")
     if bits > 1:
@@ -66,6 +71,15 @@ def mean(
     facts["not_private"] = not_private
     guarantee = {"epsilon": mechanism.epsilon, "delta": 0, "unit": "row", "adjacency": REPLACE}
     show(facts | guarantee, as_json=as_json)
+
+
+def _refuse_missing(column: str, first_gap: int | None, faults: list[str]) -> None:
+    """Stop if a row has no readable number, as the mean of the others need not be everyone's."""
+    if first_gap is not None:
+        faults = [f"Line {first_gap} is the first with a missing value in {column!r}.", *faults]
+    if faults:
+        cure = "Mend such rows, or pass --skip-missing for the mean of the rows that have a number."
+        raise ValueError("\n".join([*faults, cure]))
 
 
 def _private_sum(mechanism: ScalarMechanism, values: np.ndarray) -> float:

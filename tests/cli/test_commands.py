@@ -25,7 +25,7 @@ def test_design_then_inspect_and_plot(command, tmp_path):
 def test_mean_of_a_column(command, tmp_path):
     (tmp_path / "a.csv").write_text("id,age\n" + "1,30\n2,50\n" * 5000 + "3,\n")
     options = ["--column", "age", "--low", 0, "--high", 100, "--epsilon", 2, "--bits", 1]
-    result = command("mean", tmp_path / "a.csv", *options, "--json")
+    result = command("mean", tmp_path / "a.csv", *options, "--skip-missing", "--json")
     assert (result["rows"], result["empty_rows"]) == (10_000, 1)
     assert result["not_private"] == ["rows", "empty_rows", "standard_error"]
     assert abs(result["mean"] - 40) < 7 * result["standard_error"] < 5

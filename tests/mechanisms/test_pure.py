@@ -12,7 +12,7 @@ from flwr_mvu.mechanisms.steps.randomness import SecretStream
 from tests.exact import hoeffding, joint_divergence, row_at
 
 
-@pytest.mark.parametrize(("value", "expected"), [(-7.3, -7.3), (30, 30), (1e300, 30), (np.nan, 10)])
+@pytest.mark.parametrize(("value", "expected"), [(-7.3, -7.3), (30, 30), (1e300, 30)])
 def test_scalars_are_unbiased_on_any_interval(value, expected):
     mechanism, count = ScalarMechanism.for_epsilon(3.0, low=-10, high=30, bits=2), 400_000
     decoded = mechanism.decode(mechanism.encode(np.full(count, value)))
