@@ -20,7 +20,7 @@ from flwr_mvu.mechanisms.steps.missing import complete_numbers
 MAX_CELLS = 256
 """Along each side of a map."""
 _MARGIN = 2
-"""Around the area, in scales of the noise. It keeps people who are outside off the map's edge."""
+"""In scales of the noise, which are 1 / epsilon. It keeps outsiders off the map's edge."""
 _PARTS_IN_A_SCALE = 2
 """A map is estimated in parts of cells, of which this many span one scale of the noise."""
 _POINTS_IN_A_PART = 8

@@ -64,6 +64,7 @@ def test_a_longitude_means_the_same_after_a_full_turn(area, given, meant):
 
 @pytest.mark.parametrize(("epsilon", "most"), [(1, 0.4), (3, 0.7), (400, 1.2)])
 def test_a_map_is_sharper_than_the_reports(epsilon, most):
+    """At 400 the noise is far below a cell, so the map can only be about as good."""
     random = np.random.default_rng(0)
     centres = random.uniform((0, 10), (30, 30), (8, 2))
     east, north = (random.choice(centres, 100_000) + random.normal(size=(100_000, 2))).T
