@@ -19,8 +19,13 @@ def is_due(connection: sqlite3.Connection, writes: bool) -> bool:
     if not noted:
         return True
     [(_, writes_since)] = noted
+    return writes and bool(writes_since >= writes_between_checks(connection))
+
+
+def writes_between_checks(connection: sqlite3.Connection) -> int:
+    """Return after how many writes a file of this size is checked again."""
     [pages] = connection.execute("PRAGMA page_count").fetchone()
-    return writes and bool(writes_since * _PAGES_FOR_EACH_WRITE >= pages)
+    return int(pages // _PAGES_FOR_EACH_WRITE)
 
 
 def check_file(connection: sqlite3.Connection) -> None:
