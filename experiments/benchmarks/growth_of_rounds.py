@@ -65,6 +65,7 @@ class _Crowd(LocalGrid):
     ) -> list[Message]:
         with _timed("nodes"):
             wave = list(messages)
+            wave[0].content["config"].pop("mvu-token", None)  # The real node has no ledger.
             [real] = super().send_and_receive(wave[:1])
             said = dict(real.content[RECORD])
             return [self._reply(message, said) for message in wave]
