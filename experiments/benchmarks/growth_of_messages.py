@@ -114,7 +114,7 @@ def _copy_first_account(ledger: Path, count: int) -> None:
 
 
 def _seconds_of_checking_for_each_write(ledger: Path) -> float:
-    """Return a write's share of the whole file's check, which is too rare to fall among the timed."""
+    """Return a write's share of the whole file's check, which is too rare to be sampled."""
     with closing(sqlite3.connect(ledger)) as connection:
         began = time.process_time()
         integrity.check_file(connection)

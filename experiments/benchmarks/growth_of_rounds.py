@@ -110,7 +110,7 @@ class SteppedRun:
         self._wait_after(self._thread.start)
 
     def step(self) -> tuple[float, float]:
-        """Run a round. Return the seconds of its checkpoints, and of the server, for each report."""
+        """Run a round. Return the seconds of its checkpoints and of the server, for each report."""
         self._grid.online = self._rng.sample(self._ids, self._reporting)
         before = _seconds.copy()
         with _timed("round"):
