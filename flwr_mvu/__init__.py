@@ -28,6 +28,7 @@ from flwr_mvu.tables.design import design_table
 from flwr_mvu.tables.table import Table
 
 if TYPE_CHECKING:
+    from flwr_mvu.flower.device_grid import simulate_devices
     from flwr_mvu.flower.local_grid import LocalGrid
     from flwr_mvu.flower.node.mod import MVUMod
     from flwr_mvu.flower.node.replies import (
@@ -68,6 +69,7 @@ __all__ = [
     "example_statistics_reply",
     "randomized_response_table",
     "set_aside",
+    "simulate_devices",
     "split_by_id",
     "trainable_arrays",
 ]
@@ -83,6 +85,7 @@ _FLOWER_MODULES = {
     "example_statistics_reply": "node.replies",
     "example_gradients_reply": "node.replies",
     "example_level_reply": "node.replies",
+    "simulate_devices": "device_grid",
     "trainable_arrays": "trainable",
 }
 
