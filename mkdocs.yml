@@ -22,7 +22,7 @@ plugins:
             inherited_members: true
 nav:
   - index.md
-  - The plugin: [guide.md, compare.md, analysis.md, mechanisms.md, apps.md]
+  - The plugin: [guide.md, devices.md, compare.md, analysis.md, mechanisms.md, apps.md]
   - The paper: [paper.md, results.md]
   - Real nodes: [deployment.md, network.md, secure-sum.md, recovery.md]
   - Studies: [tutorial.md, study.md, files.md]

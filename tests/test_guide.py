@@ -15,6 +15,7 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import roc_auc_score
 
 from experiments.training.whole_app import run_here
+from flwr_mvu import LocalGrid
 from flwr_mvu.cli.new_study import write_study
 from flwr_mvu.deploy.adapter import flat_config
 from flwr_mvu.study.reader.source import FileSettings
@@ -76,6 +77,7 @@ def test_no_page_has_examples_that_no_test_runs():
     pages = {path.stem for path in ROOT.glob("docs/*.md")}
     with_examples = {page for page in pages if blocks(page, "(?:python|py|sh|toml)")}
     here = {"guide", "analysis", "mechanisms", "paper", "secure-sum", "study", "files", "compare"}
+    here.add("devices")
     assert with_examples == here | PAGES_OF_OTHER_TESTS
 
 
@@ -165,6 +167,28 @@ def test_the_scikit_learn_recipe_gives_a_pipeline(tmp_path, capsys):
     exact = roc_auc_score(fresh["ill"], model.predict_proba(fresh[["age", "dose"]].values)[:, 1])
     assert exact > 0.8
     assert float(capsys.readouterr().out.split()[-1]) == pytest.approx(exact, abs=0.15)
+
+
+def test_the_page_on_devices_runs_as_one_app(capsys):
+    """A device has 10 examples on average. This epsilon leaves next to no noise."""
+    from templates.devices.data import device_data
+
+    def load_data(partition):
+        inputs, labels = device_data(partition)
+        return inputs[:, :3], labels
+
+    results = []
+    names = {"load_data": load_data, "load_held_out_data": load_data, "save": results.append}
+    names["initial_arrays"] = lambda: record({"w": np.eye(3)})
+    names["train_locally"] = lambda arrays, *_: record({"w": arrays["w"].numpy() + 0.2})
+    names["model"] = lambda weights, x: weights["w"] @ x
+    exec("".join(blocks("devices", "python")), names)
+    config = run_config("devices") | {"simulated-devices": 300, "num-server-rounds": 2}
+    config |= {"mvu-epsilon": 1e4, "mvu-mechanism": "discrete-gaussian"}
+    LocalGrid(names["client"], 1, config).run_app(names["server"])
+    assert 4 < float(re.search(r"device: ([\d.]+)", capsys.readouterr().out)[1]) < 16
+    assert "accuracy" in results[0].evaluate_metrics_clientapp[2]
+    assert "mvu-threshold" in results[0].train_metrics_clientapp[2]
 
 
 def test_a_mechanism_in_code_serves_alone_and_in_an_app():

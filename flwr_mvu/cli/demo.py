@@ -129,7 +129,7 @@ def _app_name(names: list[str], *, deploy: bool) -> str:
     checks.choice("APP", name, _APPS_BY_SHORT_NAME.values())
     if deploy and name == "cross_device":
         raise ValueError(
-            "--deploy runs study or cross_silo. A pool of devices is only for simulation."
+            "--deploy runs study or cross_silo. Stacked devices are only for simulation."
         )
     return name
 

@@ -25,7 +25,7 @@ class Plan:
     budget: Budget | None = None
     batches: int = 1
     devices: int | None = None
-    """The size of the pool of devices that a simulated node hosts."""
+    """The stacked devices that a simulated node stands for."""
     per_person: bool = False
     on_top: bool = False
     """Whether `budget` is for this run alone, and not for all that a ledger holds."""
@@ -50,7 +50,7 @@ class Plan:
             devices = checks.integer("devices", self.devices, self.batches, _MAX_COUNT)
             object.__setattr__(self, "devices", devices)
             if sums_examples:
-                raise ValueError("A pool of devices needs replace or zero-out adjacency.")
+                raise ValueError("Stacked devices need replace or zero-out adjacency.")
             if self.has_questions or self.is_secure:
                 raise ValueError(
                     "With mvu-devices a run has no statistics, evaluation or secure sum. Write "
@@ -62,7 +62,7 @@ class Plan:
             raise ValueError('mvu-unit = "person" needs mvu-examples, a rough count of persons.')
         if self.unit == CLIENT and self.batches > 1:
             raise ValueError(
-                "batches needs disjoint data: use add-remove adjacency or a pool of devices."
+                "batches needs disjoint data: use add-remove adjacency or mvu-devices."
             )
 
     @property
@@ -180,7 +180,7 @@ class Plan:
         )
 
     def devices_in(self, batch: int) -> range:
-        """Return the devices of a batch. A node without a pool is its only device."""
+        """Return the devices of a batch. A node without stacked ones is its only device."""
         return range(1) if self.devices is None else range(batch, self.devices, self.batches)
 
 

@@ -69,7 +69,8 @@ def compute(
     gives what a node without data adds, or the sum that it had finished.
     """
     try:
-        return vectors_of(task, update, message, context, handler)
+        vectors = vectors_of(task, update, message, context, handler)
+        return task.query.each_with_its_vote(vectors) if _is_for_clients(task) else vectors
     except Refusal as refusal:
         if not task.hides_failures:
             raise
@@ -102,7 +103,7 @@ def vectors_of(
         due = ConfigRecord({"devices": list(task.devices)})
         message.content = RecordDict({**message.content, RECORD: due})
     try:
-        if isinstance(task.query, Update) and task.unit in (CLIENT, DEVICE):
+        if _is_for_clients(task):
             with _frozen_layers_refused(task):
                 reply = call_handler(handler, message, context, task)
             return _updates(task, reply.content, model_key, update)
@@ -115,6 +116,11 @@ def vectors_of(
     finally:
         for topic, text in (task.advice | task.findings).items():
             say_once_a_run(context, topic, text)
+
+
+def _is_for_clients(task: SumTask[Any]) -> bool:
+    """Return whether the handler trains by itself, and returns whole updates."""
+    return isinstance(task.query, Update) and task.unit in (CLIENT, DEVICE)
 
 
 def _as_vectors(task: SumTask[Any], total: np.ndarray) -> np.ndarray:
@@ -198,7 +204,7 @@ def _updates(task: SumTask[Update], content: RecordDict, model_key: str, update:
         else:
             updates = _stacked_updates(query.gradients, before, after, due=len(task.devices))
         task.advice.update(advise_on_updates(task, updates))
-        return query.each_with_its_vote(updates)
+        return updates
     except Exception:
         logger.exception("flwr-mvu: cannot encode the handler's reply.")
         raise Refusal(_OTHER_ARRAYS) from None
