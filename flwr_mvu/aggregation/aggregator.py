@@ -159,9 +159,9 @@ class Aggregator:
         )
         nodes = self._resume_open_sum(ready)
         if nodes is not None:
-            return self._requests(self._select(self._with_the_mod(nodes), sampling))
+            return self._requests(self._with_new_drafts(nodes))
 
-        drawn = self.sampler.draw(
+        nodes = self.sampler.draw(
             self.link,
             self._message_type,
             plan,
@@ -170,7 +170,6 @@ class Aggregator:
             connected=connected,
             ready=ready,
         )
-        nodes = self._select(drawn, sampling)
         if not nodes:
             return None
         self._open(plan, query, nodes)
@@ -232,17 +231,20 @@ class Aggregator:
 
     # Opening a sum.
 
-    def _select(self, drawn: list[int], sampling: NodeSampling) -> list[int]:
-        """Return the nodes that the strategy selects. Any of its own choice must show the mod."""
-        if not drawn:
-            return []
-        selected = sampling.select(drawn)
-        shown = set(drawn)
-        shown.update(self._with_the_mod([node for node in selected if node not in shown]))
-        return [node for node in selected if node in shown]
+    def _with_new_drafts(self, pending: list[int]) -> list[int]:
+        """Return the nodes of a resumed sum that show the mod, once the strategy has drafted anew.
 
-    def _with_the_mod(self, nodes: list[int]) -> list[int]:
-        return self.readiness.with_the_mod(self.link, self._message_type, nodes) if nodes else []
+        They have paid already, so one that it does not choose again gets another's message.
+        """
+        if not pending:
+            return []
+        nodes = self.readiness.with_the_mod(self.link, self._message_type, pending)
+        chosen = self._sampling.choose(lambda *_: nodes) if nodes else []
+        if not chosen:
+            return []
+        for node in set(nodes).difference(chosen):
+            self._sampling.hand_over(chosen[0], node)
+        return nodes
 
     def _open(self, plan: Plan, query: Query, nodes: list[int]) -> None:
         """Begin a new sum, and charge these nodes for it."""

@@ -6,6 +6,7 @@ calls `ask` itself. The driver knows nothing of Flower: it reaches nodes through
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -18,7 +19,7 @@ from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.link import Link, Reply
 from flwr_mvu.aggregation.readiness import Interrupted
 from flwr_mvu.aggregation.resumption import Resumption
-from flwr_mvu.aggregation.sampling import NodeSampling
+from flwr_mvu.aggregation.sampling import NodeSampling, any_nodes
 from flwr_mvu.aggregation.training import Training
 from flwr_mvu.arrays.selection import ArraySelection
 from flwr_mvu.files import PathLike
@@ -320,7 +321,7 @@ class Driver:
             return RoundMean({}, 0.0, metrics)
         if self.training.threshold:
             metrics["mvu-threshold"] = self.training.threshold
-        variance = answer.variance / answer.payloads / self.plan.mechanism.divisor**2
+        variance = self.training.variance_of(answer)
         return RoundMean(self.training.close_round(answer), variance, metrics)
 
     def round_metrics(self, answer: Answer | None = None) -> dict[str, Any]:
@@ -353,14 +354,13 @@ class Driver:
         return left > 1 and due_by_now > due_before
 
     def begin_evaluation(
-        self, number: int, arrays: Arrays, sampling: NodeSampling, *, connected: int
+        self, number: int, arrays: Arrays, sampling: NodeSampling, *, nodes: int
     ) -> dict[int, Request] | None:
         """Open the private evaluation of a round's model, and return as `begin_training` does.
 
-        The number of `connected` nodes decides how many bins of scores the noise leaves room for.
+        The expected number of `nodes` decides how many bins of scores the noise leaves room for.
         """
         plan = self.plan
-        nodes = max(sampling.count_among(connected), sampling.minimum)
         units_on_a_node = self._units_on_a_node or plan.mechanism.batch_size * plan.batches
         bins = bins_for(nodes * units_on_a_node, plan.for_share(EVALUATION).deviation(nodes))
         trained = self.training.without_excluded(arrays)
@@ -398,8 +398,8 @@ class Driver:
     def exact_evaluators(self, message_type: str, sampling: NodeSampling) -> list[int]:
         """Return the nodes for an exact evaluation, or none if too few connect in time.
 
-        `sampling.select` picks among all that are connected. Of its choice, those remain that show
-        the mod to a hello of `message_type`, and do not block metrics.
+        Of the strategy's choice, those remain that show the mod to a hello of `message_type`, and
+        do not block metrics.
         """
         link = self._aggregator.link
         readiness = self._aggregator.readiness
@@ -409,7 +409,10 @@ class Driver:
         protected = [node for node in connected if name(node) not in self.spending.unprotected]
         if len(connected) < needed or len(protected) < sampling.minimum:
             return []
-        shown = readiness.with_the_mod(link, message_type, sampling.select(protected))
+        lot = partial(any_nodes, lambda: protected)
+        may_be_asked = set(protected)
+        chosen = [node for node in sampling.choose(lot) if node in may_be_asked]
+        shown = readiness.with_the_mod(link, message_type, chosen)
         willing = [node for node in shown if not self.journal.registry.profile(node).get("blocks")]
         if len(willing) < len(shown):
             log_once(

@@ -7,7 +7,7 @@ Version What sets it apart from the next
 2       It has one answer at most, in `questions`, and the strategy's name in `setup`.
 3       Questions have their earlier texts, and an open sum's pending reports are called `owed`.
         The JSON holds all rows. Only training is counted by node, and a new id is taken for any
-        that has vanished.
+        that has vanished. Each of an optimiser's attributes has a group of arrays to itself.
 ======= ===========================================================================================
 
 Keys were also added within a version, so each step goes by what a checkpoint holds.
@@ -59,6 +59,7 @@ def migrate(state: _State, arrays: _ArrayGroups, rows: Rows) -> None:
         _move_statistics(state, arrays)
     _upgrade_answers(state, arrays)
     _move_counts(state, rows)
+    _move_optimiser(state, arrays)
     for table, earlier in (state.pop("metrics", {}) | {TOKENS: state.pop("tokens")}).items():
         for key, row in earlier.items():
             rows.put(table, key, row)
@@ -115,6 +116,21 @@ def _move_statistics(state: _State, arrays: _ArrayGroups) -> None:
         "variance": deviation**2 / payloads,
     }
     arrays["answers"][key] = np.array(values)
+
+
+def _move_optimiser(state: _State, arrays: _ArrayGroups) -> None:
+    """Store an optimiser's arrays as any attribute is that a run has changed."""
+    stored = arrays.setdefault("attributes", {})
+    for attribute in arrays.keys() & {"momentum_vector", "m_t", "v_t", "velocity", "mean_model"}:
+        trees = {}
+        for name, array in arrays.pop(attribute).items():
+            stored[f"{attribute}/{name}"] = array
+            trees[name] = ["array", f"{attribute}/{name}", False]
+        if attribute == "momentum_vector":
+            tree = ["list", [list(trees.values()), None], False]
+        else:
+            tree = ["dict", [list(trees.items()), None], False]
+        state["changed"]["strategy"][attribute] = tree
 
 
 def _move_counts(state: _State, rows: Rows) -> None:

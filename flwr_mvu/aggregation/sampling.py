@@ -4,8 +4,9 @@ The server sees who reports, so this sampling earns no amplification of privacy.
 """
 
 import math
+import random
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
 from flwr_mvu.accounting.spend import CLIENT, TRAINING
@@ -23,22 +24,47 @@ from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.protocol.refusals import RefusalCode
 
+Lot = Callable[[Callable[[int], int], Collection[int] | None], list[int]]
+"""Draws nodes that can report. It takes a function from the number of nodes to the number that is
+wanted, and the nodes to draw from, or None for all that are connected."""
+
 
 @dataclass(frozen=True)
 class NodeSampling:
     """How a strategy wants the nodes of a sum chosen. By default all take part."""
 
-    count_among: Callable[[int], int] = lambda connected: connected
-    """From the number of connected nodes to the number that is drawn."""
     minimum: int = 1
-    """With fewer nodes than this there is no sum."""
-    select: Callable[[list[int]], list[int]] = list
-    """From the drawn nodes to those that are asked. A strategy's subclass may choose its own."""
+    """With fewer nodes that have budget left there is no sum."""
+    choose: Callable[[Lot], list[int]] = lambda lot: lot(lambda nodes: nodes, None)
+    """Returns the nodes, which it may draw by the lot. Those that cannot report are left out."""
     hand_over: Callable[[int, int], None] = lambda old, new: None
     """Gives what the strategy has drafted for a node's old id to its new one."""
 
 
 EVERY_NODE = NodeSampling()
+
+
+def any_nodes(
+    connected: Callable[[], Iterable[int]],
+    count_among: Callable[[int], int],
+    among: Collection[int] | None,
+) -> list[int]:
+    """Draw as a `Lot` does, but whatever the nodes' budgets. `connected` returns all nodes."""
+    nodes = list(connected() if among is None else among)
+    return random.sample(nodes, min(count_among(len(nodes)), len(nodes)))
+
+
+@dataclass
+class _Search:
+    """The search for the nodes of one sum. Its lists change while it waits for devices."""
+
+    link: Link
+    message_type: str
+    plan: Plan
+    minimum: int
+    deadline: float
+    connected: list[int]
+    ready: list[int]
 
 
 class NodeSampler:
@@ -91,73 +117,81 @@ class NodeSampler:
         if plan.share == TRAINING and self._first_sample:
             self._advise_again(plan, dimension, connected)
         deadline = time.monotonic() + (link.timeout or DEFAULT_TIMEOUT)
-        while True:
-            nodes = self._draw_among(link, message_type, plan, sampling, connected, ready)
-            if nodes:
-                self._announce(link, plan, dimension, connected, nodes)
-                return nodes
-            if not self._await_devices(link, plan, sampling, deadline, set(connected) - set(ready)):
-                logger.warning(
-                    "flwr-mvu: %d of %d connected nodes have budget left, and the %s needs %d.",
-                    len(self._with_budget(plan, ready)),
-                    len(connected),
-                    plan.share,
-                    self._minimum(link, plan, sampling, connected, ready),
-                )
+        search = _Search(link, message_type, plan, sampling.minimum, deadline, connected, ready)
+        while not self._has_enough(search):
+            if not self._await_more(search):
                 return []
-            connected, ready = self._readiness.find_nodes(
-                link, message_type, plan.share, sampling.minimum
-            )
+        drawn: set[int] = set()
+
+        def lot(count_among: Callable[[int], int], among: Collection[int] | None) -> list[int]:
+            nodes = self._draw_among(search, count_among, among)
+            while not nodes and among is None and self._await_more(search):
+                nodes = self._draw_among(search, count_among, among)
+            drawn.update(nodes)
+            return nodes
+
+        chosen = sampling.choose(lot)
+        by_hand = set(chosen) - drawn
+        if by_hand:
+            lot(lambda nodes: nodes, by_hand)
+        nodes = [node for node in chosen if node in drawn]
+        if len(nodes) < len(chosen):
+            log_once("Some nodes that the strategy has chosen cannot report, and are left out.")
+        if not nodes:
+            return []
+        if plan.is_secure:
+            self._check_members(plan, len(nodes))
+        self.drew_all = self.drew_all and len(nodes) == len(drawn)
+        self._announce(link, plan, dimension, search.connected, nodes)
+        return nodes
 
     def _draw_among(
-        self,
-        link: Link,
-        message_type: str,
-        plan: Plan,
-        sampling: NodeSampling,
-        connected: list[int],
-        ready: list[int],
+        self, search: _Search, count_among: Callable[[int], int], among: Collection[int] | None
     ) -> list[int]:
         """Draw from the nodes that are there, or return none if too few have budget left."""
-        eligible = self._with_budget(plan, ready)
-        minimum = self._minimum(link, plan, sampling, connected, ready)
+        plan = search.plan
+        eligible = self._with_budget(plan, search.ready)
+        minimum = self._minimum(search)
         if len(eligible) < minimum:
             return []
-        count = max(sampling.count_among(len(connected)), minimum)
-        candidates = eligible
         if plan.is_secure:
-            takes_chances = plan.share == TRAINING
-            candidates = self._registry.members_among(eligible, takes_chances=takes_chances)
+            eligible = self._registry.members_among(eligible, takes_chances=plan.share == TRAINING)
+        candidates = eligible if among is None else list(set(among).intersection(eligible))
+        if among is not None and not candidates:
+            return []
+        count = max(count_among(len(search.connected if among is None else among)), 1)
+        if plan.is_secure:
             count = self._member_count(plan, count, len(candidates))
 
+        needed = min(minimum, len(candidates))
         nodes = self._readiness.draw(
-            link, message_type, plan.share, candidates, count=count, minimum=minimum
+            search.link, search.message_type, plan.share, candidates, count=count, minimum=needed
         )
-        self.drew_all = len(nodes) == self._count_not_refusing(candidates)
-        if len(nodes) < minimum:  # The hellos may have shown that too few have budget.
-            ready = [node for node in ready if node not in self._registry.refusing]
-            minimum = self._minimum(link, plan, sampling, connected, ready)
-            if len(self._with_budget(plan, ready)) < minimum:
+        self.drew_all = len(nodes) == self._count_not_refusing(eligible)
+        if len(nodes) < min(minimum, count):  # The hellos may have shown that too few have budget.
+            search.ready = [node for node in search.ready if node not in self._registry.refusing]
+            if not self._has_enough(search):
                 return []
         return nodes
+
+    def _has_enough(self, search: _Search) -> bool:
+        return len(self._with_budget(search.plan, search.ready)) >= self._minimum(search)
 
     def _with_budget(self, plan: Plan, nodes: list[int]) -> list[int]:
         affords = self._spending.who_affords(plan.share)
         return [node for node in nodes if affords(self._registry.name(node))]
 
-    def _minimum(
-        self, link: Link, plan: Plan, sampling: NodeSampling, connected: list[int], ready: list[int]
-    ) -> int:
+    def _minimum(self, search: _Search) -> int:
         """Return how many nodes a sum needs.
 
         Nodes that are left out for a fault of their own do not end the run for the others. A
         device without budget does not count as such where fresh ones will come.
         """
-        left_out = len(self._spending.unprotected) + len(connected) - len(ready)
-        if self._expects_devices(link, plan):
+        left_out = len(self._spending.unprotected) + len(search.connected) - len(search.ready)
+        if self._expects_devices(search.link, search.plan):
             failures = self._registry.refusing.values()
             left_out -= sum(failure.code == RefusalCode.OUT_OF_BUDGET for failure in failures)
-        return max(sampling.minimum - max(left_out, 0), 1)
+        return max(search.minimum - max(left_out, 0), 1)
 
     # Devices that come and go.
 
@@ -181,22 +215,38 @@ class NodeSampler:
         profiles = map(self._registry.profile, self._first_connected)
         return counts_on_more and any(profile.get("limited") for profile in profiles)
 
-    def _await_devices(
-        self, link: Link, plan: Plan, sampling: NodeSampling, deadline: float, unready: set[int]
-    ) -> bool:
+    def _await_more(self, search: _Search) -> bool:
+        """Bring the search up to date once devices have come, or log its end and return False."""
+        share = search.plan.share
+        if self._await_devices(search):
+            search.connected, search.ready = self._readiness.find_nodes(
+                search.link, search.message_type, share, search.minimum
+            )
+            return True
+        logger.warning(
+            "flwr-mvu: %d of %d connected nodes have budget left, and the %s needs %d.",
+            len(self._with_budget(search.plan, search.ready)),
+            len(search.connected),
+            share,
+            self._minimum(search),
+        )
+        return False
+
+    def _await_devices(self, search: _Search) -> bool:
         """Wait for enough devices that may have budget left, and return whether they have come."""
-        seconds = deadline - time.monotonic()
-        if seconds <= 0 or not self._expects_devices(link, plan):
+        seconds = search.deadline - time.monotonic()
+        if seconds <= 0 or not self._expects_devices(search.link, search.plan):
             return False
+        unready = set(search.connected) - set(search.ready)
         registry = self._registry
-        affords = self._spending.who_affords(plan.share)
+        affords = self._spending.who_affords(search.plan.share)
 
         def may_have_budget(node: int) -> bool:
             is_left_out = node in unready or node in registry.refusing
             return not is_left_out and affords(registry.name(node))
 
-        needed = max(sampling.minimum, 1)
-        connected = wait_at_most(link, needed, seconds, may_have_budget)
+        needed = max(search.minimum, 1)
+        connected = wait_at_most(search.link, needed, seconds, may_have_budget)
         return sum(map(may_have_budget, connected)) >= needed
 
     # What the run says before it spends.
@@ -247,11 +297,14 @@ class NodeSampler:
             log_once(f"A secure sum has at most {MAX_MEMBERS:,} members, drawn by lot.")
         count = max(wanted, plan.secure_sum.colluders + 1)
         count = min(count, MAX_MEMBERS, eligible)
+        self._check_members(plan, count)
+        return count
+
+    def _check_members(self, plan: Plan, count: int) -> None:
         try:
             plan.secure_sum.among(count)
         except ValueError as error:
             raise Interrupted(f"flwr-mvu: {error} {self._registry.causes()}".strip()) from None
-        return count
 
     def _check_noise(self, plan: Plan, dimension: int, population: int, nodes: list[int]) -> None:
         """Warn of a run that is too noisy to learn, or stop it if real ledgers would pay."""

@@ -26,6 +26,8 @@ class GlobalModel:
     ----------
     query : Update
         The trained arrays as one vector.
+    statistics : set of str
+        The names of the arrays that look like BatchNorm's running means and variances.
     """
 
     def __init__(self, arrays: Arrays, structure: Structure, clip_norm: float) -> None:
@@ -36,7 +38,10 @@ class GlobalModel:
         """What the nodes have said of their model in this round."""
         self._reported_frozen: set[str] = set()
         """What they have called frozen in any round."""
-        self._variances = running_statistics(arrays).variances | keras_statistics(arrays).variances
+        by_name = running_statistics(arrays)
+        by_shape = keras_statistics(arrays)
+        self.statistics = by_name.names | by_shape.names
+        self._variances = by_name.variances | by_shape.variances
 
     @property
     def copies(self) -> Mapping[str, str]:

@@ -20,7 +20,6 @@ from flwr_mvu.files import PathLike, atomic_write
 from flwr_mvu.flower.config import run_settings
 from flwr_mvu.flower.records import view_arrays
 from flwr_mvu.flower.server.strategy import MVUStrategy
-from flwr_mvu.flower.server.supported import optimiser_state
 from flwr_mvu.log import logger
 from flwr_mvu.outputs import check_writable, set_aside
 from flwr_mvu.plans.plan import Plan
@@ -194,7 +193,7 @@ def _restarting(optimiser: FedAvg, restarts: _Restarts) -> type[MVUStrategy]:
             arrays, metrics = super().aggregate_train(server_round, replies)
             if server_round in restarts:
                 arrays = restarts[server_round](arrays)
-                for name in optimiser_state(optimiser):
+                for name in vars(optimiser).keys() & {"momentum_vector", "m_t", "v_t"}:
                     setattr(optimiser, name, None)
             return arrays, metrics
 

@@ -11,8 +11,8 @@ from flwr.serverapp.strategy import FedAdagrad, FedAdam, FedAvgM, FedYogi
 from flwr_mvu import GaussianMechanism, MVUMod
 from flwr_mvu.flower import adapter
 from tests.flower.fakes import add_one, client_app, context, request
-from tests.flower.server.test_checkpoint import run
 
+ADAPTIVE = (FedAdam, FedYogi, FedAdagrad)
 MECHANISM = GaussianMechanism(9.0)
 
 
@@ -43,17 +43,11 @@ def test_on_another_flower_a_real_node_refuses_what_it_cannot_check(change, capl
 
 
 @pytest.mark.parametrize(
-    ("kind", "name"),
-    [(FedAvgM, "momentum_vector"), (FedAdam, "v_t"), (FedYogi, "m_t"), (FedAdagrad, "v_t")],
+    ("kind", "names"),
+    [(FedAvgM, {"momentum_vector"}), *((kind, {"m_t", "v_t"}) for kind in ADAPTIVE)],
 )
-def test_optimiser_state_is_never_lost_in_silence(kind, name, tmp_path):
-    options = {"server_momentum": 0.5} if kind is FedAvgM else {}
-    inner = kind(fraction_evaluate=0.0, **options)
-    run(tmp_path / "server.npz", 1, inner)
-    assert getattr(inner, name)
-    delattr(inner, name)
-    with pytest.raises(ValueError, match=f"has no {name}"):
-        run(tmp_path / "server.npz", 2, inner)
+def test_an_optimiser_keeps_its_state_where_a_restart_and_an_old_checkpoint_expect_it(kind, names):
+    assert vars(kind()).keys() >= {"current_arrays", *names}
 
 
 def test_the_adapter_reads_the_mods_and_handlers_of_a_plain_flower_app():

@@ -1,18 +1,27 @@
-"""The strategy inside `MVUStrategy`, called as if one node had sent it one plain reply."""
+"""The strategy inside `MVUStrategy`, called as Flower would call it, with the mean as one reply."""
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, cast
+from typing import Any
 
+import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
-from flwr.serverapp.strategy import FedAdagrad, FedAdam, FedAvg, FedAvgM, FedYogi, Result, Strategy
+from flwr.serverapp.strategy import FedAvg, Result, Strategy
 
-from flwr_mvu.flower.server.auto_step import FedAutoStep
-from flwr_mvu.flower.server.interception import GridView, MethodInterceptor, overriding
-from flwr_mvu.flower.server.supported import explaining_missing_metrics
+from flwr_mvu.aggregation.sampling import Lot
+from flwr_mvu.flower.records import records_of, replaced, to_record, view_arrays
+from flwr_mvu.flower.server.interception import (
+    MethodInterceptor,
+    is_library_class,
+    overriding,
+    view_of,
+)
+from flwr_mvu.flower.server.step import Step
+from flwr_mvu.flower.server.supported import StepGuard, reaches_its_optimiser
 from flwr_mvu.log import logger
+from flwr_mvu.queries.update import Arrays
 
 _STEPS_OF_A_ROUND = (
     "configure_train",
@@ -24,60 +33,72 @@ _TrainResult = tuple[ArrayRecord | None, MetricRecord | None]
 
 
 class InnerStrategy:
-    """Flower's class sees only the trained arrays. A subclass sees the whole model, to save it.
+    """An app's own code sees the whole model and the whole grid, and chooses the nodes.
 
-    The driver samples the nodes, so the strategy gets a grid of those alone, and takes them all.
+    Only Flower's code is changed. FedAvg draws among the nodes that can report, and an optimiser
+    moves no array that is frozen, tied or a running statistic.
+
+    Attributes
+    ----------
+    has_chosen_nodes : bool
+        Whether the strategy had messages for training when it was last asked, sent or not.
     """
 
     def __init__(self, strategy: FedAvg) -> None:
-        self._strategy = strategy
+        self.strategy = strategy
+        self.has_chosen_nodes = False
+        self._own_class = type(strategy)
         self._interceptor = MethodInterceptor(strategy)
-        self._trainable = ArrayRecord()
+        self._guard = StepGuard(strategy)
+        self._reaches_its_optimiser = reaches_its_optimiser(strategy)
         self.has_own_start = self._interceptor.overrides("start")
 
-    def open_round(self, trainable: ArrayRecord) -> None:
-        """Set the arrays that the round's step starts from.
-
-        Flower's classes do that in `configure_train`, which a round with a stored answer skips.
-        """
-        self._trainable = trainable
-        strategy: Any = self._strategy
-        if isinstance(strategy, FedAdam | FedYogi | FedAdagrad):
-            strategy.current_arrays = {name: array.numpy() for name, array in trainable.items()}
-        elif isinstance(strategy, FedAvgM | FedAutoStep):
-            strategy.current_arrays = trainable
-
-    def configure_train(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    def configure(
+        self,
+        task: str,
+        server_round: int,
+        arrays: ArrayRecord,
+        config: ConfigRecord,
+        grid: Grid,
+        lot: Lot,
     ) -> list[Message]:
-        """Return the strategy's messages for all of the grid's nodes, each with the whole model."""
-        strategy = self._strategy
+        """Return the strategy's messages for a task, which is "train" or "evaluate"."""
+        strategy = self.strategy
+        method = f"configure_{task}"
+        fraction = f"fraction_{task}"
+        minimum = f"min_{task}_nodes"
+        whole_grid = grid
 
-        def base_configure(
+        def count_among(nodes: int) -> int:
+            return max(int(nodes * getattr(strategy, fraction)), int(getattr(strategy, minimum)))
+
+        def by_lot(
             server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
         ) -> Iterable[Message]:
-            configure = self._interceptor.base_method("configure_train")
-            return list(configure(server_round, self._trainable, config, grid))
+            if not getattr(strategy, fraction):
+                return []
+            drawn = lot(count_among, None if grid is whole_grid else list(grid.get_node_ids()))
+            takes_all = view_of(strategy, min_available_nodes=0, **{fraction: 1.0, minimum: 0})
+            only_those = view_of(grid, get_node_ids=lambda: drawn)
+            return getattr(FedAvg, method)(takes_all, server_round, arrays, config, only_those)
 
-        shown = arrays if self._interceptor.sees_whole_model else self._trainable
-        with (
-            self._interceptor.replacing_base(configure_train=base_configure),
-            overriding(strategy, fraction_train=1.0, min_train_nodes=0, min_available_nodes=0),
-        ):
-            messages = list(strategy.configure_train(server_round, shown, config, grid))
-        for message in messages:
-            message.content = RecordDict({**message.content, strategy.arrayrecord_key: arrays})
+        if task == "train":
+            self._forget_start_of_step()
+        with self._interceptor.replacing(FedAvg, **{method: by_lot}):
+            messages = list(getattr(strategy, method)(server_round, arrays, config, grid))
+        if task == "train":
+            self.has_chosen_nodes = bool(messages)
         return messages
 
     def step(
         self,
         server_round: int,
         request: Message,
-        mean: ArrayRecord,
+        sent: ArrayRecord,
+        step: Step,
         facts: Mapping[str, float],
-        into_model: Callable[[ArrayRecord | None], ArrayRecord],
     ) -> _TrainResult:
-        """Have the strategy take its step from the mean, and return what it returns.
+        """Have the strategy take its step, and return the next model, if any, and its metrics.
 
         Parameters
         ----------
@@ -85,82 +106,67 @@ class InnerStrategy:
             The round's number.
         request : Message
             The message that the one reply answers.
-        mean : ArrayRecord
-            The trainable arrays plus the mean update.
+        sent : ArrayRecord
+            The model as it went down.
+        step : Step
+            Has the mean.
         facts : dict
-            The metrics of that reply, for `FedAutoStep`.
-        into_model : callable
-            Returns the round's whole model with the given trained arrays in it.
+            The metrics of the reply, for `FedAutoStep`.
         """
-        strategy = self._strategy
-        sees_whole_model = self._interceptor.sees_whole_model
+        strategy = self.strategy
+        optimiser = self._interceptor.library_class_with("aggregate_train")
 
-        def reply_with(arrays: ArrayRecord, metrics: Mapping[str, float]) -> Message:
-            content = RecordDict({strategy.arrayrecord_key: arrays})
-            content["metrics"] = MetricRecord({strategy.weighted_by_key: 1, **metrics})
-            return Message(content, reply_to=request)
+        def optimise(server_round: int, replies: Iterable[Message]) -> _TrainResult:
+            start = {}
+            shows_all = self._reaches_its_optimiser and step.can_show_all
+            if optimiser is not FedAvg:
+                _fit_state(strategy, step, view_arrays(sent), shows_all=shows_all)
+            if not shows_all:
+                replies = [_with_optimised_part(reply, request, step) for reply in replies]
+                start = self._optimised_start(step)
+            with overriding(strategy, **start):
+                stepped, metrics = optimiser.aggregate_train(strategy, server_round, replies)
+            if stepped is not None:  # FedAvgM keeps this very record, to start its next step from.
+                whole = replaced(sent, step.after_optimiser(view_arrays(stepped)))
+                stepped.clear()
+                stepped.update(whole)
+            return stepped, metrics
 
-        def base_aggregate(server_round: int, replies: Iterable[Message]) -> _TrainResult:
-            trained_parts = []
-            for reply in replies:
-                for record in reply.content.array_records.values():
-                    part = ArrayRecord({name: record[name] for name in mean})
-                    trained_parts.append(reply_with(part, facts))
-            aggregate = self._interceptor.base_method("aggregate_train")
-            trained, metrics = aggregate(server_round, trained_parts)
-            if sees_whole_model:
-                trained = into_model(trained)
-            return trained, metrics
-
-        shown = ArrayRecord({**into_model(None), **mean}) if sees_whole_model else mean
+        content = RecordDict({strategy.arrayrecord_key: replaced(sent, step.reply())})
+        content["metrics"] = MetricRecord({strategy.weighted_by_key: 1, **facts})
         with (
-            self._interceptor.replacing_base(aggregate_train=base_aggregate),
+            self._interceptor.replacing(optimiser, aggregate_train=optimise),
             # The clients' metrics are gone, so an app's own function would not find its keys.
             overriding(strategy, train_metrics_aggr_fn=lambda *_: MetricRecord()),
-            explaining_missing_metrics(strategy),
+            self._guard.stepping(),
             _without_reply_counts(),
         ):
-            return strategy.aggregate_train(server_round, [reply_with(shown, {})])
-
-    def configure_evaluate(
-        self,
-        server_round: int,
-        arrays: ArrayRecord,
-        config: ConfigRecord,
-        grid: Grid,
-        *,
-        fraction: float,
-    ) -> list[Message]:
-        """Return the strategy's messages for a fraction of the grid's nodes. It waits for none."""
-        strategy = self._strategy
-        minimum = min(strategy.min_evaluate_nodes, len(list(grid.get_node_ids())))
-        with (
-            self._interceptor.replacing_base(),
-            overriding(
-                strategy,
-                fraction_evaluate=fraction,
-                min_evaluate_nodes=minimum,
-                min_available_nodes=0,
-            ),
-        ):
-            return list(strategy.configure_evaluate(server_round, arrays, config, grid))
+            returned, metrics = strategy.aggregate_train(
+                server_round, [Message(content, reply_to=request)]
+            )
+        self._forget_start_of_step()
+        self._guard.note_step(server_round, has_model=bool(returned))
+        if not returned:
+            return None, metrics
+        changed = {name: array for name, array in returned.items() if array is not sent.get(name)}
+        return replaced(sent, step.after_strategy(view_arrays(changed))), metrics
 
     def aggregate_exact(self, server_round: int, replies: list[Message]) -> MetricRecord | None:
         """Return what the strategy makes of evaluate replies without noise."""
-        with self._interceptor.replacing_base():
-            return self._strategy.aggregate_evaluate(server_round, replies)
+        with overriding(self.strategy, __class__=self._own_class):
+            return self.strategy.aggregate_evaluate(server_round, replies)
 
     def aggregate_private(
         self, server_round: int, request: Message, metrics: dict[str, Any]
     ) -> MetricRecord:
         """Show a subclass the private metrics as the one reply to `request`, and add its own."""
-        strategy = self._strategy
+        strategy = self.strategy
         content = RecordDict({"metrics": MetricRecord({strategy.weighted_by_key: 1, **metrics})})
 
-        def base_aggregate(*_: object, **__: object) -> MetricRecord:
+        def as_they_are(*_: object, **__: object) -> MetricRecord:
             return MetricRecord(metrics)
 
-        with self._interceptor.replacing_base(aggregate_evaluate=base_aggregate):
+        with self._interceptor.replacing(FedAvg, aggregate_evaluate=as_they_are):
             own = strategy.aggregate_evaluate(server_round, [Message(content, reply_to=request)])
         return MetricRecord({**(own or {}), **metrics})
 
@@ -178,10 +184,57 @@ class InnerStrategy:
         def send_and_receive(*arguments: Any, **keywords: Any) -> list[Message]:
             return list(send(*arguments, **keywords))
 
-        view = cast(Grid, GridView(grid, send_and_receive=send_and_receive))
+        view = view_of(grid, send_and_receive=send_and_receive)
         steps = {name: getattr(outer, name) for name in _STEPS_OF_A_ROUND}
-        with self._interceptor.replacing_own(**steps):
-            return self._strategy.start(view, initial_arrays, num_rounds, **options)
+        with self._interceptor.replacing(self._own_class, **steps):
+            return self.strategy.start(view, initial_arrays, num_rounds, **options)
+
+    def _optimised_start(self, step: Step) -> dict[str, object]:
+        """Return the attribute from which the optimiser steps, with the optimised arrays alone."""
+        start = getattr(self.strategy, "current_arrays", None)
+        only_averages = self._interceptor.library_class_with("aggregate_train") is FedAvg
+        if only_averages or not start:
+            return {}
+        if isinstance(start, ArrayRecord):
+            return {"current_arrays": to_record(step.optimised_part(view_arrays(start)))}
+        return {"current_arrays": step.optimised_part(start)}
+
+    def _forget_start_of_step(self) -> None:
+        """Have a library class take each round's model anew, and keep it out of the checkpoint."""
+        strategy: Any = self.strategy
+        if is_library_class(self._own_class) and hasattr(strategy, "current_arrays"):
+            strategy.current_arrays = None
+
+
+def model_in(message: Message) -> ArrayRecord:
+    """Return the model in one of a strategy's messages. A node takes the first record."""
+    return next(iter(records_of(message.content, ArrayRecord).values()), ArrayRecord())
+
+
+def _fit_state(strategy: FedAvg, step: Step, model: Arrays, *, shows_all: bool) -> None:
+    """Give an optimiser state for the arrays that it is shown, if it has that of the trained ones.
+
+    A checkpoint of an earlier release has those, running statistics included.
+    """
+    shown = list(model) if shows_all else step.optimised
+    for attribute in ("momentum_vector", "m_t", "v_t"):
+        state = getattr(strategy, attribute, None)
+        if not state or not len(shown) != len(state) == len(step.trained):
+            continue
+        is_named = isinstance(state, dict)
+        old = state if is_named else dict(zip(step.trained, state, strict=True))
+        new = {name: old.get(name, np.zeros(model[name].shape, np.float32)) for name in shown}
+        setattr(strategy, attribute, new if is_named else list(new.values()))
+
+
+def _with_optimised_part(reply: Message, request: Message, step: Step) -> Message:
+    """Return a reply whose model has only the arrays that an optimiser steps."""
+    if reply.has_error():
+        return reply
+    content = RecordDict({**reply.content})
+    for key, model in records_of(reply.content, ArrayRecord).items():
+        content[key] = ArrayRecord({name: model[name] for name in step.optimised})
+    return Message(content, reply_to=request)
 
 
 @contextmanager

@@ -1,13 +1,12 @@
 """Putting the library's code around the methods of a user's strategy, for the length of a call.
 
-An app may subclass one of Flower's strategies. Its methods expect the whole model, while Flower's
-optimiser must see the trained arrays alone. So for each call the strategy gets another class, with
-the library's code between the two.
+An app may subclass Flower's strategies in any way. Its own methods run as they are, and only
+Flower's code is changed: its draw of nodes, and its optimiser's step. So for each call the strategy
+gets another class, with the library's code just above the class of Flower's that does that work.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 _Methods = Mapping[str, Callable[..., Any]]
@@ -33,49 +32,33 @@ def overriding(target: object, **values: object) -> Iterator[None]:
 
 
 class MethodInterceptor:
-    """Intercepts calls between a strategy's own class and its base, the nearest library class.
-
-    Attributes
-    ----------
-    sees_whole_model : bool
-        False for a direct subclass of FedOpt. It takes its own step, from state that holds no
-        frozen array.
-    """
+    """Intercepts the calls that one strategy makes of its own methods, or through `super()`."""
 
     def __init__(self, strategy: object) -> None:
         self._strategy = strategy
         self._own_class = type(strategy)
-        self._base_class: type = next(filter(is_library_class, self._own_class.__mro__))
-        self.sees_whole_model = self._base_class.__name__ != "FedOpt"
         self._classes: dict[Hashable, type] = {}
         """Each is made once, as only the garbage collector ever frees a class."""
 
+    def library_class_with(self, name: str) -> Any:
+        """Return the first of the strategy's library classes that defines this method."""
+        classes = filter(is_library_class, self._own_class.__mro__)
+        return next(kind for kind in classes if name in vars(kind))
+
     def overrides(self, name: str) -> bool:
         """Return whether the app's subclass has a method of its own under this name."""
-        return getattr(self._own_class, name) is not getattr(self._base_class, name)
-
-    def base_method(self, name: str) -> Callable[..., Any]:
-        """Return a method as the base class has it, bound to the strategy."""
-        return partial(getattr(self._base_class, name), self._strategy)
+        return getattr(self._own_class, name) is not getattr(self.library_class_with(name), name)
 
     @contextmanager
-    def replacing_base(self, **methods: Callable[..., Any]) -> Iterator[None]:
-        """Let the subclass's `super()` reach `methods` in place of the base's, within the block.
+    def replacing(self, base: type, **methods: Callable[..., Any]) -> Iterator[None]:
+        """Let calls that would reach the methods of `base` reach these, within the block.
 
-        It also suspends `replacing_own`, so that the subclass's own methods are reached.
+        `base` is any of the strategy's classes. An inner block suspends an outer one.
         """
-        between = self._class_for(("between", *methods), (self._base_class,))
-        is_subclassed = self._own_class is not self._base_class
-        bases = (self._own_class, between) if is_subclassed else (between,)
-        whole = self._class_for(("whole", *methods), bases)
+        between = self._class_for(("between", base, *methods), (base,))
+        bases = (between,) if base is self._own_class else (self._own_class, between)
+        whole = self._class_for(("whole", base, *methods), bases)
         with _lending(between, methods), overriding(self._strategy, __class__=whole):
-            yield
-
-    @contextmanager
-    def replacing_own(self, **methods: Callable[..., Any]) -> Iterator[None]:
-        """Let the strategy's calls of its own methods reach `methods`, within the block."""
-        above = self._class_for(("above", *methods), (self._own_class,))
-        with _lending(above, methods), overriding(self._strategy, __class__=above):
             yield
 
     def _class_for(self, purpose: Hashable, bases: tuple[type, ...]) -> type:
@@ -98,12 +81,18 @@ def _lending(kind: type, methods: _Methods) -> Iterator[None]:
             delattr(kind, name)
 
 
-class GridView:
-    """Stands in for a grid, with some of its methods replaced."""
+def view_of(target: object, **attributes: object) -> Any:
+    """Return a stand-in for an object, such as a grid, with some of its attributes replaced."""
+    return _View(target, attributes)
 
-    def __init__(self, grid: object, **methods: Callable[..., Any]) -> None:
-        self._grid = grid
-        vars(self).update(methods)
+
+class _View:
+    def __init__(self, target: object, attributes: Mapping[str, object]) -> None:
+        self._target = target
+        vars(self).update(attributes)
 
     def __getattr__(self, name: str) -> object:
-        return getattr(self._grid, name)
+        return getattr(self._target, name)
+
+    def __len__(self) -> int:
+        return len(self._target)  # type: ignore[arg-type]

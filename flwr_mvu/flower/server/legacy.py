@@ -1,6 +1,8 @@
 """`LegacyMVUStrategy`, which translates Flower's older API for the driver."""
 
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -22,16 +24,24 @@ from flwr.server.strategy import FedAvg, FedAvgM, FedOpt, Strategy
 
 from flwr_mvu.accounting.budget import Budget
 from flwr_mvu.aggregation.driver import Driver, marked_exact
-from flwr_mvu.aggregation.sampling import NodeSampling
+from flwr_mvu.aggregation.sampling import Lot, NodeSampling, any_nodes
 from flwr_mvu.arrays.selection import ArraySelection
 from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.flower.local_grid import LocalGrid, PrivateRun
 from flwr_mvu.flower.server import traffic
+from flwr_mvu.flower.server.auto_step import PAYLOADS
 from flwr_mvu.flower.server.building import built_around, has_driver
 from flwr_mvu.flower.server.interception import MethodInterceptor, overriding
 from flwr_mvu.flower.server.legacy_history import History
 from flwr_mvu.flower.server.legacy_link import ClientManagerLink, FitFailures, FitResults
-from flwr_mvu.flower.server.supported import check_supported, explaining_missing_metrics
+from flwr_mvu.flower.server.step import (
+    Step,
+    check_one_message_each,
+    check_sent,
+    mean_sent,
+    with_counts,
+)
+from flwr_mvu.flower.server.supported import StepGuard, check_supported, reaches_its_optimiser
 from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.plans.own_mechanism import OwnMechanism
@@ -75,7 +85,7 @@ class LegacyMVUStrategy(Strategy):
         From the name of an array to that of another, which is the same parameter.
     include_running_stats : bool
         Also privatise BatchNorm's running statistics. Those of PyTorch and of Keras are
-        recognised by their shapes.
+        recognised by their shapes. They are averaged, and no optimiser moves them.
 
     Raises
     ------
@@ -117,12 +127,14 @@ class LegacyMVUStrategy(Strategy):
             self._driver = Driver(plan, selection=selection, repeats_requests=False)
         self._inner = strategy
         self._interceptor = MethodInterceptor(strategy)
+        self._guard = StepGuard(strategy)
+        self._reaches_its_optimiser = reaches_its_optimiser(strategy)
         self._link = ClientManagerLink()
         self._history = History()
         self._arrays: _Arrays = {}
         """The model with which the current round began."""
-        self._asked = 0
-        self._model_bytes = 0
+        self._instructions: list[FitIns] = []
+        """What the nodes have been sent in that round."""
 
     @classmethod
     def from_run_config(cls, strategy: FedAvg, run_config: Mapping[str, object]) -> Self:
@@ -199,29 +211,28 @@ class LegacyMVUStrategy(Strategy):
         link = self._connect(client_manager)
         self._arrays = _by_position(parameters)
         self._driver.training.open_round(self._arrays)
-        configs: dict[int, _Metrics] = {}
+        drafts: dict[int, FitIns] = {}
 
-        def select(nodes: list[int]) -> list[int]:
-            with overriding(inner, fraction_fit=1.0, min_fit_clients=0, min_available_clients=0):
-                drafts = inner.configure_fit(server_round, parameters, link.manager_of(nodes))
-            configs.update({link.node_of(client): draft.config for client, draft in drafts})
-            return list(configs)
+        def choose(lot: Lot) -> list[int]:
+            pairs = inner.configure_fit(server_round, parameters, link.manager_with(lot))
+            drafts.update({link.node_of(client): draft for client, draft in pairs})
+            check_one_message_each(len(pairs), len(drafts))
+            for model, _ in _models_in(drafts.values()):
+                check_sent(self._driver.training.query.shapes, model)
+            return list(drafts)
 
-        sampling = NodeSampling(
-            count_among=lambda connected: inner.num_fit_clients(connected)[0],
-            minimum=inner.min_fit_clients,
-            select=select,
-        )
+        sampling = NodeSampling(inner.min_fit_clients, choose)
         requests = self._driver.begin_training(server_round, sampling)
         if requests is None:
-            self._driver.end_run()  # Flower's older server would go on, as if it had trained.
+            if not drafts or server_round == self._driver.rounds:
+                self._driver.end_run()  # Flower's older server would go on, as if it had trained.
             return []
-        self._asked = len(requests)
-        self._model_bytes = sum(map(len, parameters.tensors))
-        return [
-            (link.clients[node], FitIns(parameters, configs[node] | request.to_config()))
+        self._instructions = [
+            FitIns(drafts[node].parameters, drafts[node].config | request.to_config())
             for node, request in requests.items()
         ]
+        clients = [link.clients[node] for node in requests]
+        return list(zip(clients, self._instructions, strict=True))
 
     def aggregate_fit(
         self, server_round: int, results: FitResults, failures: FitFailures
@@ -236,19 +247,24 @@ class LegacyMVUStrategy(Strategy):
             What the clients have sent, as Flower has sorted it.
         """
         driver = self._driver
+        sent = self._arrays | mean_sent(self._arrays, _models_in(self._instructions))
+        driver.training.model.replace(sent)
         mean = driver.finish_training(self._link.read_replies(results, failures))
-        mean.metrics[traffic.DOWNLOAD_BYTES] = self._asked * self._model_bytes
-        traffic.log_round(mean.metrics, self._asked, driver.training.query.dimension)
+        tensors = (tensor for each in self._instructions for tensor in each.parameters.tensors)
+        mean.metrics[traffic.DOWNLOAD_BYTES] = sum(map(len, tensors))
+        traffic.log_round(mean.metrics, len(self._instructions), driver.training.query.dimension)
         if server_round == driver.rounds:
             driver.end_run()
-        trained: _Arrays = {}
+        arrays = self._arrays
         metrics: _Metrics = {}
         if mean.metrics["mvu-dropped"] and not self._inner.accept_failures:
             logger.warning("flwr-mvu: the model stays as it is, because accept_failures is False.")
         elif mean.arrays:
             sender, _ = results[0]
-            trained, metrics = self._step(server_round, sender, mean.arrays)
-        model = self._into_model(trained)
+            step = Step(driver.training, sent, mean.arrays)
+            facts = {PAYLOADS: mean.metrics[PAYLOADS]}
+            arrays, metrics = self._step(server_round, sender, sent, step, facts)
+        model = _as_parameters(arrays)
         metrics = {**metrics, **mean.metrics}
         self._history.note_round(server_round, model, metrics)
         return model, metrics
@@ -264,18 +280,19 @@ class LegacyMVUStrategy(Strategy):
             As for `configure_fit`. The model is the one after the round.
         """
         inner = self._inner
-        if not inner.fraction_evaluate:
-            return []
         link = self._connect(client_manager)
         instructions: dict[int, tuple[ClientProxy, EvaluateIns]] = {}
 
-        def select(nodes: list[int]) -> list[int]:
-            with overriding(inner, min_available_clients=0):
-                drafts = inner.configure_evaluate(server_round, parameters, link.manager_of(nodes))
-            instructions.update({link.node_of(client): (client, draft) for client, draft in drafts})
+        def choose(lot: Lot) -> list[int]:
+            if not instructions:
+                pairs = inner.configure_evaluate(server_round, parameters, link.manager_with(lot))
+                instructions.update({link.node_of(pair[0]): pair for pair in pairs})
             return list(instructions)
 
-        sampling = NodeSampling(minimum=max(inner.min_evaluate_clients, 1), select=select)
+        # A schedule may begin with 0.
+        if not (inner.fraction_evaluate or choose(partial(any_nodes, lambda: link.wait(0)))):
+            return []
+        sampling = NodeSampling(max(inner.min_evaluate_clients, 1), choose)
         return [instructions[node] for node in self._driver.exact_evaluators(EVALUATE, sampling)]
 
     def aggregate_evaluate(
@@ -325,56 +342,49 @@ class LegacyMVUStrategy(Strategy):
         return PrivateRun(self._history.result(), self._driver.plan, self.epsilon)
 
     def _step(
-        self, server_round: int, sender: ClientProxy, mean: _Arrays
+        self, server_round: int, sender: ClientProxy, sent: _Arrays, step: Step, facts: _Metrics
     ) -> tuple[_Arrays, _Metrics]:
-        """Hand the inner strategy the mean as one result, and return its arrays and metrics.
-
-        Flower's class sees only the trained arrays. A subclass sees the whole model, to save it.
-        """
+        """Hand the inner strategy the mean as one result, and return the next model and metrics."""
         inner = self._inner
-        self._set_start_of_step()
+        optimiser = self._interceptor.library_class_with("aggregate_fit")
+        shows_all = self._reaches_its_optimiser and step.can_show_all
+        shown = list(sent) if shows_all else step.optimised
 
-        def as_results(arrays: Iterable[np.ndarray]) -> FitResults:
-            parameters = ndarrays_to_parameters(list(arrays))
-            return [(sender, FitRes(Status(Code.OK, ""), parameters, num_examples=1, metrics={}))]
-
-        def base_aggregate(
+        def optimise(
             server_round: int, results: FitResults, failures: FitFailures
-        ) -> tuple[Parameters, _Metrics]:
-            _, result = results[0]
-            whole = _by_position(result.parameters)
-            aggregate = self._interceptor.base_method("aggregate_fit")
-            trained, metrics = aggregate(server_round, as_results(whole[name] for name in mean), [])
-            return self._into_model(_named(trained, mean)), metrics
+        ) -> tuple[Parameters | None, _Metrics]:
+            start = sent if shows_all else step.optimised_part(self._arrays)
+            self._set_start_of_step(start, shows_all)
+            parts = [(client, _with_part(result, shown)) for client, result in results]
+            stepped, metrics = optimiser.aggregate_fit(inner, server_round, parts, failures)
+            if stepped is None:
+                return None, metrics
+            arrays = dict(zip(shown, parameters_to_ndarrays(stepped), strict=True))
+            return _as_parameters(sent | step.after_optimiser(arrays)), metrics
 
-        if self._interceptor.sees_whole_model:
-            shown = self._arrays | mean
-            interception = self._interceptor.replacing_base(aggregate_fit=base_aggregate)
-        else:
-            shown = mean
-            interception = self._interceptor.replacing_base()
+        mean = FitRes(Status(Code.OK, ""), _as_parameters(sent | step.reply()), 1, facts)
         with (
-            interception,
+            self._interceptor.replacing(optimiser, aggregate_fit=optimise),
             overriding(inner, fit_metrics_aggregation_fn=lambda _: {}, inplace=False),
-            explaining_missing_metrics(inner),
+            self._guard.stepping(),
         ):
-            trained, metrics = inner.aggregate_fit(server_round, as_results(shown.values()), [])
-        return _named(trained, shown), metrics or {}
+            returned, metrics = inner.aggregate_fit(server_round, [(sender, mean)], [])
+        self._guard.note_step(server_round, has_model=returned is not None)
+        if returned is None:
+            return self._arrays, metrics or {}
+        return sent | step.after_strategy(_by_position(returned)), metrics or {}
 
-    def _set_start_of_step(self) -> None:
-        """Give Flower's optimiser the trained arrays in place of the whole model."""
+    def _set_start_of_step(self, shown: _Arrays, shows_all: bool) -> None:
+        """Give Flower's optimiser the arrays that it steps, unless it keeps the whole model."""
         inner = self._inner
-        current = list(self._driver.training.model.trainable().values())
-        if isinstance(inner, FedOpt):
-            inner.current_weights = current
+        if isinstance(inner, FedOpt) and not shows_all:
+            inner.current_weights = list(shown.values())
         if isinstance(inner, FedAvgM):
-            inner.initial_parameters = ndarrays_to_parameters(current)
+            if not shows_all:
+                inner.initial_parameters = _as_parameters(shown)
             if not inner.momentum_vector:  # Without one it fails if round 1 had no reply.
-                inner.momentum_vector = [np.zeros_like(array) for array in current]
-
-    def _into_model(self, trained: _Arrays) -> Parameters:
-        arrays = self._arrays | self._driver.training.model.changes(trained)
-        return ndarrays_to_parameters(list(arrays.values()))
+                shapes = [array.shape for array in shown.values()]
+                inner.momentum_vector = [np.zeros(shape, np.float32) for shape in shapes]
 
 
 def _by_position(parameters: Parameters) -> _Arrays:
@@ -382,6 +392,17 @@ def _by_position(parameters: Parameters) -> _Arrays:
     return {str(position): array for position, array in enumerate(arrays)}
 
 
-def _named(parameters: Parameters | None, names: Iterable[str]) -> _Arrays:
-    arrays = parameters_to_ndarrays(parameters) if parameters else []
-    return dict(zip(names, arrays, strict=False))
+def _as_parameters(arrays: _Arrays) -> Parameters:
+    return ndarrays_to_parameters(list(arrays.values()))
+
+
+def _with_part(result: FitRes, positions: list[str]) -> FitRes:
+    """Return a result that has only some of its arrays."""
+    tensors = [result.parameters.tensors[int(position)] for position in positions]
+    return replace(result, parameters=replace(result.parameters, tensors=tensors))
+
+
+def _models_in(instructions: Iterable[FitIns]) -> list[tuple[_Arrays, int]]:
+    """Return the instructions' models, each with the number of instructions that share it."""
+    distinct = with_counts([each.parameters for each in instructions])
+    return [(_by_position(parameters), count) for parameters, count in distinct]

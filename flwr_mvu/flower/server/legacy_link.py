@@ -3,16 +3,19 @@
 import re
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any, cast
 
 from flwr.common import FitRes, GetPropertiesIns
 from flwr.server import ClientManager, SimpleClientManager
 from flwr.server.client_proxy import ClientProxy
 
 from flwr_mvu.aggregation.link import Reply
+from flwr_mvu.aggregation.sampling import Lot
 from flwr_mvu.flower import adapter
 from flwr_mvu.flower.local_grid import check_can_have
 from flwr_mvu.flower.records import LEGACY_TENSOR_TYPE
 from flwr_mvu.flower.server.error_file import record_logged_errors
+from flwr_mvu.flower.server.interception import view_of
 from flwr_mvu.flower.server.link import await_nodes, is_fixed
 from flwr_mvu.flower.simulation import note_strategy
 from flwr_mvu.protocol.messages import Request
@@ -91,12 +94,27 @@ class ClientManagerLink:
         own = int(client.cid) if client.cid.isdecimal() else unused
         return self._node_ids.setdefault(client.cid, own)
 
-    def manager_of(self, nodes: list[int]) -> ClientManager:
-        """Return a client manager that has these nodes alone."""
-        manager = SimpleClientManager()
-        for node in nodes:
-            manager.register(self.clients[node])
-        return manager
+    def manager_with(self, lot: Lot) -> ClientManager:
+        """Return the client manager, with `lot` in place of Flower's way to sample.
+
+        An app's own way stays as it is.
+        """
+        manager = self.manager
+        if type(manager).sample is not SimpleClientManager.sample:
+            return manager
+
+        def sample(
+            num_clients: int, min_num_clients: int | None = None, criterion: Any = None
+        ) -> list[ClientProxy]:
+            among = None
+            if criterion is not None:
+                among = [node for node, client in self.clients.items() if criterion.select(client)]
+            if not 0 < num_clients <= len(manager.all() if among is None else among):
+                return []  # As Flower does.
+            nodes = lot(lambda _: num_clients, among)
+            return [self.clients[node] for node in nodes]
+
+        return cast(ClientManager, view_of(manager, sample=sample))
 
     def read_replies(self, results: FitResults, failures: FitFailures) -> list[Reply]:
         """Return what the nodes have said in a round of training."""

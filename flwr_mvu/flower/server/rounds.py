@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterable, Mapping
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
-from flwr.serverapp.strategy import FedAvg, Result, Strategy
+from flwr.serverapp.strategy import Result, Strategy
 
 from flwr_mvu.accounting.spend import EVALUATION, TRAINING
 from flwr_mvu.aggregation.driver import Driver
 from flwr_mvu.aggregation.readiness import Interrupted
+from flwr_mvu.flower.server.inner import InnerStrategy
+from flwr_mvu.flower.server.own_state import StrategyState
 from flwr_mvu.flower.server.snapshots import Snapshots
 from flwr_mvu.log import logger
 
@@ -22,8 +24,10 @@ class RoundLoop:
     ----------
     strategy : Strategy
         The `MVUStrategy` whose steps are called.
-    inner : FedAvg
-        The strategy that it wraps, whose state a checkpoint keeps.
+    inner : InnerStrategy
+        The strategy that it wraps.
+    state : StrategyState
+        What a checkpoint keeps of both.
     driver : Driver
         That strategy's driver.
     grid : Grid
@@ -37,7 +41,8 @@ class RoundLoop:
     def __init__(
         self,
         strategy: Strategy,
-        inner: FedAvg,
+        inner: InnerStrategy,
+        state: StrategyState,
         driver: Driver,
         grid: Grid,
         send: Callable[[Iterable[Message]], Iterable[Message]],
@@ -49,6 +54,7 @@ class RoundLoop:
     ) -> None:
         self._strategy = strategy
         self._inner = inner
+        self._state = state
         self._driver = driver
         self._grid = grid
         self._send = send
@@ -56,13 +62,17 @@ class RoundLoop:
         self._evaluate_config = ConfigRecord() if evaluate_config is None else evaluate_config
         self._evaluate_fn = evaluate_fn
         self._result = Result(initial_arrays)
-        self._snapshots = Snapshots(driver, inner, self._result, self._train_config)
+        self._snapshots = Snapshots(driver, inner.strategy, state, self._result, self._train_config)
         self._finished_rounds = 0
 
     def run(self, num_rounds: int, app_settings: Mapping[str, object]) -> Result:
         """Run the rounds that the checkpoint lacks. `app_settings` are the app's own keys."""
+        with self._state.running(self._train_config, self._evaluate_config):
+            return self._run(num_rounds, app_settings)
+
+    def _run(self, num_rounds: int, app_settings: Mapping[str, object]) -> Result:
         driver = self._driver
-        self._inner.summary()
+        self._inner.strategy.summary()
         origin = self._snapshots.origin(num_rounds, app_settings)
         resumed_rounds = self._snapshots.restore()
         self._finished_rounds = resumed_rounds
@@ -114,8 +124,10 @@ class RoundLoop:
         messages = self._strategy.configure_train(
             number, result.arrays, self._train_config, self._grid
         )
-        is_stored = driver.has_sum(TRAINING, number) and not driver.failures.is_interrupted
-        if self._inner.fraction_train and not messages and not is_stored:
+        is_stored = driver.has_sum(TRAINING, number)
+        # The strategy rests for this round, or none of the nodes of its own choice can report.
+        is_skipped = self._inner.has_chosen_nodes or not self._inner.strategy.fraction_train
+        if not messages and (driver.failures.is_interrupted or not (is_stored or is_skipped)):
             return False
         arrays, metrics = self._strategy.aggregate_train(number, self._send(messages))
         logger.info("\t└──> Train: %s", metrics)
@@ -128,7 +140,8 @@ class RoundLoop:
         messages = self._strategy.configure_evaluate(
             number, self._result.arrays, self._evaluate_config, self._grid
         )
-        if not messages and not self._driver.has_sum(EVALUATION, number):
+        is_turned_off = not self._inner.strategy.fraction_evaluate  # Flower aggregates none then.
+        if not (messages or is_turned_off or self._driver.has_sum(EVALUATION, number)):
             return
         metrics = self._strategy.aggregate_evaluate(number, self._send(messages))
         if metrics is None:

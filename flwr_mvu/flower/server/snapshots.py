@@ -1,11 +1,10 @@
-"""What a strategy keeps in its checkpoint: the model, the optimiser and the metrics so far.
+"""What a strategy keeps in its checkpoint: the model, its own state and the metrics so far.
 
 An analysis resumes by replaying its stored answers. Those of training are as large as the model,
 so a snapshot of the last round takes their place.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from flwr.app import ConfigRecord, MetricRecord
@@ -16,7 +15,8 @@ from flwr_mvu.aggregation.kept_runs import FIRST_MODEL
 from flwr_mvu.files import atomic_write
 from flwr_mvu.flower.records import replaced, view_arrays
 from flwr_mvu.flower.server.identity import WITHOUT_BEARING_ON_A_RESULT, hash_of_values
-from flwr_mvu.flower.server.supported import optimiser_state
+from flwr_mvu.flower.server.own_state import StrategyState
+from flwr_mvu.flower.server.stored_values import Stored
 from flwr_mvu.log import logger
 from flwr_mvu.queries.update import Arrays
 
@@ -32,49 +32,49 @@ class Snapshots:
     driver : Driver
         Has the checkpoint, and the state of training.
     inner : FedAvg
-        Has the optimiser's state, and numbers that may change, such as a decaying rate.
+        The wrapped strategy.
+    state : StrategyState
+        Has what the run changes in that, such as an optimiser's arrays or a decaying rate.
     result : Result
         Has the model and the metrics. At first it holds the first model.
     train_config : ConfigRecord
-        Also has numbers that may change.
+        What the nodes' handlers get.
     """
 
     def __init__(
-        self, driver: Driver, inner: FedAvg, result: Result, train_config: ConfigRecord
+        self,
+        driver: Driver,
+        inner: FedAvg,
+        state: StrategyState,
+        result: Result,
+        train_config: ConfigRecord,
     ) -> None:
         self._driver = driver
         self._checkpoint = driver.checkpoint
         self._inner = inner
         self._result = result
         self._train_config = train_config
-        self._first_numbers = self._numbers()
+        self._state = state
 
     def take(self, finished_rounds: int) -> None:
         """Put the current state into the checkpoint, for its next save."""
         checkpoint = self._checkpoint
         if not checkpoint.may_be_saved:
             return
-        checkpoint.arrays = {"model": view_arrays(self._result.arrays)}
-        for name in optimiser_state(self._inner):
-            arrays = getattr(self._inner, name)
-            if arrays:
-                is_named = isinstance(arrays, dict)
-                checkpoint.arrays[name] = dict(arrays if is_named else enumerate(arrays))
-
+        changes = self._state.changes()
+        model = view_arrays(self._result.arrays)
+        checkpoint.arrays = {"model": model, "attributes": changes.arrays}
         for history in _HISTORIES:
             metrics = getattr(self._result, history).get(finished_rounds)
             if metrics is not None:
                 checkpoint.rows.put(history, str(finished_rounds), dict(metrics))
 
-        changed = {}
-        for owner, numbers in self._numbers().items():
-            changed[owner] = dict(numbers.items() - self._first_numbers[owner].items())
         checkpoint.state |= {
             "rounds": finished_rounds,
             "strategy": type(self._inner).__name__,
             "guess": self._driver.training.infers_structure,
             "threshold": self._driver.training.threshold,
-            "changed": changed,
+            "changed": changes.tree,
         }
 
     def restore(self) -> int:
@@ -83,7 +83,7 @@ class Snapshots:
         Raises
         ------
         ValueError
-            If it is from another model or inner strategy.
+            If it is from another model or inner strategy, or lacks some of that one's state.
         """
         checkpoint = self._checkpoint
         model = checkpoint.arrays.get("model")
@@ -107,7 +107,7 @@ class Snapshots:
         training.open_round(first_model)  # It decides which arrays are trained, as it did before.
         self._result.arrays = replaced(self._result.arrays, model)
         self._restore_metrics()
-        self._restore_optimiser(state["changed"])
+        self._state.restore(Stored(state["changed"], checkpoint.arrays["attributes"]))
         logger.info("Resuming after round %d from %s", state["rounds"], checkpoint.path)
         return int(state["rounds"])
 
@@ -120,8 +120,8 @@ class Snapshots:
         if self._checkpoint.is_default or not self._checkpoint.path:
             return {}
         origin = {}
-        for name, value in self._first_numbers["strategy"].items():
-            if not name.startswith("_"):
+        for name, value in vars(self._inner).items():
+            if isinstance(value, int | float) and not name.startswith(("_", "min_")):
                 origin[name] = repr(value)
         for key, setting in self._train_config.items():
             origin[f"{_OF_TRAIN_CONFIG}{key}"] = repr(setting)
@@ -182,25 +182,6 @@ class Snapshots:
             setattr(self._result, name, records)
         rounds = self._result.train_metrics_clientapp.values()
         self._driver.failures.has_trained = any(metrics["mvu-payloads"] for metrics in rounds)
-
-    def _restore_optimiser(self, changed_numbers: Mapping[str, dict[str, Any]]) -> None:
-        stored = self._checkpoint.arrays
-        for name in optimiser_state(self._inner):
-            arrays = stored.get(name)  # With none, what an earlier run has left must go.
-            is_a_list = name == "momentum_vector"
-            setattr(self._inner, name, list(arrays.values()) if arrays and is_a_list else arrays)
-        vars(self._inner).update(changed_numbers["strategy"])
-        self._train_config.update(changed_numbers["config"])
-
-    def _numbers(self) -> dict[str, dict[str, Any]]:
-        """Return the plain numbers of the strategy and of the config, but no minimum of nodes."""
-        attributes = vars(self._inner)
-        settings = {name: attributes[name] for name in attributes if not name.startswith("min_")}
-        return {"strategy": _only_numbers(settings), "config": _only_numbers(self._train_config)}
-
-
-def _only_numbers(values: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in values.items() if isinstance(value, int | float)}
 
 
 def _layout(arrays: Arrays) -> list[tuple[str, tuple[int, ...], np.dtype]]:

@@ -1,8 +1,8 @@
 """`MVUStrategy`, which translates Flower's Message API for the driver."""
 
 import sys
-from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any, Self, cast
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, Self
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord, RecordDict
 from flwr.serverapp import Grid
@@ -14,26 +14,28 @@ from flwr_mvu.accounting.budget import Budget
 from flwr_mvu.accounting.spend import EXAMPLE, PERSON
 from flwr_mvu.aggregation.driver import Driver, marked_exact
 from flwr_mvu.aggregation.dry_run import is_dry_run
-from flwr_mvu.aggregation.sampling import NodeSampling
+from flwr_mvu.aggregation.sampling import Lot
 from flwr_mvu.arrays.selection import ArraySelection
 from flwr_mvu.files import PathLike
 from flwr_mvu.flower.config import run_settings, terms_from
 from flwr_mvu.flower.device_grid import record_run
 from flwr_mvu.flower.local_grid import PrivateRun, check_can_have
-from flwr_mvu.flower.records import replaced, to_record, view_arrays
+from flwr_mvu.flower.records import replaced, view_arrays
 from flwr_mvu.flower.server import traffic
 from flwr_mvu.flower.server.auto_step import PAYLOADS, ROUNDS, VARIANCE
 from flwr_mvu.flower.server.building import built_around, has_driver
 from flwr_mvu.flower.server.downloads import Downloads
+from flwr_mvu.flower.server.drafting import Drafting
 from flwr_mvu.flower.server.identity import (
     identity_of_config,
     identity_of_strategy,
     identity_of_training,
 )
-from flwr_mvu.flower.server.inner import InnerStrategy
-from flwr_mvu.flower.server.interception import GridView
+from flwr_mvu.flower.server.inner import InnerStrategy, model_in
 from flwr_mvu.flower.server.link import DEFAULT_TIMEOUT, GridLink, read_replies
+from flwr_mvu.flower.server.own_state import StrategyState
 from flwr_mvu.flower.server.rounds import EvaluateFn, RoundLoop
+from flwr_mvu.flower.server.step import Step, check_sent, mean_sent, with_counts
 from flwr_mvu.flower.server.supported import check_supported
 from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.base import Mechanism
@@ -54,8 +56,8 @@ class MVUStrategy(Strategy):
     ----------
     strategy : FedAutoStep, FedAvg, FedAvgM, FedAdam, FedYogi, FedAdagrad, FedProx or a subclass
         Sets the sampling and the server's step. It gets one reply: the model plus the mean update,
-        in which all clients weigh equally. A subclass sees the whole model, and the metrics that
-        it adds are kept.
+        in which all clients weigh equally. A subclass sees the whole model and the whole grid.
+        docs/guide.md says what it can do.
     mechanism : Mechanism
         The same as the mod's, such as `MVUMechanism.for_budget(...)`.
     budget : Budget, optional
@@ -67,7 +69,8 @@ class MVUStrategy(Strategy):
     tied : dict, optional
         From the name of an array or module to that of another, which is the same parameter.
     include_running_stats : bool
-        Also privatise BatchNorm's running statistics. Variances are kept non-negative.
+        Also privatise BatchNorm's running statistics. They are averaged, and no optimiser moves
+        them. Variances are kept non-negative.
     checkpoint : path, optional
         A file that holds each answer and round. If it exists, the run resumes from it. By default
         a run has one wherever nodes have ledgers. See docs/recovery.md.
@@ -133,6 +136,7 @@ class MVUStrategy(Strategy):
         unit: str = EXAMPLE,
     ) -> None:
         check_supported(strategy, FedAvg)
+        of_a_subclass = vars(self).keys() - {"_driver"}
         if not has_driver(self):
             settings = run_settings({"mvu-unit": checks.choice("unit", unit, (EXAMPLE, PERSON))})
             plan = terms_from(settings, own=OwnMechanism(mechanism, budget, batches, devices))
@@ -149,8 +153,12 @@ class MVUStrategy(Strategy):
         """The model with which the current round began."""
         self._sent: list[Message] = []
         """The messages of the open sum."""
+        self._drafts: list[Message] = []
+        """Those that the inner strategy has written for the round's training, sent or not."""
         self._downloads = Downloads(self._driver)
         self._bytes_before_the_sum = 0
+        of_this_class = {*vars(self), "_strategy_state"} - of_a_subclass
+        self._strategy_state = StrategyState(strategy, self, of_this_class)
 
     @classmethod
     def from_run_config(
@@ -412,7 +420,16 @@ class MVUStrategy(Strategy):
                     given["timeout"] = timeout
                 result = self._inner.start(self, grid, send, initial_arrays, num_rounds, given)
             else:
-                loop = RoundLoop(self, self._strategy, driver, grid, send, initial_arrays, **given)
+                loop = RoundLoop(
+                    self,
+                    self._inner,
+                    self._strategy_state,
+                    driver,
+                    grid,
+                    send,
+                    initial_arrays,
+                    **given,
+                )
                 result = loop.run(num_rounds, self._app_settings)
             self._end_run(result, num_rounds)
         record_run(grid, PrivateRun(result, self.plan, self.epsilon))
@@ -440,18 +457,25 @@ class MVUStrategy(Strategy):
         strategy = self._strategy
         self._arrays = arrays
         driver.training.open_round(view_arrays(arrays))
-        self._downloads.open_round(server_round, arrays, trains=bool(strategy.fraction_train))
-        self._bytes_before_the_sum = self._downloads.sent_bytes
-        if not strategy.fraction_train:
-            return []
-        self._inner.open_round(to_record(driver.training.model.trainable()))
-
-        def draft(drawn: Grid) -> list[Message]:
-            return self._inner.configure_train(server_round, arrays, config, drawn)
-
         link = self._connect(grid, self._timeout)
-        sampling = _sampling(link, draft, strategy.fraction_train, strategy.min_train_nodes)
-        self._sent = link.drafts_with(driver.begin_training(server_round, sampling) or {})
+
+        def configure(lot: Lot) -> list[Message]:
+            drafts = self._inner.configure("train", server_round, arrays, config, grid, lot)
+            for model, _ in _models_in(drafts):
+                check_sent(driver.training.query.shapes, view_arrays(model))
+            return drafts
+
+        drafting = Drafting(link, configure)
+        self._inner.has_chosen_nodes = False
+        trains = bool(strategy.fraction_train or drafting.draft())  # A schedule may begin with 0.
+        self._downloads.open_round(server_round, arrays, trains=trains)
+        self._bytes_before_the_sum = self._downloads.sent_bytes
+        sampling = drafting.sampling(strategy.min_train_nodes)
+        requests = driver.begin_training(server_round, sampling) if trains else None
+        if requests is not None:
+            drafting.draft()  # The answer may be stored.
+        self._drafts = list(link.drafts.values())
+        self._sent = link.drafts_with(requests or {})
         messages = list(self._sent)
         self._downloads.count_unless_sent_here(messages)
         if messages and is_dry_run() and driver.evaluates_in_private:
@@ -472,20 +496,21 @@ class MVUStrategy(Strategy):
         replies : iterable of Message
             The replies to the messages of `configure_train`. They are read one at a time.
         """
+        sent = self._model_as_sent()
+        self._driver.training.model.replace(view_arrays(sent))
         mean = self._driver.finish_training(read_replies(replies, self._sent))
         mean.metrics[traffic.DOWNLOAD_BYTES] = self._bytes_of_the_sum()
         if self._sent:
             dimension = self._driver.training.query.dimension
             traffic.log_round(mean.metrics, len(self._sent), dimension)
         if not mean.arrays:
-            return self._into_model(None), MetricRecord(mean.metrics)
+            return self._arrays, MetricRecord(mean.metrics)
         facts = {VARIANCE: mean.variance, ROUNDS: self._driver.rounds or 0}
         facts[PAYLOADS] = mean.metrics[PAYLOADS]
         request = self._a_request(MessageType.TRAIN)
-        trained, own_metrics = self._inner.step(
-            server_round, request, to_record(mean.arrays), facts, self._into_model
-        )
-        return self._into_model(trained), MetricRecord({**(own_metrics or {}), **mean.metrics})
+        step = Step(self._driver.training, view_arrays(sent), mean.arrays)
+        model, own_metrics = self._inner.step(server_round, request, sent, step, facts)
+        return model or self._arrays, MetricRecord({**(own_metrics or {}), **mean.metrics})
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -501,30 +526,31 @@ class MVUStrategy(Strategy):
             As for `configure_train`. The model is the one after the round.
         """
         driver = self._driver
-        fraction = self._strategy.fraction_evaluate
-        if not fraction:
-            return []
+        strategy = self._strategy
+        link = self._connect(grid, self._timeout)
+
+        def configure(lot: Lot) -> list[Message]:
+            return self._inner.configure("evaluate", server_round, arrays, config, grid, lot)
+
+        drafting = Drafting(link, configure)
         is_private = driver.evaluates_in_private
         if is_private and not driver.is_evaluation_due(server_round):
+            drafting.draft(lambda *_: [])
+            return []
+        if not (strategy.fraction_evaluate or drafting.draft()):  # A schedule may begin with 0.
             return []
 
-        def draft(nodes: Grid) -> list[Message]:
-            # The driver draws the nodes of a private sum. Otherwise the inner strategy does.
-            to_draw = 1.0 if is_private else fraction
-            return self._inner.configure_evaluate(
-                server_round, arrays, config, nodes, fraction=to_draw
-            )
-
-        link = self._connect(grid, self._timeout)
-        sampling = _sampling(link, draft, fraction, max(self._strategy.min_evaluate_nodes, 1))
+        minimum = max(strategy.min_evaluate_nodes, 1)
+        sampling = drafting.sampling(minimum)
         if not is_private:
-            trains = self._strategy.fraction_train
-            hello_type = MessageType.TRAIN if trains else MessageType.EVALUATE
+            hello_type = MessageType.TRAIN if strategy.fraction_train else MessageType.EVALUATE
             return [link.drafts[node] for node in driver.exact_evaluators(hello_type, sampling)]
-        connected = len(list(grid.get_node_ids()))
+        expected = max(int(len(list(grid.get_node_ids())) * strategy.fraction_evaluate), minimum)
         requests = driver.begin_evaluation(
-            server_round, view_arrays(arrays), sampling, connected=connected
+            server_round, view_arrays(arrays), sampling, nodes=expected
         )
+        if requests is not None:
+            drafting.draft()  # The answer may be stored.
         self._sent = link.drafts_with(requests or {})
         self._bytes_before_the_sum = self._downloads.sent_bytes
         self._downloads.count_unless_sent_here(self._sent)
@@ -602,28 +628,15 @@ class MVUStrategy(Strategy):
         """Return a message to which the inner strategy's one reply can refer."""
         return self._sent[0] if self._sent else Message(RecordDict(), 0, message_type)
 
-    def _into_model(self, trained: ArrayRecord | None) -> ArrayRecord:
-        """Return the round's whole model, with the trained arrays in it."""
-        changes = self._driver.training.model.changes(view_arrays(trained)) if trained else {}
-        return replaced(self._arrays, changes)
+    def _model_as_sent(self) -> ArrayRecord:
+        """Return the round's model with what a strategy has changed on its way to the nodes."""
+        models = _models_in(self._sent or self._drafts)
+        if all(model is self._arrays for model, _ in models):
+            return self._arrays
+        sent = [(view_arrays(model), count) for model, count in models]
+        return replaced(self._arrays, mean_sent(view_arrays(self._arrays), sent))
 
 
-def _sampling(
-    link: GridLink, draft: Callable[[Grid], list[Message]], fraction: float, minimum: int
-) -> NodeSampling:
-    """Return a sampling whose last word is the inner strategy's: the nodes that it drafts for."""
-
-    def select(nodes: list[int]) -> list[int]:
-        only_those = cast(Grid, GridView(link.grid, get_node_ids=lambda: nodes))
-        link.drafts = {message.metadata.dst_node_id: message for message in draft(only_those)}
-        return list(link.drafts)
-
-    def hand_over(old: int, new: int) -> None:
-        link.drafts[new] = link.drafts[old]
-
-    return NodeSampling(
-        count_among=lambda connected: int(connected * fraction),
-        minimum=minimum,
-        select=select,
-        hand_over=hand_over,
-    )
+def _models_in(messages: list[Message]) -> list[tuple[ArrayRecord, int]]:
+    """Return the messages' models, each with the number of messages that share it."""
+    return with_counts(list(map(model_in, messages)))
