@@ -282,7 +282,8 @@ class NodeSampler:
         if seen_twice < len(connected):
             estimate = len(self._first_connected) * len(connected) // max(seen_twice, 1)
             population = max(estimate, self._planned_nodes(plan, dimension, sampled))
-        self._advise(plan, dimension, max(population, 1), sampled)
+        population = max(population, 1)  # It may have shrunk below the first round's sample.
+        self._advise(plan, dimension, population, min(sampled, population))
 
     def _advise(self, plan: Plan, dimension: int, population: int, sampled: int) -> None:
         passes = passes_within_budget(plan, dimension)
