@@ -4,6 +4,7 @@ Each takes the name by which the user knows a value, and returns the value in it
 raises a `ValueError` with that name. NaN, booleans and text never pass for numbers.
 """
 
+import json
 import math
 import os
 import re
@@ -16,6 +17,7 @@ _THOUSANDS_WITH_COMMAS = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
 _THOUSANDS_OR_DECIMALS = re.compile(r"\d+\.000")
 """1.000 may mean one or a thousand."""
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f]")
+_MAX_JSON_CHARACTERS = 2**24
 
 
 def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
@@ -63,6 +65,18 @@ def path(name: str, value: object) -> str:
             "path with forward slashes."
         )
     return text
+
+
+def json_text(name: str, value: object, max_parts: int) -> Any:
+    """Return what a peer's JSON holds. One with too many parts is refused before it is read."""
+    if not isinstance(value, str) or len(value) > _MAX_JSON_CHARACTERS:
+        raise ValueError(f"{name} must be JSON of at most {_MAX_JSON_CHARACTERS:,} characters.")
+    if sum(map(value.count, ",[{")) > max_parts:
+        raise ValueError(f"{name} must have at most {max_parts:,} parts.")
+    try:
+        return json.loads(value)
+    except (ValueError, RecursionError):
+        raise ValueError(f"{name} is not valid JSON.") from None
 
 
 def parsed(value: Any, kind: type) -> Any:

@@ -60,9 +60,10 @@ def read_text(path: PathLike, *, max_bytes: int) -> str:
     ValueError
         If the file has more than `max_bytes`, or is no text in a usual encoding.
     """
-    if Path(path).stat().st_size > max_bytes:
+    with Path(path).open("rb") as file:
+        data = file.read(max_bytes + 1)  # A device or a pipe states no size, and may have no end.
+    if len(data) > max_bytes:
         raise ValueError(f"{path} is larger than the limit of {max_bytes:,} bytes.")
-    data = Path(path).read_bytes()
     no_text = f"{path} is no text, or has an unusual encoding. Save it as UTF-8."
     encoding = detect_encoding(data)
     if encoding is None:

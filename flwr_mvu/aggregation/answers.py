@@ -56,7 +56,10 @@ class Answer:
     failure: str = ""
     """Why the payloads give no sum."""
     structures: list[str] = field(default_factory=list)
-    """What nodes say of their frozen and tied arrays. Two entries show that they disagree."""
+    """The frozen and tied arrays on which the nodes agree, once there is a payload. In a stored
+    answer, two entries show that they agree on none."""
+    faulty: list[int] = field(default_factory=list)
+    """The ids of the nodes that have sent what no honest node could."""
     query: Query | None = None
 
     @property
@@ -68,6 +71,11 @@ class Answer:
     def usable_payloads(self) -> int:
         """The payloads in the sum. A secure sum that lacks a member has none."""
         return 0 if self.values is None else self.payloads
+
+    @property
+    def is_spoilt(self) -> bool:
+        """Whether all members of a secure sum have replied, and one of them has sent wrong words."""
+        return bool(self.failure) and self.payloads == self.asked
 
     @property
     def noisy(self) -> NoisySum:
@@ -92,10 +100,10 @@ class Answer:
 
     @property
     def structure(self) -> Structure | None:
-        """What the nodes say of their model, if all say the same."""
-        if len(self.structures) != 1:
+        """What every node says of its model, or None before the first payload."""
+        if not self.structures:
             return None
-        return Structure.from_json(self.structures[0])
+        return Structure.from_json(self.structures[0]) if len(self.structures) == 1 else Structure()
 
     def estimate(self) -> Any:
         """Return what the query makes of the noisy sum."""

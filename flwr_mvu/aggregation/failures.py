@@ -1,6 +1,8 @@
 """Telling a bad round from a run that cannot mend itself, and from one that trained nothing."""
 
 import statistics
+from collections import deque
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +14,25 @@ from flwr_mvu.protocol import refusals
 
 _PATIENCE = 3
 """After this many failed rounds in a row, a run gives up."""
+_ROUNDS_REMEMBERED = 10
+"""It also does once a member has spoilt as many secure sums within so many rounds."""
+_TOO_LARGE = "The secure sum was too large for its words."
 _NO_UPDATE = (
     "no node sent an update. Check that enough nodes are connected, have budget left and answer "
     "within the timeout."
 )
+
+
+class GaveUp(RuntimeError):
+    """A run has trained, and has then paid for rounds that gave nothing.
+
+    Attributes
+    ----------
+    result : Result or None
+        The last model and the metrics so far, if `MVUStrategy.start` has run the loop.
+    """
+
+    result: Any = None
 
 
 class FailureTracker:
@@ -38,6 +55,7 @@ class FailureTracker:
         self._spending = spending
         self._last_error = ""
         self._failed_rounds_in_a_row = 0
+        self._were_spoilt: deque[bool] = deque(maxlen=_ROUNDS_REMEMBERED)
 
     def note_interruption(self, interruption: Interrupted) -> None:
         """Log that too few nodes could answer, and keep that as the run's last error."""
@@ -52,7 +70,10 @@ class FailureTracker:
         ------
         RuntimeError
             If the run is hopeless and has trained nothing.
+        GaveUp
+            If it has trained, and now keeps paying for rounds that give nothing.
         """
+        self._were_spoilt.append(answer.is_spoilt)
         if answer.is_out_of_budget:
             self._last_error = answer.errors[0]
         if answer.usable_payloads:
@@ -60,15 +81,14 @@ class FailureTracker:
             self._failed_rounds_in_a_row = 0
             return
 
-        errors = [*answer.errors, answer.failure]
+        has_wrapped = answer.payloads and not answer.failure
+        errors = [*answer.errors, _TOO_LARGE if has_wrapped else answer.failure]
         # A spent budget is no fault.
         faults = [error for error in errors if error and not refusals.is_out_of_budget(error)]
         if faults:
             self._failed_rounds_in_a_row += 1
             self._last_error = statistics.mode(faults)
-            all_failed = asked_all and not answer.missing and not answer.payloads
-            if self._should_give_up(faults, all_failed=all_failed):
-                self._give_up()
+            self._stop_if_hopeless(answer, faults, asked_all=asked_all)
         else:
             self._failed_rounds_in_a_row = 0
         if answer.asked and not self.is_hopeless:
@@ -90,14 +110,29 @@ class FailureTracker:
         logger.error("%s", text)
         return RuntimeError(text)
 
-    def _should_give_up(self, faults: list[str], *, all_failed: bool) -> bool:
-        is_out_of_patience = self._failed_rounds_in_a_row >= _PATIENCE
-        if all(map(refusals.will_repeat, faults)):
-            return all_failed or is_out_of_patience
-        return is_out_of_patience and not self.has_trained
+    def _stop_if_hopeless(self, answer: Answer, faults: list[str], *, asked_all: bool) -> None:
+        """End training if more rounds would not help. Raise if they would also waste budget."""
+        failed_rounds = max(self._failed_rounds_in_a_row, sum(self._were_spoilt))
+        is_out_of_patience = failed_rounds >= _PATIENCE
+        will_repeat = all(map(refusals.will_repeat, faults))
+        wastes_budget = not (will_repeat or all(map(refusals.is_free, faults)))
+        if will_repeat:
+            all_failed = asked_all and not answer.missing and not answer.payloads
+            self.is_hopeless = all_failed or is_out_of_patience
+        else:
+            self.is_hopeless = is_out_of_patience and (wastes_budget or not self.has_trained)
+        if not self.is_hopeless:
+            return
 
-    def _give_up(self) -> None:
-        self.is_hopeless = True
         self.check_trained()
         cause = refusals.explained(self._last_error)
-        logger.error("flwr-mvu: training stops here, as every reply fails: %s", cause)
+        if not wastes_budget:
+            logger.error("flwr-mvu: training stops here, as every reply fails: %s", cause)
+            return
+        text = (
+            f"flwr-mvu: training stops here, as {failed_rounds} rounds were paid for and gave "
+            f"nothing: {cause} Mend that, and run again to go on from the checkpoint, if the run "
+            "has one."
+        )
+        logger.error("%s", text)
+        raise GaveUp(text)

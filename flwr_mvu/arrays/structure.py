@@ -8,6 +8,10 @@ import json
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, Self
 
+from flwr_mvu import checks
+
+_MAX_NAMES = 100_000
+
 
 class Structure(NamedTuple):
     """The frozen and the tied arrays of a model. It is false if there are none."""
@@ -24,13 +28,19 @@ class Structure(NamedTuple):
         return json.dumps([list(self.frozen), dict(self.copies)])
 
     @classmethod
-    def from_json(cls, text: str) -> Self:
+    def from_json(cls, text: object) -> Self:
         """Read what `to_json` returned. Any other text raises ValueError or TypeError."""
-        frozen, copies = json.loads(text)
+        frozen, copies = checks.json_text("structure", text, _MAX_NAMES)
         return cls(
             frozen=[str(name) for name in frozen],
             copies={str(copy): str(original) for copy, original in dict(copies).items()},
         )
+
+    def shared_with(self, other: "Structure") -> "Structure":
+        """Return the arrays that both freeze, and the ties that both have."""
+        frozen = set(self.frozen) & set(other.frozen)
+        copies = self.copies.items() & other.copies.items()
+        return Structure([name for name in self.frozen if name in frozen], dict(sorted(copies)))
 
     def advice(self, names: Collection[str]) -> str:
         """Return what to add to which setting, to declare this in a model with these names."""

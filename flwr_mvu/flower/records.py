@@ -32,7 +32,12 @@ _LEGACY_STATUS = "getpropertiesres.status"
 _LEGACY_SUCCESS: dict[str, Any] = {"code": 0, "message": "Success"}
 _MOD_FAILED_PRECONDITION = 6
 """Flower's error code for a mod that refuses."""
-_HEADER_LENGTH_BYTES = 2
+_HEADER_FORMATS = {
+    (1, 0): (2, np.lib.format.read_array_header_1_0),
+    (2, 0): (4, np.lib.format.read_array_header_2_0),
+}
+"""For each version of NumPy's format: the bytes that give a header's length, and its reader."""
+_MAX_HEADER_BYTES = 10_000
 _MARKS_OF_A_REQUEST = (PROTOCOL_KEY, "mvu-public-seed", "mvu-hello")
 
 
@@ -120,26 +125,45 @@ def type_of(message: Message) -> str:
 
 
 def view_arrays(record: Mapping[str, Array]) -> dict[str, np.ndarray]:
-    """Return read-only views of a record's immutable bytes: a snapshot that costs no copy."""
-    return {name: _view(array) for name, array in record.items()}
+    """Return read-only views of a record's immutable bytes: a snapshot that costs no copy.
+
+    Raises
+    ------
+    ValueError
+        If an array is damaged, or holds Python objects.
+    """
+    views = {}
+    for name, array in record.items():
+        try:
+            views[name] = _view(array)
+        except Exception:  # NumPy raises many kinds for a header, and may advise to unpickle.
+            raise ValueError(
+                f"The array {name!r:.100} is damaged, or is no NumPy array of numbers. Make it "
+                "with Array(values)."
+            ) from None
+    return views
 
 
 def _view(array: Array) -> np.ndarray:
     data = bytes(array.data)
     file = io.BytesIO(data)
-    if np.lib.format.read_magic(file) != (1, 0):
-        return array.numpy()
-    length = file.read(_HEADER_LENGTH_BYTES)
-    header = length + file.read(int.from_bytes(length, "little"))
-    shape, fortran_order, dtype = _read_header(header)
+    version = np.lib.format.read_magic(file)
+    length_bytes, _ = _HEADER_FORMATS[version]
+    length = file.read(length_bytes)
+    header = length + file.read(min(int.from_bytes(length, "little"), _MAX_HEADER_BYTES))
+    shape, fortran_order, dtype = _read_header(version, header)
     flat = np.frombuffer(data, dtype, count=math.prod(shape), offset=file.tell())
     return flat.reshape(shape, order="F" if fortran_order else "C")
 
 
 @lru_cache(maxsize=1024)
-def _read_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
+def _read_header(version: tuple[int, int], header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
     """Return an array's shape, order and type. NumPy compiles the header as Python to read it."""
-    return np.lib.format.read_array_header_1_0(io.BytesIO(header))
+    _, read = _HEADER_FORMATS[version]
+    shape, fortran_order, dtype = read(io.BytesIO(header))
+    if min(shape, default=0) < 0 or not dtype.itemsize:
+        raise ValueError("The header does not say how many bytes follow.")
+    return shape, fortran_order, dtype
 
 
 def to_record(arrays: Mapping[str, np.ndarray]) -> ArrayRecord:

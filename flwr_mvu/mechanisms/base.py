@@ -5,6 +5,7 @@ hooks are the library's own: a researcher's subclass derives from `custom.Custom
 """
 
 import hashlib
+import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -30,6 +31,7 @@ from flwr_mvu.mechanisms.steps import clipping
 from flwr_mvu.mechanisms.steps import payload as payload_format
 from flwr_mvu.mechanisms.steps.payload import Header, PayloadError
 from flwr_mvu.mechanisms.steps.pipeline import LetterTally, Pipeline
+from flwr_mvu.mechanisms.steps.screening import SLACK
 
 MAX_BATCH_SIZE = 2**20
 SMALL_MODEL = 4096
@@ -187,7 +189,7 @@ class Mechanism(ABC):
         Raises
         ------
         ValueError
-            If the payload is damaged, or is of another mechanism or dimension.
+            If the payload is damaged or too long, or is of another mechanism or dimension.
 
         Examples
         --------
@@ -219,7 +221,7 @@ class Mechanism(ABC):
         Raises
         ------
         ValueError
-            If a payload is damaged, or is of another mechanism or dimension.
+            If a payload is damaged or too long, or is of another mechanism or dimension.
 
         Examples
         --------
@@ -234,7 +236,9 @@ class Mechanism(ABC):
             average.add([payload])
         return average.mean()
 
-    def average(self, dimension: int, public_seed: int | None = None) -> "Average":
+    def average(
+        self, dimension: int, public_seed: int | None = None, longest_sum: float = math.inf
+    ) -> "Average":
         """Return an empty running mean, to which payloads can be added as they arrive.
 
         Parameters
@@ -243,6 +247,10 @@ class Mechanism(ABC):
             The length of each vector.
         public_seed : int, optional
             If given, payloads with any other seed are refused.
+        longest_sum : float
+            With "add-remove": the largest L2 norm of an input, in clip norms. Otherwise that is 1.
+            A payload is refused if such an input and noise cannot explain it. That happens to an
+            honest one with a chance below 1e-12.
 
         Examples
         --------
@@ -253,7 +261,7 @@ class Mechanism(ABC):
         >>> average.mean().round(2)
         array([0.5])
         """
-        return Average(self, dimension, public_seed)
+        return Average(self, dimension, public_seed, longest_sum)
 
     def epsilon(
         self,
@@ -462,6 +470,13 @@ class Mechanism(ABC):
         """Return an empty sum of the bodies that have this seed."""
 
     @abstractmethod
+    def _shortest_input(self, header: Header, body: memoryview) -> float:
+        """Return the least length of an input that can give this body, in clip norms.
+
+        Raise `PayloadError` if none can.
+        """
+
+    @abstractmethod
     def _rdp(self, orders: np.ndarray, dimension: int) -> np.ndarray:
         """Return the Renyi bound on one payload, for a flat array of checked orders."""
 
@@ -480,9 +495,6 @@ class Mechanism(ABC):
     def _cuts_sums_short(self, dimension: int) -> bool:
         """Return the answer of `saturates`. Most mechanisms can carry any sum."""
         return False
-
-    def _check_body(self, body: memoryview, dimension: int) -> None:  # noqa: B027
-        """Raise `PayloadError` if no input gives this body. Most mechanisms can give any."""
 
 
 def check_overrides(mechanism: Mechanism) -> None:
@@ -517,6 +529,9 @@ class PipelineMechanism(Mechanism):
     def _tally(self, dimension: int, public_seed: int) -> Tally:
         return LetterTally(self.pipeline(dimension), public_seed)
 
+    def _shortest_input(self, header: Header, body: memoryview) -> float:
+        return self.pipeline(header.dimension).shortest_input(body)
+
     def _variance(self, dimension: int) -> float:
         return self.pipeline(dimension).channel.variance
 
@@ -528,12 +543,16 @@ class Average:
     ----------
     count : int
         The number of payloads so far.
+    last_length : float
+        The least length, in clip norms, of the longest input behind the last call of `add`.
     """
 
     def __init__(
-        self, mechanism: Mechanism, dimension: int, public_seed: int | None = None
+        self, mechanism: Mechanism, dimension: int, public_seed: int | None, longest_sum: float
     ) -> None:
         self.count = 0
+        self.last_length = 0.0
+        self._longest_input = longest_sum if mechanism.adjacency == ADD_REMOVE else 1.0
         self._mechanism = mechanism
         self._dimension = dimension
         self._required_seed = public_seed
@@ -548,6 +567,13 @@ class Average:
     def add(self, payloads: Iterable[object]) -> None:
         """Add all of `payloads`, or raise `PayloadError` and add none."""
         checked = [self._read(payload) for payload in payloads]
+        length = max((self._mechanism._shortest_input(*each) for each in checked), default=0.0)
+        if length > SLACK * self._longest_input:
+            raise PayloadError(
+                f"No honest node could send this payload. It takes an input of at least "
+                f"{length:.3g} clip norms, and the limit is {self._longest_input:,.0f}."
+            )
+        self.last_length = length
         for header, body in checked:
             if self._tally is None or header.public_seed != self._tally_seed:
                 self._decode()
@@ -592,5 +618,4 @@ class Average:
         )
         if self._required_seed is not None and header.public_seed != self._required_seed:
             raise PayloadError("The payload has the public seed of another round.")
-        self._mechanism._check_body(body, self._dimension)
         return header, body

@@ -20,7 +20,7 @@ from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.custom import SUBCLASSES, CustomMechanism, full_name
 from flwr_mvu.mechanisms.discrete import DiscreteGaussianMechanism
 from flwr_mvu.mechanisms.gaussian import GaussianMechanism, SignMechanism
-from flwr_mvu.mechanisms.index import IndexMechanism
+from flwr_mvu.mechanisms.index import IndexMechanism, suits_index
 from flwr_mvu.mechanisms.mvu import MVUMechanism
 from flwr_mvu.mechanisms.noiseless import NoNoise
 from flwr_mvu.mechanisms.rounded import RoundedGaussianMechanism
@@ -104,7 +104,7 @@ def candidate_mechanisms(
     mvu = MVUMechanism.for_budget(budget, bits=bits, max_bytes=max_bytes, rotate=rotate, **shared)
     mechanisms: list[Mechanism] = [mvu]
     if name == AUTO:
-        if not is_sum:
+        if not is_sum and suits_index(budget, shared.get("reports", 1)):
             mechanisms.append(IndexMechanism.for_budget(budget, **shared))
         mechanisms.append(DiscreteGaussianMechanism.for_budget(budget, **shared))
         mechanisms.append(RoundedGaussianMechanism.for_budget(budget, **shared))

@@ -21,7 +21,7 @@ from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.log import logger
 from flwr_mvu.mechanisms.base import Mechanism, Tally
 from flwr_mvu.mechanisms.normal import LARGEST_SUM, shrinkage
-from flwr_mvu.mechanisms.steps.clipping import check_dimension
+from flwr_mvu.mechanisms.steps.clipping import check_dimension, l2_norm
 from flwr_mvu.mechanisms.steps.custom_body import BodyFormat, EncodingError, Output
 from flwr_mvu.mechanisms.steps.custom_bound import LEAST_NOISE, MOST_NOISE, StatedBound
 from flwr_mvu.mechanisms.steps.discrete_gaussian import clamped_centres
@@ -36,6 +36,10 @@ _T = TypeVar("_T")
 _TRIAL_DIMENSION = 64
 _COORDINATES_FOR_A_VARIANCE = 2**14
 _MOST_TRIALS = 1024
+_TRIALS_FOR_A_LENGTH = 16
+_LENGTH_FACTOR = 2
+_LENGTH_DEVIATIONS = 60
+"""With these margins, honest Laplace noise on one coordinate passes, as do lighter tails."""
 _PARAMETER_TYPES = (int, float, str, tuple, list, np.ndarray, np.generic)
 _LONGEST_DESCRIPTION = 32
 _WATCHED_ORDERS = ORDERS[::25]
@@ -45,8 +49,9 @@ class CustomMechanism(Mechanism):
     """The base class of a mechanism of your own, which runs wherever a built-in one does.
 
     A subclass defines `privatise` and `renyi_bound`, and `estimate` if its output needs decoding.
-    Any other override is refused. Its parameters are class attributes, and those that are numbers,
-    texts or arrays become part of its name in payloads, ledgers and checkpoints.
+    One with rare, large estimates also defines `longest_estimate`. Any other override is refused.
+    Its parameters are class attributes, and those that are numbers, texts or arrays become part of
+    its name in payloads, ledgers and checkpoints.
 
     The library clips, frames the payload, finds the noise for a budget, and composes the bound by
     Renyi DP. It cannot prove that bound, so every epsilon is only as true as `renyi_bound`.
@@ -89,7 +94,7 @@ class CustomMechanism(Mechanism):
     1032
     """
 
-    _MAY_OVERRIDE = ("privatise", "estimate", "renyi_bound")
+    _MAY_OVERRIDE = ("privatise", "estimate", "renyi_bound", "longest_estimate")
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -219,6 +224,36 @@ class CustomMechanism(Mechanism):
         ...     return (2 * output - 1) * noise * 1.2533
         """
         return output
+
+    def longest_estimate(self, noise: float, dimension: int) -> float:
+        """Return an L2 norm that no honest estimate exceeds. The server drops longer ones.
+
+        It is for a vector of norm 1 or, with "add-remove", of the norm `divisor`. The server scales
+        it up for longer sums. By default it is measured on made-up vectors, with a margin that
+        suits tails up to those of Laplace noise. Return `math.inf` to have nothing dropped.
+
+        Parameters
+        ----------
+        noise : float
+            The level of noise.
+        dimension : int
+            The length of the vector.
+
+        Examples
+        --------
+        >>> def longest_estimate(self, noise, dimension):
+        ...     return 1.2533 * noise * dimension**0.5  # Each coordinate is a scaled sign.
+        """
+        stream = _insecure_stream(0)
+        length = self._usual_length * shrinkage(self.adjacency)
+        lengths = []
+        for _ in range(_TRIALS_FOR_A_LENGTH):
+            direction = SecretNoise(stream).normal(dimension)
+            vector = direction * (length / l2_norm(direction))
+            body = self._body_of(vector, stream)
+            lengths.append(l2_norm(self._estimate_of(memoryview(body), dimension)))
+        longest = max(self._usual_length, *lengths)
+        return _LENGTH_FACTOR * longest + _LENGTH_DEVIATIONS * float(np.std(lengths))
 
     @property
     def sensitivity(self) -> float:
@@ -393,8 +428,21 @@ class CustomMechanism(Mechanism):
             raise PayloadError(f"{method} has not given {dimension:,} finite numbers. {cure}")
         return values
 
-    def _check_body(self, body: memoryview, dimension: int) -> None:
-        self._estimate_of(body, dimension)
+    @property
+    def _usual_length(self) -> float:
+        return max(self.divisor, 1)
+
+    def _shortest_input(self, header: Header, body: memoryview) -> float:
+        length = l2_norm(self._estimate_of(body, header.dimension))
+        longest = self._remembered(self._find_longest, header.dimension, self._usual_length)
+        return self._usual_length * length / longest
+
+    def _find_longest(self, dimension: int, usual_length: float) -> float:
+        """Return `longest_estimate`. It is found anew if a sample rate changes the usual length."""
+        longest = float(self.longest_estimate(self.noise_for(dimension=dimension), dimension))
+        if not longest > 0:
+            raise ValueError(f"{self._method('longest_estimate')} must return a number above 0.")
+        return longest
 
     def _tally(self, dimension: int, public_seed: int) -> Tally:
         return _EstimateTally(dimension, self._estimate_of)

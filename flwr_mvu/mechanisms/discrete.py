@@ -8,10 +8,17 @@ from flwr_mvu import checks
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, REPLACE
 from flwr_mvu.accounting.bounds.lattice import hiding_deviation
 from flwr_mvu.mechanisms.base import Tally
-from flwr_mvu.mechanisms.normal import LARGEST_SUM, MIN_NOISE_MULTIPLIER, NormalNoise, WordTally
+from flwr_mvu.mechanisms.normal import (
+    LARGEST_SUM,
+    MIN_NOISE_MULTIPLIER,
+    NormalNoise,
+    WordTally,
+    words_in,
+)
 from flwr_mvu.mechanisms.steps.discrete_gaussian import draw_around
 from flwr_mvu.mechanisms.steps.payload import Header
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
+from flwr_mvu.mechanisms.steps.screening import shortest_input
 
 WIDTH = 32.0
 """The noise's deviation, in steps of a letter."""
@@ -80,6 +87,9 @@ class DiscreteGaussianMechanism(NormalNoise):
     def _noisy_segments(self, vector: np.ndarray, factor: float) -> Iterator[np.ndarray]:
         """Return each segment of the noisy vector in turn, as whole numbers of steps."""
         return draw_around(vector, factor / self._step, self._largest_centre, WIDTH, SecretStream())
+
+    def _shortest_input(self, header: Header, body: memoryview) -> float:
+        return shortest_input(words_in(body, self._word), WIDTH) * self._step
 
     def _tally(self, dimension: int, public_seed: int) -> Tally:
         return WordTally(dimension, self._word, self._step)

@@ -15,14 +15,15 @@ from flwr_mvu.mechanisms.normal import (
     LARGEST_SUM,
     NormalNoise,
     WordTally,
-    check_floats,
     shrinkage,
+    words_in,
 )
 from flwr_mvu.mechanisms.steps.channels import OneBitChannel
 from flwr_mvu.mechanisms.steps.discrete_gaussian import draw_around
 from flwr_mvu.mechanisms.steps.payload import Header
 from flwr_mvu.mechanisms.steps.pipeline import Pipeline
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
+from flwr_mvu.mechanisms.steps.screening import shortest_input
 from flwr_mvu.mechanisms.steps.segments import pack
 
 _WIDTH = 128.0
@@ -85,8 +86,8 @@ class GaussianMechanism(_LatticeNoise):
         for letters in self._noisy_segments(vector, factor):
             yield (letters * self._step).astype(FLOAT32).tobytes()
 
-    def _check_body(self, body: memoryview, dimension: int) -> None:
-        check_floats(body)
+    def _shortest_input(self, header: Header, body: memoryview) -> float:
+        return shortest_input(words_in(body, FLOAT32), _WIDTH * self._step)
 
     def _tally(self, dimension: int, public_seed: int) -> Tally:
         return WordTally(dimension, FLOAT32)

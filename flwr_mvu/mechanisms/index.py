@@ -14,6 +14,14 @@ from flwr_mvu.mechanisms.steps.payload import Header, PayloadError
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
 from flwr_mvu.mechanisms.steps.selection import select
 
+_MAX_EPSILON = 10_000
+"""Of one report. Its indices grow with its epsilon, and each takes a pass over the vector."""
+
+
+def suits_index(budget: Budget, reports: int) -> bool:
+    """Return whether so many reports leave each an epsilon that indices can carry in good time."""
+    return budget.epsilon <= _MAX_EPSILON * reports
+
 
 class IndexMechanism(Mechanism):
     """Sends the index of a random codeword, drawn so as to favour those closest to the vector.
@@ -26,7 +34,7 @@ class IndexMechanism(Mechanism):
     Parameters
     ----------
     epsilon : float
-        The pure epsilon of one report. For several reports, use `for_budget`.
+        The pure epsilon of one report, up to 10,000. For several reports, use `for_budget`.
     clip_norm : float
         The bound on the L2 norm of one update.
     adjacency : {"replace", "zero-out"}
@@ -114,6 +122,12 @@ class IndexMechanism(Mechanism):
         super().__init__(clip_norm=clip_norm, adjacency=adjacency, batch_size=batch_size)
         self._budget = check_budget(budget)
         self._reports = check_reports(reports)
+        if not suits_index(self._budget, self._reports):
+            raise ValueError(
+                f"The index mechanism takes an epsilon of up to {_MAX_EPSILON:,} for a report, not "
+                f"{budget.epsilon / reports:,.0f}. For next to no noise, use the Gaussian "
+                "mechanism, with a delta above 0."
+            )
         self.accountant = budget.accountant
         self.selection = select(self._budget, self._reports, adjacency)
 
@@ -135,9 +149,10 @@ class IndexMechanism(Mechanism):
             indices.append(self.selection.draw(scores, length, stream))
         return [np.array(indices, INDEX).tobytes()]
 
-    def _check_body(self, body: memoryview, dimension: int) -> None:
+    def _shortest_input(self, header: Header, body: memoryview) -> float:
         if np.frombuffer(body, INDEX).max() >= self.selection.levels.size:
             raise PayloadError("The payload holds an index beyond the codebook.")
+        return 0.0  # Every input can give every codeword.
 
     def _tally(self, dimension: int, public_seed: int) -> Tally:
         codebook = Codebook(dimension, self.selection.width)

@@ -10,9 +10,10 @@ import numpy as np
 from flwr_mvu.accounting.bounds.renyi import ORDERS
 from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.mechanisms.base import Mechanism, Tally
-from flwr_mvu.mechanisms.normal import FLOAT32, LARGEST_SUM, WordTally, check_floats
+from flwr_mvu.mechanisms.normal import FLOAT32, LARGEST_SUM, WordTally, words_in
 from flwr_mvu.mechanisms.steps.discrete_gaussian import clamped_centres
 from flwr_mvu.mechanisms.steps.payload import Header
+from flwr_mvu.mechanisms.steps.screening import shortest_input
 
 
 class NoNoise(Mechanism):
@@ -27,8 +28,8 @@ class NoNoise(Mechanism):
     def _encode(self, vector: np.ndarray, factor: float, header: Header) -> list[bytes]:
         return [clamped_centres(vector, factor, LARGEST_SUM).astype(FLOAT32).tobytes()]
 
-    def _check_body(self, body: memoryview, dimension: int) -> None:
-        check_floats(body)
+    def _shortest_input(self, header: Header, body: memoryview) -> float:
+        return shortest_input(words_in(body, FLOAT32), deviation=0.0)
 
     def _tally(self, dimension: int, public_seed: int) -> Tally:
         return WordTally(dimension, FLOAT32)

@@ -5,6 +5,7 @@ these hide as well as continuous noise of a slightly smaller deviation.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Self
 
 import numpy as np
@@ -17,7 +18,8 @@ from flwr_mvu.accounting.bounds.renyi import ORDERS
 from flwr_mvu.accounting.budget import ROUND_DOWN, TIGHT, Budget, rho_per_report
 from flwr_mvu.accounting.cost import Cost
 from flwr_mvu.mechanisms.base import Mechanism
-from flwr_mvu.mechanisms.steps.payload import Header, PayloadError
+from flwr_mvu.mechanisms.steps.payload import Header
+from flwr_mvu.mechanisms.steps.segments import segments
 
 MIN_NOISE_MULTIPLIER = 1e-4
 _MAX_NOISE_MULTIPLIER = 1e12
@@ -33,10 +35,10 @@ def shrinkage(adjacency: str) -> float:
     return _SUM_SHRINKAGE if adjacency == ADD_REMOVE else _UPDATE_SHRINKAGE
 
 
-def check_floats(body: memoryview) -> None:
-    """Raise `PayloadError` unless all of a body's float32 values are finite."""
-    if not np.isfinite(np.frombuffer(body, FLOAT32)).all():
-        raise PayloadError("The payload holds NaN or infinity.")
+def words_in(body: memoryview, word: np.dtype) -> Iterator[np.ndarray]:
+    """Return each segment of a body that holds a number of the type `word` for each coordinate."""
+    words = np.frombuffer(body, word)
+    return (words[segment] for segment in segments(len(words)))
 
 
 class NormalNoise(Mechanism):

@@ -9,10 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from flwr_mvu.mechanisms.base import Tally
-from flwr_mvu.mechanisms.discrete import DiscreteGaussianMechanism
+from flwr_mvu.mechanisms.discrete import WIDTH, DiscreteGaussianMechanism
 from flwr_mvu.mechanisms.steps import dithering
 from flwr_mvu.mechanisms.steps.payload import Header, PayloadError
 from flwr_mvu.mechanisms.steps.rotation import Rotation
+from flwr_mvu.mechanisms.steps.screening import beyond_noise
 from flwr_mvu.mechanisms.steps.segments import pack, packed_bytes, segments, unpack
 
 # These decide the payload's format, and the mechanism's `repr` does not show them.
@@ -75,10 +76,20 @@ class RoundedGaussianMechanism(DiscreteGaussianMechanism):
             all_ranges.append(ranges.tobytes())
         yield from all_ranges
 
-    def _check_body(self, body: memoryview, dimension: int) -> None:
-        ranges = _ranges_in(body, dimension, self.bits_for(dimension))
-        if not np.isfinite(dithering.sizes_of(ranges)).all():
-            raise PayloadError("The payload holds NaN or infinity.")
+    def _shortest_input(self, header: Header, body: memoryview) -> float:
+        bits = self.bits_for(header.dimension)
+        sizes = dithering.sizes_of(_ranges_in(body, header.dimension, bits))
+        if not (np.isfinite(sizes) & (sizes > 1)).all():
+            raise PayloadError("The payload holds a range that is NaN, infinite or too small.")
+        squares = sum(
+            dithering.least_squares(values, ranges, bits)
+            for _, values, ranges in _decoded(header, body, bits)
+        )
+        # Wide ranges would make room for large errors, so each must be the size of some value.
+        peaks = dithering.least_peaks(sizes)
+        squares = max(squares, float(peaks @ peaks))
+        steps = beyond_noise(WIDTH, count=header.dimension, squares=squares, peak=peaks.max())
+        return steps * self._step
 
     def _tally(self, dimension: int, public_seed: int) -> Tally:
         return _RoundedTally(dimension, self.bits_for(dimension), self._step, public_seed)
@@ -98,15 +109,8 @@ class _RoundedTally:
 
     def add(self, header: Header, body: memoryview) -> None:
         """Add the values of one payload."""
-        bits = self._bits
-        all_ranges = _ranges_in(body, header.dimension, bits)
-        dither = dithering.Dither(header.sample_seed)
-        for segment, letters in unpack(body, header.dimension, bits):
-            blocks = slice(dithering.blocks_in(segment.start), dithering.blocks_in(segment.stop))
-            offsets = dither.take(len(letters))
-            self._sums[segment] += dithering.from_letters(
-                letters, all_ranges[blocks], bits, offsets
-            )
+        for segment, values, _ in _decoded(header, body, self._bits):
+            self._sums[segment] += values
 
     def total(self) -> np.ndarray:
         """Return the decoded sum, in clip norms."""
@@ -115,6 +119,18 @@ class _RoundedTally:
         for segment in segments(len(total)):
             rotation.undo(total[segment], self._public_seed)
         return total
+
+
+def _decoded(
+    header: Header, body: memoryview, bits: int
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Yield each segment of a payload, with its rotated values in steps and its blocks' ranges."""
+    all_ranges = _ranges_in(body, header.dimension, bits)
+    dither = dithering.Dither(header.sample_seed)
+    for segment, letters in unpack(body, header.dimension, bits):
+        ranges = all_ranges[dithering.blocks_in(segment.start) : dithering.blocks_in(segment.stop)]
+        values = dithering.from_letters(letters, ranges, bits, dither.take(len(letters)))
+        yield segment, values, ranges
 
 
 def _ranges_in(body: memoryview, dimension: int, bits: int) -> np.ndarray:

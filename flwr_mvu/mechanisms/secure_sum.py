@@ -25,6 +25,7 @@ from flwr_mvu.mechanisms.steps import discrete_gaussian
 from flwr_mvu.mechanisms.steps.payload import Header, PayloadError
 from flwr_mvu.mechanisms.steps.randomness import KeyStream, SecretStream
 from flwr_mvu.mechanisms.steps.rotation import Rotation
+from flwr_mvu.mechanisms.steps.screening import SLACK, shortest_input
 from flwr_mvu.mechanisms.steps.segments import (
     SEGMENT,
     pack_words,
@@ -144,8 +145,10 @@ class SecureSum(NormalNoise):
                 rotation.undo(values[segment], public_seed)
         return values
 
-    def average(self, dimension: int, public_seed: int | None = None) -> Average:
-        return MaskedAverage(self, dimension, public_seed)
+    def average(
+        self, dimension: int, public_seed: int | None = None, longest_sum: float = math.inf
+    ) -> Average:
+        return MaskedAverage(self, dimension, public_seed, longest_sum)
 
     def body_bytes(self, dimension: int) -> int:
         return packed_bytes(dimension, self.bits) + _TAG.itemsize
@@ -202,6 +205,9 @@ class SecureSum(NormalNoise):
     def _tally(self, dimension: int, public_seed: int) -> Tally:
         raise ValueError("Masked payloads have only the average of their whole round.")
 
+    def _shortest_input(self, header: Header, body: memoryview) -> float:
+        return 0.0  # Masked words are uniform, whatever the input.
+
     def _variance(self, dimension: int) -> float:
         return (self._width * self._step) ** 2
 
@@ -223,8 +229,10 @@ class MaskedAverage(Average):
 
     _mechanism: SecureSum
 
-    def __init__(self, mechanism: SecureSum, dimension: int, public_seed: int | None) -> None:
-        super().__init__(mechanism, dimension, public_seed)
+    def __init__(
+        self, mechanism: SecureSum, dimension: int, public_seed: int | None, longest_sum: float
+    ) -> None:
+        super().__init__(mechanism, dimension, public_seed, longest_sum)
         self.peak = 0.0
         self._words = np.zeros(dimension, _word_type(mechanism.bits))
         self._sum_of_tags = np.zeros(1, _TAG)
@@ -265,7 +273,11 @@ class MaskedAverage(Average):
         if difference != 0:
             # Wrapping changes a letter by a multiple of 2^bits, and so the tag too.
             raise SumError(has_wrapped=difference % 2**mechanism.bits == 0)
-        return mechanism.values_of(self._words, self._public_seed)
+        values = mechanism.values_of(self._words, self._public_seed)
+        deviation = math.sqrt(self.count * mechanism._variance(len(values)))
+        if shortest_input([values], deviation) > SLACK * self.count * self._longest_input:
+            raise PayloadError("No honest members could send this sum. The masks hide who did.")
+        return values
 
 
 class _Tag:

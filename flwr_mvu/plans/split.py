@@ -39,7 +39,7 @@ from flwr_mvu.mechanisms.by_name import (
     is_custom,
 )
 from flwr_mvu.mechanisms.custom import parameters_of
-from flwr_mvu.mechanisms.index import IndexMechanism
+from flwr_mvu.mechanisms.index import IndexMechanism, suits_index
 from flwr_mvu.mechanisms.noiseless import NoNoise
 from flwr_mvu.mechanisms.secure_sum import SecureSum
 
@@ -346,6 +346,8 @@ class BudgetSplit:
         if is_index or not self.budget.delta:
             return True
         if self._name not in (AUTO, DEFAULT) or self.options.adjacency == ADD_REMOVE:
+            return False
+        if not suits_index(self.budget, reports=1):
             return False
 
         largest = max(self.shares, key=lambda share: (share.weight, share.name == TRAINING))

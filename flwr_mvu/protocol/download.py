@@ -10,6 +10,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, TypeAdapter
 
+from flwr_mvu import checks
 from flwr_mvu.plans.keys import Keys
 from flwr_mvu.protocol.refusals import SAME_VERSION
 from flwr_mvu.protocol.rounding import DTYPES, NAME_BYTES, ArrayLayout
@@ -29,6 +30,7 @@ TIED = "t"
 MAX_ARRAYS = 100_000
 _MAX_AXES = 32
 _LONGEST_JSON = 2**24
+_MAX_JSON_PARTS = 10 * MAX_ARRAYS
 _Hash = Annotated[bytes, Field(max_length=NAME_BYTES)]
 _Json = Annotated[str, Field(max_length=_LONGEST_JSON)]
 _Shape = Annotated[tuple[Annotated[int, Field(ge=1, lt=2**31)], ...], Field(max_length=_MAX_AXES)]
@@ -89,6 +91,7 @@ def to_json(value: object) -> str:
 
 def _read_json(text: str, kind: Any, field: str) -> Any:
     try:
+        checks.json_text(field, text, _MAX_JSON_PARTS)
         limited = Annotated[kind, Field(max_length=MAX_ARRAYS)]
         return TypeAdapter(limited).validate_json(text, strict=True)
     except ValueError:

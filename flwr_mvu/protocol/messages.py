@@ -2,13 +2,16 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, NamedTuple, Self, TypeVar
+from typing import Annotated, Any, NamedTuple, Self
 
-from pydantic import BeforeValidator, Field, PlainSerializer, StringConstraints
+from pydantic import BeforeValidator, Field, PlainSerializer, StringConstraints, ValidationInfo
 
+from flwr_mvu import checks
+from flwr_mvu.mechanisms.normal import LARGEST_SUM
 from flwr_mvu.mechanisms.steps.clipping import CLIP_NORMS
 from flwr_mvu.mechanisms.steps.payload import MAX_SEED
 from flwr_mvu.plans.keys import Keys
+from flwr_mvu.protocol.download import MAX_ARRAYS
 from flwr_mvu.protocol.refusals import SAME_VERSION, Refusal, RefusalCode
 
 PROTOCOL_VERSION = 1
@@ -25,15 +28,24 @@ ASKS_IF_READY = 1
 """A hello that asks whether the node is ready for the reports of a plan."""
 RESERVES = 2
 """A hello that also has the node hold back the budget for them."""
+_MAX_COUNTS = 10_000
 
 
-def _from_json(value: object) -> object:
-    return json.loads(value) if isinstance(value, str) else value
+def _from_json(max_parts: int) -> BeforeValidator:
+    """Return a step that reads a key's JSON. A message has a text, and the server a value."""
+
+    def read(value: object, info: ValidationInfo) -> object:
+        if not isinstance(value, str):
+            return value
+        return checks.json_text(f"mvu-{info.field_name}", value, max_parts)
+
+    return BeforeValidator(read)
 
 
-_T = TypeVar("_T")
-_Json = Annotated[_T, BeforeValidator(_from_json), PlainSerializer(json.dumps)]
-_Counts = _Json[dict[str, Annotated[int, Field(ge=0, lt=2**53)]]]
+_TO_JSON = PlainSerializer(json.dumps)
+_Names = Annotated[list[str], Field(fail_fast=True), _from_json(MAX_ARRAYS), _TO_JSON]
+_Count = Annotated[int, Field(ge=0, lt=2**53)]
+_Counts = Annotated[dict[str, _Count], _from_json(_MAX_COUNTS), _TO_JSON]
 _Name = Annotated[str, StringConstraints(max_length=100)]
 
 
@@ -42,10 +54,12 @@ class Request(Keys):
 
     public_seed: int = Field(default=0, ge=0, le=MAX_SEED)
     """The seed of all that is random and public in this sum, such as the rotation."""
-    excluded: _Json[list[str]] | None = None
+    excluded: _Names | None = None
     """The arrays that are not trained. Without it, the node leaves out those that look constant."""
     threshold: float | None = Field(default=None, ge=CLIP_NORMS[0], le=CLIP_NORMS[1])
     """The length at which gradients are clipped, before they are scaled to the clip norm."""
+    longest: float | None = Field(default=None, ge=1, le=LARGEST_SUM)
+    """The length, in clip norms, to which a silo shortens its sum before it adds the noise."""
     signature: str | None = None
     """The mechanism and the schedule that the server expects."""
     batch: int = Field(default=ANY_BATCH, ge=ANY_BATCH, lt=2**53)

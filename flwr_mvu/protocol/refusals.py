@@ -101,6 +101,10 @@ _CODE = "mvu-code"
 _SPEND = "mvu-spend"
 _KEY = "mvu-key"
 _LONGEST_SHOWN = 400
+_LONGEST_TEXT = 4000
+"""Of a refusal. The mod's own are shorter, unless they list very many arrays."""
+_LONGEST_REASON = 2**15
+"""It has room for a traceback, and for a refusal with a spend."""
 
 
 class Refusal(ValueError):
@@ -173,6 +177,17 @@ def refusal_for(error: ValueError) -> Refusal:
     return Refusal(str(error))
 
 
+def bounded(reason: str) -> str:
+    """Return a node's error at a length that is cheap to search and to store.
+
+    It keeps both ends, where a refusal's marks are, and the cause of a traceback.
+    """
+    if len(reason) <= _LONGEST_REASON:
+        return reason
+    half = _LONGEST_REASON // 2
+    return f"{reason[:half]} ... {reason[-half:]}"
+
+
 def read_refusal(reason: str) -> Refusal | None:
     """Return the refusal in an error's reason, whether it was returned or raised, or None."""
     raised, end, _ = reason.partition(_RAISED_START)[2].partition(_RAISED_END)
@@ -216,14 +231,26 @@ def will_repeat(reason: str) -> bool:
     return code not in _MAY_PASS
 
 
+def is_free(reason: str) -> bool:
+    """Return whether an error says that its request has cost the node nothing."""
+    refusal = read_refusal(reason)
+    return refusal is not None and refusal.is_free
+
+
 def explained(reason: str) -> str:
-    """Return an error as people should read it, with its cure if one is known."""
+    """Return an error as one short line for people, with its cure if one is known."""
     refusal = read_refusal(reason)
     if refusal is None:
-        return " ".join([reason[-_LONGEST_SHOWN:].strip(), *_cures_for(reason)])
+        return " ".join([_printable(reason[-_LONGEST_SHOWN:]), *_cures_for(reason)])
+    text = _printable(refusal.text[:_LONGEST_TEXT])
     if refusal.code == RefusalCode.UNKNOWN:
-        return f"{refusal.text} {SAME_VERSION}"
-    return refusal.text
+        return f"{text} {SAME_VERSION}"
+    return text
+
+
+def _printable(text: str) -> str:
+    """Return a node's text without what could forge a line of the log, or steer a terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in text).strip()
 
 
 def _cures_for(reason: str) -> list[str]:

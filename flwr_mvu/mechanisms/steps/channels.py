@@ -18,7 +18,9 @@ from flwr_mvu.accounting.adjacency import DISTANCES
 from flwr_mvu.accounting.bounds.gaussian_dp import LetterWidths
 from flwr_mvu.accounting.bounds.interpolated import interpolated_letters, interpolated_rdp
 from flwr_mvu.accounting.bounds.one_bit import MAX_TILT, one_bit_letters, one_bit_rdp
+from flwr_mvu.mechanisms.steps.payload import PayloadError
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
+from flwr_mvu.mechanisms.steps.screening import RARITY, SLACK, beyond_noise
 from flwr_mvu.tables.table import Table
 from flwr_mvu.tables.verify import MAX_BIAS, PROBABILITY_BITS, to_counts
 
@@ -107,6 +109,18 @@ class OneBitChannel:
         for _ in range(self.responses - 1):
             ones += responses()
         return ones
+
+    def shortest_input(self, counts: np.ndarray) -> float:
+        """Return the least length of an input that can give each letter so often."""
+        alphabet, step = self.integer_alphabet
+        steps = beyond_noise(
+            math.sqrt(self.responses),
+            count=int(counts.sum()),
+            squares=float(counts @ alphabet**2),
+            peak=0.0,  # No letter is large.
+            total=float(counts @ alphabet),
+        )
+        return steps * step
 
     def letters(self, adjacency: str, radius: float) -> LetterWidths:
         """Return the bound on the log-ratios of a vector of letters."""
@@ -224,6 +238,20 @@ class TableChannel:
         is_above_draw = self._cumulative_counts[rows[undecided]] > draws[:, None]
         letters[undecided] = is_above_draw.argmax(axis=1)
         return letters
+
+    def shortest_input(self, counts: np.ndarray) -> float:
+        """Return 0, or raise `PayloadError` if no rows of the table give each letter so often."""
+        probabilities = self.table.probabilities
+        is_used = probabilities.any(axis=0)
+        if counts[~is_used].any():
+            raise PayloadError("The payload holds a letter that its table never sends.")
+        squares = (2 * self.table.alphabet - 1) ** 2
+        count = counts.sum()
+        expected = count * (probabilities @ squares).max()
+        by_chance = np.ptp(squares[is_used]) * math.sqrt(count * RARITY / 2)
+        if counts @ squares > SLACK * (expected + by_chance):
+            raise PayloadError("No honest node could send this payload. Its letters are too large.")
+        return 0.0
 
     def letters(self, adjacency: str, radius: float) -> LetterWidths:
         """Return the bound on the log-ratios of a vector of letters."""

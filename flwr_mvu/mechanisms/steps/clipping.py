@@ -73,6 +73,16 @@ def finite_or_zero(vector: np.ndarray) -> np.ndarray:
     return np.zeros_like(vector)
 
 
+def shortened(vector: np.ndarray, length: float) -> np.ndarray:
+    """Return the vector in float64, scaled down to this L2 norm if it is longer.
+
+    That is the nearest point of a ball, so two vectors come no further apart than they were.
+    """
+    values = finite_or_zero(vector).astype(np.float64, copy=False)
+    norm = l2_norm(values)
+    return values if norm <= length else values * (length / norm)
+
+
 def clip(vector: np.ndarray, clip_norm: float) -> tuple[np.ndarray, float]:
     """Return (values, factor) such that `values * factor` is the clipped vector, in clip norms.
 

@@ -14,6 +14,8 @@ BLOCK = 128
 RANGE = np.dtype("<u2")
 """A range travels as the upper half of a float32."""
 _HALF_BITS = 16
+_RANGE_ROUNDING = 1 + 2.0**-7
+"""The most by which a range is rounded up."""
 _DITHER = np.dtype("<u2")
 _DITHER_STEPS = 2**16
 _MEAN_SQUARED_RANGE = 8.2
@@ -66,6 +68,17 @@ def from_letters(
     """Return the estimates of the values. Each error is uniform, and at most half a step."""
     positions = letters + (0.5 - dither)
     return (positions - _last_letter(bits) / 2) * _steps(ranges, bits, len(letters))
+
+
+def least_squares(estimates: np.ndarray, ranges: np.ndarray, bits: int) -> float:
+    """Return the least sum of squares of the values of which these are the estimates."""
+    sizes = np.maximum(np.abs(estimates) - _steps(ranges, bits, len(estimates)) / 2, 0)
+    return float(sizes @ sizes)
+
+
+def least_peaks(sizes: np.ndarray) -> np.ndarray:
+    """Return for each block a size that one of its values has reached, from that of its range."""
+    return np.maximum(sizes.astype(np.float64) / _RANGE_ROUNDING - 1, 0)
 
 
 def _last_letter(bits: int) -> int:

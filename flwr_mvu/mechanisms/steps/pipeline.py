@@ -122,6 +122,17 @@ class Pipeline:
 
         return self.map_channel_inputs(packed_letters, vector, factor, header)
 
+    def shortest_input(self, body: memoryview) -> float:
+        """Return the least length of an input that can give a body, by its counts of letters."""
+        bits = self.channel.bits
+        if bits == 1:
+            ones = int.from_bytes(body).bit_count()
+            return self.channel.shortest_input(np.array([max(self.coordinates - ones, 0), ones]))
+        counts = np.zeros(2**bits, np.int64)
+        for _, letters in unpack(body, self.coordinates, bits):
+            counts += np.bincount(letters, minlength=len(counts))
+        return self.channel.shortest_input(counts)
+
     def undo(self, sums: np.ndarray, public_seed: int) -> np.ndarray:
         """Return the sum of the vectors, from that of the channel's outputs. `sums` is reused."""
         if self.sketch is not None:
