@@ -5,28 +5,31 @@ this protocol, and has the token of its ledger, what it has spent, and its key f
 """
 
 import logging
+import math
 import secrets
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sized
 from typing import Any, NamedTuple
 
 from flwr_mvu.accounting.spend import Counters
 from flwr_mvu.aggregation.link import Link, Reply
 from flwr_mvu.aggregation.names import MAX_NAMED_NODES, NodeNames, token_in
-from flwr_mvu.aggregation.reliability import Reliability
+from flwr_mvu.aggregation.reliability import MAX_FAULTS, Reliability
 from flwr_mvu.aggregation.spending import Spending
+from flwr_mvu.aggregation.structures import StructureClaims
 from flwr_mvu.log import log_once
-from flwr_mvu.mechanisms.masking.keys import KEY_BYTES
+from flwr_mvu.mechanisms.masking.keys import is_usable
 from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS
 from flwr_mvu.protocol import refusals
-from flwr_mvu.protocol.messages import RESERVES, Request, protocol_fault
+from flwr_mvu.protocol.messages import ASKS_FOR_A_TOKEN, RESERVES, Request, protocol_fault
 from flwr_mvu.protocol.refusals import RefusalCode
 
 Profile = Mapping[str, Any]
 """A node's answer to a hello."""
 
-ASKS_FOR_A_TOKEN = 3
 _RELEASE_SECONDS = 60
+_MAX_PROFILE_SIZE = 2**16
+"""The characters in an answer to a hello, which is kept for the whole run."""
 _MAX_GREETINGS_AGAIN = 3
 """How often a node is greeted again after an error that may pass."""
 _SUMS_BETWEEN_GREETINGS = 8
@@ -36,6 +39,7 @@ _NOT_YET_LISTED = (
     "It is new, and node {member} does not list its key yet. It takes part once every site has the "
     "new list of members."
 )
+_KEEPS_FAULTING = f"It has sent {MAX_FAULTS} faulty replies, so it is not asked again."
 _IDS_MUST_LAST = (
     "Some nodes keep no ledger, so mvu-epsilon counts their spend by node id, or in a simulation "
     "by partition. It assumes that those last."
@@ -98,11 +102,13 @@ class NodeRegistry:
         self.ready: dict[int, Profile] = {}
         self.refusing: dict[int, FailedHello] = {}
         self.reliability = Reliability(is_secure=plan.is_secure)
+        self.structures = StructureClaims()
         self.on_ledger: Callable[[], None] | None = None
         self._plan = plan
         self._spending = spending
         self._verified: dict[int, Profile] = {}
         """The profiles of nodes that are greeted only when they are drawn, and reserve nothing."""
+        self._connected: Collection[int] = ()
         self._latest_ids: dict[str, int] = {}
         """The id under which each name has last answered a hello."""
         self._reserved_reports: Counter[int] = Counter()
@@ -188,6 +194,7 @@ class NodeRegistry:
             profiles = self._ask(link, message_type, new, asking)
             self._recognise(profiles)
             self._verified |= profiles
+            self._leave_out_barred(profiles)
         return {node: self.refusing[node] for node in new if node in self.refusing}
 
     def release(self, link: Link, message_type: str) -> None:
@@ -216,6 +223,8 @@ class NodeRegistry:
         self._with_passing_errors = set()
         kept = set(connected) - forgiven - self._due_for_another_greeting()
         self.refusing = {node: failure for node, failure in self.refusing.items() if node in kept}
+        self._connected = connected
+        self._leave_out_barred(connected)
 
     def forget_absent(self, connected: Collection[int]) -> None:
         """Count only connected nodes as ready, so that no list of members has one that has left."""
@@ -247,6 +256,20 @@ class NodeRegistry:
         self._reserved_reports.subtract(answered)
         if self._plan.is_secure:
             self._drop_from_ready(failed)
+
+    def expected_names(self) -> Iterable[str]:
+        """Return the names of the nodes that were connected before this sum, and do not refuse."""
+        return (self.name(node) for node in self._connected if node not in self.refusing)
+
+    def _leave_out_barred(self, nodes: Iterable[int]) -> None:
+        """Count those of the nodes as refusing that keep sending faulty replies, under any id."""
+        barred = self.reliability.barred
+        if not barred:
+            return
+        for node in nodes:
+            if self.name(node) in barred:
+                self._forget_profile(node)
+                self.refusing[node] = FailedHello(_KEEPS_FAULTING, error="")
 
     def _due_for_another_greeting(self) -> set[int]:
         """Count a sum for each node that waits for an operator, and return those that are due."""
@@ -337,6 +360,7 @@ class NodeRegistry:
         for reply in link.exchange(message_type, requests):
             if reply.node is None or reply.node not in requests:
                 continue
+            reply = reply._replace(error=refusals.bounded(reply.error))
             cause = self._fault_of(reply)
             if not cause:
                 profiles[reply.node] = reply.record or {}
@@ -360,19 +384,21 @@ class NodeRegistry:
         other_protocol = protocol_fault(reply.record)
         if other_protocol:
             return other_protocol
+        if _size_of(reply.record) > _MAX_PROFILE_SIZE:
+            return "Its answer to a hello is too long, or holds a list."
         try:
             Counters.read(reply.record)
         except (ValueError, TypeError, RecursionError) as error:
-            return f"Its counters are damaged: {error}"
-        key = reply.record.get("key")
-        if self._plan.is_secure and not (isinstance(key, bytes) and len(key) == KEY_BYTES):
-            return "It sent no key."
+            return f"Its counters are damaged: {error!r:.200}"
+        if self._plan.is_secure and not is_usable(reply.record.get("key")):
+            return "It sent no key that the other members could use."
         return ""
 
     def _admit(self, profiles: dict[int, Profile]) -> None:
         """Count these nodes as ready, each under the name that goes with its ledger."""
         self._recognise(profiles)
         self.ready |= profiles
+        self._leave_out_barred(profiles)
         if not self._plan.is_secure:
             return
         latest_by_key = {profile["key"]: node for node, profile in self.ready.items()}
@@ -402,3 +428,10 @@ class NodeRegistry:
         self.ready = {
             node: profile for node, profile in self.ready.items() if self.name(node) not in names
         }
+
+
+def _size_of(profile: Profile) -> float:
+    """Return the length of a profile's keys and values. No honest one holds a list."""
+    if any(isinstance(value, list) for value in profile.values()):
+        return math.inf
+    return sum(len(part) for pair in profile.items() for part in pair if isinstance(part, Sized))

@@ -31,7 +31,7 @@ from flwr_mvu.mechanisms.steps import clipping
 from flwr_mvu.mechanisms.steps import payload as payload_format
 from flwr_mvu.mechanisms.steps.payload import Header, PayloadError
 from flwr_mvu.mechanisms.steps.pipeline import LetterTally, Pipeline
-from flwr_mvu.mechanisms.steps.screening import SLACK
+from flwr_mvu.mechanisms.steps.screening import SLACK, ImplausibleError
 
 MAX_BATCH_SIZE = 2**20
 SMALL_MODEL = 4096
@@ -569,9 +569,9 @@ class Average:
         checked = [self._read(payload) for payload in payloads]
         length = max((self._mechanism._shortest_input(*each) for each in checked), default=0.0)
         if length > SLACK * self._longest_input:
-            raise PayloadError(
-                f"No honest node could send this payload. It takes an input of at least "
-                f"{length:.3g} clip norms, and the limit is {self._longest_input:,.0f}."
+            raise ImplausibleError(
+                f"It takes an input of at least {length:.3g} clip norms, and the limit is "
+                f"{self._longest_input:,.0f}."
             )
         self.last_length = length
         for header, body in checked:

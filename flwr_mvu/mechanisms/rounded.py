@@ -79,8 +79,10 @@ class RoundedGaussianMechanism(DiscreteGaussianMechanism):
     def _shortest_input(self, header: Header, body: memoryview) -> float:
         bits = self.bits_for(header.dimension)
         sizes = dithering.sizes_of(_ranges_in(body, header.dimension, bits))
-        if not (np.isfinite(sizes) & (sizes > 1)).all():
-            raise PayloadError("The payload holds a range that is NaN, infinite or too small.")
+        if not np.isfinite(sizes).all():
+            raise PayloadError("The payload holds NaN or infinity.")
+        if sizes.min() <= 1:
+            raise PayloadError("The payload holds a range that is too small.")
         squares = sum(
             dithering.least_squares(values, ranges, bits)
             for _, values, ranges in _decoded(header, body, bits)

@@ -28,6 +28,8 @@ ASKS_IF_READY = 1
 """A hello that asks whether the node is ready for the reports of a plan."""
 RESERVES = 2
 """A hello that also has the node hold back the budget for them."""
+ASKS_FOR_A_TOKEN = 3
+"""A hello that holds nothing back, and has a ledger say by which token the run may know it."""
 _MAX_COUNTS = 10_000
 
 
@@ -81,7 +83,7 @@ class Request(Keys):
     token: _Name = ""
     """Only the ledger with this token may answer."""
     hello: int = 0
-    """`ASKS_IF_READY` or `RESERVES`, or 0 in a request for a sum."""
+    """`ASKS_IF_READY`, `RESERVES` or `ASKS_FOR_A_TOKEN`, or 0 in a request for a sum."""
     plan: _Counts | None = None
     """With a hello, the reports that are still planned for each share."""
     dimension: int = Field(default=0, ge=0, le=2**31)

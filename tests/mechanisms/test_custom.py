@@ -251,7 +251,8 @@ def test_a_bad_output_is_refused_before_any_data_is_seen(privatise, cause):
 )
 def test_every_other_override_is_refused_with_the_cure(base):
     ordinary = [name for name in dir(base) if not name.startswith(("__", "_abc", "_MAY"))]
-    allowed = {"privatise", "estimate", "renyi_bound"} if base is OwnNormal else {"for_budget"}
+    hooks = {"privatise", "estimate", "renyi_bound", "longest_estimate"}
+    allowed = hooks if base is OwnNormal else {"for_budget"}
     assert {"rdp", "epsilon", "decode", "mean", "encode", "cost", "_cost"} < set(ordinary)
     for name in {*ordinary, "__repr__"} - allowed:
         with pytest.raises(ValueError, match=f"overrides {name}, .*{CURE}"):

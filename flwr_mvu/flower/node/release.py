@@ -11,15 +11,22 @@ from typing import Any
 
 import numpy as np
 
+from flwr_mvu.accounting.adjacency import ADD_REMOVE
 from flwr_mvu.accounting.database import LedgerError
 from flwr_mvu.accounting.ledger import Balance, Session
 from flwr_mvu.accounting.spend import Account, Entry, Scheme
 from flwr_mvu.arrays.structure import Structure
 from flwr_mvu.flower.node.prepare import Node, PreparedRequest
-from flwr_mvu.log import logger
+from flwr_mvu.log import log_once, logger
+from flwr_mvu.mechanisms.steps.clipping import l2_norm, shortened
 from flwr_mvu.mechanisms.steps.custom_body import EncodingError
 from flwr_mvu.protocol.messages import Report, Request
 from flwr_mvu.protocol.refusals import Refusal, RefusalCode
+
+_SHORTENED = (
+    "This node's sum is far longer than mvu-examples leads the server to expect, so it is "
+    "shortened. For it to count in full, raise mvu-examples."
+)
 
 
 @dataclass(frozen=True)
@@ -136,6 +143,12 @@ def _payload(prepared: PreparedRequest, vector: np.ndarray) -> bytes:
     """Return a vector's payload. A subclass's failure is hidden wherever a handler's is."""
     mechanism = prepared.charge.plan.mechanism
     public_seed = prepared.request.public_seed
+    longest = prepared.request.longest
+    if longest and mechanism.adjacency == ADD_REMOVE:  # The server would drop a longer sum.
+        length = longest * mechanism.clip_norm
+        if l2_norm(vector) > length:
+            log_once(_SHORTENED)
+        vector = shortened(vector, length)
     try:
         return mechanism.encode(vector, public_seed)
     except EncodingError as error:

@@ -8,7 +8,7 @@ import re
 import zlib
 from pathlib import Path
 
-from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
 from flwr_mvu.files import PathLike, read_text, require_private, sync_file, sync_folder
 
@@ -64,6 +64,17 @@ def write_new_key(path: PathLike) -> str:
         sync_file(file)
     sync_folder(path.parent)
     return public
+
+
+def is_usable(key: object) -> bool:
+    """Return whether this is a public key with which another member can agree on a secret."""
+    if not isinstance(key, bytes):
+        return False
+    try:
+        X25519PrivateKey.generate().exchange(X25519PublicKey.from_public_bytes(key))
+    except ValueError:
+        return False
+    return True
 
 
 def read_key(path: PathLike) -> X25519PrivateKey:

@@ -18,9 +18,8 @@ from flwr_mvu.accounting.adjacency import DISTANCES
 from flwr_mvu.accounting.bounds.gaussian_dp import LetterWidths
 from flwr_mvu.accounting.bounds.interpolated import interpolated_letters, interpolated_rdp
 from flwr_mvu.accounting.bounds.one_bit import MAX_TILT, one_bit_letters, one_bit_rdp
-from flwr_mvu.mechanisms.steps.payload import PayloadError
 from flwr_mvu.mechanisms.steps.randomness import SecretStream
-from flwr_mvu.mechanisms.steps.screening import RARITY, SLACK, beyond_noise
+from flwr_mvu.mechanisms.steps.screening import RARITY, SLACK, ImplausibleError, beyond_noise
 from flwr_mvu.tables.table import Table
 from flwr_mvu.tables.verify import MAX_BIAS, PROBABILITY_BITS, to_counts
 
@@ -240,17 +239,17 @@ class TableChannel:
         return letters
 
     def shortest_input(self, counts: np.ndarray) -> float:
-        """Return 0, or raise `PayloadError` if no rows of the table give each letter so often."""
+        """Return 0, or raise `ImplausibleError` if no rows of the table give each letter so often."""
         probabilities = self.table.probabilities
         is_used = probabilities.any(axis=0)
         if counts[~is_used].any():
-            raise PayloadError("The payload holds a letter that its table never sends.")
+            raise ImplausibleError("It holds a letter that its table never sends.")
         squares = (2 * self.table.alphabet - 1) ** 2
         count = counts.sum()
         expected = count * (probabilities @ squares).max()
         by_chance = np.ptp(squares[is_used]) * math.sqrt(count * RARITY / 2)
         if counts @ squares > SLACK * (expected + by_chance):
-            raise PayloadError("No honest node could send this payload. Its letters are too large.")
+            raise ImplausibleError("Its letters are too large.")
         return 0.0
 
     def letters(self, adjacency: str, radius: float) -> LetterWidths:

@@ -16,6 +16,13 @@ SLACK = 1.001
 """This factor on a bound outweighs all rounding."""
 
 
+class ImplausibleError(PayloadError):
+    """A payload is undamaged, and no honest node could have made it."""
+
+    def __init__(self, evidence: str) -> None:
+        super().__init__(f"No honest node could send this payload. {evidence}")
+
+
 def shortest_input(parts: Iterable[np.ndarray], deviation: float) -> float:
     """Return the least length of a vector that noise could have turned into these values.
 
