@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from flwr_mvu.accounting.spend import Counters
+from flwr_mvu.accounting.spend import TRAINING, Counters
 from flwr_mvu.aggregation.answers import Answer
 from flwr_mvu.aggregation.dry_run import is_dry_run
 from flwr_mvu.aggregation.interrupts import uninterrupted
@@ -13,10 +13,12 @@ from flwr_mvu.aggregation.names import MAX_NAMED_NODES, token_in
 from flwr_mvu.aggregation.nodes import NodeRegistry
 from flwr_mvu.aggregation.spending import Spending
 from flwr_mvu.arrays.structure import Structure
-from flwr_mvu.log import logger
+from flwr_mvu.log import log_once, logger
 from flwr_mvu.mechanisms.masking.keys import KEY_BYTES
+from flwr_mvu.mechanisms.normal import LARGEST_SUM
 from flwr_mvu.mechanisms.secure_sum import MaskedAverage, SumError
 from flwr_mvu.mechanisms.steps.payload import PayloadError
+from flwr_mvu.mechanisms.steps.screening import USUAL_EXCESS, ImplausibleError
 from flwr_mvu.protocol import refusals
 from flwr_mvu.protocol.messages import ANY_BATCH, Request
 from flwr_mvu.protocol.refusals import RefusalCode
@@ -32,6 +34,10 @@ _FINAL_REFUSALS = {
 }
 """After one of these, to ask again would not help."""
 _NOT_ASKED = "It is a duplicate, or was not asked."
+_UNUSUALLY_LONG = (
+    "Node {name} sends sums that take over {excess} times mvu-examples. They are kept, as it may "
+    "hold so many. If it does not, it is faulty: disconnect it."
+)
 
 
 class Collector:
@@ -56,6 +62,8 @@ class Collector:
         self._in_flight: dict[str, bool] = {}
         """For each node whose reply is awaited: whether an earlier try may have spent."""
         self._answered: list[int] = []
+        self._faulty: dict[str, int] = {}
+        """The id of each node whose last reply was one that no honest node could send."""
         self._errors_without_node = 0
 
         self._request = _common_request(answer)
@@ -67,7 +75,8 @@ class Collector:
         self._plan = plan
         self.report = plan.entry(dimension)
 
-        self._average = plan.mechanism.average(dimension, self._request.public_seed)
+        longest_sum = self._request.longest or LARGEST_SUM
+        self._average = plan.mechanism.average(dimension, self._request.public_seed, longest_sum)
         if answer.values is not None:
             self._average.resume(answer.values, answer.payloads)
         answer.payload_bytes = plan.mechanism.payload_bytes(dimension=dimension)
@@ -106,6 +115,7 @@ class Collector:
         """Add each reply to the sum, or note why it is dropped."""
         dropped = 0
         for reply in replies:
+            reply = reply._replace(error=refusals.bounded(reply.error))
             name = "?" if reply.node is None else self._registry.name(reply.node)
             if reply.node is not None and name in self._in_flight:
                 with uninterrupted():
@@ -134,6 +144,8 @@ class Collector:
         else:
             self._refund_refusals()
             self._count_absences()
+            self._count_faults()
+            self._agree_on_structure()
             self._decode()
         self.answer.request = {}
         self.answer.pending = {}
@@ -149,19 +161,19 @@ class Collector:
     def _receive_awaited(self, node: int, name: str, reply: Reply) -> str | None:
         """Take the reply to a request in flight. Return its error, or None if it is in the sum."""
         may_have_spent_before = self._in_flight.pop(name)
+        self._faulty.pop(name, None)
         error = reply.error
         if reply.record is not None:
             error = self._add(name, reply.record)
             if not error:
                 self._answered.append(node)
                 return None
+            self._faulty[name] = node
 
         pending = self.answer.pending[name]
-        refusal = refusals.read_refusal(error)
-        is_free = refusal is not None and refusal.is_free
         pending.error = error
-        pending.may_be_spent = may_have_spent_before or not is_free
-        code = refusal.code if refusal else None
+        pending.may_be_spent = may_have_spent_before or not refusals.is_free(reply.error)
+        code = refusals.code_of(reply.error)
         if code in _FINAL_REFUSALS or name in self._spending.unprotected:
             pending.token = ""
         if code == RefusalCode.OTHER_LEDGER:
@@ -177,9 +189,8 @@ class Collector:
             return refusals.NO_MOD
         try:
             counters = Counters.read(record)
-            structure = _structure_in(record)
         except (ValueError, TypeError, RecursionError) as error:
-            return f"Its counters are damaged: {error}"
+            return f"Its counters are damaged: {error!r:.200}"
         if counters is None:
             return "Its counters are missing."
         self._spending.settle(self.report, name, counters, token_in(record))
@@ -188,16 +199,44 @@ class Collector:
         if not fewest <= len(payloads) <= len(self._plan.devices_in(0)):
             return f"It holds {len(payloads)} payloads."
         try:
+            structure = _structure_in(record)
+        except (ValueError, TypeError) as error:
+            return f"Its list of frozen and tied arrays is damaged: {error!r:.200}"
+        try:
             self._average.add(payloads)
         except PayloadError as error:
+            if isinstance(error, ImplausibleError):  # Its ledger would only repeat it.
+                answer.pending[name].token = ""
             return str(error)
         answer.payloads = self._average.count
         del answer.pending[name]
         if token_in(record):
             self._registry.names.set_token(name, token_in(record))
-        if structure and structure not in answer.structures:
-            answer.structures = [*answer.structures[:1], structure]
+        if answer.share == TRAINING:
+            self._note_structure(name, structure)
+        usual_length = USUAL_EXCESS * max(self._plan.mechanism.divisor, 1)
+        if self._request.longest and self._average.last_length > usual_length:
+            log_once(_UNUSUALLY_LONG.format(name=name, excess=USUAL_EXCESS))
         return ""
+
+    def _note_structure(self, name: str, structure: Structure) -> None:
+        """Keep in the answer what all of its payloads' nodes say, as a resumed sum needs that."""
+        self._registry.structures.note(name, structure)
+        so_far = self.answer.structure
+        shared = structure if so_far is None else so_far.shared_with(structure)
+        self.answer.structures = [shared.to_json()]
+
+    def _agree_on_structure(self) -> None:
+        registry = self._registry
+        in_the_sum = self.answer.structure
+        if in_the_sum is not None:
+            agreed = registry.structures.agreed(in_the_sum, registry.expected_names())
+            self.answer.structures = [agreed.to_json()]
+
+    def _count_faults(self) -> None:
+        self.answer.faulty = sorted(self._faulty.values())
+        for name in self._faulty:
+            self._registry.reliability.note_fault(name)
 
     def _refund_refusals(self) -> None:
         refused = [name for name, report in self.answer.pending.items() if not report.may_be_spent]
@@ -249,7 +288,6 @@ def _common_request(answer: Answer) -> Request:
     return Request.model_validate(fields)
 
 
-def _structure_in(record: Mapping[str, Any]) -> str:
-    """Return what a node says of its frozen and tied arrays, in one spelling, or ""."""
-    text = record.get("structure")
-    return Structure.from_json(text).to_json() if text else ""
+def _structure_in(record: Mapping[str, Any]) -> Structure:
+    """Return the frozen and tied arrays that a node names. Without a word, it has none."""
+    return Structure.from_json(record["structure"]) if "structure" in record else Structure()

@@ -18,6 +18,7 @@ from flwr_mvu.flower.server.downloads import Downloads
 from flwr_mvu.flower.server.error_file import record_logged_errors
 from flwr_mvu.flower.simulation import note_strategy
 from flwr_mvu.log import logger
+from flwr_mvu.protocol import refusals
 from flwr_mvu.protocol.messages import Request
 from flwr_mvu.queries.update import Arrays
 
@@ -255,7 +256,8 @@ def read_replies(replies: Iterable[Message], sent: Sequence[Message]) -> Iterato
             receivers = {each.metadata.message_id: each.metadata.dst_node_id for each in sent}
         node = receivers.get(message_id, node)
         if reply.error.code in _UNAVAILABLE_CODES:
-            logger.warning("flwr-mvu: node %d did not answer: %s", node, reply.error.reason)
+            cause = refusals.explained(refusals.bounded(reply.error.reason or ""))
+            logger.warning("flwr-mvu: node %d did not answer: %s", node, cause)
         else:
             yield Reply(node, record=None, error=reply.error.reason or "It failed.")
 

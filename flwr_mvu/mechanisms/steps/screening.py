@@ -14,6 +14,10 @@ RARITY = 30.0
 """Honest noise fails each test with a chance of at most exp(-30), and one of three below 1e-12."""
 SLACK = 1.001
 """This factor on a bound outweighs all rounding."""
+USUAL_EXCESS = 8
+"""A silo's sum seldom takes more than this many times the examples that the run expects."""
+_ROOM_FOR_A_LARGE_SILO = 2**14
+"""In clip norms. It lets a silo of a hundred times the size count in full, in a small run."""
 
 
 class ImplausibleError(PayloadError):
@@ -21,6 +25,14 @@ class ImplausibleError(PayloadError):
 
     def __init__(self, evidence: str) -> None:
         super().__init__(f"No honest node could send this payload. {evidence}")
+
+
+def longest_sum(expected_examples: float) -> float:
+    """Return the length, in clip norms, to which a silo shortens a sum of gradients.
+
+    A silo's size is secret, so without such a limit no sum would be too long for an honest one.
+    """
+    return float(USUAL_EXCESS * expected_examples + _ROOM_FOR_A_LARGE_SILO)
 
 
 def shortest_input(parts: Iterable[np.ndarray], deviation: float) -> float:
