@@ -27,13 +27,17 @@ SILOS = {"mvu-epsilon": 50.0, "mvu-rounds": 12, "mvu-examples": 4}
 SECURE = SILOS | {"mvu-secure-sum": True}
 
 
+def scoring(message, _):
+    return example_evaluation_reply(message, lambda *_: 1.0, [(np.ones(1), 1)] * 4, scores="logits")
+
+
 def silo():
     def gradient(*_):
         return {"w": -np.eye(3)[0], "v": np.zeros(3)}
 
     app = client_app(MVUMod(), handler=lambda m, _: example_gradients_reply(m, gradient, [0] * 4))
     app.query()(lambda m, _: example_statistics_reply(m, [{"age": 30}] * 4))
-    app.evaluate()(lambda m, _: example_evaluation_reply(m, lambda *_: 1.0, [(0, 1)] * 4))
+    app.evaluate()(scoring)
     return app
 
 
@@ -124,8 +128,8 @@ def test_a_faulty_silo_is_dropped(name, change):
 
 
 def test_a_faulty_node_is_not_asked_under_a_new_id(tmp_path):
-    grid = Grid([changing(client(), MILLIONS), client(), client()])
-    grid.contexts[BAD].node_config["mvu-ledger"] = str(tmp_path / "spend.db")
+    with_ledger = client_app(MVUMod(NEARLY_EXACT, ledger=tmp_path / "spend.db"))
+    grid = Grid([changing(with_ledger, MILLIONS), client(), client()])
 
     def restart(number, _):
         if number == 3:
