@@ -143,7 +143,7 @@ class Report(NamedTuple):
 
     def to_bytes(self) -> bytes:
         """Return the form in which a ledger keeps it: a line of JSON, and then the payloads."""
-        payload_bytes = len(self.payloads[0])
+        payload_bytes = len(self.payloads[0]) if self.payloads else 1  # All devices dropped out.
         head = json.dumps([payload_bytes, self.facts]).encode()
         return b"".join([head, b"\n", *self.payloads])
 
