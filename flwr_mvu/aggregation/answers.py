@@ -74,7 +74,7 @@ class Answer:
 
     @property
     def is_spoilt(self) -> bool:
-        """Whether all members of a secure sum have replied, and one of them has sent wrong words."""
+        """Whether all members of a secure sum have replied, and some have sent wrong words."""
         return bool(self.failure) and self.payloads == self.asked
 
     @property

@@ -239,7 +239,7 @@ class TableChannel:
         return letters
 
     def shortest_input(self, counts: np.ndarray) -> float:
-        """Return 0, or raise `ImplausibleError` if no rows of the table give each letter so often."""
+        """Return 0, or raise `ImplausibleError` if no input gives each letter so often."""
         probabilities = self.table.probabilities
         is_used = probabilities.any(axis=0)
         if counts[~is_used].any():
