@@ -124,8 +124,11 @@ class Aggregator:
         *,
         arrays: Arrays | None = None,
         sampling: NodeSampling = EVERY_NODE,
+        longest: float | None = None,
     ) -> dict[int, Request] | None:
-        """Open a sum, or take up a stored one. The arguments are those of `ask`.
+        """Open a sum, or take up a stored one. The first arguments are those of `ask`.
+
+        Silos shorten their sums to `longest` clip norms, and a longer one is dropped.
 
         Returns
         -------
@@ -172,7 +175,7 @@ class Aggregator:
         )
         if not nodes:
             return None
-        self._open(plan, query, nodes)
+        self._open(plan, query, nodes, longest)
         return self._requests(nodes)
 
     def finish(self, replies: Iterable[Reply]) -> Answer:
@@ -246,9 +249,11 @@ class Aggregator:
             self._sampling.hand_over(chosen[0], node)
         return nodes
 
-    def _open(self, plan: Plan, query: Query, nodes: list[int]) -> None:
+    def _open(self, plan: Plan, query: Query, nodes: list[int], longest: float | None) -> None:
         """Begin a new sum, and charge these nodes for it."""
         request = self._request_fields(plan, query, nodes)
+        if longest:
+            request["longest"] = longest
         answer = Answer(plan.share, request["question"], request, asked=len(nodes), query=query)
         self._collector = Collector(answer, self._spending, self._registry)
         self._answers[self._key] = answer

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from flwr_mvu.accounting.adjacency import ADD_REMOVE
 from flwr_mvu.accounting.spend import CLIENT, EVALUATION, STATISTICS, TRAINING
 from flwr_mvu.aggregation.aggregator import Aggregator
 from flwr_mvu.aggregation.answers import Answer, answer_key
 from flwr_mvu.aggregation.failures import FailureTracker
 from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.link import Link, Reply
+from flwr_mvu.aggregation.names import MAX_NAMED_NODES
 from flwr_mvu.aggregation.readiness import Interrupted
 from flwr_mvu.aggregation.resumption import Resumption
 from flwr_mvu.aggregation.sampling import NodeSampling, any_nodes
@@ -24,6 +26,7 @@ from flwr_mvu.aggregation.training import Training
 from flwr_mvu.arrays.selection import ArraySelection
 from flwr_mvu.files import PathLike
 from flwr_mvu.log import log_once, logger
+from flwr_mvu.mechanisms.steps.screening import longest_sum
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.plans.settings import Settings, fixed_on_resume
 from flwr_mvu.protocol.messages import QUERY, TRAIN, Request
@@ -317,6 +320,8 @@ class Driver:
         self._aggregator.forget()
         metrics = self.round_metrics(answer)
         self.failures.note_round(answer, asked_all=self._aggregator.sampler.drew_all)
+        if self.failures.is_hopeless:
+            metrics["mvu-gave-up"] = 1
         if not answer.usable_payloads:
             return RoundMean({}, 0.0, metrics)
         if self.training.threshold:
@@ -334,7 +339,7 @@ class Driver:
             "mvu-dropped": len(answer.errors),
             "mvu-missing": answer.missing,
         }
-        return {"mvu-epsilon": spend["mvu-epsilon"], **counts, **spend}
+        return {"mvu-epsilon": spend["mvu-epsilon"], **counts, **_faults_in(answer), **spend}
 
     # A private evaluation.
 
@@ -382,13 +387,17 @@ class Driver:
             return None
         if not scores["count-low"]:
             logger.warning(_MAY_BE_EMPTY, "evaluation")
-        return {**scores, "mvu-payloads": answer.payloads, **self.spending.metrics()}
+        counts = {"mvu-payloads": answer.payloads, **_faults_in(answer)}
+        return {**scores, **counts, **self.spending.metrics()}
 
     def _begin(
         self, query: Query, share: str, number: int, sampling: NodeSampling
     ) -> dict[int, Request] | None:
+        mechanism = self.plan.mechanism
+        sums_gradients = share == TRAINING and mechanism.adjacency == ADD_REMOVE
+        longest = longest_sum(mechanism.divisor) if sums_gradients else None
         try:
-            return self._aggregator.begin(query, share, number, sampling=sampling)
+            return self._aggregator.begin(query, share, number, sampling=sampling, longest=longest)
         except Interrupted as interruption:
             self.failures.note_interruption(interruption)
             return None
@@ -429,6 +438,11 @@ def marked_exact(metrics: Mapping[str, Any]) -> dict[str, Any]:
         "mvu-evaluation-share and use example_evaluation_reply."
     )
     return {**metrics, "mvu-not-private": 1}
+
+
+def _faults_in(answer: Answer) -> dict[str, list[int]]:
+    """Return the metric that names a sum's faulty nodes, if it has any."""
+    return {"mvu-faulty-nodes": answer.faulty[:MAX_NAMED_NODES]} if answer.faulty else {}
 
 
 def _warn_of_missing_columns(statistics: Statistics) -> None:

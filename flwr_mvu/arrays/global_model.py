@@ -37,7 +37,7 @@ class GlobalModel:
         self._reported = Structure()
         """What the nodes have said of their model in this round."""
         self._reported_frozen: set[str] = set()
-        """What they have called frozen in any round."""
+        """What they have last called frozen."""
         by_name = running_statistics(arrays)
         by_shape = keras_statistics(arrays)
         self.statistics = by_name.names | by_shape.names
@@ -79,7 +79,7 @@ class GlobalModel:
             if copy in self._arrays and self._arrays[copy].shape == shapes.get(original)
         }
         self._reported = Structure(frozen, copies)
-        self._reported_frozen.update(frozen)
+        self._reported_frozen = set(frozen)
 
         new_copies = {copy: copies[copy] for copy in copies if copy not in self._known.copies}
         undeclared = Structure(frozen, new_copies)

@@ -251,6 +251,8 @@ class LegacyMVUStrategy(Strategy):
         driver.training.model.replace(sent)
         mean = driver.finish_training(self._link.read_replies(results, failures))
         tensors = (tensor for each in self._instructions for tensor in each.parameters.tensors)
+        if "mvu-faulty-nodes" in mean.metrics:  # The older API has no lists.
+            mean.metrics["mvu-faulty-nodes"] = ",".join(map(str, mean.metrics["mvu-faulty-nodes"]))
         mean.metrics[traffic.DOWNLOAD_BYTES] = sum(map(len, tensors))
         traffic.log_round(mean.metrics, len(self._instructions), driver.training.query.dimension)
         if server_round == driver.rounds:

@@ -8,6 +8,7 @@ from flwr.serverapp.strategy import Result, Strategy
 
 from flwr_mvu.accounting.spend import EVALUATION, TRAINING
 from flwr_mvu.aggregation.driver import Driver
+from flwr_mvu.aggregation.failures import GaveUp
 from flwr_mvu.aggregation.readiness import Interrupted
 from flwr_mvu.flower.server.inner import InnerStrategy
 from flwr_mvu.flower.server.own_state import StrategyState
@@ -82,6 +83,9 @@ class RoundLoop:
             self._run_rounds(num_rounds, origin)
         except Interrupted as interruption:
             driver.failures.note_interruption(interruption)
+        except GaveUp as failure:
+            failure.result = self._result
+            raise
         if resumed_rounds and self._finished_rounds == resumed_rounds:
             has_new_sums = driver.sums_closed > sums_before
             self._snapshots.check_stored_result(origin, resumed_rounds, has_new_sums=has_new_sums)

@@ -100,6 +100,9 @@ class MVUStrategy(Strategy):
     - `mvu-download-bytes`: the size of the model as it went to all of the round's nodes together,
       with every repeat. A private evaluation's metrics have their own.
     - `mvu-dropped`: the replies that were errors or invalid.
+    - `mvu-faulty-nodes`: if there are any, the ids of up to 20 nodes whose replies no honest node
+      could have sent.
+    - `mvu-gave-up`: 1 in the last round of a run that has stopped because every reply fails.
     - `mvu-missing`: the nodes that did not reply, or that the SuperLink found dead. Their reports
       count as spent.
     - `mvu-epsilon-of-others`: only if some nodes stand apart, by raw updates or by a spend far
@@ -370,7 +373,8 @@ class MVUStrategy(Strategy):
         ------
         RuntimeError
             If a site is not ready, if ledgers would pay for a run that is too noisy to learn, or
-            whenever nothing was trained.
+            whenever nothing was trained. Also if three rounds were paid for and gave nothing. The
+            error's `result` then has the last model.
         ValueError
             If the checkpoint is damaged, or is from another run.
 
