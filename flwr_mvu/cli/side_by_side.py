@@ -186,7 +186,7 @@ def _baseline_row(config: _Config, future: Future[float]) -> Row:
 def _saved_row(config: _Config, seconds: float) -> Row:
     """Return a run's row from the metrics that its server has saved, on whichever grid it ran.
 
-    Its bytes are those of one device or silo. A simulated node may host a whole pool of devices.
+    Its bytes are those of one device or silo. A simulated node may stand for many devices.
     """
     saved = json.loads(Path(config["output"], "metrics.json").read_text())
     metrics = {"accuracy": saved["accuracy"]}

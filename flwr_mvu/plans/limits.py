@@ -75,7 +75,7 @@ class NodeLimits(Keys):
         adjacency = plan.mechanism.adjacency
         if self.adjacency and plan.devices is not None:
             raise ValueError(
-                "A real node hosts no pool of devices. Set mvu-devices = 0 and mvu-batches = 1."
+                "A real node has no stacked devices. Set mvu-devices = 0 and mvu-batches = 1."
             )
         if adjacency == REPLACE:  # Its bound holds for every other adjacency and unit.
             return

@@ -88,6 +88,23 @@ def test_every_device_reports_once_and_the_run_then_ends_without_waiting(monkeyp
     assert [(run.devices, run.epsilon) for run in host.results] == [(40, strategy.epsilon)]
 
 
+def test_a_resumed_simulation_asks_no_device_twice(tmp_path):
+    config = ONCE | {"mvu-checkpoint": str(tmp_path / "server.npz")}
+    calls = []
+
+    def start(evaluate_fn=None):
+        grid = simulate_devices(LocalGrid(noting(calls), 1, config), 30, online=0.5, seed=3)
+        inner = FedAvg(fraction_evaluate=0.0, min_train_nodes=1)
+        strategy = MVUStrategy.from_run_config(inner, config)
+        strategy.start(grid, record(MODEL), 40, evaluate_fn=evaluate_fn)
+        return strategy
+
+    with pytest.raises(ZeroDivisionError):
+        start(lambda number, _: 1 / 0 if number == 2 else None)
+    assert start().epsilon == pytest.approx(8)
+    assert sorted(calls) == list(range(30))
+
+
 def test_devices_drop_out_before_and_after_they_have_spent_and_are_left_out():
     calls = []
     grid = simulate_devices(LocalGrid(noting(calls), 2, EXACT), 200, dropout=0.3, seed=1)

@@ -182,7 +182,7 @@ def test_the_node_stops_at_its_budget_even_if_the_handler_clears_the_state():
         ({}, {"mvu_epsilon": 3}, "this node allows"),
         ({"mvu-delta": 0.1}, {"mvu_epsilon": 4}, "this node allows"),
         ({"mvu-adjacency": "zero-out"}, {"mvu_epsilon": 4}, "mvu-adjacency is replace"),
-        ({"mvu-devices": 5}, {"mvu_epsilon": 4}, "no pool"),
+        ({"mvu-devices": 5}, {"mvu_epsilon": 4}, "no stacked"),
         ({}, {"mvu_epsilom": 4}, "Did you mean"),
         ({}, {"mvu_epsilon": -4}, "node config"),
     ],
