@@ -91,7 +91,8 @@ class Update(Query):
     def each_with_its_vote(self, updates: np.ndarray) -> np.ndarray:
         """Return what each client encodes: its row of `updates`, clipped and scaled, and its vote.
 
-        The mechanism clips that again, so privacy does not rest on this.
+        The mechanism clips that again. A zero update has no vote, so that it stays the zero vector
+        of zero-out adjacency, and devices without data do not pull the threshold down.
         """
         if not self.threshold:
             return updates
@@ -100,7 +101,8 @@ class Update(Query):
             norms = np.sqrt(np.square(updates, dtype=np.float64).sum(axis=1))
             factors = clip_factor(norms, self.threshold) * self.scale
             np.multiply(updates, factors[:, np.newaxis], out=vectors[:, :-1])
-            vectors[:, -1] = self.vote_scale * _votes(norms, self.threshold)
+            votes = np.where(norms == 0, 0, _votes(norms, self.threshold))
+        vectors[:, -1] = self.vote_scale * votes
         return vectors
 
     def estimate(self, noisy: NoisySum) -> dict[str, np.ndarray]:

@@ -89,7 +89,8 @@ def test_an_update_and_its_vote_need_no_further_clipping(threshold, dtype):
     vectors = Update({"w": (2,)}, (), 2.0, threshold).each_with_its_vote(updates)
     norms = np.linalg.norm(vectors, axis=1)
     assert norms.max() == pytest.approx(2, rel=1e-6)
-    assert vectors[0].tolist() == pytest.approx([0, 0, 2 * 0.05**0.5])
+    assert not vectors[0].any()  # Zero-out adjacency compares with that.
+    assert vectors[1, -1] == pytest.approx(2 * 0.05**0.5)
 
 
 @pytest.mark.parametrize("is_small", [lambda number: number % 3 == 0, lambda number: number < 4])
