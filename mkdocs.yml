@@ -24,7 +24,7 @@ nav:
   - index.md
   - The plugin: [guide.md, devices.md, compare.md, analysis.md, mechanisms.md, apps.md]
   - The paper: [paper.md, results.md]
-  - Real nodes: [deployment.md, network.md, secure-sum.md, recovery.md]
+  - Real nodes: [deployment.md, network.md, secure-sum.md, recovery.md, faulty-nodes.md]
   - Studies: [tutorial.md, study.md, files.md]
   - Privacy: [privacy.md, auditor.md, proofs.md]
   - Reference:

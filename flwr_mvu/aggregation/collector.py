@@ -1,5 +1,6 @@
 """One open sum: its request to each node, and the tally of their replies."""
 
+import heapq
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -35,8 +36,8 @@ _FINAL_REFUSALS = {
 """After one of these, to ask again would not help."""
 _NOT_ASKED = "It is a duplicate, or was not asked."
 _UNUSUALLY_LONG = (
-    "Node {name} sends sums that take over {excess} times mvu-examples. They are kept, as it may "
-    "hold so many. If it does not, it is faulty: disconnect it."
+    "The sums of node {name} take over {excess} times the examples that are expected, and that any "
+    "other node's take. They are kept, as it may hold so many. If not, it is faulty: disconnect it."
 )
 
 
@@ -64,6 +65,8 @@ class Collector:
         self._answered: list[int] = []
         self._faulty: dict[str, int] = {}
         """The id of each node whose last reply was one that no honest node could send."""
+        self._lengths: dict[str, float] = {}
+        """The least length of each node's input, in clip norms."""
         self._errors_without_node = 0
 
         self._request = _common_request(answer)
@@ -145,6 +148,7 @@ class Collector:
             self._refund_refusals()
             self._count_absences()
             self._count_faults()
+            self._warn_of_a_long_sum()
             self._agree_on_structure()
             self._decode()
         self.answer.request = {}
@@ -214,9 +218,7 @@ class Collector:
             self._registry.names.set_token(name, token_in(record))
         if answer.share == TRAINING:
             self._note_structure(name, structure)
-        usual_length = USUAL_EXCESS * max(self._plan.mechanism.divisor, 1)
-        if self._request.longest and self._average.last_length > usual_length:
-            log_once(_UNUSUALLY_LONG.format(name=name, excess=USUAL_EXCESS))
+        self._lengths[name] = self._average.last_length
         return ""
 
     def _note_structure(self, name: str, structure: Structure) -> None:
@@ -237,6 +239,17 @@ class Collector:
         self.answer.faulty = sorted(self._faulty.values())
         for name in self._faulty:
             self._registry.reliability.note_fault(name)
+
+    def _warn_of_a_long_sum(self) -> None:
+        """Name a silo that outweighs all others. Its size is secret, so it may be honest."""
+        if len(self._lengths) < 2:
+            return
+        lengths = self._lengths
+        name, runner_up = heapq.nlargest(2, lengths, key=lengths.__getitem__)
+        plan = self._spending.plan
+        expected = plan.mechanism.batch_size * plan.batches
+        if lengths[name] > USUAL_EXCESS * max(expected, lengths[runner_up]):
+            log_once(_UNUSUALLY_LONG.format(name=name, excess=USUAL_EXCESS))
 
     def _refund_refusals(self) -> None:
         refused = [name for name, report in self.answer.pending.items() if not report.may_be_spent]

@@ -166,7 +166,15 @@ def test_a_silo_far_beyond_mvu_examples_is_shortened_and_never_dropped(monkeypat
     result = strategy.start(grid, record({"w": np.zeros(1)}), 1)
     assert numpy(result.arrays)["w"] == pytest.approx([(8 + 2) * 0.5], abs=0.01)
     assert "so it is shortened" in caplog.text
-    assert f"Node {BAD} sends sums that take over 8 times mvu-examples" in caplog.text
+    assert "disconnect it" not in caplog.text
+
+
+def test_an_answer_that_only_a_far_larger_silo_could_give_is_kept_and_named(caplog):
+    config = SILOS | {"mvu-statistics-share": 0.1}
+    grid = Grid([changing(silo(), with_body(np.int32(10**5).tobytes())), silo(), silo()], config)
+    strategy = MVUStrategy.from_run_config(FedAvg(), config)
+    assert strategy.statistics(grid, {"age": Number(0, 100)}).nodes == 3
+    assert f"The sums of node {BAD} take over 8 times the examples" in caplog.text
 
 
 @pytest.mark.parametrize(
