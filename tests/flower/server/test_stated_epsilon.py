@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from flwr_mvu import Budget, GaussianMechanism, MVUMod, MVUStrategy, example_level_reply
-from tests.flower.fakes import Grid, after_the_hello, client_app, context, is_hello, record
+from tests.flower.fakes import TOY, Grid, after_the_hello, client_app, context, is_hello, record
 
 EXAMPLES = 12
 MECHANISM = GaussianMechanism(4.0, adjacency="add-remove", batch_size=3)
@@ -51,14 +51,17 @@ class Silo:
 class Federation(Grid):
     def __init__(self, silos):
         super().__init__(silos)
-        self.silos, self.contexts = silos, {node: context(node) for node in self.apps}
+        self.silos = silos
 
     def restart(self, silo, new_id):
         [node] = [node for node, app in self.apps.items() if app is silo]
         if new_id:
             del self.apps[node]
             node = max(self.contexts) + 1
-        self.apps[node], self.contexts[node] = silo, context(node)
+        self.apps[node], self.contexts[node] = (
+            silo,
+            context(node, TOY, partition_id=self.silos.index(silo)),
+        )
 
     def spent(self):
         most = max(max(silo.uses.values(), default=0) for silo in self.silos)
@@ -151,13 +154,14 @@ def test_a_resumed_run_ends_at_its_budget_exactly(tmp_path, new_ids, with_ledger
     assert stated[-1] == federation.spent() <= budget.epsilon
 
 
-def test_a_new_id_in_a_running_federation_trains_and_counts_as_the_one_that_vanished():
+def test_a_simulated_node_under_a_new_id_keeps_its_count():
     federation = Federation([Silo(1)])
-    budget = Budget(MECHANISM.epsilon(dimension=1) * 1.0001)
+    budget = Budget(MECHANISM.epsilon(reports=2, dimension=1) * 1.0001)
     stated = federation.run(
         3, None, budget, between=lambda *_: federation.restart(federation.silos[0], new_id=True)
     )
-    assert stated[-1] == federation.spent() == MECHANISM.epsilon(reports=3, dimension=1)
+    assert len(stated) == 2
+    assert stated[-1] == federation.spent() == MECHANISM.epsilon(reports=2, dimension=1)
 
 
 def test_a_killed_id_that_stays_listed_still_counts():
