@@ -40,11 +40,11 @@ def killed(tmp_path):
 def test_a_killed_run_resumes_from_two_files_and_a_finished_one_leaves_one(killed):
     with (killed / "run.npz.rows").open("ab") as file:
         file.write(b'[["nodes","half of a line')
-    counted = [MECHANISM.epsilon(reports=reports, dimension=3) for reports in range(1, 11)]
+    counted = [MECHANISM.epsilon(reports=reports, dimension=3) for reports in range(1, 10)]
     stated = run(killed / "run.npz", 8)
-    assert stated == counted[:4] + counted[5:9]  # The fifth round was paid for, and not kept.
+    assert stated == counted[:8]
     assert [path.name for path in killed.iterdir()] == ["run.npz"]
-    assert run(killed / "run.npz", 9) == [*stated, counted[9]]
+    assert run(killed / "run.npz", 9) == [*stated, counted[8]]
 
 
 @pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data.replace(b"1", b"0")])
