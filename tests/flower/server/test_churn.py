@@ -1,4 +1,4 @@
-"""Devices that come and go: the stated epsilon beside their ledgers, and the wait for fresh ones."""
+"""Devices that come and go: the stated epsilon beside their ledgers, and the wait for more."""
 
 import itertools
 import logging
@@ -25,7 +25,7 @@ APP.query()(lambda message, _: example_statistics_reply(message, [{"age": 30}]))
 
 
 class Devices(Grid):
-    """Devices of which a test says who is online. With a `folder` they are real, and have ledgers."""
+    """Devices of which a test says who is online. With a `folder`, they have ledgers."""
 
     def __init__(self, count, config, folder=None):
         super().__init__([])
