@@ -115,6 +115,7 @@ class InnerStrategy:
         """
         strategy = self.strategy
         optimiser = self._interceptor.library_class_with("aggregate_train")
+        sent = ArrayRecord({**sent})  # A subclass may hold that record, and change it in place.
 
         def optimise(server_round: int, replies: Iterable[Message]) -> _TrainResult:
             start = {}

@@ -10,6 +10,7 @@ import numpy as np
 from flwr.app import ConfigRecord, MetricRecord
 from flwr.serverapp.strategy import FedAvg, Result
 
+from flwr_mvu.accounting.spend import TRAINING
 from flwr_mvu.aggregation.driver import Driver
 from flwr_mvu.aggregation.kept_runs import FIRST_MODEL
 from flwr_mvu.files import atomic_write
@@ -20,6 +21,8 @@ from flwr_mvu.flower.server.stored_values import Stored
 from flwr_mvu.log import logger
 from flwr_mvu.queries.update import Arrays
 
+AS_SENT = "sent"
+"""The group of arrays with the model of the next round, if a strategy changed that on its way."""
 _OF_TRAIN_CONFIG = "train_config's "
 _HISTORIES = ("train_metrics_clientapp", "evaluate_metrics_clientapp", "evaluate_metrics_serverapp")
 
@@ -63,7 +66,10 @@ class Snapshots:
             return
         changes = self._state.changes()
         model = view_arrays(self._result.arrays)
+        sent = checkpoint.arrays.get(AS_SENT)
         checkpoint.arrays = {"model": model, "attributes": changes.arrays}
+        if sent and self._driver.has_sum(TRAINING, finished_rounds + 1):
+            checkpoint.arrays[AS_SENT] = sent
         for history in _HISTORIES:
             metrics = getattr(self._result, history).get(finished_rounds)
             if metrics is not None:

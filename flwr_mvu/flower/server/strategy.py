@@ -35,6 +35,7 @@ from flwr_mvu.flower.server.inner import InnerStrategy, model_in
 from flwr_mvu.flower.server.link import DEFAULT_TIMEOUT, GridLink, read_replies
 from flwr_mvu.flower.server.own_state import StrategyState
 from flwr_mvu.flower.server.rounds import EvaluateFn, RoundLoop
+from flwr_mvu.flower.server.snapshots import AS_SENT
 from flwr_mvu.flower.server.step import Step, check_sent, mean_sent, with_counts
 from flwr_mvu.flower.server.supported import check_supported
 from flwr_mvu.log import logger
@@ -156,8 +157,6 @@ class MVUStrategy(Strategy):
         """The model with which the current round began."""
         self._sent: list[Message] = []
         """The messages of the open sum."""
-        self._drafts: list[Message] = []
-        """Those that the inner strategy has written for the round's training, sent or not."""
         self._downloads = Downloads(self._driver)
         self._bytes_before_the_sum = 0
         of_this_class = {*vars(self), "_strategy_state"} - of_a_subclass
@@ -405,6 +404,9 @@ class MVUStrategy(Strategy):
             check_can_have(grid, self._strategy.min_evaluate_nodes)
 
         def send(messages: Iterable[Message], timeout: float | None = None) -> Iterable[Message]:
+            messages = list(messages)
+            if not self._inner.has_own_start:  # A subclass of this class may have written new ones.
+                self._sent = messages
             reply_bytes = driver.reply_bytes
             save = driver.save_between_waves
             return link.send(messages, timeout, reply_bytes=reply_bytes, between_waves=save)
@@ -478,7 +480,6 @@ class MVUStrategy(Strategy):
         requests = driver.begin_training(server_round, sampling) if trains else None
         if requests is not None:
             drafting.draft()  # The answer may be stored.
-        self._drafts = list(link.drafts.values())
         self._sent = link.drafts_with(requests or {})
         messages = list(self._sent)
         self._downloads.count_unless_sent_here(messages)
@@ -633,12 +634,18 @@ class MVUStrategy(Strategy):
         return self._sent[0] if self._sent else Message(RecordDict(), 0, message_type)
 
     def _model_as_sent(self) -> ArrayRecord:
-        """Return the round's model with what a strategy has changed on its way to the nodes."""
-        models = _models_in(self._sent or self._drafts)
-        if all(model is self._arrays for model, _ in models):
-            return self._arrays
-        sent = [(view_arrays(model), count) for model, count in models]
-        return replaced(self._arrays, mean_sent(view_arrays(self._arrays), sent))
+        """Return the round's model with what a strategy has changed on its way to the nodes.
+
+        The checkpoint keeps those changes beside the answer, for a run that resumes with that.
+        """
+        stored = self._driver.checkpoint.arrays
+        models = _models_in(self._sent)
+        if any(model is not self._arrays for model, _ in models):
+            sent = [(view_arrays(model), count) for model, count in models]
+            stored[AS_SENT] = mean_sent(view_arrays(self._arrays), sent)
+        elif models:
+            stored.pop(AS_SENT, None)
+        return replaced(self._arrays, stored.get(AS_SENT, {}))
 
 
 def _models_in(messages: list[Message]) -> list[tuple[ArrayRecord, int]]:
