@@ -8,7 +8,7 @@ from flwr_mvu.aggregation.checkpoint import Checkpoint
 from flwr_mvu.aggregation.counts import NODES
 from flwr_mvu.aggregation.kept_runs import IDENTITY
 from flwr_mvu.aggregation.names import NodeNames
-from flwr_mvu.aggregation.nodes import NodeRegistry
+from flwr_mvu.aggregation.nodes import SITES, NodeRegistry
 from flwr_mvu.aggregation.spending import Spending
 from flwr_mvu.files import PathLike
 from flwr_mvu.mechanisms.by_name import DEFAULT
@@ -57,6 +57,7 @@ class Journal:
                 checkpoint.state = {}
                 checkpoint.arrays = {}
                 checkpoint.rows.clear(NODES)
+                checkpoint.rows.clear(SITES)
             self.spending.counts.restore()
             if checkpoint.state:
                 self._restore(checkpoint.state)
@@ -74,13 +75,15 @@ class Journal:
             "is_unspent": self.spending.is_unspent,
             "run": self.registry.run,
             "has_seen_arrivals": self.registry.has_seen_arrivals,
-            "sites": self.registry.first_nodes,
             "settings": self._settings,
             "answers": {key: answer.to_json() for key, answer in self.answers.items()},
         }
         checkpoint.arrays["answers"] = {
             key: answer.values for key, answer in self.answers.items() if answer.values is not None
         }
+        sites = self.registry.first_nodes
+        for place in range(len(checkpoint.rows.tables[SITES]), len(sites)):  # None ever changes.
+            checkpoint.rows.put(SITES, str(place), sites[place])
         checkpoint.save()
 
     def _restore(self, state: Mapping[str, Any]) -> None:
@@ -101,7 +104,7 @@ class Journal:
                 f"nothing was spent. {error} {cure}"
             ) from None
 
-        self.registry.first_nodes = state["sites"]
+        self.registry.restore_first_nodes(self.checkpoint.rows.tables[SITES].values())
         self.registry.has_seen_arrivals = state["has_seen_arrivals"]
         values = self.checkpoint.arrays["answers"]
         for key, fields in state["answers"].items():

@@ -23,6 +23,7 @@ from flwr_mvu.accounting.spend import STATISTICS, Account, Counters, passes
 from flwr_mvu.aggregation.answers import answer_key
 from flwr_mvu.aggregation.counts import COSTS, FORERUNNER, NO_LEDGER, NODES, NodeCount, stored_cost
 from flwr_mvu.aggregation.names import TOKENS
+from flwr_mvu.aggregation.nodes import SITES
 from flwr_mvu.aggregation.rows import Rows
 from flwr_mvu.queries.text import upgraded
 
@@ -59,6 +60,8 @@ def migrate(state: _State, arrays: _ArrayGroups, rows: Rows) -> None:
         _move_statistics(state, arrays)
     _upgrade_answers(state, arrays)
     _move_counts(state, rows)
+    for place, site in enumerate(state.pop("sites")):
+        rows.put(SITES, str(place), site)
     _move_optimiser(state, arrays)
     for table, earlier in (state.pop("metrics", {}) | {TOKENS: state.pop("tokens")}).items():
         for key, row in earlier.items():

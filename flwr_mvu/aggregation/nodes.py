@@ -27,6 +27,8 @@ from flwr_mvu.protocol.refusals import RefusalCode
 Profile = Mapping[str, Any]
 """A node's answer to a hello."""
 
+SITES = "sites"
+"""The checkpoint's table of `first_nodes`, by their places."""
 _RELEASE_SECONDS = 60
 _MAX_PROFILE_SIZE = 2**16
 """The characters in an answer to a hello, which is kept for the whole run."""
@@ -99,6 +101,7 @@ class NodeRegistry:
         self.names = names
         self.has_seen_arrivals = False
         self.first_nodes: list[dict[str, Any]] = []
+        self._first_names: set[str | None] = set()
         self.ready: dict[int, Profile] = {}
         self.refusing: dict[int, FailedHello] = {}
         self.reliability = Reliability(is_secure=plan.is_secure)
@@ -150,7 +153,7 @@ class NodeRegistry:
 
         A new id without a ledger may be a known node, so it counts only if the nodes are more.
         """
-        known = {site.get("name") for site in self.first_nodes}
+        known = self._first_names
         for node in nodes:
             name = self.name(node)
             if name in known:
@@ -159,6 +162,12 @@ class NodeRegistry:
             if has_new_ledger or len(self.first_nodes) < len(nodes):
                 said = {key: bool(self.ready[node].get(key)) for key in ("limited", "pinned")}
                 self.first_nodes.append(said | {"name": name})
+                known.add(name)
+
+    def restore_first_nodes(self, sites: Iterable[dict[str, Any]]) -> None:
+        """Take up the `first_nodes` of a checkpoint."""
+        self.first_nodes = list(sites)
+        self._first_names = {site.get("name") for site in self.first_nodes}
 
     # Hellos.
 
@@ -296,7 +305,7 @@ class NodeRegistry:
 
     def _leave_out_unlisted_newcomers(self, asked: Collection[int]) -> list[int]:
         """Leave out a node that joins late if a member lacks its key, and return those members."""
-        known = {site.get("name") for site in self.first_nodes}
+        known = self._first_names
         if not (self._plan.is_secure and known) or None in known:
             return []
         newcomers = {
@@ -334,7 +343,8 @@ class NodeRegistry:
             hello = hello.model_copy(update={"members": b"".join(key_owners)})
 
         reports = sum((hello.plan or {}).values())
-        self._reserved_reports |= Counter(dict.fromkeys(with_ledger, reports))
+        for node in with_ledger:  # A union of counters would go through every known node.
+            self._reserved_reports[node] = max(self._reserved_reports[node], reports)
         reserved = self._ask(link, message_type, with_ledger, hello)
         self._name_unlisted_members(with_ledger, key_owners)
         others = {node: profile for node, profile in profiles.items() if not profile.get("ledger")}
