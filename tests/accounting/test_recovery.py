@@ -160,4 +160,4 @@ def test_a_reply_that_no_ledger_could_store_is_refused_before_its_spend(path, mo
     inner = FedAvg(fraction_evaluate=0.0, min_train_nodes=1, min_available_nodes=1)
     with pytest.raises(RuntimeError, match=r"stores at most 100\. Lower mvu-bits"):
         MVUStrategy.from_run_config(inner, config).start(grid, record({"w": np.zeros(99)}), 1)
-    assert not path.exists()
+    assert read_ledger(path) == {}
