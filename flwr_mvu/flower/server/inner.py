@@ -118,7 +118,7 @@ class InnerStrategy:
         sent = ArrayRecord({**sent})  # A subclass may hold that record, and change it in place.
 
         def optimise(server_round: int, replies: Iterable[Message]) -> _TrainResult:
-            start = {}
+            start: dict[str, object] = {}
             shows_all = self._reaches_its_optimiser and step.can_show_all
             if optimiser is not FedAvg:
                 _fit_state(strategy, step, view_arrays(sent), shows_all=shows_all)
@@ -220,7 +220,7 @@ def _fit_state(strategy: FedAvg, step: Step, model: Arrays, *, shows_all: bool) 
     shown = list(model) if shows_all else step.optimised
     for attribute in ("momentum_vector", "m_t", "v_t"):
         state = getattr(strategy, attribute, None)
-        if not state or not len(shown) != len(state) == len(step.trained):
+        if not state or len(state) == len(shown) or len(state) != len(step.trained):
             continue
         is_named = isinstance(state, dict)
         old = state if is_named else dict(zip(step.trained, state, strict=True))

@@ -44,7 +44,8 @@ class StrategyState:
     @contextmanager
     def running(self, *configs: MutableMapping[str, Any]) -> Iterator[None]:
         """Return the block of a run with this train config and this evaluate config."""
-        values = {**self._strategies, **dict(zip(_CONFIGS, configs, strict=True))}
+        values = dict(zip(_CONFIGS, configs, strict=True))
+        values.update(self._strategies)
         for name, owner in self._owners.items():
             owner.begin(values[name])
         try:

@@ -94,7 +94,7 @@ class Step:
         self._model = training.model
         self._sent = sent
         self._mean = mean
-        statistics = self._model.statistics if training.selection.include_running_stats else ()
+        statistics = self._model.statistics if training.selection.include_running_stats else set()
         self._averaged = {name: array for name, array in mean.items() if name in statistics}
         self.trained = list(mean)
         self.optimised = [name for name in mean if name not in self._averaged]

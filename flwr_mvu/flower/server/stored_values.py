@@ -17,7 +17,7 @@ from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable, Hashable, Iterator
 from datetime import datetime
 from enum import Enum
-from functools import partial, reduce
+from functools import partial
 from io import IOBase
 from pathlib import Path, PurePath
 from types import SimpleNamespace
@@ -30,10 +30,16 @@ from flwr.serverapp.strategy import FedAvg
 ABSENT = object()
 """The value of an attribute that does not exist."""
 
+_Classes = dict[str, Any]
 _PLAIN = (type(None), bool, int, float, str)
-_COLLECTIONS = {kind.__name__: kind for kind in (list, tuple, set, frozenset, deque)}
+_COLLECTIONS: _Classes = {kind.__name__: kind for kind in (list, tuple, set, frozenset, deque)}
 _RECORDS = (ArrayRecord, ConfigRecord, MetricRecord, RecordDict)
-_MAPPINGS = {kind.__name__: kind for kind in (dict, OrderedDict, Counter, defaultdict, *_RECORDS)}
+_DICTS = (dict, OrderedDict, Counter, defaultdict)
+_MAPPINGS: _Classes = {kind.__name__: kind for kind in (*_DICTS, *_RECORDS)}
+_NEW_GENERATORS: _Classes = {
+    "random:Random": random.Random,
+    "numpy.random.mtrand:RandomState": np.random.RandomState,
+}
 _FACTORIES = (int, float, list, dict, set)
 _ACCESSORS = {
     "state_dict": "load_state_dict",
@@ -219,14 +225,8 @@ class TrackedValue:
         match kind:
             case "generator":
                 return _generator(self._value(content, None), same)
-            case "stateful" if _name_of(type(first)) == content[0]:
-                setter = _ACCESSORS[_getter_of(type(first))]
-                getattr(first, setter)(self._value(content[1], None))
-                return first
-            case "stateful" if content[0] in _NEW_GENERATORS:
-                made = _NEW_GENERATORS[content[0]]()
-                getattr(made, _ACCESSORS[_getter_of(type(made))])(self._value(content[1], None))
-                return made
+            case "stateful":
+                return _stateful(content[0], self._value(content[1], None), first)
             case "member":
                 return _class_named(content[0], first, _is_enumeration)[content[1]]
             case "named":
@@ -238,8 +238,6 @@ class TrackedValue:
                 return same
             case "kept" | "lost":
                 raise LostError(content or "cycle")
-            case "stateful":
-                raise LostError(content[0])
         return self._leaf_value(kind, content, same)
 
     def _leaf_value(self, kind: str, content: Any, same: Any) -> Any:
@@ -314,9 +312,6 @@ def _name_of(kind: type) -> str:
     return f"{kind.__module__}:{kind.__qualname__}"
 
 
-_NEW_GENERATORS = {_name_of(kind): kind for kind in (random.Random, np.random.RandomState)}
-
-
 def _getter_of(kind: type) -> str:
     """Return the name of the method that hands out the state of such objects, or ""."""
     if issubclass(kind, random.SystemRandom):
@@ -361,15 +356,16 @@ def _class_named(name: str, first: object, is_allowed: Callable[[type], bool]) -
     kind: object = type(first)
     if _name_of(type(first)) != name:
         module, _, path = name.partition(":")
-        steps = path.split(".")
-        kind = reduce(lambda at, step: getattr(at, step, None), steps, sys.modules.get(module))
+        kind = sys.modules.get(module)
+        for step in path.split("."):
+            kind = getattr(kind, step, None)
     if not (isinstance(kind, type) and is_allowed(kind)):
         raise LostError(name)
     return kind
 
 
 def _factory_named(name: str) -> type:
-    factory = getattr(builtins, name, None)
+    factory: Any = getattr(builtins, name, None)
     if factory not in _FACTORIES:
         raise LostError("defaultdict")
     return factory
@@ -394,6 +390,17 @@ def _tensor(data: np.ndarray, form: list[Any], same: object) -> Any:
         same.detach().copy_(tensor)
         return same
     return tensor.to(device).requires_grad_(requires_grad)
+
+
+def _stateful(name: str, state: object, first: object) -> object:
+    """Hand an object its state. Only a generator can be made here, if the strategy has none yet."""
+    holder = first
+    if _name_of(type(first)) != name:
+        if name not in _NEW_GENERATORS:
+            raise LostError(name)
+        holder = _NEW_GENERATORS[name]()
+    getattr(holder, _ACCESSORS[_getter_of(type(holder))])(state)
+    return holder
 
 
 def _generator(state: dict[str, Any], same: object) -> np.random.Generator:

@@ -114,6 +114,7 @@ def test_objects_are_filled_in_place_and_those_that_parted_stay_apart(tmp_path):
     def change(self, number):
         self.history.append([generator.random() for generator in self.generators])
         if number == 1:
+            self.generators += [random.Random(2), np.random.RandomState(2)]
             self.a = {"a": 1}
             self.b = {"b": 2}
 
