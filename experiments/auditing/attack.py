@@ -1,7 +1,7 @@
 """The test that tells two inputs apart from their payloads, and the epsilon that it proves."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,6 +58,14 @@ def audit(
     return AuditResult(claim, lower_bound, name, scores)
 
 
+def _mean(mechanism: Mechanism, payloads: Iterable[bytes], dimension: int) -> np.ndarray:
+    """Return the mean of payloads of any length. An attacker drops none that a fault has made."""
+    average = mechanism.average(dimension, longest=math.inf)
+    for payload in payloads:
+        average.add([payload])
+    return average.mean()
+
+
 def _fitted_direction(
     target: AuditTarget, mechanism: Mechanism, ask: BlackBox, trials: int
 ) -> np.ndarray:
@@ -65,7 +73,7 @@ def _fitted_direction(
 
     def mean_reply(sign: int) -> np.ndarray:
         payloads = (ask(sign) for _ in range(trials))
-        return mechanism.mean(payloads, dimension=target.dimension)
+        return _mean(mechanism, payloads, target.dimension)
 
     return mean_reply(FIRST) - mean_reply(SECOND)
 
@@ -76,7 +84,7 @@ def _statistics(
     """Return the tests to try. For dense inputs, the first is the log-likelihood ratio."""
 
     def along(direction: np.ndarray, payload: bytes) -> float:
-        return float(mechanism.decode(payload, dimension=target.dimension) @ direction)
+        return float(_mean(mechanism, [payload], target.dimension) @ direction)
 
     def beyond_reference(payload: bytes) -> float:
         """Subtract an earlier reply's letters, which cancels the noise if it repeats."""

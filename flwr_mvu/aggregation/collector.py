@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from flwr_mvu.accounting.adjacency import ADD_REMOVE
 from flwr_mvu.accounting.spend import TRAINING, Counters
 from flwr_mvu.aggregation.answers import Answer
 from flwr_mvu.aggregation.dry_run import is_dry_run
@@ -78,8 +79,9 @@ class Collector:
         self._plan = plan
         self.report = plan.entry(dimension)
 
-        longest_sum = self._request.longest or LARGEST_SUM
-        self._average = plan.mechanism.average(dimension, self._request.public_seed, longest_sum)
+        is_sum = plan.mechanism.adjacency == ADD_REMOVE
+        longest = self._request.longest or (LARGEST_SUM if is_sum else 1)
+        self._average = plan.mechanism.average(dimension, self._request.public_seed, longest)
         if answer.values is not None:
             self._average.resume(answer.values, answer.payloads)
         answer.payload_bytes = plan.mechanism.payload_bytes(dimension=dimension)

@@ -237,7 +237,7 @@ class Mechanism(ABC):
         return average.mean()
 
     def average(
-        self, dimension: int, public_seed: int | None = None, longest_sum: float = math.inf
+        self, dimension: int, public_seed: int | None = None, longest: float | None = None
     ) -> "Average":
         """Return an empty running mean, to which payloads can be added as they arrive.
 
@@ -247,10 +247,10 @@ class Mechanism(ABC):
             The length of each vector.
         public_seed : int, optional
             If given, payloads with any other seed are refused.
-        longest_sum : float
-            With "add-remove": the largest L2 norm of an input, in clip norms. Otherwise that is 1.
-            A payload is refused if such an input and noise cannot explain it. That happens to an
-            honest one with a chance below 1e-12.
+        longest : float, optional
+            The largest L2 norm of an input, in clip norms. By default it is 1, and unbounded with
+            "add-remove". A payload is refused if such an input and noise cannot explain it. For a
+            built-in mechanism, that happens to an honest one with a chance below 1e-12.
 
         Examples
         --------
@@ -261,7 +261,7 @@ class Mechanism(ABC):
         >>> average.mean().round(2)
         array([0.5])
         """
-        return Average(self, dimension, public_seed, longest_sum)
+        return Average(self, dimension, public_seed, longest)
 
     def epsilon(
         self,
@@ -548,11 +548,11 @@ class Average:
     """
 
     def __init__(
-        self, mechanism: Mechanism, dimension: int, public_seed: int | None, longest_sum: float
+        self, mechanism: Mechanism, dimension: int, public_seed: int | None, longest: float | None
     ) -> None:
         self.count = 0
         self.last_length = 0.0
-        self._longest_input = longest_sum if mechanism.adjacency == ADD_REMOVE else 1.0
+        self._longest_input = longest or (math.inf if mechanism.adjacency == ADD_REMOVE else 1.0)
         self._mechanism = mechanism
         self._dimension = dimension
         self._required_seed = public_seed

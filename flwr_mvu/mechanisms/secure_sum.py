@@ -146,9 +146,9 @@ class SecureSum(NormalNoise):
         return values
 
     def average(
-        self, dimension: int, public_seed: int | None = None, longest_sum: float = math.inf
+        self, dimension: int, public_seed: int | None = None, longest: float | None = None
     ) -> Average:
-        return MaskedAverage(self, dimension, public_seed, longest_sum)
+        return MaskedAverage(self, dimension, public_seed, longest)
 
     def body_bytes(self, dimension: int) -> int:
         return packed_bytes(dimension, self.bits) + _TAG.itemsize
@@ -230,9 +230,9 @@ class MaskedAverage(Average):
     _mechanism: SecureSum
 
     def __init__(
-        self, mechanism: SecureSum, dimension: int, public_seed: int | None, longest_sum: float
+        self, mechanism: SecureSum, dimension: int, public_seed: int | None, longest: float | None
     ) -> None:
-        super().__init__(mechanism, dimension, public_seed, longest_sum)
+        super().__init__(mechanism, dimension, public_seed, longest)
         self.peak = 0.0
         self._words = np.zeros(dimension, _word_type(mechanism.bits))
         self._sum_of_tags = np.zeros(1, _TAG)

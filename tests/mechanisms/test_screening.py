@@ -51,7 +51,8 @@ def forged(mechanism, body, dimension=SIZE):
 
 
 def add(mechanism, sent, dimension=SIZE):
-    mechanism.average(dimension, longest_sum=1000).add([sent])
+    longest = 1000 if mechanism.adjacency == "add-remove" else None
+    mechanism.average(dimension, longest=longest).add([sent])
 
 
 HONEST = {
@@ -167,7 +168,7 @@ def test_a_secure_sum_is_refused_if_honest_members_could_not_reach_it(bits):
     mechanism = SecureSum(2.0, **SUMS).against(0).among(2, bits, mask=lambda words: None)
 
     def total(length):
-        average = mechanism.average(8, longest_sum=1000)
+        average = mechanism.average(8, longest=1000)
         average.add([mechanism.encode(np.eye(8)[0] * each) for each in (1000, length)])
         return average.mean()[0] * 2
 
