@@ -40,13 +40,13 @@ class InnerStrategy:
 
     Attributes
     ----------
-    has_chosen_nodes : bool
-        Whether the strategy had messages for training when it was last asked, sent or not.
+    vain_round : int
+        The last round for which the strategy chose nodes, of which none could report.
     """
 
     def __init__(self, strategy: FedAvg) -> None:
         self.strategy = strategy
-        self.has_chosen_nodes = False
+        self.vain_round = 0
         self._own_class = type(strategy)
         self._interceptor = MethodInterceptor(strategy)
         self._guard = StepGuard(strategy)
@@ -85,10 +85,7 @@ class InnerStrategy:
         if task == "train":
             self._forget_start_of_step()
         with self._interceptor.replacing(FedAvg, **{method: by_lot}):
-            messages = list(getattr(strategy, method)(server_round, arrays, config, grid))
-        if task == "train":
-            self.has_chosen_nodes = bool(messages)
-        return messages
+            return list(getattr(strategy, method)(server_round, arrays, config, grid))
 
     def step(
         self,

@@ -130,7 +130,7 @@ class RoundLoop:
         )
         is_stored = driver.has_sum(TRAINING, number)
         # The strategy rests for this round, or none of the nodes of its own choice can report.
-        is_skipped = self._inner.has_chosen_nodes or not self._inner.strategy.fraction_train
+        is_skipped = self._inner.vain_round == number or not self._inner.strategy.fraction_train
         if not messages and (driver.failures.is_interrupted or not (is_stored or is_skipped)):
             return False
         arrays, metrics = self._strategy.aggregate_train(number, self._send(messages))

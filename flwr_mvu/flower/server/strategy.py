@@ -472,7 +472,6 @@ class MVUStrategy(Strategy):
             return drafts
 
         drafting = Drafting(link, configure)
-        self._inner.has_chosen_nodes = False
         trains = bool(strategy.fraction_train or drafting.draft())  # A schedule may begin with 0.
         self._downloads.open_round(server_round, arrays, trains=trains)
         self._bytes_before_the_sum = self._downloads.sent_bytes
@@ -480,6 +479,7 @@ class MVUStrategy(Strategy):
         requests = driver.begin_training(server_round, sampling) if trains else None
         if requests is not None:
             drafting.draft()  # The answer may be stored.
+        self._inner.vain_round = server_round if link.drafts and requests is None else 0
         self._sent = link.drafts_with(requests or {})
         messages = list(self._sent)
         self._downloads.count_unless_sent_here(messages)
