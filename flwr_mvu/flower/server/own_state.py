@@ -1,7 +1,8 @@
 """What a run has changed in its strategy and its configs, which a resumed run must have again.
 
 All attributes are followed alike, be they an app's own or those of Flower's optimiser. One that the
-run has not changed is a setting, and is not stored.
+run has not changed is a setting, and is not stored, unless it holds arrays of about a model's size.
+An app may draw those anew each time, as it does its first model.
 """
 
 import inspect
@@ -17,6 +18,9 @@ from flwr_mvu.flower.server.stored_values import ABSENT, LostError, Stored, Trac
 from flwr_mvu.log import logger
 
 _CONFIGS = ("config", "evaluate_config")
+_MODELS_IN_AN_ATTRIBUTE = 4
+_SMALL_BYTES = 2**20
+"""An attribute that is larger than both, and does not change, is taken for a data set."""
 _STATE_DICT = "state_dict()"
 """Stands among a strategy's attributes for what its method of that name returns."""
 
@@ -42,12 +46,13 @@ class StrategyState:
         self._owners = {name: _Owner(name) for name in (*self._strategies, *_CONFIGS)}
 
     @contextmanager
-    def running(self, *configs: MutableMapping[str, Any]) -> Iterator[None]:
+    def running(self, model_bytes: int, *configs: MutableMapping[str, Any]) -> Iterator[None]:
         """Return the block of a run with this train config and this evaluate config."""
+        largest = max(_MODELS_IN_AN_ATTRIBUTE * model_bytes, _SMALL_BYTES)
         values = dict(zip(_CONFIGS, configs, strict=True))
         values.update(self._strategies)
         for name, owner in self._owners.items():
-            owner.begin(values[name])
+            owner.begin(values[name], largest if name in self._strategies else 0)
         try:
             yield
         except BaseException:
@@ -135,17 +140,20 @@ class _Owner:
         self._first_checksums: dict[str, int] = {}
         self._changed: set[str] = set()
 
-    def begin(self, values: MutableMapping[str, Any]) -> None:
+    def begin(self, values: MutableMapping[str, Any], largest: int) -> None:
         """Take these values as the first ones, but for those that an earlier run has changed.
 
-        In a notebook, the same objects go on with a run that was cut short.
+        In a notebook, the same objects go on with a run that was cut short. A value with arrays of
+        up to `largest` bytes counts as changed from the start.
         """
         if values is not self._values:
             self._changed.clear()
         self._values = values
         self._tracked = {name: self._tracked[name] for name in self._changed}
         for name in set(values) - self._changed:
-            self._track(name, values.get(name, ABSENT))
+            first = self._track(name, values.get(name, ABSENT)).first
+            if 0 < sum(array.nbytes for array in first.arrays.values()) <= largest:
+                self._changed.add(name)
 
     def changes(self) -> Stored:
         trees = {}
@@ -166,8 +174,9 @@ class _Owner:
         lost: dict[str, str] = {}
         for name in self._changed - trees.keys() - {_STATE_DICT}:
             tracked = self._tracked[name]
-            self._put(name, tracked.first, lost)
-            if not self._is_as_at_first(name, tracked.store(self._values.get(name, ABSENT))):
+            if self._is_as_at_first(name, tracked.first):  # Its arrays are views.
+                self._put(name, tracked.first, lost)
+            else:
                 lost[name] = "changed in place"
         for name, tree in trees.items():
             self._put(name, Stored(tree, arrays), lost)

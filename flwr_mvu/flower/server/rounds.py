@@ -10,6 +10,7 @@ from flwr_mvu.accounting.spend import EVALUATION, TRAINING
 from flwr_mvu.aggregation.driver import Driver
 from flwr_mvu.aggregation.failures import GaveUp
 from flwr_mvu.aggregation.readiness import Interrupted
+from flwr_mvu.flower.records import bytes_in
 from flwr_mvu.flower.server.inner import InnerStrategy
 from flwr_mvu.flower.server.own_state import StrategyState
 from flwr_mvu.flower.server.snapshots import Snapshots
@@ -68,7 +69,8 @@ class RoundLoop:
 
     def run(self, num_rounds: int, app_settings: Mapping[str, object]) -> Result:
         """Run the rounds that the checkpoint lacks. `app_settings` are the app's own keys."""
-        with self._state.running(self._train_config, self._evaluate_config):
+        model_bytes = bytes_in(self._result.arrays)
+        with self._state.running(model_bytes, self._train_config, self._evaluate_config):
             return self._run(num_rounds, app_settings)
 
     def _run(self, num_rounds: int, app_settings: Mapping[str, object]) -> Result:

@@ -123,6 +123,12 @@ def test_objects_are_filled_in_place_and_those_that_parted_stay_apart(tmp_path):
     assert (inner.a, inner.b) == ({"a": 1}, {"b": 2})
 
 
+def test_a_mask_that_the_app_draws_anew_each_time_stays_the_first_one(tmp_path):
+    masks = iter(np.eye(2))
+    inner = resumed(lambda: Keeping(lambda *_: None, mask=next(masks).copy()), tmp_path)
+    assert inner.mask.tolist() == [1, 0]
+
+
 def test_a_torch_optimiser_and_its_schedule_go_on(tmp_path):
     import torch
 
@@ -205,8 +211,9 @@ def test_a_strategys_own_state_dict_is_used(tmp_path):
     assert resumed(lambda: Own(change, numbers=itertools.count(1), last=0), tmp_path).last == 3
 
 
-def test_a_tool_whose_state_cannot_be_seen_is_named_and_a_setting_is_not_stored(tmp_path, caplog):
-    resumed(lambda: Keeping(lambda *_: None, writer=threading.Lock(), data=np.ones(9)), tmp_path)
+def test_a_tool_whose_state_cannot_be_seen_is_named_and_a_data_set_is_not_stored(tmp_path, caplog):
+    data = np.ones(2**18)
+    resumed(lambda: Keeping(lambda *_: None, writer=threading.Lock(), data=data), tmp_path)
     assert "objects in writer as they were newly made" in caplog.text
     checkpoint = Checkpoint(tmp_path / "run.npz")
     checkpoint.load()
