@@ -305,4 +305,4 @@ def _common_request(answer: Answer) -> Request:
 
 def _structure_in(record: Mapping[str, Any]) -> Structure:
     """Return the frozen and tied arrays that a node names. Without a word, it has none."""
-    return Structure.from_json(record["structure"]) if "structure" in record else Structure()
+    return Structure.from_reply(record["structure"]) if "structure" in record else Structure()

@@ -28,8 +28,13 @@ class Structure(NamedTuple):
         return json.dumps([list(self.frozen), dict(self.copies)])
 
     @classmethod
-    def from_json(cls, text: object) -> Self:
-        """Read what `to_json` returned. Any other text raises ValueError or TypeError."""
+    def from_json(cls, text: str) -> Self:
+        """Read what `to_json` returned in this process, or for a checkpoint."""
+        return cls(*json.loads(text))
+
+    @classmethod
+    def from_reply(cls, text: object) -> Self:
+        """Read a node's text. One that is damaged or huge raises ValueError or TypeError."""
         frozen, copies = checks.json_text("structure", text, _MAX_NAMES)
         return cls(
             frozen=[str(name) for name in frozen],

@@ -26,7 +26,7 @@ def reading(key):
 
 @pytest.mark.parametrize(
     "read",
-    [*map(reading, ["mvu-excluded", "mvu-counted", "mvu-plan"]), Structure.from_json, read_layout],
+    [*map(reading, ["mvu-excluded", "mvu-counted", "mvu-plan"]), Structure.from_reply, read_layout],
 )
 @pytest.mark.parametrize("text", [MILLION, "[" * 5000, "{"], ids=["long", "deep", "cut"])
 def test_json_from_a_peer_is_refused_before_it_is_built(read, text):

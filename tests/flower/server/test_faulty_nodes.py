@@ -230,6 +230,12 @@ def test_what_all_nodes_say_is_followed_although_they_differ_in_the_rest(caplog)
     assert "frozen which others train" in caplog.text
 
 
+def test_a_claim_that_grows_when_it_is_spelt_anew_does_not_end_the_run():
+    commas = saying(structure='[["' + "\\u002c" * 200_000 + '"], {}]')
+    result = train(Grid([changing(client(), commas), client()]), rounds=1)
+    assert of_rounds(result, "mvu-payloads") == [2]
+
+
 def silent_in(number):
     def node(message, where):
         is_silent = message.content["config"].get("server-round") == number
