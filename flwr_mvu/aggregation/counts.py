@@ -52,9 +52,7 @@ class NodeCount(NamedTuple):
     former: tuple[str, ...] = ()
     """The same, as it told before it lost a ledger or its memory."""
     whole: str = ""
-    """The most that it has said it had spent in all, as when it refused for its budget."""
-    is_refundable: bool = True
-    """False once it has told of more than the count, which may hold its last request."""
+    """The most that it has said it had spent in all, in a later hello or in a refusal."""
 
 
 class Standing(NamedTuple):
@@ -112,10 +110,6 @@ class ReportCounts:
         """Return a bound on how often any one example or client has been part of training."""
         return max((standing.passes for standing in self.standings), default=0)
 
-    def knows(self, name: str) -> bool:
-        """Return whether the run has heard or asked this node."""
-        return name in self._nodes
-
     def cost(self, key: str) -> Cost:
         """Return the cost that a standing names."""
         return self._costs[key]
@@ -128,33 +122,43 @@ class ReportCounts:
         It counts from now on, as a reply that is late or lost has been paid for all the same.
         """
         node = self._node(name)
-        self._store(name, _with_reports(node, 1)._replace(is_refundable=True))
+        self._store(name, _with_reports(node, 1))
         return node.end % self._batches if node.asked else None
 
     def charge_question(self, name: str, key: str) -> None:
         """Count a report of another share, before it is asked for."""
         node = self._node(name)
-        questions = _added(node.questions, {key: 1})
-        self._store(name, node._replace(questions=questions, is_refundable=True))
+        self._store(name, node._replace(questions=_added(node.questions, {key: 1})))
 
     def refund(self, name: str) -> None:
         """Take back a charge for training, because the node's mod has refused."""
-        node = self._node(name)
-        if node.is_refundable:
-            self._store(name, _with_reports(node, -1))
+        self._store(name, _with_reports(self._node(name), -1))
 
     def refund_question(self, name: str, key: str) -> None:
         """Take back a charge for a question, because the node's mod has refused."""
         node = self._node(name)
-        if node.is_refundable:
-            self._store(name, node._replace(questions=_added(node.questions, {key: -1})))
+        self._store(name, node._replace(questions=_added(node.questions, {key: -1})))
 
     # What a node tells.
 
-    def note_hello(self, name: str, told: Told) -> None:
-        """Take in what a node has said before it is asked for anything."""
-        node = self._nodes.get(name) or self._node(FORERUNNER)._replace(ledger=None)
-        self._store(name, self._after_telling(node, told))
+    def note_hello(self, name: str, told: Told, whole: Cost) -> None:
+        """Take in what a node has said in a hello, and the `whole` spend that this comes to.
+
+        Once it has been charged, its reports may or may not hold a request that is still open. So
+        its count stays as it is, and the hello only sets a floor.
+        """
+        node = self._nodes.get(name) or self._successor(told)
+        if _has_another_ledger(node, told) or not (node.end or node.questions):
+            self._store(name, self._after_telling(node, told))
+            return
+        self._store(name, node._replace(ledger=node.ledger or told.ledger))
+        if whole.rdp.any():
+            self.note_whole_spend(name, whole)
+
+    def _successor(self, told: Told) -> NodeCount:
+        """Return the first row of a new node. One with a ledger keeps to the budget by itself."""
+        node = self._node(FORERUNNER)
+        return node._replace(ledger=None, asked=node.asked if told.ledger == NO_LEDGER else 0)
 
     def note_whole_spend(self, name: str, spent: Cost) -> None:
         """Take in all that a node has spent. Its epsilon is never stated as less."""
@@ -203,13 +207,11 @@ class ReportCounts:
             node = node._replace(unseen_passes=unseen_passes)
         else:
             questions = _pairs(Counter(dict(node.questions)) | Counter(told.questions))
-        is_ahead = told.slots > node.end or questions != node.questions
         return node._replace(
             end=max(node.end, told.slots),
             questions=questions,
             ledger=told.ledger if has_another_ledger or node.ledger is None else node.ledger,
             other=other,
-            is_refundable=node.is_refundable and not is_ahead,
         )
 
     # The rows.

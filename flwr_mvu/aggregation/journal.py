@@ -74,7 +74,7 @@ class Journal:
         checkpoint.state |= {
             "is_unspent": self.spending.is_unspent,
             "run": self.registry.run,
-            "has_seen_arrivals": self.registry.has_seen_arrivals,
+            "expects_devices": self.registry.expects_devices,
             "settings": self._settings,
             "answers": {key: answer.to_json() for key, answer in self.answers.items()},
         }
@@ -105,7 +105,7 @@ class Journal:
             ) from None
 
         self.registry.restore_first_nodes(self.checkpoint.rows.tables[SITES].values())
-        self.registry.has_seen_arrivals = state["has_seen_arrivals"]
+        self.registry.expects_devices = state["expects_devices"]
         values = self.checkpoint.arrays["answers"]
         for key, fields in state["answers"].items():
             self.answers[key] = Answer.from_json(fields, values.get(key))

@@ -74,7 +74,7 @@ def _add_missing_keys(state: _State, arrays: _ArrayGroups) -> None:
         "run": secrets.token_hex(8),
         "tokens": {},
         "sites": [],
-        "has_seen_arrivals": False,
+        "expects_devices": False,
         "settings": {},
         "is_unspent": False,
         "answers": {},
@@ -186,9 +186,13 @@ def _move_counts(state: _State, rows: Rows) -> None:
     # Those without a ledger may return under new ids.
     by_id = [count for count in counts.values() if not count.ledger]
     if by_id or not counts:
-        end = max((count.end for count in by_id), default=0)
-        asked = max((count.asked for count in by_id), default=0)
-        rows.put(NODES, FORERUNNER, common._replace(end=end, asked=asked, ledger=NO_LEDGER))
+        forerunner = common._replace(
+            end=max((count.end for count in by_id), default=0),
+            asked=max((count.asked for count in by_id), default=0),
+            unplaced=max((count.unplaced for count in by_id), default=0),
+            ledger=NO_LEDGER,
+        )
+        rows.put(NODES, FORERUNNER, forerunner)
 
 
 def _slots_by_id(nodes: dict[str, _EarlierCount], batches: int) -> dict[str, int]:

@@ -7,7 +7,8 @@ from flwr_mvu.aggregation.rows import Rows
 
 TOKENS = "tokens"
 PARTITIONS = "partitions"
-"""The two tables: each name's token, and the name of each simulated node's config."""
+LATER_IDS = "ids"
+"""The tables: each name's token, and the name for each partition and each id but a node's first."""
 MAX_NAMED_NODES = 20
 """A message for people names no more nodes than this."""
 _MAX_MARK_LENGTH = 100
@@ -22,12 +23,12 @@ class NodeNames:
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
-        self._by_id: dict[int, str] = {}
         self._by_token: dict[str, str] = {}
 
     def of(self, node: int) -> str:
         """Return the name of an id. Until that has been greeted, it is the id itself."""
-        return self._by_id.get(node) or str(node)
+        name: str = self._rows.tables[LATER_IDS].get(str(node), str(node))
+        return name
 
     def token(self, name: str) -> str:
         """Return the token of a node's ledger, or "" if none is known."""
@@ -55,7 +56,8 @@ class NodeNames:
             while name in taken:
                 name += _TWIN if token in self._by_token else _SUCCESSOR
             taken[name] = node
-            self._by_id[node] = name
+            if name != self.of(node):
+                self._rows.put(LATER_IDS, str(node), name)
             if token or not profiles[node]["ledger"]:
                 self.set_token(name, token)
             partition = _mark_in(profiles[node], "partition")

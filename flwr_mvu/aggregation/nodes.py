@@ -80,8 +80,8 @@ class NodeRegistry:
         If it is False, nodes reserve no budget and keep no reply for this run.
     names : NodeNames
         Each id's name, and the token of that node's ledger.
-    has_seen_arrivals : bool
-        Whether nodes have connected since the run's first sum.
+    expects_devices : bool
+        Whether further nodes are likely to connect, so that training should wait for them.
     first_nodes : list of dict
         Each node that has taken part, as the run first met it: its "name", whether it is "limited"
         by its operator, and whether it has "pinned" the keys of a secure sum. A checkpoint may
@@ -99,7 +99,7 @@ class NodeRegistry:
         self.run = secrets.token_hex(8)
         self.repeats_requests = True
         self.names = names
-        self.has_seen_arrivals = False
+        self.expects_devices = False
         self.first_nodes: list[dict[str, Any]] = []
         self._first_names: set[str | None] = set()
         self.ready: dict[int, Profile] = {}
@@ -126,6 +126,10 @@ class NodeRegistry:
     def profile(self, node: int) -> Profile:
         """Return a node's answer to its hello, or an empty one. No model goes to a node without."""
         return self.ready.get(node) or self._verified.get(node, {})
+
+    def count_not_refusing(self, nodes: Iterable[int]) -> int:
+        """Return how many of these nodes have not failed a hello."""
+        return sum(node not in self.refusing for node in nodes)
 
     def causes(self) -> str:
         """Return a text that names the nodes that refuse, by cause."""

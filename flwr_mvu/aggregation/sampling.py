@@ -3,22 +3,16 @@
 The server sees who reports, so this sampling earns no amplification of privacy.
 """
 
-import math
 import random
 import time
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
-from flwr_mvu.accounting.spend import CLIENT, TRAINING
-from flwr_mvu.aggregation.forecast import (
-    advice_on_rounds,
-    forecast,
-    log_guarantee,
-    passes_within_budget,
-)
+from flwr_mvu.accounting.spend import TRAINING
+from flwr_mvu.aggregation.announcing import Announcer, may_grow
 from flwr_mvu.aggregation.journal import Journal
 from flwr_mvu.aggregation.link import DEFAULT_TIMEOUT, Link
-from flwr_mvu.aggregation.readiness import Interrupted, NotReady, Readiness, wait_at_most
+from flwr_mvu.aggregation.readiness import Interrupted, Readiness, wait_at_most
 from flwr_mvu.log import log_once, logger
 from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS
 from flwr_mvu.plans.plan import Plan
@@ -68,7 +62,7 @@ class _Search:
 
 
 class NodeSampler:
-    """Draws the nodes of each sum. Before a share's first, it says what the run will give.
+    """Draws the nodes of each sum, and waits for devices where too few have budget left.
 
     Attributes
     ----------
@@ -84,12 +78,8 @@ class NodeSampler:
         self._spending = journal.spending
         self._registry = journal.registry
         self._readiness = readiness
-        self._allows_noisy = allows_noisy
-        self._announced_shares: set[str] = set()
+        self._announcer = Announcer(journal, allows_noisy=allows_noisy)
         self._first_connected: set[int] = set()
-        self._first_sample = 0
-        """The nodes in the first round of training, until the second has shown who else comes."""
-        self._advice = ""
 
     def draw(
         self,
@@ -114,8 +104,7 @@ class NodeSampler:
             If too few nodes can answer just now.
         """
         self._note_arrivals(connected)
-        if plan.share == TRAINING and self._first_sample:
-            self._advise_again(plan, dimension, connected)
+        self._announcer.advise_again(plan, dimension, self.rounds, connected)
         deadline = time.monotonic() + (link.timeout or DEFAULT_TIMEOUT)
         search = _Search(link, message_type, plan, sampling.minimum, deadline, connected, ready)
         while not self._has_enough(search):
@@ -142,7 +131,8 @@ class NodeSampler:
         if plan.is_secure:
             self._check_members(plan, len(nodes))
         self.drew_all = self.drew_all and len(nodes) == len(drawn)
-        self._announce(link, plan, dimension, search.connected, nodes)
+        self._note_real_devices(plan, nodes)
+        self._announcer.announce(link, plan, dimension, self.rounds, search.connected, nodes)
         return nodes
 
     def _draw_among(
@@ -167,7 +157,7 @@ class NodeSampler:
         nodes = self._readiness.draw(
             search.link, search.message_type, plan.share, candidates, count=count, minimum=needed
         )
-        self.drew_all = len(nodes) == self._count_not_refusing(eligible)
+        self.drew_all = len(nodes) == self._registry.count_not_refusing(eligible)
         if len(nodes) < min(minimum, count):  # The hellos may have shown that too few have budget.
             search.ready = [node for node in search.ready if node not in self._registry.refusing]
             if not self._has_enough(search):
@@ -198,22 +188,18 @@ class NodeSampler:
     def _note_arrivals(self, connected: list[int]) -> None:
         self._first_connected = self._first_connected or set(connected)
         if not self._first_connected.issuperset(connected):
-            self._registry.has_seen_arrivals = True
+            self._registry.expects_devices = True
+
+    def _note_real_devices(self, plan: Plan, nodes: list[int]) -> None:
+        """Count on further nodes if real ones run a plan that has more rounds than reports."""
+        training = plan.shares.get(TRAINING)
+        counts_on_more = training is not None and training.reports < (self.rounds or 0)
+        if counts_on_more and self._registry.profile(nodes[0]).get("limited"):
+            self._registry.expects_devices = True
 
     def _expects_devices(self, link: Link, plan: Plan) -> bool:
-        """Return whether nodes with budget for training are likely to connect.
-
-        They are once some have, and where real devices run a plan that has more rounds than
-        reports. Other runs would only idle until the timeout, and then end as they do at once.
-        """
-        if plan.share != TRAINING or not _may_grow(link, plan):
-            return False
-        if self._registry.has_seen_arrivals:
-            return True
-        share = plan.shares.get(TRAINING)
-        counts_on_more = share is not None and share.reports < (self.rounds or 0)
-        profiles = map(self._registry.profile, self._first_connected)
-        return counts_on_more and any(profile.get("limited") for profile in profiles)
+        """Return whether to wait for devices. Other runs would only idle until the timeout."""
+        return plan.share == TRAINING and may_grow(link, plan) and self._registry.expects_devices
 
     def _await_more(self, search: _Search) -> bool:
         """Bring the search up to date once devices have come, or log its end and return False."""
@@ -249,49 +235,6 @@ class NodeSampler:
         connected = wait_at_most(search.link, needed, seconds, may_have_budget)
         return sum(map(may_have_budget, connected)) >= needed
 
-    # What the run says before it spends.
-
-    def _announce(
-        self, link: Link, plan: Plan, dimension: int, connected: list[int], nodes: list[int]
-    ) -> None:
-        """Before a share's first sum, log its guarantee. Before training, check the noise."""
-        if plan.share in self._announced_shares:
-            return
-        log_guarantee(plan, plan.mechanism.cost(dimension), self._spending.delta)
-        if plan.share == TRAINING:
-            population = self._count_not_refusing(connected)
-            if _may_grow(link, plan):  # Those that are online may be a small part of all.
-                population = max(population, self._planned_nodes(plan, dimension, len(nodes)))
-                self._first_sample = len(nodes)
-                self._first_connected = set(connected)
-            self._advise(plan, dimension, population, len(nodes))
-            self._check_noise(plan, dimension, population, nodes)
-        self._announced_shares.add(plan.share)
-
-    def _planned_nodes(self, plan: Plan, dimension: int, sampled: int) -> int:
-        """Return how many nodes the run counts on, to fill its rounds within their budgets."""
-        passes = passes_within_budget(plan, dimension)
-        return math.ceil(sampled * (self.rounds or 0) / passes) if passes else 0
-
-    def _advise_again(self, plan: Plan, dimension: int, connected: list[int]) -> None:
-        """Judge the rounds anew, by how many of the first round's nodes are in the second."""
-        sampled = self._first_sample
-        self._first_sample = 0
-        seen_twice = len(self._first_connected.intersection(connected))
-        population = self._count_not_refusing(connected)
-        if seen_twice < len(connected):
-            estimate = len(self._first_connected) * len(connected) // max(seen_twice, 1)
-            population = max(estimate, self._planned_nodes(plan, dimension, sampled))
-        population = max(population, 1)  # It may have shrunk below the first round's sample.
-        self._advise(plan, dimension, population, min(sampled, population))
-
-    def _advise(self, plan: Plan, dimension: int, population: int, sampled: int) -> None:
-        passes = passes_within_budget(plan, dimension)
-        if passes and self.rounds and not self._advice:
-            self._advice = advice_on_rounds(plan, passes, population, sampled, self.rounds)
-            if self._advice:
-                logger.warning("flwr-mvu: %s", self._advice)
-
     def _member_count(self, plan: Plan, wanted: int, eligible: int) -> int:
         """Return the size of a secure sum, which needs more members than may collude."""
         if wanted > MAX_MEMBERS:
@@ -306,39 +249,3 @@ class NodeSampler:
             plan.secure_sum.among(count)
         except ValueError as error:
             raise Interrupted(f"flwr-mvu: {error} {self._registry.causes()}".strip()) from None
-
-    def _check_noise(self, plan: Plan, dimension: int, population: int, nodes: list[int]) -> None:
-        """Warn of a run that is too noisy to learn, or stop it if real ledgers would pay."""
-        profiles = [self._registry.profile(node) for node in nodes]
-        is_new = not self._spending.counts.passes()
-        reports_left = None
-        if is_new and all(type(profile.get("left")) is int for profile in profiles):
-            reports_left = max(profile["left"] for profile in profiles)
-        noise = forecast(
-            plan,
-            dimension,
-            connected=population,
-            sampled=len(nodes),
-            rounds=self.rounds,
-            reports_left=reports_left,
-        )
-        if noise.learns:
-            return
-        ledgers_would_pay = any(
-            profile["ledger"] and not profile.get("allows_noisy") for profile in profiles
-        )
-        if ledgers_would_pay and is_new and not self._allows_noisy:
-            raise NotReady(
-                "flwr-mvu: nothing was trained, as the nodes' ledgers would pay for a run that "
-                f"cannot work. {noise.verdict()} To spend all the same, as on toy data, set "
-                "mvu-allow-noisy = true in the run config."
-            )
-        logger.warning("flwr-mvu: %s", noise.verdict())
-
-    def _count_not_refusing(self, nodes: list[int]) -> int:
-        return sum(node not in self._registry.refusing for node in nodes)
-
-
-def _may_grow(link: Link, plan: Plan) -> bool:
-    """Return whether a run's nodes may be devices, of which only some are online at a time."""
-    return plan.unit == CLIENT and not link.is_fixed

@@ -162,12 +162,11 @@ class Spending:
 
     def note_hello(self, name: str, counters: Counters, token: str) -> None:
         """Take in the counters with which a node has answered a hello, and its ledger's token."""
-        account = account_of(name)
         told = self._told(counters, token)
-        if counters.rho and self.counts.knows(account):  # A stored reply may yet tell of less.
-            counted = self._cost_of(passes(told.slots, self.plan.batches), told.questions)
-            self.counts.note_whole_spend(account, counted + told.other_spend)
-        self.counts.note_hello(account, told)
+        whole = told.other_spend
+        if told.slots or told.questions:
+            whole += self._cost_of(passes(told.slots, self.plan.batches), told.questions)
+        self.counts.note_hello(account_of(name), told, whole)
 
     def charge(self, report: Entry, names: Collection[str]) -> dict[str, int | None]:
         """Count a report of these nodes before it is asked for, and return each one's batch."""

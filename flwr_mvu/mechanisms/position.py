@@ -59,7 +59,10 @@ class PositionMechanism:
     mechanism from the same arguments, which you choose without looking at the data.
 
     The letters cover the area and a margin of `2 / epsilon_per_unit` around it. A position beyond
-    that counts as the nearest one that they cover, and is at least as private as any other.
+    that counts as the nearest one that they cover.
+
+    With `degrees`, the distance east is measured at a latitude of the area, also for places beyond
+    it, and never across the meridian that is opposite its middle.
 
     Parameters
     ----------

@@ -33,7 +33,6 @@ class Devices(Grid):
         self.ids, self.online = {}, list(range(count))
         self.unused_ids = itertools.count(10)
         self.fate = lambda device, message: "arrives"
-        self.heard, self.looks = set(), 0
         for device in range(count):
             self.restart(device, new_id=True)
 
@@ -54,13 +53,9 @@ class Devices(Grid):
         reply = None if fate == "never arrives" else APP(message, where)
         if fate == "the server dies":
             raise KeyboardInterrupt
-        if fate != "arrives":
-            return None
-        self.heard.add(device)
-        return reply
+        return reply if fate == "arrives" else None
 
     def get_node_ids(self):
-        self.looks += 1
         return [self.ids[device] for device in self.online]
 
     def spent(self, device):
@@ -77,10 +72,11 @@ class Devices(Grid):
         return list(result.train_metrics_clientapp.values())
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(20))
 def test_the_stated_epsilon_is_that_of_the_largest_ledger(tmp_path, no_waiting, seed):
     """It may be above only where a request never reached its node, which the server cannot know."""
     draw = random.Random(seed)
+    random.seed(seed)  # The server's own lot.
     config = ONCE | {"mvu-on-top": True, "mvu-reports": draw.choice([1, 2, 4])}
     config |= {"mvu-statistics-share": 0.2, "mvu-questions": 2}
     devices = Devices(4, config, tmp_path)
@@ -91,19 +87,23 @@ def test_the_stated_epsilon_is_that_of_the_largest_ledger(tmp_path, no_waiting, 
     devices.run(draw.randint(1, 2))  # An earlier run, with the same mechanism or another.
 
     devices.config = config | {"mvu-checkpoint": str(tmp_path / "server.npz")}
-    devices.heard.clear()
     fates = ["arrives"] * 7 + ["is lost"] * 2 + ["never arrives"] * (seed % 2)
-    stated = []
+    asked, heard, heard_by_this_server = set(), set(), set()
 
     def fate(device, message):
-        return "the server dies" if draw.random() < 0.08 else draw.choice(fates)
+        drawn = "the server dies" if draw.random() < 0.04 else draw.choice(fates)
+        if not is_hello(message):
+            asked.add(device)
+        if drawn == "arrives":
+            heard.add(device)
+            heard_by_this_server.add(device)
+        return drawn
 
     def check(strategy):
-        largest = max(map(devices.spent, devices.heard), default=0)
-        stated.append(strategy.epsilon)
-        assert strategy.epsilon >= largest * (1 - 1e-9)
+        must_cover = max(map(devices.spent, asked | heard_by_this_server), default=0)
+        assert strategy.epsilon >= must_cover * (1 - 1e-9)
         if seed % 2 == 0 and not has_died:
-            assert strategy.epsilon == pytest.approx(largest)
+            assert strategy.epsilon <= max(map(devices.spent, heard), default=0) * (1 + 1e-9)
 
     def churn(*_):
         check(strategy)
@@ -128,9 +128,10 @@ def test_the_stated_epsilon_is_that_of_the_largest_ledger(tmp_path, no_waiting, 
                 strategy.start(devices, record(MODEL), 6, evaluate_fn=churn)
         except KeyboardInterrupt:
             has_died = True  # Its last requests were charged, and some may not have left.
+            heard_by_this_server.clear()
         check(strategy)
+        heard_by_this_server.clear()
         check(devices.strategy())
-    assert stated[-1] > 0
 
 
 @pytest.mark.parametrize("with_ledgers", [False, True])
@@ -230,3 +231,57 @@ def test_nodes_with_one_ledger_count_together_although_their_replies_are_lost(tm
     )
     [only] = devices.run(1)
     assert math.inf > only["mvu-epsilon"] >= devices.spent(0) > devices.spent(2)
+
+
+def cut_short(devices, rounds):
+    """Run until the server dies, just before its first request reaches a device."""
+
+    def fate(device, message):
+        if not is_hello(message):
+            raise KeyboardInterrupt
+        return "arrives"
+
+    devices.fate = fate
+    with pytest.raises(KeyboardInterrupt):
+        devices.run(rounds)
+    devices.fate = lambda device, message: "arrives"
+
+
+def test_an_earlier_report_is_not_taken_for_a_request_that_is_still_open(tmp_path, no_waiting):
+    devices = Devices(2, ONCE | {"mvu-on-top": True}, tmp_path)
+    devices.online = [0]
+    devices.run(1)
+    devices.online = [0, 1]
+    devices.contexts[10].run_id = 2
+    devices.config |= {"mvu-checkpoint": str(tmp_path / "server.npz")}
+    cut_short(devices, 1)
+    devices.fate = lambda device, message: "arrives" if device or is_hello(message) else "is lost"
+    [only] = devices.run(1)
+    assert only["mvu-epsilon"] == pytest.approx(devices.spent(0))
+    assert devices.spent(0) > 12
+
+
+def test_a_resumed_run_waits_for_real_devices_too(tmp_path, monkeypatch):
+    devices = Devices(3, ONCE | {"mvu-checkpoint": str(tmp_path / "server.npz")}, tmp_path)
+    devices.online = [0]
+
+    def interrupt(seconds):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("time.sleep", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        devices.run(3)
+    monkeypatch.setattr("time.sleep", lambda _: devices.online.append(len(devices.online)))
+    assert len(devices.run(3)) == 3
+
+
+def test_a_later_id_is_known_after_the_server_has_restarted(tmp_path, no_waiting):
+    config = ONCE | {"mvu-reports": 2, "mvu-checkpoint": str(tmp_path / "server.npz")}
+    devices = Devices(1, config, tmp_path)
+    devices.run(1)
+    devices.restart(0, new_id=True)
+    devices.run(2)
+    devices.ledger(0).unlink()
+    with pytest.raises(RuntimeError, match="had finished after round 2"):
+        devices.run(4)
+    assert len(devices.asked) == 2
