@@ -10,7 +10,7 @@ from experiments.paper.baselines.later import priv_unit_error, priv_unit_varianc
 from experiments.support.results import RESULTS, Row, column, draw_lines, legend_below, save_rows
 from flwr_mvu import Budget, GaussianMechanism, IndexMechanism, MVUMechanism
 from flwr_mvu.accounting.budget import ACCOUNTANTS, TIGHT
-from flwr_mvu.mechanisms.base import Average, Mechanism
+from flwr_mvu.mechanisms.base import Mechanism
 from flwr_mvu.mechanisms.by_name import mechanism_for_budget
 from flwr_mvu.mechanisms.steps.codebook import Codebook
 from flwr_mvu.mechanisms.steps.payload import Header
@@ -90,7 +90,7 @@ def many_clients() -> None:
     rows = []
     for name, mechanism in mechanisms.items():
         least_error = _least_error(mechanism, budget, len(vector))
-        average = Average(mechanism, len(vector))
+        average = mechanism.average(len(vector))
         for _ in track(range(_CLIENTS[-1]), name):
             average.add([mechanism.encode(vector, 1)])
             if average.count in _CLIENTS:

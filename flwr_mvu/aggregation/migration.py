@@ -171,8 +171,8 @@ def _move_counts(state: _State, rows: Rows) -> None:
         end = slots.get(name, 0)
         if name in told:  # Its answer may have left out so many passes.
             end += batches * max(questions["passes_left_out"] - passes(end, batches), 0)
-        counters = told.get(name)
-        has_ledger = counters.has_ledger if counters else node.has_ledger
+        last_word = told.get(name)
+        has_ledger = last_word.has_ledger if last_word else node.has_ledger
         counts[name] = common._replace(
             end=end,
             asked=node.asked,

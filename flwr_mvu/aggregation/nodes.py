@@ -372,16 +372,17 @@ class NodeRegistry:
             self.ready.pop(node, None)
         profiles: dict[int, Profile] = {}
         for reply in link.exchange(message_type, requests):
-            if reply.node is None or reply.node not in requests:
+            sender = reply.node
+            if sender is None or sender not in requests:
                 continue
             reply = reply._replace(error=refusals.bounded(reply.error))
             cause = self._fault_of(reply)
             if not cause:
-                profiles[reply.node] = reply.record or {}
+                profiles[sender] = reply.record or {}
                 continue
-            self.refusing[reply.node] = FailedHello(cause, reply.error)
+            self.refusing[sender] = FailedHello(cause, reply.error)
             if reply.error and not refusals.will_repeat(reply.error):
-                self._with_passing_errors.add(reply.node)
+                self._with_passing_errors.add(sender)
         if self.on_ledger and any(profile["ledger"] for profile in profiles.values()):
             self.on_ledger()
         return profiles

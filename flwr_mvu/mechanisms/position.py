@@ -149,7 +149,7 @@ class PositionMechanism:
         letters : array_like
             Pairs of letters from `encode`.
         """
-        pairs = np.ma.asarray(letters)
+        pairs: np.ma.MaskedArray = np.ma.asarray(letters)
         if pairs.shape[-1:] != (2,) or pairs.size == 0:
             raise ValueError(
                 f"letters must be one or more pairs from encode(), not of shape {pairs.shape}."

@@ -198,7 +198,7 @@ class ScalarMechanism:
         >>> age.decode([0, 1]).round(1)
         array([-15.7, 115.7])
         """
-        given = np.ma.asarray(letters)
+        given: np.ma.MaskedArray = np.ma.asarray(letters)
         array = np.asarray(given.data)
         first = self._channel.first_letter
         last = first + len(self.table.alphabet) - 1

@@ -18,7 +18,7 @@ def complete_numbers(name: str, values: ArrayLike) -> np.ndarray:
 
     The error tells where the first fault is, and quotes no value, as those are private.
     """
-    given = np.ma.asarray(values)
+    given: np.ma.MaskedArray = np.ma.asarray(values)
     entries = np.asarray(given.data)
     if entries.dtype.kind in _NUMBER_KINDS:
         numbers = entries.astype(np.float64, copy=False)
