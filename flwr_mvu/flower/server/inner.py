@@ -11,7 +11,7 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, Result, Strategy
 
 from flwr_mvu.aggregation.sampling import Lot
-from flwr_mvu.flower.records import records_of, replaced, to_record, view_arrays
+from flwr_mvu.flower.records import records_of, replaced, to_record, type_of, view_arrays
 from flwr_mvu.flower.server.interception import (
     MethodInterceptor,
     is_library_class,
@@ -62,7 +62,13 @@ class InnerStrategy:
         grid: Grid,
         lot: Lot,
     ) -> list[Message]:
-        """Return the strategy's messages for a task, which is "train" or "evaluate"."""
+        """Return the strategy's messages for a task, which is "train" or "evaluate".
+
+        Raises
+        ------
+        ValueError
+            If one of them has another type.
+        """
         strategy = self.strategy
         method = f"configure_{task}"
         fraction = f"fraction_{task}"
@@ -85,7 +91,14 @@ class InnerStrategy:
         if task == "train":
             self._forget_start_of_step()
         with self._interceptor.replacing(FedAvg, **{method: by_lot}):
-            return list(getattr(strategy, method)(server_round, arrays, config, grid))
+            messages = list(getattr(strategy, method)(server_round, arrays, config, grid))
+        other_types = set(map(type_of, messages)) - {task}
+        if other_types:
+            raise ValueError(
+                f"{method} has returned a {min(other_types)} message, so none of its messages was "
+                f'sent. Give them the type "{task}", or "{task}." and an action.'
+            )
+        return messages
 
     def step(
         self,

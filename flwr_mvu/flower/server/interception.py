@@ -37,6 +37,7 @@ class MethodInterceptor:
     def __init__(self, strategy: object) -> None:
         self._strategy = strategy
         self._own_class = type(strategy)
+        self._metaclass = _forwarding_to(self._own_class)
         self._classes: dict[Hashable, type] = {}
         """Each is made once, as only the garbage collector ever frees a class."""
 
@@ -65,15 +66,25 @@ class MethodInterceptor:
         """Return a class with no methods of its own, which is named as the strategy's is."""
         if purpose not in self._classes:
             namespace = {"__module__": self._own_class.__module__}
-            self._classes[purpose] = type(self._own_class.__name__, bases, namespace)
+            self._classes[purpose] = self._metaclass(self._own_class.__name__, bases, namespace)
         return self._classes[purpose]
+
+
+def _forwarding_to(own_class: type) -> Any:
+    """Return a metaclass under which `type(self).rate = 0.5` changes the strategy's own class."""
+
+    def set_attribute(kind: type, name: str, value: object) -> None:
+        is_pythons_own = name.startswith(("__", "_abc_"))
+        type.__setattr__(kind if is_pythons_own else own_class, name, value)
+
+    return type("Forwarding", (type(own_class),), {"__setattr__": set_attribute})
 
 
 @contextmanager
 def _lending(kind: type, methods: _Methods) -> Iterator[None]:
     """Give a class these methods for the length of the block. They may hold a round's model."""
     for name, method in methods.items():
-        setattr(kind, name, staticmethod(method))
+        type.__setattr__(kind, name, staticmethod(method))
     try:
         yield
     finally:

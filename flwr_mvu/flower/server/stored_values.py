@@ -322,6 +322,8 @@ def _getter_of(kind: type) -> str:
 
 def _is_all_in_attributes(kind: type) -> bool:
     """Return whether the state of such objects is their `vars`. A library's may hold more."""
+    if hasattr(kind, "__del__"):  # It holds a resource, and would run code on stored values.
+        return False
     if kind is SimpleNamespace or issubclass(kind, FedAvg):
         return True
     has_attributes = kind.__dictoffset__ != 0 and not hasattr(kind, "__slots__")
@@ -358,8 +360,8 @@ def _class_named(name: str, first: object, is_allowed: Callable[[type], bool]) -
         module, _, path = name.partition(":")
         kind = sys.modules.get(module)
         for step in path.split("."):
-            kind = getattr(kind, step, None)
-    if not (isinstance(kind, type) and is_allowed(kind)):
+            kind = getattr(kind, "__dict__", {}).get(step)  # A module's getattr may import.
+    if not isinstance(kind, type) or not is_allowed(kind):
         raise LostError(name)
     return kind
 
@@ -384,7 +386,7 @@ def _tensor(data: np.ndarray, form: list[Any], same: object) -> Any:
     import torch
 
     dtype, shape, device, requires_grad = form
-    tensor = torch.empty(shape, dtype=getattr(torch, dtype))
+    tensor = torch.empty(shape, dtype=vars(torch)[dtype])
     tensor.reshape(-1).view(torch.uint8).numpy()[:] = data
     if isinstance(same, torch.Tensor) and same.shape == tensor.shape:
         same.detach().copy_(tensor)

@@ -33,6 +33,7 @@ from flwr_mvu.flower.server.identity import (
 )
 from flwr_mvu.flower.server.inner import InnerStrategy, model_in
 from flwr_mvu.flower.server.link import DEFAULT_TIMEOUT, GridLink, read_replies
+from flwr_mvu.flower.server.outgoing import Gate
 from flwr_mvu.flower.server.own_state import StrategyState
 from flwr_mvu.flower.server.rounds import EvaluateFn, RoundLoop
 from flwr_mvu.flower.server.snapshots import AS_SENT
@@ -157,6 +158,7 @@ class MVUStrategy(Strategy):
         """The model with which the current round began."""
         self._sent: list[Message] = []
         """The messages of the open sum."""
+        self._gate = Gate()
         self._downloads = Downloads(self._driver)
         self._bytes_before_the_sum = 0
         of_this_class = {*vars(self), "_strategy_state"} - of_a_subclass
@@ -404,7 +406,7 @@ class MVUStrategy(Strategy):
             check_can_have(grid, self._strategy.min_evaluate_nodes)
 
         def send(messages: Iterable[Message], timeout: float | None = None) -> Iterable[Message]:
-            messages = list(messages)
+            messages = self._gate.checked(messages)
             if not self._inner.has_own_start:  # A subclass of this class may have written new ones.
                 self._sent = messages
             reply_bytes = driver.reply_bytes
@@ -424,7 +426,8 @@ class MVUStrategy(Strategy):
                 given |= more
                 if timeout != DEFAULT_TIMEOUT:
                     given["timeout"] = timeout
-                result = self._inner.start(self, grid, send, initial_arrays, num_rounds, given)
+                guarded = self._gate.around(grid)
+                result = self._inner.start(self, guarded, send, initial_arrays, num_rounds, given)
             else:
                 loop = RoundLoop(
                     self,
@@ -466,7 +469,8 @@ class MVUStrategy(Strategy):
         link = self._connect(grid, self._timeout)
 
         def configure(lot: Lot) -> list[Message]:
-            drafts = self._inner.configure("train", server_round, arrays, config, grid, lot)
+            guarded = self._gate.around(grid)
+            drafts = self._inner.configure("train", server_round, arrays, config, guarded, lot)
             for model, _ in _models_in(drafts):
                 check_sent(driver.training.query.shapes, view_arrays(model))
             return drafts
@@ -480,6 +484,7 @@ class MVUStrategy(Strategy):
         if requests is not None:
             drafting.draft()  # The answer may be stored.
         self._inner.vain_round = server_round if link.drafts and requests is None else 0
+        self._gate.admit(MessageType.TRAIN, requests or {})
         self._sent = link.drafts_with(requests or {})
         messages = list(self._sent)
         self._downloads.count_unless_sent_here(messages)
@@ -535,7 +540,8 @@ class MVUStrategy(Strategy):
         link = self._connect(grid, self._timeout)
 
         def configure(lot: Lot) -> list[Message]:
-            return self._inner.configure("evaluate", server_round, arrays, config, grid, lot)
+            guarded = self._gate.around(grid)
+            return self._inner.configure("evaluate", server_round, arrays, config, guarded, lot)
 
         drafting = Drafting(link, configure)
         is_private = driver.evaluates_in_private
@@ -556,6 +562,7 @@ class MVUStrategy(Strategy):
         )
         if requests is not None:
             drafting.draft()  # The answer may be stored.
+        self._gate.admit(MessageType.EVALUATE, requests or {})
         self._sent = link.drafts_with(requests or {})
         self._bytes_before_the_sum = self._downloads.sent_bytes
         self._downloads.count_unless_sent_here(self._sent)

@@ -3,12 +3,13 @@
 import enum
 import itertools
 import random
+import sys
 import threading
 from collections import Counter, OrderedDict, defaultdict, deque
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from flwr.serverapp.strategy import FedAdam, FedAvg, FedAvgM
 from flwr_mvu import MVUMod
 from flwr_mvu.aggregation import kept_runs
 from flwr_mvu.aggregation.checkpoint import Checkpoint
+from flwr_mvu.flower.server.stored_values import LostError, Stored, TrackedValue
 from tests.flower.fakes import record
 from tests.flower.server import test_resuming as real
 from tests.flower.server.test_own_strategies import (
@@ -218,6 +220,20 @@ def test_a_tool_whose_state_cannot_be_seen_is_named_and_a_data_set_is_not_stored
     checkpoint = Checkpoint(tmp_path / "run.npz")
     checkpoint.load()
     assert not checkpoint.arrays["attributes"]
+
+
+class Handle:
+    def __del__(self):
+        pass
+
+
+@pytest.mark.parametrize("name", ["lazy:module", f"{__name__}:Handle", "threading:Thread"])
+def test_a_stored_name_imports_nothing_and_builds_no_object_with_resources(name, monkeypatch):
+    lazy = ModuleType("lazy")
+    lazy.__getattr__ = pytest.fail
+    monkeypatch.setitem(sys.modules, "lazy", lazy)
+    with pytest.raises(LostError):
+        TrackedValue("thing", None).restore(Stored(["object", [name, []], False], {}))
 
 
 def test_a_real_run_resumes_with_its_state_by_default_and_pays_for_nothing_twice(tmp_path):

@@ -374,6 +374,64 @@ def test_messages_whose_mean_would_be_wrong_are_refused_before_any_spend(change,
     assert (strategy.epsilon, nodes.asked) == (0, {})
 
 
+def own_train_message(server_round, arrays):
+    config = ConfigRecord({"server-round": server_round})
+    return [Message(RecordDict({"arrays": arrays, "config": config}), 2, "train")]
+
+
+class TrainsAfterwards(FedAvg):
+    way = "send_and_receive"
+
+    def start(self, grid, initial_arrays, num_rounds):
+        super().start(grid, initial_arrays, 1)
+        getattr(grid, self.way)(own_train_message(2, initial_arrays))
+
+
+class PushesAfterwards(TrainsAfterwards):
+    way = "push_messages"
+
+
+class SendsTwice(FedAvg):
+    def start(self, grid, initial_arrays, num_rounds):
+        messages = self.configure_train(1, initial_arrays, ConfigRecord(), grid)
+        for _ in range(2):
+            grid.send_and_receive(messages)
+
+
+class TrainsToEvaluate(FedAvg):
+    def configure_evaluate(self, server_round, arrays, config, grid):
+        return own_train_message(2, arrays)
+
+
+class TrainsOnTheSide(FedAvg):
+    def configure_evaluate(self, server_round, arrays, config, grid):
+        grid.send_and_receive(own_train_message(2, arrays))
+
+
+@pytest.mark.parametrize(
+    "kind", [TrainsAfterwards, PushesAfterwards, SendsTwice, TrainsToEvaluate, TrainsOnTheSide]
+)
+def test_no_train_message_goes_out_that_the_stated_epsilon_lacks(kind):
+    nodes = Nodes(MVUMod(QUIET))
+    strategy = private(built(kind))
+    with pytest.raises(ValueError, match="a train message"):
+        strategy.start(nodes, record(MODEL), ROUNDS)
+    assert nodes.asked == {("train", 1): 4}
+    assert strategy.epsilon == pytest.approx(QUIET.epsilon(1e-5, 1, dimension=5))
+
+
+def test_a_rate_that_is_kept_in_the_class_decays():
+    class Decaying(FedAvg):
+        rate = 1.0
+
+        def aggregate_train(self, server_round, replies):
+            type(self).rate /= 2
+            return super().aggregate_train(server_round, replies)
+
+    private(built(Decaying)).start(Nodes(MVUMod(QUIET)), record(MODEL), 3)
+    assert Decaying.rate == 1 / 8
+
+
 def test_a_median_of_the_replies_is_refused_and_one_of_the_weights_is_not():
     class Robust(FedAvg):
         def aggregate_train(self, server_round, replies):
