@@ -160,7 +160,7 @@ def readdressed(message: Message, node: int, content: RecordDict) -> Message:
     """Return a message like this one, to another node and with other content."""
     metadata = _shallow_copy(message.metadata)
     metadata.dst_node_id = node
-    return Message(content=content, metadata=metadata)  # type: ignore[call-overload, no-any-return]
+    return Message(content=content, metadata=metadata)  # type: ignore[call-overload]
 
 
 def transmit(messages: list[Message], run_id: int) -> list[tuple[Message, int]]:
