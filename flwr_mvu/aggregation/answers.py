@@ -53,6 +53,8 @@ class Answer:
     """The errors of the replies that were dropped."""
     missing: int = 0
     """The number of nodes that never replied."""
+    absent: list[str] = field(default_factory=list)
+    """If there is no sum, the names of the nodes whose reports are lacking."""
     failure: str = ""
     """Why the payloads give no sum."""
     structures: list[str] = field(default_factory=list)

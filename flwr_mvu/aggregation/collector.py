@@ -153,6 +153,8 @@ class Collector:
             self._warn_of_a_long_sum()
             self._agree_on_structure()
             self._decode()
+            if self.answer.values is None:
+                self.answer.absent = list(self.answer.pending)
         self.answer.request = {}
         self.answer.pending = {}
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from flwr_mvu.aggregation.absences import PATIENCE, Absences
 from flwr_mvu.aggregation.answers import Answer
+from flwr_mvu.aggregation.names import MAX_NAMED_NODES
 from flwr_mvu.aggregation.readiness import Interrupted
 from flwr_mvu.aggregation.spending import Spending
 from flwr_mvu.log import logger
 from flwr_mvu.protocol import refusals
 
-_PATIENCE = 3
-"""After this many failed rounds in a row, a run gives up."""
 _ROUNDS_REMEMBERED = 10
-"""It also does once a member has spoilt as many secure sums within so many rounds."""
+"""A run gives up once a member has spoilt `PATIENCE` secure sums within so many rounds."""
 _TOO_LARGE = "The secure sum was too large for its words."
 _NO_UPDATE = (
     "no node sent an update. Check that enough nodes are connected, have budget left and answer "
@@ -55,6 +55,7 @@ class FailureTracker:
         self._spending = spending
         self._last_error = ""
         self._failed_rounds_in_a_row = 0
+        self._absences = Absences()
         self._were_spoilt: deque[bool] = deque(maxlen=_ROUNDS_REMEMBERED)
 
     def note_interruption(self, interruption: Interrupted) -> None:
@@ -79,13 +80,16 @@ class FailureTracker:
         if answer.usable_payloads:
             self.has_trained = True
             self._failed_rounds_in_a_row = 0
+            self._absences.note_sum(answer)
             return
 
         has_wrapped = answer.payloads and not answer.failure
         errors = [*answer.errors, _TOO_LARGE if has_wrapped else answer.failure]
         # A spent budget is no fault.
         faults = [error for error in errors if error and not refusals.is_out_of_budget(error)]
-        if faults:
+        if answer.missing and all(map(refusals.is_out_of_budget, answer.errors)):
+            self._stop_if_absences_last(answer)
+        elif faults:
             self._failed_rounds_in_a_row += 1
             self._last_error = statistics.mode(faults)
             self._stop_if_hopeless(answer, faults, asked_all=asked_all)
@@ -110,10 +114,21 @@ class FailureTracker:
         logger.error("%s", text)
         return RuntimeError(text)
 
+    def _stop_if_absences_last(self, answer: Answer) -> None:
+        """Count a round that is lost only because replies never came. Those count as spent."""
+        self._absences.note_loss(answer)
+        self._last_error = answer.failure or self._last_error
+        if self._absences.are_lasting:
+            self.is_hopeless = True
+            self.check_trained()
+            silent = ", ".join(answer.absent[:MAX_NAMED_NODES])
+            cause = f"No reply came in time from node {silent}."
+            raise _gave_up(self._absences.lost_rounds, cause)
+
     def _stop_if_hopeless(self, answer: Answer, faults: list[str], *, asked_all: bool) -> None:
         """End training if more rounds would not help. Raise if they would also waste budget."""
         failed_rounds = max(self._failed_rounds_in_a_row, sum(self._were_spoilt))
-        is_out_of_patience = failed_rounds >= _PATIENCE
+        is_out_of_patience = failed_rounds >= PATIENCE
         will_repeat = all(map(refusals.will_repeat, faults))
         wastes_budget = not (will_repeat or all(map(refusals.is_free, faults)))
         if will_repeat:
@@ -126,13 +141,16 @@ class FailureTracker:
 
         self.check_trained()
         cause = refusals.explained(self._last_error)
-        if not wastes_budget:
-            logger.error("flwr-mvu: training stops here, as every reply fails: %s", cause)
-            return
-        text = (
-            f"flwr-mvu: training stops here, as {failed_rounds} rounds were paid for and gave "
-            f"nothing: {cause} Mend that, and run again to go on from the checkpoint, if the run "
-            "has one."
-        )
-        logger.error("%s", text)
-        raise GaveUp(text)
+        if wastes_budget:
+            raise _gave_up(failed_rounds, cause)
+        logger.error("flwr-mvu: training stops here, as every reply fails: %s", cause)
+
+
+def _gave_up(rounds: int, cause: str) -> GaveUp:
+    """Log and return the error of a run that has paid for so many rounds in vain."""
+    text = (
+        f"flwr-mvu: training stops here, as {rounds} rounds were paid for and gave nothing: "
+        f"{cause} Mend that, and run again to go on from the checkpoint, if the run has one."
+    )
+    logger.error("%s", text)
+    return GaveUp(text)

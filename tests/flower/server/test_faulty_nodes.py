@@ -14,6 +14,8 @@ from flwr_mvu import (
     example_gradients_reply,
     example_statistics_reply,
 )
+from flwr_mvu.aggregation.absences import Absences
+from flwr_mvu.aggregation.answers import Answer
 from flwr_mvu.aggregation.structures import StructureClaims
 from flwr_mvu.arrays.structure import Structure
 from flwr_mvu.log import log_once
@@ -236,10 +238,10 @@ def test_a_claim_that_grows_when_it_is_spelt_anew_does_not_end_the_run():
     assert of_rounds(result, "mvu-payloads") == [2]
 
 
-def silent_in(number):
+def silent_in(*rounds, app=client):
     def node(message, where):
-        is_silent = message.content["config"].get("server-round") == number
-        return None if is_silent else client()(message, where)
+        is_silent = message.content["config"].get("server-round") in rounds
+        return None if is_silent else app()(message, where)
 
     return node
 
@@ -293,6 +295,35 @@ def test_a_run_stops_once_all_its_nodes_have_turned_faulty():
     grid = Grid([changing(client(), MILLIONS, range(2, 10))] * 2)
     with pytest.raises(RuntimeError, match=r"3 rounds were paid for.*No honest node"):
         train(grid, rounds=9)
+
+
+def test_a_run_stops_at_its_third_round_without_any_reply():
+    grid = Grid([silent_in(*range(2, 10))] * 2)
+    with pytest.raises(RuntimeError, match=r"3 rounds were paid for.*No reply came in time"):
+        train(grid, rounds=9)
+    assert grid.asked.count(BAD) == 4
+
+
+def test_a_secure_sum_outlasts_dropouts_of_different_members():
+    grid = Grid([silent_in(number, app=silo) for number in (2, 3, 4, 5)], SECURE)
+    assert of_rounds(train(grid, SECURE), "mvu-payloads") == [4, 0, 0, 0, 0, 4]
+
+
+@pytest.mark.parametrize(
+    ("asked", "missing", "patience"),
+    [(100, 100, 3), (100, 5, 10), (2, 2, None)],
+    ids=["all are silent", "the usual dropouts", "the last devices"],
+)
+def test_patience_with_new_absentees_follows_the_dropouts_so_far(asked, missing, patience):
+    absences = Absences()
+    absences.note_sum(Answer("training", asked=100, missing=5))
+    stops = []
+    for number in range(1, 13):
+        absent = [f"{number}/{place}" for place in range(missing)]
+        absences.note_loss(Answer("training", asked=asked, missing=missing, absent=absent))
+        if absences.are_lasting:
+            stops.append(number)
+    assert min(stops, default=None) == patience
 
 
 def test_a_run_that_stops_at_no_cost_says_so_in_its_metrics():
