@@ -6,12 +6,15 @@ is kept, so an interrupted experiment resumes.
 
 import logging
 import time
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
+from flwr.serverapp import Grid
 
 from experiments.support.jobs import JobRunner
 from experiments.support.results import RESULTS, Row, column, grouped, legend_below, save_rows
@@ -25,36 +28,72 @@ _DEVICES = 50_000
 _ONLINE = 0.1
 _DROPOUT = 0.05
 _ROUNDS = 30
-_BUDGET = {"mvu-epsilon": 8.0, "mvu-reports": 1}
+_STACKS = 25
+_BUDGET: dict[str, Any] = {"mvu-epsilon": 8.0, "mvu-reports": 1}
 _CLIP_NORMS = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
 _ADAPTIVE = "adaptive"
 
 
-def trained(clip_norm: float | None, devices: int, source: str) -> list[Row]:
-    """Return a row for each round of one run. Without a clip norm, the run adapts its own."""
-    logging.disable(logging.WARNING)
+def untuned(source: str) -> list[Row]:
+    """Return a row for each round of the run that adapts its clip norm, on simulated devices."""
     digits = Digits.load(source)
-    clipping = {"mvu-clip-norm": clip_norm} if clip_norm else {"mvu-adaptive-clip": True}
-    config: dict[str, Any] = {**_BUDGET, **clipping}
+    config = _BUDGET | {"mvu-adaptive-clip": True}
     client = ClientApp(mods=[MVUMod()])
 
     @client.train()
     def train(message: Message, context: Context) -> Message:
-        received: Any = message.content["arrays"]
+        received = view_arrays(message.content.array_records["arrays"])
         inputs, labels = digits.of_device(int(context.node_config["partition-id"]))
-        weights = trained_locally(view_arrays(received), inputs, labels)
+        weights = trained_locally(received, inputs, labels)
         return Message(RecordDict({"arrays": to_record(weights)}), reply_to=message)
 
+    host = LocalGrid(client, 1, config)
+    grid = simulate_devices(host, _DEVICES, online=_ONLINE, dropout=_DROPOUT, seed=0)
+    return _rounds(grid, config, digits)
+
+
+def tuned(clip_norm: float, source: str) -> list[Row]:
+    """Return the same for a fixed clip norm. Its devices are stacked, as that is quicker."""
+    digits = Digits.load(source)
+    places = round(_DEVICES * _ONLINE / _STACKS) * _ROUNDS
+    config = _BUDGET | {"mvu-clip-norm": clip_norm, "mvu-devices": places, "mvu-batches": _ROUNDS}
+    reporting = list(_reporting_devices())
+    client = ClientApp(mods=[MVUMod()])
+
+    @client.train()
+    def train(message: Message, context: Context) -> Message:
+        received = view_arrays(message.content.array_records["arrays"])
+        number: Any = message.content.config_records["config"]["server-round"]
+        own_devices = reporting[number - 1][int(context.node_config["partition-id"]) :: _STACKS]
+        rows = [trained_locally(received, *digits.of_device(device)) for device in own_devices]
+        stacked = {name: np.stack([row[name] for row in rows]) for name in received}
+        return Message(RecordDict({"arrays": to_record(stacked)}), reply_to=message)
+
+    return _rounds(LocalGrid(client, _STACKS, config), config, digits)
+
+
+def _reporting_devices() -> Iterator[list[int]]:
+    """Yield each round's devices: those that are online for the first time, and do not drop out."""
+    rng = np.random.default_rng(0)
+    is_fresh = np.ones(_DEVICES, bool)
+    for _ in range(_ROUNDS):
+        online = rng.choice(_DEVICES, round(_DEVICES * _ONLINE), replace=False)
+        asked = online[is_fresh[online]]
+        is_fresh[asked] = False
+        yield asked[rng.random(len(asked)) >= _DROPOUT].tolist()
+
+
+def _rounds(grid: Grid, config: Mapping[str, Any], digits: Digits) -> list[Row]:
+    logging.disable(logging.WARNING)
     began = time.process_time()
 
     def evaluate(_: int, arrays: ArrayRecord) -> MetricRecord:
         accuracy = digits.accuracy(view_arrays(arrays))
         return MetricRecord({"accuracy": accuracy, "seconds": round(time.process_time() - began)})
 
-    host = LocalGrid(client, 1, config)
-    grid = simulate_devices(host, devices, online=_ONLINE, dropout=_DROPOUT, seed=0)
     strategy = MVUStrategy.from_run_config(FedAutoStep(fraction_evaluate=0.0), config)
     result = strategy.start(grid, to_record(initial_weights(0)), _ROUNDS, evaluate_fn=evaluate)
+    clip_norm = config.get("mvu-clip-norm")
     return [
         {
             "clip_norm": clip_norm or _ADAPTIVE,
@@ -93,8 +132,9 @@ def main(
 ) -> None:
     """Write churn.csv and its figure."""
     source = datasets.locate("mnist", data)
-    jobs = [(clip_norm, _DEVICES, source) for clip_norm in (None, *_CLIP_NORMS)]
-    runs = JobRunner.cached_in("churn-jobs", workers).run("Training", trained, jobs)
+    runner = JobRunner.cached_in("churn-jobs", workers)
+    runs = runner.run("With no tuning", untuned, [(source,)])
+    runs += runner.run("Fixed clip norms", tuned, [(each, source) for each in _CLIP_NORMS])
     rows = [row for run in runs for row in run]
     save_rows(RESULTS / "churn.csv", rows)
     _plot(rows, RESULTS / "churn.png")
