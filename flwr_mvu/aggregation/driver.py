@@ -38,6 +38,10 @@ from flwr_mvu.queries.statistics import Columns, Statistics
 from flwr_mvu.queries.text import to_text
 from flwr_mvu.queries.update import Arrays
 
+_ONLY_NOISE = (
+    "the run ended before the adaptive clip had come down to the updates' length, so every mean "
+    "was noise. Set mvu-clip-norm below {:.2g}, or spread the devices over more rounds."
+)
 _MAY_BE_EMPTY = (
     "flwr-mvu: the %s may hold no data at all, as its count is within the noise. Nodes with a "
     "limit hide their failures: try flwr-mvu check there. Or give it a larger share."
@@ -170,6 +174,7 @@ class Driver:
         """Plan for so many rounds of training, and forget how an earlier run has ended."""
         self._aggregator.sampler.rounds = rounds
         self._aggregator.readiness.rounds_left = rounds
+        self.training.has_moved = False
         self.failures = FailureTracker(self.spending)
 
     @contextmanager
@@ -236,6 +241,8 @@ class Driver:
             logger.error("flwr-mvu: the last model has no evaluation. The lines above say why.")
         if was_to_train:
             self.failures.check_trained()
+            if self.training.threshold and not self.training.has_moved:
+                raise self.failures.nothing_trained(_ONLY_NOISE.format(self.training.threshold))
 
     def has_sum(self, share: str, name: object) -> bool:
         """Return whether the checkpoint holds this sum, finished or open."""
@@ -327,7 +334,10 @@ class Driver:
         if self.training.threshold:
             metrics["mvu-threshold"] = self.training.threshold
         variance = self.training.variance_of(answer)
-        return RoundMean(self.training.close_round(answer), variance, metrics)
+        arrays = self.training.close_round(answer)
+        if not arrays:
+            metrics["mvu-only-noise"] = 1
+        return RoundMean(arrays, variance, metrics)
 
     def round_metrics(self, answer: Answer | None = None) -> dict[str, Any]:
         """Return a round's counts and the spend so far. Without an answer, the counts are 0."""

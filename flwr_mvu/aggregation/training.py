@@ -24,6 +24,8 @@ _BEYOND_NOISE = 3
 """In standard deviations."""
 _HALVING_DEVIATION = 0.5
 """A mean vote with so much noise counts half."""
+_LOG_OF_A_RARE_CHANCE = 9
+"""Noise alone passes for a signal with a chance of at most e to the minus this."""
 _FAR_TOO_LARGE = (
     "flwr-mvu: nearly all updates are far shorter than the threshold of %.3g, whose noise would "
     "spoil the model. So this round only lowers it, to %.3g. A smaller mvu-clip-norm starts nearer."
@@ -41,6 +43,8 @@ class Training:
         Whether arrays that look constant or tied are left out. A resumed run keeps its choice.
     threshold : float or None
         With an adaptive clip, the length at which the next round clips.
+    has_moved : bool
+        Whether some round of the run has returned a mean, and not only lowered that length.
     """
 
     model: GlobalModel
@@ -50,6 +54,7 @@ class Training:
         self.selection = selection
         self.infers_structure = True
         self.threshold = plan.mechanism.clip_norm if plan.adapts_clip else None
+        self.has_moved = False
         self._spending = spending
         self._has_model = False
 
@@ -87,9 +92,10 @@ class Training:
             step = self._step_of_the_threshold(answer)
             earlier = self.threshold
             self.threshold = float(np.clip(earlier * math.exp(step), *CLIP_NORMS))
-            if step == -_JUMP:
+            if step == -_JUMP and _is_within_the_noise(answer):
                 logger.warning(_FAR_TOO_LARGE, earlier, self.threshold)
                 return {}
+        self.has_moved = True
         return self.model.plus(answer.estimate(), divisor)
 
     def without_excluded(self, arrays: Arrays) -> dict[str, np.ndarray]:
@@ -127,3 +133,11 @@ class Training:
         if abs(vote) > max(_LANDSLIDE, _BEYOND_NOISE * deviation):
             return math.copysign(_JUMP, vote)
         return step / (1 + (deviation / _HALVING_DEVIATION) ** 2)
+
+
+def _is_within_the_noise(answer: Answer) -> bool:
+    """Return whether noise explains the updates' sum, by Laurent and Massart's chi-square bound."""
+    total = answer.noisy.values[:-1]
+    rarity = _LOG_OF_A_RARE_CHANCE
+    bound = len(total) + 2 * math.sqrt(len(total) * rarity) + 2 * rarity
+    return bool(total @ total <= bound * answer.variance * answer.payloads)

@@ -188,6 +188,9 @@ class Snapshots:
             setattr(self._result, name, records)
         rounds = self._result.train_metrics_clientapp.values()
         self._driver.failures.has_trained = any(metrics["mvu-payloads"] for metrics in rounds)
+        self._driver.training.has_moved = any(
+            metrics["mvu-payloads"] and "mvu-only-noise" not in metrics for metrics in rounds
+        )
 
 
 def _layout(arrays: Arrays) -> list[tuple[str, tuple[int, ...], np.dtype]]:

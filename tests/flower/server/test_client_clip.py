@@ -60,12 +60,28 @@ def test_the_threshold_settles_even_if_all_lengths_are_equal(median):
     assert metrics[6]["mvu-threshold"] == pytest.approx(median, rel=0.03)
 
 
-def test_the_mean_is_at_the_scale_of_the_updates_and_too_large_a_threshold_moves_nothing():
+def test_the_mean_is_at_the_scale_of_the_updates():
     _, metrics, models = train(ADAPTIVE | EXACT, 6, around(0.02))
     steps = np.diff(models, axis=0)
-    assert not steps[:2].any()
+    assert steps[0].all()  # Without noise, no mean is thrown away.
     clipped = np.minimum(0.02 * np.exp(np.linspace(-0.5, 0.5, 100)), metrics[5]["mvu-threshold"])
     assert steps[5] == pytest.approx(clipped.mean() * DIRECTION, rel=1e-4)
+
+
+def test_a_mean_that_stands_out_of_the_noise_is_kept_although_the_threshold_falls():
+    config = ADAPTIVE | {"mvu-epsilon": 20.0, "mvu-devices": 1500}
+    _, metrics, models = train(config, 1, around(0.2))
+    assert "mvu-only-noise" not in metrics[0]
+    assert models[1] == pytest.approx(0.2 * DIRECTION, abs=0.05)
+
+
+def test_a_run_whose_every_mean_is_noise_raises_and_does_so_again_when_resumed(tmp_path):
+    """Noise passes for a signal with a chance of 1e-6."""
+    config = ADAPTIVE | {"mvu-epsilon": 20.0, "mvu-devices": 1500}
+    config["mvu-checkpoint"] = str(tmp_path / "server.npz")
+    for _ in range(2):
+        with pytest.raises(RuntimeError, match=r"nothing was trained.*mvu-clip-norm below 0\.22"):
+            train(config, 1, around(1e-6))
 
 
 def test_the_step_is_told_the_variance_at_that_scale():
