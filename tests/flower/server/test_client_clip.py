@@ -69,7 +69,7 @@ def test_the_mean_is_at_the_scale_of_the_updates():
 
 
 def test_a_mean_that_stands_out_of_the_noise_is_kept_although_the_threshold_falls():
-    config = ADAPTIVE | {"mvu-epsilon": 20.0, "mvu-devices": 1500}
+    config = ADAPTIVE | {"mvu-epsilon": 300.0, "mvu-mechanism": "gaussian", "mvu-devices": 500}
     _, metrics, models = train(config, 1, around(0.2))
     assert "mvu-only-noise" not in metrics[0]
     assert models[1] == pytest.approx(0.2 * DIRECTION, abs=0.05)
@@ -77,7 +77,7 @@ def test_a_mean_that_stands_out_of_the_noise_is_kept_although_the_threshold_fall
 
 def test_a_run_whose_every_mean_is_noise_raises_and_does_so_again_when_resumed(tmp_path):
     """Noise passes for a signal with a chance of 1e-6."""
-    config = ADAPTIVE | {"mvu-epsilon": 20.0, "mvu-devices": 1500}
+    config = ADAPTIVE | {"mvu-epsilon": 300.0, "mvu-mechanism": "gaussian", "mvu-devices": 500}
     config["mvu-checkpoint"] = str(tmp_path / "server.npz")
     for _ in range(2):
         with pytest.raises(RuntimeError, match=r"nothing was trained.*mvu-clip-norm below 0\.22"):
