@@ -115,6 +115,7 @@ class MVUStrategy(Strategy):
       asked again, and `mvu-epsilon` is infinite.
     - `mvu-rate`: with `FedAutoStep`, the round's learning rate.
     - `mvu-threshold`: with `mvu-adaptive-clip`, the length at which the round has clipped.
+    - `mvu-only-noise`: 1 if that was so large that the round's mean was not used.
 
     Examples
     --------
