@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from flwr_mvu.files import atomic_write
 from flwr_mvu.tables.table import Table
+from flwr_mvu.wording import counted
 
 _DOTS_PER_INCH = 110
 _BYTES_PER_MB = 1e6
@@ -129,8 +130,7 @@ def describe_run(summary: Mapping[str, Any]) -> str:
         template += ", {accountant} accountant"
     template += "), {bytes_per_report:,} bytes a report"
     if "colluders" in summary:
-        template += (
-            "\nThat holds if at most {colluders} member(s) of the secure sum side with the server. "
-            "Otherwise epsilon is {local_epsilon:.3g}"
-        )
+        colluders = counted(summary["colluders"], "member sides", "members side")
+        template += f"\nThat holds if at most {colluders} with the server in the secure sum. "
+        template += "Otherwise epsilon is {local_epsilon:.3g}"
     return template.format(**summary)

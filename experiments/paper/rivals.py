@@ -17,6 +17,7 @@ from experiments.support.results import (
 )
 from flwr_mvu import Budget, GaussianMechanism, MVUMechanism
 from flwr_mvu.plots import new_figure, save_figure
+from flwr_mvu.wording import counted
 
 DIMENSION = 1024
 EPSILONS = (1, 4, 8, 16)
@@ -66,7 +67,7 @@ def reproduce(runner: JobRunner) -> None:
         panel_rows = [row for row in rows if row["input"] == shape and row["reports"] == reports]
         draw_lines(axes, panel_rows, x="epsilon", y="error_over_gaussian")
         log_epsilon_axis(axes, EPSILONS)
-        axes.set(title=f"{shape} inputs, {reports} report(s)", ylim=(0, None))
+        axes.set(title=f"{shape} inputs, {counted(reports, 'report')}", ylim=(0, None))
     figure.suptitle("Not in the paper: later mechanisms (rdp accountant)")
     legend_below(figure, columns=3)
     save_figure(figure, runner.output / "rivals.png")

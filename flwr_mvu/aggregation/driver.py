@@ -37,6 +37,7 @@ from flwr_mvu.queries.scoring import SeveralLabels, bins_for
 from flwr_mvu.queries.statistics import Columns, Statistics
 from flwr_mvu.queries.text import to_text
 from flwr_mvu.queries.update import Arrays
+from flwr_mvu.wording import counted
 
 _ONLY_NOISE = (
     "the run ended before the adaptive clip had come down to the updates' length, so every mean "
@@ -300,8 +301,8 @@ class Driver:
         with_this_one = asked | {answer_key(STATISTICS, None, to_text(query))}
         if len(with_this_one) > self.plan.shares[STATISTICS].reports:
             raise ValueError(
-                f"The run has had its {len(asked)} question(s), on other columns. Ask for all "
-                "columns in one call, or plan for more with mvu-questions."
+                f"The run has had its {counted(len(asked), 'question')}, on other columns. Ask "
+                "for all columns in one call, or plan for more with mvu-questions."
             )
 
     # A round of training.

@@ -12,6 +12,7 @@ from flwr_mvu.mechanisms.mvu import MVUMechanism
 from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS
 from flwr_mvu.plans.noise import RunNoise
 from flwr_mvu.plans.plan import Plan
+from flwr_mvu.wording import counted
 
 _LEAST_USE = 0.75
 """A run is warned if it is likely to use less than this fraction of its reports."""
@@ -37,9 +38,9 @@ def log_guarantee(plan: Plan, report: Cost, delta: float) -> None:
     )
     if plan.is_secure:
         logger.info(
-            "\t├──> It holds if at most %d member(s) of the secure sum side with the server. "
+            "\t├──> It holds if at most %s with the server in the secure sum. "
             "Otherwise mvu-local-epsilon does.",
-            plan.secure_sum.colluders,
+            counted(plan.secure_sum.colluders, "member sides", "members side"),
         )
     if not report.fits(plan.budget):
         logger.warning(

@@ -14,7 +14,7 @@ from flwr.app import Context, RecordDict
 from flwr_mvu.accounting.spend import TRAINING, Entry
 from flwr_mvu.check.app import App
 from flwr_mvu.check.trials import check_app
-from flwr_mvu.check.verdicts import Verdicts
+from flwr_mvu.check.verdicts import Verdicts, until_settled
 from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.node.site import NodeFolder
 from flwr_mvu.flower.config import run_settings, terms_from
@@ -30,6 +30,7 @@ from flwr_mvu.study.settings.study import Study, study_settings
 from flwr_mvu.study.site.file import source_of
 from flwr_mvu.study.site.review import review
 from flwr_mvu.study.site.table import read_site
+from flwr_mvu.wording import counted
 
 Confirm = Callable[[str], None]
 """Puts a question to the operator, and raises unless the answer is yes."""
@@ -65,13 +66,14 @@ def review_and_approve(
 
         if verdicts.obstacles:
             raise ValueError(
-                f"The study cannot be approved until the first {verdicts.obstacles} finding(s) "
-                f"are settled. The settings are under [config] in {site.settings_file}."
+                f"The study cannot be approved {until_settled(verdicts.obstacles)}. "
+                f"The settings are under [config] in {site.settings_file}."
             )
         if verdicts.findings and is_unattended:
             raise ValueError(
-                f"It is not approved, as --yes does not skip its {len(verdicts.findings)} "
-                "finding(s). Mend them, or leave --yes out and decide for yourself."
+                f"It is not approved, as --yes does not skip its "
+                f"{counted(len(verdicts.findings), 'finding')}. Mend the cause, or leave --yes out "
+                "and decide for yourself."
             )
         confirm("Approve it despite the findings?" if verdicts.findings else "Approve it?")
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from flwr.app import Context
 
+from flwr_mvu.check.verdicts import until_settled
 from flwr_mvu.deploy.adapter import Config
 from flwr_mvu.flower.simulation import OPERATORS_KEYS
 from flwr_mvu.reports.terminal import paragraph, show_verdicts
@@ -103,6 +104,6 @@ def look_at_simulated_sites(config: Mapping[str, Any]) -> None:
             show_verdicts(facts={}, notes=[], findings=found.findings)
         if found.obstacles:
             raise ValueError(
-                f"The study cannot start until the first {len(found.obstacles)} finding(s) are "
-                f"settled. That site's settings go in {path}.toml."
+                f"The study cannot start {until_settled(len(found.obstacles))}. "
+                f"That site's settings go in {path}.toml."
             )

@@ -11,6 +11,7 @@ from flwr_mvu.check.node_side import Trial
 from flwr_mvu.per_example.advice import ALL_ZERO, NEARLY_ZERO
 from flwr_mvu.reports.terminal import show_verdicts
 from flwr_mvu.study.site.review import Review
+from flwr_mvu.wording import counted
 
 _ROUNDING = 2.0**-12
 """The part of a clip norm that the proof allows for rounding."""
@@ -69,7 +70,8 @@ class Verdicts:
     def show(self) -> None:
         """Print all of it, and the count of findings."""
         show_verdicts(self.facts, self.notes, self.findings)
-        print(f"\n{len(self.findings) or 'No'} finding(s). Nothing was spent or sent.")
+        findings = counted(len(self.findings), "finding") if self.findings else "No findings"
+        print(f"\n{findings}. Nothing was spent or sent.")
 
     def on_table(self, table: Review) -> None:
         """Take over the review of a study's table. Its findings come first."""
@@ -210,6 +212,12 @@ class Verdicts:
         return round(max(distances), 6)
 
 
+def until_settled(obstacles: int) -> str:
+    """Return the clause that ends "It cannot start", for so many of the first findings."""
+    first = "finding is" if obstacles == 1 else f"{obstacles} findings are"
+    return f"until the first {first} settled"
+
+
 def _are_equal_but_for_one(all_norms: list[float], other_norms: list[float]) -> bool:
     """Return whether `other_norms` are `all_norms`, in any order, with one missing at most.
 
@@ -235,10 +243,8 @@ def _describe_left_out(trial: Trial) -> str:
         rows_by_cause[cause].append(row)
     commonest = sorted(rows_by_cause, key=lambda cause: len(rows_by_cause[cause]), reverse=True)
 
-    lines = [
-        f"{len(trial.left_out):,} row(s) add nothing when the node is to {trial.action}. Mend or "
-        "remove them."
-    ]
+    left_out = counted(len(trial.left_out), "row adds", "rows add")
+    lines = [f"{left_out} nothing when the node is to {trial.action}. Mend or remove such rows."]
     for cause in commonest[:_MOST_SHOWN]:
         rows = rows_by_cause[cause]
         shown = ", ".join(map(str, rows[:_MOST_SHOWN]))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flwr_mvu.progress import say
+from flwr_mvu.wording import counted
 
 if TYPE_CHECKING:
     from flwr_mvu.deploy.coordinator.federation import Federation
@@ -133,5 +134,5 @@ def start(folder: Folder) -> None:
 
 def _show_members(opened: "Federation") -> None:
     names = list(opened.sites())
-    print(f"The federation has {len(names)} site(s): {', '.join(names) or 'none'}.")
+    print(f"The federation has {counted(len(names), 'site')}: {', '.join(names) or 'none'}.")
     print(f"Send each of them {opened.members_file}, for flwr-mvu node join.")

@@ -9,6 +9,7 @@ import typer
 from flwr_mvu.cli.options import AsJson, RunConfigOption
 from flwr_mvu.progress import say
 from flwr_mvu.reports.terminal import show
+from flwr_mvu.wording import counted
 
 node = typer.Typer(no_args_is_help=True, help="Set up and run a site's node, and approve apps.")
 Folder = Annotated[Path, typer.Argument(help="The node's folder.")]
@@ -90,7 +91,7 @@ def join(
 
     site = NodeFolder(folder)
     keys = site.members_in(members)
-    print(f"The list has {len(keys)} site(s), this one included.")
+    print(f"The list has {counted(len(keys), 'site')}, this one included.")
     print(f"Its fingerprint is {fingerprint(keys)}")
     print(
         "Compare that with the other sites directly, not through the coordinator. A site on the "

@@ -30,6 +30,7 @@ from flwr_mvu.mechanisms.secure_sum import MAX_MEMBERS, SecureSum
 from flwr_mvu.plans.noise import RunNoise, rounded_up
 from flwr_mvu.protocol.rounding import change_bytes, download_bytes
 from flwr_mvu.reports.terminal import show
+from flwr_mvu.wording import counted
 
 SILO_ROUNDS = 60
 """The rounds that silos usually train for."""
@@ -212,9 +213,9 @@ def _traffic(run: PlannedRun, name: str, mechanism: Mechanism) -> dict[str, Any]
 def _about_traffic(run: PlannedRun) -> str:
     plain = 2 * download_bytes(run.dimension, bits=0, rounds=run.reports)
     return (
-        f"These are one client's bytes in its {run.reports:,} round(s), with --download-bits "
-        f"{run.download_bits}. FedAvg in float32 would move {plain:,} both ways. Frozen arrays go "
-        "down once on top, and an evaluation on the clients sends the exact model."
+        f"These are one client's bytes in its {counted(run.reports, 'round')}, with "
+        f"--download-bits {run.download_bits}. FedAvg in float32 would move {plain:,} both ways. "
+        "Frozen arrays go down once on top, and an evaluation on the clients sends the exact model."
     )
 
 
@@ -266,8 +267,8 @@ def _hint_at_secure_sum(run: PlannedRun) -> str:
     local_epsilon = local_cost.epsilon(run.budget.delta, run.budget.accountant)
     return (
         f"A secure sum (--secure-sum) has {ratio:.2g} times the error of each client for itself. "
-        f"Its epsilon holds if at most {run.colluders} client(s) side with the server, and is "
-        f"{local_epsilon:.3g} otherwise."
+        f"Its epsilon holds if at most {counted(run.colluders, 'client sides', 'clients side')} "
+        f"with the server, and is {local_epsilon:.3g} otherwise."
     )
 
 

@@ -28,6 +28,8 @@ _SCALES = (
     "A width is from the low end of a 95% interval to the high one. For odds, rate and hazard "
     "ratios it is on the log scale, for one unit: with 0.4, the ratio is known to a factor of 1.22."
 )
+_THE_REST = "--json also lists the intercepts, and all figures of a table."
+_HEADLINES_OF_A_TABLE = ("mean(", "percent(")
 
 _Row = dict[str, Any]
 
@@ -112,8 +114,8 @@ def plan_study(
     if as_json:
         show(facts | {"needed": needed} if needed else facts, as_json=True)
         return
-    show(facts | {"intervals": _for_the_terminal(rows)}, as_json=False)
-    paragraph(f"These are for {source}. Nothing was spent. {_SCALES} None is not measurable.")
+    show(facts | {"intervals": _for_the_terminal(rows, analyses)}, as_json=False)
+    paragraph(f"These are for {source}. Nothing was spent. {_SCALES} {_THE_REST}")
     if needed:
         paragraph(_advice(needed, scenario.epsilon))
 
@@ -174,17 +176,29 @@ def _chosen(analyses: list[Analysis], rows: list[_Row], term: str) -> tuple[Anal
     raise ValueError(f"No analysis has the term {term!r}. Did you mean {closest!r}?")
 
 
-def _for_the_terminal(rows: list[_Row]) -> list[_Row]:
-    """Leave a lacking group or time blank, and drop either column if no row has one."""
-    shown = [dict(row) for row in rows]
+def _for_the_terminal(rows: list[_Row], analyses: list[Analysis]) -> list[_Row]:
+    """Return the rows that decide a plan, without the columns that none of them fills."""
+    tables = {analysis.name for analysis in analyses if analysis.kind == TABLE}
+    shown = [dict(row) for row in rows if _is_a_headline(row, row["analysis"] in tables)]
+    for row in shown:
+        for name in ("width", "without_privacy"):  # A few rehearsals support two digits.
+            row[name] = "not measurable" if row[name] is None else float(f"{row[name]:.2g}")
     for name in ("group", "time"):
-        is_used = any(row[name] for row in rows)
+        is_used = any(row[name] for row in shown)
         for row in shown:
             if not is_used:
                 del row[name]
             elif row[name] is None:
                 row[name] = ""
     return shown
+
+
+def _is_a_headline(row: _Row, is_of_a_table: bool) -> bool:
+    """Return whether a row is an effect, or a table's count, mean or percentage of all persons."""
+    if not is_of_a_table:
+        return bool(row["term"] != INTERCEPT)
+    is_main_figure = row["term"] == "n" or row["term"].startswith(_HEADLINES_OF_A_TABLE)
+    return is_main_figure and not row["group"]
 
 
 def _advice(needed: dict[str, Any], planned_epsilon: float) -> str:

@@ -8,6 +8,7 @@ import time
 from types import FrameType
 
 from flwr_mvu.flower import adapter
+from flwr_mvu.wording import counted
 
 _PATIENCE_SECONDS = 5.0
 _LOOKS_OF_A_LOOP = 3
@@ -54,6 +55,7 @@ class WaitDetector:
 def too_few(nodes: int, wanted: str) -> str:
     """Return the text for a strategy that wants more nodes than its grid has."""
     return (
-        f"flwr-mvu: this LocalGrid has {nodes:,} node(s), and the strategy waits for {wanted}. "
-        "Give the grid more nodes, or lower the strategy's minimum, such as min_available_nodes."
+        f"flwr-mvu: this LocalGrid has {counted(nodes, 'node')}, and the strategy waits for "
+        f"{wanted}. Give the grid more nodes, or lower the strategy's minimum, such as "
+        "min_available_nodes."
     )

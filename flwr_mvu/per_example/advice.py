@@ -10,6 +10,7 @@ from flwr_mvu.per_example.task import SumTask
 from flwr_mvu.queries.columns import Number
 from flwr_mvu.queries.scoring import SEVERAL, Scoring
 from flwr_mvu.queries.update import Update
+from flwr_mvu.wording import counted
 
 NEARLY_ZERO = 1e-6
 """A gradient of at most so many clip norms counts as zero."""
@@ -78,7 +79,7 @@ class ScoreProblem(NamedTuple):
     """What keeps an example of an evaluation from counting as it is."""
 
     text: str
-    """The end of a sentence that starts with a number of examples."""
+    """The end of a sentence that starts as in "3 examples have"."""
     spoils_result: bool
 
 
@@ -90,20 +91,20 @@ def score_problems(
         bounds = query.measures.metrics[name]
         if not bounds.low <= value <= bounds.high:
             text = (
-                f"have a value of the metric {name!r} that is not within {bounds.low:g} to "
+                f"a value of the metric {name!r} that is not within {bounds.low:g} to "
                 f"{bounds.high:g}, so its mean is wrong. Widen its Number in from_run_config."
             )
             yield ScoreProblem(text, spoils_result=True)
     if not query.needs_scores:
         return
     if query.has_several_labels(np.size(scores), target):
-        text = f"have a target that is no single class, so the server gets no metrics. {SEVERAL}"
+        text = f"a target that is no single class, so the server gets no metrics. {SEVERAL}"
         yield ScoreProblem(text, spoils_result=True)
     for column, cell in zip(query.targets.values(), np.ravel(target), strict=False):
         if not isinstance(column, Number) or cell is None:
             continue
         if float(cell) < column.low or float(cell) > column.high:
-            text = f"have a target outside {column}, and count as its nearer bound."
+            text = f"a target outside {column}, which counts as its nearer bound."
             yield ScoreProblem(text, spoils_result=False)
 
 
@@ -111,4 +112,5 @@ def note_score_problems(task: SumTask[Scoring], counts: Mapping[ScoreProblem, in
     """Add the problems that spoil a result to the task's findings, and the others to its advice."""
     for problem, count in counts.items():
         notes = task.findings if problem.spoils_result else task.advice
-        notes[problem.text] = f"In the evaluation, {count:,} example(s) {problem.text}"
+        examples = counted(count, "example has", "examples have")
+        notes[problem.text] = f"In the evaluation, {examples} {problem.text}"

@@ -30,6 +30,7 @@ from flwr_mvu.per_example.summing import BatchOutcome, Unit
 from flwr_mvu.per_example.weights import WEIGHTS_GUIDE
 from flwr_mvu.queries.query import Query
 from flwr_mvu.queries.update import Arrays
+from flwr_mvu.wording import counted
 
 Q = TypeVar("Q", bound=Query)
 _MIN_FAILURES_IN_A_SAMPLE = 10
@@ -199,8 +200,8 @@ def note_repeats(count: int) -> None:
     if count:
         note_finding(
             "repeated rows",
-            f"{count:,} row(s) are listed again, but each example counts once. List each once. To "
-            f"weigh examples in training, pass weight=. {WEIGHTS_GUIDE}",
+            f"{counted(count, 'row is', 'rows are')} listed again, but each example counts once. "
+            f"List each once. To weigh examples in training, pass weight=. {WEIGHTS_GUIDE}",
         )
 
 

@@ -13,6 +13,7 @@ from flwr_mvu.accounting.search import last_count, last_true
 from flwr_mvu.accounting.shares import cost_of, rounded_down
 from flwr_mvu.accounting.spend import TRAINING, Account, Entry, OutOfBudget, total_cost
 from flwr_mvu.plans.plan import Plan
+from flwr_mvu.wording import counted
 
 _WORTH_USING = 0.05
 """The least share of a run's epsilon that is worth suggesting."""
@@ -208,5 +209,5 @@ def _check_beside_other_runs(
         minutes = (balance.reserved_until - time.time()) // 60 + 1
         raise ValueError(
             "another run has reserved this node's budget. Let it finish. If it has died, resume "
-            f"it, or try again in {minutes:.0f} minute(s)."
+            f"it, or try again in {counted(minutes, 'minute')}."
         ) from None

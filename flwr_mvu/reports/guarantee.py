@@ -7,6 +7,7 @@ from typing import Any
 from flwr_mvu.accounting.adjacency import ADD_REMOVE, REPLACE
 from flwr_mvu.accounting.budget import RDP
 from flwr_mvu.accounting.spend import CLIENT, DEVICE, EXAMPLE, PERSON
+from flwr_mvu.wording import counted
 
 UNITS = {PERSON: "person", EXAMPLE: "record", CLIENT: "node", DEVICE: "device"}
 """The everyday word for each unit of privacy."""
@@ -92,7 +93,8 @@ def _trust_in_others(spend: Mapping[str, Any]) -> str:
     if colluders is None:
         return "It needs no trust in the server or in other sites."
     if colluders:
-        trust = f"At most {colluders} other site(s) side with the server."
+        others = counted(colluders, "other site sides", "other sites side")
+        trust = f"At most {others} with the server."
     else:
         trust = "No other site sides with the server, and the server hands out the true keys."
     otherwise = f"Otherwise epsilon is {upward(spend['local_epsilon'])}."

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 from flwr_mvu.reports import guarantee
+from flwr_mvu.wording import counted
 
 _FINEST_RELATIVE_STEP = 1e-6
 _FINEST_STEP = 1e-12
@@ -19,7 +20,9 @@ def render(package: str, template: str, /, **values: object) -> bytes:
     pages = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     pages.filters["rounded"] = _rounded
     pages.filters["plain"] = "{:,.10g}".format
-    text = pages.get_template(template).render(values, guarantee=guarantee, zip=zip)
+    text = pages.get_template(template).render(
+        values, guarantee=guarantee, counted=counted, zip=zip
+    )
     return text.encode(errors="replace")
 
 

@@ -103,6 +103,8 @@ def _format(value: object) -> str:
         return "none"
     if isinstance(value, list):
         return ", ".join(map(_format, value)) or "none"
+    if type(value) is bool:
+        return "yes" if value else "no"
     if type(value) is float:
         return f"{value:.6g}"
     if type(value) is int:

@@ -18,6 +18,7 @@ from flwr_mvu.progress import track
 from flwr_mvu.vision.cache import cached_array, files_digest
 from flwr_mvu.vision.formats import MAX_IMAGE_BYTES, Images, Shape
 from flwr_mvu.vision.labels import class_labels
+from flwr_mvu.wording import counted
 
 _SPLIT_NAMES = {
     "train": ("train", "training", "trainset", "trainingset"),
@@ -85,7 +86,7 @@ def read_class_folders(
             if shared or not is_readable.any():
                 raise ValueError(cause)
             count = np.count_nonzero(~is_readable)
-            note_finding(f"bad {split} images", f"Left out {count:,} image(s). {cause}")
+            note_finding(f"bad {split} images", f"Left out {counted(count, 'image')}. {cause}")
         return Images(pixels[is_readable], labels[is_readable])
 
     return read("train"), read("test")
@@ -120,8 +121,8 @@ def _image_files(root: Path) -> dict[Path, str]:
     if left_out:
         note_finding(
             f"other files in {root}",
-            f"Left out {len(left_out)} file(s) of an unknown kind or class, such as {left_out[0]}. "
-            "Save each as a PNG in the folder of its class, or move it away.",
+            f"Left out {counted(len(left_out), 'file')} of an unknown kind or class, such as "
+            f"{left_out[0]}. Save each as a PNG in the folder of its class, or move it away.",
         )
     if not images:
         raise ValueError(f"{root} holds no images in its class folders.")

@@ -240,7 +240,7 @@ def test_a_clamped_metric_is_a_finding(tried, tmp_path):
             return example_evaluation_reply(message, max, [(0, 1), (0, 70)], metrics=own)
         max = lambda *_: 0
         """)
-    assert ["1 example(s) have a value of the metric" in t for t in report["findings"]] == [True]
+    assert ["1 example has a value of the metric" in t for t in report["findings"]] == [True]
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,7 @@ def test_plan_compares_both_ways(command):
     assert 1 < 9 * ratio < 1.05
     assert rows["secure-sum"]["bytes_per_report"] == 40_040
     assert plan["run_config"]["mvu-secure-sum"] is True
-    assert "at most 1 client(s) side with the server" in plan["verdict"]
+    assert "at most 1 client sides with the server" in plan["verdict"]
 
 
 def follow_the_advice(refusal):

@@ -56,7 +56,7 @@ def test_what_is_passed_around_holds_no_secret_and_survives_being_saved_again(he
     members = passed("fed/members.txt")
     shown = {cli("node", "join", name, members, "--yes") for name in ("north", "süd")}
     assert len(shown) == 1
-    assert "has 2 site(s)" in shown.pop()
+    assert "has 2 sites" in shown.pop()
     for secret in ("fed", "fed/authority.pem", "north", "north/node.key", "north/sum.key"):
         assert not stat.S_IMODE(Path(secret).stat().st_mode) & 0o077
 
@@ -197,7 +197,7 @@ def test_a_node_of_version_1_opens(tmp_path):
 def test_a_run_that_cannot_work_is_not_submitted(here):
     new_node("north")
     cli("federation", "add", "fed", "north/card.toml")
-    with pytest.raises(ValueError, match=r"has 1 site\(s\), and the run needs 6"):
+    with pytest.raises(ValueError, match=r"has 1 site, and the run needs 6"):
         cli("run", STUDY, "--federation", "fed")
     shutil.copy(STUDY / "pyproject.toml", ".")
     with pytest.raises(ValueError, match="is inside the app"):

@@ -311,7 +311,7 @@ def test_the_older_api_runs_and_lists_its_result():
 )
 def test_a_strategy_that_wants_more_nodes_fails_at_once(start):
     grid = older_grid(MVUMod())
-    with pytest.raises(RuntimeError, match=r"has 3 node\(s\), and the strategy waits for 5"):
+    with pytest.raises(RuntimeError, match=r"has 3 nodes, and the strategy waits for 5"):
         start(grid)
     assert not grid.bytes_down
 

@@ -182,7 +182,7 @@ def test_an_approved_torch_app_trains(tmp_path):
     limits = node_config_for(8.0, None, "")
     with LocalFederation(tmp_path, [limits | {"partition-id": n} for n in range(2)]) as local:
         shown = command("node", "approve", "site-1", app, "-c", settings, "--yes")
-        assert "No finding(s)" in shown, shown
+        assert "No findings" in shown, shown
         assert "Afterwards it will have spent 8" in " ".join(shown.split())
         with local.sites[1].approving(Bundle.build(app, config)):
             local.start_all()

@@ -84,7 +84,7 @@ def test_both_walk_throughs(tmp_path):
             running.append(start(site, connect))
         assert f"east: {NOT_APPROVED}" in do("coordinator", run, code=1)
         assert "part of the run: east." in do("coordinator", run_with_two)
-        assert "2 site(s)" in do("coordinator", remove)
+        assert "2 sites" in do("coordinator", remove)
 
     found, add, serve, offer, run = commands("The coordinator")
     new, join, connect, status, approve, report = commands("A site")

@@ -181,4 +181,4 @@ def test_outputs_that_make_no_sense_are_refused(target):
 def test_a_metric_outside_its_bounds_is_named_in_the_log(caplog):
     wishes = Measures(metrics={"percent": Number(0, 1)})
     without_noise(linear, BINARY, ILL, wishes, metrics={"percent": lambda _, ill: 100 * ill})
-    assert f"{ILL.sum()} example(s) have a value of the metric 'percent'" in caplog.text
+    assert f"{ILL.sum()} examples have a value of the metric 'percent'" in caplog.text

@@ -39,6 +39,13 @@ def test_plan_does_not_take_a_column_named_n_for_a_count(tmp_path):
     assert widths["baseline"] == 0 < widths["main"]
 
 
+def test_plan_prints_the_effects_and_a_tables_main_figures_on_one_screen(tmp_path):
+    write_study(tmp_path, "visits")
+    shown = cli("plan", tmp_path, "--persons", 6000)
+    assert all(text in shown for text in ("smoker[yes]", "mean(age)", "secure sum: no"))
+    assert len(shown.splitlines()) <= 30
+
+
 def test_plan_tells_the_widths_and_what_a_wanted_one_needs(tmp_path):
     app = tmp_path / "visits"
     cli("new", app, "--study")

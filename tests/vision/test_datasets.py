@@ -393,5 +393,5 @@ def test_on_a_node_a_bad_file_costs_itself_alone_and_is_a_finding(tmp_path, capl
         assert read == {image.tobytes(): label for image, label in zip(PIXELS, LABELS, strict=True)}
         unknown, bad = (each.message for each in caplog.records if hasattr(each, "is_finding"))
         assert "scan.dcm" in unknown
-        assert "2 image(s)" in bad
+        assert "2 images" in bad
         assert "damaged.png" in bad

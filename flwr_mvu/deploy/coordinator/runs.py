@@ -19,6 +19,7 @@ from flwr_mvu.deploy.coordinator.federation import Federation
 from flwr_mvu.deploy.folders import is_running
 from flwr_mvu.flower.server.error_file import take_errors
 from flwr_mvu.protocol.refusals import Refusal, RefusalCode
+from flwr_mvu.wording import counted
 
 OnLine = Callable[[str], object]
 """A reader of a run's log. It gets each line, with its line break."""
@@ -106,8 +107,9 @@ def _require_enough_sites(federation: Federation, bundle: Bundle) -> None:
     key, wanted = _sites_wanted(bundle)
     if wanted > available or not available:
         raise ValueError(
-            f"The federation has {available} site(s), and the run needs {wanted or 'some'}. "
-            f"Lower {key}, which needs no new approval, or add sites with flwr-mvu federation add."
+            f"The federation has {counted(available, 'site')}, and the run needs "
+            f"{wanted or 'some'}. Lower {key}, which needs no new approval, or add sites with "
+            "flwr-mvu federation add."
         )
 
 

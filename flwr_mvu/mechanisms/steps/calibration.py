@@ -13,6 +13,7 @@ from flwr_mvu.accounting.budget import ROUND_DOWN, TIGHT, SampledBudget, rho_per
 from flwr_mvu.accounting.search import last_true
 from flwr_mvu.mechanisms.steps.candidates import Candidate, Requirements, best_of, candidates
 from flwr_mvu.mechanisms.steps.pipeline import ROUNDED_RADIUS, Pipeline
+from flwr_mvu.wording import counted
 
 _BISECTIONS = 36
 _RADIUS_ITERATIONS = 100
@@ -135,8 +136,9 @@ def _warn_if_underspent(required: Requirements, pipeline: Pipeline) -> None:
     spent = total.epsilon(budget.delta, budget.accountant)
     if spent < _EXPECTED_USE * budget.epsilon:
         warnings.warn(
-            f"{required.reports} report(s) spend only epsilon {spent:.4g} of {budget.epsilon:g}: "
-            f"{pipeline.coordinates} coordinate(s) of {pipeline.channel.bits} bit(s) cannot carry "
-            "more. Use more reports or bits, or a smaller budget.",
+            f"{counted(required.reports, 'report')} can spend only epsilon {spent:.4g} of "
+            f"{budget.epsilon:g}: {counted(pipeline.coordinates, 'coordinate')} of "
+            f"{counted(pipeline.channel.bits, 'bit')} cannot carry more. Use more reports or bits, "
+            "or a smaller budget.",
             stacklevel=2,
         )

@@ -6,6 +6,7 @@ from typing import Any
 from flwr_mvu.reports.guarantee import upward
 from flwr_mvu.study.queries.regression import FAMILIES, HAZARD, LINEAR, LOGISTIC, POISSON
 from flwr_mvu.study.settings.kinds import CURVES, PREDICTION, TABLE
+from flwr_mvu.wording import counted
 
 _SENTENCES = {
     TABLE: "Descriptive statistics came from histograms and bounded moments, with each person "
@@ -32,8 +33,8 @@ def methods_paragraph(metrics: Mapping[str, Any]) -> str:
     """Return the paragraph for the study whose metrics.json this is."""
     kinds = dict.fromkeys(analysis["kind"] for analysis in metrics["analyses"].values())
     sentences = [
-        f"The data stayed at {metrics['sites']} site(s), which released only bounded sums with "
-        f"discrete Gaussian noise (flwr-mvu {metrics['flwr_mvu']}).",
+        f"The data stayed at {counted(metrics['sites'], 'site')}, which released only bounded "
+        f"sums with discrete Gaussian noise (flwr-mvu {metrics['flwr_mvu']}).",
         _guarantee(metrics),
         *(_SENTENCES[kind] for kind in kinds),
     ]
@@ -51,8 +52,10 @@ def _guarantee(metrics: Mapping[str, Any]) -> str:
     colluders = metrics.get("colluders")
     if colluders is None:
         return f"{claim}, without trust in the coordinator."
-    condition = f"at most {colluders} site(s) collude with the coordinator"
-    if colluders == 0:
-        condition += " and the coordinator hands out the true keys"
+    if colluders:
+        sites = counted(colluders, "site colludes", "sites collude")
+        condition = f"at most {sites} with the coordinator"
+    else:
+        condition = "no site colludes with the coordinator, who hands out the true keys"
     otherwise = f"Otherwise epsilon is {upward(metrics['local_epsilon'])}."
     return f"{claim}, provided that {condition}. {otherwise}"

@@ -12,6 +12,7 @@ from flwr_mvu.study.report import charts, views
 from flwr_mvu.study.report.methods import methods_paragraph
 from flwr_mvu.study.settings.kinds import CURVES, PREDICTION, TABLE
 from flwr_mvu.study.settings.study import Study
+from flwr_mvu.wording import counted
 
 Metrics = Mapping[str, Any]
 _SCORES = {
@@ -64,7 +65,8 @@ def summary(metrics: Metrics) -> str:
     else:
         subject = "1 analysis"
     persons, _, _ = metrics["persons"]
-    sentences = [f"{subject}, from about {persons:,.0f} persons at {metrics['sites']} site(s)."]
+    sites = counted(metrics["sites"], "site")
+    sentences = [f"{subject}, from about {persons:,.0f} persons at {sites}."]
 
     main_score = next((name for name in _SCORES if name in metrics), None)
     if main_score:

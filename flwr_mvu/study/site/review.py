@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from flwr_mvu.study.queries.design import included_rows
 from flwr_mvu.study.reader.columns import DeclaredColumn
 from flwr_mvu.study.reader.detection import detect
 from flwr_mvu.study.reader.findings import Findings
 from flwr_mvu.study.reader.ids import loosely
 from flwr_mvu.study.reader.reader import SITE, heading_of
-from flwr_mvu.study.settings.analysis import Analysis
 from flwr_mvu.study.settings.study import Study
+from flwr_mvu.study.site.losses import Loss, loss_in
 from flwr_mvu.study.site.table import SiteTable
+from flwr_mvu.wording import counted
 
 _MANY_OUTSIDE = 0.1
 """If more than this share of a column is outside its bounds, it may have another unit."""
@@ -58,12 +58,19 @@ class Review:
 def review(site: SiteTable, study: Study) -> Review:
     """Return what the operator should know before the table serves this study."""
     detected, of_the_file = whole_file_findings(site, study)
-    obstacles = [] if _has_usable_rows(site, study) else [_NO_USABLE_ROW]
+    losses = [loss_in(analysis, site) for analysis in study.analyses]
+    has_usable_rows = _has_values(site) and any(loss.included for loss in losses)
+    obstacles = [] if has_usable_rows else [_NO_USABLE_ROW]
     obstacles += site.findings.texts(only_choices=True) + of_the_file.texts(only_choices=True)
     findings = [*obstacles, *site.findings.texts(), *of_the_file.texts()]
     findings += _shared_ids(site)
     findings += _long_format(site)
     notes = site.findings.notes() + of_the_file.notes()
+    for loss in losses:
+        if loss.is_nearly_total:
+            findings.append(loss.describe())
+        elif loss.is_notable:
+            notes.append(loss.describe())
 
     for column in study.columns:
         if np.isnan(site.columns[column.name]).all():
@@ -78,7 +85,8 @@ def review(site: SiteTable, study: Study) -> Review:
     needs_an_order = any(column.combine in ("first", "last") for column in study.columns)
     if has_several_rows and needs_an_order and not site.source["order"]:
         notes.append(_IN_THE_FILES_ORDER)
-    return Review(_facts(site, study, detected), notes, list(dict.fromkeys(findings)), obstacles)
+    facts = _facts(site, study, detected, losses)
+    return Review(facts, notes, list(dict.fromkeys(findings)), obstacles)
 
 
 def whole_file_findings(site: SiteTable, study: Study) -> tuple[dict[str, Any], Findings]:
@@ -110,12 +118,11 @@ def describe_settings(settings: dict[str, Any]) -> str:
     return ", ".join(f"{name} {value!r}" for name, value in settings.items() if value)
 
 
-def _facts(site: SiteTable, study: Study, detected: dict[str, Any]) -> dict[str, Any]:
+def _facts(
+    site: SiteTable, study: Study, detected: dict[str, Any], losses: list[Loss]
+) -> dict[str, Any]:
     reading = {name: detected[name] for name in _SETTINGS_SHOWN if name in detected}
-    included = []
-    for analysis in study.analyses:
-        persons = np.unique(site.persons[_included_rows(site, analysis)])
-        included.append(f"{analysis.name}: {len(persons):,}")
+    included = [f"{loss.included:,} in {loss.analysis}" for loss in losses]
     return {
         "read_as": describe_settings(reading | {"decimal": site.source["decimal"]}),
         "persons": len(site.ids),
@@ -151,17 +158,10 @@ def _in_lines(site: SiteTable, is_chosen: np.ndarray) -> str:
     return f"in line {', '.join(map(str, lines[:_LINES_SHOWN]))}{more}"
 
 
-def _included_rows(site: SiteTable, analysis: Analysis) -> np.ndarray:
-    required = (variable.values(site.cells_of) for variable in analysis.required)
-    return included_rows(analysis.where, required, site.cells_of, len(site.persons))
-
-
-def _has_usable_rows(site: SiteTable, study: Study) -> bool:
-    """Return whether some analysis has a row. A site may lack what the others need."""
+def _has_values(site: SiteTable) -> bool:
+    """Return whether the file has a value in any of the study's columns."""
     from_the_file = (values for name, values in site.columns.items() if name != SITE)
-    if all(np.isnan(values).all() for values in from_the_file):
-        return False
-    return any(len(_included_rows(site, analysis)) for analysis in study.analyses)
+    return not all(np.isnan(values).all() for values in from_the_file)
 
 
 def _is_outside(column: DeclaredColumn, values: np.ndarray) -> np.ndarray:
@@ -197,8 +197,9 @@ def _codes_for_unknown(site: SiteTable, column: DeclaredColumn) -> Iterator[str]
         count = counts[index]
         others = np.delete(distinct, index)
         if _may_be_a_code(column, value, count, others, counts_outside.sum()):
+            verb = "holds" if count == 1 else "hold"
             yield (
-                f"{count:,} value(s) of {column.name!r} are {value:g}, "
+                f"{counted(count, 'cell')} of {column.name!r} {verb} {value:g}, "
                 f"{_in_lines(site, values == value)}, where its bounds are {column.low:g} to "
                 f'{column.high:g}. If that is a code for "unknown", set missing.{column.name} = '
                 f'"{value:g}".'

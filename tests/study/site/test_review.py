@@ -74,3 +74,30 @@ def test_a_long_export_is_found_and_cured(tmp_path):
 def test_labels_that_cannot_be_read_are_an_obstacle(tmp_path):
     found = reviewed(tmp_path, visits(0, 5), columns=COLUMNS | {"ill": "well, sick"})
     assert "no usable row" in found.obstacles[0]
+
+
+@pytest.mark.parametrize(
+    ("formula", "where", "cell", "affected", "verdict"),
+    [
+        ("ill ~ age + cost", "", "", 100, "all of this site's 100 persons"),
+        ("ill ~ age", "cost > 5", "", 100, "all of this site's 100 persons"),
+        ("ill ~ age + log(cost)", "", 0, 95, "95 of this site's 100 persons"),
+        ("ill ~ age + cost", "", "", 30, "30 of this site's 100 persons"),
+        ("ill ~ age + cost", "", "", 5, None),
+        ("ill ~ age", "cost > 5", 0, 95, None),
+    ],
+)
+def test_the_operator_hears_whom_an_analysis_loses(
+    formula, where, cell, affected, verdict, tmp_path
+):
+    """Nearly all is a finding, and many a note. Those whom `where` rules out are not lost."""
+    rows = [[f"p{n}", 20 + n / 2, "a", "no", cell if n < affected else 9] for n in range(100)]
+    main = {"kind": "logistic", "formula": formula, "where": where}
+    declared = {f"analyses.main.{key}": text for key, text in main.items()}
+    found = reviewed(tmp_path, rows * 2, declared=declared)
+    told = [text for text in found.findings + found.notes if "leaves out" in text]
+    assert f"{100 - affected} in main" in found.facts["persons_in_each_analysis"]
+    assert (len(told), found.obstacles) == (bool(verdict), [])
+    if verdict:
+        assert f"{verdict}, as their rows have no usable value of 'cost'." in told[0]
+        assert found.findings == (told if affected > 90 else [])
