@@ -2,7 +2,8 @@
 
 The text is JSON: `[2, {"kind": the query's class, "fields": its dataclass fields, nested}]`.
 Checkpoints find their answers by its hash, and ledgers hash it into receipts and into the contexts
-of secure sums. So the names and the order of a query's fields are a stored format.
+of secure sums. So the names and the order of a query's fields are a stored format. A field that a
+released query lacks is marked `OPTIONAL`.
 
 To read a query is not to admit it. flower/node/questions.py has the rule for that.
 """
@@ -21,6 +22,8 @@ from flwr_mvu.queries.query import MAX_DIMENSION, Query
 from flwr_mvu.queries.update import Update
 
 VERSION = 2
+OPTIONAL = {"optional": True}
+"""The metadata of a field that a text leaves out at its default, so that stored texts hold."""
 
 _NODES_OWN_FIELD = "counts_itself"
 """It follows from the unit that the node protects, so no text has a say in it."""
@@ -91,8 +94,13 @@ def _as_dict(value: Any) -> dict[str, Any]:
     """Return a dataclass or a mapping in a form that JSON can hold."""
     if isinstance(value, Mapping):
         return dict(value)
-    names = [field.name for field in dataclasses.fields(value) if field.name != _NODES_OWN_FIELD]
-    return {name: getattr(value, name) for name in names}
+    fields = {}
+    for field in dataclasses.fields(value):
+        content = getattr(value, field.name)
+        is_left_out = field.metadata == OPTIONAL and content == field.default
+        if field.name != _NODES_OWN_FIELD and not is_left_out:
+            fields[field.name] = content
+    return fields
 
 
 def _decoded(text: str) -> tuple[str, dict[str, Any]]:

@@ -116,7 +116,7 @@ def curves_query(analysis: Analysis, times: Numbers) -> Curves:
     time, event = (factor.variable for factor in analysis.formula.outcome)
     _check_numbers("times", times, most=MAX_CURVE_STEPS + 1)  # Rounding can add a step.
     checks.number("The last time", max(times), low=0, high=time.high)
-    table = LifeTable(time.column, event.column, times)
+    table = LifeTable(time.column, event.column, times, cause=event.cause)
     if analysis.formula.factors:
         [group] = analysis.formula.factors
         indices = tuple(str(index) for index in range(len(group.levels)))

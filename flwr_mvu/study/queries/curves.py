@@ -1,7 +1,7 @@
 """The query for Kaplan-Meier curves: one histogram over group, interval of time and event."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from flwr_mvu.queries.cells import numbers
 from flwr_mvu.queries.columns import Category
 from flwr_mvu.queries.estimates import DEVIATIONS, Estimate, NoisySum, NoisyValue
 from flwr_mvu.queries.query import Cells, TableQuery
+from flwr_mvu.queries.text import OPTIONAL
 from flwr_mvu.study.queries.design import Condition, included_rows, is_rising
 
 _MAX_INTERVALS = 1000
@@ -50,6 +51,7 @@ class LifeTable:
     ends: tuple[float, ...]
     group: str = ""
     levels: tuple[str, ...] = ("",)
+    cause: Condition | None = field(default=None, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
         checks.integer("The number of intervals", len(self.ends), low=1, high=_MAX_INTERVALS)
@@ -88,6 +90,8 @@ class Curves(TableQuery):
     def total_by_person(self, cells_of: Cells, persons: np.ndarray) -> np.ndarray:
         """Return the histogram of each person's earliest event, or else their latest time."""
         values = {name: numbers(cells_of(name)) for name in self.survival.names}
+        if self.survival.cause:
+            values[self.survival.event] = self.survival.cause.indicator(values[self.survival.event])
         rows = included_rows(self.where, values.values(), cells_of, len(persons))
         times = values[self.survival.time][rows]
         has_event = values[self.survival.event][rows] == 1

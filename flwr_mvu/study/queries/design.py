@@ -7,7 +7,7 @@ coefficient j, with a value for each row of the table.
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
@@ -16,6 +16,7 @@ import numpy as np
 from flwr_mvu import checks
 from flwr_mvu.queries.cells import numbers
 from flwr_mvu.queries.query import Cells
+from flwr_mvu.queries.text import OPTIONAL
 
 MAX_COEFFICIENTS = 48
 """Of a design, with its intercept."""
@@ -64,6 +65,8 @@ class Variable:
         With one, a value is log(x + log_shift), and is missing where that does not exist.
     knots
         Those of a restricted cubic spline, which is linear beyond the outer two.
+    cause
+        With one, a value is 1 where this comparison of the column holds, and 0 where it does not.
     """
 
     column: str
@@ -73,6 +76,7 @@ class Variable:
     reference: int = 0
     log_shift: float | None = None
     knots: tuple[float, ...] = ()
+    cause: "Condition | None" = field(default=None, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
         checks.integer("The number of levels", self.levels, low=0, high=_MAX_LEVELS)
@@ -92,6 +96,8 @@ class Variable:
     def values(self, cells_of: Cells) -> np.ndarray:
         """Return its value in each row, or NaN where that is missing."""
         values = numbers(cells_of(self.column))
+        if self.cause:
+            return self.cause.indicator(values)
         if self.levels:
             return np.where(np.isin(values, range(self.levels)), values, np.nan)
         values = values.clip(self.low, self.high)
@@ -206,6 +212,10 @@ class Condition:
             return reduce(np.maximum, truths, FALSE)
         conjunction = reduce(np.minimum, truths, TRUE)
         return 1 - conjunction if self.operator == "not" else conjunction
+
+    def indicator(self, values: np.ndarray) -> np.ndarray:
+        """Return 1 where it holds for the values of its one column, 0 where not, or else NaN."""
+        return np.where(np.isnan(values), np.nan, self.evaluate(lambda _: values))
 
 
 def inclusion(

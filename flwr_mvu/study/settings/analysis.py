@@ -29,10 +29,13 @@ from flwr_mvu.study.settings.kinds import (
 from flwr_mvu.study.settings.syntax import Tokens
 
 MAX_ANALYSES = 20
-ANALYSIS_KEYS = ("kind", "formula", "where", "weight")
+ANALYSIS_KEYS = ("kind", "formula", "where", "weight", "times")
+MAX_TIMES = 12
 _PREFIX = "analyses."
 _NAME = re.compile(r"[^\W_][\w -]{0,59}(?<! )")
 """An analysis's name is also that of its CSV file."""
+_THOUSANDS = re.compile(r"\d,\d{3}\b")
+"""A time such as 1,825 could be one number or two."""
 _SYNONYMS = {"cox": HAZARD, "km": CURVES, "survival": CURVES, "logit": LOGISTIC, "ols": LINEAR}
 
 
@@ -53,6 +56,8 @@ class Analysis:
     has_cohort_table
         Whether a prediction begins with each column's summary, which the report then shows, in
         place of the histograms of the ranges.
+    times
+        Those at which a report gives survival, in rising order. Without any, it takes round ones.
     """
 
     name: str
@@ -63,6 +68,7 @@ class Analysis:
     formula_text: str = ""
     where_text: str = ""
     has_cohort_table: bool = False
+    times: tuple[float, ...] = ()
 
     @property
     def required(self) -> tuple[Variable, ...]:
@@ -146,7 +152,32 @@ def _analysis(
         check_formula(kind, formula, tokens)
     with _errors_in("where", name):
         where = parse_where(where_text, columns)
-    return Analysis(name, kind, formula, where, weight, formula_text, where_text)
+    with _errors_in("times", name):
+        times = _times(table.get("times", ""), kind, formula)
+    return Analysis(name, kind, formula, where, weight, formula_text, where_text, times=times)
+
+
+def _times(setting: object, kind: str, formula: Formula) -> tuple[float, ...]:
+    """Return the times of a setting such as "365, 1825", or of one number."""
+    tokens = Tokens(str(setting), {})
+    if tokens.next.kind == "end":
+        return ()
+    if kind != CURVES:
+        raise ValueError(f"only a {CURVES} analysis has times. Remove them.")
+    if _THOUSANDS.search(str(setting)):
+        raise ValueError('write a space after each comma, and none in a number: "365, 1825".')
+
+    time = formula.outcome[0]
+    times = {tokens.number()}
+    while tokens.take(","):
+        times.add(tokens.number())
+    tokens.expect_end('Separate the times with commas, as in "365, 1825".')
+    if len(times) > MAX_TIMES or not 0 < min(times) <= max(times) <= time.variable.high:
+        raise ValueError(
+            f"give up to {MAX_TIMES} times above 0, in the unit of {time.name}, whose upper bound "
+            f"is {time.variable.high:g}."
+        )
+    return tuple(sorted(times))
 
 
 def _kind(text: object) -> str:

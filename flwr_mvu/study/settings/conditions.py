@@ -50,12 +50,12 @@ def _operand(tokens: Tokens) -> Condition:
         condition = _disjunction(tokens)
         tokens.expect(")")
     else:
-        condition = _comparison(tokens)
+        condition = parse_comparison(tokens, tokens.column())
     return _negation(condition) if is_negated else condition
 
 
-def _comparison(tokens: Tokens) -> Condition:
-    column = tokens.column()
+def parse_comparison(tokens: Tokens, column: DeclaredColumn) -> Condition:
+    """Read the rest of a comparison, which begins with this column."""
     sign = tokens.take(*COMPARISONS, "!=", "=")
     if sign == "!=":
         return _negation(_compared(tokens, column, "=="))

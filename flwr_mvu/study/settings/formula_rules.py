@@ -6,7 +6,7 @@ from flwr_mvu.study.queries.design import MAX_COEFFICIENTS, MAX_INTERACTION_ORDE
 from flwr_mvu.study.queries.regression import FAMILIES, HAZARD, LINEAR, LOGISTIC, POISSON
 from flwr_mvu.study.settings.formulas import Factor, Formula
 from flwr_mvu.study.settings.kinds import CURVES, PREDICTION, TABLE
-from flwr_mvu.study.settings.syntax import Tokens
+from flwr_mvu.study.settings.syntax import Tokens, as_name
 
 MAX_GROUPS = 20
 _OUTCOME_SIZES = {TABLE: [0], CURVES: [2], HAZARD: [2, 3]}
@@ -57,7 +57,14 @@ def _check_outcome(kind: str, outcome: Factor, tokens: Tokens) -> None:
     token = outcome.token
     if outcome.is_spline or outcome.variable.reference:
         tokens.fail("Leave the outcome as it is declared.", token)
-    if kind in (LOGISTIC, HAZARD, CURVES) and not outcome.is_binary:
+    if kind in (HAZARD, CURVES) and not outcome.is_binary:
+        name = as_name(outcome.variable.column)
+        value = f'"{outcome.levels[-1]}"' if outcome.levels else "1"
+        cure = (
+            f"Name the event, as in {name} == {value}, or declare two categories, the event last."
+        )
+        tokens.fail(cure, token)
+    if kind == LOGISTIC and not outcome.is_binary:
         tokens.fail('Declare this with two categories, the event last: "no, yes".', token)
     if kind in (LINEAR, POISSON) and len(outcome.levels) > 2:
         tokens.fail('Declare this as a number, as in "0 to 100".', token)

@@ -2,27 +2,33 @@
 
 Each function of the parser reads one line of this grammar:
 
-    formula     = [factor | "Surv(" factor "," factor ["," factor] ")"] "~" sum ["|" factor]
+    formula     = [factor | "Surv(" factor "," [factor ","] event ")"] "~" sum ["|" factor]
+    event       = factor | comparison
     sum         = summand {("+" | "-") summand}
     summand     = "1" | "offset(" factor ")" | crossing
     crossing    = interaction {"*" interaction}
     interaction = atom {":" atom}
     atom        = "." | "(" sum ")" | factor
     factor      = column | "log(" ... ")" | "spline(" ... ")" | "relevel(" ... ")"
+
+A comparison is that of a `where`, as in status == "relapse".
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 
+from flwr_mvu.queries.text_cells import key
 from flwr_mvu.study.queries.design import MAX_KNOTS, Variable
 from flwr_mvu.study.reader.columns import DeclaredColumn
+from flwr_mvu.study.settings.conditions import parse_comparison
 from flwr_mvu.study.settings.syntax import Token, Tokens
 
 DEFAULT_KNOTS = 4
 _MAX_TERMS = 256
 _OF_A_NUMBER = ("log", "spline")
 _OF_A_CATEGORY = ("relevel", "factor", "C")
+_COMPARISON_SIGNS = ("==", "=", "!=", "<", "<=", ">", ">=", "%in%", "in", "not")
 
 
 @dataclass(frozen=True)
@@ -145,9 +151,26 @@ def _outcome(tokens: Tokens) -> list[Factor]:
         return [_factor(tokens)]
     arguments = [_factor(tokens)]
     while tokens.take(",") and len(arguments) < 3:
-        arguments.append(_factor(tokens))
+        arguments.append(_event(tokens))
     tokens.expect(")" if len(arguments) > 1 else ",")
     return arguments
+
+
+def _event(tokens: Tokens) -> Factor:
+    """Read a factor, or a comparison that names the event among a column's values."""
+    token = tokens.next
+    factor = _factor(tokens)
+    if tokens.next.text not in _COMPARISON_SIGNS:
+        return factor
+    column = tokens.columns[key(factor.variable.column)]
+    if factor != factor_of(column):
+        tokens.fail('Compare the column itself, as in status == "relapse".', token)
+
+    cause = parse_comparison(tokens, column)
+    if not (column.values or cause.parts or column.low <= cause.value <= column.high):
+        tokens.fail("This value is outside the column's bounds. Declare wider ones.", token)
+    variable = Variable(column.name, levels=2, cause=cause)
+    return Factor(tokens.text_from(token), variable, ("no", "yes"), token=token)
 
 
 def _sum(tokens: Tokens, others: Sequence[DeclaredColumn]) -> tuple[list[Term], list[Factor]]:

@@ -108,6 +108,7 @@ class Study:
                 _without_case_or_spaces(analysis.formula_text),
                 _without_case_or_spaces(analysis.where_text),
                 analysis.weight,
+                *analysis.times,
             ]
         return meaning
 

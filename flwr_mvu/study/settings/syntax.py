@@ -70,6 +70,10 @@ class Tokens:
     def _is_at_a_call(self) -> bool:
         return len(self._stack) > 1 and self._stack[-2].text == "("
 
+    def text_from(self, token: Token) -> str:
+        """Return what has been read from this token on, as one line."""
+        return " ".join(self._text[token.position : self.next.position].split())
+
     def take(self, *texts: str) -> str:
         """Read the next token and return its text, if it is one of these. Otherwise return ""."""
         return self._stack.pop().text if self.next.text in texts else ""
@@ -93,10 +97,11 @@ class Tokens:
             self.fail(cure)
 
     def number(self) -> float:
-        """Read a number, which may have a sign."""
+        """Read a number, which may have a sign, and may stand in quotes."""
         sign = -1 if self.take("-", "+") == "-" else 1
-        digits = self.next.text.replace("_", "")
-        if self.next.kind != "number" or float(digits) > _MAX_NUMBER:
+        text = self.next.text[1:-1] if self.next.kind == "text" else self.next.text
+        digits = text.replace("_", "")
+        if not re.fullmatch(f"-?(?:{NUMBER})", text) or abs(float(digits)) > _MAX_NUMBER:
             self.fail("Put a number here.")
         self._stack.pop()
         return sign * float(digits)

@@ -67,6 +67,12 @@ def test_a_dot_is_all_other_columns_and_backticks_hold_spaces():
         ("logistic", "ill ~ . * . * . * .", "too many terms"),
         ("hazard", "days ~ age", r"looks like Surv\("),
         ("hazard", "Surv(died, days) ~ age", "a time from 0 up"),
+        ("hazard", "Surv(days, stage) ~ age", 'Name the event, as in stage == "III"'),
+        ("hazard", "Surv(days, stage == IV) ~ age", "one of 'I', 'II', 'III'"),
+        ("hazard", "Surv(days, größe == 4) ~ age", "outside the column's bounds"),
+        ("hazard", "Surv(days, log(dose) > 1) ~ age", "Compare the column itself"),
+        ("hazard", "Surv(entry, days > 1, died) ~ age", "a time from 0 up"),
+        ("hazard", "Surv(days, stage == II) ~ stage", "cannot be a term"),
         ("kaplan-meier", "Surv(days, died) ~ age", "Group by one column"),
         ("table", "~ age * sex", "Only a regression"),
         ("cox", "Surv(days, died) ~ age", "Did you mean 'hazard'"),
@@ -75,6 +81,42 @@ def test_a_dot_is_all_other_columns_and_backticks_hold_spaces():
 def test_a_bad_formula_is_refused_with_its_place_and_cure(kind, formula, cure):
     with pytest.raises(ValueError, match=f"analysis 'main'.*{cure}"):
         parsed(formula, kind)
+
+
+@pytest.mark.parametrize(
+    ("event", "expected"),
+    [
+        ('stage == "II"', [0, 1, 0]),
+        ("stage != I", [0, 1, 1]),
+        ("stage %in% c(I, III)", [1, 0, 1]),
+        ('größe == "1"', [0, 1, 0]),
+        ("größe > 0", [0, 1, 1]),
+    ],
+)
+def test_a_comparison_names_the_event_and_a_missing_status_stays_missing(event, expected):
+    factor = parsed(f"Surv(days,  {event} ) ~ age", "hazard").formula.outcome[-1]
+    values = factor.variable.values(lambda _: np.array([0, 1, 2, np.nan]))
+    assert (factor.name, values) == (event, pytest.approx([*expected, np.nan], nan_ok=True))
+
+
+@pytest.mark.parametrize(("times", "expected"), [("1825, 365.25", (365.25, 1825)), (30, (30,))])
+def test_curves_take_chosen_times(times, expected):
+    assert parsed("Surv(days, died) ~ 1", "kaplan-meier", times=times).times == expected
+
+
+@pytest.mark.parametrize(
+    ("kind", "times", "cure"),
+    [
+        ("kaplan-meier", "365, 1,825", "none in a number"),
+        ("kaplan-meier", "1 year", "Separate the times"),
+        ("kaplan-meier", "0, 5", "above 0"),
+        ("kaplan-meier", 40000, "upper bound is 36500"),
+        ("hazard", "365", "only a kaplan-meier"),
+    ],
+)
+def test_bad_times_are_refused_with_the_cure(kind, times, cure):
+    with pytest.raises(ValueError, match=f"times of the analysis 'main'.*{cure}"):
+        parsed("Surv(days, died) ~ sex", kind, times=times)
 
 
 @pytest.mark.parametrize(
