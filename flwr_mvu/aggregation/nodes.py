@@ -42,7 +42,7 @@ _NOT_YET_LISTED = (
     "new list of members."
 )
 _KEEPS_FAULTING = f"It has sent {MAX_FAULTS} faulty replies, so it is not asked again."
-_IDS_MUST_LAST = (
+IDS_MUST_LAST = (
     "Some nodes keep no ledger, so mvu-epsilon counts their spend by node id, or in a simulation "
     "by partition. It assumes that those last."
 )
@@ -433,7 +433,7 @@ class NodeRegistry:
             counters = Counters.read(profile) or Counters(0, 0.0, has_ledger)
             self._spending.note_hello(name, counters, token_in(profile))
             if not has_ledger:
-                log_once(_IDS_MUST_LAST, logging.INFO)
+                log_once(IDS_MUST_LAST, logging.INFO)
 
     def _forget_profile(self, node: int) -> None:
         self.ready.pop(node, None)

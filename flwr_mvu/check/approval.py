@@ -42,14 +42,15 @@ _TRUSTED = (
 
 
 def review_and_approve(
-    site: NodeFolder, bundle: Bundle, confirm: Confirm, *, is_unattended: bool
+    site: NodeFolder, bundle: Bundle, confirm: Confirm, *, is_unattended: bool, approver: str = ""
 ) -> None:
     """Print the review of an app, and approve it if the operator confirms.
 
     None of the app's code runs before `confirm` has returned once. An app with findings is never
-    approved if `is_unattended`, as only a person may accept those.
+    approved if `is_unattended`, as only a person may accept those. The `approver` is a name for
+    the officer's report.
     """
-    with site.approving(bundle) as approval:
+    with site.approving(bundle, approver) as approval:
         context = Context(
             run_id=approval.number,
             node_id=1,
@@ -107,7 +108,8 @@ def _show_analyses(study: Study) -> None:
     paragraph("It reads only the columns below, for these analyses:")
     for analysis in study.analyses:
         weight = study.weight_of(analysis)
-        line = f"  {analysis.name} ({analysis.kind}, {weight:.0%}): {analysis.formula_text}"
+        about = f"{analysis.kind}, {weight:.0%} of the budget"
+        line = f"  {analysis.name} ({about}): {analysis.formula_text}"
         if analysis.where_text:
             line += f", where {analysis.where_text}"
         print(printable(line))
@@ -179,9 +181,11 @@ def _show_spend(site: NodeFolder, context: Context, plan: Plan, dimension: int |
     left = f"enough for a run of about {room:g}" if room else "nothing"
     paragraph(
         f"Afterwards it will have spent {guarantee.upward(after.epsilon)}, with {left} left. "
-        "However often the app is run, this approval allows that epsilon once."
+        f"{guarantee.EPSILONS_DO_NOT_ADD} However often the app is run, this approval allows that "
+        "epsilon once."
     )
-    paragraph(" ".join(guarantee.assumptions(after.spend(after.entries))))
+    assumptions = " ".join(guarantee.assumptions(after.spend(after.entries)))
+    paragraph(f"That rests on the following. {assumptions}")
 
 
 def _planned_entries(

@@ -73,7 +73,10 @@ def _run_trials(
         return verdicts
     if trials[0].action == TRAIN:
         planned_reports = (settings["mvu-reports"] or 0) * settings["mvu-batches"]
+        facts_so_far = dict(verdicts.facts)
         verdicts.on_training(trials[0], planned_reports)
+        if app.is_study:  # Its operator has no gradients to tune.
+            verdicts.facts = facts_so_far
 
     has_own_code = not app.is_study
     if not trials[0].sums:

@@ -1,5 +1,6 @@
 """`flwr-mvu ledger`."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +11,7 @@ from flwr_mvu.accounting.budget import ACCOUNTANTS, DEFAULT_DELTA, TIGHT, Budget
 from flwr_mvu.cli.options import AsJson
 from flwr_mvu.files import atomic_write
 from flwr_mvu.progress import say
+from flwr_mvu.reports.guarantee import upward
 from flwr_mvu.reports.ledger import LedgerReport
 from flwr_mvu.reports.terminal import show
 
@@ -42,7 +44,8 @@ def ledger(
     The page of --report lists each run with its date, its app, whom it protects, what it assumes,
     and its epsilon. It gives the total in plain words, the largest run that still fits the limit,
     and whether exact metrics have left, which epsilon does not cover. For a node's folder it also
-    has the audit log.
+    has the site's name, the audit log, and each approval with its approver, file, columns and
+    formulas.
 
     An app's name is the one that it gives itself. What an older ledger does not hold is shown as
     "not recorded".
@@ -57,15 +60,39 @@ def ledger(
 
     contents = LedgerReport(file, delta, accountant, budget)
     facts = contents.facts()
-    show(facts, as_json=as_json)
+    show(facts if as_json else _for_people(facts), as_json=as_json)
     if not as_json:
         _show_caveats(facts)
     if report:
-        from flwr_mvu.deploy.node.site import audit_log_beside
+        from flwr_mvu.deploy.node.history import history_beside
 
         with atomic_write(report) as page:
-            page.write(contents.page(audit_log_beside(file)))
+            page.write(contents.page(history_beside(file)))
         say(f"Wrote {report}")
+
+
+def _for_people(facts: dict[str, Any]) -> dict[str, Any]:
+    """Return the facts with epsilons rounded up, and a line for each purpose and mechanism."""
+    accounts = []
+    for account in facts["accounts"]:
+        shown = dict(account)
+        if account["colluders"] is None:
+            del shown["local_epsilon"]
+        for name, value in shown.items():
+            if name.endswith("epsilon") and value is not None:
+                shown[name] = upward(value)
+        accounts.append(shown)
+
+    reports = Counter[tuple[str, str, int, str]]()
+    for entry in facts["entries"]:
+        mechanism = entry["mechanism"].removeprefix(f"{entry['for']}: ").partition("(")[0]
+        reports[entry["account"], entry["for"], entry["batches"], mechanism] += entry["reports"]
+    has_partitions = any(entry["account"] for entry in facts["entries"])
+    entries = []
+    for (name, purpose, batches, mechanism), count in reports.items():
+        row = {"for": purpose, "reports": count, "batches": batches, "mechanism": mechanism}
+        entries.append({"account": name} | row if has_partitions else row)
+    return facts | {"accounts": accounts, "entries": entries}
 
 
 def _show_caveats(facts: dict[str, Any]) -> None:

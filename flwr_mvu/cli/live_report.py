@@ -1,11 +1,14 @@
 """Showing a run's log while it goes on, for `demo` and `run`. It decides nothing of the run."""
 
 import contextlib
+import math
 import re
 from collections.abc import Callable, Iterator
 
 from rich.progress import Progress
 
+from flwr_mvu.aggregation.nodes import IDS_MUST_LAST
+from flwr_mvu.cli.traceback_filter import TracebackFilter
 from flwr_mvu.progress import printable
 
 _ROUND = re.compile(r"\[ROUND (\d+)/(\d+)\]")
@@ -14,8 +17,14 @@ _DOWNLOAD = re.compile(r"'mvu-download-bytes': (\d+)")
 _ACCURACY = re.compile(r"Server evaluation.*'accuracy': ([\d.e-]+)")
 _WARNINGS_AND_WAITS = r"(flwr-mvu:|Waiting for (?!nodes)).*"
 _APP_OUTPUT = r"^(?!INFO|Successfully installed|\w+ ?:\s+flwr-mvu:).+|The study is done.*"
-_SIMULATED_NODE = "ClientAppActor"
-"""Ray's prefix for what a simulated node has printed."""
+_SIMULATED_NODE = re.compile(
+    r"\(ClientAppActor pid=\d+\) (?P<text>.*?)( \[repeated \d+x across cluster\].*)?$"
+)
+"""What a simulated node has printed, as Ray passes it on."""
+_ROUTINE_ON_A_NODE = re.compile(r"INFO *: +flwr-mvu:")
+_TRUE_OF_EVERY_SIMULATION = ("default simulated SuperNodes changed", IDS_MUST_LAST)
+_ROUNDS_NAMED = 10
+"""Where no bar can be drawn, so many lines stand for it."""
 
 
 @contextlib.contextmanager
@@ -23,10 +32,21 @@ def live_report(*, everything: bool = False) -> Iterator[Callable[[str], None]]:
     """Yield a function that takes each line of the server's log, and shows what matters.
 
     That is progress, results, waits and warnings. With `everything`, it is also what the app prints
-    itself, and its errors.
+    itself, and the traceback of a bug.
     """
-    with Progress() as progress:
-        yield _LogDisplay(progress, everything=everything).read
+    tracebacks = TracebackFilter()
+    with Progress(transient=True) as progress:
+        display = _LogDisplay(progress, everything=everything)
+
+        def read(line: str) -> None:
+            for each in tracebacks.take(line):
+                display.read(each)
+
+        try:
+            yield read
+        finally:
+            for each in tracebacks.flush():
+                display.read(each)
 
 
 class _LogDisplay:
@@ -43,10 +63,14 @@ class _LogDisplay:
         self._uploaded_bytes = 0
         self._downloaded_bytes = 0
         self._last_shown = ""
+        self._said_by_nodes: set[str] = set()
 
     def read(self, line: str) -> None:
         """Act on a line by the first pattern that it matches."""
+        if any(text in line for text in _TRUE_OF_EVERY_SIMULATION):
+            return
         handlers = (
+            (_SIMULATED_NODE, self._show_output_of_a_node),
             (_ROUND, self._start_round),
             (_SPEND, self._count_spend),
             (_ACCURACY, self._show_accuracy),
@@ -63,7 +87,9 @@ class _LogDisplay:
         rounds = int(match[2])
         title = f"Round {self._round} of {rounds}"
         self._progress.update(self._task, description=title, completed=self._round, total=rounds)
-        if self._everything and not self._progress.console.is_terminal:
+        stride = max(math.ceil(rounds / _ROUNDS_NAMED), 1)
+        is_named = self._round == rounds or self._round % stride == 0
+        if is_named and self._everything and not self._progress.console.is_terminal:
             self._show(title)
 
     def _count_spend(self, match: re.Match[str]) -> None:
@@ -79,8 +105,19 @@ class _LogDisplay:
         )
 
     def _show_message(self, match: re.Match[str]) -> None:
-        if self._everything or _SIMULATED_NODE not in match.string:
-            self._show(match[0])
+        self._show(match[0])
+
+    def _show_output_of_a_node(self, match: re.Match[str]) -> None:
+        """Show what the app prints on a simulated node, and each of the library's warnings once."""
+        text = match["text"]
+        if not self._everything or _ROUTINE_ON_A_NODE.match(text):
+            return
+        warning = re.search(_WARNINGS_AND_WAITS, text)
+        if not warning:
+            self._show(f"A node: {text}" if text.strip() else "")
+        elif warning[0] not in self._said_by_nodes:
+            self._said_by_nodes.add(warning[0])
+            self._show(warning[0])
 
     def _show(self, text: str) -> None:
         """Print a line, unless it is blank or repeats the last one."""

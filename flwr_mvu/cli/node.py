@@ -8,7 +8,8 @@ import typer
 
 from flwr_mvu.cli.options import AsJson, RunConfigOption
 from flwr_mvu.progress import say
-from flwr_mvu.reports.terminal import show
+from flwr_mvu.reports.guarantee import EPSILONS_DO_NOT_ADD, upward
+from flwr_mvu.reports.terminal import paragraph, show
 from flwr_mvu.wording import counted
 
 node = typer.Typer(no_args_is_help=True, help="Set up and run a site's node, and approve apps.")
@@ -49,7 +50,7 @@ def new(
     """Make a node's keys and ledger, and its card for the coordinator.
 
     It shows how it reads your table, and writes that down in node.toml with the limits. Send the
-    coordinator card.toml. The rest of the folder is secret.
+    coordinator NAME-card.toml. The rest of the folder is secret.
 
     Keep the folder for as long as you keep the data, and make no second node for the same people:
     its ledger is the only record of what was spent.
@@ -143,7 +144,14 @@ def start(folder: Folder) -> None:
 
 @node.command()
 def approve(
-    folder: Folder, app: AppOrId, run_config: RunConfigOption = None, yes: Yes = False
+    folder: Folder,
+    app: AppOrId,
+    run_config: RunConfigOption = None,
+    by: Annotated[
+        str,
+        typer.Option(help="Your name, for the officer's report. Your account is named anyway."),
+    ] = "",
+    yes: Yes = False,
 ) -> None:
     """Review an app with its settings, and let it run on this node.
 
@@ -164,7 +172,9 @@ def approve(
 
     site = NodeFolder(folder)
     bundle = site.find_app(app, run_config)
-    review_and_approve(site, bundle, partial(_confirm, yes=yes), is_unattended=yes)
+    review_and_approve(
+        site, bundle, partial(_confirm, yes=yes), is_unattended=yes, approver=by.strip()
+    )
     print(f"Approved. To undo that: flwr-mvu node withdraw {folder} {bundle.short_id}")
 
 
@@ -187,7 +197,13 @@ def status(folder: Folder, as_json: AsJson = False) -> None:
     from flwr_mvu.deploy.node.site import NodeFolder
     from flwr_mvu.deploy.node.status import node_status
 
-    show(node_status(NodeFolder(folder), whole_ids=as_json), as_json=as_json, titles=True)
+    facts = node_status(NodeFolder(folder), whole_ids=as_json)
+    if as_json:
+        show(facts, as_json=True)
+        return
+    show(facts | {"epsilon": upward(facts["epsilon"])}, titles=True)
+    if facts["epsilon"] + facts["left"] > facts["limit"]:
+        paragraph(f"One more run of epsilon {facts['left']:g} fits. {EPSILONS_DO_NOT_ADD}")
 
 
 def _confirm(question: str, *, yes: bool) -> None:

@@ -10,6 +10,7 @@ import contextlib
 import hashlib
 import json
 import ssl
+import sys
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from http import HTTPStatus
@@ -20,6 +21,7 @@ from typing import Any, NamedTuple
 import httpx
 from cryptography.hazmat.primitives.asymmetric import ec
 from flwr.app import ConfigRecord, Error, Message, MessageType, RecordDict
+from flwr.common.logger import update_console_handler
 
 from flwr_mvu.flower.adapter import LettingGo, set_identity
 
@@ -105,6 +107,11 @@ def failure(status: int, text: str) -> Unreachable | Rejected:
     if status >= HTTPStatus.INTERNAL_SERVER_ERROR or status in _PASSING_STATUSES:
         return Unreachable(cause)
     return UnknownNode(cause) if status == HTTPStatus.UNAUTHORIZED else Rejected(cause)
+
+
+def colour_log_only_on_a_terminal() -> None:
+    """Keep Flower's escape codes out of a log that goes to a file or a journal."""
+    update_console_handler(colored=sys.stderr.isatty())
 
 
 def check_flower() -> str:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from flwr_mvu.deploy.adapter import Config
 from flwr_mvu.deploy.toml_file import NodeConfigField, TomlFile
+from flwr_mvu.reports.approvals import Consent
 from flwr_mvu.study.reader.source import FileSettings, flattened, is_reading_key
 from flwr_mvu.study.site.run_copy import APPROVED_SETTINGS, copy_table
 
@@ -94,6 +95,34 @@ class ApprovedTable:
         if is_in_force:
             reading = _READING_IF_UNSTATED | reading
         return others | reading | {"data": str(self.path)}
+
+    def consent(self, run_config: Config) -> Consent:
+        """Return what a study reads of this table, and what it computes. It names no approver."""
+        from flwr_mvu.study.settings.study import Study
+
+        study = Study.from_config(run_config)
+        source = FileSettings.from_config(self.path, self._reading())
+        columns = [
+            {
+                "name": column.name,
+                "source": source["durations", column.name] or source["headings", column.name],
+                "values": ", ".join(column.values) or f"{column.low:.15g} to {column.high:.15g}",
+            }
+            for column in study.columns
+        ]
+        if source["order"]:
+            columns.append({"name": "the order of rows", "source": source["order"], "values": ""})
+        analyses = [
+            {
+                "name": analysis.name,
+                "kind": analysis.kind,
+                "formula": analysis.formula_text,
+                "where": analysis.where_text,
+            }
+            for analysis in study.analyses
+        ]
+        person = source["person"]
+        return Consent(data=self.path.name, person=person, columns=columns, analyses=analyses)
 
     def delete(self) -> None:
         """Delete the copy and its settings."""

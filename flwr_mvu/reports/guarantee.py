@@ -17,6 +17,10 @@ NOT_COVERED = [
     "Whether a site takes part, and how long it takes to answer, which hints at its size.",
     "Anything that leaves a site in another way, as through an app that does not use flwr-mvu.",
 ]
+EPSILONS_DO_NOT_ADD = (
+    "Epsilons do not add up: each run has its own noise, and all runs are unlikely to be at their "
+    "worst at once, so together they usually cost less than their sum."
+)
 
 _DIGITS = 3
 _FLOAT_SLACK = 1e-9

@@ -13,7 +13,8 @@ from flwr_mvu.accounting.ledger import Run, counts_for, read_ledger, read_runs
 from flwr_mvu.accounting.search import last_true
 from flwr_mvu.accounting.shares import cost_of, rounded_down
 from flwr_mvu.accounting.spend import Entry, Scheme, covers, total_cost
-from flwr_mvu.reports.audit import AuditEvent, summarise
+from flwr_mvu.reports.approvals import NodeHistory
+from flwr_mvu.reports.audit import summarise
 from flwr_mvu.reports.pages import render
 
 _LEAST_WORTH_A_RUN = 0.01
@@ -148,8 +149,8 @@ class LedgerReport:
             "exact_replies": sum(run.exact_replies for run in self._runs),
         }
 
-    def page(self, audit_log: Sequence[AuditEvent] | None) -> bytes:
-        """Return the page for an officer, with the audit log of a node that keeps one."""
+    def page(self, node: NodeHistory | None) -> bytes:
+        """Return the page for an officer, with the history of a node that keeps one."""
         # An account that has sent only exact replies has runs, but no entries.
         names = dict.fromkeys([*self._accounts, *(run.account for run in self._runs)])
         return render(
@@ -158,7 +159,8 @@ class LedgerReport:
             name=self._name,
             today=date.today(),
             statements=[self._statement(name) for name in names],
-            audit=None if audit_log is None else summarise(audit_log),
+            node=node,
+            audit=summarise(node.events) if node else None,
         )
 
     def _statement(self, name: str) -> Statement:

@@ -41,7 +41,7 @@ def test_each_run_is_listed_and_what_is_left_is_true(command, tmp_path, monkeypa
         "clinic/<script>alert(1)</script> 2.0",
         "person (add-remove)",
         "no trust in others",
-        "1 statistics, 10 training, 1 evaluation",
+        "12",
         "3",
         "none",
     ]

@@ -13,6 +13,8 @@ from flwr_mvu.protocol.refusals import Refusal, RefusalCode
 from flwr_mvu.study.site.folders import site_files
 
 NOT_APPROVED = Refusal.of(RefusalCode.NOT_APPROVED).text
+LACKS_APPROVAL = "not approved this app with these settings"
+"""In the error of a run that needed such a site."""
 STUDY = bundled("strategies") / "study"
 _RAW = """
 from pathlib import Path

@@ -16,7 +16,7 @@ from flwr_mvu.flower.records import refusal_reply
 from flwr_mvu.flower.server import error_file
 from flwr_mvu.log import log_once, logger
 from flwr_mvu.protocol.refusals import Refusal, RefusalCode
-from tests.deploy.helpers import NOT_APPROVED, STUDY, federation_in
+from tests.deploy.helpers import LACKS_APPROVAL, NOT_APPROVED, STUDY, federation_in
 
 RUN = 5
 
@@ -67,6 +67,14 @@ def test_flowers_status_fails_a_run(errors):
         follow(superlink(status="failed"), RUN, errors, print)
 
 
+def test_the_librarys_refusal_is_told_in_its_own_words(errors):
+    control = superlink()
+    details = "ServerApp failed with exception: flwr-mvu: no site is ready."
+    control.outcome = lambda _: RunOutcome("failed", details)
+    with pytest.raises(RunFailed, match=r"^The run has failed\. No site is ready\.$"):
+        follow(control, RUN, errors, print)
+
+
 def test_sites_go_by_their_names_and_absent_ones_are_named_once(tmp_path, monkeypatch):
     federation = federation_in(tmp_path, sites=2).federation
     nodes = [
@@ -103,12 +111,16 @@ def test_a_failure_names_who_is_missing_also_by_the_id_of_an_earlier_superlink(
     assert "It lacks south.\n" in lines
 
 
-@pytest.mark.parametrize(("wanted", "is_good"), [(1, True), (2, False)])
+@pytest.mark.parametrize(
+    ("wanted", "status", "is_good"),
+    [(1, "completed", True), (2, "completed", False), (2, "failed", False)],
+)
 def test_a_site_without_an_approval_fails_only_a_run_that_needs_it(
-    wanted, is_good, tmp_path, monkeypatch
+    wanted, status, is_good, tmp_path, monkeypatch
 ):
     federation = federation_in(tmp_path, sites=2).federation
-    control = superlink(nodes=[node(10**12, "north", "online"), node(10**13, "south", "online")])
+    nodes = [node(10**12, "north", "online"), node(10**13, "south", "online")]
+    control = superlink(status=status, nodes=nodes)
     monkeypatch.setattr(federation, "control", lambda: control)
     set_identity(RUN, 1)
     to_north, to_south = (Message(RecordDict(), each, "query") for each in (10**12, 10**13))
@@ -117,7 +129,7 @@ def test_a_site_without_an_approval_fails_only_a_run_that_needs_it(
     attendance.note(refusal_reply(to_south, Refusal.of(RefusalCode.NOT_APPROVED)))
 
     lines = []
-    failure = pytest.raises(RunFailed, match=f"south: {NOT_APPROVED} .* lower num-nodes")
+    failure = pytest.raises(RunFailed, match=f"(?s)^south has {LACKS_APPROVAL}.* lower num-nodes")
     with nullcontext() if is_good else failure:
         run_on(federation, Bundle.build(STUDY, {"num-nodes": wanted}), lines.append)
     named = ["flwr-mvu: without an approval for all or part of the run: south.\n"]

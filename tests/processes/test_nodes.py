@@ -21,7 +21,7 @@ from flwr_mvu.deploy.local import LocalFederation
 from flwr_mvu.deploy.node.service import Service
 from flwr_mvu.deploy.node.site import node_config_for
 from tests.browser import rendered
-from tests.deploy.helpers import NOT_APPROVED, STUDY, cli, federation_in, raw_app
+from tests.deploy.helpers import LACKS_APPROVAL, NOT_APPROVED, STUDY, cli, federation_in, raw_app
 from tests.processes.faults import kill, kill_superlink, once_each, soon
 
 
@@ -60,7 +60,7 @@ def test_nothing_runs_that_is_not_approved(tmp_path):
 
     def assert_refused(bundle):
         printed = printed_by(bundle)
-        assert NOT_APPROVED in printed.partition("FAILED")[2], printed
+        assert LACKS_APPROVAL in printed.partition("FAILED")[2], printed
         assert "got" not in printed.split()
         assert not mark.exists()
         assert not any(site.statement().entries for site in local.sites)
@@ -101,7 +101,7 @@ def test_nothing_runs_that_is_not_approved(tmp_path):
         assert printed_by(raw).count("got ") == 2
     cli("ledger", north, "--report", tmp_path / "north.html")
     text = rendered(tmp_path / "north.html")["text"]
-    assert "in 1 replies that flwr-mvu did not make private" in " ".join(text.split())
+    assert "in 1 reply that flwr-mvu did not make private" in " ".join(text.split())
     assert text.count(NOT_APPROVED) == 4
 
 

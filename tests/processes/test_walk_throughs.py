@@ -20,7 +20,7 @@ from flwr_mvu.deploy.bundles import Bundle
 from flwr_mvu.deploy.node.site import NodeFolder
 from flwr_mvu.deploy.processes import Processes, family, free_port
 from tests.browser import rendered
-from tests.deploy.helpers import NOT_APPROVED
+from tests.deploy.helpers import LACKS_APPROVAL
 
 GUIDE = (Path(__file__).parents[2] / "docs/deployment.md").read_text("utf-8")
 
@@ -82,7 +82,7 @@ def test_both_walk_throughs(tmp_path):
             shutil.copy(coordinator / "fed/invitation.toml", tmp_path / site)
             do(site, move_node)
             running.append(start(site, connect))
-        assert f"east: {NOT_APPROVED}" in do("coordinator", run, code=1)
+        assert f"east has {LACKS_APPROVAL}" in do("coordinator", run, code=1)
         assert "part of the run: east." in do("coordinator", run_with_two)
         assert "2 sites" in do("coordinator", remove)
 
@@ -96,7 +96,7 @@ def test_both_walk_throughs(tmp_path):
         shutil.copy(tmp_path / f"exports/sites/{site}.csv", tmp_path / site / "export.csv")
         shutil.copy(coordinator / "fed/invitation.toml", tmp_path / site)
         do(site, new)
-        shutil.copy(tmp_path / site / site / "card.toml", coordinator / f"{site}.toml")
+        shutil.copy(tmp_path / site / site / f"{site}-card.toml", coordinator)
     do("coordinator", add)
     try:
         running = [start("coordinator", serve)]
@@ -105,7 +105,8 @@ def test_both_walk_throughs(tmp_path):
             do(site, join)
             running.append(start(site, connect))
         refused = do("coordinator", offer, code=1)
-        assert all(part in refused for part in (NOT_APPROVED, *SITES))
+        assert all(part in refused for part in (LACKS_APPROVAL, *SITES))
+        assert "Traceback" not in refused
         for site in SITES:
             [waiting] = re.findall(r"waiting:.*?\b([0-9a-f]{12})\b", do(site, status), re.S)
             assert waiting in refused

@@ -18,8 +18,7 @@ from flwr_mvu.deploy.coordinator.attendance import Attendance
 from flwr_mvu.deploy.coordinator.federation import Federation
 from flwr_mvu.deploy.folders import is_running
 from flwr_mvu.flower.server.error_file import take_errors
-from flwr_mvu.protocol.refusals import Refusal, RefusalCode
-from flwr_mvu.wording import counted
+from flwr_mvu.wording import counted, listed
 
 OnLine = Callable[[str], object]
 """A reader of a run's log. It gets each line, with its line break."""
@@ -31,6 +30,8 @@ _ROLL_CALL_SECONDS = 2
 _RESUMPTIONS = 5
 _NUMBERS_OF_SITES = ("num-nodes", "min-nodes")
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")
+_BEFORE_A_CAUSE = re.compile(r"^\w+ failed with exception: ")
+"""Flower's words before the text of what a ServerApp has raised."""
 _NODE_ID = re.compile(r"\b\d{9,20}\b")
 
 
@@ -80,10 +81,17 @@ def follow(control: Control, run_id: int, errors_folder: Path, on_line: OnLine) 
         errors = take_errors(errors_folder, run_id)
 
     if outcome.status != "completed":
-        raise RunFailed(f"The run has {outcome.status or 'not ended'}. {outcome.details}".strip())
+        cause = _as_a_sentence(_BEFORE_A_CAUSE.sub("", outcome.details))
+        raise RunFailed(f"The run has {outcome.status or 'not ended'}. {cause}".strip())
     if errors:
         cause = errors[0].removeprefix("flwr-mvu: ")
         raise RunFailed(f"The run has ended, but not as planned: {cause}")
+
+
+def _as_a_sentence(text: str) -> str:
+    """Return an error of this library without its prefix, and any other as it is."""
+    cause = text.removeprefix("flwr-mvu: ")
+    return text if cause == text else cause[:1].upper() + cause[1:]
 
 
 @contextlib.contextmanager
@@ -148,11 +156,17 @@ def _run_once(federation: Federation, control: Control, bundle: Bundle, on_line:
     try:
         sites.refresh()
         run_id = control.submit(bundle.content, bundle.overrides)
+        failure = None
         try:
             follow(control, run_id, federation.run_errors, sites.pass_on)
+        except RunFailed as error:
+            failure = error
         finally:
             answered, refused = Attendance(federation.run_errors).take(run_id)
-        _check_approvals(bundle, answered, refused, sites.pass_on)
+        names = sorted(map(sites.with_names, refused))
+        _check_approvals(bundle, len(answered), names, on_line)
+        if failure:
+            raise failure
     except RunFailed as error:
         if not _is_alive(control):
             raise _SuperLinkDown from None
@@ -163,24 +177,23 @@ def _run_once(federation: Federation, control: Control, bundle: Bundle, on_line:
         raise _SuperLinkDown from None
 
 
-def _check_approvals(
-    bundle: Bundle, answered: set[str], refused: set[str], on_line: OnLine
-) -> None:
+def _check_approvals(bundle: Bundle, answered: int, refused: list[str], on_line: OnLine) -> None:
     """Name the sites that have refused for want of an approval, and raise if the run needed them.
 
     This holds whatever the ServerApp has made of it. An app that states no number needs all.
     """
     if not refused:
         return
-    nodes = ", ".join(sorted(refused))
     key, wanted = _sites_wanted(bundle)
-    if not wanted or len(answered) < wanted:
-        cause = f"{nodes}: {Refusal.of(RefusalCode.NOT_APPROVED).text}"
+    if not wanted or answered < wanted:
+        verb = "has" if len(refused) == 1 else "have"
         cure = f"lower {key}" if wanted else "use flwr-mvu federation remove"
         raise RunFailed(
-            f"The run has ended, but not as planned: {cause} To go on without a site, {cure}."
+            f"{listed(refused)} {verb} not approved this app with these settings.\n"
+            f"A site reviews it with: flwr-mvu node approve FOLDER {bundle.short_id}\n"
+            f"Then run it again. To go on without a site, {cure}."
         )
-    on_line(f"flwr-mvu: without an approval for all or part of the run: {nodes}.\n")
+    on_line(f"flwr-mvu: without an approval for all or part of the run: {', '.join(refused)}.\n")
 
 
 def _connect(federation: Federation, patience: float) -> Control:

@@ -19,6 +19,8 @@ from flwr_mvu.flower.server import error_file
 
 _RAY_CONFIG = "ray_bootstrap_config.yaml"
 """Without this file in the home folder, Ray asks cloud metadata addresses where it runs."""
+_RAYS_TIPS = "ignore::FutureWarning:ray._private.worker"
+"""They are for those who call Ray, which is Flower."""
 _LONGEST_FOLDER = 22
 """A socket's path has at most 103 bytes on macOS. Ray adds up to 69 to our folder's, and we 12."""
 
@@ -45,6 +47,7 @@ class Simulation(Processes):
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
             "RAY_TMPDIR": str(self._scratch),
             "OMP_NUM_THREADS": "1",
+            "PYTHONWARNINGS": f"{_RAYS_TIPS},{os.environ.get('PYTHONWARNINGS', '')}".rstrip(","),
             error_file.FOLDER_VARIABLE: str(self._run_errors),
         }
 

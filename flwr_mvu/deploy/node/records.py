@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from flwr_mvu.accounting.database import file_uri
 from flwr_mvu.deploy.adapter import Envelope, Objects
 from flwr_mvu.deploy.bundles import SHORT_ID_DIGITS, Bundle
+from flwr_mvu.reports.approvals import Consent
 from flwr_mvu.reports.audit import APPROVAL, OFFER, WITHDRAWAL, AuditEvent
 
 VERSION = 1
@@ -47,6 +48,9 @@ CREATE INDEX audit_by_kind ON audit (kind, run);
 CREATE TABLE objects (owner TEXT, name TEXT, data BLOB);
 CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT);
 """
+_CONSENTS = "CREATE TABLE IF NOT EXISTS consents (event INTEGER PRIMARY KEY, consent TEXT)"
+"""A file gets this table with its next approval. An `event` is the rowid of a line of the log."""
+_EVENT_FIELDS = "kind, app, name, run, size, spend, epsilon, note, time"
 _FORGET_OLD_OFFERS = """
 DELETE FROM apps WHERE id IN (
     SELECT id FROM apps WHERE id NOT IN (SELECT app FROM approvals)
@@ -142,7 +146,9 @@ class Records:
         with self._transaction() as db:
             return _approval_of(db, app)
 
-    def approve(self, bundle: Bundle, approval: Approval, spent: float) -> Approval | None:
+    def approve(
+        self, bundle: Bundle, approval: Approval, consent: Consent, spent: float
+    ) -> Approval | None:
         """Put an approval in force, and return the one that it replaces.
 
         `spent` is the node's epsilon so far, from which the log counts later spends.
@@ -153,6 +159,8 @@ class Records:
             _store_app(db, bundle)
             db.execute("REPLACE INTO approvals VALUES (?, ?, ?)", approval)
             _log(db, AuditEvent(APPROVAL, bundle.id, bundle.name, epsilon=spent, note=note))
+            db.execute(_CONSENTS)
+            db.execute("INSERT INTO consents VALUES (last_insert_rowid(), ?)", (consent.to_json(),))
         return earlier
 
     def withdraw(self, app: str) -> Approval:
@@ -170,9 +178,16 @@ class Records:
 
     def audit(self) -> list[AuditEvent]:
         """Return the whole audit log, the oldest event first."""
-        query = "SELECT kind, app, name, run, size, spend, epsilon, note, time FROM audit"
         with self._transaction() as db:
-            return [AuditEvent(*row) for row in db.execute(query)]
+            return [AuditEvent(*row) for row in db.execute(f"SELECT {_EVENT_FIELDS} FROM audit")]
+
+    def decisions(self) -> list[tuple[AuditEvent, Consent | None]]:
+        """Return each approval and withdrawal in order, with its consent if that is on record."""
+        query = f"SELECT rowid, {_EVENT_FIELDS} FROM audit WHERE kind IN (?, ?) ORDER BY rowid"
+        with self._transaction() as db:
+            consents = _consents(db)
+            rows = db.execute(query, (APPROVAL, WITHDRAWAL))
+            return [(AuditEvent(*fields), consents.get(number)) for number, *fields in rows]
 
     def unfinished(self) -> tuple[Envelope | None, Envelope | None]:
         """Return the request that is in hand, and its reply if that is ready."""
@@ -256,6 +271,13 @@ def _log(db: sqlite3.Connection, event: AuditEvent) -> None:
     now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
     values = ":time, :kind, :app, :name, :run, :size, :spend, :epsilon, :note"
     db.execute(f"INSERT INTO audit VALUES ({values})", event._replace(time=now)._asdict())
+
+
+def _consents(db: sqlite3.Connection) -> dict[int, Consent]:
+    if not db.execute("SELECT 1 FROM sqlite_master WHERE name = 'consents'").fetchone():
+        return {}
+    rows = db.execute("SELECT event, consent FROM consents")
+    return {event: Consent.from_json(text) for event, text in rows}
 
 
 def _last_epsilon(db: sqlite3.Connection) -> float:

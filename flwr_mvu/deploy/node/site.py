@@ -3,10 +3,13 @@
 The operator's commands and the running node both work through `NodeFolder`.
 """
 
+import getpass
+import os
 import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -28,15 +31,18 @@ from flwr_mvu.deploy.toml_file import NodeConfigField, TomlFile
 from flwr_mvu.files import atomic_write, require_private
 from flwr_mvu.mechanisms.masking import keys
 from flwr_mvu.plans.limits import NodeLimits
-from flwr_mvu.reports.audit import APPROVAL, AuditEvent
+from flwr_mvu.reports.approvals import Consent
+from flwr_mvu.reports.audit import APPROVAL
 from flwr_mvu.reports.ledger import Statement
 from flwr_mvu.toml_text import BACKSLASH_CURE
 
 SETTINGS_FILE = "node.toml"
 LEDGER_FILE = "ledger.db"
-_RECORDS_FILE = "records.db"
-_INVITATION_FILE = "invitation.toml"
+RECORDS_FILE = "records.db"
+INVITATION_FILE = "invitation.toml"
 _CARD_FILE = "card.toml"
+_CARD_TO_SEND = "{}-card.toml"
+"""A copy under the site's name, so that the cards of several sites can lie in one folder."""
 _MEMBERS_FILE = "members.txt"
 _NODE_KEY_FILE = "node.key"
 _SUM_KEY_FILE = "sum.key"
@@ -74,11 +80,9 @@ def node_config_for(epsilon: float, data: Path | None, person: str) -> Config:
     return config | {"mvu-epsilon": epsilon, "mvu-block-metrics": True}
 
 
-def audit_log_beside(ledger: Path) -> list[AuditEvent] | None:
-    """Return the audit log of the node whose ledger this is, or None if it is in no such folder."""
-    if ledger.name == LEDGER_FILE and ledger.with_name(SETTINGS_FILE).exists():
-        return Records(ledger.with_name(_RECORDS_FILE)).audit()
-    return None
+def table_of(folder: Path, approval: Approval) -> ApprovedTable:
+    """Return a study's own copy of the table, in a node's folder."""
+    return ApprovedTable(folder / "tables" / str(approval.number) / approval.table)
 
 
 class NodeFolder:
@@ -87,15 +91,16 @@ class NodeFolder:
     def __init__(self, folder: Path) -> None:
         self.folder = folder.expanduser().absolute()
         self.settings_file = self.folder / SETTINGS_FILE
-        self.card_file = self.folder / _CARD_FILE
         self.members_file = self.folder / _MEMBERS_FILE
         self.ledger = self.folder / LEDGER_FILE
-        self.records = Records(self.folder / _RECORDS_FILE)
+        self.records = Records(self.folder / RECORDS_FILE)
 
         if not self.settings_file.is_file():
             raise ValueError(f"{self.folder} is no node's folder. Make one with flwr-mvu node new.")
         self.settings = NodeSettings.read(self.settings_file)
-        self.invitation = Invitation.read(self.folder / _INVITATION_FILE)
+        named_card = self.folder / _CARD_TO_SEND.format(self.settings.name)
+        self.card_file = named_card if named_card.exists() else self.folder / _CARD_FILE
+        self.invitation = Invitation.read(self.folder / INVITATION_FILE)
         self.limits = _checked_limits(self.settings.config, self.folder)
         if not self.ledger.exists():
             raise ValueError(
@@ -116,10 +121,11 @@ class NodeFolder:
                 "node-key": _write_node_key(draft / _NODE_KEY_FILE),
                 "sum-key": keys.write_new_key(draft / _SUM_KEY_FILE),
             }
-            Card.model_validate(card).write(draft / _CARD_FILE)
-            invitation.write(draft / _INVITATION_FILE)
+            for file_name in (_CARD_FILE, _CARD_TO_SEND.format(settings.name)):
+                Card.model_validate(card).write(draft / file_name)
+            invitation.write(draft / INVITATION_FILE)
             settings.write(draft / SETTINGS_FILE)
-            Records.create(draft / _RECORDS_FILE)
+            Records.create(draft / RECORDS_FILE)
             with transaction(draft / LEDGER_FILE, writes=True):
                 pass  # This makes the ledger, whose absence can then only mean a loss.
         return cls(folder)
@@ -130,7 +136,7 @@ class NodeFolder:
         if approval is None or not approval.table:
             return config
         is_in_force = approval == self.records.approval(approval.app)
-        return self._table_of(approval).node_config(config, is_in_force=is_in_force)
+        return table_of(self.folder, approval).node_config(config, is_in_force=is_in_force)
 
     def key(self) -> Any:
         """Return the key with which the node connects. Both of its secrets must be private."""
@@ -163,7 +169,7 @@ class NodeFolder:
                 "That invitation is from another federation, so nothing was changed. Ask the "
                 "coordinator to use flwr-mvu federation move on the folder that it had."
             )
-        invitation.write(self.folder / _INVITATION_FILE)
+        invitation.write(self.folder / INVITATION_FILE)
         self.invitation = invitation
 
     def statement(self) -> Statement:
@@ -211,21 +217,25 @@ class NodeFolder:
         return bundle is not None and any(self._approved_like(bundle))
 
     @contextmanager
-    def approving(self, bundle: Bundle) -> Iterator[Approval]:
-        """Yield an approval to review. It comes into force unless the block raises."""
+    def approving(self, bundle: Bundle, approver: str = "") -> Iterator[Approval]:
+        """Yield an approval to review. It comes into force unless the block raises.
+
+        The records name the `approver`, if one is given, and this process's account.
+        """
         number = 1 + secrets.randbits(_APPROVAL_NUMBER_BITS)
         approval = Approval(bundle.id, number, table="")
         try:
             if bundle.is_study:
                 table = self._study_table()
                 approval = approval._replace(table=table.name)
-                self._table_of(approval).create(
+                table_of(self.folder, approval).create(
                     table, self.settings.name, self.settings.config, bundle.config
                 )
             yield approval
             if bundle.is_study:
                 self._refuse_open_choices(approval)
-            replaced = self.records.approve(bundle, approval, spent=self.statement().epsilon)
+            consent = self._consent(bundle, approval, approver)
+            replaced = self.records.approve(bundle, approval, consent, self.statement().epsilon)
         except BaseException:
             self._delete_table(approval)
             raise
@@ -276,19 +286,32 @@ class NodeFolder:
         return table
 
     def _refuse_open_choices(self, approval: Approval) -> None:
-        open_choices = self._table_of(approval).open_choices()
+        open_choices = table_of(self.folder, approval).open_choices()
         if open_choices:
             raise ValueError(
                 f"{approval.table} can be read in two ways. Set {', '.join(open_choices)} under "
                 f"[config] in {self.settings_file}. flwr-mvu node approve shows the lines."
             )
 
-    def _table_of(self, approval: Approval) -> ApprovedTable:
-        return ApprovedTable(self.folder / "tables" / str(approval.number) / approval.table)
+    def _consent(self, bundle: Bundle, approval: Approval, approver: str) -> Consent:
+        config = self.settings.config
+        consent = Consent(person=str(config.get("person", "")))
+        if approval.table:
+            consent = table_of(self.folder, approval).consent(bundle.config)
+        return replace(consent, approver=_with_account(approver), data=str(config.get("data", "")))
 
     def _delete_table(self, approval: Approval | None) -> None:
         if approval and approval.table:
-            self._table_of(approval).delete()
+            table_of(self.folder, approval).delete()
+
+
+def _with_account(approver: str) -> str:
+    """Return an approver's name with the account that is in use. Under sudo, that is its caller."""
+    try:
+        account = os.environ.get("SUDO_USER") or getpass.getuser()
+    except (KeyError, OSError):  # A container's account may have no name.
+        return approver
+    return f"{approver} (the account {account})" if approver else f"the account {account}"
 
 
 def _write_node_key(path: Path) -> str:

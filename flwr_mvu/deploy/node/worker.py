@@ -113,6 +113,7 @@ class Worker:
 
 def _main(pipe: Connection, folder: Path) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The node ends this process.
+    adapter.colour_log_only_on_a_terminal()
     with contextlib.suppress(EOFError, ConnectionError):
         _serve(pipe, folder)
     os._exit(0)  # No thread of the app outlives the node.
