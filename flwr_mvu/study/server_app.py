@@ -26,6 +26,7 @@ from flwr_mvu.study.analyses.interface import NO_ROOM, AnalysisResult, Unmeasura
 from flwr_mvu.study.analyses.prediction import Prediction
 from flwr_mvu.study.analyses.running import run_analysis
 from flwr_mvu.study.report import results
+from flwr_mvu.study.report.inclusion import caution_on_losses
 from flwr_mvu.study.settings.kinds import PREDICTION
 from flwr_mvu.study.settings.study import Study, study_settings
 
@@ -107,7 +108,7 @@ class _StudyRun:
                 prediction = Prediction(inputs, outcome, self._driver.plan, self._rounds, self._ask)
                 self._describe(prediction, outcome)
             else:
-                logger.info("flwr-mvu: the analysis %s.", outcome.analysis.name)
+                logger.info("flwr-mvu: running the analysis %s.", outcome.analysis.name)
                 run_analysis(self._ask, outcome)
         if self._prediction:
             self._train_and_evaluate(self._prediction)
@@ -173,6 +174,7 @@ class _StudyRun:
         fewest = min(self._fewest_sites.get(share.name, sites) for share in analysis.shares(1))
         if fewest < sites:
             outcome.cautions.append(f"Only {fewest} of {sites} sites are in some of its sums.")
+        outcome.cautions += caution_on_losses(outcome.facts)
         if NO_ROOM in outcome.cautions:
             self.gaps.append(f"{analysis.name}: {NO_ROOM}")
 

@@ -2,5 +2,5 @@
 
 `results` writes them all. `model` puts a prediction into model.json, and `script` has predict.py.
 `study` fills in report.html from the `templates`, with the tables and figures that `views` and
-`charts` arrange, and the paragraph of `methods`.
+`charts` arrange, the paragraph of `methods`, and the words of `inclusion`.
 """

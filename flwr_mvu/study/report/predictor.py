@@ -16,6 +16,7 @@ import bisect
 import csv
 import json
 import math
+import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -152,6 +153,8 @@ def main(arguments: list[str]) -> None:
     try:
         model = Model(Path(__file__).with_name("model.json"))
         print_predictions(model, Path(table), *settings)
+    except BrokenPipeError:  # Its reader, such as head, has all that it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, OSError) as error:
         lines = f"Error: {error}".split("\n")
         sys.exit("\n".join(map(as_text, lines)))

@@ -5,10 +5,11 @@ from functools import partial
 from typing import Any
 
 from flwr_mvu.reports import guarantee
-from flwr_mvu.reports.pages import render
+from flwr_mvu.reports.pages import render, rounded
 from flwr_mvu.study.analyses.interface import TOO_NOISY
 from flwr_mvu.study.queries.regression import HAZARD, LINEAR, LOGISTIC, POISSON
 from flwr_mvu.study.report import charts, views
+from flwr_mvu.study.report.inclusion import about
 from flwr_mvu.study.report.methods import methods_paragraph
 from flwr_mvu.study.settings.kinds import CURVES, PREDICTION, TABLE
 from flwr_mvu.study.settings.study import Study
@@ -48,6 +49,7 @@ def report_page(metrics: Metrics, study: Study) -> bytes:
         scores=_SCORES,
         summary=summary(metrics),
         methods=methods_paragraph(metrics),
+        ledgers=_about_ledgers(metrics),
         is_only_a_prediction=all(analysis.kind == PREDICTION for analysis in study.analyses),
         interval_of=partial(_interval_of, metrics),
         largest_effect=_largest_effect(metrics),
@@ -64,15 +66,14 @@ def summary(metrics: Metrics) -> str:
         subject = f"A {metrics['model']} model of {metrics['label']}"
     else:
         subject = "1 analysis"
-    persons, _, _ = metrics["persons"]
     sites = counted(metrics["sites"], "site")
-    sentences = [f"{subject}, from about {persons:,.0f} persons at {sites}."]
+    sentences = [f"{subject}, from {about(metrics['persons'])} persons at {sites}."]
 
     main_score = next((name for name in _SCORES if name in metrics), None)
     if main_score:
         title, _ = _SCORES[main_score]
-        value, low, high = _interval_of(_without_vague_scores(metrics), main_score)
-        figure = TOO_NOISY if value is None else f"{value:.3f} ({low:.3f} to {high:.3f})."
+        score = _interval_of(_without_vague_scores(metrics), main_score)
+        figure = TOO_NOISY if score[0] is None else "{} ({} to {}).".format(*rounded(score))
         sentences.append(f"{title} on held-out persons: {figure}")
 
     secure_sum = ", with a secure sum" if "colluders" in metrics else ""
@@ -81,6 +82,25 @@ def summary(metrics: Metrics) -> str:
         f"{metrics['delta']:g}{secure_sum}."
     )
     return " ".join(sentences)
+
+
+def _about_ledgers(metrics: Metrics) -> str:
+    """Return whether epsilon includes what the sites have answered in other runs."""
+    limited = metrics["sites_with_limits"]
+    if not limited:
+        return (
+            "No site keeps a ledger, as in a simulation. Epsilon is for this run alone, and each "
+            "new run on the same rows adds to it."
+        )
+    if limited == metrics["sites_asked"]:
+        return (
+            "Every site says that it enforces a limit of its own and keeps a ledger, so epsilon "
+            "includes its earlier runs."
+        )
+    return (
+        f"Only {limited} of {metrics['sites_asked']} sites are known to have a limit and a ledger. "
+        "For those, epsilon includes their earlier runs. For the others, each run adds to it."
+    )
 
 
 def _without_vague_scores(metrics: Metrics) -> Metrics:

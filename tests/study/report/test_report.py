@@ -5,7 +5,7 @@ import pytest
 
 from flwr_mvu.reports.guarantee import meaning, upward
 from tests.browser import rendered
-from tests.study.sites import Federation, visits, write
+from tests.study.sites import COLUMNS, Federation, visits, write
 
 LABEL = "</title><script>document.title='run'</script>"
 AGE = '<img src=x onerror="alert(1)">'
@@ -43,6 +43,26 @@ def test_the_reports_of_the_other_models(label, figures, tmp_path):
     assert list(page["bands"]) == figures
     assert len(page["tables"]["coefficients"][0]) == (5 if label == "ward" else 4)
     assert not re.search(r"\b(nan|inf|None)\b", page["text"])
+
+
+def test_the_report_gives_the_persons_of_a_site_that_lacks_a_column(tmp_path):
+    """A third of 3,000 are lost, and their count has a deviation of under 20."""
+    columns = COLUMNS | {"cost": "1900 to 2030"}
+    federation = Federation(tmp_path, sites=3, label="", columns=columns)
+    analyses = {"main": ("linear", "age ~ cost"), "years": ("table", "~ cost")}
+    for name, (kind, formula) in analyses.items():
+        federation.config |= {f"analyses.{name}.kind": kind, f"analyses.{name}.formula": formula}
+    for site, path in enumerate(federation.files):
+        rows = enumerate(visits(site))
+        write(path, [[*row[:4], 1980 + number % 25 if site else ""] for number, row in rows])
+    federation.run()
+    page = rendered(federation.output / "report.html")
+    lost = re.search(r"main: It leaves out about ([\d,]+) persons \(\d+%\)", page["text"])[1]
+    assert int(lost.replace(",", "")) == pytest.approx(1000, abs=150)
+    assert page["tables"]["included"][1][::2] == ["years", "none"]
+    years = str(page["tables"]["analysis-years"])
+    assert re.search(r"199\d", years)
+    assert not re.search(r"199\d\.\d\d", years)
 
 
 def test_epsilon_in_words_is_never_understated():

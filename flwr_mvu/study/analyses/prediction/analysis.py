@@ -83,7 +83,7 @@ class Prediction:
         Unmeasurable
             If the budget has no room for it, or too few persons have a label.
         """
-        logger.info("flwr-mvu: describing the cohort.")
+        logger.info("flwr-mvu: describing the cohort for the prediction.")
         if self.result.analysis.has_cohort_table:
             labelled, moments = self._ask_for_the_cohort()
         else:
@@ -103,7 +103,7 @@ class Prediction:
 
     def train(self) -> None:
         """Take the steps that are left, as far as the budget has room. Fail if none is taken."""
-        logger.info("flwr-mvu: training on about %.0f persons.", self.descent.persons)
+        logger.info("flwr-mvu: training the prediction.")
         clip_norm = self.plan.mechanism.clip_norm
         for number in range(self.descent.steps_taken(self.arrays) + 1, self.rounds + 1):
             if self.scores:  # A model that was taken over with its scores must stay as it is.
