@@ -90,7 +90,8 @@ def read_column(
     if table.keys.count(key(name)) > 1:
         raise ValueError(f"Several columns are headed {name!r}. Rename all but one.")
     index = table.keys.index(key(name))
-    converter = converter_for(DeclaredColumn(name, *bounds), source, table.marks)
+    labels = table.labels.get(key(name))
+    converter = converter_for(DeclaredColumn(name, *bounds), source, table.marks, labels)
 
     values = array("d")
     missing = 0

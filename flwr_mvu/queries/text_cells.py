@@ -9,8 +9,8 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 
-Cell = str | float | tuple[str | float, str] | None
-"""Text, a number from a format that has types, or a code with its value label."""
+Cell = str | float | None
+"""Text, a number from a format that has types, or nothing."""
 EITHER = ".,"
 """The decimal marks of a file that may use either."""
 UNREADABLE = "(cannot be read)"
@@ -69,9 +69,6 @@ def text_of(cell: Cell) -> str:
     """Return a cell without padding, typographic forms, or a spreadsheet's ="..." around it."""
     if cell is None:
         return ""
-    if isinstance(cell, tuple):
-        code, _label = cell
-        return text_of(code)
     if not isinstance(cell, str):
         return repr(cell).removesuffix(".0")
     text = cell if cell.isascii() else _without_typography(cell)

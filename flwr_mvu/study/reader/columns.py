@@ -16,8 +16,12 @@ from flwr_mvu.queries.text_cells import (
     plain_number,
     truth,
 )
+from flwr_mvu.study.reader.dates import LENGTH_OF_TIME
 from flwr_mvu.study.reader.findings import Findings
+from flwr_mvu.study.reader.labels import LabelledColumn
 from flwr_mvu.study.reader.source import FileSettings, listed
+from flwr_mvu.study.reader.stand_ins import cause_of
+from flwr_mvu.study.reader.typed_cells import Labels
 
 _MAX_CELLS_REMEMBERED = 2**14
 
@@ -44,12 +48,16 @@ class DeclaredColumn:
 class Converter(dict[Cell, float]):
     """Turns the cells of the column `name` into numbers. A bad cell is NaN, and a finding.
 
-    It is a dict that fills itself, so `meaning` is called once for each distinct cell.
+    It is a dict that fills itself, so `meaning` is called once for each distinct cell. A finding
+    quotes the cell's label, if `labels` has one.
     """
 
-    def __init__(self, name: str, meaning: Callable[[Cell], float]) -> None:
+    def __init__(
+        self, name: str, meaning: Callable[[Cell], float], labels: Labels | None = None
+    ) -> None:
         self._name = name
         self._meaning = meaning
+        self._labels = labels or {}
         self._faults: dict[Cell, tuple[str, str]] = {}
 
     def __missing__(self, cell: Cell) -> float:
@@ -58,7 +66,7 @@ class Converter(dict[Cell, float]):
         except BadCell as error:
             value = math.nan
             choice = error.setting if isinstance(error, AmbiguousCell) else ""
-            self._faults[cell] = (f"A cell of {self._name!r} {error}.", choice)
+            self._faults[cell] = (f"A cell of {self._name!r} {cause_of(cell) or error}.", choice)
         self[cell] = value
         return value
 
@@ -72,49 +80,74 @@ class Converter(dict[Cell, float]):
             for line, cell in zip(lines, cells, strict=True):
                 if cell in self._faults:
                     kind, choice = self._faults[cell]
-                    findings.add(kind, line, cell, choice)
+                    findings.add(kind, line, self._labels.get(cell, cell), choice)
         return values
 
 
-def converter_for(column: DeclaredColumn, source: FileSettings, marks: str) -> Converter:
-    """Return the converter of a column at this site, whose decimal `marks` are given.
+def converter_for(
+    column: DeclaredColumn, source: FileSettings, marks: str, labels: Labels | None = None
+) -> Converter:
+    """Return the converter of a column at this site, with its decimal `marks` and value `labels`.
 
     A cell goes through the site's codes, then the codes for missing, then the site's units.
     """
+    coded = _coded_reader(column, source, marks)
+    uncoded = _uncoded_reader(column, source, marks)
+    if labels:
+        bounds = None if column.values else (column.low, column.high)
+        labelled = LabelledColumn(labels, coded, uncoded, bounds)
+        return Converter(column.name, labelled.meaning, labels)
+
+    def meaning(cell: Cell) -> float:
+        value = coded(cell)
+        return uncoded(cell) if value is None else value
+
+    has_codes = column.missing or source["codes", column.name] or source["missing", column.name]
+    return Converter(column.name, meaning if has_codes else uncoded)
+
+
+def _coded_reader(
+    column: DeclaredColumn, source: FileSettings, marks: str
+) -> Callable[[Cell], float | None]:
+    """Return a function from a cell to the value that a code gives it, or None if none does."""
     codes = source.codes(column.name)
     index_of_code = matcher(list(codes), marks)
     meanings_of_codes = list(codes.values())
-    offset_before, factor, offset_after = source.units(column.name)
+    read_setting = _cell_reader(column, marks="")
 
     own_missing = [code for code in listed(source["missing", column.name]) if code]
     missing_codes = [*column.missing, *own_missing]
     missing_keys = set(map(key, missing_codes))
     missing_numbers = set(map(plain_number, missing_codes))
 
-    read_cell = _cell_reader(column, marks)
-    read_setting = _cell_reader(column, marks="")
-
     def is_a_missing_code(cell: Cell, marks: str) -> bool:
         value = plain_number(cell, marks)
         return key(cell) in missing_keys if value is None else value in missing_numbers
 
-    def uncoded_meaning(cell: Cell) -> float:
-        if column.values:
-            return read_cell(cell)
-        return (read_cell(cell) + offset_before) * factor + offset_after
+    def read(cell: Cell) -> float | None:
+        index = index_of_code(cell) if codes else None
+        if index is not None:
+            meant = meanings_of_codes[index]
+            return math.nan if is_a_missing_code(meant, marks="") else read_setting(meant)
+        return math.nan if missing_codes and is_a_missing_code(cell, marks) else None
 
-    def meaning(cell: Cell) -> float:
-        label_then_code = reversed(cell) if isinstance(cell, tuple) else [cell]
-        for part in label_then_code:
-            index = index_of_code(part) if codes else None
-            if index is not None:
-                meant = meanings_of_codes[index]
-                return math.nan if is_a_missing_code(meant, marks="") else read_setting(meant)
-            if missing_codes and is_a_missing_code(part, marks):
-                return math.nan
-        return uncoded_meaning(cell)
+    return read
 
-    return Converter(column.name, meaning if codes or missing_codes else uncoded_meaning)
+
+def _uncoded_reader(
+    column: DeclaredColumn, source: FileSettings, marks: str
+) -> Callable[[Cell], float]:
+    """Return a function from a cell to its value in the study's units."""
+    read_cell = _cell_reader(column, marks)
+    if column.values or not source["units", column.name]:
+        return read_cell
+    offset_before, factor, offset_after = source.units(column.name)
+
+    def read(cell: Cell) -> float:
+        converted = (read_cell(cell) + offset_before) * factor + offset_after
+        return float(f"{converted:.15g}")  # Or a tenth of 61 would be more than 6.1.
+
+    return read
 
 
 def _cell_reader(column: DeclaredColumn, marks: str) -> Callable[[Cell], float]:
@@ -122,16 +155,11 @@ def _cell_reader(column: DeclaredColumn, marks: str) -> Callable[[Cell], float]:
     index_of = matcher(column.values, marks)
     yes_and_no = _values_of_yes_and_no(column)
     no_category = f"is none of {', '.join(column.values):.200}. Mend it, or map it with codes"
-
-    def is_meaningful(label: str) -> bool:
-        if index_of(label) is not None or truth(label) in yes_and_no:
-            return True
-        return plain_number(label) is not None
+    no_unit = (
+        f'is a length of time. Name its unit, as with durations.{column.name} = "hours in HEADING"'
+    )
 
     def read(cell: Cell) -> float:
-        if isinstance(cell, tuple):
-            code, label = cell
-            return read(label if is_meaningful(label) else code)
         if column.values:
             index = index_of(cell)
             if index is not None:
@@ -142,6 +170,8 @@ def _cell_reader(column: DeclaredColumn, marks: str) -> Callable[[Cell], float]:
                 return yes_and_no[answer]
         if column.values and not is_missing(cell):
             raise BadCell(no_category)
+        if isinstance(cell, str) and ":" in cell and LENGTH_OF_TIME.fullmatch(cell.strip()):
+            raise BadCell(no_unit)
         return number(cell, marks)
 
     return read

@@ -1,4 +1,4 @@
-"""The day that a cell names, for durations and for the order of a person's rows."""
+"""The day or the length of time that a cell names, for durations and the order of rows."""
 
 import datetime
 import math
@@ -6,7 +6,16 @@ import re
 
 from flwr_mvu.queries.text_cells import AmbiguousCell, BadCell, Cell, is_missing, text_of
 
-DAYS_IN = {"hours": 1 / 24, "days": 1, "weeks": 7, "months": 365.25 / 12, "years": 365.25}
+_DAY_SECONDS = 24 * 3600
+SECONDS_IN = {
+    "seconds": 1,
+    "minutes": 60,
+    "hours": 3600,
+    "days": _DAY_SECONDS,
+    "weeks": 7 * _DAY_SECONDS,
+    "months": 365.25 * _DAY_SECONDS / 12,
+    "years": 365.25 * _DAY_SECONDS,
+}
 DAY_FIRST = "day first"
 MONTH_FIRST = "month first"
 MONTHS_IN_A_YEAR = 12
@@ -26,6 +35,8 @@ _DATES = (
 _TIME = r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[ap]m)?"
 _ZONE = r"z|utc|(?P<zone_hours>[+-]\d\d):?(?P<zone_minutes>\d\d)?"
 _PATTERNS = [re.compile(rf"{date}(?:[t :,]+{_TIME} ?(?:{_ZONE})?)?") for date in _DATES]
+LENGTH_OF_TIME = re.compile(r"(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+"""Hours and minutes, and perhaps seconds."""
 _TWO_DAYS = f'could be two days. Set dates to "{DAY_FIRST}" or "{MONTH_FIRST}"'
 _NO_DATE = "is no date. Write it as 2024-01-31, with all four digits of the year"
 
@@ -51,6 +62,29 @@ def day(cell: Cell, order: str = "") -> float:
     except ValueError:
         raise BadCell(_NO_DATE) from None
     return date.toordinal() + _hours_in_utc(parts) / 24
+
+
+def time_between(start: float, end: float, unit: str) -> float:
+    """Return the time between two results of `day`, to a millisecond, so that 8 hours are 8."""
+    return round((end - start) * _DAY_SECONDS, 3) / SECONDS_IN[unit]
+
+
+def length_of_time(cell: Cell, unit: str) -> float:
+    """Return a length of time such as 36:00:00 in a `unit`, or NaN for a missing cell.
+
+    Raises
+    ------
+    BadCell
+        If the cell is none.
+    """
+    if is_missing(cell):
+        return math.nan
+    parts = LENGTH_OF_TIME.fullmatch(text_of(cell))
+    if not parts:
+        raise BadCell("is no length of time. Write it as 36:00:00, with hours first")
+    sign, hours, minutes, seconds = parts.groups()
+    length = (3600 * float(hours) + 60 * float(minutes) + float(seconds or 0)) / SECONDS_IN[unit]
+    return -length if sign else length
 
 
 def _parts_of(text: str) -> re.Match[str]:

@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 from flwr_mvu.queries.text_cells import UNREADABLE, Cell, is_missing, key, text_of
 from flwr_mvu.study.reader.findings import Findings
 from flwr_mvu.study.reader.rows import LOST_ROW
+from flwr_mvu.study.reader.stand_ins import cause_of
 
 SUMMARIES_OR_NAMES = {"suma", "summa", "soma", "media", "min", "max", "count", "n"}
 """Words that head a summary only where they stand alone, as they also begin names."""
@@ -89,6 +90,9 @@ def _fault_of(cell: Cell, identity: str, keys: Collection[str]) -> str:
         return ""
     if identity == UNREADABLE:
         return LOST_ROW
+    cause, _, _cure_of_a_value = cause_of(cell).partition(". ")
+    if cause:
+        return f"A row is left out, as its id {cause}. Give each row its person's id."
     if is_missing(identity) or _IN_A_PYTHON_REPR in identity:
         return "A row holds no id, and is left out. Give each row its person's id."
     if is_summary(identity):

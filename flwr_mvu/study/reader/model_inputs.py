@@ -13,10 +13,10 @@ from flwr_mvu.progress import printable
 from flwr_mvu.queries.text_cells import key
 from flwr_mvu.study.reader.columns import DeclaredColumn, converter_for
 from flwr_mvu.study.reader.findings import Findings
-from flwr_mvu.study.reader.formats import as_cell
 from flwr_mvu.study.reader.reader import SITE, heading_of, read_rows
 from flwr_mvu.study.reader.source import FileSettings, settings_in
 from flwr_mvu.study.reader.table import open_table
+from flwr_mvu.study.reader.typed_cells import as_cell
 
 _STARTS_OF_A_FORMULA = ("=", "+", "-", "@")
 

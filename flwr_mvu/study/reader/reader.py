@@ -12,10 +12,10 @@ from functools import partial
 from itertools import compress
 from typing import Any
 
-from flwr_mvu.queries.text_cells import AmbiguousCell, BadCell, Cell, key, number
+from flwr_mvu.queries.text_cells import AmbiguousCell, BadCell, Cell, key, number, text_of
 from flwr_mvu.study.reader.columns import Converter, DeclaredColumn, converter_for
 from flwr_mvu.study.reader.combining import combined
-from flwr_mvu.study.reader.dates import DAYS_IN, day
+from flwr_mvu.study.reader.dates import LENGTH_OF_TIME, day, length_of_time, time_between
 from flwr_mvu.study.reader.findings import Findings
 from flwr_mvu.study.reader.formats import format_of
 from flwr_mvu.study.reader.header import TableHeader
@@ -141,7 +141,7 @@ def check_header(source: FileSettings, columns: Sequence[DeclaredColumn]) -> Non
     if source["sheet-headings"] and source["format"] == format_of(source.path) == "excel":
         headings = source["sheet-headings"].split("\t")
         header = TableHeader(line=0, last_line=0, separator="", headings=headings)
-        table = RawTable("excel", header, marks="", pieces=iter([]))
+        table = RawTable("excel", header, marks="", pieces=iter([]), labels={})
     else:
         table = open_table(source, source["person"], Findings())
     _column_readers(source, table, columns, source["person"], Findings())
@@ -234,13 +234,14 @@ def _column_readers(
 
 
 def _rank(cell: Cell, marks: str, date_order: str) -> float:
-    """Return the number or the date by which a row is put in order."""
+    """Return the number, the date or the time by which a row is put in order."""
     try:
         return number(cell, marks)
     except AmbiguousCell:
         raise
     except BadCell:
-        return day(cell, date_order)
+        is_a_time = LENGTH_OF_TIME.fullmatch(text_of(cell))
+        return length_of_time(cell, "days") if is_a_time else day(cell, date_order)
 
 
 def _check_columns_with_settings(source: FileSettings, table: RawTable) -> None:
@@ -299,10 +300,11 @@ def _column_reader(
     if duration:
         return _duration_reader(duration, source.decided("dates"), keys, findings)
 
-    converter = converter_for(column, source, table.marks)
     if not _is_the_site(column, source, keys):
-        return _converting(heading_of(column.name, source), converter, keys, findings)
-    site = converter[source[SITE]]
+        heading = heading_of(column.name, source)
+        converter = converter_for(column, source, table.marks, table.labels.get(key(heading)))
+        return _converting(heading, converter, keys, findings)
+    site = converter_for(column, source, table.marks)[source[SITE]]
     if math.isnan(site):
         raise Mismatch(
             f"this node's site is {source[SITE]!r}, which the study does not list.",
@@ -314,6 +316,8 @@ def _column_reader(
 def _converting(
     heading: str, converter: Converter, keys: list[str], findings: Findings
 ) -> _ColumnReader:
+    if keys.count(key(heading)) > 1:
+        raise Mismatch(f"this node's file has several columns {heading!r}.", "Rename all but one.")
     index = keys.index(key(heading))
     return lambda piece: converter.convert(piece.columns[index], piece.lines, findings)
 
@@ -325,25 +329,30 @@ def _constant(value: float) -> _ColumnReader:
 def _duration_reader(
     setting: str, date_order: str, keys: list[str], findings: Findings
 ) -> _ColumnReader:
-    """Return the reader of a duration such as "days from A to B or C".
+    """Return the reader of a duration such as "days from A to B or C", or "hours in A".
 
     A heading may hold the word "to", so each place of that word is tried as the middle.
     """
-    unit, _, ends = setting.partition(" from ")
-    parts = ends.split(" to ")
+    unit, preposition, headings = setting.split(" ", 2)
+    if preposition == "in":
+        if key(headings) not in keys:
+            raise Mismatch(f"this node's duration {setting!r} names no column of its file.")
+        lengths = Converter(headings, partial(length_of_time, unit=unit))
+        return _converting(headings, lengths, keys, findings)
+    parts = headings.split(" to ")
     for middle in range(1, len(parts)):
         with suppress(BadCell):
             read_start = _date_reader(" to ".join(parts[:middle]), date_order, keys, findings)
             read_end = _date_reader(" to ".join(parts[middle:]), date_order, keys, findings)
-            return partial(_durations, read_start, read_end, DAYS_IN[unit])
+            return partial(_durations, read_start, read_end, unit)
     raise Mismatch(f"this node's duration {setting!r} names no columns of its file, and no dates.")
 
 
 def _durations(
-    read_start: _ColumnReader, read_end: _ColumnReader, days_in_a_unit: float, piece: Piece
+    read_start: _ColumnReader, read_end: _ColumnReader, unit: str, piece: Piece
 ) -> array:
     spans = zip(read_start(piece), read_end(piece), strict=True)
-    return array("d", [(end - start) / days_in_a_unit for start, end in spans])
+    return array("d", [time_between(start, end, unit) for start, end in spans])
 
 
 def _date_reader(text: str, date_order: str, keys: list[str], findings: Findings) -> _ColumnReader:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from flwr_mvu.files import read_text
 from flwr_mvu.queries.text_cells import key
-from flwr_mvu.study.reader.dates import DAY_FIRST, DAYS_IN, MONTH_FIRST
+from flwr_mvu.study.reader.dates import DAY_FIRST, MONTH_FIRST, SECONDS_IN
 
 NUMBER = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 """The pattern of a number without a sign, as settings write it."""
@@ -56,8 +56,8 @@ _COLUMN_RULES = {
     "missing": _SettingRule(r".+", 'like "999, unknown"'),
     "units": _SettingRule(_UNITS, 'like "x * 0.4536" or "(x - 32) / 1.8"'),
     "durations": _SettingRule(
-        rf"({'|'.join(DAYS_IN)}) from .+ to .+",
-        f'like "days from admitted to discharged", in {", ".join(DAYS_IN)}',
+        rf"({'|'.join(SECONDS_IN)}) (from .+ to|in) .+",
+        f'like "days from admitted to discharged" or "hours in stay", in {", ".join(SECONDS_IN)}',
     ),
 }
 _KEYS = ("data", *_FILE_RULES, *_COLUMN_RULES)

@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from flwr_mvu.study.reader.lines import (
 )
 from flwr_mvu.study.reader.rows import Piece, Splitter
 from flwr_mvu.study.reader.source import FileSettings
+from flwr_mvu.study.reader.typed_cells import Doubt, Labels
 
 _SEPARATORS = ";,\t|"
 _LONGEST_BYTE_ORDER_MARK = 4
@@ -52,6 +53,8 @@ class RawTable(NamedTuple):
     marks: str
     """The decimal marks that a cell may have."""
     pieces: Iterator[Piece]
+    labels: Mapping[str, Labels]
+    """The value labels of each column that has any, by its heading's key."""
     sheet: str = ""
 
     @property
@@ -82,7 +85,7 @@ def open_table(
     findings
         It collects what looks wrong, also while the pieces are read.
     wanted
-        The keys of the columns that will be used, or None for all. It only saves time.
+        The keys of the columns that will be used, or None for all. Others may stay unread.
     max_rows
         The pieces refuse a file with more rows.
     show_progress
@@ -101,13 +104,15 @@ def open_table(
         raise ValueError(f"{path} is {file_format}, and its settings are for {source['format']}.")
 
     sheets: list[str] = []
+    labels: Mapping[str, Labels] = {}
     if file_format == "csv":
         encoding = encoding_of(source)
         header = _text_header(source, encoding, heading)
         pieces = _text_pieces(source, encoding, header, findings, max_rows, show_progress)
     else:
-        pieces = isolated_table(source, heading, wanted, max_rows)
-        header, sheets = next(pieces)
+        items = isolated_table(source, heading, wanted, max_rows)
+        header, sheets, labels = next(items)
+        pieces = _without_doubts(items, findings)
     if heading and not header.has(heading):
         raise ValueError(
             f"No column is headed {heading!r} in {path}. The headings seem to be "
@@ -125,7 +130,15 @@ def open_table(
     if header.line:
         pieces = _without_other_rows(pieces, header, source["repeated-header"], findings)
     sheet = sheets[0] if sheets else ""
-    return RawTable(file_format, header, _decimal_marks(source, header), pieces, sheet)
+    return RawTable(file_format, header, _decimal_marks(source, header), pieces, labels, sheet)
+
+
+def _without_doubts(items: Iterator[Piece | Doubt], findings: Findings) -> Iterator[Piece]:
+    for item in items:
+        if isinstance(item, Doubt):
+            findings.add(item.kind, item.line)
+        else:
+            yield item
 
 
 def encoding_of(source: FileSettings) -> str:

@@ -13,8 +13,8 @@ from pathlib import Path
 
 from flwr_mvu.files import atomic_write
 from flwr_mvu.log import log_once
-from flwr_mvu.study.reader.formats import label_catalog
 from flwr_mvu.study.reader.lines import check_size
+from flwr_mvu.study.reader.statistical import label_catalog
 
 APPROVED_SETTINGS = ".settings.toml"
 """It lies beside the copy that `flwr-mvu node approve` has made, which needs no other."""
