@@ -18,6 +18,7 @@ HIDDEN = "hidden"
 
 _BLOCK = 2**16
 _NO_MARKUP = bytes([*range(9), 11, 12, *range(14, 32), ord("&"), *range(127, 256)])
+_SIGNS_OF_MARKS = (b"<f", b":f", b"hidden")
 _TRUE = ("1", "true")
 _WORKBOOK = "xl/workbook.xml"
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
@@ -66,8 +67,11 @@ def _xlsx_areas(archive: zipfile.ZipFile, sheet_index: int) -> Iterator[Area]:
     calculation = workbook.findall("{*}calcPr")
     is_stale = any(each.get("fullCalcOnLoad") in _TRUE for each in calculation)
     sheet = workbook.findall("{*}sheets/{*}sheet")[sheet_index]
+    member = _member_of(sheet, archive)
+    if not _may_have_marks(archive, member):
+        return
     row = -1
-    for element in _elements(archive, _member_of(sheet, archive)):
+    for element in _elements(archive, member):
         if not element.tag.endswith("}row"):
             continue
         row = int(element.get("r", row + 2)) - 1
@@ -77,6 +81,18 @@ def _xlsx_areas(archive: zipfile.ZipFile, sheet_index: int) -> Iterator[Area]:
         for column in _columns_without_a_result(element, is_stale):
             yield Area(rows, range(column, column + 1), NOT_COMPUTED)
         element.clear()
+
+
+def _may_have_marks(archive: zipfile.ZipFile, member: str) -> bool:
+    """Return False only if a sheet has no formula and no hidden row. It saves the slow parser."""
+    previous = b""
+    with archive.open(member) as file:
+        for block in iter(lambda: file.read(_BLOCK), b""):
+            text = previous + block
+            if any(sign in text for sign in _SIGNS_OF_MARKS):
+                return True
+            previous = block
+    return False
 
 
 def _member_of(sheet: ElementTree.Element, archive: zipfile.ZipFile) -> str:
