@@ -134,10 +134,11 @@ class StatisticalFile:
         set_name = self._metadata.variable_to_label.get(name, "")
         if self._format == "sas":  # A variable has the format SEX8. where the catalog has SEX.
             set_name = set_name.rstrip("0123456789.").upper()
+        # A number that is missing stays so, whatever label its code .a or NaN has.
         return {
             self._decoded(code): str(self._decoded(label))
             for code, label in label_sets.get(set_name, {}).items()
-            if isinstance(code, str) == self._is_text(name)  # Or it labels a missing value, as .a.
+            if isinstance(code, str) == self._is_text(name) and as_cell(code) is not None
         }
 
     def _cell_maker(self, name: str) -> Callable[[Any], Cell]:

@@ -56,7 +56,8 @@ def workbook_table(
     ends = [area.rows.stop for area in areas if area.mark == NOT_COMPUTED]
     row_count = max([sheet.end[0] + 1, *ends])
     check_shape(source.path, row_count, sheet.width, max_rows)
-    all_rows = chain(_sheet_rows(sheet), repeat([""] * sheet.width))
+    blank_row: list[Cell] = [""] * sheet.width
+    all_rows = chain(_sheet_rows(sheet), repeat(blank_row))
     rows = (row[table_columns] for row in islice(all_rows, header.line, row_count))
 
     first_column = sheet.start[1] + table_columns.start

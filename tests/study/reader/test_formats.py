@@ -16,6 +16,7 @@ import pytest
 from pyarrow import parquet
 
 from flwr_mvu.study.reader import table
+from flwr_mvu.study.reader.columns import DeclaredColumn
 from flwr_mvu.study.reader.formats import typed_table
 from flwr_mvu.study.reader.reader import Mismatch
 from flwr_mvu.study.settings.columns import declared_column
@@ -150,13 +151,13 @@ def test_a_value_that_the_file_declares_as_missing_is_missing(path):
 
 def test_a_catalog_labels_a_format_with_a_width_or_is_named_as_the_fault(tmp_path, monkeypatch):
     path = tmp_path / "a.sas7bdat"
-    pyreadstat.write_xport(frame([1, 2]), path, variable_format={"x": "SEX8."})
+    pyreadstat.write_xport(frame([1, 2, None]), path, variable_format={"x": "SEX8."})
     (tmp_path / "formats.sas7bcat").write_bytes(b"no catalog")
     with pytest.raises(ValueError, match=r"labels in formats\.sas7bcat, which cannot be read"):
         column(path, "f, m")
-    catalog = types.SimpleNamespace(value_labels={"SEX": {1.0: "m", 2.0: "f"}})
+    catalog = types.SimpleNamespace(value_labels={"SEX": {1.0: "m", 2.0: "f", np.nan: "f"}})
     monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: ({}, catalog))
-    assert column(path, "f, m") == ([1, 0], "")
+    assert column(path, "f, m") == ([1, 0, None], "")
 
 
 DAYS_TO_2020 = (datetime.date(2020, 1, 1) - datetime.date(1960, 1, 1)).days
@@ -208,6 +209,13 @@ def test_a_length_of_time_is_read_in_the_unit_that_the_site_names(write, path):
     assert values == [None]
     assert 'durations.x = "hours in HEADING"' in findings
     assert column(path, **{"durations.x": "days in x"}) == ([1.5], "")
+
+
+def test_a_time_of_day_puts_a_persons_rows_in_order(path):
+    visits = pd.DataFrame({"id": [7, 7], "x": [1, 2], "at": [10 * 3600, 9 * 3600]})
+    pyreadstat.write_sav(visits, path, variable_format={"at": "TIME8"})
+    first = DeclaredColumn("x", 0, 9, combine="first")
+    assert read(path, [first], order="at")[0] == [("7", 2)]
 
 
 def test_errors_formulas_and_merged_cells_are_findings(path):
