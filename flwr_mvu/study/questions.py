@@ -22,7 +22,7 @@ from flwr_mvu.study.queries.curves import Curves, LifeTable
 from flwr_mvu.study.queries.design import Design, Variable
 from flwr_mvu.study.queries.histograms import Axis, Histograms
 from flwr_mvu.study.queries.regression import BaselineHazard, Matrix, RegressionModel, Scores
-from flwr_mvu.study.settings.analysis import Analysis
+from flwr_mvu.study.settings.analysis import MAX_TIMES, Analysis
 from flwr_mvu.study.settings.columns import summary_of
 from flwr_mvu.study.settings.formulas import Factor
 from flwr_mvu.study.settings.inputs import Inputs
@@ -35,7 +35,7 @@ MAX_ADDED_CELLS = 600
 """The second histogram of the ranges deals this many cells among those of the first."""
 MAX_QUANTILES = 400
 """A table's histogram of a number has its inner edges at up to this many quantiles."""
-MAX_CURVE_STEPS = 100
+MAX_CURVE_STEPS = 500
 MAX_HAZARD_INTERVALS = 24
 MAX_BASELINE_DEGREE = 6
 SCORE_WEIGHTS = {STEPS: (0.3, 0.55, 0.15, 0, 0), RESULT: (0.74, 0.12, 0.05, 0.06, 0.03)}
@@ -111,12 +111,12 @@ def table_query(
     return Histograms(analysis.where, required=(), axes=tuple(axes), count_weight=0.75)
 
 
-def curves_query(analysis: Analysis, times: Numbers) -> Curves:
+def curves_query(analysis: Analysis, times: Numbers, has_timing: bool = True) -> Curves:
     """Return the Kaplan-Meier query for these times, which end at the declared bound or before."""
     time, event = (factor.variable for factor in analysis.formula.outcome)
-    _check_numbers("times", times, most=MAX_CURVE_STEPS + 1)  # Rounding can add a step.
+    _check_numbers("times", times, most=MAX_CURVE_STEPS + MAX_TIMES + 1)  # Rounding can add a step.
     checks.number("The last time", max(times), low=0, high=time.high)
-    table = LifeTable(time.column, event.column, times, cause=event.cause)
+    table = LifeTable(time.column, event.column, times, cause=event.cause, has_timing=has_timing)
     if analysis.formula.factors:
         [group] = analysis.formula.factors
         indices = tuple(str(index) for index in range(len(group.levels)))

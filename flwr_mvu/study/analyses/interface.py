@@ -74,6 +74,18 @@ def result_row(term: str, interval: Any = None, note: str = "", **more: Any) -> 
     return row
 
 
+def answer_in_stage(ask: Ask, analysis: Analysis, stage: str, number: int, query: Query) -> Answer:
+    """Return the answer to a stage's question of this number, or raise `Unmeasurable`.
+
+    A checkpoint may hold the answer to the question that an earlier version asked in its place. So
+    read the edges or times from the answer's own `query`.
+    """
+    answer = ask(query, analysis.share(stage), number)
+    if not answer:
+        raise Unmeasurable(NO_ROOM)
+    return answer
+
+
 def ask_in_stage(ask: Ask, analysis: Analysis, stage: str, number: int, query: Query) -> Any:
     """Ask a stage's question of this number, and return the query's estimate from the sum.
 
@@ -84,9 +96,7 @@ def ask_in_stage(ask: Ask, analysis: Analysis, stage: str, number: int, query: Q
     RuntimeError
         If a checkpoint holds the answer to another question under that number.
     """
-    answer = ask(query, analysis.share(stage), number)
-    if not answer:
-        raise Unmeasurable(NO_ROOM)
+    answer = answer_in_stage(ask, analysis, stage, number, query)
     if answer.query is not query and not _nearly_equal(answer.query, query):
         raise RuntimeError(
             f"flwr-mvu: the stored answers of {analysis.name!r} are to other questions. Finish the "

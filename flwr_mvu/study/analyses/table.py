@@ -1,12 +1,12 @@
 """The baseline table. Each person counts once, as their rows share a weight of one.
 
-Counts, percentages and quartiles come from histograms by group. Means and standard deviations come
-from values that are winsorised to a working range, with an allowance for what that cuts off. A
-count's interval covers the noise. Every other also covers the sampling of persons.
+Counts, percentages and `quartiles` come from histograms by group, and means and deviations from
+`moments`. The counts add up to their group's size, and the groups to all persons. A count's
+interval covers the noise. Every other also covers the sampling of persons.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,34 +17,35 @@ from flwr_mvu.queries.estimates import (
     NoisySum,
     NoisyValue,
     total,
-    with_interval,
 )
+from flwr_mvu.study.analyses import counts
 from flwr_mvu.study.analyses.interface import (
     NOBODY,
     AnalysisResult,
     Ask,
     ResultRow,
-    ask_in_stage,
+    answer_in_stage,
     result_row,
 )
-from flwr_mvu.study.analyses.ranges import HALF_A_PERSON, Marginal, find_ranges
-from flwr_mvu.study.analyses.tails import LogNormalTail
-from flwr_mvu.study.queries.histograms import INCLUDED, Axis
-from flwr_mvu.study.questions import MAX_QUANTILES, MOMENTS_WEIGHT, table_query
+from flwr_mvu.study.analyses.moments import (
+    Moments,
+    mean_and_deviation,
+    tails_of,
+    widened,
+    working_range,
+)
+from flwr_mvu.study.analyses.quartiles import QUARTILES, quantile_edges, quartiles
+from flwr_mvu.study.analyses.ranges import Marginal, find_ranges
+from flwr_mvu.study.queries.histograms import INCLUDED, Axis, Histograms
+from flwr_mvu.study.questions import MOMENTS_WEIGHT, table_query
 from flwr_mvu.study.settings.analysis import Analysis
 from flwr_mvu.study.settings.formulas import Factor
 from flwr_mvu.study.settings.kinds import RESULT
+from flwr_mvu.wording import counted
 
-QUARTILES = {"median": 0.5, "q1": 0.25, "q3": 0.75}
 _WEIGHT_OF_A_NUMBER = MOMENTS_WEIGHT + 1
-_MIN_CELLS = 8
 _WIDEST_PROPORTION = 0.8
 """A percentage is withheld if its interval covers more of the scale than this."""
-_AT_THE_ENDS = 0.5
-"""A mean square above this, on the working range's scale of -1 to 1, shows values at its ends."""
-_BIAS_IN_ERRORS = 1.5
-"""The cautious estimate of what winsorising cuts off is taken to be this many standard errors."""
-_MAX_KURTOSIS = 100
 
 
 class _Block(NamedTuple):
@@ -53,20 +54,21 @@ class _Block(NamedTuple):
     axis: Axis
     noisy: NoisySum
 
-    def cells(self, group: int | None) -> list[NoisyValue]:
-        """Return the cells of the group with this index, or for None those of all added up."""
-        groups, size = self.axis.shape
-        chosen = range(groups) if group is None else [group]
-        by_group = [self.noisy.part(index * size, size).cells() for index in chosen]
+    def cells(self, groups: Iterable[int]) -> list[NoisyValue]:
+        """Return the cells of the groups with these indices, added up."""
+        _, size = self.axis.shape
+        by_group = [self.noisy.part(index * size, size).cells() for index in groups]
         return [total(cell) for cell in zip(*by_group, strict=True)]
 
 
-class _WorkingRange(NamedTuple):
-    """The range to which a number is winsorised, and what that may cut off."""
+class _Column(NamedTuple):
+    """The persons of one column of the printed table: a group, or all."""
 
-    ends: tuple[float, float]
-    lost_sum: float
-    lost_squares: float
+    groups: list[int]
+    """The indices of its groups. Those who have no group are the last one."""
+    size: NoisyValue
+    shown: int
+    """The size as the table gives it."""
 
 
 def make_table(ask: Ask, result: AnalysisResult) -> None:
@@ -81,45 +83,76 @@ def make_table(ask: Ask, result: AnalysisResult) -> None:
     weights = sum(1 if factor.levels else _WEIGHT_OF_A_NUMBER for factor in factors)
     noise = ranges.noise * math.sqrt(1 + weights)
     numbers = {factor: ranges.marginals[factor.variable] for factor in factors if not factor.levels}
-    working = {factor: _working_range(marginal, noise) for factor, marginal in numbers.items()}
     groups = len(group.levels) if group else 1
-    edges = [_quantile_edges(marginal, noise, groups) for marginal in numbers.values()]
-    query = table_query(analysis, [each.ends for each in working.values()], edges)
-    sums = ask_in_stage(ask, analysis, RESULT, 0, query)
+    ends = [working_range(marginal, ranges.persons, noise) for marginal in numbers.values()]
+    edges = [
+        quantile_edges(marginal, noise, groups, own_ends)
+        for marginal, own_ends in zip(numbers.values(), ends, strict=True)
+    ]
+    query = table_query(analysis, ends, edges)
+    answer = answer_in_stage(ask, analysis, RESULT, 0, query)
+    sums = answer.estimate()
+    assert isinstance(answer.query, Histograms)
 
     # The blocks come in the order of `table_query`.
-    blocks = map(_Block, query.axes, sums.axes)
-    group_sizes = next(blocks).noisy.cells() if group else []
-    moments = {}
-    histograms = {}
+    blocks = map(_Block, answer.query.axes, sums.axes)
+    included = sums.persons.cell(INCLUDED)
+    sizes = next(blocks).noisy.cells() if group else [included]
+    parts: list[_Category | _Number] = []
     for factor in factors:
-        if not factor.levels:
-            moments[factor] = next(blocks)
-        histograms[factor] = next(blocks)
+        if factor.levels:
+            parts.append(_Category(factor, next(blocks)))
+        else:
+            moments = next(blocks)
+            parts.append(_Number(factor, moments, next(blocks), numbers[factor]))
 
-    def rows_of(index: int | None, size: NoisyValue) -> list[ResultRow]:
-        count = result_row("n", with_interval(size.as_count()))
-        if size.value <= max(size.margin, HALF_A_PERSON):
-            return [count | {"note": NOBODY}, *(result_row(t, note=NOBODY) for t in terms[1:])]
-        rows = [count]
-        for factor in factors:
-            if factor.levels:
-                rows += _category_rows(factor, histograms[factor].cells(index))
-            else:
-                number = _Number(factor, moments[factor], histograms[factor], working[factor])
-                rows += number.rows(index, size, ranges.persons)
+    by_group = _groups(sizes, included, parts)
+    everybody = _everybody(by_group, included if group else None)
+    result.facts["persons"] = counts.holding(everybody.shown, everybody.size.as_count())
+    counts_by_part = [part.shown_counts(by_group) for part in parts]
+
+    def rows_of(column: _Column) -> list[ResultRow]:
+        rows = [result_row("n", counts.holding(column.shown, column.size.as_count()))]
+        if not column.shown:
+            return [rows[0] | {"note": NOBODY}, *(result_row(t, note=NOBODY) for t in terms[1:])]
+        for part, shown in zip(parts, counts_by_part, strict=True):
+            rows += part.rows(column, by_group, shown[column.groups].sum(axis=0))
         return rows
 
-    result.rows = rows_of(None, sums.persons.cell(INCLUDED))
+    result.rows = rows_of(everybody)
     if not group:
         return
-    for index, level in enumerate(group.levels):
-        result.rows += [row | {"group": level} for row in rows_of(index, group_sizes[index])]
-    ungrouped = group_sizes[-1]
-    if ungrouped.value > 2 * ungrouped.margin + HALF_A_PERSON:
-        result.cautions.append(
-            f"About {ungrouped.value:,.0f} persons have no {group.name}. They count only under All."
-        )
+    *with_a_group, ungrouped = by_group
+    for level, column in zip(group.levels, with_a_group, strict=True):
+        result.rows += [row | {"group": level} for row in rows_of(column)]
+    if ungrouped.shown:
+        persons = counted(ungrouped.shown, "person has", "persons have")
+        result.cautions.append(f"About {persons} no {group.name}. They count only under All.")
+
+
+def _groups(
+    sizes: list[NoisyValue], included: NoisyValue, parts: "list[_Category | _Number]"
+) -> list[_Column]:
+    """Return each group with its size, which each category's histogram measures once more."""
+    histograms = [part.histogram for part in parts if isinstance(part, _Category)]
+    sizes = [
+        counts.pooled([size, *(total(histogram.cells([index])) for histogram in histograms)])
+        for index, size in enumerate(sizes)
+    ]
+    if len(sizes) == 1:
+        return [_Column([0], sizes[0], counts.rounded(sizes[0]))]
+    persons = counts.rounded(counts.pooled([included, total(sizes)]))
+    is_occupied = counts.with_missing([[size] for size in sizes])
+    shown = counts.apportioned(persons, sizes, is_occupied)
+    return [_Column([index], size, shown[index]) for index, size in enumerate(sizes)]
+
+
+def _everybody(by_group: list[_Column], included: NoisyValue | None) -> _Column:
+    """Return the column of all persons. `included` is their count, if no group's size holds it."""
+    size = total(column.size for column in by_group)
+    if included:
+        size = counts.pooled([included, size])
+    return _Column(list(range(len(by_group))), size, sum(column.shown for column in by_group))
 
 
 def count_terms(analysis: Analysis) -> set[str]:
@@ -141,142 +174,93 @@ def _terms(factor: Factor) -> list[str]:
     return [*terms, f"missing({factor.name})"]
 
 
-def _working_range(marginal: Marginal, noise: float) -> _WorkingRange:
-    """Choose each end from the tail on its side of the median, to balance bias against noise."""
-    median = float(marginal.quantiles([0.5])[0])
-    edges = marginal.edges
-    typical_distance = max(np.abs(marginal.sample - median).mean(), 1e-9 * np.ptp(edges))
-    distances = typical_distance * 2.0 ** np.arange(-3, 12)
-    cumulative = np.append(0, marginal.counts.cumsum())
-
-    ends = []
-    lost_sum = 0.0
-    lost_squares = 0.0
-    for side, bound, below_the_bound in ((-1, edges[0], 0), (1, edges[-1], cumulative[-1])):
-        below = np.interp(median + side * distances, edges, cumulative)
-        counts = side * np.diff(below, append=below_the_bound)
-        tail = LogNormalTail(distances, counts, deviation=1.5 * marginal.noise)
-        to_the_bound = abs(bound - median)
-        to_the_end = min(max(tail.best_bound(noise / 4), 4 * typical_distance), to_the_bound)
-        ends.append(float(median + side * to_the_end if to_the_end < to_the_bound else bound))
-        lost_sum += tail.cautious_excess(to_the_end) - tail.cautious_excess(to_the_bound)
-        lost_squares += tail.sum_of_squares(to_the_bound) - tail.sum_of_squares(to_the_end)
-    return _WorkingRange((ends[0], ends[1]), lost_sum, lost_squares)
-
-
-def _quantile_edges(marginal: Marginal, noise: float, groups: int) -> tuple[float, ...]:
-    """Return edges with equally many persons between them, and more cells as the noise falls."""
-    signal_to_noise = marginal.counts.sum().clip(1) / groups / noise
-    count = int(np.clip(2 * signal_to_noise**0.55, _MIN_CELLS, MAX_QUANTILES))
-    inner = marginal.quantiles((np.arange(count) + 0.5) / count)
-    return tuple(np.unique([marginal.edges[0], *inner, marginal.edges[-1]]).tolist())
-
-
-def _widened(estimate: Estimate, standard_error: float) -> Estimate:
-    """Add an independent error, such as that of sampling, to an interval for the noise."""
-    below = math.hypot(estimate.low - estimate, DEVIATIONS * standard_error)
-    above = math.hypot(estimate.high - estimate, DEVIATIONS * standard_error)
-    return Estimate(estimate, estimate - below, estimate + above)
-
-
 def _proportion(part: NoisyValue, whole: NoisyValue) -> Estimate:
     """Return Fieller's interval for the noise, widened by Agresti and Coull's standard error."""
     proportion = part.over(whole)
     trials = max(whole.value, 0) + 4  # They add two successes and two failures.
     adjusted = (proportion * (trials - 4) + 2) / trials
-    return _widened(proportion, math.sqrt(adjusted * (1 - adjusted) / trials)).within(0, 1)
+    margin = DEVIATIONS * math.sqrt(adjusted * (1 - adjusted) / trials)
+    return widened(proportion, margin).within(0, 1)
 
 
-def _category_rows(factor: Factor, cells: list[NoisyValue]) -> list[ResultRow]:
-    """Return each level's count and percentage, which is of those who have a value."""
-    *levels, missing = cells
-    present = total(levels)
-    intervals: list[list[float] | None] = []
-    for count in levels:
-        proportion = _proportion(count, present)
-        percentage = with_interval(proportion.mapped(lambda value: 100 * value))
-        is_informative = proportion.high - proportion.low < _WIDEST_PROPORTION
-        intervals += [with_interval(count.as_count()), percentage if is_informative else None]
-    intervals.append(with_interval(missing.as_count()))
-    return [result_row(*row) for row in zip(_terms(factor), intervals, strict=True)]
+class _Category(NamedTuple):
+    """A category's block of the sum."""
+
+    factor: Factor
+    histogram: _Block
+
+    def shown_counts(self, by_group: list[_Column]) -> np.ndarray:
+        """Return for each group the counts of the levels and the missing, which add up to it."""
+        cells = [self.histogram.cells(column.groups) for column in by_group]
+        of_shown_groups = [own for own, column in zip(cells, by_group, strict=True) if column.shown]
+        is_occupied = counts.with_missing(
+            [list(line) for line in zip(*of_shown_groups or cells, strict=True)]
+        )
+        return np.array(
+            [
+                counts.apportioned(column.shown, own, is_occupied)
+                for own, column in zip(cells, by_group, strict=True)
+            ]
+        )
+
+    def rows(self, column: _Column, by_group: list[_Column], shown: np.ndarray) -> list[ResultRow]:
+        """Return each level's count and percentage, which is of those who have a value."""
+        *levels, missing = self.histogram.cells(column.groups)
+        *shown_levels, shown_missing = shown.tolist()
+        present = total(levels)
+        intervals: list[list[float] | None] = []
+        for count, shown_count in zip(levels, shown_levels, strict=True):
+            proportion = _proportion(count, present)
+            percentage = None
+            if sum(shown_levels) and proportion.high - proportion.low < _WIDEST_PROPORTION:
+                in_percent = proportion.mapped(lambda value: 100 * value)
+                percentage = counts.holding(100 * shown_count / sum(shown_levels), in_percent)
+            intervals += [counts.holding(shown_count, count.as_count()), percentage]
+        intervals.append(counts.holding(shown_missing, missing.as_count()))
+        return [result_row(*row) for row in zip(_terms(self.factor), intervals, strict=True)]
 
 
 class _Number(NamedTuple):
-    """A number's two blocks of the sum, and the range of its moments."""
+    """A number's two blocks of the sum, and its distribution as the ranges found it."""
 
     factor: Factor
     moments: _Block
     histogram: _Block
-    working_range: _WorkingRange
+    marginal: Marginal
 
-    def rows(self, group: int | None, size: NoisyValue, all_persons: float) -> list[ResultRow]:
-        """Return the mean, the standard deviation, the quartiles and the missing of a group."""
-        sum_x, sum_complement, missing_in_moments = self.moments.cells(group)
-        *cells, missing_in_histogram = self.histogram.cells(group)
-        # Both blocks count the missing, so they are averaged by their weights.
-        weighted = missing_in_moments * MOMENTS_WEIGHT + missing_in_histogram
-        missing = weighted * (1 / _WEIGHT_OF_A_NUMBER)
-        present = size - missing
+    def shown_counts(self, by_group: list[_Column]) -> np.ndarray:
+        """Return for each group the count of the missing."""
+        missing = [self._missing(column.groups) for column in by_group]
+        pairs = list(zip(missing, by_group, strict=True))
+        if not counts.stands_out(*(count for count, column in pairs if column.shown)):
+            return np.zeros(len(by_group), int)
+        return np.array([min(counts.rounded(count), column.shown) for count, column in pairs])
+
+    def rows(self, column: _Column, by_group: list[_Column], shown: np.ndarray) -> list[ResultRow]:
+        """Return the mean, the standard deviation, the quartiles and the missing of a column."""
+        groups = column.groups
+        if len(groups) > 1 and not by_group[-1].shown:  # All have a group, so the rest is noise.
+            groups = groups[:-1]
+        sum_x, sum_complement, _ = self.moments.cells(groups)
+        *cells, _ = self.histogram.cells(groups)
+        present = total(by_group[index].size for index in groups) - self._missing(groups)
 
         *terms, missing_term = _terms(self.factor)
         intervals: list[object] = [None] * len(terms)
         if present.value > max(2 * present.margin, 1.5):
-            sum_squares = present - sum_complement
+            ends = self.moments.axis.edges
+            edges = np.array(self.histogram.axis.edges)
+            values = self.marginal.sample.clip(*ends)
+            moments = Moments(present, sum_x, present - sum_complement, ends)
+            tails = tails_of(ends, edges, cells, float(np.median(values)))
             intervals = [
-                *self._mean_and_deviation(sum_x, sum_squares, present, all_persons),
-                *_quartiles(np.array(self.histogram.axis.edges), cells, present.value),
+                *mean_and_deviation(moments, tails, float(values.var())),
+                *quartiles(edges, cells, present.value),
             ]
         rows = [result_row(*row) for row in zip(terms, intervals, strict=True)]
-        return [*rows, result_row(missing_term, with_interval(missing.as_count()))]
+        missing = counts.holding(int(shown), self._missing(column.groups).as_count())
+        return [*rows, result_row(missing_term, missing)]
 
-    def _mean_and_deviation(
-        self, sum_x: NoisyValue, sum_squares: NoisyValue, count: NoisyValue, all_persons: float
-    ) -> tuple[list[float] | None, list[float] | None]:
-        """Return both from the sums of x and x^2, where x is -1 to 1 over the working range."""
-        low, high = self.moments.axis.edges
-        half_range = (high - low) / 2
-        mean_x = sum_x.over(count, -1, 1)
-        centred_squares = sum_squares - sum_x * (2 * mean_x) + count * mean_x**2
-        variance = centred_squares.over(count).mapped(lambda value: value * half_range**2)
-
-        # A small group may lie where few others do: at an end of the range, and beyond it.
-        declared = self.histogram.axis.edges
-        is_winsorised = high != declared[-1] if mean_x > 0 else low != declared[0]
-        if is_winsorised and mean_x**2 + variance.low / half_range**2 > _AT_THE_ENDS:
-            return None, None
-
-        mean = mean_x.mapped(lambda value: low + half_range * (value + 1))
-        sampling = math.sqrt(max(variance, (variance.low + variance.high) / 2) / count.value)
-        bias = self.working_range.lost_sum / all_persons
-        mean = _widened(mean, math.hypot(sampling, bias / _BIAS_IN_ERRORS))
-
-        # The fourth moment is not asked for. This guess grows with the room that the range leaves.
-        farthest = half_range * (1 + abs(mean_x))
-        kurtosis = min(farthest**2 / max(variance, 1e-300) / 4 + 2, _MAX_KURTOSIS)
-        sampling = variance * math.sqrt(kurtosis / count.value)
-        bias = self.working_range.lost_squares / all_persons
-        variance = _widened(variance, math.hypot(sampling, bias / _BIAS_IN_ERRORS))
-        deviation = with_interval(variance.mapped(math.sqrt)) if variance.low > 0 else None
-        return with_interval(mean), deviation
-
-
-def _quartiles(
-    edges: np.ndarray, cells: list[NoisyValue], count: float
-) -> Iterator[tuple[float, float, float] | None]:
-    """Yield each quartile, by inverting a confidence band for the distribution function.
-
-    An interval ends at edges, so it holds however the values lie within a cell.
-    """
-    persons = max(total(cells).value, 1)
-    distribution = np.cumsum([cell.value for cell in cells]) / persons
-    cells_below = np.arange(1, len(cells) + 1)
-    cells_above = len(cells) - cells_below
-    cell_margin = cells[0].margin / persons
-    for p in QUARTILES.values():
-        noise = cell_margin * np.sqrt(cells_below * (1 - p) ** 2 + cells_above * p**2)
-        margins = np.hypot(noise, DEVIATIONS * math.sqrt(p * (1 - p) / count))
-        low = edges[1:][distribution + margins < p].max(initial=edges[0])
-        high = edges[1:][distribution - margins > p].min(initial=edges[-1])
-        value = float(np.interp(p, np.sort([0, *distribution]), edges))
-        is_informative = low < high and (low, high) != (edges[0], edges[-1])
-        yield (np.clip(value, low, high), low, high) if is_informative else None
+    def _missing(self, groups: list[int]) -> NoisyValue:
+        """Return the count of the missing, which both blocks have in their last cell."""
+        return counts.pooled([block.cells(groups)[-1] for block in (self.moments, self.histogram)])

@@ -1,39 +1,28 @@
-"""The query for Kaplan-Meier curves: one histogram over group, interval of time and event."""
+"""The query for Kaplan-Meier curves: a life table, over groups and intervals of time."""
 
-import math
 from dataclasses import dataclass, field
-from itertools import accumulate
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from flwr_mvu import checks
+from flwr_mvu.queries.blocks import Blocks
 from flwr_mvu.queries.cells import numbers
 from flwr_mvu.queries.columns import Category
-from flwr_mvu.queries.estimates import DEVIATIONS, Estimate, NoisySum, NoisyValue
-from flwr_mvu.queries.query import Cells, TableQuery
+from flwr_mvu.queries.estimates import NoisySum
+from flwr_mvu.queries.query import Cells, TableQuery, exact
 from flwr_mvu.queries.text import OPTIONAL
 from flwr_mvu.study.queries.design import Condition, included_rows, is_rising
 
 _MAX_INTERVALS = 1000
-_CENSORED = 0
-_EVENT = 1
-_MIN_MARGINS_AT_RISK = 3
-"""A curve ends where those at risk are fewer than this many margins of their noise."""
-
-
-class SurvivalPoint(NamedTuple):
-    """A curve at the end of one interval."""
-
-    time: float
-    survival: Estimate
-    """Its confidence interval is for both the noise and the sampling of persons."""
-    at_risk: Estimate
+_TIMING_WEIGHT = 0.1
+"""The share of a question's budget that goes to where the times lie within their intervals."""
 
 
 @dataclass(frozen=True)
 class LifeTable:
-    """The cells of the histogram: for each group and interval, the censored and the events.
+    """What the cells of the table are.
 
     Attributes
     ----------
@@ -44,6 +33,11 @@ class LifeTable:
     group, levels
         The column that splits the persons, and its values. Without a group there is one curve,
         under the level "".
+    cause
+        With one, a row has the event if this comparison of the `event` column holds.
+    has_timing
+        Whether the sum has a second block, for `FollowUp.still_at_risk` and `time_lost`. A study
+        that version 0.3 began has asked without it.
     """
 
     time: str
@@ -52,6 +46,7 @@ class LifeTable:
     group: str = ""
     levels: tuple[str, ...] = ("",)
     cause: Condition | None = field(default=None, metadata=OPTIONAL)
+    has_timing: bool = field(default=False, metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
         checks.integer("The number of intervals", len(self.ends), low=1, high=_MAX_INTERVALS)
@@ -64,16 +59,30 @@ class LifeTable:
         """The columns that it reads."""
         return [self.time, self.event, self.group] if self.group else [self.time, self.event]
 
-    @property
-    def dimension(self) -> int:
-        return 2 * len(self.levels) * len(self.ends)
+
+class FollowUp(NamedTuple):
+    """One group's part of the noisy sum."""
+
+    times: np.ndarray
+    """Zero, and then the end of each interval."""
+    exits: NoisySum
+    """For each interval, the censored and then the events.
+
+    Whoever is censored within an interval is at risk for that part of it. So that part is censored
+    at the interval's end, and the rest at its start.
+    """
+    still_at_risk: NoisySum
+    """For each of the `times`, those who are at risk then, but are in no later interval's exits."""
+    time_lost: NoisySum
+    """For each interval, the parts of it that follow its events, added up."""
 
 
 @dataclass(frozen=True)
 class Curves(TableQuery):
-    """Kaplan-Meier curves of each person's first event, among the rows that `where` selects.
+    """The life table of each person's first event, among the rows that `where` selects.
 
-    One row of each person counts, and its vector is clipped to a norm of 1.
+    One row of each person counts. It adds amounts of at most 1 in all to each block, and the blocks
+    share a norm of 1.
     """
 
     survival: LifeTable
@@ -85,89 +94,90 @@ class Curves(TableQuery):
 
     @property
     def dimension(self) -> int:
-        return self.survival.dimension
+        return self._blocks.dimension
 
-    def total_by_person(self, cells_of: Cells, persons: np.ndarray) -> np.ndarray:
-        """Return the histogram of each person's earliest event, or else their latest time."""
-        values = {name: numbers(cells_of(name)) for name in self.survival.names}
-        if self.survival.cause:
-            values[self.survival.event] = self.survival.cause.indicator(values[self.survival.event])
-        rows = included_rows(self.where, values.values(), cells_of, len(persons))
-        times = values[self.survival.time][rows]
-        has_event = values[self.survival.event][rows] == 1
-
-        # Sort by person, with events first. Events go by rising time, and the rest by falling time.
-        rows = rows[np.lexsort((np.where(has_event, times, -times), ~has_event, persons[rows]))]
-        chosen = rows[np.diff(persons[rows], prepend=-1) != 0]
-
-        def vectors_of(piece: slice) -> np.ndarray:
-            return self.vectors(lambda name: values[name][chosen[piece]])
-
-        return self.bounded_sum(vectors_of, np.ones(len(chosen)))
+    @cached_property
+    def _blocks(self) -> Blocks:
+        groups = len(self.survival.levels)
+        size = 2 * len(self.survival.ends)
+        blocks = [(groups * size, 1 - _TIMING_WEIGHT), (groups * (size + 1), _TIMING_WEIGHT)]
+        return Blocks(blocks if self.survival.has_timing else blocks[:1])
 
     def total(self, cells_of: Cells, weights: np.ndarray) -> np.ndarray:
         """Refuse, as weights cannot tell which rows are one person's."""
         raise ValueError("Only a study answers this query.")
 
-    def vectors(self, cells_of: Cells) -> np.ndarray:
-        """Return each row's cells in the life table, which add up to at most 1.
+    def total_by_person(self, cells_of: Cells, persons: np.ndarray) -> np.ndarray:
+        """Return a site's sum. `persons` has a number from 0 for each row."""
+        times, has_event, groups = self._first_events(cells_of, persons)
+        edges = np.array([0, *self.survival.ends])
+        intervals = len(edges) - 1
+        has_event = has_event & (times <= edges[-1])
+        times = times.clip(0, edges[-1])
+        interval = np.searchsorted(edges[1:], times)
+        elapsed = (times - edges[interval]) / np.diff(edges)[interval]
 
-        Whoever is censored within an interval is at risk for that part of it. So that part is
-        censored at the interval's end, and the rest at its start. A row with a missing cell adds
-        nothing.
-        """
+        def tally(size: int, cell: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+            cells_in_all = len(self.survival.levels) * size
+            return np.bincount(size * groups + cell, exact(amounts), minlength=cells_in_all)
+
+        at_the_end = np.where(has_event, 1, elapsed)
+        at_the_start = np.where(interval > 0, 1 - at_the_end, 0)
+        exits = tally(2 * intervals, 2 * interval + has_event, at_the_end)
+        exits = exits + tally(2 * intervals, 2 * (interval - 1).clip(0), at_the_start)
+        if not self.survival.has_timing:
+            return self._blocks.join([exits])
+
+        # A group has its cells of `still_at_risk`, and then those of `time_lost`.
+        lasts = times == edges[interval + 1]
+        cell = np.select([lasts, has_event], [interval + 1, len(edges) + interval], interval)
+        timing = tally(2 * intervals + 1, cell, np.where(lasts, 1, 1 - elapsed))
+        return self._blocks.join([exits, timing])
+
+    def _first_events(
+        self, cells_of: Cells, persons: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the time, event and group of each person's earliest event, or else latest row."""
         table = self.survival
         times = numbers(cells_of(table.time))
         events = numbers(cells_of(table.event))
+        if table.cause:
+            events = table.cause.indicator(events)
         groups = np.zeros(len(times), int)
         if table.group:
-            groups = Category(table.levels).places(cells_of(table.group))
-        rows = np.flatnonzero((times >= 0) & np.isin(events, (0, 1)) & (groups < len(table.levels)))
-        times = times[rows]
-        groups = groups[rows]
+            groups = Category(table.levels).places(numbers(cells_of(table.group)))
+        rows = included_rows(self.where, [times], cells_of, len(persons))
+        rows = rows[np.isin(events[rows], (0, 1)) & (groups[rows] < len(table.levels))]
 
-        intervals = len(table.ends)
-        has_event = (events[rows] == 1) & (times <= table.ends[-1])
-        interval = np.searchsorted(table.ends, times).clip(max=intervals - 1)
-        intervals_elapsed = np.interp(times, (0, *table.ends), range(intervals + 1))
-        part_at_risk = np.where(has_event, 1, intervals_elapsed - interval)
+        # Sort by person, with events first. Events go by rising time, and the rest by falling time.
+        has_event = events == 1
+        order = np.where(has_event, times, -times)
+        rows = rows[np.lexsort((order[rows], ~has_event[rows], persons[rows]))]
+        chosen = rows[np.diff(persons[rows], prepend=-1) != 0]
+        return times[chosen], has_event[chosen], groups[chosen]
 
-        cells = np.zeros((len(events), len(table.levels), intervals, 2))
-        cells[rows, groups, interval - 1, _CENSORED] = np.where(interval > 0, 1 - part_at_risk, 0)
-        cells[rows, groups, interval, np.where(has_event, _EVENT, _CENSORED)] = part_at_risk
-        return cells.reshape(len(events), -1)
+    def estimate(self, noisy: NoisySum) -> list[FollowUp]:
+        """Split the noisy sum into each level's part, in units of persons."""
+        times = np.array([0, *self.survival.ends])
+        intervals = len(self.survival.ends)
+        all_exits, *all_timing = self._blocks.split(noisy)
+        groups = []
+        for index in range(len(self.survival.levels)):
+            exits = all_exits.part(index * 2 * intervals, 2 * intervals)
+            size = 2 * intervals + 1
+            if all_timing:
+                timing = all_timing[0].part(index * size, size)
+            else:
+                timing = _guessed_timing(exits, start=self.dimension + index * size)
+            still_at_risk = timing.part(0, len(times))
+            groups.append(FollowUp(times, exits, still_at_risk, timing.part(len(times), intervals)))
+        return groups
 
-    def estimate(self, noisy: NoisySum) -> dict[str, list[SurvivalPoint]]:
-        """Return each level's curve, as far as the noise lets it be seen."""
-        size = 2 * len(self.survival.ends)
-        return {
-            level: _kaplan_meier(self.survival.ends, noisy.part(index * size, size).cells())
-            for index, level in enumerate(self.survival.levels)
-        }
 
-
-def _kaplan_meier(ends: tuple[float, ...], cells: list[NoisyValue]) -> list[SurvivalPoint]:
-    """Return the product-limit estimate from one group's censored and events, which alternate."""
-    from_each_cell_on = list(accumulate(reversed(cells)))[::-1]
-    numbers_at_risk = from_each_cell_on[_CENSORED::2]
-    numbers_of_events = cells[_EVENT::2]
-
-    curve = []
-    survival = 1.0
-    noise = NoisyValue(0)
-    greenwood_variance = 0.0
-    for time, at_risk, events in zip(ends, numbers_at_risk, numbers_of_events, strict=True):
-        if at_risk.value <= max(_MIN_MARGINS_AT_RISK * at_risk.margin, 1):
-            break
-        hazard = events.value / at_risk.value
-
-        # The delta method, for the noise and for Greenwood's variance alike.
-        noise = noise * (1 - hazard) + (at_risk * hazard - events) * (survival / at_risk.value)
-        hazard_variance = max(hazard * (1 - hazard), 0) / at_risk.value
-        greenwood_variance = greenwood_variance * (1 - hazard) ** 2 + survival**2 * hazard_variance
-        survival *= 1 - hazard
-
-        margin = math.hypot(noise.margin, DEVIATIONS * math.sqrt(greenwood_variance))
-        estimate = Estimate(survival, survival - margin, survival + margin).within(0, 1)
-        curve.append(SurvivalPoint(time, estimate, at_risk.as_count()))
-    return curve
+def _guessed_timing(exits: NoisySum, start: int) -> NoisySum:
+    """Return the block that evenly spread times would give, with an error to allow for others."""
+    censored = exits.values[0::2]
+    events = exits.values[1::2]
+    values = np.concatenate([censored[:1], censored, events]) / 2
+    deviation = max(abs(censored[0]) / 2, events.max() / 4, exits.deviation)
+    return NoisySum(values, deviation, exits.payloads, start)

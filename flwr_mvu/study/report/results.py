@@ -14,6 +14,7 @@ from flwr_mvu.files import atomic_write
 from flwr_mvu.outputs import check_writable, set_aside
 from flwr_mvu.plans.plan import Plan
 from flwr_mvu.queries.estimates import with_interval
+from flwr_mvu.study.analyses import counts
 from flwr_mvu.study.analyses.interface import AnalysisResult, ResultRow
 from flwr_mvu.study.analyses.prediction import Prediction
 from flwr_mvu.study.reader.columns import DeclaredColumn
@@ -37,6 +38,8 @@ _HEADINGS = (
     "p_value",
     "sampling_error",
     "at_risk",
+    "until",
+    "above",
     "note",
 )
 _SPEND_KEYS = {
@@ -112,10 +115,10 @@ def write_results(
     prediction
         The study's prediction, if it has one that was trained.
     """
-    counts = [result.facts["persons"] for result in results if "persons" in result.facts]
+    sizes = [result.facts["persons"] for result in results if "persons" in result.facts]
     metrics = {
         **about,
-        "persons": max(counts, key=lambda interval: interval[1], default=[0, 0, 0]),
+        "persons": max(sizes, key=lambda interval: interval[1], default=[0, 0, 0]),
         "cautions": _cautions(results),
     }
     files = {f"{result.analysis.name}.csv": _csv(result.rows) for result in results}
@@ -157,18 +160,25 @@ def _about_the_prediction(prediction: Prediction) -> dict[str, Any]:
     }
     cohort = prediction.cohort
     if cohort:
+        persons = round(cohort.count)
         metrics["cohort"] = {
-            column.name: _cohort_entry(column, cohort[column.name]) for column in inputs.columns
+            column.name: _cohort_entry(column, cohort[column.name], persons)
+            for column in inputs.columns
         }
     metrics["coefficients"] = list(coefficients(inputs, arrays, descent.drift(arrays)))
     return metrics
 
 
-def _cohort_entry(column: DeclaredColumn, summary: Any) -> dict[str, Any]:
-    missing = with_interval(summary.missing)
+def _cohort_entry(column: DeclaredColumn, summary: Any, persons: int) -> dict[str, Any]:
     if column.values:
-        counts = map(with_interval, summary.counts.values())
-        return {"counts": dict(zip(column.values, counts, strict=True)), "missing": missing}
+        estimates = [*summary.counts.values(), summary.missing]
+        cells = counts.as_noisy(estimates)
+        shown = counts.apportioned(persons, cells, counts.with_missing([[cell] for cell in cells]))
+        *levels, missing = map(counts.holding, shown, estimates)
+        return {"counts": dict(zip(column.values, levels, strict=True)), "missing": missing}
+    [missing_values] = counts.as_noisy([summary.missing])
+    is_seen = counts.stands_out(missing_values)
+    missing = counts.holding(min(round(summary.missing), persons) * is_seen, summary.missing)
     return {
         "mean": with_interval(summary.mean),
         "deviation": with_interval(summary.std),

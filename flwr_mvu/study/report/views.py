@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from flwr_mvu.study.analyses import curves
 from flwr_mvu.study.analyses.interface import ResultRow
+from flwr_mvu.study.analyses.quartiles import QUARTILES
 from flwr_mvu.study.analyses.regression.wald import INTERCEPT
-from flwr_mvu.study.analyses.table import QUARTILES
 from flwr_mvu.study.queries.regression import HAZARD, LINEAR, LOGISTIC, POISSON
 from flwr_mvu.study.report.charts import PlotAxis, line_chart
 from flwr_mvu.study.settings.analysis import Analysis
@@ -24,6 +25,8 @@ _RATIO_TICKS = (0.01, 0.1, 0.25, 0.5, 0.8, 1, 1.25, 2, 4, 10, 100)
 _MIN_TICK_GAP = 0.14
 _MAX_EXPONENT = 700
 _TIMES_SHOWN = 6
+_STRIDES = (1, 2, 5, 10, 20, 50, 100)
+"""A table lists every so many of a curve's times, which keeps them round."""
 
 Interval = tuple[float, ...]
 """An estimate, and its low and high end."""
@@ -160,25 +163,65 @@ def _p_value(value: float | None) -> str:
     return f"{value:.2f}" if value > 0.1 else f"{value:.3f}"
 
 
-def survival(rows: Sequence[ResultRow]) -> dict[str, Any]:
-    """Return the chart of the curves, each group's rows by their time, and the times to list."""
-    groups: dict[str, dict[float, ResultRow]] = {}
-    curves: dict[str, list[Interval]] = {}
+def survival(analysis: Analysis, rows: Sequence[ResultRow]) -> dict[str, Any]:
+    """Return the chart of the curves, the times to list, and each group's rows.
+
+    `steps` has a group's rows by their time, and `summaries` has its other rows by their term.
+    """
+    steps: dict[str, dict[float, ResultRow]] = {}
+    summaries: dict[str, dict[str, ResultRow]] = {}
     for row in rows:
         group = row.get("group", "All")
-        by_time = groups.setdefault(group, {})
-        in_percent = _interval(row, times=100)
-        if in_percent:
+        by_time = steps.setdefault(group, {})
+        if row["term"] != curves.SURVIVAL:
+            summaries.setdefault(group, {})[row["term"]] = row
+        elif row["estimate"] is not None:
             by_time[row["time"]] = row
-            curves.setdefault(group, [(0, 100, 100, 100)]).append((row["time"], *in_percent))
 
-    times = sorted({time for by_time in groups.values() for time in by_time})
-    stride = max(math.ceil(len(times) / _TIMES_SHOWN), 1)
+    stairs = {group: _stairs(by_time) for group, by_time in steps.items() if by_time}
+    times = sorted({time for by_time in steps.values() for time in by_time})
+    stride = next(stride for stride in _STRIDES if len(times) // stride <= _TIMES_SHOWN)
     return {
-        "chart": line_chart(curves, in_percent=True) if curves else None,
-        "groups": groups,
-        "times": times[stride - 1 :: stride],
+        "chart": line_chart(stairs, in_percent=True) if stairs else None,
+        "times": list(analysis.times) or times[stride - 1 :: stride],
+        "steps": steps,
+        "summaries": summaries,
+        "until": next((row["until"] for row in rows if "until" in row), None),
     }
+
+
+def _stairs(by_time: Mapping[float, ResultRow]) -> list[Interval]:
+    """Return a curve's corners in percent, each as (time, value, low, high).
+
+    The events may lie anywhere between two times. So the band there reaches from the later
+    time's low end to the earlier one's high end.
+    """
+    corners: list[Interval] = []
+    start = 0.0
+    value = 100.0
+    high = 100.0
+    for end, row in by_time.items():
+        low = 100 * row["low"]
+        corners += [(start, value, low, high), (end, value, low, high)]
+        start = end
+        value = 100 * row["estimate"]
+        high = 100 * row["high"]
+    return [*corners, (start, value, low, high)]
+
+
+def event_in_words(analysis: Analysis) -> str:
+    """Return what a model's event is, and how other causes count, or "" if it has none."""
+    event = analysis.formula.outcome[-1]
+    if not event.variable.cause:
+        return f"The event is {event.name} = {event.levels[-1]}." if event.levels else ""
+    if analysis.kind == HAZARD:
+        meaning = "the ratios are those of this cause's own hazard, and not of its risk"
+    else:
+        meaning = "one minus a curve overstates the risk of this cause where others compete with it"
+    return (
+        f"The event is {event.name}. Any other value of {event.variable.column} counts as "
+        f"censoring at its time. So {meaning}."
+    )
 
 
 def _interval(row: ResultRow, times: float = 1) -> Interval | None:

@@ -78,7 +78,8 @@ def _rebuilt(study: Study, analysis: Analysis, stage: str, query: Query, arrays:
         edges = [axis.edges for axis in axes if axis.edges and not axis.moments]
         return questions.table_query(analysis, ranges, edges)
     if analysis.kind == CURVES:
-        return questions.curves_query(analysis, _of_kind(Curves, query).survival.ends)
+        table = _of_kind(Curves, query).survival
+        return questions.curves_query(analysis, table.ends, table.has_timing)
     return _of_a_regression(analysis, stage, _of_kind(Scores, query))
 
 
