@@ -2,13 +2,14 @@
 
 import argparse
 
-from experiments.studies import accuracy, coverage, predictions, reading, scale, tables
+from experiments.studies import accuracy, coverage, predictions, reading, scale, survival, tables
 
 _PARTS = {
     "accuracy": accuracy.compare,
     "scale": scale.compare,
     "reading": reading.compare,
     "regressions": coverage.compare,
+    "survival": survival.compare,
     "predictions": predictions.compare,
 }
 

@@ -47,7 +47,7 @@ class Cohort(NamedTuple):
 
 
 _ROTTERDAM = {"dtime": "0 to 10000", "death": _BIT, "size": "<=20, 20-50, >50"}
-COHORTS = {
+TUNING = {
     "Wilms tumour": Cohort(
         "nwtco",
         {"edrel": "0 to 10000", "rel": _BIT, "histol": "1, 2"}
@@ -87,6 +87,31 @@ COHORTS = {
         | {"size": "0 to 300", "meno": _BIT},
     ),
 }
+"""The allowances for what a mean leaves out were chosen on these. `HELD_BACK` came after."""
+HELD_BACK = {
+    "Myeloid leukaemia": Cohort(
+        "myeloid",
+        {"futime": "0 to 3650", "death": _BIT, "trt": "A, B"}
+        | {"crtime": "0 to 3650", "sex": "f, m"},
+    ),
+    "Lung cancer, veterans": Cohort(
+        "veteran",
+        {"time": "0 to 3650", "status": _BIT, "trt": "1, 2"}
+        | {"diagtime": "0 to 240", "prior": "0, 10"},
+    ),
+    "Lung cancer": Cohort(
+        "cancer",
+        {"time": "0 to 3650", "status": "1, 2", "sex": "1, 2"}
+        | {"wt.loss": "-100 to 100", "ph.ecog": "0, 1, 2, 3"},
+        event="2",
+    ),
+    "Retinopathy": Cohort(
+        "retinopathy",
+        {"futime": "0 to 120", "status": _BIT, "trt": _BIT}
+        | {"age": _AGE, "laser": "argon, xenon"},
+    ),
+}
+COHORTS = TUNING | HELD_BACK
 
 
 def compare() -> None:
@@ -115,7 +140,8 @@ def coverage(name: str, persons: int, epsilon: float, runs: int = RUNS) -> Row:
                 elif row["estimate"] is not None:
                     hits[figure].append(row["low"] <= truth <= row["high"])
 
-    found: Row = {"cohort": name, "persons": persons, "epsilon": epsilon}
+    found: Row = {"cohort": name, "held_back": name in HELD_BACK}
+    found |= {"persons": persons, "epsilon": epsilon}
     for figure in (*FIGURES, *FIGURES_OF_A_TABLE):
         found[figure] = round(float(np.mean(hits[figure])), 3) if hits[figure] else ""
         found[f"{figure}_printed"] = len(hits[figure])

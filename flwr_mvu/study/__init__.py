@@ -26,5 +26,5 @@ To follow one sum, start at `analyses.curves`. It chooses some times, and `quest
 makes a `queries.curves.Curves` of them. At a site, `site.admission` builds that query again from
 its own settings, and refuses if the two differ. Otherwise the query adds up the persons of the
 `site.table`, and the plugin adds the noise. Back on the server, the query turns the total into
-curves.
+each group's life table, and `analyses.survival` makes a curve of that.
 """

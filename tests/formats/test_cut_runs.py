@@ -5,6 +5,7 @@ Each server was stopped after all nodes had answered a request, and before it ha
 """
 
 import json
+import statistics
 
 import pytest
 
@@ -18,6 +19,7 @@ from tests.study.sites import READING
 
 PATHS = ("data", "mvu-ledger", "mvu-key", "mvu-members")
 REGRESSIONS = ["illness", "costs", "use"]
+DESCRIPTIONS = ["baseline", "curves"]
 
 
 def resume(folder, **changes):
@@ -34,6 +36,19 @@ def resume(folder, **changes):
     ledgers = [read_ledger(own.node_config["mvu-ledger"]) for own in grid.contexts.values()]
     reports = [{s.mechanism: e.reports for s, e in each[""].items()} for each in ledgers]
     return json.loads((folder / "out/metrics.json").read_text()), reports, run
+
+
+def assert_the_same_noise(rows, earlier_rows):
+    """Counts and curves are now made to agree, which moves them far less than fresh noise would."""
+    earlier = {(row["term"], row.get("group"), row.get("time")): row for row in earlier_rows}
+    moves = []
+    for row in rows:
+        then = earlier.get((row["term"], row.get("group"), row.get("time")))
+        if then and None not in (then["estimate"], row["estimate"]):
+            moves.append(abs(row["estimate"] - then["estimate"]) / (then["high"] - then["low"]))
+    assert len(moves) > 0.7 * len(earlier)
+    assert statistics.median(moves) < 0.1
+    assert max(moves) < 1
 
 
 @pytest.mark.parametrize(
@@ -62,11 +77,14 @@ def test_a_cut_study_ends_as_it_did_under_its_release(
     assert not list(folder.glob("out/unfinished*"))
     for analysis in answered:  # All of its noise was drawn before the cut.
         rows, expected = (
-            [row["estimate"] for row in each["analyses"][analysis]["rows"]]
-            for each in (metrics, earlier["metrics"])
+            each["analyses"][analysis]["rows"] for each in (metrics, earlier["metrics"])
         )
-        assert any(rows)
-        assert rows == pytest.approx(expected, rel=1e-6)
+        if analysis in DESCRIPTIONS:
+            assert_the_same_noise(rows, expected)
+        else:
+            estimates = [row["estimate"] for row in rows]
+            assert any(estimates)
+            assert estimates == pytest.approx([row["estimate"] for row in expected], rel=1e-6)
 
 
 def test_a_study_of_0_2_whose_settings_are_spelled_otherwise_gets_the_cure(tmp_path, monkeypatch):

@@ -31,7 +31,11 @@ STUDIES = {
         "old": {"kind": "table", "formula": "~ age", "where": "age >= 50"},
         "groups": {"kind": "table", "formula": "~ log(dose + 1) + stage | died"},
         "curves": {"kind": "kaplan-meier", "formula": "Surv(days, died) ~ stage"},
-        "all": {"kind": "kaplan-meier", "formula": "Surv(years, ill) ~ 1", "where": "sex == m"},
+        "all": {
+            "kind": "kaplan-meier",
+            "formula": "Surv(years, stage == II) ~ 1",
+            "where": "sex == m",
+        },
         "risk": {"kind": "prediction", "formula": "ill ~ spline(age) + sex", "where": "dose > 9"},
     },
     "regressions": {
@@ -159,7 +163,11 @@ def is_free(question, path):
         is_a_seen_range = path[-2:] in [("target", "low"), ("target", "high")]
         return "edges" in path or (is_a_seen_range and has_a_formula)
     has_free_knots = question.share in FREE_KNOTS and "knots" in path
-    return has_free_knots or "scale" in path or bool(FREE_LISTS.intersection(path))
+    return (
+        has_free_knots
+        or bool({"scale", "has_timing"}.intersection(path))
+        or bool(FREE_LISTS.intersection(path))
+    )
 
 
 def with_value(question, path, value):

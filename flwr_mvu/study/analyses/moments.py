@@ -20,7 +20,7 @@ _REACH_OF_THE_VARIANCE = 1.2
 
 It is more for the variance, as the farthest weigh most in it.
 """
-_MOST_BEYOND = 0.15
+_MOST_BEYOND = 0.1
 """With more than this share of a group beyond an end, its moments are withheld."""
 _LEAST_REACH = 5
 """An end is at least this many times as far from the median as the quartile on its side."""
@@ -104,19 +104,23 @@ def tails_of(
     return Tail(below, median - low, low - edges[0]), Tail(above, high - median, edges[-1] - high)
 
 
+def misses_many(tails: tuple[Tail, Tail], persons: NoisyValue) -> bool:
+    """Return whether so many of these persons are beyond an end that no allowance would do."""
+    return any(
+        counts.stands_out(tail.persons) and tail.persons.value > _MOST_BEYOND * persons.value
+        for tail in tails
+    )
+
+
 def mean_and_deviation(
     moments: Moments, tails: tuple[Tail, Tail], expected_variance: float
-) -> tuple[list[float] | None, list[float] | None]:
-    """Return both with their intervals, or None for what cannot be measured.
+) -> tuple[list[float], list[float] | None]:
+    """Return both with their intervals.
 
     The deviation is withheld if its noise passes the `expected_variance`. To go by its own estimate
     would print just those that the noise has raised.
     """
     count, sum_x, sum_squares, (low, high) = moments
-    for tail in tails:
-        if counts.stands_out(tail.persons) and tail.persons.value > _MOST_BEYOND * count.value:
-            return None, None
-
     half_range = (high - low) / 2
     mean_x = sum_x.over(count, -1, 1)
     mean = mean_x.mapped(lambda value: low + half_range * (value + 1))

@@ -13,14 +13,13 @@ from functools import cached_property
 import numpy as np
 
 from flwr_mvu.queries.estimates import Estimate, NoisySum, NoisyValue, with_interval
+from flwr_mvu.study.analyses.counts import HALF_A_PERSON, alone
 from flwr_mvu.study.analyses.interface import AnalysisResult, Ask, Unmeasurable, ask_in_stage
 from flwr_mvu.study.queries.design import Variable
 from flwr_mvu.study.queries.histograms import ROW_COUNTS, Axis, HistogramSums
 from flwr_mvu.study.questions import MAX_ADDED_CELLS, first_axes, ranges_query
 from flwr_mvu.study.settings.kinds import RANGES
 
-HALF_A_PERSON = 0.5
-"""Even without noise, a count below this is nobody."""
 ONE_ROW_EACH = 1.05
 """Above this mean number of rows, persons are taken to have several."""
 
@@ -149,11 +148,11 @@ def find_ranges(ask: Ask, result: AnalysisResult) -> Ranges:
         marginals = [Marginal.of(*pair) for pair in zip(query.axes, latest.axes, strict=True)]
         edges = [_finer_edges(marginal) for marginal in marginals]
 
-    by_status = _mean([answer.persons for answer in answers])
-    not_selected, incomplete, persons = (cell.as_count() for cell in by_status)
+    not_selected, incomplete, included = _mean([answer.persons for answer in answers])
+    persons = included.as_count()
     result.facts["persons"] = with_interval(persons)
-    result.facts["missing"] = with_interval(incomplete)
-    result.facts["not_selected"] = with_interval(not_selected)
+    result.facts["missing"] = alone(incomplete)
+    result.facts["not_selected"] = alone(not_selected)
     if persons <= max(2 * (persons.high - persons), HALF_A_PERSON):
         raise Unmeasurable(_TOO_FEW)
 

@@ -113,14 +113,18 @@ class Survival:
     @cached_property
     def _exposed(self) -> np.ndarray:
         """For each interval, those at risk in it. One who is censored in it counts in part."""
-        return self.follow_up.exits.values[::-1].cumsum()[::-1][::2]
+        exposed = self.follow_up.exits.values[::-1].cumsum()[::-1][::2]
+        # As far as the first interval's events are at time 0, its censored were at risk for them.
+        at_time_zero = max(1 - 2 * self._mean_place(0), 0)
+        exposed[0] += at_time_zero * self.follow_up.still_at_risk.values[0]
+        return exposed
 
     @cached_property
     def _at_risk(self) -> np.ndarray:
         """The noisy number at risk at each interval's end."""
         exits = self.follow_up.exits.values.reshape(-1, 2).sum(axis=1)
         among_the_exits = self.follow_up.still_at_risk.values[1:].clip(0, exits.clip(0))
-        return self._exposed - exits + among_the_exits
+        return exits.sum() - exits.cumsum() + among_the_exits
 
     def _product_limit(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the noisy curve as far as it can be seen, and the variance of its noise."""

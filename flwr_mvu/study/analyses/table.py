@@ -29,7 +29,9 @@ from flwr_mvu.study.analyses.interface import (
 )
 from flwr_mvu.study.analyses.moments import (
     Moments,
+    Tail,
     mean_and_deviation,
+    misses_many,
     tails_of,
     widened,
     working_range,
@@ -241,25 +243,39 @@ class _Number(NamedTuple):
         groups = column.groups
         if len(groups) > 1 and not by_group[-1].shown:  # All have a group, so the rest is noise.
             groups = groups[:-1]
-        sum_x, sum_complement, _ = self.moments.cells(groups)
-        *cells, _ = self.histogram.cells(groups)
         present = total(by_group[index].size for index in groups) - self._missing(groups)
 
         *terms, missing_term = _terms(self.factor)
         intervals: list[object] = [None] * len(terms)
         if present.value > max(2 * present.margin, 1.5):
-            ends = self.moments.axis.edges
-            edges = np.array(self.histogram.axis.edges)
-            values = self.marginal.sample.clip(*ends)
-            moments = Moments(present, sum_x, present - sum_complement, ends)
-            tails = tails_of(ends, edges, cells, float(np.median(values)))
+            *cells, _ = self.histogram.cells(groups)
             intervals = [
-                *mean_and_deviation(moments, tails, float(values.var())),
-                *quartiles(edges, cells, present.value),
+                *self._mean_and_deviation(groups, present, by_group),
+                *quartiles(np.array(self.histogram.axis.edges), cells, present.value),
             ]
         rows = [result_row(*row) for row in zip(terms, intervals, strict=True)]
         missing = counts.holding(int(shown), self._missing(column.groups).as_count())
         return [*rows, result_row(missing_term, missing)]
+
+    def _mean_and_deviation(
+        self, groups: list[int], present: NoisyValue, by_group: list[_Column]
+    ) -> tuple[list[float] | None, list[float] | None]:
+        """Return both, unless the working range has missed many of these persons, or of all."""
+        tails = self._tails(groups)
+        shown_groups = [index for index, column in enumerate(by_group) if column.shown]
+        everybody = total(by_group[index].size for index in shown_groups)
+        if misses_many(tails, present) or misses_many(self._tails(shown_groups), everybody):
+            return None, None
+        ends = self.moments.axis.edges
+        sum_x, sum_complement, _ = self.moments.cells(groups)
+        moments = Moments(present, sum_x, present - sum_complement, ends)
+        return mean_and_deviation(moments, tails, float(self.marginal.sample.clip(*ends).var()))
+
+    def _tails(self, groups: list[int]) -> tuple[Tail, Tail]:
+        *cells, _ = self.histogram.cells(groups)
+        ends = self.moments.axis.edges
+        median = float(self.marginal.quantiles([0.5]).clip(*ends)[0])
+        return tails_of(ends, np.array(self.histogram.axis.edges), cells, median)
 
     def _missing(self, groups: list[int]) -> NoisyValue:
         """Return the count of the missing, which both blocks have in their last cell."""

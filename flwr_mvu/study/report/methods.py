@@ -10,9 +10,10 @@ from flwr_mvu.wording import counted
 
 _SENTENCES = {
     TABLE: "Descriptive statistics came from histograms and bounded moments, with each person "
-    "counted once.",
+    "counted once. Counts were adjusted by least squares to add up.",
     CURVES: "Survival was estimated by the Kaplan-Meier method on grouped times, with Greenwood's "
-    "variance.",
+    "variance in Wilson's interval, and made monotone by isotonic regression. A median's interval "
+    "is Brookmeyer and Crowley's.",
     LOGISTIC: "Odds ratios came from logistic regression.",
     LINEAR: "Differences came from linear regression.",
     POISSON: "Rate ratios came from Poisson regression.",

@@ -163,7 +163,7 @@ def _p_value(value: float | None) -> str:
     return f"{value:.2f}" if value > 0.1 else f"{value:.3f}"
 
 
-def survival(analysis: Analysis, rows: Sequence[ResultRow]) -> dict[str, Any]:
+def survival(rows: Sequence[ResultRow], chosen_times: Sequence[float] = ()) -> dict[str, Any]:
     """Return the chart of the curves, the times to list, and each group's rows.
 
     `steps` has a group's rows by their time, and `summaries` has its other rows by their term.
@@ -183,7 +183,7 @@ def survival(analysis: Analysis, rows: Sequence[ResultRow]) -> dict[str, Any]:
     stride = next(stride for stride in _STRIDES if len(times) // stride <= _TIMES_SHOWN)
     return {
         "chart": line_chart(stairs, in_percent=True) if stairs else None,
-        "times": list(analysis.times) or times[stride - 1 :: stride],
+        "times": list(chosen_times) or times[stride - 1 :: stride],
         "steps": steps,
         "summaries": summaries,
         "until": next((row["until"] for row in rows if "until" in row), None),

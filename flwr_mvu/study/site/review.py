@@ -17,6 +17,7 @@ from flwr_mvu.study.reader.findings import Findings
 from flwr_mvu.study.reader.ids import loosely
 from flwr_mvu.study.reader.reader import SITE, heading_of
 from flwr_mvu.study.settings.study import Study
+from flwr_mvu.study.site.events import undeclared_statuses
 from flwr_mvu.study.site.losses import Loss, loss_in
 from flwr_mvu.study.site.table import SiteTable
 from flwr_mvu.wording import counted
@@ -62,6 +63,7 @@ def review(site: SiteTable, study: Study) -> Review:
     has_usable_rows = _has_values(site) and any(loss.included for loss in losses)
     obstacles = [] if has_usable_rows else [_NO_USABLE_ROW]
     obstacles += site.findings.texts(only_choices=True) + of_the_file.texts(only_choices=True)
+    obstacles += undeclared_statuses(site, study)
     findings = [*obstacles, *site.findings.texts(), *of_the_file.texts()]
     findings += _shared_ids(site)
     findings += _long_format(site)

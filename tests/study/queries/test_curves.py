@@ -1,16 +1,18 @@
-"""The query for Kaplan-Meier curves, beside statsmodels."""
+"""The query for Kaplan-Meier curves, beside plain counting."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.duration.survfunc import SurvfuncRight
 
-from flwr_mvu.queries.estimates import DEVIATIONS, NoisySum
+from flwr_mvu.queries.estimates import NoisySum
 from flwr_mvu.queries.text import read_query, to_text
 from flwr_mvu.study.queries.curves import Curves, LifeTable
 from flwr_mvu.study.queries.design import Condition
 
 QUERY = Curves(LifeTable("days", "died", (2.0, 4.0, 6.0, 8.0), "arm", ("0", "1")), Condition())
+TIMED = replace(QUERY, survival=replace(QUERY.survival, has_timing=True))
 RATES = np.array([0.05, 0.15])
 
 
@@ -23,51 +25,42 @@ def cohort(rng, size, step=None):
     return pd.DataFrame({"days": days, "died": death <= loss, "arm": arms})
 
 
-def total(table):
-    return QUERY.total_by_person(table.__getitem__, np.arange(len(table)))
+def total(table, query):
+    return query.total_by_person(table.__getitem__, np.arange(len(table)))
 
 
-def test_without_noise_it_is_kaplan_meier_with_greenwoods_interval():
-    table = cohort(np.random.default_rng(0), 2000, step=2)
-    for arm, steps in QUERY.estimate(NoisySum(total(table), 0, 1)).items():
-        own = table[table["arm"] == int(arm)]
-        peer = SurvfuncRight(own["days"], own["died"])
-        assert [step.survival for step in steps] == pytest.approx(peer.surv_prob[:4])
-        assert [step.at_risk for step in steps] == pytest.approx(peer.n_risk[:4])
-        errors = [(step.survival - step.survival.low) / DEVIATIONS for step in steps]
-        assert errors == pytest.approx(peer.surv_prob_se[:4])
+@pytest.mark.parametrize("step", [None, 1])
+def test_the_cells_give_the_exact_numbers_at_risk_events_and_person_time(step):
+    table = cohort(np.random.default_rng(0), 2000, step)
+    table.loc[:99, "days"] = 0
+    for arm, follow_up in enumerate(TIMED.estimate(NoisySum(total(table, TIMED), 0, 1))):
+        own = table[table["arm"] == arm]
+        times = follow_up.times
+        censored, events = follow_up.exits.values.reshape(-1, 2).T
+        later_exits = [(censored + events)[index:].sum() for index in range(len(times))]
+        at_risk = later_exits + follow_up.still_at_risk.values
+        assert at_risk == pytest.approx([(own["days"] >= time).sum() for time in times])
+        by_then = [(own["died"] & (own["days"] <= time)).sum() for time in times[1:]]
+        assert events.cumsum() == pytest.approx(by_then)
+        person_time = (censored + events) @ times[1:] - follow_up.time_lost.values @ np.diff(times)
+        assert person_time == pytest.approx(own["days"].clip(upper=8).sum())
 
 
-@pytest.mark.parametrize("deviation", [3, 15])
-def test_the_intervals_cover_the_true_curve(deviation):
-    """A rate of 95% leaves these bounds with a chance of under 1e-4."""
-    rng = np.random.default_rng(1)
-    hits = []
-    for _ in range(600):
-        noisy = NoisySum(rng.normal(total(cohort(rng, 2000)), deviation), deviation, 1)
-        step = QUERY.estimate(noisy)["1"][1]
-        hits.append(step.survival.low <= np.exp(-RATES[1] * step.time) <= step.survival.high)
-    assert 0.91 < np.mean(hits) < 0.985
-
-
-def test_a_curve_ends_where_those_at_risk_are_lost_in_the_noise():
-    curves = QUERY.estimate(NoisySum(total(cohort(np.random.default_rng(0), 400)), 11, 1))
-    assert 0 < len(curves["1"]) < 4
-
-
-def test_any_row_adds_its_own_vector_of_norm_at_most_one():
-    table = cohort(np.random.default_rng(0), 50)
-    days = [0, 1, 2, 7.5, 8, 1e300, np.inf, -1, np.nan, "soon", None]
+@pytest.mark.parametrize(
+    "query",
+    [QUERY, TIMED, replace(TIMED, survival=replace(TIMED.survival, ends=(5e-324, 1e-323, 1e308)))],
+)
+def test_any_row_adds_its_own_vector_of_norm_at_most_one(query):
+    table = cohort(np.random.default_rng(0), 50).astype(object)
+    others = total(table, query)
+    days = [0, 5e-324, 1, 2, 2.001, 7.5, 8, 1e300, np.inf, -1, np.nan, "soon", None]
+    norms = []
     for cells in [(day, died, arm) for day in days for died in (0, 1, 2) for arm in (1, 2, "?")]:
-        row = pd.DataFrame([cells], columns=table.columns)
-        move = total(pd.concat([table.astype(object), row.astype(object)])) - total(table)
-        assert np.array_equal(move, total(row))
-        assert np.linalg.norm(move) <= 1
-
-
-def test_a_query_that_breaks_its_bound_is_clipped(monkeypatch):
-    monkeypatch.setattr(Curves, "vectors", lambda *_: np.array([[9.0] * 16, [np.nan] * 16]))
-    assert total(cohort(np.random.default_rng(0), 2)) == pytest.approx([0.25] * 16)
+        row = pd.DataFrame([cells], columns=table.columns, dtype=object)
+        move = total(pd.concat([table, row]), query) - others
+        assert move == pytest.approx(total(row, query), rel=0, abs=1e-13)
+        norms.append(np.linalg.norm(move))
+    assert max(norms) == pytest.approx(1, abs=1e-13)
 
 
 @pytest.mark.parametrize(

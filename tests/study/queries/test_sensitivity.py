@@ -14,12 +14,17 @@ from flwr_mvu.study.queries.histograms import Histograms
 from flwr_mvu.study.queries.regression import SITE_SLOT, Scores
 from tests.study.analyses.cohorts import ANALYSES, analysed, cohort
 
+CAUSES = [
+    ("kaplan-meier", "Surv(days, stage == II) ~ sex"),
+    ("hazard", "Surv(days, visits > 1) ~ age"),
+]
 
-def queries_of(kind, monkeypatch):
+
+def queries_of(kind, formula, monkeypatch):
     seen = []
     answer = Rehearsal.__call__
     monkeypatch.setattr(Rehearsal, "__call__", lambda *a: seen.append(a[1]) or answer(*a))
-    analysed(cohort(np.random.default_rng(0)), kind, ANALYSES[kind], where="age > 30 | sex == m")
+    analysed(cohort(np.random.default_rng(0)), kind, formula, where="age > 30 | sex == m")
     return seen[1], seen[-1]
 
 
@@ -38,9 +43,9 @@ def total(query, table):
     return query.total_by_person(columns.__getitem__, pd.factorize(table["person"])[0])
 
 
-@pytest.mark.parametrize("kind", ANALYSES)
-def test_a_person_moves_the_sum_by_their_own_part(kind, monkeypatch):
-    queries = queries_of(kind, monkeypatch)
+@pytest.mark.parametrize(("kind", "formula"), [*ANALYSES.items(), *CAUSES])
+def test_a_person_moves_the_sum_by_their_own_part(kind, formula, monkeypatch):
+    queries = queries_of(kind, formula, monkeypatch)
     rng = random.Random(0)
     moves = []
     monkeypatch.setattr("flwr_mvu.queries.query._PIECE_NUMBERS", 2000)  # Persons span pieces.

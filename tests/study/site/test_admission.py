@@ -22,6 +22,8 @@ FORMULAS = [
     ("table", "~ cost"),
     ("kaplan-meier", "Surv(days, died) ~ stage"),
     ("kaplan-meier", "Surv(years, visits) ~ 1"),
+    ("kaplan-meier", 'Surv(days, stage == "II") ~ sex'),
+    ("hazard", "Surv(days, stage != I) ~ age"),
     ("logistic", "ill ~ spline(age) * sex + spline(log(dose), 6) + age"),
     ("linear", "log(cost) ~ spline(age, knots = c(40, 60, 200)) + stage"),
     ("linear", "cost ~ 1"),
