@@ -13,6 +13,7 @@ from flwr_mvu.deploy.adapter import Config
 from flwr_mvu.deploy.bundles import parse_config
 from flwr_mvu.progress import track
 from flwr_mvu.reports.terminal import paragraph, show
+from flwr_mvu.study.analyses.curves import COUNT_TERMS
 from flwr_mvu.study.analyses.planning import RowKey, Scenario, made_up_columns
 from flwr_mvu.study.analyses.regression.wald import INTERCEPT
 from flwr_mvu.study.analyses.table import count_terms
@@ -142,7 +143,7 @@ def _rows(scenario: Scenario, analysis: Analysis) -> Iterator[_Row]:
     """Yield each interval's width with privacy and without. Of a curve, two times are enough."""
     private = scenario.widths(analysis)
     pooled = scenario.widths(analysis, private=False, runs=_RUNS_WITHOUT_PRIVACY)
-    counts = count_terms(analysis) if analysis.kind == TABLE else set()
+    counts = count_terms(analysis) if analysis.kind == TABLE else COUNT_TERMS
     times = sorted({key.time for key, width in private.items() if key.time and width < math.inf})
     near_the_quartiles = times[len(times) // 4 :: len(times) // 2 + 1]
     for key, width in private.items():

@@ -5,7 +5,6 @@ Each server was stopped after all nodes had answered a request, and before it ha
 """
 
 import json
-import statistics
 
 import pytest
 
@@ -39,16 +38,18 @@ def resume(folder, **changes):
 
 
 def assert_the_same_noise(rows, earlier_rows):
-    """Counts and curves are now made to agree, which moves them far less than fresh noise would."""
-    earlier = {(row["term"], row.get("group"), row.get("time")): row for row in earlier_rows}
-    moves = []
-    for row in rows:
-        then = earlier.get((row["term"], row.get("group"), row.get("time")))
-        if then and None not in (then["estimate"], row["estimate"]):
-            moves.append(abs(row["estimate"] - then["estimate"]) / (then["high"] - then["low"]))
-    assert len(moves) > 0.7 * len(earlier)
-    assert statistics.median(moves) < 0.1
-    assert max(moves) < 1
+    """Counts keep their intervals, and a curve moves only as far as it must so as not to rise."""
+    today = {(row["term"], row.get("group"), row.get("time")): row for row in rows}
+    compared = 0
+    for then in earlier_rows:
+        now = today.get((then["term"], then.get("group"), then.get("time")))
+        if then["term"].startswith("stage["):
+            assert now["high"] == pytest.approx(max(then["high"], now["estimate"]), rel=1e-6)
+            compared += 1
+        elif then["term"] == "survival" and now:
+            assert now["estimate"] == pytest.approx(then["estimate"], abs=0.01)
+            compared += 1
+    assert compared >= 9
 
 
 @pytest.mark.parametrize(

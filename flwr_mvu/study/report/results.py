@@ -24,7 +24,7 @@ from flwr_mvu.study.report.script import predict_script
 from flwr_mvu.study.report.study import report_page
 from flwr_mvu.study.settings.study import Study
 
-METRICS_VERSION = 1
+METRICS_VERSION = 2
 _FILES = ("model.json", "predict.py", "report.html", "metrics.json")
 """Beside a CSV file for each analysis."""
 _HEADINGS = (
