@@ -33,7 +33,7 @@ STUDIES = {
         "curves": {"kind": "kaplan-meier", "formula": "Surv(days, died) ~ stage"},
         "all": {
             "kind": "kaplan-meier",
-            "formula": "Surv(years, stage == II) ~ 1",
+            "formula": "Surv(years, stage == III) ~ 1",
             "where": "sex == m",
         },
         "risk": {"kind": "prediction", "formula": "ill ~ spline(age) + sex", "where": "dose > 9"},
