@@ -22,7 +22,11 @@ _SIMULATED_NODE = re.compile(
 )
 """What a simulated node has printed, as Ray passes it on."""
 _ROUTINE_ON_A_NODE = re.compile(r"INFO *: +flwr-mvu:")
-_TRUE_OF_EVERY_SIMULATION = ("default simulated SuperNodes changed", IDS_MUST_LAST)
+_TRUE_OF_EVERY_SIMULATION = (
+    "default simulated SuperNodes changed",
+    "Manually terminating ClientAppActor",
+    IDS_MUST_LAST,
+)
 _ROUNDS_NAMED = 10
 """Where no bar can be drawn, so many lines stand for it."""
 

@@ -43,6 +43,7 @@ def test_a_simulation_shows_the_apps_output_and_each_warning_once(capsys):
 INFO :      flwr-mvu: {IDS_MUST_LAST}
 (ClientAppActor pid=7) WARNING :   flwr-mvu: east.csv has 2 bad cells.
 (ClientAppActor pid=7) loss 0.3
+(ClientAppActor pid=7) WARNING :   Manually terminating ClientAppActor
 (ClientAppActor pid=8) WARNING :   flwr-mvu: east.csv has 2 bad cells. [repeated 2x across cluster]
 """
     assert shown(log, capsys) == ["flwr-mvu: east.csv has 2 bad cells.", "A node: loss 0.3"]
