@@ -20,6 +20,7 @@ from flwr_mvu.aggregation.readiness import NotReady
 from flwr_mvu.flower.server.link import DEFAULT_TIMEOUT, GridLink
 from flwr_mvu.log import logger
 from flwr_mvu.plans.settings import Settings, fixed_on_resume
+from flwr_mvu.queries.estimates import with_interval
 from flwr_mvu.queries.query import Query
 from flwr_mvu.queries.update import Arrays
 from flwr_mvu.study.analyses.interface import NO_ROOM, AnalysisResult, Unmeasurable
@@ -174,9 +175,19 @@ class _StudyRun:
         fewest = min(self._fewest_sites.get(share.name, sites) for share in analysis.shares(1))
         if fewest < sites:
             outcome.cautions.append(f"Only {fewest} of {sites} sites are in some of its sums.")
-        outcome.cautions += caution_on_losses(outcome.facts)
+        outcome.cautions += self._caution_on_losses(outcome)
         if NO_ROOM in outcome.cautions:
             self.gaps.append(f"{analysis.name}: {NO_ROOM}")
+
+    def _caution_on_losses(self, outcome: AnalysisResult) -> list[str]:
+        facts = outcome.facts
+        if "missing" in facts:
+            return caution_on_losses(facts["missing"], facts["missing"][0] + facts["persons"][0])
+        prediction = self._prediction
+        if prediction and prediction.cohort and prediction.result is outcome:
+            unlabelled = prediction.cohort[prediction.inputs.label.name].missing
+            return caution_on_losses(with_interval(unlabelled), prediction.cohort.count)
+        return []
 
 
 def _fixed_settings(study: Study, settings: Settings, config: dict[str, Any]) -> dict[str, Any]:

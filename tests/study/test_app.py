@@ -170,7 +170,7 @@ def test_labels_that_cannot_be_read_stop_the_study_before_it_trains(tmp_path):
         folder.mkdir()
         federation = Federation(folder, columns=COLUMNS | {"ill": "well, sick"})
         try:
-            assert "cannot be read in: ill" in federation.run()["cautions"][-1]
+            assert "cannot be read in: ill" in " ".join(federation.run()["cautions"])
         except RuntimeError as error:
             stopped = str(error)
             break

@@ -1,8 +1,7 @@
 """Who is in each analysis and who is left out, in words that do not take noise for persons."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 _NOTABLE_SHARE = 0.1
 
@@ -20,15 +19,12 @@ def about(count: Sequence[float]) -> str:
     return f"about {round(value, -digits):,.0f}"
 
 
-def caution_on_losses(facts: Mapping[str, Any]) -> list[str]:
-    """Return a caution if an analysis with these facts has lost many persons to missing values."""
-    if "missing" not in facts:
-        return []
-    lost, at_least, _ = facts["missing"]
-    everyone = lost + facts["persons"][0]
-    if at_least <= _NOTABLE_SHARE * everyone:
+def caution_on_losses(missing: Sequence[float], everyone: float) -> list[str]:
+    """Return a caution if many of an analysis's persons are left out, as they lack a value."""
+    lost, at_least, _ = missing
+    if at_least <= _NOTABLE_SHARE * max(everyone, lost):
         return []
     return [
-        f"It leaves out {about(facts['missing'])} persons ({lost / everyone:.0%}), who lack a "
+        f"It leaves out {about(missing)} persons ({lost / max(everyone, lost):.0%}), who lack a "
         "value that it needs. They may differ from the others, or be a site that lacks a column."
     ]

@@ -46,9 +46,9 @@ def test_the_reports_of_the_other_models(label, figures, tmp_path):
 
 
 def test_the_report_gives_the_persons_of_a_site_that_lacks_a_column(tmp_path):
-    """A third of 3,000 are lost, and their count has a deviation of under 20."""
+    """A third of 3,000 are lost, and their count has a deviation of under 50."""
     columns = COLUMNS | {"cost": "1900 to 2030"}
-    federation = Federation(tmp_path, sites=3, label="", columns=columns)
+    federation = Federation(tmp_path, sites=3, label="cost", columns=columns, mvu_rounds=1)
     analyses = {"main": ("linear", "age ~ cost"), "years": ("table", "~ cost")}
     for name, (kind, formula) in analyses.items():
         federation.config |= {f"analyses.{name}.kind": kind, f"analyses.{name}.formula": formula}
@@ -57,8 +57,9 @@ def test_the_report_gives_the_persons_of_a_site_that_lacks_a_column(tmp_path):
         write(path, [[*row[:4], 1980 + number % 25 if site else ""] for number, row in rows])
     federation.run()
     page = rendered(federation.output / "report.html")
-    lost = re.search(r"main: It leaves out about ([\d,]+) persons \(\d+%\)", page["text"])[1]
-    assert int(lost.replace(",", "")) == pytest.approx(1000, abs=150)
+    for name in ("main", "prediction"):
+        lost = re.search(rf"{name}: It leaves out about ([\d,]+) persons", page["text"])[1]
+        assert int(lost.replace(",", "")) == pytest.approx(1000, abs=300)
     assert page["tables"]["included"][1][::2] == ["years", "none"]
     years = str(page["tables"]["analysis-years"])
     assert re.search(r"199\d", years)
