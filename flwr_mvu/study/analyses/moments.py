@@ -14,8 +14,8 @@ from flwr_mvu.study.analyses import counts
 from flwr_mvu.study.analyses.ranges import Marginal
 from flwr_mvu.study.analyses.tails import LogNormalTail
 
-_REACH_OF_THE_MEAN = 0.6
-_REACH_OF_THE_VARIANCE = 1.2
+_REACH_OF_THE_MEAN = 0.9
+_REACH_OF_THE_VARIANCE = 1.5
 """How far past an end its persons may lie, in that end's distances from the median.
 
 It is more for the variance, as the farthest weigh most in it.
@@ -127,14 +127,6 @@ def mean_and_deviation(
     centred_squares = sum_squares - sum_x * (2 * mean_x) + count * mean_x**2
     variance = centred_squares.over(count).mapped(lambda value: value * half_range**2)
 
-    lower_by, higher_by = (
-        tail.at_most * tail.excess(_REACH_OF_THE_MEAN) / count.value for tail in tails
-    )
-    sampling = math.sqrt(max(variance, (variance.low + variance.high) / 2) / count.value)
-    mean = widened(mean, DEVIATIONS * sampling, lower_by, higher_by)
-    if centred_squares.margin / count.value * half_range**2 > expected_variance:
-        return with_interval(mean), None
-
     lost_squares = 0.0
     for tail, to_the_end in zip(tails, (mean - low, high - mean), strict=True):
         excess = tail.excess(_REACH_OF_THE_VARIANCE)
@@ -144,6 +136,14 @@ def mean_and_deviation(
     kurtosis = min(farthest**2 / max(variance, 1e-300) / 4 + 2, _MAX_KURTOSIS)
     sampling = variance * math.sqrt(kurtosis / count.value)
     variance = widened(variance, DEVIATIONS * sampling, higher_by=lost_squares / count.value)
+
+    lower_by, higher_by = (
+        tail.at_most * tail.excess(_REACH_OF_THE_MEAN) / count.value for tail in tails
+    )
+    sampling = math.sqrt(max(variance, (variance.low + variance.high) / 2) / count.value)
+    mean = widened(mean, DEVIATIONS * sampling, lower_by, higher_by)
+    if centred_squares.margin / count.value * half_range**2 > expected_variance:
+        return with_interval(mean), None
     return with_interval(mean), with_interval(variance.within(0, math.inf).mapped(math.sqrt))
 
 
