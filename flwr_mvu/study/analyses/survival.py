@@ -76,7 +76,7 @@ class Survival:
         """The events up to the last interval's end. They are at least those of the curve."""
         count = total(self.follow_up.exits.cells()[1::2])
         hazards = _hazards(self.curve.survival)
-        in_the_curve = hazards @ self._exposed[: len(hazards)]
+        in_the_curve = float(hazards @ self._exposed[: len(hazards)])
         estimate = min(round(max(count.value, in_the_curve, 0)), self.persons)
         return counts.holding(estimate, count.as_count())
 
@@ -175,7 +175,9 @@ class Survival:
 
 def _never_rising(values: np.ndarray) -> np.ndarray:
     """Return the nearest probabilities that never rise, by least squares."""
-    return isotonic_regression(values, increasing=False).x.clip(0, 1)
+    if not len(values):
+        return values
+    return np.asarray(isotonic_regression(values, increasing=False).x).clip(0, 1)
 
 
 def _hazards(survival: np.ndarray) -> np.ndarray:

@@ -152,7 +152,7 @@ def _groups(
 def _everybody(by_group: list[_Column], included: NoisyValue | None) -> _Column:
     """Return the column of all persons. `included` is their count, if no group's size holds it."""
     size = total(column.size for column in by_group)
-    if included:
+    if included is not None:
         size = counts.pooled([included, size])
     return _Column(list(range(len(by_group))), size, sum(column.shown for column in by_group))
 
@@ -195,9 +195,7 @@ class _Category(NamedTuple):
         """Return for each group the counts of the levels and the missing, which add up to it."""
         cells = [self.histogram.cells(column.groups) for column in by_group]
         of_shown_groups = [own for own, column in zip(cells, by_group, strict=True) if column.shown]
-        is_occupied = counts.with_missing(
-            [list(line) for line in zip(*of_shown_groups or cells, strict=True)]
-        )
+        is_occupied = counts.with_missing(list(zip(*(of_shown_groups or cells), strict=True)))
         return np.array(
             [
                 counts.apportioned(column.shown, own, is_occupied)
