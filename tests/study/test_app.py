@@ -51,6 +51,9 @@ def test_each_kind_learns_and_its_script_predicts_the_same(
     assert metrics[measure] > least
     assert metrics["persons"][0] == pytest.approx(6000, abs=150)
     assert metrics["cohort"]["age"]["mean"][0] == pytest.approx(50, abs=2)
+    ward = metrics["cohort"]["ward"]
+    counts = [count for count, _, _ in (*ward["counts"].values(), ward["missing"])]
+    assert sum(counts) == round(metrics["persons"][0])
     assert all(
         7.9 < spent(ledger) <= metrics["epsilon"] + 1e-9 <= 8 for ledger in federation.ledgers
     )
