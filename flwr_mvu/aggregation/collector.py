@@ -28,6 +28,8 @@ from flwr_mvu.protocol.refusals import RefusalCode
 _HEADROOM = 1.3
 """The words of a secure sum hold this multiple of the last sum's peak."""
 _HEADROOM_AFTER_OVERFLOW = 4096
+_EXAMPLES_WITHOUT_TRAINING = 1000
+"""So many are expected of a silo if no batch size tells. Noise may hide all of a shorter sum."""
 _FINAL_REFUSALS = {
     RefusalCode.ANSWERED,
     RefusalCode.OTHER_LEDGER,
@@ -252,6 +254,8 @@ class Collector:
         name, runner_up = heapq.nlargest(2, lengths, key=lengths.__getitem__)
         plan = self._spending.plan
         expected = plan.mechanism.batch_size * plan.batches
+        if TRAINING not in plan.shares:
+            expected = max(expected, _EXAMPLES_WITHOUT_TRAINING)
         if lengths[name] > USUAL_EXCESS * max(expected, lengths[runner_up]):
             log_once(_UNUSUALLY_LONG.format(name=name, excess=USUAL_EXCESS))
 

@@ -51,11 +51,16 @@ def rounded(estimate: Sequence[float], least_step: float = 0, is_ratio: bool = F
     --------
     >>> rounded([1992.84, 1992.51, 1993.17]), rounded([1992.84, 1900, 2100], least_step=1)
     (['1992.8', '1992.5', '1993.2'], ['1,993', '1,900', '2,100'])
+    >>> rounded([3788515, 3648019, 3929011])
+    ['3,789,000', '3,648,000', '3,929,000']
     """
     value, low, high = estimate
     step = max((high - low) / 10, least_step, abs(value) * _FINEST_RELATIVE_STEP, _FINEST_STEP)
     if is_ratio:  # Its lower end must not show as zero.
         step = min(step, max(low / 10, _FINEST_STEP_OF_A_RATIO))
-    decimals = max(-math.floor(math.log10(step)), 0)
+    decimals = -math.floor(math.log10(step))
+    if decimals < -1 and least_step != 1:  # Counts keep their digits, so that they add up.
+        estimate = [round(number, decimals + 1) for number in estimate]
+    decimals = max(decimals, 0)
     comma = "," if least_step == 1 or max(map(abs, estimate)) >= _FIRST_GROUPED else ""
     return [f"{number:z{comma}.{decimals}f}".replace("-", _MINUS_SIGN) for number in estimate]

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from flwr_mvu.reports import guarantee
-from flwr_mvu.reports.pages import render, rounded
+from flwr_mvu.reports.pages import plain, render, rounded
 from flwr_mvu.study.analyses.interface import TOO_NOISY
 from flwr_mvu.study.queries.regression import HAZARD, LINEAR, LOGISTIC, POISSON
 from flwr_mvu.study.report import charts, views
@@ -79,7 +79,7 @@ def summary(metrics: Metrics) -> str:
     secure_sum = ", with a secure sum" if "colluders" in metrics else ""
     sentences.append(
         f"Epsilon is {guarantee.upward(metrics['epsilon'])} for each person, at delta "
-        f"{metrics['delta']:g}{secure_sum}."
+        f"{plain(metrics['delta'])}{secure_sum}."
     )
     return " ".join(sentences)
 

@@ -21,6 +21,7 @@ from flwr_mvu.arrays.structure import Structure
 from flwr_mvu.log import log_once
 from flwr_mvu.mechanisms.steps import payload
 from tests.flower.fakes import NEARLY_EXACT, Grid, client_app, is_hello, numpy, record
+from tests.study.sites import Federation, visits, write
 
 MODEL = {"w": np.zeros(3), "v": np.arange(3.0)}
 BAD = 10
@@ -177,6 +178,14 @@ def test_an_answer_that_only_a_far_larger_silo_could_give_is_kept_and_named(capl
     strategy = MVUStrategy.from_run_config(FedAvg(), config)
     assert strategy.statistics(grid, {"age": Number(0, 100)}).nodes == 3
     assert f"The sums of node {BAD} take over 8 times the examples" in caplog.text
+
+
+def test_a_studys_site_is_not_named_because_noise_hides_the_others_sum(tmp_path, caplog):
+    sites = Federation(tmp_path, label="")
+    sites.config |= {"analyses.all.kind": "table", "analyses.all.formula": "~ ill"}
+    write(sites.files[0], visits(0, 5))
+    sites.run()
+    assert "disconnect it" not in caplog.text
 
 
 @pytest.mark.parametrize(
