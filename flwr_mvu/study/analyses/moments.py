@@ -54,6 +54,10 @@ class Moments(NamedTuple):
     sum_squares: NoisyValue
     ends: tuple[float, ...]
 
+    def squares_around(self, centre: float) -> NoisyValue:
+        """Return the sum of (x - centre)^2."""
+        return self.sum_squares - self.sum_x * (2 * centre) + self.persons * centre**2
+
 
 def working_range(marginal: Marginal, persons: float, noise: float) -> tuple[float, float]:
     """Choose each end from the tail on its side of the median, to balance bias against noise."""
@@ -113,19 +117,18 @@ def misses_many(tails: tuple[Tail, Tail], persons: NoisyValue) -> bool:
 
 
 def mean_and_deviation(
-    moments: Moments, tails: tuple[Tail, Tail], expected_variance: float
+    moments: Moments, tails: tuple[Tail, Tail], expected: np.ndarray
 ) -> tuple[list[float], list[float] | None]:
     """Return both with their intervals.
 
-    The deviation is withheld if its noise passes the `expected_variance`. To go by its own estimate
-    would print just those that the noise has raised.
+    The deviation is withheld if its noise passes the variance of the `expected` values, which the
+    ranges have found. To go by the group's own estimates would print those that noise has moved.
     """
-    count, sum_x, sum_squares, (low, high) = moments
+    count, sum_x, _, (low, high) = moments
     half_range = (high - low) / 2
     mean_x = sum_x.over(count, -1, 1)
     mean = mean_x.mapped(lambda value: low + half_range * (value + 1))
-    centred_squares = sum_squares - sum_x * (2 * mean_x) + count * mean_x**2
-    variance = centred_squares.over(count).mapped(lambda value: value * half_range**2)
+    variance = moments.squares_around(mean_x).over(count).mapped(lambda value: value * half_range**2)
 
     lost_squares = 0.0
     for tail, to_the_end in zip(tails, (mean - low, high - mean), strict=True):
@@ -142,7 +145,8 @@ def mean_and_deviation(
     )
     sampling = math.sqrt(max(variance, (variance.low + variance.high) / 2) / count.value)
     mean = widened(mean, DEVIATIONS * sampling, lower_by, higher_by)
-    if centred_squares.margin / count.value * half_range**2 > expected_variance:
+    expected_x = np.interp(expected, (low, high), (-1, 1))
+    if moments.squares_around(float(expected_x.mean())).margin > count.value * expected_x.var():
         return with_interval(mean), None
     return with_interval(mean), with_interval(variance.within(0, math.inf).mapped(math.sqrt))
 

@@ -267,7 +267,7 @@ class _Number(NamedTuple):
         ends = self.moments.axis.edges
         sum_x, sum_complement, _ = self.moments.cells(groups)
         moments = Moments(present, sum_x, present - sum_complement, ends)
-        return mean_and_deviation(moments, tails, float(self.marginal.sample.clip(*ends).var()))
+        return mean_and_deviation(moments, tails, self.marginal.sample)
 
     def _tails(self, groups: list[int]) -> tuple[Tail, Tail]:
         *cells, _ = self.histogram.cells(groups)
