@@ -20,7 +20,7 @@ from flwr_mvu.study.analyses.table import count_terms
 from flwr_mvu.study.queries.regression import FAMILIES
 from flwr_mvu.study.reader.source import nearest
 from flwr_mvu.study.settings.analysis import Analysis
-from flwr_mvu.study.settings.kinds import PREDICTION, TABLE
+from flwr_mvu.study.settings.kinds import CURVES, PREDICTION, TABLE
 from flwr_mvu.study.settings.study import Study, study_settings
 from flwr_mvu.study.site.folders import pooled_table, site_files
 
@@ -143,7 +143,9 @@ def _rows(scenario: Scenario, analysis: Analysis) -> Iterator[_Row]:
     """Yield each interval's width with privacy and without. Of a curve, two times are enough."""
     private = scenario.widths(analysis)
     pooled = scenario.widths(analysis, private=False, runs=_RUNS_WITHOUT_PRIVACY)
-    counts = count_terms(analysis) if analysis.kind == TABLE else COUNT_TERMS
+    counts = count_terms(analysis) if analysis.kind == TABLE else set()
+    if analysis.kind == CURVES:
+        counts = set(COUNT_TERMS)
     times = sorted({key.time for key, width in private.items() if key.time and width < math.inf})
     near_the_quartiles = times[len(times) // 4 :: len(times) // 2 + 1]
     for key, width in private.items():

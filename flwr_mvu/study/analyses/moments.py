@@ -128,7 +128,8 @@ def mean_and_deviation(
     half_range = (high - low) / 2
     mean_x = sum_x.over(count, -1, 1)
     mean = mean_x.mapped(lambda value: low + half_range * (value + 1))
-    variance = moments.squares_around(mean_x).over(count).mapped(lambda value: value * half_range**2)
+    variance_of_x = moments.squares_around(mean_x).over(count)
+    variance = variance_of_x.mapped(lambda value: value * half_range**2)
 
     lost_squares = 0.0
     for tail, to_the_end in zip(tails, (mean - low, high - mean), strict=True):
