@@ -6,11 +6,12 @@ the command's own error says all. Any other traceback shows a bug, and stays.
 
 import re
 from collections.abc import Iterator
+from pathlib import Path
 
 _BEGINNING = re.compile(r"ERROR *: +\w+ raised an exception")
 _END = re.compile(r"ERROR *: +Exit Code: \d+")
 _FRAME = re.compile(r'  File "(?P<path>.*)", line \d+.*\n(?P<code>.*)')
-_IN_THE_LIBRARY = re.compile(r"[/\\]flwr_mvu[/\\]")
+_LIBRARY = Path(__file__).parents[1]
 _FLOWERS_ADVICE = (
     "An unhandled exception occurred",
     "For more information, visit: <https://flower",
@@ -45,5 +46,5 @@ def _is_a_refusal(traceback: str) -> bool:
     if not frames:
         return False
     innermost = frames[-1]
-    is_ours = _IN_THE_LIBRARY.search(innermost["path"]) is not None
+    is_ours = Path(innermost["path"]).is_relative_to(_LIBRARY)
     return is_ours and innermost["code"].lstrip().startswith("raise ")

@@ -1,4 +1,4 @@
-"""What the officer's report takes from a node's folder. The node need not run, or be sound."""
+"""What the officer's report takes from a node's folder. The node need not be running."""
 
 from contextlib import suppress
 from pathlib import Path
