@@ -9,7 +9,7 @@ which depends on other persons.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -126,7 +126,7 @@ class RegressionModel:
         most = MAX_COEFFICIENTS + _MAX_BASELINE_COEFFICIENTS
         checks.integer("The number of coefficients", self.width, low=1, high=most)
 
-    @property
+    @cached_property
     def width(self) -> int:
         """The number of its coefficients."""
         return self.design.width + (self.baseline.width if self.baseline else 0)
@@ -387,12 +387,24 @@ def packed_product(left: Any, right: Any) -> np.ndarray:
     Entries off the diagonal are multiplied by the root of 2, so that a symmetric matrix keeps its
     Frobenius norm.
     """
-    rows, columns = np.triu_indices(len(left))
-    return left[rows] * right[columns] * np.where(rows == columns, 1, np.sqrt(2))[:, None]
+    rows, columns, factors = _triangle(len(left))
+    products: np.ndarray = left[rows]
+    products *= right[columns]
+    products *= factors[:, None]
+    return products
 
 
 def unpacked(packed: np.ndarray, size: int) -> np.ndarray:
     """Return the symmetric matrix of one column of `packed_product`."""
-    triangle = np.zeros((size, size))
-    triangle[np.triu_indices(size)] = packed
-    return (triangle + triangle.T) * np.where(np.eye(size), 0.5, np.sqrt(0.5))
+    rows, columns, factors = _triangle(size)
+    matrix = np.zeros((size, size))
+    matrix[rows, columns] = packed / factors
+    matrix[columns, rows] = packed / factors
+    return matrix
+
+
+@cache
+def _triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the row, the column and the factor of each entry of a packed matrix."""
+    rows, columns = np.triu_indices(size)
+    return rows, columns, np.where(rows == columns, 1, np.sqrt(2))
