@@ -8,7 +8,7 @@ which depends on other persons.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -21,6 +21,7 @@ from flwr_mvu.queries.blocks import Blocks
 from flwr_mvu.queries.cells import numbers
 from flwr_mvu.queries.estimates import NoisySum
 from flwr_mvu.queries.query import Cells, TableQuery, pieces
+from flwr_mvu.queries.text import OPTIONAL
 from flwr_mvu.study.queries.design import (
     MAX_COEFFICIENTS,
     Condition,
@@ -48,6 +49,10 @@ NORM_EDGES = 2.0 ** np.arange(-3, 8)
 SCORE, INFORMATION, OUTER_PRODUCT, RESIDUAL = range(4)
 """The order of a query's `bounds`."""
 
+_TAIL_STARTS = 2.5
+_TAIL_IS_WHOLE = 6.0
+"""Between these many spreads from its centre, a value goes from not counting to counting whole."""
+_TAILS_WEIGHT = 0.04
 _MAX_EXPONENT = 50
 _MAX_INTERVALS = 100
 _MAX_BASELINE_COEFFICIENTS = 8
@@ -150,6 +155,8 @@ class ScoreSums(NamedTuple):
     outer_products: NoisySum | None
     """Of each score with itself. They are the meat of the sandwich."""
     residuals_by_site: NoisySum | None
+    tails: NoisySum | None
+    """For each number among the terms, the persons whose values lie far out."""
 
 
 @dataclass(frozen=True)
@@ -170,7 +177,9 @@ class Scores(TableQuery):
     scale
         A typical norm of a score, which is the unit of the histogram of norms.
     weights
-        How the five `ScoreSums` share the budget.
+        How the first five `ScoreSums` share the budget.
+    tails
+        Nothing, or a centre and a spread for each number among the terms, to count its tail.
     """
 
     model: RegressionModel
@@ -179,6 +188,7 @@ class Scores(TableQuery):
     bounds: tuple[float, float, float, float]
     scale: float
     weights: tuple[float, float, float, float, float]
+    tails: Matrix = field(default=(), metadata=OPTIONAL)
 
     def __post_init__(self) -> None:
         size = self.model.width
@@ -188,6 +198,8 @@ class Scores(TableQuery):
             checks.number("A bound or a weight", positive, low=1e-100, high=1e100)
         for weight in self.weights:
             checks.number("A weight", weight, low=0, high=1)
+        if self.tails and np.shape(self.tails) != (len(self._numbers), 2):
+            raise ValueError("The tails need a centre and a spread for each number.")
 
     @property
     def names(self) -> set[str]:
@@ -198,12 +210,20 @@ class Scores(TableQuery):
     def dimension(self) -> int:
         return self._blocks.dimension
 
+    @property
+    def _numbers(self) -> list[Variable]:
+        return [variable for variable in self.model.design.variables if not variable.levels]
+
+    @property
+    def _all_weights(self) -> tuple[float, ...]:
+        return (*self.weights, _TAILS_WEIGHT if self.tails else 0)
+
     @cached_property
     def _blocks(self) -> Blocks:
         width = self.model.width
         triangle = width * (width + 1) // 2
-        sizes = (width, triangle, len(NORM_EDGES) + 1, triangle, SITE_SLOTS)
-        blocks = zip(sizes, self.weights, strict=True)
+        sizes = (width, triangle, len(NORM_EDGES) + 1, triangle, SITE_SLOTS, len(self.tails))
+        blocks = zip(sizes, self._all_weights, strict=True)
         return Blocks((size, weight) for size, weight in blocks if weight)
 
     def total(self, cells_of: Cells, weights: np.ndarray) -> np.ndarray:
@@ -224,10 +244,10 @@ class Scores(TableQuery):
     def estimate(self, noisy: NoisySum) -> ScoreSums:
         """Split the noisy sum into its parts, each in its own units."""
         score, information, outer_product, residual = self.bounds
-        units = (score, information, 1, outer_product, residual)
+        units = (score, information, 1, outer_product, residual, 1)
         blocks = iter(self._blocks.split(noisy))
         parts: list[Any] = []
-        for weight, unit in zip(self.weights, units, strict=True):
+        for weight, unit in zip(self._all_weights, units, strict=True):
             if weight:
                 block = next(blocks)
                 parts.append(block.part(0, len(block.values), scale=1 / unit))
@@ -268,7 +288,7 @@ class Scores(TableQuery):
             yield contributions[:, : is_last.sum()]
 
     def _row_contributions(self, values: dict[Variable, np.ndarray]) -> np.ndarray:
-        """Return each row's residual, weighted score, raw score and weighted information, stacked.
+        """Return each row's residual, weighted score, raw score, tails and weighted information.
 
         The weight is Mallows's: it shrinks a row of high leverage until one event fits the bound on
         the score. It does not depend on the outcome, so unlike a clip it favours none.
@@ -293,7 +313,14 @@ class Scores(TableQuery):
             score = (outcome - mean) * whitened
             information = variance * packed_product(whitened, whitened)
         weight = np.minimum(self.bounds[SCORE] / (event_residual * _norms(whitened)), 1)
-        return np.vstack([outcome - mean, weight * score, score, weight * information])
+        tails = self._in_the_tails(values)
+        return np.vstack([outcome - mean, weight * score, score, *tails, weight * information])
+
+    def _in_the_tails(self, values: dict[Variable, np.ndarray]) -> Iterator[np.ndarray]:
+        """Yield, for each number, how far each row is in its tail, from 0 to 1."""
+        for variable, (centre, spread) in zip(self._numbers, self.tails, strict=False):
+            distances = np.abs(values[variable] - centre) / spread
+            yield ((distances - _TAIL_STARTS) / (_TAIL_IS_WHOLE - _TAIL_STARTS)).clip(0, 1)
 
     def _over_time(
         self,
@@ -333,8 +360,8 @@ class Scores(TableQuery):
     def _clipped_vectors(self, contributions: np.ndarray, slot: int) -> np.ndarray:
         """Return each person's vector, with each block clipped to its bound and divided by it."""
         width = self.model.width
-        starts = [1, 1 + width, 1 + 2 * width]
-        [residual], score, raw_score, information = np.split(contributions, starts)
+        starts = [1, 1 + width, 1 + 2 * width, 1 + 2 * width + len(self.tails)]
+        [residual], score, raw_score, tails, information = np.split(contributions, starts)
 
         # The information shrinks with the score, so that the Newton step keeps its length.
         kept = clip_factor(_norms(score), self.bounds[SCORE])
@@ -354,6 +381,8 @@ class Scores(TableQuery):
             by_site = np.zeros((SITE_SLOTS, len(residual)))
             by_site[slot] = (residual / self.bounds[RESIDUAL]).clip(-1, 1)
             blocks.append(by_site)
+        if self.tails:
+            blocks.append(_in_units_of(1, tails))
         return self._blocks.join(blocks)
 
 

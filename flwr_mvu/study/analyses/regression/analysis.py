@@ -1,46 +1,64 @@
-"""One regression from start to end: its ranges, its model, its fit, and its rows and cautions."""
+"""One regression from start to end: its ranges, its verdict, its fit, and its rows and cautions."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from flwr_mvu.queries.text_cells import key
-from flwr_mvu.study.analyses.interface import (
-    TOO_NOISY,
-    AnalysisResult,
-    Ask,
-    Unmeasurable,
-    ask_in_stage,
-)
+from flwr_mvu.study.analyses.interface import AnalysisResult, Ask, answer_in_stage
 from flwr_mvu.study.analyses.ranges import (
     HALF_A_PERSON,
     ONE_ROW_EACH,
     Marginal,
     Ranges,
+    TooFewPersons,
     find_ranges,
 )
-from flwr_mvu.study.analyses.regression import wald
+from flwr_mvu.study.analyses.regression import long_tails, wald
 from flwr_mvu.study.analyses.regression.averaging import RegressionFit
 from flwr_mvu.study.analyses.regression.baseline_hazard import hazard_intervals
+from flwr_mvu.study.analyses.regression.blind_spots import WeakestDirection
 from flwr_mvu.study.analyses.regression.newton import Newton
+from flwr_mvu.study.analyses.regression.rare_terms import rare_terms, rarest_share
 from flwr_mvu.study.analyses.regression.synthetic import SyntheticRows
-from flwr_mvu.study.queries.regression import HAZARD, LINEAR, LOGISTIC, RegressionModel
+from flwr_mvu.study.analyses.regression.verdict import Size, Withheld
+from flwr_mvu.study.queries.regression import (
+    HAZARD,
+    LINEAR,
+    LOGISTIC,
+    RegressionModel,
+    Scores,
+    ScoreSums,
+)
 from flwr_mvu.study.questions import regression_model
 from flwr_mvu.study.reader.reader import SITE
 from flwr_mvu.study.settings.analysis import Analysis
 from flwr_mvu.study.settings.kinds import RESULT, STEPS
+from flwr_mvu.wording import counted, listed
 
 _MIN_KNOT_GAP = 0.01
 """As a share of the distance between the outer knots."""
-_ONE_OUTCOME = (
-    "Too few persons have the event, or lack it, to stand out from the noise. Nothing more was "
-    "spent on it."
+_MOST_NAMES = 8
+_BALANCED_EVENTS = 0.25
+"""A person's information on the intercept, if half of all have the event."""
+_ONE_OUTCOME = "Too few persons have the event, or lack it, to stand out from the noise."
+_REPEATS = "Left out before the fit: as far as the noise shows, it {}."
+_SEPARATES = (
+    "The outcome is all but certain for some values of {}, so an effect has no finite estimate. "
+    "Merge categories, or remove the term."
 )
+_ALIKE = "At this budget, {} cannot be told apart from the other terms. Remove one of them."
+_UNSETTLED = (
+    "The steps did not settle for {}, which may separate the outcomes or have extreme values. "
+    "Merge categories, take a log, or remove the term."
+)
+_BROKE_DOWN = "Its sums allow no step. Look for extreme values with flwr-mvu check at each site."
 _EXTREMES = (
-    "A few persons have extreme values, whose influence had to be bounded. The intervals allow for "
-    "that by an estimate, and the pooled fit may lie outside them. A log would give a surer answer."
+    "A few persons have extreme values, whose influence had to be bounded. The intervals are "
+    "widened for that by an estimate. A log of a skewed outcome would give a surer answer."
 )
 _SEVERAL_SPELLS = (
     "Persons have several rows, and each counts as a spell of its own from time 0. If the rows are "
@@ -53,39 +71,97 @@ _SITES_DIFFER = (
 
 
 def fit_regression(ask: Ask, result: AnalysisResult) -> None:
-    """Fill in a row for each coefficient, on the scale of the linear predictor."""
+    """Fill in a row for each coefficient, on the scale of the linear predictor.
+
+    Raises
+    ------
+    Withheld
+        As soon as it is clear that the fit cannot be printed, so that no more is spent on it.
+    """
     analysis = result.analysis
     formula = analysis.formula
     first_shown = 1 if analysis.kind == HAZARD else 0  # A hazard's intercept is its baseline's.
     names = wald.coefficient_names(analysis)
     result.rows = [wald.withheld_row(name) for name in names[first_shown:]]
 
-    ranges = find_ranges(ask, result)
-    if analysis.kind != LINEAR:
-        outcomes = ranges.marginals[formula.outcome[-1].variable]
-        _check_events(outcomes, needs_non_events=analysis.kind == LOGISTIC)
-
+    ranges = _ranges(ask, result)
     model = _model(analysis, ranges)
-    synthetic = SyntheticRows(model, [factor.variable for factor in formula.factors], ranges)
-    newton = Newton(model, float(ranges.persons), synthetic, ranges.noise)
+    left_out = _judge_by_the_counts(analysis, model, ranges)
+    newton = Newton(
+        model,
+        variables=[factor.variable for factor in formula.factors],
+        ranges=ranges,
+        left_out=[names.index(name) for name in left_out],
+        tails=long_tails.centres_and_spreads(formula, ranges),
+    )
+    ask_for_a_step = partial(_step, ask, analysis)
     try:
-        fit = newton.fit(
-            partial(ask_in_stage, ask, analysis),
-            early=analysis.questions(STEPS),
-            late=analysis.questions(RESULT),
-        )
+        newton.approach(ask_for_a_step, analysis.questions(STEPS))
+        repeated = _leave_out_repeats(newton, names)
+        fit = newton.fit(ask_for_a_step, analysis.questions(RESULT))
+        _judge_by_the_steps(newton, fit, names)
     except np.linalg.LinAlgError:
-        raise Unmeasurable(TOO_NOISY) from None
+        raise Withheld(_BROKE_DOWN) from None
+    # A checkpoint's steps may have kept a term that this run would have left out, or the reverse.
+    for name, is_fitted in zip(names, newton.is_fitted, strict=False):
+        if not (is_fitted or name in left_out):
+            left_out[name] = repeated.get(name) or _REPEATS.format("repeats other terms")
 
-    fit = wald.allowing_for_skew(analysis, fit, ranges)
-    result.rows = wald.coefficient_rows(analysis, fit, ranges)[first_shown:]
-    result.facts["splines"] = wald.spline_curves(analysis, model.design, fit, ranges, result.rows)
+    fit = long_tails.allowing_for_tails(formula, fit)
+    design = newton.model.design
+    result.rows = wald.coefficient_rows(analysis, fit, left_out)[first_shown:]
+    result.facts["splines"] = wald.spline_curves(analysis, design, fit, ranges, result.rows)
     result.facts["steps"] = _reporting_units(analysis, ranges)
     result.cautions += _cautions(result, fit, ranges)
 
 
-def _check_events(outcomes: Marginal, needs_non_events: bool) -> None:
-    """Stop while nearly all of the budget is left, if all persons seem to have one outcome."""
+def _ranges(ask: Ask, result: AnalysisResult) -> Ranges:
+    """Return the ranges, with each category's counts from both of its histograms."""
+    try:
+        ranges = find_ranges(ask, result)
+    except TooFewPersons as error:
+        analysis = result.analysis
+        events = None if analysis.kind == LINEAR else _BALANCED_EVENTS
+        size = Size(error.most, error.noise, len(wald.coefficient_names(analysis)), events)
+        raise size.withheld(str(error), is_best_case=True) from None
+    return replace(ranges, marginals=ranges.marginals | ranges.categories)
+
+
+def _step(
+    ask: Ask, analysis: Analysis, stage: str, number: int, query: Scores
+) -> tuple[Scores, ScoreSums]:
+    answer = answer_in_stage(ask, analysis, stage, number, query)
+    assert isinstance(answer.query, Scores)
+    return answer.query, answer.estimate()
+
+
+def _judge_by_the_counts(
+    analysis: Analysis, model: RegressionModel, ranges: Ranges
+) -> dict[str, str]:
+    """Return the notes of the terms that are too rare to be fitted, or raise `Withheld`."""
+    formula = analysis.formula
+    size = Size(float(ranges.persons), ranges.noise, model.width, events=None)
+    rarest = rarest_share(formula, ranges)
+    if analysis.kind != LINEAR:
+        synthetic = SyntheticRows(model, [factor.variable for factor in formula.factors], ranges)
+        size = replace(size, events=synthetic.intercept_information / synthetic.residual_scale**2)
+        outcomes = ranges.marginals[model.outcome]
+        if not _has_events(outcomes, needs_non_events=analysis.kind == LOGISTIC):
+            unseen = max(2 * outcomes.noise, HALF_A_PERSON) / size.persons
+            size = replace(size, events=min(unseen, _BALANCED_EVENTS))
+            raise size.withheld(_ONE_OUTCOME, rarest, is_best_case=True)
+
+    coefficients = counted(len(formula.coefficients), "coefficient")
+    if not size.has_enough_persons:
+        raise size.withheld(f"There are too few persons for {coefficients}.", rarest)
+    if not size.has_enough_events:
+        lacking = "events, or persons without one," if analysis.kind == LOGISTIC else "events"
+        raise size.withheld(f"There are too few {lacking} for {coefficients}.", rarest)
+    return rare_terms(formula, ranges, size)
+
+
+def _has_events(outcomes: Marginal, needs_non_events: bool) -> bool:
+    """Return False if all persons seem to have one outcome."""
     if outcomes.is_categorical:
         stands_out = outcomes.counts > max(2 * outcomes.noise, HALF_A_PERSON)
         has_non_events, has_events = stands_out
@@ -93,8 +169,55 @@ def _check_events(outcomes: Marginal, needs_non_events: bool) -> None:
         lowest, highest = outcomes.quantiles([0, 1]) / outcomes.edges[-1]
         has_non_events = lowest < 0.9
         has_events = highest > 1e-7
-    if not has_events or (needs_non_events and not has_non_events):
-        raise Unmeasurable(_ONE_OUTCOME)
+    return bool(has_events and (has_non_events or not needs_non_events))
+
+
+def _leave_out_repeats(newton: Newton, names: list[str]) -> dict[str, str]:
+    """Leave out the last of any terms that repeat each other, as R does, and return their notes."""
+    notes = {}
+    while True:
+        weakest = newton.weakest_direction()
+        if not (weakest.involved and weakest.is_blind(surely=True)):
+            return notes
+        if weakest.separates:
+            raise _blindness(weakest, names)
+        *others, last = weakest.involved
+        newton.leave_out(last, weakest.change)
+        if last < len(names):  # The others are of a hazard's baseline.
+            cause = f"repeats {_named(others, names)}" if others else "does not vary"
+            notes[names[last]] = _REPEATS.format(cause)
+
+
+def _judge_by_the_steps(newton: Newton, fit: RegressionFit, names: list[str]) -> None:
+    """Raise `Withheld` if the information has a blind spot, or the steps have not come to rest."""
+    weakest = newton.weakest_direction()
+    if weakest.involved and weakest.is_blind(surely=False):
+        raise _blindness(weakest, names)
+    variances = np.diag(fit.sampling_covariance)[newton.is_fitted]
+    is_finite = np.isfinite(fit.coefficients).all() and np.isfinite(fit.covariance).all()
+    if not (is_finite and (variances > 0).all()):
+        raise Withheld(_BROKE_DOWN)
+    unconverged = np.flatnonzero(fit.is_unconverged).tolist()
+    if unconverged:
+        terms = [index for index in unconverged if index] or unconverged
+        raise Withheld(_UNSETTLED.format(_named(terms, names)))
+
+
+def _blindness(weakest: WeakestDirection, names: list[str]) -> Withheld:
+    reason = _SEPARATES if weakest.separates else _ALIKE
+    return Withheld(reason.format(_named(weakest.involved, names)))
+
+
+def _named(indices: Iterable[int], names: list[str]) -> str:
+    """Return the words for these coefficients. Those past the `names` are of a baseline hazard."""
+    return _some_of(dict.fromkeys(names[i] if i < len(names) else "time" for i in indices))
+
+
+def _some_of(names: Iterable[str]) -> str:
+    shown = list(names)
+    if len(shown) > _MOST_NAMES:
+        shown[_MOST_NAMES:] = [f"{len(shown) - _MOST_NAMES} more"]
+    return listed(shown)
 
 
 def _model(analysis: Analysis, ranges: Ranges) -> RegressionModel:
@@ -144,14 +267,18 @@ def _reporting_units(analysis: Analysis, ranges: Ranges) -> dict[str, float]:
 
 def _cautions(result: AnalysisResult, fit: RegressionFit, ranges: Ranges) -> Iterator[str]:
     formula = result.analysis.formula
-    withheld = [row["term"] for row in result.rows if row["estimate"] is None]
-    if withheld:
-        yield f"There is no estimate of {', '.join(withheld):.300}. Its table says why."
+    left_out = [row["term"] for row in result.rows if row["estimate"] is None]
+    if left_out:
+        yield (
+            f"The model is without {_some_of(left_out)}, for the reason in its table. The persons "
+            "of a category that is left out count with its reference."
+        )
     adjusts_for_site = any(key(factor.variable.column) == SITE for factor in formula.factors)
     if fit.sites_differ and not adjusts_for_site:
         yield _SITES_DIFFER
     if fit.has_extremes:
         yield _EXTREMES
+    yield from long_tails.tail_cautions(formula, fit)
     starts_at_zero = len(formula.outcome) == 2
     if starts_at_zero and ranges.rows_per_person > ONE_ROW_EACH:
         yield _SEVERAL_SPELLS

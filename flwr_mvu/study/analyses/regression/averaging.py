@@ -20,11 +20,17 @@ from flwr_mvu.study.queries.regression import (
     unpacked,
 )
 
-_COLLAPSED = 0.35
-"""Whitened information that is under this has fallen faster than the basis may follow."""
 _MODEL_ERROR_IN_SIZE = 0.2
 _MODEL_ERROR_IN_SHAPE = 0.35
 """How far the scores' covariance is expected to be from the information, as relative errors."""
+
+
+class NoisyMean(NamedTuple):
+    """A mean over the steps and the persons."""
+
+    values: np.ndarray
+    noise: float
+    """The standard deviation of each value."""
 
 
 class RegressionFit(NamedTuple):
@@ -33,13 +39,12 @@ class RegressionFit(NamedTuple):
     Attributes
     ----------
     coefficients
-        The intercept comes first, and a hazard's baseline last.
+        The intercept comes first, and a hazard's baseline last. One that is left out is zero,
+        and so is its variance.
     sampling_covariance
         The sandwich estimate, clustered by person.
     privacy_covariance
         For the noise, and for what the bounds cut off.
-    is_weak
-        For each coefficient, whether the data's information on it is lost in the noise.
     is_unconverged
         For each coefficient, whether the last step moved it by more than chance would.
     sites_differ
@@ -48,16 +53,18 @@ class RegressionFit(NamedTuple):
         The bound on a score, over the root mean square of the scores' norms.
     has_extremes
         Whether what the bounds cut off may matter more than sampling and noise.
+    in_the_tails
+        For each number among the terms, the share of the persons in its tail, if they were counted.
     """
 
     coefficients: np.ndarray
     sampling_covariance: np.ndarray
     privacy_covariance: np.ndarray
-    is_weak: np.ndarray
     is_unconverged: np.ndarray
     sites_differ: bool
     relative_bound: float
     has_extremes: bool
+    in_the_tails: NoisyMean | None
 
     @property
     def covariance(self) -> np.ndarray:
@@ -70,12 +77,6 @@ class NewtonStep(NamedTuple):
     position: np.ndarray
     query: Scores
     sums: ScoreSums
-
-
-class _Mean(NamedTuple):
-    values: np.ndarray
-    noise: float
-    """The standard deviation of each value."""
 
 
 @dataclass
@@ -106,13 +107,19 @@ class StepAverage:
         return np.mean([step.position for step in self.steps], axis=0)
 
     @property
-    def score(self) -> _Mean:
-        return self._mean("score")
+    def score(self) -> NoisyMean:
+        values, noise = self._mean("score")
+        return NoisyMean(values[: self._size], noise)
 
     @property
     def eigenvalue_noise(self) -> float:
         """How far the noise can move an eigenvalue of the information, by the semicircle law."""
         return self._mean("information").noise * math.sqrt(2 * self._size)
+
+    @property
+    def final_information(self) -> np.ndarray:
+        """The information with which the last step is taken, and the covariances are found."""
+        return self.information(max(0.8 * self.eigenvalue_noise, 1e-3))
 
     def information(self, min_eigenvalue: float) -> np.ndarray:
         """Return the information, shrunk towards the prior as far as it may differ by noise."""
@@ -147,8 +154,7 @@ class StepAverage:
         The coefficients at a position are `origin + basis.T @ position`. `bias_fraction` is how
         much of what the bounds cut off is taken to bias any one of them.
         """
-        min_eigenvalue = max(0.8 * self.eigenvalue_noise, 1e-3)
-        information = self.information(min_eigenvalue)
+        information = self.final_information
         score, noise = self.score
         step = np.linalg.solve(information, score)
 
@@ -175,26 +181,28 @@ class StepAverage:
             coefficients=origin + basis.T @ (self.position + step),
             sampling_covariance=sampling_covariance,
             privacy_covariance=privacy_covariance,
-            is_weak=self._is_weak(basis, min_eigenvalue),
             is_unconverged=np.abs(basis.T @ step) > tolerance,
             sites_differ=self._sites_differ(),
             relative_bound=mean_bound / math.sqrt(squared_norm),
             has_extremes=bool(bias**2 > 2 * score_variance),
+            in_the_tails=self._mean("tails") if self.steps[-1].sums.tails else None,
         )
 
     @property
     def _size(self) -> int:
         return len(self.prior_information)
 
-    def _mean(self, part: str) -> _Mean:
-        """Return the mean of one of the `ScoreSums`, over the steps and the persons."""
-        sums = [getattr(step.sums, part) for step in self.steps]
+    def _mean(self, part: str) -> NoisyMean:
+        """Return the mean of one of the `ScoreSums`, over the steps that have it and the persons."""
+        sums = list(filter(None, (getattr(step.sums, part) for step in self.steps)))
         count = len(sums) * self.persons
         total = np.sum([noisy.values for noisy in sums], axis=0)
-        return _Mean(total / count, math.hypot(*(noisy.deviation for noisy in sums)) / count)
+        return NoisyMean(total / count, math.hypot(*(noisy.deviation for noisy in sums)) / count)
 
     def _matrix(self, part: str) -> np.ndarray:
-        return unpacked(self._mean(part).values, self._size)
+        """Return a mean matrix, without the empty lines of the coefficients that are left out."""
+        width = self.steps[0].query.model.width
+        return unpacked(self._mean(part).values, width)[: self._size, : self._size]
 
     def _score_covariance(self, information: np.ndarray, trace: float) -> np.ndarray:
         """Return the scores' covariance, with about this trace.
@@ -214,13 +222,6 @@ class StepAverage:
         min_ratio = min(0.5, 3 * noise / prior_error + 1e-3)
         loadings = implied @ directions
         return loadings * ratios.clip(min_ratio) @ loadings.T
-
-    def _is_weak(self, basis: np.ndarray, min_eigenvalue: float) -> np.ndarray:
-        """Return whether most of each coefficient's noise is from uninformative directions."""
-        eigenvalues, eigenvectors = np.linalg.eigh(self._matrix("information"))
-        variances = np.square(basis.T @ eigenvectors / eigenvalues.clip(min_eigenvalue))
-        faint = max(min_eigenvalue, min(5 * self._mean("information").noise, _COLLAPSED))
-        return variances[:, eigenvalues < faint].sum(axis=1) > 0.5 * variances.sum(axis=1)
 
     def _sites_differ(self) -> bool:
         """Return whether a site's residuals add up to more than chance gives once in 1,000."""

@@ -12,6 +12,8 @@ from flwr_mvu.study.queries.design import Variable
 from flwr_mvu.study.questions import MAX_BASELINE_DEGREE, MAX_HAZARD_INTERVALS, HazardIntervals
 
 _MIN_INTERVALS = 3
+_MIN_EXPOSURE = 1e-3
+"""The least share of all time at risk that the first interval holds."""
 
 
 def hazard_intervals(ranges: Ranges, time: Variable, entry: Variable | None) -> HazardIntervals:
@@ -28,7 +30,10 @@ def hazard_intervals(ranges: Ranges, time: Variable, entry: Variable | None) -> 
 
     distribution = _distribution_of_events(times, np.where(is_in_follow_up, events, 0))
     quantiles = np.interp(np.arange(1, count) / count, distribution, times.edges)
-    ends = np.unique([*quantiles[(quantiles > 0) & (quantiles < time.high)], time.high])
+    # Events on day 0 have no time at risk, so they share their interval with a little of it.
+    earliest = _MIN_EXPOSURE * max(float(times.sample.mean()), 1e-9 * time.high)
+    quantiles = np.maximum(quantiles, earliest)
+    ends = np.unique([*quantiles[quantiles < time.high], time.high])
     events_by_then = np.append(0, np.interp(ends, times.edges, distribution, left=0))
 
     from_zero = _time_at_risk(times, ends)

@@ -1,21 +1,26 @@
 """The Newton steps of a regression: where each is asked, in which basis, and under which bounds."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import eigh, null_space
 
-from flwr_mvu.study.analyses.ranges import ONE_ROW_EACH
+from flwr_mvu.study.analyses.ranges import ONE_ROW_EACH, Ranges
 from flwr_mvu.study.analyses.regression.averaging import NewtonStep, RegressionFit, StepAverage
+from flwr_mvu.study.analyses.regression.blind_spots import WeakestDirection, weakest_direction
 from flwr_mvu.study.analyses.regression.synthetic import SyntheticRows, inverse_root
 from flwr_mvu.study.analyses.tails import LogNormalTail
+from flwr_mvu.study.queries.design import Variable
 from flwr_mvu.study.queries.regression import (
     HAZARD,
     LINEAR,
     LOGISTIC,
     POISSON,
+    SCORE,
+    Matrix,
     RegressionModel,
     Scores,
     ScoreSums,
@@ -45,62 +50,153 @@ _MAX_STEP = 1.5
 """The most that a step may change the linear predictor, as a root mean square."""
 _INFORMATION_ERROR = 0.5
 """How far the whitened information may be off: at first, and for each unit of a step's length."""
+_LATEST_STEPS = 3
+"""So many of the early steps tell of the information near the fit."""
 _MIN_SCALE = 1e-40
 _MAX_SCALE = 1e40
+
+
+Asking = Callable[[str, int, Scores], tuple[Scores, ScoreSums]]
+"""From a step's stage, number and query to the query that was answered, and its sums."""
+
+
+def headroom(persons: float, noise: float) -> float:
+    """Return the bound on a person's information, over its typical norm."""
+    return max(0.14 * math.sqrt(persons / noise), 3)
+
+
+def least_share(persons: float, noise: float) -> float:
+    """Return the share of the persons that a rarer category counts as having, when it is whitened.
+
+    To whiten it fully would take its persons past the bounds.
+    """
+    return min(60 * noise / persons, 0.15)
 
 
 class Newton:
     """Fits a model by Newton's method, on noisy sums of clipped scores and information.
 
     It works in whitened coordinates, where a person's information is near the identity matrix. The
-    coefficients are `_origin + _basis.T @ _position`.
+    coefficients are `_origin + _basis.T @ _position`. One that is left out has no line in the
+    basis, and zeros in its column.
 
     Parameters
     ----------
     model
         What is fitted.
-    persons
-        The number of those who are included.
-    synthetic
-        Made-up rows with the released marginals.
-    noise
-        The standard deviation of a sum that has the budget of all late steps.
+    variables
+        Those of its design, as their ranges were asked for.
+    ranges
+        What the first stage has found.
+    left_out
+        The indices of the coefficients that stay at zero.
+    tails
+        The centres and spreads with which the late steps count the numbers' tails.
     """
 
     def __init__(
-        self, model: RegressionModel, persons: float, synthetic: SyntheticRows, noise: float
+        self,
+        model: RegressionModel,
+        variables: Sequence[Variable],
+        ranges: Ranges,
+        left_out: Collection[int],
+        tails: Matrix,
     ) -> None:
-        self._model = model
-        self._persons = persons
-        self._synthetic = synthetic
-        self._noise = noise
-        self._size = model.width
+        self._variables = variables
+        self._ranges = ranges
+        self._left_out = left_out
+        self._tails = tails
+        self._persons = float(ranges.persons)
+        self._noise = ranges.noise
         self._tuning = _TUNING[model.family]
-        has_one_row_each = synthetic.rows_per_person < ONE_ROW_EACH
+        has_one_row_each = ranges.rows_per_person < ONE_ROW_EACH
         self._is_bernoulli = model.family in (LOGISTIC, HAZARD) and has_one_row_each
+        self._early_steps: list[NewtonStep] = []
+        self._begin(model)
 
+    @property
+    def is_fitted(self) -> np.ndarray:
+        """For each coefficient, whether it is not left out."""
+        return np.any(self._basis, axis=0)
+
+    def approach(self, ask: Asking, steps: int) -> None:
+        """Take the cheap steps that come near the fit."""
+        for number in range(steps):
+            self._early_steps.append(self._step(ask, STEPS, number))
+            self._advance(STEPS, next_stage=STEPS if number + 1 < steps else RESULT)
+
+    def fit(self, ask: Asking, steps: int) -> RegressionFit:
+        """Take the steps that are averaged, after `approach`."""
+        for number in range(steps):
+            self._step(ask, RESULT, len(self._early_steps) + number)
+            if number + 1 < steps:
+                self._advance(RESULT, next_stage=RESULT)
+        return self._average.fit(self._origin, self._basis, self._tuning.bias_fraction)
+
+    def weakest_direction(self) -> WeakestDirection:
+        """Return where the rows say least, after `approach` or after `fit`."""
+        average = self._average
+        information = average.final_information if average.steps else average.prior_information
+        steps = [self._early_steps[0], *(average.steps or self._early_steps[-_LATEST_STEPS:])]
+        unrelated = self._synthetic.null_design
+        return weakest_direction(information, self._basis, unrelated, steps, self._persons)
+
+    def leave_out(self, index: int, change: np.ndarray) -> None:
+        """Hold a coefficient at zero, after `approach`. A `change` takes it there at no loss."""
+        self._origin = self._coefficients - change * self._coefficients[index] / change[index]
+        self._origin[index] = 0
+        others = null_space(self._basis[None, :, index]).T
+        self._basis = others @ self._basis
+        self._basis[:, index] = 0
+        self._position = np.zeros(self._size)
+        average = self._average
+        self._whiten(others @ average.prior_information @ others.T, average.prior_error)
+
+    def _begin(self, model: RegressionModel) -> None:
+        """Start from the null model."""
+        self.model = model
+        synthetic = SyntheticRows(model, self._variables, self._ranges)
+        self._synthetic = synthetic
         self._origin = synthetic.null_coefficients
-        self._basis = synthetic.basis()
+        self._basis = synthetic.basis(~np.isin(range(model.width), list(self._left_out)))
         self._position = np.zeros(self._size)
         self._intercept_information = synthetic.intercept_information
         self._typical_norm = math.sqrt(self._size) * synthetic.residual_scale
         self._score_bound = 3 * self._typical_norm
         self._whiten(np.eye(self._size), _INFORMATION_ERROR)
 
-    def fit(
-        self, ask: Callable[[str, int, Scores], ScoreSums], early: int, late: int
-    ) -> RegressionFit:
-        """Take the `early` steps that come near the fit, and the `late` ones that are averaged.
+    def _step(self, ask: Asking, stage: str, number: int) -> NewtonStep:
+        """Ask the next question, and add its answer to the average."""
+        query = self._query(stage)
+        answered, sums = ask(stage, number, query)
+        if answered != query:
+            self._follow(answered)
+        step = NewtonStep(self._position, answered, sums)
+        self._average.steps.append(step)
+        return step
 
-        `ask` takes a step's stage, its number and its query.
-        """
-        stages = [STEPS] * early + [RESULT] * late
-        for number, stage in enumerate(stages):
-            query = self._query(stage)
-            self._average.steps.append(NewtonStep(self._position, query, ask(stage, number, query)))
-            if number + 1 < len(stages):
-                self._advance(stage, next_stage=stages[number + 1])
-        return self._average.fit(self._origin, self._basis, self._tuning.bias_fraction)
+    def _follow(self, stored: Scores) -> None:
+        """Go to where a checkpoint's question was asked, by another version or machine."""
+        if stored.model != self.model:
+            self._begin(stored.model)
+        basis = np.array(stored.basis)
+        basis = basis[basis.any(axis=1)]
+        tolerance = 1e-6 * np.abs(basis).max(axis=0)
+        if basis.shape != self._basis.shape or (np.abs(basis - self._basis) > tolerance).any():
+            self._basis = basis
+            self._origin = np.array(stored.coefficients)
+            prior = np.eye(self._size)
+            self._average = StepAverage(
+                self._persons, prior, _INFORMATION_ERROR, self._is_bernoulli
+            )
+        moved = np.array(stored.coefficients) - self._origin
+        self._position = np.linalg.solve(basis[:, self.is_fitted].T, moved[self.is_fitted])
+        self._score_bound = stored.bounds[SCORE]
+        self._typical_norm = stored.scale
+
+    @property
+    def _size(self) -> int:
+        return len(self._basis)
 
     @property
     def _coefficients(self) -> np.ndarray:
@@ -108,20 +204,23 @@ class Newton:
 
     def _query(self, stage: str) -> Scores:
         """Return the next question. Its bounds grow as the noise falls, so their bias vanishes."""
-        headroom = max(0.14 * math.sqrt(self._persons / self._noise), 3)
-        information_bound = headroom * self._size
-        outer_product_bound = min(self._score_bound**2, 2 * headroom * self._typical_norm**2)
+        room = headroom(self._persons, self._noise)
+        information_bound = room * self._size
+        outer_product_bound = min(self._score_bound**2, 2 * room * self._typical_norm**2)
         residual_bound = 2 * self._synthetic.residual_scale * math.sqrt(self._intercept_information)
-        if self._model.family != LINEAR:
+        if self.model.family != LINEAR:
             residual_bound = max(residual_bound, 1)  # One event must fit.
-        return scores_query(
-            self._model,
+        square_basis = np.zeros((self.model.width, self.model.width))
+        square_basis[: self._size] = self._basis
+        query = scores_query(
+            self.model,
             stage,
             coefficients=tuple(self._coefficients.tolist()),
-            basis=tuple(map(tuple, self._basis.tolist())),
+            basis=tuple(map(tuple, square_basis.tolist())),
             bounds=(self._score_bound, information_bound, outer_product_bound, residual_bound),
             scale=self._typical_norm,
         )
+        return replace(query, tails=self._tails if stage == RESULT else ())
 
     def _advance(self, stage: str, next_stage: str) -> None:
         """Take a step, and choose the next bound and basis."""
@@ -129,6 +228,9 @@ class Newton:
         min_eigenvalue = max(min(average.eigenvalue_noise / 2, 0.5), 0.02)
         information = average.information(min_eigenvalue)
         score, noise = average.score
+        if stage == STEPS:  # James and Stein's shrinkage keeps the steps from following the noise.
+            signal = 1 - self._size * noise**2 / (score @ score)
+            score = score * max(signal, 1 / (len(self._early_steps) + 1))
         step = average.position + np.linalg.solve(information, score) - self._position
 
         norms = average.score_norms()
@@ -138,7 +240,7 @@ class Newton:
         is_long = np.linalg.norm(information @ step) > max(by_noise, negligible)
 
         step_length = 0.0  # A linear model's information is the same everywhere.
-        if self._model.family != LINEAR:
+        if self.model.family != LINEAR:
             step, information, step_length = self._damped(step, information)
         self._position = self._position + step
         self._score_bound = self._next_bound(norms, typical_norm, next_stage)
@@ -168,7 +270,7 @@ class Newton:
 
     def _bound_for_one_event(self) -> float:
         """Return a bound that a typical event fits, as events may be too rare to be seen."""
-        if self._model.family == LINEAR:
+        if self.model.family == LINEAR:
             return 0.0
         return 1.3 * math.sqrt(self._size / self._intercept_information)
 
@@ -181,7 +283,7 @@ class Newton:
         """
         here = self._coefficients
         basis = self._basis
-        intercept = np.linalg.inv(basis)[0]
+        intercept = np.linalg.inv(basis[:, self.is_fitted])[0]
         length = math.sqrt(step @ information @ step / (intercept @ information @ intercept))
         fraction = min(_MAX_STEP / max(length, 1e-12), 1)
         fraction *= self._synthetic.damping(here, fraction * basis.T @ step)
@@ -199,12 +301,11 @@ class Newton:
     def _whiten(self, information: np.ndarray, information_error: float) -> None:
         """Change to a basis that whitens this information, and begin a new average in it.
 
-        To whiten a rare category fully would take its persons past the bounds. So each category
-        counts as having a least share of the persons, which falls with the noise.
+        Each category counts as having at least its `least_share` of the persons.
         """
-        least_share = min(60 * self._noise / self._persons, 0.15)
+        share = least_share(self._persons, self._noise)
         changes = self._basis @ self._synthetic.category_changes
-        floor = changes @ changes.T * (least_share * self._intercept_information) / changes.shape[1]
+        floor = changes @ changes.T * (share * self._intercept_information) / changes.shape[1]
         ratios, directions = eigh(floor, information)
         floored_information = np.linalg.inv(directions / ratios.clip(1) @ directions.T)
         whitening = inverse_root(floored_information)

@@ -22,7 +22,7 @@ _MAX_EXPONENT = 50
 def inverse_root(matrix: np.ndarray) -> np.ndarray:
     """Return the symmetric inverse square root.
 
-    Of all matrices that whiten, this one is unique, so a resumed run asks the same questions.
+    Of all matrices that whiten, this one is unique, and turns the coordinates least.
     """
     eigenvalues, eigenvectors = np.linalg.eigh(matrix)
     return eigenvectors / np.sqrt(eigenvalues) @ eigenvectors.T
@@ -78,19 +78,30 @@ class SyntheticRows:
         # This is halfway between independent rows and identical ones.
         self.residual_scale = residual_scale * self.rows_per_person**0.25
 
-    def basis(self) -> np.ndarray:
-        """Return a matrix that whitens a person's information under the null model."""
-        features = self.design_matrix
+    @property
+    def null_design(self) -> np.ndarray:
+        """The design matrix, scaled so that its product with itself is the null information."""
+        return self.design_matrix * math.sqrt(self.intercept_information / _ROWS)
+
+    def basis(self, is_fitted: np.ndarray) -> np.ndarray:
+        """Return a matrix that whitens a person's information under the null model.
+
+        It has a line for each coefficient that `is_fitted`, and zeros in the others' columns.
+        """
+        features = self.design_matrix[is_fitted]
         means = np.append(0, features[1:].mean(axis=1))
         # The second part gives a scale to a category that nobody seems to have.
-        variances = features.var(axis=1) + 0.01 * np.square(self.category_changes).mean(axis=1)
+        changes = self.category_changes[is_fitted]
+        variances = features.var(axis=1) + 0.01 * np.square(changes).mean(axis=1)
         scales = np.where(variances > 0, np.sqrt(variances), 1)
         standardise = np.diag(1 / scales)
         standardise[:, 0] -= means / scales
 
         correlation = (standardise @ features) @ (standardise @ features).T / _ROWS
         decorrelate = inverse_root(correlation + 1e-6 * np.eye(len(correlation)))
-        return decorrelate @ standardise / self.intercept_information**0.5
+        basis = np.zeros((len(features), len(is_fitted)))
+        basis[:, is_fitted] = decorrelate @ standardise / self.intercept_information**0.5
+        return basis
 
     def information(self, coefficients: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """Return these rows' information in a basis, up to a constant factor."""

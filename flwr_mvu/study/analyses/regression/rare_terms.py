@@ -1,0 +1,107 @@
+"""The categories that have too few persons for a coefficient, by the counts of the first stage.
+
+An empty category cannot be told from one of a few persons. Either is left out before the fit, so
+that its persons count with the reference. If they might be many, the fit is withheld instead.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+
+from flwr_mvu.study.analyses.ranges import Ranges
+from flwr_mvu.study.analyses.regression.verdict import Size, Withheld
+from flwr_mvu.study.settings.formulas import Factor, Formula
+
+_STANDS_OUT = 2.3
+"""In standard deviations of a count. One empty category in a hundred gets past this."""
+_NEGLIGIBLE = 0.04
+"""The share of the persons up to which a category may be left out."""
+_MAX_UNSEEN = 0.08
+"""Nothing is left out if a category of this share would be too small as well."""
+_MAX_DILUTION = 0.2
+"""The persons who may join a reference, as a share of its own."""
+_RAREST_IN_ADVICE = 0.05
+
+_RARE = "Left out before the fit: nobody is in it, or too few for this budget."
+_CONSTANT = "Left out before the fit: all persons, or nearly all, are in one category of {name}."
+
+
+def rarest_share(formula: Formula, ranges: Ranges) -> float:
+    """Return the share of the smallest category that advice on the size should allow for."""
+    shares = [1.0]
+    for factor in _categories(formula):
+        marginal = ranges.marginals[factor.variable]
+        shares.append((marginal.counts.min() + marginal.noise / 2) / ranges.persons)
+    return max(min(shares), _RAREST_IN_ADVICE)
+
+
+def rare_terms(formula: Formula, ranges: Ranges, size: Size) -> dict[str, str]:
+    """Return the coefficients that are to be left out, each with the note that says why.
+
+    Raises
+    ------
+    Withheld
+        If too rare a category is a reference, or has too many persons to be left out.
+    """
+    shares = {}
+    of_factors: dict[str, str] = {}
+    for factor in _categories(formula):
+        of_factors |= _rare_levels(factor, ranges, size)
+        names = (f"{factor.name}[{level}]" for level in factor.levels)
+        shares |= dict(zip(names, ranges.marginals[factor.variable].proportions, strict=True))
+
+    notes = {}
+    for term in formula.terms:
+        for parts in product(*(factor.coefficients for factor in term)):
+            name = ":".join(parts)
+            inherited = [of_factors[part] for part in parts if part in of_factors]
+            # Categories are taken to be independent, for the persons in an interaction.
+            share = math.prod(shares.get(part, 1) for part in parts)
+            if inherited:
+                notes[name] = inherited[0]
+            elif len(term) > 1 and share * size.persons < size.least_in_a_category:
+                if not _is_negligible(share, size.least_in_a_category, size):
+                    raise size.withheld(f"Too few persons are in {name}.", share)
+                notes[name] = _RARE
+    return notes
+
+
+def _categories(formula: Formula) -> Iterator[Factor]:
+    return (factor for factor in formula.factors if factor.levels)
+
+
+def _is_negligible(share: float, least: float, size: Size) -> bool:
+    return share <= _NEGLIGIBLE and least <= _MAX_UNSEEN * size.persons
+
+
+def _rare_levels(factor: Factor, ranges: Ranges, size: Size) -> dict[str, str]:
+    """Return the notes for one factor's coefficients that are to be left out."""
+    marginal = ranges.marginals[factor.variable]
+    counts = dict(zip(factor.levels, marginal.counts.tolist(), strict=True))
+    reference = factor.levels[factor.variable.reference]
+    commonest = max(counts, key=counts.__getitem__)
+    least = max(size.least_in_a_category, _STANDS_OUT * marginal.noise)
+    rare = [level for level, count in counts.items() if count < least]
+    # The advice allows for the noise in the count as well.
+    discount = size.least_in_a_category / least
+
+    if reference in rare and len(rare) < len(counts) - 1:
+        raise Withheld(
+            f"Too few persons are in {reference!r}, the reference of {factor.name}, to compare the "
+            f'others with them. Write relevel({factor.name}, "{commonest}") in the formula.'
+        )
+    for level in rare:
+        if not _is_negligible(counts[level] / size.persons, least, size):
+            share = counts[level] / size.persons
+            reason = f"Too few persons have {factor.name} = {level!r}. Merge that category."
+            raise size.withheld(reason, discount * max(share, _RAREST_IN_ADVICE))
+
+    surely_merged = sum(counts[level] for level in rare) - 2 * marginal.noise * len(rare) ** 0.5
+    if surely_merged > _MAX_DILUTION * counts[commonest if reference in rare else reference]:
+        typical = sum(counts[level] for level in rare) / len(rare) / size.persons
+        reason = f"{factor.name} has too many small categories. Merge some of them."
+        raise size.withheld(reason, discount * typical / 2)
+
+    if reference in rare:
+        return dict.fromkeys(factor.coefficients, _CONSTANT.format(name=factor.name))
+    return {f"{factor.name}[{level}]": _RARE for level in rare}
