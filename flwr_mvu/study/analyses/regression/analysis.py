@@ -107,7 +107,7 @@ def fit_regression(ask: Ask, result: AnalysisResult) -> None:
         if not (is_fitted or name in left_out):
             left_out[name] = repeated.get(name) or _REPEATS.format("repeats other terms")
 
-    fit = long_tails.allowing_for_tails(formula, fit)
+    fit = long_tails.allowing_for_tails(formula, fit, float(ranges.persons))
     design = newton.model.design
     result.rows = wald.coefficient_rows(analysis, fit, left_out)[first_shown:]
     result.facts["splines"] = wald.spline_curves(analysis, design, fit, ranges, result.rows)

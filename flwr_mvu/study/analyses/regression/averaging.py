@@ -20,6 +20,8 @@ from flwr_mvu.study.queries.regression import (
     unpacked,
 )
 
+_UNSEEN_PULL = 3
+"""The scores that the histogram of norms may hide, in standard deviations of a score's noise."""
 _MODEL_ERROR_IN_SIZE = 0.2
 _MODEL_ERROR_IN_SHAPE = 0.35
 """How far the scores' covariance is expected to be from the information, as relative errors."""
@@ -49,8 +51,8 @@ class RegressionFit(NamedTuple):
         For each coefficient, whether the last step moved it by more than chance would.
     sites_differ
         Whether some site's residuals do not add up to zero.
-    relative_bound
-        The bound on a score, over the root mean square of the scores' norms.
+    greatest_pull
+        For each coefficient, how far those past the bound may have moved it, seen or unseen.
     has_extremes
         Whether what the bounds cut off may matter more than sampling and noise.
     in_the_tails
@@ -62,7 +64,7 @@ class RegressionFit(NamedTuple):
     privacy_covariance: np.ndarray
     is_unconverged: np.ndarray
     sites_differ: bool
-    relative_bound: float
+    greatest_pull: np.ndarray
     has_extremes: bool
     in_the_tails: NoisyMean | None
 
@@ -176,6 +178,7 @@ class StepAverage:
 
         by_noise = 8 * noise * np.sqrt(len(self.steps) * np.diag(per_unit_of_noise))
         tolerance = by_noise + 0.5 * np.sqrt(np.diag(sampling_covariance))
+        pull = excess / self.persons + _UNSEEN_PULL * noise
         score_variance = squared_norm / self._size / self.persons + noise**2
         return RegressionFit(
             coefficients=origin + basis.T @ (self.position + step),
@@ -183,7 +186,7 @@ class StepAverage:
             privacy_covariance=privacy_covariance,
             is_unconverged=np.abs(basis.T @ step) > tolerance,
             sites_differ=self._sites_differ(),
-            relative_bound=mean_bound / math.sqrt(squared_norm),
+            greatest_pull=pull * np.sqrt(np.diag(per_unit_of_noise)),
             has_extremes=bool(bias**2 > 2 * score_variance),
             in_the_tails=self._mean("tails") if self.steps[-1].sums.tails else None,
         )

@@ -15,14 +15,14 @@ from flwr_mvu.study.analyses.regression.averaging import RegressionFit
 from flwr_mvu.study.queries.regression import Matrix
 from flwr_mvu.study.settings.formulas import Factor, Formula
 
-_SHORT_TAIL = 0.005
-_LONG_TAIL = 0.015
+_SHORT_TAIL = 0.007
+_LONG_TAIL = 0.027
 """The shares of the persons in a tail at which its allowance begins, and is whole."""
-_MAX_RELATIVE_BIAS = 0.6
-_MAX_BIAS_IN_ERRORS = 1.5
-"""The allowance is at most this share of the estimate, and this many standard errors."""
-_TIGHT_BOUND = 8.0
-"""Up to this many typical norms, the bound on a score takes all of the tail's pull away."""
+_MAX_RELATIVE_BIAS = 0.8
+_MAX_STANDARD_BIAS = 0.041
+"""The allowance is at most this share of the estimate, and of the sampling error of one person."""
+_TRIMMED_SPREAD = 0.91
+"""That of normal values, once a twentieth is cut off at each end."""
 _CAUTION = (
     "A few persons have extreme values of {name}, whose influence had to be bounded. Its interval "
     "is widened for that by an estimate. A log or a spline of it would give a surer answer."
@@ -30,14 +30,14 @@ _CAUTION = (
 
 
 def centres_and_spreads(formula: Formula, ranges: Ranges) -> Matrix:
-    """Return the `tails` of a query: each number's mean and standard deviation."""
+    """Return the `tails` of a query: each number's centre and spread, without its tails."""
     if not any(map(_may_have_a_tail, formula.factors)):
         return ()
     samples = (ranges.marginals[factor.variable].sample for factor in _numbers(formula))
-    return tuple((float(sample.mean()), float(sample.std()) or 1.0) for sample in samples)
+    return tuple(map(_centre_and_spread, samples))
 
 
-def allowing_for_tails(formula: Formula, fit: RegressionFit) -> RegressionFit:
+def allowing_for_tails(formula: Formula, fit: RegressionFit, persons: float) -> RegressionFit:
     """Return the fit with more variance for the terms of each number that has a long tail.
 
     The other coefficients get the part that their correlation with those terms implies.
@@ -49,8 +49,8 @@ def allowing_for_tails(formula: Formula, fit: RegressionFit) -> RegressionFit:
             if not covariance[index, index]:  # It was left out.
                 continue
             by_the_estimate = _MAX_RELATIVE_BIAS * abs(fit.coefficients[index])
-            by_the_error = _MAX_BIAS_IN_ERRORS * covariance[index, index] ** 0.5
-            bias = length * min(by_the_estimate, by_the_error)
+            by_the_error = _MAX_STANDARD_BIAS * (persons * fit.sampling_covariance[index, index]) ** 0.5
+            bias = length * min(by_the_estimate, by_the_error, fit.greatest_pull[index])
             biases = bias * covariance[index] / covariance[index, index]
             privacy_covariance += np.outer(biases, biases)
     return fit._replace(privacy_covariance=privacy_covariance)
@@ -59,7 +59,9 @@ def allowing_for_tails(formula: Formula, fit: RegressionFit) -> RegressionFit:
 def tail_cautions(formula: Formula, fit: RegressionFit) -> Iterator[str]:
     """Yield the cure for each number whose long tail stands out from the noise."""
     for factor, length in _lengths(formula, fit, doubt=2).items():
-        if fit.in_the_tails and length > 0.2:
+        indices = list(_indices(formula, factor))
+        errors = np.sqrt(np.diag(fit.sampling_covariance))[indices]
+        if fit.in_the_tails and (length * fit.greatest_pull[indices] > errors / 2).any():
             yield _CAUTION.format(name=factor.name)
 
 
@@ -73,10 +75,15 @@ def _lengths(formula: Formula, fit: RegressionFit, doubt: float) -> dict[Factor,
     shares = np.full(len(numbers), _LONG_TAIL)
     if fit.in_the_tails:
         shares = fit.in_the_tails.values - doubt * fit.in_the_tails.noise
-    tightness = min(_TIGHT_BOUND / fit.relative_bound, 1) ** 2
-    lengths = tightness * np.interp(shares, (_SHORT_TAIL, _LONG_TAIL), (0, 1))
+    lengths = np.interp(shares, (_SHORT_TAIL, _LONG_TAIL), (0, 1))
     pairs = zip(numbers, lengths.tolist(), strict=True)
     return {factor: length for factor, length in pairs if _may_have_a_tail(factor)}
+
+
+def _centre_and_spread(sample: np.ndarray) -> tuple[float, float]:
+    trimmed = sample.clip(*np.quantile(sample, [0.05, 0.95]))
+    spread = max(trimmed.std() / _TRIMMED_SPREAD, sample.std() / 2)
+    return float(trimmed.mean()), float(spread) or 1.0
 
 
 def _numbers(formula: Formula) -> list[Factor]:

@@ -37,10 +37,10 @@ class _Tuning(NamedTuple):
 
 
 _TUNING = {
-    LINEAR: _Tuning(bias_fraction=0.27, min_relative_bound=4.5),
-    POISSON: _Tuning(bias_fraction=0.16, min_relative_bound=4.5),
-    LOGISTIC: _Tuning(bias_fraction=0.12, min_relative_bound=4.6),
-    HAZARD: _Tuning(bias_fraction=0.12, min_relative_bound=5.3),
+    LINEAR: _Tuning(bias_fraction=0.17, min_relative_bound=3.5),
+    POISSON: _Tuning(bias_fraction=0.065, min_relative_bound=3.5),
+    LOGISTIC: _Tuning(bias_fraction=0.07, min_relative_bound=3.8),
+    HAZARD: _Tuning(bias_fraction=0.07, min_relative_bound=4.3),
 }
 _REFERENCE_PRECISION = 500
 """A usual number of persons over the variance of the noise."""
