@@ -154,12 +154,15 @@ def scores_query(
     basis: Matrix,
     bounds: tuple[float, float, float, float],
     scale: float,
+    tails: Matrix = (),
 ) -> Scores:
     """Return one Newton step of the model that `regression_model` gave. See `Scores`."""
     _check_numbers("coefficients", coefficients, most=model.width)
     for row in basis:
         _check_numbers("numbers in a line of the basis", row, most=model.width)
-    return Scores(model, coefficients, basis, bounds, scale, SCORE_WEIGHTS[stage])
+    for centre_and_spread in tails:
+        _check_numbers("numbers for a tail", centre_and_spread, most=2 if stage == RESULT else 0)
+    return Scores(model, coefficients, basis, bounds, scale, SCORE_WEIGHTS[stage], tails)
 
 
 def cohort_query(inputs: Inputs) -> Columns:

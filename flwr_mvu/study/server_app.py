@@ -57,7 +57,7 @@ def main(grid: Grid, context: Context) -> None:
         allows_noisy=settings["mvu-allow-noisy"],
     )
     driver.connect(link, sites, needs_all=True)
-    run = _StudyRun(driver, study, settings["mvu-rounds"])
+    run = _StudyRun(driver, study, settings)
     try:
         with driver.running():
             if is_dry_run():
@@ -87,12 +87,12 @@ class _StudyRun:
         Whether a later run may still fill a gap.
     """
 
-    def __init__(self, driver: Driver, study: Study, rounds: int) -> None:
+    def __init__(self, driver: Driver, study: Study, settings: Settings) -> None:
         self.gaps: list[str] = []
         self.can_get_more = False
         self._driver = driver
         self._study = study
-        self._rounds = rounds
+        self._settings = settings
         self._outcomes = [AnalysisResult(analysis) for analysis in study.analyses]
         self._prediction: Prediction | None = None
         self._questions_asked = 0
@@ -106,11 +106,12 @@ class _StudyRun:
             self._driver.spending.plan_for(TRAINING, inputs.parameters)
         for outcome in self._outcomes:
             if inputs and outcome.analysis.kind == PREDICTION:
-                prediction = Prediction(inputs, outcome, self._driver.plan, self._rounds, self._ask)
+                rounds = self._settings["mvu-rounds"]
+                prediction = Prediction(inputs, outcome, self._driver.plan, rounds, self._ask)
                 self._describe(prediction, outcome)
             else:
                 logger.info("flwr-mvu: running the analysis %s.", outcome.analysis.name)
-                run_analysis(self._ask, outcome)
+                run_analysis(self._ask, outcome, self._settings)
         if self._prediction:
             self._train_and_evaluate(self._prediction)
 

@@ -1,8 +1,9 @@
-"""The width to expect of each interval, by rehearsing a study's analyses on a made-up table."""
+"""What to expect of each interval and each fit, by rehearsing a study's analyses on a made-up table."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from flwr_mvu.study.settings.study import Study, study_settings
 
 _RUNS = 11
 _RUNS_IN_A_SEARCH = 5
+_OFTEN = 0.25
 _MAX_PERSONS_DRAWN = 20_000
 """In a larger study, each of this many stands for several."""
 _NEGLIGIBLE_NOISE = 1e-3
@@ -29,6 +31,19 @@ class RowKey(NamedTuple):
     term: str
     group: str | None
     time: float | None
+
+
+class Verdict(NamedTuple):
+    """What becomes of a regression in its rehearsals."""
+
+    printed: float
+    """The share of them in which the fit is printed."""
+    withheld: str | None
+    """What a typical one of the others says in its place."""
+    needs: dict[str, float | None] | None
+    """The "persons", or instead the "epsilon", that it names."""
+    left_out: dict[str, str]
+    """The terms that many of the printed fits are without, and their notes."""
 
 
 @dataclass(frozen=True)
@@ -51,20 +66,32 @@ class Scenario:
     persons: float
     sites: int
     epsilon: float
+    _rehearsed: dict[Any, list[AnalysisResult]] = field(default_factory=dict, init=False)
 
     def widths(
         self, analysis: Analysis, *, private: bool = True, runs: int = _RUNS
     ) -> dict[RowKey, float]:
         """Return the median width of each interval. It is infinite if most runs give none."""
-        config = {**self.config, "mvu-epsilon": self.epsilon}
-        plan = Study.from_config(config).plan(study_settings(config))
-        noise = noise_of(plan, self.sites) if private else _without_privacy
-        random = np.random.default_rng(0)
-        by_run = [self._widths_in_one_run(analysis, noise, random) for _ in range(runs)]
+        by_run = [_widths(result) for result in self._results(analysis, private, runs)]
         return {
             key: float(np.median([widths.get(key, math.inf) for widths in by_run]))
             for key in max(by_run, key=len)  # Curves have other times in each run.
         }
+
+    def verdict(self, analysis: Analysis) -> Verdict:
+        """Return whether a regression will be printed, by the rule that the study itself uses."""
+        results = self._results(analysis, private=True, runs=_RUNS)
+        printed = [result for result in results if "withheld" not in result.facts]
+        withheld = [result.facts for result in results if "withheld" in result.facts]
+        withheld.sort(key=lambda facts: facts["needs"]["persons"] or math.inf)
+        typical = withheld[len(withheld) // 2] if withheld else {}
+
+        rows = [row for result in printed for row in result.rows if "note" in row]
+        times = Counter(row["term"] for row in rows)
+        often = _OFTEN * len(printed)
+        left_out = {row["term"]: row["note"] for row in rows if times[row["term"]] >= often}
+        share = len(printed) / len(results)
+        return Verdict(share, typical.get("withheld"), typical.get("needs"), left_out)
 
     def needed(self, analysis: Analysis, key: RowKey, width: float) -> dict[str, float | None]:
         """Return the "epsilon", or instead the "persons", that give an interval this width.
@@ -81,19 +108,26 @@ class Scenario:
             "persons": _least(lambda persons: is_enough(persons=persons), *_PERSONS_SEARCHED),
         }
 
-    def _widths_in_one_run(
-        self, analysis: Analysis, noise: Callable[[str], float], random: np.random.Generator
-    ) -> dict[RowKey, float]:
+    def _results(self, analysis: Analysis, private: bool, runs: int) -> list[AnalysisResult]:
+        """Return the results of so many rehearsals, which are made once."""
+        key = (analysis.name, private, runs)
+        if key not in self._rehearsed:
+            config = {**self.config, "mvu-epsilon": self.epsilon}
+            settings = study_settings(config)
+            plan = Study.from_config(config).plan(settings)
+            noise = noise_of(plan, self.sites) if private else _without_privacy
+            random = np.random.default_rng(0)
+            results = [AnalysisResult(analysis) for _ in range(runs)]
+            for result in results:
+                run_analysis(self._rehearsal(noise, random), result, settings)
+            self._rehearsed[key] = results
+        return self._rehearsed[key]
+
+    def _rehearsal(self, noise: Callable[[str], float], random: np.random.Generator) -> Rehearsal:
         count = min(round(self.persons), _MAX_PERSONS_DRAWN)
         rows, persons = bootstrap_persons(self.person_of_row, count, random)
         columns = {name: values[rows] for name, values in self.columns.items()}
-        rehearsal = Rehearsal(noise, columns, persons, random, copies=self.persons / count)
-        result = AnalysisResult(analysis)
-        run_analysis(rehearsal, result)
-        return {
-            RowKey(row["term"], row.get("group"), row.get("time")): _width(row)
-            for row in result.rows
-        }
+        return Rehearsal(noise, columns, persons, random, copies=self.persons / count)
 
 
 def made_up_columns(study: Study, expected: Mapping[str, float]) -> dict[str, np.ndarray]:
@@ -140,6 +174,11 @@ def pooled_fit(
 def _without_privacy(share: str) -> float:
     """Return a noise that changes no figure. The analyses divide by it, so it is not zero."""
     return _NEGLIGIBLE_NOISE
+
+
+def _widths(result: AnalysisResult) -> dict[RowKey, float]:
+    rows = result.rows
+    return {RowKey(row["term"], row.get("group"), row.get("time")): _width(row) for row in rows}
 
 
 def _width(row: ResultRow) -> float:

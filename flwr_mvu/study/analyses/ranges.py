@@ -38,6 +38,18 @@ _TOO_FEW = (
 )
 
 
+class TooFewPersons(Unmeasurable):
+    """The included persons, of whom there are at `most` so many, do not stand out from the noise.
+
+    `noise` is that of `Ranges`.
+    """
+
+    def __init__(self, most: float, noise: float) -> None:
+        super().__init__(_TOO_FEW)
+        self.most = most
+        self.noise = noise
+
+
 @dataclass(frozen=True)
 class Marginal:
     """One variable's distribution, from a noisy histogram.
@@ -122,6 +134,8 @@ class Ranges:
     """What the first stage has found."""
 
     marginals: dict[Variable, Marginal]
+    categories: dict[Variable, Marginal]
+    """Those of the categories again, from the mean of both histograms."""
     persons: Estimate
     """The number of those who are included."""
     rows_per_person: float
@@ -135,7 +149,7 @@ def find_ranges(ask: Ask, result: AnalysisResult) -> Ranges:
 
     Raises
     ------
-    Unmeasurable
+    TooFewPersons
         If the included persons do not stand out from the noise.
     """
     analysis = result.analysis
@@ -148,21 +162,27 @@ def find_ranges(ask: Ask, result: AnalysisResult) -> Ranges:
         marginals = [Marginal.of(*pair) for pair in zip(query.axes, latest.axes, strict=True)]
         edges = [_finer_edges(marginal) for marginal in marginals]
 
-    not_selected, incomplete, included = _mean([answer.persons for answer in answers])
+    not_selected, incomplete, included = _mean([answer.persons for answer in answers]).cells()
     persons = included.as_count()
     result.facts["persons"] = with_interval(persons)
     result.facts["missing"] = alone(incomplete)
     result.facts["not_selected"] = alone(not_selected)
+    noise = latest.deviation * analysis.noise_ratio()
     if persons <= max(2 * (persons.high - persons), HALF_A_PERSON):
-        raise Unmeasurable(_TOO_FEW)
+        raise TooFewPersons(max(persons.high, 1), noise)
 
-    rows_per_person = _rows_per_person(_mean([answer.rows for answer in answers]))
+    rows_per_person = _rows_per_person(_mean([answer.rows for answer in answers]).cells())
     result.facts["rows_per_person"] = round(rows_per_person, 1)
     return Ranges(
         marginals={marginal.axis.variable: marginal for marginal in marginals},
+        categories={
+            axis.variable: Marginal.of(axis, _mean([answer.axes[place] for answer in answers]))
+            for place, axis in enumerate(query.axes)
+            if axis.variable.levels
+        },
         persons=persons,
         rows_per_person=rows_per_person,
-        noise=latest.deviation * analysis.noise_ratio(),
+        noise=noise,
         sites=latest.persons.payloads,
     )
 
@@ -172,11 +192,11 @@ def _with_neighbours(cells: np.ndarray) -> np.ndarray:
     return np.convolve(np.pad(cells, 1), np.ones(3), "valid")
 
 
-def _mean(sums: Sequence[NoisySum]) -> list[NoisyValue]:
-    """Return the cells of the mean of independent answers to one question."""
+def _mean(sums: Sequence[NoisySum]) -> NoisySum:
+    """Return the mean of independent answers to one question."""
     values = np.mean([noisy.values for noisy in sums], axis=0)
     deviation = math.hypot(*(noisy.deviation for noisy in sums)) / len(sums)
-    return NoisySum(values, deviation, payloads=0).cells()
+    return NoisySum(values, deviation, payloads=0)
 
 
 def _rows_per_person(cells: list[NoisyValue]) -> float:

@@ -52,7 +52,7 @@ SCORE, INFORMATION, OUTER_PRODUCT, RESIDUAL = range(4)
 _TAIL_STARTS = 2.5
 _TAIL_IS_WHOLE = 6.0
 """Between these many spreads from its centre, a value goes from not counting to counting whole."""
-_TAILS_WEIGHT = 0.04
+_TAILS_WEIGHT = 0.05
 _MAX_EXPONENT = 50
 _MAX_INTERVALS = 100
 _MAX_BASELINE_COEFFICIENTS = 8

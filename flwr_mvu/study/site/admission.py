@@ -92,7 +92,7 @@ def _of_a_regression(analysis: Analysis, stage: str, query: Scores) -> Scores:
         intervals = questions.HazardIntervals(baseline.ends, baseline.offsets, baseline.features)
     model = questions.regression_model(analysis, knots, intervals)
     return questions.scores_query(
-        model, stage, query.coefficients, query.basis, query.bounds, query.scale
+        model, stage, query.coefficients, query.basis, query.bounds, query.scale, query.tails
     )
 
 

@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from flwr_mvu.queries.text_cells import key
+from flwr_mvu.study.analyses.counts import HALF_A_PERSON
 from flwr_mvu.study.analyses.interface import AnalysisResult, Ask, answer_in_stage
 from flwr_mvu.study.analyses.ranges import (
-    HALF_A_PERSON,
     ONE_ROW_EACH,
     Marginal,
     Ranges,
@@ -50,16 +50,13 @@ _SEPARATES = (
     "The outcome is all but certain for some values of {}, so an effect has no finite estimate. "
     "Merge categories, or remove the term."
 )
-_ALIKE = "At this budget, {} cannot be told apart from the other terms. Remove one of them."
+_ALIKE = "At this budget, {} cannot be told apart. Remove one of them."
+_INVARIANT = "At this budget, {} is too rare or varies too little. Remove it."
 _UNSETTLED = (
     "The steps did not settle for {}, which may separate the outcomes or have extreme values. "
     "Merge categories, take a log, or remove the term."
 )
 _BROKE_DOWN = "Its sums allow no step. Look for extreme values with flwr-mvu check at each site."
-_EXTREMES = (
-    "A few persons have extreme values, whose influence had to be bounded. The intervals are "
-    "widened for that by an estimate. A log of a skewed outcome would give a surer answer."
-)
 _SEVERAL_SPELLS = (
     "Persons have several rows, and each counts as a spell of its own from time 0. If the rows are "
     "periods or visits, use Surv(start, stop, event) or combine."
@@ -86,7 +83,8 @@ def fit_regression(ask: Ask, result: AnalysisResult) -> None:
 
     ranges = _ranges(ask, result)
     model = _model(analysis, ranges)
-    left_out = _judge_by_the_counts(analysis, model, ranges)
+    size = _size(analysis, model, ranges)
+    left_out = _judge_by_the_counts(analysis, size, ranges)
     newton = Newton(
         model,
         variables=[factor.variable for factor in formula.factors],
@@ -101,18 +99,20 @@ def fit_regression(ask: Ask, result: AnalysisResult) -> None:
         fit = newton.fit(ask_for_a_step, analysis.questions(RESULT))
         _judge_by_the_steps(newton, fit, names)
     except np.linalg.LinAlgError:
-        raise Withheld(_BROKE_DOWN) from None
+        raise size.failed(_BROKE_DOWN) from None
+    except Withheld as withheld:
+        raise size.failed(str(withheld)) from None
     # A checkpoint's steps may have kept a term that this run would have left out, or the reverse.
     for name, is_fitted in zip(names, newton.is_fitted, strict=False):
         if not (is_fitted or name in left_out):
             left_out[name] = repeated.get(name) or _REPEATS.format("repeats other terms")
 
-    fit = long_tails.allowing_for_tails(formula, fit, float(ranges.persons))
+    fit, of_the_tails = long_tails.allowing_for_tails(analysis, fit, ranges)
     design = newton.model.design
     result.rows = wald.coefficient_rows(analysis, fit, left_out)[first_shown:]
     result.facts["splines"] = wald.spline_curves(analysis, design, fit, ranges, result.rows)
     result.facts["steps"] = _reporting_units(analysis, ranges)
-    result.cautions += _cautions(result, fit, ranges)
+    result.cautions += [*_cautions(result, fit, ranges), *of_the_tails]
 
 
 def _ranges(ask: Ask, result: AnalysisResult) -> Ranges:
@@ -135,17 +135,21 @@ def _step(
     return answer.query, answer.estimate()
 
 
-def _judge_by_the_counts(
-    analysis: Analysis, model: RegressionModel, ranges: Ranges
-) -> dict[str, str]:
+def _size(analysis: Analysis, model: RegressionModel, ranges: Ranges) -> Size:
+    events = None
+    if analysis.kind != LINEAR:
+        variables = [factor.variable for factor in analysis.formula.factors]
+        synthetic = SyntheticRows(model, variables, ranges)
+        events = synthetic.intercept_information / synthetic.residual_scale**2
+    return Size(float(ranges.persons), ranges.noise, model.width, events)
+
+
+def _judge_by_the_counts(analysis: Analysis, size: Size, ranges: Ranges) -> dict[str, str]:
     """Return the notes of the terms that are too rare to be fitted, or raise `Withheld`."""
     formula = analysis.formula
-    size = Size(float(ranges.persons), ranges.noise, model.width, events=None)
     rarest = rarest_share(formula, ranges)
     if analysis.kind != LINEAR:
-        synthetic = SyntheticRows(model, [factor.variable for factor in formula.factors], ranges)
-        size = replace(size, events=synthetic.intercept_information / synthetic.residual_scale**2)
-        outcomes = ranges.marginals[model.outcome]
+        outcomes = ranges.marginals[formula.outcome[-1].variable]
         if not _has_events(outcomes, needs_non_events=analysis.kind == LOGISTIC):
             unseen = max(2 * outcomes.noise, HALF_A_PERSON) / size.persons
             size = replace(size, events=min(unseen, _BALANCED_EVENTS))
@@ -177,40 +181,41 @@ def _leave_out_repeats(newton: Newton, names: list[str]) -> dict[str, str]:
     notes = {}
     while True:
         weakest = newton.weakest_direction()
-        if not (weakest.involved and weakest.is_blind(surely=True)):
+        if not (weakest and weakest.is_blind(surely=True)):
             return notes
         if weakest.separates:
             raise _blindness(weakest, names)
         *others, last = weakest.involved
         newton.leave_out(last, weakest.change)
-        if last < len(names):  # The others are of a hazard's baseline.
-            cause = f"repeats {_named(others, names)}" if others else "does not vary"
-            notes[names[last]] = _REPEATS.format(cause)
+        cause = f"repeats {_named(others, names)}" if others else "does not vary"
+        notes[names[last]] = _REPEATS.format(cause)
 
 
 def _judge_by_the_steps(newton: Newton, fit: RegressionFit, names: list[str]) -> None:
     """Raise `Withheld` if the information has a blind spot, or the steps have not come to rest."""
     weakest = newton.weakest_direction()
-    if weakest.involved and weakest.is_blind(surely=False):
+    if weakest and weakest.is_blind(surely=False):
         raise _blindness(weakest, names)
     variances = np.diag(fit.sampling_covariance)[newton.is_fitted]
     is_finite = np.isfinite(fit.coefficients).all() and np.isfinite(fit.covariance).all()
     if not (is_finite and (variances > 0).all()):
         raise Withheld(_BROKE_DOWN)
-    unconverged = np.flatnonzero(fit.is_unconverged).tolist()
-    if unconverged:
-        terms = [index for index in unconverged if index] or unconverged
-        raise Withheld(_UNSETTLED.format(_named(terms, names)))
+    is_unconverged = fit.is_unconverged[: len(names)].copy()
+    # The intercept is named only if it is alone, and a hazard's is not printed.
+    is_unconverged[0] &= newton.model.family != HAZARD and not is_unconverged[1:].any()
+    if is_unconverged.any():
+        raise Withheld(_UNSETTLED.format(_named(np.flatnonzero(is_unconverged), names)))
 
 
 def _blindness(weakest: WeakestDirection, names: list[str]) -> Withheld:
-    reason = _SEPARATES if weakest.separates else _ALIKE
+    reason = _ALIKE if len(weakest.involved) > 1 else _INVARIANT
+    if weakest.separates:
+        reason = _SEPARATES
     return Withheld(reason.format(_named(weakest.involved, names)))
 
 
 def _named(indices: Iterable[int], names: list[str]) -> str:
-    """Return the words for these coefficients. Those past the `names` are of a baseline hazard."""
-    return _some_of(dict.fromkeys(names[i] if i < len(names) else "time" for i in indices))
+    return _some_of(names[index] for index in indices)
 
 
 def _some_of(names: Iterable[str]) -> str:
@@ -276,9 +281,6 @@ def _cautions(result: AnalysisResult, fit: RegressionFit, ranges: Ranges) -> Ite
     adjusts_for_site = any(key(factor.variable.column) == SITE for factor in formula.factors)
     if fit.sites_differ and not adjusts_for_site:
         yield _SITES_DIFFER
-    if fit.has_extremes:
-        yield _EXTREMES
-    yield from long_tails.tail_cautions(formula, fit)
     starts_at_zero = len(formula.outcome) == 2
     if starts_at_zero and ranges.rows_per_person > ONE_ROW_EACH:
         yield _SEVERAL_SPELLS

@@ -20,7 +20,8 @@ from flwr_mvu.study.queries.regression import (
     unpacked,
 )
 
-_UNSEEN_PULL = 3
+_INFORMATION_DOUBT = 0.25
+_UNSEEN_PULL = 4.5
 """The scores that the histogram of norms may hide, in standard deviations of a score's noise."""
 _MODEL_ERROR_IN_SIZE = 0.2
 _MODEL_ERROR_IN_SHAPE = 0.35
@@ -53,6 +54,8 @@ class RegressionFit(NamedTuple):
         Whether some site's residuals do not add up to zero.
     greatest_pull
         For each coefficient, how far those past the bound may have moved it, seen or unseen.
+    relative_noise
+        The noise in the mean score, over the root mean square of the scores' norms.
     has_extremes
         Whether what the bounds cut off may matter more than sampling and noise.
     in_the_tails
@@ -65,6 +68,7 @@ class RegressionFit(NamedTuple):
     is_unconverged: np.ndarray
     sites_differ: bool
     greatest_pull: np.ndarray
+    relative_noise: float
     has_extremes: bool
     in_the_tails: NoisyMean | None
 
@@ -164,7 +168,9 @@ class StepAverage:
         bounds = [each.query.bounds[SCORE] for each in self.steps]
         mean_bound = float(np.mean(bounds))
         squared_norm = self.mean_squared_norm(norms, mean_bound, information)
-        bread = basis.T @ np.linalg.inv(information)
+        # The inverse of a noisy information, once it is shrunk, tends to be too small.
+        doubt = math.sqrt(1 + _INFORMATION_DOUBT * min(self.eigenvalue_noise, 1) ** 2)
+        bread = doubt * basis.T @ np.linalg.inv(information)
         meat = self._score_covariance(information, squared_norm)
         sampling_covariance = bread @ meat @ bread.T / self.persons
 
@@ -187,6 +193,7 @@ class StepAverage:
             is_unconverged=np.abs(basis.T @ step) > tolerance,
             sites_differ=self._sites_differ(),
             greatest_pull=pull * np.sqrt(np.diag(per_unit_of_noise)),
+            relative_noise=noise / math.sqrt(squared_norm),
             has_extremes=bool(bias**2 > 2 * score_variance),
             in_the_tails=self._mean("tails") if self.steps[-1].sums.tails else None,
         )

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,8 +36,8 @@ class _Tuning(NamedTuple):
 
 
 _TUNING = {
-    LINEAR: _Tuning(bias_fraction=0.17, min_relative_bound=3.5),
-    POISSON: _Tuning(bias_fraction=0.065, min_relative_bound=3.5),
+    LINEAR: _Tuning(bias_fraction=0.18, min_relative_bound=3.5),
+    POISSON: _Tuning(bias_fraction=0.085, min_relative_bound=3.5),
     LOGISTIC: _Tuning(bias_fraction=0.07, min_relative_bound=3.8),
     HAZARD: _Tuning(bias_fraction=0.07, min_relative_bound=4.3),
 }
@@ -133,12 +132,12 @@ class Newton:
                 self._advance(RESULT, next_stage=RESULT)
         return self._average.fit(self._origin, self._basis, self._tuning.bias_fraction)
 
-    def weakest_direction(self) -> WeakestDirection:
+    def weakest_direction(self) -> WeakestDirection | None:
         """Return where the rows say least, after `approach` or after `fit`."""
         average = self._average
         information = average.final_information if average.steps else average.prior_information
         steps = [self._early_steps[0], *(average.steps or self._early_steps[-_LATEST_STEPS:])]
-        unrelated = self._synthetic.null_design
+        unrelated = self._synthetic.unrelated_terms
         return weakest_direction(information, self._basis, unrelated, steps, self._persons)
 
     def leave_out(self, index: int, change: np.ndarray) -> None:
@@ -212,15 +211,15 @@ class Newton:
             residual_bound = max(residual_bound, 1)  # One event must fit.
         square_basis = np.zeros((self.model.width, self.model.width))
         square_basis[: self._size] = self._basis
-        query = scores_query(
+        return scores_query(
             self.model,
             stage,
             coefficients=tuple(self._coefficients.tolist()),
             basis=tuple(map(tuple, square_basis.tolist())),
             bounds=(self._score_bound, information_bound, outer_product_bound, residual_bound),
             scale=self._typical_norm,
+            tails=self._tails if stage == RESULT else (),
         )
-        return replace(query, tails=self._tails if stage == RESULT else ())
 
     def _advance(self, stage: str, next_stage: str) -> None:
         """Take a step, and choose the next bound and basis."""

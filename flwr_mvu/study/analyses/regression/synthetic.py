@@ -51,6 +51,7 @@ class SyntheticRows:
         self, model: RegressionModel, variables: Sequence[Variable], ranges: Ranges
     ) -> None:
         self._family = model.family
+        self._design_width = model.design.width
         self.rows_per_person = ranges.rows_per_person
         self.design_matrix, self.category_changes = _drawn_design(model, variables, ranges)
 
@@ -79,9 +80,14 @@ class SyntheticRows:
         self.residual_scale = residual_scale * self.rows_per_person**0.25
 
     @property
-    def null_design(self) -> np.ndarray:
-        """The design matrix, scaled so that its product with itself is the null information."""
-        return self.design_matrix * math.sqrt(self.intercept_information / _ROWS)
+    def unrelated_terms(self) -> np.ndarray:
+        """The terms' centred features, whose product with themselves is their null information.
+
+        The lines of the intercept and of a hazard's baseline are zero.
+        """
+        centred = self.design_matrix - self.design_matrix.mean(axis=1, keepdims=True)
+        centred[self._design_width :] = 0
+        return centred * math.sqrt(self.intercept_information / _ROWS)
 
     def basis(self, is_fitted: np.ndarray) -> np.ndarray:
         """Return a matrix that whitens a person's information under the null model.

@@ -26,8 +26,10 @@ _MIN_EVENTS_IN_A_CATEGORY = 2
 _PERSONS_OVER_NOISE = 15
 _EVENTS_OVER_NOISE = 1.5
 """What a category needs, in persons and in expected events, beside the noise in each."""
-_MARGIN = 1.3
+_MARGIN = 1.5
 """Advice aims this far past the limit, as the counts of the next study will be noisy too."""
+_AMPLE = 2.5
+"""A size that could bear this many times its noise is not to blame if the steps fail."""
 _MAX_FACTOR = 1e6
 _MAX_EPSILON = 100.0
 
@@ -131,6 +133,13 @@ class Size:
         noise_in_its_events = _USUAL_NOISE_IN_A_SCORE * self.noise * scale
         events = max(_EVENTS_OVER_NOISE * noise_in_its_events, _MIN_EVENTS_IN_A_CATEGORY)
         return max(least, events / self.events)
+
+    def failed(self, reason: str) -> Withheld:
+        """Return the error for steps that failed, with a safer size if this one has little room."""
+        noisier = replace(self, noise=_AMPLE * self.noise)
+        if noisier.has_enough_persons and noisier.has_enough_events:
+            return Withheld(reason)
+        return noisier.withheld(f"{reason} The noise may be the cause as well.")
 
     def withheld(self, reason: str, rarest: float = 1, *, is_best_case: bool = False) -> Withheld:
         """Return the error with what would do, if the `rarest` category has this share."""
