@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 
+from experiments.studies import coverage_figures
 from experiments.studies.public import imported
 from experiments.studies.questions import HELD_BACK, QUESTIONS, TUNING, ResearchQuestion
 from experiments.support.jobs import JobRunner
@@ -50,6 +51,8 @@ def compare() -> None:
     jobs = [(name, size, epsilon) for name in names for size in SIZES for epsilon in EPSILONS]
     rows = JobRunner.cached_in("printed-fits").run("Regressions", measured, jobs)
     save_rows(RESULTS / "regressions.csv", rows)
+    coverage_figures.plot(rows)
+    print(*coverage_figures.figures(rows), sep="\n")
 
 
 def measured(name: str, persons: int, epsilon: float, runs: int = RUNS) -> Row:

@@ -1,4 +1,4 @@
-"""`flwr-mvu plan STUDY`: how wide a study's intervals will be, before anything is spent."""
+"""`flwr-mvu plan STUDY`: what a study will print, and how precisely, before it spends."""
 
 import math
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from flwr_mvu.deploy.bundles import parse_config
 from flwr_mvu.progress import track
 from flwr_mvu.reports.terminal import paragraph, show
 from flwr_mvu.study.analyses.curves import COUNT_TERMS
-from flwr_mvu.study.analyses.planning import RowKey, Scenario, made_up_columns
+from flwr_mvu.study.analyses.planning import RowKey, Scenario, Verdict, made_up_columns
 from flwr_mvu.study.analyses.regression.wald import INTERCEPT
 from flwr_mvu.study.analyses.table import count_terms
 from flwr_mvu.study.queries.regression import FAMILIES
@@ -25,6 +25,7 @@ from flwr_mvu.study.settings.study import Study, study_settings
 from flwr_mvu.study.site.folders import pooled_table, site_files
 
 _RUNS_WITHOUT_PRIVACY = 3
+_SURELY_PRINTED = 0.9
 _SCALES = (
     "A width is from the low end of a 95% interval to the high one. For odds, rate and hazard "
     "ratios it is on the log scale, for one unit: with 0.4, the ratio is known to a factor of 1.22."
@@ -88,9 +89,10 @@ def scenario_for(
 def plan_study(
     scenario: Scenario, source: str, width: float | None, term: str, as_json: bool
 ) -> None:
-    """Print the width of each interval, and with a `width`, what it takes for `term` to have it.
+    """Print the width of each interval, and whether each regression will be printed.
 
-    `scenario` and `source` are from `scenario_for`.
+    With a `width`, also print what it takes for `term` to have it. `scenario` and `source` are
+    from `scenario_for`.
     """
     study = Study.from_config(scenario.config)
     analyses = [analysis for analysis in study.analyses if analysis.kind != PREDICTION]
@@ -99,6 +101,7 @@ def plan_study(
     rows: list[_Row] = []
     for analysis in track(analyses, "Rehearsing"):
         rows += _rows(scenario, analysis)
+    verdicts = {each.name: scenario.verdict(each) for each in analyses if each.kind in FAMILIES}
     facts = {
         "persons": scenario.persons,
         "sites": scenario.sites,
@@ -113,10 +116,13 @@ def plan_study(
         needed = {"analysis": analysis.name, "term": key.term, "width": width}
         needed |= scenario.needed(analysis, key, checks.number("--width", width, low=1e-12))
     if as_json:
+        facts["fits"] = {name: verdict._asdict() for name, verdict in verdicts.items()}
         show(facts | {"needed": needed} if needed else facts, as_json=True)
         return
     show(facts | {"intervals": _for_the_terminal(rows, analyses)}, as_json=False)
     paragraph(f"These are for {source}. Nothing was spent. {_SCALES} {_THE_REST}")
+    for name, verdict in verdicts.items():
+        paragraph(_in_words(name, verdict))
     if needed:
         paragraph(_advice(needed, scenario.epsilon))
 
@@ -202,6 +208,18 @@ def _is_a_headline(row: _Row, is_of_a_table: bool) -> bool:
         return bool(row["term"] != INTERCEPT)
     is_main_figure = row["term"] == "n" or row["term"].startswith(_HEADLINES_OF_A_TABLE)
     return is_main_figure and not row["group"]
+
+
+def _in_words(name: str, verdict: Verdict) -> str:
+    if verdict.printed >= _SURELY_PRINTED:
+        sentences = [f"{name}: The fit will be printed."]
+    elif verdict.printed:
+        share = f"{1 - verdict.printed:.0%}"
+        sentences = [f"{name}: In {share} of the rehearsals, the report says: {verdict.withheld}"]
+    else:
+        sentences = [f"{name}: The report will say: {verdict.withheld}"]
+    sentences += [f"{term}: {note}" for term, note in verdict.left_out.items()]
+    return " ".join(sentences)
 
 
 def _advice(needed: dict[str, Any], planned_epsilon: float) -> str:

@@ -21,6 +21,15 @@ REGRESSIONS = ["illness", "costs", "use"]
 DESCRIPTIONS = ["baseline", "curves"]
 
 
+def reports_of(account):
+    """A step that counts tails is longer than one of 0.3, so it has an entry of its own."""
+    reports = {}
+    for scheme, entry in account.items():
+        before = reports.get(scheme.mechanism, 0) if scheme.share.endswith("result") else 0
+        reports[scheme.mechanism] = before + entry.reports
+    return reports
+
+
 def resume(folder, **changes):
     """Return the study's metrics, each site's reports, and what the release had for both."""
     run = json.loads((folder / "run.json").read_text())
@@ -33,7 +42,7 @@ def resume(folder, **changes):
     server(grid, context(run_config=config))
 
     ledgers = [read_ledger(own.node_config["mvu-ledger"]) for own in grid.contexts.values()]
-    reports = [{s.mechanism: e.reports for s, e in each[""].items()} for each in ledgers]
+    reports = [reports_of(each[""]) for each in ledgers]
     return json.loads((folder / "out/metrics.json").read_text()), reports, run
 
 
@@ -83,9 +92,11 @@ def test_a_cut_study_ends_as_it_did_under_its_release(
         if analysis in DESCRIPTIONS:
             assert_the_same_noise(rows, expected)
         else:
-            estimates = [row["estimate"] for row in rows]
-            assert any(estimates)
-            assert estimates == pytest.approx([row["estimate"] for row in expected], rel=1e-6)
+            assert any(row["estimate"] for row in rows)
+            for now, then in zip(rows, expected, strict=True):
+                # A regression reads the same sums, but has another prior for their information.
+                margin = 0.03 * now.get("std_error", 0)
+                assert now["estimate"] == pytest.approx(then["estimate"], rel=1e-6, abs=margin)
 
 
 def test_a_study_of_0_2_whose_settings_are_spelled_otherwise_gets_the_cure(tmp_path, monkeypatch):

@@ -46,6 +46,13 @@ def test_plan_prints_the_effects_and_a_tables_main_figures_on_one_screen(tmp_pat
     assert len(shown.splitlines()) <= 30
 
 
+def test_plan_says_that_a_fit_will_be_withheld_and_what_would_do(tmp_path):
+    write_study(tmp_path, "visits")
+    said = " ".join(cli("plan", tmp_path, "--persons", 150).split())
+    assert "main: The report will say: The fit is withheld." in said
+    assert "persons who have all of its columns, or an epsilon of" in said
+
+
 def test_plan_tells_the_widths_and_what_a_wanted_one_needs(tmp_path):
     app = tmp_path / "visits"
     cli("new", app, "--study")
@@ -53,6 +60,7 @@ def test_plan_tells_the_widths_and_what_a_wanted_one_needs(tmp_path):
 
     def width(*more):
         found = json.loads(cli("plan", app, *sizes, *more))
+        assert found["fits"]["main"]["printed"] == 1
         [row] = [each for each in found["intervals"] if each["term"] == "smoker[yes]"]
         return row, found.get("needed")
 

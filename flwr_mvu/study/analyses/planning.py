@@ -1,4 +1,4 @@
-"""What to expect of each interval and each fit, by rehearsing a study's analyses on a made-up table."""
+"""What to expect of each interval and fit, by rehearsing a study's analyses on a made-up table."""
 
 import math
 from collections import Counter
@@ -11,7 +11,9 @@ import numpy as np
 from flwr_mvu.study.analyses.interface import AnalysisResult, ResultRow
 from flwr_mvu.study.analyses.rehearsal import Rehearsal, bootstrap_persons, noise_of
 from flwr_mvu.study.analyses.running import run_analysis
+from flwr_mvu.study.queries.design import Condition
 from flwr_mvu.study.queries.regression import POISSON
+from flwr_mvu.study.reader.columns import DeclaredColumn
 from flwr_mvu.study.settings.analysis import Analysis
 from flwr_mvu.study.settings.study import Study, study_settings
 
@@ -133,9 +135,9 @@ class Scenario:
 def made_up_columns(study: Study, expected: Mapping[str, float]) -> dict[str, np.ndarray]:
     """Return independent columns for a study, with a row for each person.
 
-    `expected` has, by a column's name, the share of its last category, the mean of a count, or a
-    number's standard deviation. Otherwise categories are equally common, a count's mean is 1, and
-    the bounds span six standard deviations.
+    `expected` has, by a column's name, the share of its event or last category, the mean of a
+    count, or a number's standard deviation. Otherwise categories are equally common, a count's mean
+    is 1, and the bounds span six standard deviations.
     """
     outcomes = {
         analysis.formula.outcome[-1].variable.column: analysis
@@ -149,10 +151,11 @@ def made_up_columns(study: Study, expected: Mapping[str, float]) -> dict[str, np
         given = expected.get(column.name)
         analysis = outcomes.get(column.name)
         if column.values or (analysis and analysis.formula.outcome[-1].is_binary):
-            levels = len(column.values) or 2
-            share_of_the_last = 1 / levels if given is None else min(given, 1)
+            cause = analysis.formula.outcome[-1].variable.cause if analysis else None
+            *others, last = _categories(column, cause)
+            share_of_the_last = 1 / (len(others) + 1) if given is None else min(given, 1)
             is_last = random.random(size) < share_of_the_last
-            values = np.where(is_last, levels - 1, random.integers(levels - 1, size=size))
+            values = np.where(is_last, last, random.choice(others, size))
         elif analysis and analysis.kind == POISSON:
             values = random.poisson(given or 1, size)
         else:
@@ -169,6 +172,20 @@ def pooled_fit(
     result = AnalysisResult(analysis)
     run_analysis(Rehearsal(_without_privacy, columns, persons, np.random.default_rng(0)), result)
     return result
+
+
+def _categories(column: DeclaredColumn, cause: Condition | None) -> list[float]:
+    """Return the values that a made-up column has. If it names a cause, the last is the event."""
+    values = np.arange(float(len(column.values) or 2))
+    if not cause:
+        return list(values)
+    if not column.values:
+        named = [part.value for part in (cause, *cause.parts) if part.column]
+        values = np.unique([column.low, column.high, *named])
+    is_event = cause.indicator(values) == 1
+    if is_event.all() or not is_event.any():
+        return [values[0], values[-1]]
+    return [*values[~is_event], values[is_event][-1]]
 
 
 def _without_privacy(share: str) -> float:

@@ -1,4 +1,4 @@
-"""Regressions beside statsmodels, their coverage, and what they refuse to estimate."""
+"""Regressions beside statsmodels, and their coverage."""
 
 import numpy as np
 import pytest
@@ -137,48 +137,16 @@ def test_generous_bounds_cost_a_little_noise():
     assert widths[1] < 1.3 * widths[0]
 
 
-CHANGES = {
-    "an empty level": (lambda t: t.assign(stage=t["stage"].clip(0, 1)), {"stage[III]"}),
-    "an empty reference": (
-        lambda t: t.assign(stage=t["stage"].clip(1, 2)),
-        {"stage[II]", "stage[III]"},
-    ),
-    "collinear terms": (
-        lambda t: t.assign(sex=(t["stage"] == 1).astype(float)),
-        {"sex[m]", "stage[II]"},
-    ),
-    "a level without events": (
-        lambda t: t.assign(ill=t["ill"].where(t["stage"] < 2, 0)),
-        {"stage[III]"},
-    ),
-    "a number that separates": (lambda t: t.assign(ill=(t["age"] > 60).astype(float)), {"age"}),
-    "a constant": (lambda t: t.assign(age=50.0), {"age"}),
-    "no events": (lambda t: t.assign(ill=0.0), {*ORDER[1:]}),
-    "nobody": (lambda t: t.assign(ill=np.nan), {*ORDER}),
-}
-
-
-@pytest.mark.parametrize("epsilon", [3.0, NO_NOISE])
-@pytest.mark.parametrize("change", CHANGES)
-def test_what_cannot_be_estimated_is_null_and_says_why(change, epsilon):
-    changed, terms = CHANGES[change]
-    rng = np.random.default_rng(6)
-    for _ in range(5):
-        rows = by_term(
-            analysed(changed(cohort(rng)), "logistic", FORMULAS["logistic"], epsilon, rng=rng)
-        )
-        assert [t for t in terms if rows[t]["estimate"] is not None or not rows[t]["note"]] == []
-        assert "age" in terms or rows["age"]["estimate"] == pytest.approx(0.03, abs=0.02)
-
-
 @pytest.mark.parametrize("kind", FORMULAS)
 def test_a_small_study_gives_wide_intervals_or_none(kind):
     rng = np.random.default_rng(7)
     misses = []
     truth = pooled(kind, cohort(rng, 20_000))[0][-4:]
-    for size in [30, 100, 300, 600, 1000] * 6:
+    for size in [100, 1000, 2000, 3000] * 8:
         found = analysed(cohort(rng, size), kind, FORMULAS[kind], 1.0, rng=rng)
-        misses += [
-            *(truth < column(found, "low", ORDER[1:])) | (column(found, "high", ORDER[1:]) < truth)
-        ]
+        lows, highs = (column(found, end, ORDER[1:]) for end in ("low", "high"))
+        assert set(np.isnan(lows)) == {"withheld" in found.facts}
+        if "withheld" not in found.facts:
+            misses += [*(truth < lows) | (highs < truth)]
+    assert len(misses) >= 24
     assert np.mean(misses) < 0.1

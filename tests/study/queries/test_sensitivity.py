@@ -2,11 +2,13 @@
 
 import json
 import random
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from flwr_mvu.queries.estimates import NoisySum
 from flwr_mvu.queries.text import read_query, to_text
 from flwr_mvu.study.analyses.rehearsal import Rehearsal
 from flwr_mvu.study.queries.curves import Curves
@@ -70,3 +72,13 @@ def test_a_person_moves_the_sum_by_their_own_part(kind, formula, monkeypatch):
         assert move == pytest.approx(total(query, own), rel=0, abs=1e-12)
         moves.append(np.linalg.norm(move))
     assert (len(moves) > 40, 0.8 < max(moves) <= 1 + 1e-12) == (True, True)
+
+
+def test_a_tail_counts_each_person_once_at_most(monkeypatch):
+    _, query = queries_of("linear", "cost ~ age + sex + years", monkeypatch)
+    query = replace(query, tails=((60.0, 4.0), (1.0, 0.25)))
+    table = cohort(np.random.default_rng(1), 5).assign(
+        person=[0, 1, 2, 2, 3], age=[60, 77, 110, 110, 60], years=[1, 1, 1, 1, 50], sex=1.0
+    )
+    tails = query.estimate(NoisySum(total(query, table), 1.0, 1)).tails
+    assert tails.values == pytest.approx([0.5 + 1, 1], abs=1e-6)

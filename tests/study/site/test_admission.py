@@ -1,10 +1,12 @@
 """The node's rule admits all that an honest server asks, on any table and at any noise."""
 
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from flwr_mvu.protocol.refusals import Refusal
 from flwr_mvu.queries.text import read_query, to_text
 from flwr_mvu.study.analyses.rehearsal import Rehearsal
 from flwr_mvu.study.queries.curves import Curves
@@ -56,6 +58,19 @@ def test_an_honest_server_is_never_refused(kind, formula, monkeypatch):
             table[name] = pick.choice(ODD)(table[name].to_numpy(), rng)
         analysed(table, kind, formula, pick.choice([0.3, 3.0, 1e6]), rng=rng, **more)
     assert {"main ranges", "main result"} <= stages
+
+
+def test_tails_are_finite_and_only_in_the_late_steps(monkeypatch):
+    asked = {}
+    answer = Rehearsal.__call__
+    monkeypatch.setattr(Rehearsal, "__call__", lambda *a: asked.update({a[2]: a[1]}) or answer(*a))
+    analysed(cohort(np.random.default_rng(0), 1000), "linear", "cost ~ age")
+    study = Study.from_config(config("linear", "cost ~ age"))
+    for share, spread in [("main steps", 1.0), ("main result", np.inf)]:
+        with pytest.raises(Refusal, match="numbers for a tail"):
+            admit_implied(study, share, replace(asked[share], tails=((0.0, spread),)), {})
+    with pytest.raises(ValueError, match="a centre and a spread for each number"):
+        replace(asked["main result"], tails=((0.0, 1.0),) * 2)
 
 
 def name_of_the_ranges(formula, where):

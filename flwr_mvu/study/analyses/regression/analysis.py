@@ -274,10 +274,7 @@ def _cautions(result: AnalysisResult, fit: RegressionFit, ranges: Ranges) -> Ite
     formula = result.analysis.formula
     left_out = [row["term"] for row in result.rows if row["estimate"] is None]
     if left_out:
-        yield (
-            f"The model is without {_some_of(left_out)}, for the reason in its table. The persons "
-            "of a category that is left out count with its reference."
-        )
+        yield f"The model is fitted without {_some_of(left_out)}. Its table says why."
     adjusts_for_site = any(key(factor.variable.column) == SITE for factor in formula.factors)
     if fit.sites_differ and not adjusts_for_site:
         yield _SITES_DIFFER

@@ -203,14 +203,14 @@ class StepAverage:
         return len(self.prior_information)
 
     def _mean(self, part: str) -> NoisyMean:
-        """Return the mean of one of the `ScoreSums`, over the steps that have it and the persons."""
+        """Return the mean of one of the `ScoreSums`, over the persons and the steps with it."""
         sums = list(filter(None, (getattr(step.sums, part) for step in self.steps)))
         count = len(sums) * self.persons
         total = np.sum([noisy.values for noisy in sums], axis=0)
         return NoisyMean(total / count, math.hypot(*(noisy.deviation for noisy in sums)) / count)
 
     def _matrix(self, part: str) -> np.ndarray:
-        """Return a mean matrix, without the empty lines of the coefficients that are left out."""
+        """Return a mean matrix, without the lines that left-out coefficients leave empty."""
         width = self.steps[0].query.model.width
         return unpacked(self._mean(part).values, width)[: self._size, : self._size]
 

@@ -16,7 +16,7 @@ from flwr_mvu.study.queries.regression import LINEAR, unpacked
 _SIGNIFICANT = 4.0
 _WELL_MEASURED = 8.0
 """These two are in standard deviations of the noise."""
-_NONE = 1e-6
+_NONE = 1e-4
 _VANISHED = 0.005
 _FAINT = 0.1
 _PRESENT = 0.5

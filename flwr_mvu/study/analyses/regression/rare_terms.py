@@ -22,7 +22,10 @@ _MAX_DILUTION = 0.2
 """The persons who may join a reference, as a share of its own."""
 _RAREST_IN_ADVICE = 0.05
 
-_RARE = "Left out before the fit: nobody is in it, or too few for this budget."
+_RARE = (
+    "Left out before the fit: nobody is in it, or too few for this budget. Any who are count with "
+    "the reference."
+)
 _CONSTANT = "Left out before the fit: all persons, or nearly all, are in one category of {name}."
 
 
@@ -82,7 +85,7 @@ def _rare_levels(factor: Factor, ranges: Ranges, size: Size) -> dict[str, str]:
     commonest = max(counts, key=counts.__getitem__)
     least = max(size.least_in_a_category, _STANDS_OUT * marginal.noise)
     rare = [level for level, count in counts.items() if count < least]
-    # The advice allows for the noise in the count as well.
+    # Advice asks for more where the noise in the count is the limit.
     discount = size.least_in_a_category / least
 
     if reference in rare and len(rare) < len(counts) - 1:
