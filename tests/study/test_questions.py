@@ -57,7 +57,7 @@ STUDIES = {
     "classes": {"stages": {"kind": "prediction", "formula": "stage ~ age + ill"}},
     "a label": None,
 }
-FREE_LISTS = {"edges", "ends", "offsets", "features", "coefficients", "basis", "bounds"}
+FREE_LISTS = {"edges", "ends", "offsets", "features", "coefficients", "basis", "bounds", "tails"}
 FREE_KNOTS = {"odds steps", "odds result"}
 WORDS = [*COLUMNS, "", "id", "<", ">=", "==", "or", "not", "missing", "linear", "logistic", "7"]
 
