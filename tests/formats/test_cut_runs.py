@@ -99,6 +99,16 @@ def test_a_cut_study_ends_as_it_did_under_its_release(
                 assert now["estimate"] == pytest.approx(then["estimate"], rel=1e-6, abs=margin)
 
 
+def test_a_cut_study_goes_on_past_a_fit_that_is_now_withheld(tmp_path, monkeypatch):
+    folder = unpacked("0.3.0", "at-a-newton-step", tmp_path)
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr("flwr_mvu.study.analyses.regression.verdict._MAX_PREDICTOR_NOISE", 1e-3)
+    metrics, reports, earlier = resume(folder)
+    assert metrics["analyses"]["main"]["withheld"]
+    assert metrics["sites_evaluated"] == len(reports)
+    assert all(reports[0][key] <= count for key, count in earlier["reports"][0].items())
+
+
 def test_a_study_of_0_2_whose_settings_are_spelled_otherwise_gets_the_cure(tmp_path, monkeypatch):
     folder = unpacked("0.2.0", "label", tmp_path)
     monkeypatch.chdir(folder)

@@ -27,7 +27,7 @@ def run_analysis(
         method(ask, result)
     except Withheld as withheld:
         epsilon = None
-        if settings:
+        if settings and settings["mvu-epsilon"] and settings["mvu-delta"]:
             epsilon = withheld.epsilon(settings["mvu-epsilon"], settings["mvu-delta"])
         explanation = withheld.explanation(epsilon)
         result.facts["withheld"] = explanation

@@ -116,7 +116,7 @@ class Newton:
     @property
     def is_fitted(self) -> np.ndarray:
         """For each coefficient, whether it is not left out."""
-        return np.any(self._basis, axis=0)
+        return np.asarray(self._basis.any(axis=0))
 
     def approach(self, ask: Asking, steps: int) -> None:
         """Take the cheap steps that come near the fit."""

@@ -23,8 +23,8 @@ _MAX_DILUTION = 0.2
 _RAREST_IN_ADVICE = 0.05
 
 _RARE = (
-    "Left out before the fit: nobody is in it, or too few for this budget. Any who are count with "
-    "the reference."
+    "Left out before the fit: nobody is in it, or too few for this budget. Its persons, if any, "
+    "count with the reference."
 )
 _CONSTANT = "Left out before the fit: all persons, or nearly all, are in one category of {name}."
 
@@ -88,16 +88,16 @@ def _rare_levels(factor: Factor, ranges: Ranges, size: Size) -> dict[str, str]:
     # Advice asks for more where the noise in the count is the limit.
     discount = size.least_in_a_category / least
 
+    for level in rare:
+        share = counts[level] / size.persons
+        if not _is_negligible(share, least, size):
+            reason = f"Too few persons have {factor.name} = {level!r}. Merge that category."
+            raise size.withheld(reason, discount * max(share, _RAREST_IN_ADVICE))
     if reference in rare and len(rare) < len(counts) - 1:
         raise Withheld(
             f"Too few persons are in {reference!r}, the reference of {factor.name}, to compare the "
             f'others with them. Write relevel({factor.name}, "{commonest}") in the formula.'
         )
-    for level in rare:
-        if not _is_negligible(counts[level] / size.persons, least, size):
-            share = counts[level] / size.persons
-            reason = f"Too few persons have {factor.name} = {level!r}. Merge that category."
-            raise size.withheld(reason, discount * max(share, _RAREST_IN_ADVICE))
 
     surely_merged = sum(counts[level] for level in rare) - 2 * marginal.noise * len(rare) ** 0.5
     if surely_merged > _MAX_DILUTION * counts[commonest if reference in rare else reference]:

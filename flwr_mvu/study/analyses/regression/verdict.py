@@ -144,13 +144,12 @@ class Size:
     def withheld(self, reason: str, rarest: float = 1, *, is_best_case: bool = False) -> Withheld:
         """Return the error with what would do, if the `rarest` category has this share."""
 
-        def is_enough(**change: float) -> bool:
-            size = replace(self, **change)  # type: ignore[arg-type]
+        def is_enough(size: Size) -> bool:
             has_its_categories = size.least_in_a_category <= rarest * size.persons
             return size.has_enough_persons and size.has_enough_events and has_its_categories
 
-        more = _least_factor(lambda times: is_enough(persons=self.persons * times))
-        less = _least_factor(lambda times: is_enough(noise=self.noise / times))
+        more = _least_factor(lambda times: is_enough(replace(self, persons=self.persons * times)))
+        less = _least_factor(lambda times: is_enough(replace(self, noise=self.noise / times)))
         return Withheld(
             reason,
             persons=more and _MARGIN * more * self.persons,
