@@ -141,14 +141,14 @@ class ReportCounts:
 
     # What a node tells.
 
-    def note_hello(self, name: str, told: Told, whole: Cost) -> None:
+    def note_hello(self, name: str, told: Told, whole: Cost, *, is_awaited: bool) -> None:
         """Take in what a node has said in a hello, and the `whole` spend that this comes to.
 
-        Once it has been charged, its reports may or may not hold a request that is still open. So
-        its count stays as it is, and the hello only sets a floor.
+        If a report of it `is_awaited`, what it tells may or may not hold that one. So its count
+        stays as it is, and the hello only sets a floor.
         """
         node = self._nodes.get(name) or self._successor(told)
-        if _has_another_ledger(node, told) or not (node.end or node.questions):
+        if _has_another_ledger(node, told) or not is_awaited:
             self._store(name, self._after_telling(node, told))
             return
         self._store(name, node._replace(ledger=node.ledger or told.ledger))

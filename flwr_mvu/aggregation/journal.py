@@ -109,6 +109,7 @@ class Journal:
         values = self.checkpoint.arrays["answers"]
         for key, fields in state["answers"].items():
             self.answers[key] = Answer.from_json(fields, values.get(key))
+            self.spending.await_reports(self.answers[key].pending)
 
 
 def _check_same_settings(stored: Settings, current: Settings) -> None:

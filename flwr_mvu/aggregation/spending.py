@@ -5,7 +5,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, MutableMapping
+from collections.abc import Callable, Collection, Iterable, Mapping, MutableMapping
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -50,6 +50,7 @@ class Spending:
         """Each question that the run has asked, of whichever nodes."""
         self._out_of_budget: set[str] = set()
         """The nodes that have refused because of their own budget."""
+        self._awaited: set[str] = set()
         self._figures: dict[Standing, Figures] = {}
         """As they were last stated. They hold until a report's cost changes."""
 
@@ -166,10 +167,16 @@ class Spending:
         whole = told.other_spend
         if told.slots or told.questions:
             whole += self._cost_of(passes(told.slots, self.plan.batches), told.questions)
-        self.counts.note_hello(account_of(name), told, whole)
+        account = account_of(name)
+        self.counts.note_hello(account, told, whole, is_awaited=account in self._awaited)
+
+    def await_reports(self, names: Iterable[str]) -> None:
+        """Note the nodes of the open sum. They have been charged, and may not have paid yet."""
+        self._awaited.update(map(account_of, names))
 
     def charge(self, report: Entry, names: Collection[str]) -> dict[str, int | None]:
         """Count a report of these nodes before it is asked for, and return each one's batch."""
+        self.await_reports(names)
         self._raise_cost(report)
         if report.scheme.share != TRAINING:
             self._count_questions(report, 1)
@@ -198,10 +205,11 @@ class Spending:
             self._raise_cost(replace(report, cost=report.cost.at_least(counters.local_cost)))
 
     def refund(self, report: Entry, refused: Collection[str], *, refused_by_all: bool) -> None:
-        """Take back the charge of nodes that have only refused.
+        """Close the open sum, and take back the charge of nodes that have only refused.
 
         The plan gets a question back only if all have refused it.
         """
+        self._awaited.clear()
         self._raise_cost(report)
         for name in map(account_of, refused):
             if report.scheme.share == TRAINING:

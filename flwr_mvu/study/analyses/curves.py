@@ -99,7 +99,12 @@ def _median_row(survival: Survival) -> ResultRow:
         return result_row(MEDIAN, (estimate, low, high))
     if not low:
         return result_row(MEDIAN)
-    found = "Not reached" if estimate == math.inf else f"About {float(f'{estimate:.3g}'):,.10g}"
+    if estimate < math.inf:
+        found = f"About {float(f'{estimate:.3g}'):,.10g}"
+    elif survival.is_cut_short:
+        found = "Not measurable"
+    else:
+        found = f"Not reached by {survival.curve.times[-1]:,.10g}"
     note = f"{found} (above {low:,.10g}, with no upper limit)."
     return result_row(MEDIAN, note=note, above=low)
 

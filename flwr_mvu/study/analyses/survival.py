@@ -58,6 +58,8 @@ class Survival:
         never_rising = _never_rising(survival)
         trials = self._effective_trials(never_rising)
         low, high = _wilson(survival, noise_variance, trials)
+        if not self._has_events(len(survival)):  # Its steps would be nothing but noise.
+            never_rising = np.ones(len(survival))
         times = self.follow_up.times[1 : len(survival) + 1]
         low = np.minimum(_never_rising(low), never_rising)
         high = np.maximum(_never_rising(high), never_rising)
@@ -74,7 +76,9 @@ class Survival:
     @property
     def events(self) -> list[float]:
         """The events up to the last interval's end. They are at least those of the curve."""
-        count = total(self.follow_up.exits.cells()[1::2])
+        count = total(self._events)
+        if not self._has_events(len(self.curve.times)):
+            return counts.holding(0, count.as_count())
         hazards = _hazards(self.curve.survival)
         in_the_curve = float(hazards @ self._exposed[: len(hazards)])
         estimate = min(round(max(count.value, in_the_curve, 0)), self.persons)
@@ -109,6 +113,23 @@ class Survival:
         place = mean_place + min(mean_place, 1 - mean_place) * (2 * share_of_the_events - 1)
         start, end = self.follow_up.times[interval : interval + 2]
         return Median(float(min(start + place * (end - start), end)), surely_later, surely_by)
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether the noise has ended the curve while the median may have been still to come."""
+        later_events = total(self._events[len(self.curve.times) :])
+        _, _, most_events = self.events
+        return counts.stands_out(later_events) or most_events >= self.persons / 2
+
+    @cached_property
+    def _events(self) -> list[NoisyValue]:
+        """The noisy number of events in each interval."""
+        return list(self.follow_up.exits.cells()[1::2])
+
+    def _has_events(self, steps: int) -> bool:
+        """Return whether events stand out from the noise, in all or within so many steps."""
+        spans = (self._events, self._events[:steps])
+        return any(counts.stands_out(total(span)) for span in spans)
 
     @cached_property
     def _exposed(self) -> np.ndarray:

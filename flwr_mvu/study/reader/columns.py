@@ -20,7 +20,7 @@ from flwr_mvu.study.reader.dates import LENGTH_OF_TIME
 from flwr_mvu.study.reader.findings import Findings
 from flwr_mvu.study.reader.labels import LabelledColumn
 from flwr_mvu.study.reader.source import FileSettings, listed
-from flwr_mvu.study.reader.stand_ins import cause_of
+from flwr_mvu.study.reader.stand_ins import MERGED, cause_of
 from flwr_mvu.study.reader.typed_cells import Labels
 
 _MAX_CELLS_REMEMBERED = 2**14
@@ -61,12 +61,15 @@ class Converter(dict[Cell, float]):
         self._faults: dict[Cell, tuple[str, str]] = {}
 
     def __missing__(self, cell: Cell) -> float:
+        if cell == MERGED:  # Another person's cell decides this, so it counts as the blank it is.
+            self._faults[cell] = (bad_cell_finding(self._name, cause_of(cell)), "")
+            return self[""]
         try:
             value = self._meaning(cell)
         except BadCell as error:
             value = math.nan
             choice = error.setting if isinstance(error, AmbiguousCell) else ""
-            self._faults[cell] = (f"A cell of {self._name!r} {cause_of(cell) or error}.", choice)
+            self._faults[cell] = (bad_cell_finding(self._name, cause_of(cell) or error), choice)
         self[cell] = value
         return value
 
@@ -82,6 +85,11 @@ class Converter(dict[Cell, float]):
                     kind, choice = self._faults[cell]
                     findings.add(kind, line, self._labels.get(cell, cell), choice)
         return values
+
+
+def bad_cell_finding(name: str, cause: object) -> str:
+    """Return the kind of finding for a bad cell in a column."""
+    return f"A cell of {name!r} {cause}."
 
 
 def converter_for(

@@ -63,6 +63,9 @@ class Findings:
     def __len__(self) -> int:
         return self._counts.total() - sum(self._counts[note] for note in self._notes)
 
+    def __contains__(self, kind: str) -> bool:
+        return kind in self._counts
+
     def open_choices(self) -> set[str]:
         """Return the settings that the owner has yet to choose."""
         return set(self._choices.values())

@@ -28,6 +28,11 @@ _NO_MEASUREMENT = (
     "has a label by which its code seems to be no measurement. List the label under missing, or "
     "map it with codes"
 )
+LABELLED_OUT_OF_BOUNDS = (
+    "has a label, and a code outside the study's bounds. If it is no measurement, list the label "
+    "under missing. Otherwise map it with codes"
+)
+_CODE_BEFORE_A_LABEL = re.compile(r"\s*(-?\d+)[.:)]?\s+(.*)")
 
 
 class LabelledColumn:
@@ -90,9 +95,13 @@ class LabelledColumn:
         if self._bounds is None or is_missing(code):
             return value
         low, high = self._bounds
-        is_a_word_out_of_bounds = not low <= value <= high and not re.search(r"\d", label)
-        if is_a_word_out_of_bounds or _NO_ANSWER.match(key(label)):
+        words = _without_its_code(label, code)
+        is_a_word_for_missing = is_missing(words) and value != 0  # "None" may count children.
+        if is_a_word_for_missing or _NO_ANSWER.match(key(words)):
             raise BadCell(_NO_MEASUREMENT)
+        describes_a_number = re.search(r"\d", words) or words != label  # Such as "90 or older".
+        if not (low <= value <= high or describes_a_number):
+            raise BadCell(LABELLED_OUT_OF_BOUNDS)
         return value
 
     def _is_known(self, label: str) -> bool:
@@ -105,6 +114,12 @@ class LabelledColumn:
     def _is_mapped_anew(self, code: Cell, label: str) -> bool:
         """Return whether the site's codes give a label another value than its code has."""
         return _value(self._coded, label) not in (None, _value(self._uncoded, code))
+
+
+def _without_its_code(label: str, code: Cell) -> str:
+    """Return "Refused" for "9. Refused", as Stata's numlabel writes it."""
+    parts = _CODE_BEFORE_A_LABEL.fullmatch(label)
+    return parts[2] if parts and plain_number(parts[1]) == plain_number(code) else label
 
 
 def _repeats(label: str, code: Cell) -> bool:

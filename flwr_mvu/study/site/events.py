@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from flwr_mvu.study.queries.regression import HAZARD, LOGISTIC
+from flwr_mvu.study.reader.columns import bad_cell_finding
 from flwr_mvu.study.reader.findings import Findings
+from flwr_mvu.study.reader.labels import LABELLED_OUT_OF_BOUNDS
 from flwr_mvu.study.settings.kinds import CURVES
 from flwr_mvu.study.settings.study import Study
 from flwr_mvu.study.settings.syntax import as_name
@@ -32,6 +34,9 @@ def undeclared_statuses(site: SiteTable, study: Study) -> Iterator[str]:
         findings = Findings()
         for row in np.flatnonzero(is_other):
             findings.add(_cause_and_cure(event.name), int(site.lines[row]), f"{values[row]:g}")
+        # The reader takes such a code for missing if it has a label.
+        if bad_cell_finding(event.name, LABELLED_OUT_OF_BOUNDS) in site.findings:
+            findings.add(_cause_and_cure(event.name))
         yield from findings.texts()
 
 

@@ -285,3 +285,18 @@ def test_a_later_id_is_known_after_the_server_has_restarted(tmp_path, no_waiting
     with pytest.raises(RuntimeError, match="had finished after round 2"):
         devices.run(4)
     assert len(devices.asked) == 2
+
+
+def test_a_lost_reply_adds_to_what_another_run_has_spent_in_between(tmp_path, no_waiting):
+    config = ONCE | {"mvu-reports": 2, "mvu-on-top": True}
+    resumed = config | {"mvu-checkpoint": str(tmp_path / "server.npz")}
+    devices = Devices(2, resumed, tmp_path)
+    devices.run(1)
+    devices.config, devices.online = config, [0]
+    devices.contexts[10].run_id = 2
+    devices.run(2)
+    devices.config, devices.online = resumed, [0, 1]
+    devices.contexts[10].run_id = 3
+    devices.fate = lambda device, message: "arrives" if device or is_hello(message) else "is lost"
+    assert devices.run(2)[-1]["mvu-epsilon"] == pytest.approx(devices.spent(0))
+    assert devices.spent(0) > 12

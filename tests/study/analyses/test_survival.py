@@ -128,3 +128,19 @@ def test_the_report_draws_steps_and_lists_the_chosen_times():
         assert line[0][1] > line[-1][1]
     assert view["times"] == [365, 30000]
     assert [row["note"][:7] for row in found.rows if row.get("time") == 30000] == ["Too few"] * 2
+
+
+def test_noise_is_neither_an_event_nor_a_median_that_is_not_reached():
+    rng = np.random.default_rng(7)
+    groups_with_events = 0
+    for _ in range(10):
+        table = cohort(rng, 600).assign(days=rng.exponential(400, 600).round())
+        everybody, nobody = (
+            analysed(table.assign(died=died), "kaplan-meier", BY_SEX, 1.0, rng=rng)
+            for died in (1.0, 0.0)
+        )
+        assert not any("Not reached" in row.get("note", "") for row in everybody.rows)
+        events = by_term(nobody, "m")["events"]["estimate"]
+        groups_with_events += bool(events)
+        assert events or {row["estimate"] for row in steps_of(nobody, "m")} <= {1}
+    assert groups_with_events <= 1

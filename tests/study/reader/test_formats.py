@@ -371,3 +371,29 @@ def test_a_format_that_is_not_read_is_named(path):
         column(path)
     path.write_text("id,x,y\n1,2,".ljust(40) + "ASCII SPSS PORT FILE\n")
     assert column(path) == ([2], "")
+
+
+@pytest.mark.parametrize(
+    ("code", "label", "value"),
+    [
+        (9, "9. Refused", None),
+        (998, "998 Refused", None),
+        (-9, "-9 missing", None),
+        (9, "NA", None),
+        (0, "None", 0),
+        (100, "100 or more", 100),
+    ],
+)
+def test_a_label_may_begin_with_its_code(code, label, value, path):
+    pyreadstat.write_sav(frame([code]), path, variable_value_labels={"x": {code: label}})
+    values, findings = column(path)
+    assert values == [value]
+    assert ("no measurement" in findings) == (value is None)
+
+
+def test_another_persons_merged_cell_leaves_a_blank_its_code(path):
+    settings = {"codes.x": "x -> 1, -> 0"}
+    write_workbook(path, [[1, "x", 7], [2, None, 7], [3, None, 7]], merged=["D4:D6"])
+    values, findings = column(path, **settings)
+    assert values == [1, 0, 0]
+    assert "is merged with another" in findings

@@ -1,5 +1,7 @@
 """A status with other values than the declared ones is a finding for the operator."""
 
+import pandas as pd
+import pyreadstat
 import pytest
 
 from flwr_mvu.study.site.review import review
@@ -42,3 +44,15 @@ def test_a_cause_that_is_not_among_the_declared_ones_is_found(tmp_path):
 )
 def test_declared_values_are_no_finding(statuses, event, declared, tmp_path):
     assert not reviewed(tmp_path, statuses, "hazard", f"Surv(days, {event}) ~ 1", declared).findings
+
+
+@pytest.mark.parametrize(("third", "obstacles"), [("Death", 1), ("Unknown", 0)])
+def test_a_label_does_not_hide_another_cause(third, obstacles, tmp_path):
+    table = pd.DataFrame({"id": range(1, 91), "days": range(90), "status": [0, 1, 2] * 30})
+    labels = {"status": {0: "Censored", 1: "Relapse", 2: third}}
+    pyreadstat.write_sav(table, tmp_path / "a.sav", variable_value_labels=labels)
+    formula = "Surv(days, status) ~ 1"
+    settings = {"analyses.main.kind": "hazard", "analyses.main.formula": formula, "label": ""}
+    columns = {"days": "0 to 999", "status": "0 to 1"}
+    study, site = read(tmp_path / "a.sav", columns=columns, declared=settings)
+    assert len(review(site, study).obstacles) == obstacles
