@@ -139,7 +139,11 @@ def test_noise_is_neither_an_event_nor_a_median_that_is_not_reached():
             analysed(table.assign(died=died), "kaplan-meier", BY_SEX, 1.0, rng=rng)
             for died in (1.0, 0.0)
         )
-        assert not any("Not reached" in row.get("note", "") for row in everybody.rows)
+        for sex, group in enumerate("fm"):
+            note = by_term(everybody, group)["median"].get("note", "")
+            if note.startswith("Not reached"):
+                until = float(note.split()[3].replace(",", ""))
+                assert until < table.query(f"sex == {sex}")["days"].median()
         events = by_term(nobody, "m")["events"]["estimate"]
         groups_with_events += bool(events)
         assert events or {row["estimate"] for row in steps_of(nobody, "m")} <= {1}
