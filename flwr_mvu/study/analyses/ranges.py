@@ -200,8 +200,16 @@ def _mean(sums: Sequence[NoisySum]) -> NoisySum:
 
 
 def _rows_per_person(cells: list[NoisyValue]) -> float:
-    """Return the mean of the histogram over `ROW_COUNTS`, without cells that may be noise."""
-    persons = np.array([cell.value if cell.value > 1.5 * cell.margin else 0.0 for cell in cells])
+    """Return the mean of the histogram over `ROW_COUNTS`, without cells that may be noise.
+
+    A cell that follows an empty one must stand out further. Noise in a late cell would otherwise
+    pass for a hundred rows each, in a table where everyone has one.
+    """
+    persons = np.zeros(len(cells))
+    for place, cell in enumerate(cells):
+        is_alone = place > 0 and not persons[place - 1]
+        if cell.value > (2.5 if is_alone else 1.5) * cell.margin:
+            persons[place] = cell.value
     return float(persons @ ROW_COUNTS / persons.sum()) if persons.any() else 1.0
 
 

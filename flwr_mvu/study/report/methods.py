@@ -32,7 +32,9 @@ _REGRESSIONS = (
 
 def methods_paragraph(metrics: Mapping[str, Any]) -> str:
     """Return the paragraph for the study whose metrics.json this is."""
-    kinds = dict.fromkeys(analysis["kind"] for analysis in metrics["analyses"].values())
+    kinds = dict.fromkeys(
+        analysis["kind"] for analysis in metrics["analyses"].values() if "withheld" not in analysis
+    )
     sentences = [
         f"The data stayed at {counted(metrics['sites'], 'site')}, which released only bounded "
         f"sums with discrete Gaussian noise (flwr-mvu {metrics['flwr_mvu']}).",
