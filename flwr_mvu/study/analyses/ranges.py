@@ -32,6 +32,8 @@ _MIN_ADDED_CELLS = 6
 _CROWDED = 0.9
 _IF_CROWDED = 3
 """Where one cell holds more than `_CROWDED` of all, there are this many times as many new ones."""
+_LEAST_NOISE = 1e-12
+"""The analyses divide by the noise, and the made-up sums of a dry run have none."""
 _TOO_FEW = (
     "Too few persons have all of its columns to stand out from the noise, so nothing more was "
     "spent on it. Check its where, and run flwr-mvu check at each site."
@@ -167,7 +169,7 @@ def find_ranges(ask: Ask, result: AnalysisResult) -> Ranges:
     result.facts["persons"] = with_interval(persons)
     result.facts["missing"] = alone(incomplete)
     result.facts["not_selected"] = alone(not_selected)
-    noise = latest.deviation * analysis.noise_ratio()
+    noise = max(latest.deviation * analysis.noise_ratio(), _LEAST_NOISE)
     if persons <= max(2 * (persons.high - persons), HALF_A_PERSON):
         raise TooFewPersons(max(persons.high, 1), noise)
 
