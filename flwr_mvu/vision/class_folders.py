@@ -86,7 +86,7 @@ def read_class_folders(
             if shared or not is_readable.any():
                 raise ValueError(cause)
             count = np.count_nonzero(~is_readable)
-            note_finding(f"bad {split} images", f"Left out {counted(count, 'image')}. {cause}")
+            note_finding(f"bad {split} images", f"Left out {counted(int(count), 'image')}. {cause}")
         return Images(pixels[is_readable], labels[is_readable])
 
     return read("train"), read("test")

@@ -272,7 +272,7 @@ class _Number(NamedTuple):
     def _tails(self, groups: list[int]) -> tuple[Tail, Tail]:
         *cells, _ = self.histogram.cells(groups)
         ends = self.moments.axis.edges
-        median = float(self.marginal.quantiles([0.5]).clip(*ends)[0])
+        median = float(self.marginal.quantiles([0.5]).clip(ends[0], ends[-1])[0])
         return tails_of(ends, np.array(self.histogram.axis.edges), cells, median)
 
     def _missing(self, groups: list[int]) -> NoisyValue:
