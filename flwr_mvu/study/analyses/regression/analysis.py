@@ -22,7 +22,11 @@ from flwr_mvu.study.analyses.regression.averaging import RegressionFit
 from flwr_mvu.study.analyses.regression.baseline_hazard import hazard_intervals
 from flwr_mvu.study.analyses.regression.blind_spots import WeakestDirection
 from flwr_mvu.study.analyses.regression.newton import Newton
-from flwr_mvu.study.analyses.regression.rare_terms import rare_terms, rarest_share
+from flwr_mvu.study.analyses.regression.rare_terms import (
+    allowing_for_counts,
+    rare_terms,
+    rarest_share,
+)
 from flwr_mvu.study.analyses.regression.synthetic import SyntheticRows
 from flwr_mvu.study.analyses.regression.verdict import Size, Withheld
 from flwr_mvu.study.queries.regression import (
@@ -108,6 +112,7 @@ def fit_regression(ask: Ask, result: AnalysisResult) -> None:
             left_out[name] = repeated.get(name) or _REPEATS.format("repeats other terms")
 
     fit, of_the_tails = long_tails.allowing_for_tails(analysis, fit, ranges)
+    fit = allowing_for_counts(formula, fit, ranges)
     design = newton.model.design
     result.rows = wald.coefficient_rows(analysis, fit, left_out)[first_shown:]
     result.facts["splines"] = wald.spline_curves(analysis, design, fit, ranges, result.rows)
@@ -178,7 +183,7 @@ def _has_events(outcomes: Marginal, needs_non_events: bool) -> bool:
 
 def _leave_out_repeats(newton: Newton, names: list[str]) -> dict[str, str]:
     """Leave out the last of any terms that repeat each other, as R does, and return their notes."""
-    notes = {}
+    notes: dict[str, str] = {}
     while True:
         weakest = newton.weakest_direction()
         if not (weakest and weakest.is_blind(surely=True)):

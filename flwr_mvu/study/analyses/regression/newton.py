@@ -111,6 +111,8 @@ class Newton:
         has_one_row_each = ranges.rows_per_person < ONE_ROW_EACH
         self._is_bernoulli = model.family in (LOGISTIC, HAZARD) and has_one_row_each
         self._early_steps: list[NewtonStep] = []
+        self._basis: np.ndarray
+        self._average: StepAverage
         self._begin(model)
 
     @property

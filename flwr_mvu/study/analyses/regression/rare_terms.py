@@ -8,7 +8,10 @@ import math
 from collections.abc import Iterator
 from itertools import product
 
+import numpy as np
+
 from flwr_mvu.study.analyses.ranges import Ranges
+from flwr_mvu.study.analyses.regression.averaging import RegressionFit
 from flwr_mvu.study.analyses.regression.verdict import Size, Withheld
 from flwr_mvu.study.settings.formulas import Factor, Formula
 
@@ -21,6 +24,8 @@ _MAX_UNSEEN = 0.08
 _MAX_DILUTION = 0.2
 """The persons who may join a reference, as a share of its own."""
 _RAREST_IN_ADVICE = 0.05
+_DOUBTFUL = 3.5
+"""A count of this many standard deviations doubles the variance of its category's coefficient."""
 
 _RARE = (
     "Left out before the fit: nobody is in it, or too few for this budget. Its persons, if any, "
@@ -46,7 +51,7 @@ def rare_terms(formula: Formula, ranges: Ranges, size: Size) -> dict[str, str]:
     Withheld
         If too rare a category is a reference, or has too many persons to be left out.
     """
-    shares = {}
+    shares: dict[str, float] = {}
     of_factors: dict[str, str] = {}
     for factor in _categories(formula):
         of_factors |= _rare_levels(factor, ranges, size)
@@ -54,19 +59,45 @@ def rare_terms(formula: Formula, ranges: Ranges, size: Size) -> dict[str, str]:
         shares |= dict(zip(names, ranges.marginals[factor.variable].proportions, strict=True))
 
     notes = {}
-    for term in formula.terms:
-        for parts in product(*(factor.coefficients for factor in term)):
-            name = ":".join(parts)
-            inherited = [of_factors[part] for part in parts if part in of_factors]
-            # Categories are taken to be independent, for the persons in an interaction.
-            share = math.prod(shares.get(part, 1) for part in parts)
-            if inherited:
-                notes[name] = inherited[0]
-            elif len(term) > 1 and share * size.persons < size.least_in_a_category:
-                if not _is_negligible(share, size.least_in_a_category, size):
-                    raise size.withheld(f"Too few persons are in {name}.", share)
-                notes[name] = _RARE
+    for parts in _parts_of_coefficients(formula):
+        name = ":".join(parts)
+        inherited = [of_factors[part] for part in parts if part in of_factors]
+        # Categories are taken to be independent, for the persons in an interaction.
+        share = math.prod(shares.get(part, 1) for part in parts)
+        if inherited:
+            notes[name] = inherited[0]
+        elif len(parts) > 1 and share * size.persons < size.least_in_a_category:
+            if not _is_negligible(share, size.least_in_a_category, size):
+                raise size.withheld(f"Too few persons are in {name}.", share)
+            notes[name] = _RARE
     return notes
+
+
+def allowing_for_counts(formula: Formula, fit: RegressionFit, ranges: Ranges) -> RegressionFit:
+    """Return the fit with more variance for each category whose count barely stands out.
+
+    Such a category may have been kept only because the noise raised its count. The steps cannot
+    tell, so they take it to hold more information than it does.
+    """
+    doubts: dict[str, float] = {}
+    for factor in _categories(formula):
+        marginal = ranges.marginals[factor.variable]
+        counts = marginal.counts.clip(_STANDS_OUT * marginal.noise)
+        contrasted = np.minimum(counts, counts[factor.variable.reference])
+        names = (f"{factor.name}[{level}]" for level in factor.levels)
+        doubts |= dict(zip(names, (_DOUBTFUL * marginal.noise / contrasted) ** 4, strict=True))
+
+    privacy_covariance = fit.privacy_covariance.copy()
+    for index, parts in enumerate(_parts_of_coefficients(formula), start=1):
+        doubt = max(doubts.get(part, 0) for part in parts)
+        privacy_covariance[index, index] += doubt * fit.covariance[index, index]
+    return fit._replace(privacy_covariance=privacy_covariance)
+
+
+def _parts_of_coefficients(formula: Formula) -> Iterator[tuple[str, ...]]:
+    """Yield, for each coefficient but the intercept, the names of those that it multiplies."""
+    for term in formula.terms:
+        yield from product(*(factor.coefficients for factor in term))
 
 
 def _categories(formula: Formula) -> Iterator[Factor]:
