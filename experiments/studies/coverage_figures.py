@@ -1,6 +1,7 @@
 """The figures and the plot of regressions.csv, each beside its target."""
 
 from collections.abc import Iterator, Sequence
+from operator import itemgetter
 from statistics import median
 
 from matplotlib.axes import Axes
@@ -48,7 +49,7 @@ def figures(rows: Sequence[Row]) -> Iterator[str]:
 
 def plot(rows: Sequence[Row]) -> None:
     """Draw regressions.png: each question's printed fits, their coverage and their widths."""
-    names = list(dict.fromkeys(column(sorted(rows, key=_half), "question")))
+    names = list(dict.fromkeys(column(sorted(rows, key=itemgetter("held_back")), "question")))
     figure = Figure(figsize=(12, 7), layout="constrained")
     printed, covered, widths = figure.subplots(1, 3, sharey=True)
     markers = {5000: "o", 2000: "s", 1000: "^"}
@@ -70,19 +71,16 @@ def plot(rows: Sequence[Row]) -> None:
     printed.invert_yaxis()
     covered.set(xlabel="Printed intervals that cover (%)")
     covered.axvline(95, color="black", linewidth=0.8)
-    widths.set(xscale="log", xlabel="Width over the pooled fit's: each term, and the median")
+    widths.set(xscale="log", xlabel="Width over the pooled fit's (terms, median)")
+    widths.set_title("5,000 persons, epsilon 3")
     widths.set_xticks([1, 1.5, 2, 3, 5], ["1", "1.5", "2", "3", "5"])
     widths.set_xticks([], minor=True)
-    tuned = len({row["question"] for row in rows if not _half(row)})
+    tuned = len({row["question"] for row in rows if not row["held_back"]})
     for axes in figure.axes:
         axes.axhline(tuned - 0.5, color="grey", linestyle=":")
         axes.grid(alpha=0.3)
     legend_below(figure, columns=3)
     figure.savefig(RESULTS / "regressions.png", dpi=100)
-
-
-def _half(row: Row) -> bool:
-    return bool(row["held_back"])
 
 
 def _dots(
@@ -119,7 +117,8 @@ def _lowest_coverage(rows: Sequence[Row], keys: list[str]) -> str:
     nearest = min(chances, key=chances.__getitem__)
     return (
         f"By {', '.join(keys)}: {failures} of {len(groups)} are significantly under 92% (target: "
-        f"none). The nearest is {nearest}, {_share(groups[nearest], 'covered', 'intervals')}"
+        f"none). The nearest is {', '.join(map(str, nearest))}, with "
+        f"{_share(groups[nearest], 'covered', 'intervals')}"
     )
 
 
