@@ -212,7 +212,7 @@ def _is_a_headline(row: _Row, is_of_a_table: bool) -> bool:
 
 def _in_words(name: str, verdict: Verdict) -> str:
     if verdict.printed >= _SURELY_PRINTED:
-        sentences = [f"{name}: The fit will be printed."]
+        sentences = [f"{name}: The fit should be printed, as it is in the rehearsals."]
     elif verdict.printed:
         share = f"{1 - verdict.printed:.0%}"
         sentences = [f"{name}: In {share} of the rehearsals, the report says: {verdict.withheld}"]
