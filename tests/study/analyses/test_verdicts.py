@@ -166,3 +166,33 @@ def test_a_plan_makes_up_the_cause_that_is_the_event(declared, cause):
     columns = made_up_columns(study, {"status": 0.2})
     event = study.analyses[0].formula.outcome[-1].variable
     assert event.values(columns.__getitem__).mean() == pytest.approx(0.2, abs=0.02)
+
+
+def made_up(rng, size, stages, men, log_odds):
+    table = pd.DataFrame({"stage": rng.choice(3, size, p=stages), "age": rng.normal(60, 12, size)})
+    table = table.assign(sex=rng.random(size) < men, person=table.index).astype(float)
+    table["ill"] = (rng.logistic(size=size) < log_odds(table)) * 1.0
+    return table.astype({"person": int})
+
+
+def test_a_category_that_joins_the_reference_makes_no_finding_of_the_others():
+    """At 95%, over 5 of 30 intervals would miss with a chance of 0.003."""
+    rng = np.random.default_rng(7)
+    covered = []
+    while len(covered) < 30:
+        table = made_up(rng, 2000, [0.2, 0.78, 0.02], 0.5, lambda t: 2.3 * (t["stage"] == 2) - 2.5)
+        rows = by_term(analysed(table, "logistic", "ill ~ age + stage", 3.0, rng=rng))
+        if "nobody is in it" in rows["stage[III]"].get("note", ""):
+            covered.append(rows["stage[II]"]["low"] < 0 < rows["stage[II]"]["high"])
+    assert sum(covered) >= 25
+
+
+def test_an_interaction_with_a_rare_or_an_empty_cell_is_withheld():
+    rng = np.random.default_rng(8)
+    rare = made_up(rng, 2000, [0.44, 0.44, 0.12], 0.1, lambda _: -2.0)
+    empty = made_up(rng, 5000, [0.3, 0.3, 0.4], 0.5, lambda _: -1.0)
+    empty.loc[empty["stage"] == 0, "sex"] = 1.0
+    for table, epsilon in [(rare, 4.0), (empty, 8.0)]:
+        found = analysed(table, "logistic", "ill ~ sex * stage", epsilon, rng=rng)
+        assert estimated(found) == []
+        assert "remove the interaction" in found.facts["withheld"]

@@ -23,12 +23,15 @@ from flwr_mvu.study.analyses.regression.baseline_hazard import hazard_intervals
 from flwr_mvu.study.analyses.regression.blind_spots import WeakestDirection
 from flwr_mvu.study.analyses.regression.newton import Newton
 from flwr_mvu.study.analyses.regression.rare_terms import (
+    WITHOUT_INTERACTION,
     allowing_for_counts,
+    allowing_for_merged,
+    interactions_of,
     rare_terms,
     rarest_share,
 )
 from flwr_mvu.study.analyses.regression.synthetic import SyntheticRows
-from flwr_mvu.study.analyses.regression.verdict import Size, Withheld
+from flwr_mvu.study.analyses.regression.verdict import BALANCED_EVENTS, Size, Withheld
 from flwr_mvu.study.queries.regression import (
     HAZARD,
     LINEAR,
@@ -46,8 +49,6 @@ from flwr_mvu.wording import counted, listed
 _MIN_KNOT_GAP = 0.01
 """As a share of the distance between the outer knots."""
 _MOST_NAMES = 8
-_BALANCED_EVENTS = 0.25
-"""A person's information on the intercept, if half of all have the event."""
 _ONE_OUTCOME = "Too few persons have the event, or lack it, to stand out from the noise."
 _REPEATS = "Left out before the fit: as far as the noise shows, it {}."
 _SEPARATES = (
@@ -55,6 +56,10 @@ _SEPARATES = (
     "Merge categories, or remove the term."
 )
 _ALIKE = "At this budget, {} cannot be told apart. Remove one of them."
+_EMPTY_CELL = (
+    "Some combination of categories has too few persons, so {} cannot be told apart. "
+    + WITHOUT_INTERACTION
+)
 _INVARIANT = "At this budget, {} is too rare or varies too little. Remove it."
 _UNSETTLED = (
     "The steps did not settle for {}, which may separate the outcomes or have extreme values. "
@@ -88,18 +93,18 @@ def fit_regression(ask: Ask, result: AnalysisResult) -> None:
     ranges = _ranges(ask, result)
     model = _model(analysis, ranges)
     size = _size(analysis, model, ranges)
-    left_out = _judge_by_the_counts(analysis, size, ranges)
+    rare = _judge_by_the_counts(analysis, size, ranges)
     newton = Newton(
         model,
         variables=[factor.variable for factor in formula.factors],
         ranges=ranges,
-        left_out=[names.index(name) for name in left_out],
+        left_out=[names.index(name) for name in rare],
         tails=long_tails.centres_and_spreads(formula, ranges),
     )
     ask_for_a_step = partial(_step, ask, analysis)
     try:
         newton.approach(ask_for_a_step, analysis.questions(STEPS))
-        repeated = _leave_out_repeats(newton, names)
+        repeated = _leave_out_repeats(newton, names, interactions_of(formula))
         fit = newton.fit(ask_for_a_step, analysis.questions(RESULT))
         _judge_by_the_steps(newton, fit, names)
     except np.linalg.LinAlgError:
@@ -107,12 +112,16 @@ def fit_regression(ask: Ask, result: AnalysisResult) -> None:
     except Withheld as withheld:
         raise size.failed(str(withheld)) from None
     # A checkpoint's steps may have kept a term that this run would have left out, or the reverse.
-    for name, is_fitted in zip(names, newton.is_fitted, strict=False):
-        if not (is_fitted or name in left_out):
-            left_out[name] = repeated.get(name) or _REPEATS.format("repeats other terms")
+    notes = repeated | rare
+    left_out = {
+        name: notes.get(name) or _REPEATS.format("repeats other terms")
+        for name, is_fitted in zip(names, newton.is_fitted, strict=False)
+        if not is_fitted
+    }
 
     fit, of_the_tails = long_tails.allowing_for_tails(analysis, fit, ranges)
     fit = allowing_for_counts(formula, fit, ranges)
+    fit = allowing_for_merged(formula, fit, ranges, size, rare.keys() & left_out)
     design = newton.model.design
     result.rows = wald.coefficient_rows(analysis, fit, left_out)[first_shown:]
     result.facts["splines"] = wald.spline_curves(analysis, design, fit, ranges, result.rows)
@@ -126,7 +135,7 @@ def _ranges(ask: Ask, result: AnalysisResult) -> Ranges:
         ranges = find_ranges(ask, result)
     except TooFewPersons as error:
         analysis = result.analysis
-        events = None if analysis.kind == LINEAR else _BALANCED_EVENTS
+        events = None if analysis.kind == LINEAR else BALANCED_EVENTS
         size = Size(error.most, error.noise, len(wald.coefficient_names(analysis)), events)
         raise size.withheld(str(error), is_best_case=True) from None
     return replace(ranges, marginals=ranges.marginals | ranges.categories)
@@ -157,7 +166,7 @@ def _judge_by_the_counts(analysis: Analysis, size: Size, ranges: Ranges) -> dict
         outcomes = ranges.marginals[formula.outcome[-1].variable]
         if not _has_events(outcomes, needs_non_events=analysis.kind == LOGISTIC):
             unseen = max(2 * outcomes.noise, HALF_A_PERSON) / size.persons
-            size = replace(size, events=min(unseen, _BALANCED_EVENTS))
+            size = replace(size, events=min(unseen, BALANCED_EVENTS))
             raise size.withheld(_ONE_OUTCOME, rarest, is_best_case=True)
 
     coefficients = counted(len(formula.coefficients), "coefficient")
@@ -181,8 +190,12 @@ def _has_events(outcomes: Marginal, needs_non_events: bool) -> bool:
     return bool(has_events and (has_non_events or not needs_non_events))
 
 
-def _leave_out_repeats(newton: Newton, names: list[str]) -> dict[str, str]:
-    """Leave out the last of any terms that repeat each other, as R does, and return their notes."""
+def _leave_out_repeats(newton: Newton, names: list[str], interactions: set[str]) -> dict[str, str]:
+    """Leave out the last of any terms that repeat each other, as R does, and return their notes.
+
+    If an interaction repeats others, one of its cells is empty. The fit is then withheld, as the
+    coefficients that remain would compare other groups than their names say.
+    """
     notes: dict[str, str] = {}
     while True:
         weakest = newton.weakest_direction()
@@ -191,8 +204,12 @@ def _leave_out_repeats(newton: Newton, names: list[str]) -> dict[str, str]:
         if weakest.separates:
             raise _blindness(weakest, names)
         *others, last = weakest.involved
+        if others and any(names[index] in interactions for index in weakest.involved):
+            raise Withheld(_EMPTY_CELL.format(_named(weakest.involved, names)))
         newton.leave_out(last, weakest.change)
-        cause = f"repeats {_named(others, names)}" if others else "does not vary"
+        cause = "does not vary"
+        if others:
+            cause = f"repeats {_named(others, names)}, whose estimate includes its effect"
         notes[names[last]] = _REPEATS.format(cause)
 
 

@@ -1,18 +1,19 @@
 """The categories that have too few persons for a coefficient, by the counts of the first stage.
 
 An empty category cannot be told from one of a few persons. Either is left out before the fit, so
-that its persons count with the reference. If they might be many, the fit is withheld instead.
+that its persons count with the reference, whose contrasts allow for them. If they might be many,
+the fit is withheld instead.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from itertools import product
 
 import numpy as np
 
 from flwr_mvu.study.analyses.ranges import Ranges
 from flwr_mvu.study.analyses.regression.averaging import RegressionFit
-from flwr_mvu.study.analyses.regression.verdict import Size, Withheld
+from flwr_mvu.study.analyses.regression.verdict import BALANCED_EVENTS, Size, Withheld
 from flwr_mvu.study.settings.formulas import Factor, Formula
 
 _STANDS_OUT = 2.3
@@ -26,7 +27,10 @@ _MAX_DILUTION = 0.2
 _RAREST_IN_ADVICE = 0.05
 _DOUBTFUL = 3.5
 """A count of this many standard deviations doubles the variance of its category's coefficient."""
+_EVENTS_IN_A_LINEAR_MODEL = 0.1
+"""With this, persons who join a reference may differ from it by three standard deviations."""
 
+WITHOUT_INTERACTION = "Merge categories, or remove the interaction."
 _RARE = (
     "Left out before the fit: nobody is in it, or too few for this budget. Its persons, if any, "
     "count with the reference."
@@ -49,7 +53,8 @@ def rare_terms(formula: Formula, ranges: Ranges, size: Size) -> dict[str, str]:
     Raises
     ------
     Withheld
-        If too rare a category is a reference, or has too many persons to be left out.
+        If too rare a category is a reference or an interaction's, or has too many persons to be
+        left out.
     """
     shares: dict[str, float] = {}
     of_factors: dict[str, str] = {}
@@ -67,10 +72,14 @@ def rare_terms(formula: Formula, ranges: Ranges, size: Size) -> dict[str, str]:
         if inherited:
             notes[name] = inherited[0]
         elif len(parts) > 1 and share * size.persons < size.least_in_a_category:
-            if not _is_negligible(share, size.least_in_a_category, size):
-                raise size.withheld(f"Too few persons are in {name}.", share)
-            notes[name] = _RARE
+            # Without this coefficient, its persons would change those that it multiplies.
+            raise size.withheld(f"Too few persons are in {name}. {WITHOUT_INTERACTION}", share)
     return notes
+
+
+def interactions_of(formula: Formula) -> set[str]:
+    """Return the names of the coefficients that multiply others."""
+    return {":".join(parts) for parts in _parts_of_coefficients(formula) if len(parts) > 1}
 
 
 def allowing_for_counts(formula: Formula, fit: RegressionFit, ranges: Ranges) -> RegressionFit:
@@ -86,11 +95,40 @@ def allowing_for_counts(formula: Formula, fit: RegressionFit, ranges: Ranges) ->
         contrasted = np.minimum(counts, counts[factor.variable.reference])
         names = (f"{factor.name}[{level}]" for level in factor.levels)
         doubts |= dict(zip(names, (_DOUBTFUL * marginal.noise / contrasted) ** 4, strict=True))
+    return _widened(formula, fit, doubts, fit.covariance)
 
+
+def allowing_for_merged(
+    formula: Formula, fit: RegressionFit, ranges: Ranges, size: Size, left_out: Collection[str]
+) -> RegressionFit:
+    """Return the fit with more variance for each contrast with a reference that others have joined.
+
+    Nothing is known of their outcome. If all had the event, they would move the reference by two of
+    the standard deviations that are added.
+    """
+    events = min(size.events or _EVENTS_IN_A_LINEAR_MODEL, BALANCED_EVENTS)
+    doubts: dict[str, float] = {}
+    for factor in _categories(formula):
+        marginal = ranges.marginals[factor.variable]
+        names = [f"{factor.name}[{level}]" for level in factor.levels]
+        is_merged = np.array([name in left_out for name in names])
+        merged = max(marginal.counts[is_merged].sum(), 0) + marginal.noise * is_merged.sum() ** 0.5
+        counts = marginal.counts.clip(1)
+        in_the_reference = counts[factor.variable.reference]
+        over_the_references_variance = merged**2 / (4 * events * in_the_reference)
+        part_of_the_reference = counts / (counts + in_the_reference)
+        doubts |= zip(names, over_the_references_variance * part_of_the_reference, strict=True)
+    return _widened(formula, fit, doubts, fit.sampling_covariance)
+
+
+def _widened(
+    formula: Formula, fit: RegressionFit, doubts: dict[str, float], covariance: np.ndarray
+) -> RegressionFit:
+    """Return the fit with each category's `doubts` times its variance in `covariance` added."""
     privacy_covariance = fit.privacy_covariance.copy()
     for index, parts in enumerate(_parts_of_coefficients(formula), start=1):
         doubt = max(doubts.get(part, 0) for part in parts)
-        privacy_covariance[index, index] += doubt * fit.covariance[index, index]
+        privacy_covariance[index, index] += doubt * covariance[index, index]
     return fit._replace(privacy_covariance=privacy_covariance)
 
 

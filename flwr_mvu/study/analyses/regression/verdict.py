@@ -12,6 +12,8 @@ from flwr_mvu.accounting.bounds.gaussian_dp import largest_mu
 from flwr_mvu.study.analyses.interface import Unmeasurable
 from flwr_mvu.study.analyses.regression.newton import headroom, least_share
 
+BALANCED_EVENTS = 0.25
+"""A person's information on the intercept, if half of all have the event."""
 _MAX_INFORMATION_NOISE = 0.8
 """How far the noise may move an eigenvalue of the whitened information, which should be 1."""
 _MAX_PREDICTOR_NOISE = 0.3
