@@ -362,7 +362,10 @@ def test_the_ready_apps_and_the_examples_pass(check, app, request):
         settings = ["-c", f"model='{request.getfixturevalue('tiny_encoder')}'"]
     report = check(app, "--node-config", "partition-id=1 num-partitions=20", *settings)
     assert not report["findings"]
-    assert report.get("gradients") or report["updates"]
+    if app.name == "study":  # Its operator has no gradients to tune.
+        assert report["rows"]
+    else:
+        assert report.get("gradients") or report["updates"]
 
 
 def test_a_studys_bad_columns_and_cells_are_named(check, command, tmp_path):

@@ -89,7 +89,7 @@ def test_no_mistake_leaks_or_spends_on_real_nodes(tmp_path):
         paid_for = (devices / "model.npz").read_bytes()
         assert nodes.reports() == [1, 1]
         refusal = nodes.refusal(devices, **real)
-        assert "nothing was trained" in refusal
+        assert "Nothing was trained" in refusal
         assert names_both(refusal)
         assert (devices / "model.npz").read_bytes() == paid_for
 
