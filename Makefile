@@ -20,6 +20,9 @@ LONG := processes experiments check test_guide.py \
 	deploy/test_own_table.py deploy/test_service.py formats/test_federation.py \
 	cli/test_demo.py cli/test_ledger_report.py cli/test_new.py cli/test_new_resumes.py \
 	flower/test_members_come_and_go.py flower/server/test_resuming.py \
+	flower/server/test_churn.py flower/test_sampling.py formats/test_cut_runs.py \
+	per_example/test_sensitivity.py accounting/test_channel_bounds.py mechanisms/test_index.py \
+	study/test_questions.py study/analyses/test_verdicts.py study/report/test_report.py \
 	vision/test_backbones.py vision/test_baseline_step.py
 READY := $(VENV)/.ready
 

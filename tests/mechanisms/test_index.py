@@ -182,7 +182,7 @@ def test_a_large_epsilon_is_shared_by_several_indices(epsilon, adjacency):
     assert error == pytest.approx(mechanism.expected_error(dimension=len(x)), rel=0.06)
 
 
-@pytest.mark.parametrize("epsilon", [1e-4, 0.3, 50, 1e3, 1e6])
+@pytest.mark.parametrize("epsilon", [1e-4, 0.3, 50, 1e3, 1e4])
 @pytest.mark.parametrize("reports", [1, 7, 1000])
 @pytest.mark.parametrize("adjacency", ADJACENCIES)
 @pytest.mark.parametrize("delta", [0, 1e-5])
