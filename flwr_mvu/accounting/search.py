@@ -1,5 +1,6 @@
 """Bisection, with which mechanisms are calibrated and bounds are inverted."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Callable
 
@@ -29,6 +30,24 @@ def last_true(holds: Callable[[float], bool], good: float, bad: float, steps: in
         else:
             bad = middle
     return good
+
+
+def least_enough(
+    is_enough: Callable[[float], bool], low: float, high: float, *, within: float
+) -> float | None:
+    """Return a value that is enough, and at most the factor `within` above the least such one.
+
+    It bisects on the log scale from `low` to `high`, and returns None if `high` is not enough.
+    """
+    if not is_enough(high):
+        return None
+    while high > within * low:
+        middle = math.sqrt(low * high)
+        if is_enough(middle):
+            high = middle
+        else:
+            low = middle
+    return high
 
 
 def last_count(holds: Callable[[int], bool]) -> int:

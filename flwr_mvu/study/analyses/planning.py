@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from flwr_mvu.accounting.search import least_enough
 from flwr_mvu.study.analyses.interface import AnalysisResult, ResultRow
 from flwr_mvu.study.analyses.rehearsal import Rehearsal, bootstrap_persons, noise_of
 from flwr_mvu.study.analyses.running import run_analysis
@@ -203,13 +204,6 @@ def _width(row: ResultRow) -> float:
 
 
 def _least(is_enough: Callable[[float], bool], low: float, high: float) -> float | None:
-    """Return the least value that is enough, to within 10%, by bisection on the log scale."""
-    if not is_enough(high):
-        return None
-    while high > 1.1 * low:
-        middle = math.sqrt(low * high)
-        if is_enough(middle):
-            high = middle
-        else:
-            low = middle
-    return float(f"{high:.2g}")
+    """Return the least value that is enough, to within 10% and in two digits."""
+    least = least_enough(is_enough, low, high, within=1.1)
+    return None if least is None else float(f"{least:.2g}")

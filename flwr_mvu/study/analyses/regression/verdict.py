@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from flwr_mvu.accounting.bounds.gaussian_dp import largest_mu
+from flwr_mvu.accounting.search import least_enough
 from flwr_mvu.study.analyses.interface import Unmeasurable
 from flwr_mvu.study.analyses.regression.newton import headroom, least_share
 
@@ -161,18 +162,8 @@ class Size:
 
 
 def _least_factor(is_enough: Callable[[float], bool], most: float = _MAX_FACTOR) -> float | None:
-    """Return the least factor from 1 to `most` that is enough, by bisection on the log scale."""
-    if not is_enough(most):
-        return None
-    low = 1.0
-    high = most
-    while high > 1.02 * low:
-        middle = math.sqrt(low * high)
-        if is_enough(middle):
-            high = middle
-        else:
-            low = middle
-    return high
+    """Return the least factor from 1 to `most` that is enough, to within 2%."""
+    return least_enough(is_enough, 1.0, most, within=1.02)
 
 
 def _two_digits(number: float) -> float:
