@@ -273,7 +273,7 @@ class Spending:
         epsilons = statement.largest_epsilons(groups)
         statement.warn_of_earlier_runs(plan, groups)
         metrics = {
-            EPSILON: self.epsilon,
+            EPSILON: math.inf if self.unprotected else epsilons[EPSILON],
             "mvu-raw-updates": len(self.unprotected),
             "mvu-unknown-ledgers": self.counts.unknown_ledgers,
             **statement.name_those_apart(plan, groups, self.unprotected, self._asked_epsilon),
